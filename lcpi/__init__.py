@@ -1,0 +1,26 @@
+"""Prediction intervals whose average length you set.
+
+The method is that of Denis, Hebiri and Zaoui, "Prediction intervals with controlled length in the
+heteroscedastic Gaussian regression". Start with `fit`. The public names are those in `__all__`, here and in
+`lcpi.simulate`; every other module is internal.
+"""
+
+from lcpi import simulate
+from lcpi._errors import ConvergenceWarning, EmptyIntervalWarning, LcpiError, LcpiWarning
+from lcpi._version import __version__
+from lcpi.api import fit, load
+from lcpi.results.results import Results
+from lcpi.rules.grid import Grid
+
+__all__ = [
+    "ConvergenceWarning",
+    "EmptyIntervalWarning",
+    "Grid",
+    "LcpiError",
+    "LcpiWarning",
+    "Results",
+    "__version__",
+    "fit",
+    "load",
+    "simulate",
+]

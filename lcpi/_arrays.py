@@ -1,0 +1,45 @@
+"""Array types, and blocks of rows."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray: TypeAlias = NDArray[np.floating[Any]]
+IntArray: TypeAlias = NDArray[np.integer[Any]]
+BoolArray: TypeAlias = NDArray[np.bool_]
+Rows: TypeAlias = slice | IntArray | BoolArray
+Level: TypeAlias = float | FloatArray  # a log density: one for all rows, or one for each
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """Cut `count` rows into slices of at most `size`. No rows give one empty slice."""
+    for start in range(0, max(count, 1), size):
+        yield slice(start, min(start + size, count))
+
+
+def per_row(values: FloatArray, like: FloatArray) -> FloatArray:
+    """Shape one value for each row so that it broadcasts against `like`."""
+    return values[:, None] if like.ndim == 2 else values
+
+
+def robust_spread(values: FloatArray) -> float:
+    """The median absolute deviation, scaled as a standard deviation. Ties cannot make it 0."""
+    deviations = np.abs(values - np.median(values))
+    deviations = deviations[deviations > 0]
+    return 1.4826 * float(np.median(deviations)) if len(deviations) else 0.0
+
+
+def linear_bins(position: FloatArray, count: int) -> tuple[IntArray, FloatArray]:
+    """The node below each position on the grid 0, 1, ..., count - 1, and the share of the node above."""
+    position = np.clip(position, 0, count - 1)
+    below = np.minimum(position.astype(np.intp), count - 2)
+    return below, position - below
+
+
+def binned_counts(position: FloatArray, count: int, weights: float | FloatArray = 1.0) -> FloatArray:
+    """A histogram that is continuous in the data: each value is shared between two nodes."""
+    below, share = linear_bins(position, count)
+    counts = np.bincount(below, weights * (1 - share), count) + np.bincount(below + 1, weights * share, count)
+    return counts.astype(float)

@@ -1,0 +1,182 @@
+"""`fit` and `load`."""
+
+import os
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lcpi._errors import ConvergenceWarning, LcpiError, warn
+from lcpi._random import draw_seed
+from lcpi.formula.frames import snapshot
+from lcpi.formula.learning import learn
+from lcpi.learners.recipe import Recipe
+from lcpi.results import storage
+from lcpi.results.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
+from lcpi.results.results import Results
+from lcpi.results.training import Training
+from lcpi.rules.grid import Grid
+from lcpi.rules.rule import Request
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    length: float | None = None,
+    coverage: float | None = None,
+    variance: str | None = None,
+    unlabeled: Any = None,
+    learner: Any = "glm",
+    family: str = "normal",
+    transform: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    min_length: float = 0,
+    max_length: float | None = None,
+    by: str | None = None,
+    calibration: Any = None,
+    two_stage: bool = False,
+    grid: Grid | None = None,
+    missing: str = "drop",
+    rng: int | np.random.Generator | None = 0,
+) -> Results:
+    """Fit prediction intervals of a set mean length, or of a set coverage.
+
+    The density of the response is estimated for each row. A row's set is where that density is at least
+    a threshold λ, and one λ for all rows holds the target. A length guarantees no coverage: read the
+    cross-validated coverage in `Results.summary`.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``.
+    data : DataFrame
+        A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
+        unlabeled.
+    length : float, optional
+        The mean length to hold, in the units of the formula's left side.
+    coverage : float, optional
+        The coverage to hold, such as 0.9. Give exactly one of `length` and `coverage`.
+    variance : str, optional
+        A one-sided formula for log σ², fitted as typed; ``"~ 1"`` is a constant variance. By default, the
+        mean's terms, shrunk toward a constant.
+    unlabeled : DataFrame, optional
+        The rows on which the length is held; it may be a Dask frame. By default, all rows of `data`.
+    learner : {"glm", "knn", "forest", "auto"}, regressor or pair, default "glm"
+        How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
+        a pair gives one for the mean and one for the variance.
+    family : {"normal", "t", "empirical", "auto"}, default "normal"
+        The shape of the noise. ``"auto"`` mixes the others, with and without a transform.
+    transform : {"log", "asinh"}, optional
+        Model the transformed response, but build and measure the sets on the scale of the response.
+    bounds : (float or None, float or None), optional
+        The range of the response. No length is spent outside it.
+    min_length, max_length : float, optional
+        Limits on each row's length. The mean length, or the coverage, is still held.
+    by : str, optional
+        A column: hold the target within each of its groups.
+    calibration : DataFrame or float, optional
+        With `coverage`: labeled rows that the fit has not seen, or a share of `data` to hold out. Either
+        gives the split-conformal guarantee. By default the scores are cross-fitted, which is approximate.
+    two_stage : bool, default False
+        With `coverage`: measure that rule's mean length on its calibration rows, then hold that length on
+        the unlabeled rows. The coverage is then not guaranteed.
+    grid : Grid, optional
+        Use the paper's estimator in place of the exact rule.
+    missing : {"drop", "raise"}, default "drop"
+        What to do about missing values and unseen levels, here and in the frames given to the results.
+    rng : int or numpy.random.Generator, default 0
+        The source of every random step.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    LcpiError
+        If an argument is wrong or the fit cannot be made.
+
+    Examples
+    --------
+    >>> import lcpi
+    >>> import statsmodels.api as sm
+    >>> engel = sm.datasets.engel.load_pandas().data
+    >>> res = lcpi.fit("foodexp ~ income", engel, length=250, variance="~ log(income)")
+    >>> res.predict(engel.head(2))[["lower", "upper"]].round(1)
+       lower  upper
+    0  236.7  372.1
+    1  290.1  460.3
+    """
+    request = Request.checked(
+        length=length,
+        coverage=coverage,
+        bounds=bounds,
+        min_length=min_length,
+        max_length=max_length,
+        by=by,
+        two_stage=two_stage,
+        grid=grid,
+    )
+    recipe = Recipe.of(learner, family, transform, draw_seed(rng))
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise LcpiError(f'missing must be "drop" or "raise", not {missing!r}.')
+    share = calibration_share(calibration, request)
+    frame = snapshot(data)
+    labeled = learn(
+        formula,
+        variance,
+        frame,
+        caller_names(),
+        missing=missing,
+        linear=recipe.learner.needs_linear,
+        features=recipe.learner.needs_features,
+        hold_out=None if share is None else lambda count: held_out_rows(count, share, recipe.seed),
+    )
+    check_columns(labeled.design.encoder, request, frame, unlabeled, None if share else calibration)
+    training = Training.fit(frame, labeled, recipe, missing, share)
+    if not training.fitted.model.converged:
+        warn(
+            "the fit did not converge, so its coefficients are unreliable; the target is still held. "
+            'Try a simpler variance= (or none), or family="t" if there are outliers.',
+            ConvergenceWarning,
+        )
+    sources = Sources(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
+    return Results(sources, find_rule(sources, request))
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The variables that a formula may use: those where lcpi was called, or those that a study passes on."""
+    frame = sys._getframe(2)
+    return frame.f_locals.get("_formula_names") or ChainMap(frame.f_locals, frame.f_globals)
+
+
+def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
+    """Open results that `Results.save` wrote.
+
+    They predict as before, show the same summary, and can be calibrated on new frames. The file holds no
+    training rows, so what needs them raises an error that says so.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    trusted : bool, default False
+        Allow a model that holds a function or an estimator of the user's. Those are stored as pickles,
+        which can run any code. Nothing else in a file can.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    LcpiError
+        If the file is damaged, is not lcpi's, is from a newer lcpi, or is too large.
+    """
+    if not isinstance(trusted, bool | np.bool_):
+        raise LcpiError(f"trusted must be True or False, not {trusted!r}.")
+    saved = storage.load(path, bool(trusted))
+    return Results(Sources(saved.fitted, None), saved.rule, saved.assessment)

@@ -1,0 +1,91 @@
+"""The seam of the package: what every conditional density can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, Level, Rows
+from lcpi.densities.sets import Sets
+
+
+class Density(ABC):
+    """The law of y for each row of a batch.
+
+    Subclasses are dataclasses. Arguments called `y` hold one value for each row, or rows × values.
+    """
+
+    row_fields: ClassVar[tuple[str, ...]]  # the fields that have an entry for each row
+    block_rows: ClassVar[int] = 32_768  # how many rows to work on at once
+
+    @abstractmethod
+    def logpdf(self, y: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def cdf(self, y: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        """The mean and the standard deviation."""
+
+    @abstractmethod
+    def log_peak(self) -> FloatArray:
+        """The largest log density."""
+
+    @abstractmethod
+    def level_set(self, level: Level) -> Sets:
+        """Where the log density is at least `level`."""
+
+    @abstractmethod
+    def nodes(self, count: int) -> FloatArray:
+        """Rising values of y, rows × about `count`, between which the log density is nearly linear."""
+
+    def level_length(self, level: Level) -> FloatArray:
+        return self.level_set(level).length
+
+    def support(self) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def centre_of_symmetry(self) -> FloatArray | None:
+        """The centre, if every level set is an interval around it."""
+        return None
+
+    def ready(self) -> "Density":
+        """The form in which to ask many questions. It may be large: call it on a block of rows."""
+        return self
+
+    def mass(self, sets: Sets) -> FloatArray:
+        """The probability of each row's set."""
+        unused = np.isnan(sets.lower)
+        lower, upper = np.where(unused, 0, sets.lower), np.where(unused, 0, sets.upper)
+        return (self.cdf(upper) - self.cdf(lower)).sum(axis=1)
+
+    def __len__(self) -> int:
+        first = getattr(self, self.row_fields[0])
+        return len(first[0] if isinstance(first, tuple) else first)
+
+    def take(self, rows: Rows) -> Self:
+        this: Any = self
+        return replace(this, **{name: _take(getattr(self, name), rows) for name in self.row_fields})
+
+
+def join(densities: Sequence[Density]) -> Density:
+    """The rows of several batches from one model, in order."""
+    return densities[0] if len(densities) == 1 else _join(densities)
+
+
+def _take(value: Any, rows: Rows) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_take(part, rows) for part in value)
+    return value.take(rows) if isinstance(value, Density) else value[rows]
+
+
+def _join(values: Sequence[Any]) -> Any:
+    first: Any = values[0]
+    if isinstance(first, np.ndarray):
+        return np.concatenate(values)
+    if isinstance(first, tuple):
+        return tuple(_join(parts) for parts in zip(*values, strict=True))
+    return replace(first, **{name: _join([getattr(v, name) for v in values]) for name in first.row_fields})

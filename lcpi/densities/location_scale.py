@@ -1,0 +1,62 @@
+"""Rows that share one shape, moved and stretched."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, Level, per_row
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
+from lcpi.densities.shapes import Shape, SymmetricShape
+
+
+@dataclass(frozen=True, eq=False)
+class LocationScale(Density):
+    """The law of location + scale × noise."""
+
+    location: FloatArray
+    scale: FloatArray
+    shape: Shape
+
+    row_fields = ("location", "scale")
+
+    @cached_property
+    def log_scale(self) -> FloatArray:
+        return np.log(self.scale)
+
+    def standardised(self, y: FloatArray) -> FloatArray:
+        return (y - per_row(self.location, y)) / per_row(self.scale, y)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        return self.shape.logpdf(self.standardised(y)) - per_row(self.log_scale, y)
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return self.shape.cdf(self.standardised(y))
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        mean, sd = self.shape.moments()
+        return self.location + mean * self.scale, sd * self.scale
+
+    def log_peak(self) -> FloatArray:
+        return self.shape.log_peak() - self.log_scale
+
+    def level_length(self, level: Level) -> FloatArray:
+        length = self.shape.level_length(level + self.log_scale)
+        length *= self.scale
+        return length
+
+    def level_set(self, level: Level) -> Sets:
+        if isinstance(self.shape, SymmetricShape):
+            return Sets.around(self.location, self.level_length(level) / 2)
+        noise = Sets.between(*self.shape.level_ends(level + self.log_scale))
+        return Sets(self._placed(noise.lower), self._placed(noise.upper), noise.length * self.scale)
+
+    def nodes(self, count: int) -> FloatArray:
+        return self._placed(self.shape.nodes(count))
+
+    def centre_of_symmetry(self) -> FloatArray | None:
+        return self.location if isinstance(self.shape, SymmetricShape) else None
+
+    def _placed(self, z: FloatArray) -> FloatArray:
+        return self.location[:, None] + self.scale[:, None] * z

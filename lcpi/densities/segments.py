@@ -1,0 +1,50 @@
+"""Integrals of a density whose logarithm is linear between nodes and falls linearly beyond them.
+
+Nodes run along the last axis, so the same code serves one shared shape and a table of rows.
+"""
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+
+TINY = 1e-300
+
+
+def tail_rates(nodes: FloatArray, log_density: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """How fast the log density falls beyond the first node and the last."""
+    slowest = 10 / np.maximum(nodes[..., -1] - nodes[..., 0], 1e-150)
+    # Three nodes in, not one: the parts of a mixture may share their outermost node.
+    left = (log_density[..., 3] - log_density[..., 0]) / np.maximum(nodes[..., 3] - nodes[..., 0], 1e-150)
+    right = (log_density[..., -4] - log_density[..., -1]) / np.maximum(
+        nodes[..., -1] - nodes[..., -4], 1e-150
+    )
+    return np.maximum(left, slowest), np.maximum(right, slowest)
+
+
+def segment_mass(width: FloatArray, start: FloatArray, end: FloatArray) -> FloatArray:
+    """The integral of a density whose logarithm goes linearly from `start` to `end`."""
+    drop = np.maximum(np.abs(end - start), 1e-12)
+    return width * np.exp(np.maximum(start, end)) * -np.expm1(-drop) / drop
+
+
+def masses(nodes: FloatArray, log_density: FloatArray, low: float = -np.inf) -> FloatArray:
+    """The mass of the left tail (which stops at `low`), of each segment, and of the right tail."""
+    left, right = tail_rates(nodes, log_density)
+    below = np.exp(log_density[..., 0]) / left * -np.expm1(-left * (nodes[..., 0] - low))
+    inner = segment_mass(np.diff(nodes), log_density[..., :-1], log_density[..., 1:])
+    above = np.exp(log_density[..., -1]) / right
+    return np.concatenate([below[..., None], inner, above[..., None]], axis=-1)
+
+
+def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The mean and the standard deviation. The tails' small masses count at the outer nodes."""
+    width = np.diff(nodes)
+    # A segment's centre of mass, to second order in its slope.
+    inner = nodes[..., :-1] + width * (0.5 + 0.5 * np.tanh(np.diff(log_density) / 6))
+    centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
+    share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
+    mean = (share * centres).sum(axis=-1)
+    span = np.maximum(nodes[..., -1:] - nodes[..., :1], TINY)  # keeps the squares finite
+    between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
+    within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12
+    return mean, span[..., 0] * np.sqrt(between + within)

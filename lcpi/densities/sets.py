@@ -1,0 +1,73 @@
+"""A union of intervals for each row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
+
+
+@dataclass(frozen=True)
+class Sets:
+    """The ends of each row's pieces, in rising order, with NaN in unused places.
+
+    `length` is kept beside the ends because their difference loses digits far from 0.
+    """
+
+    lower: FloatArray  # rows × pieces
+    upper: FloatArray
+    length: FloatArray
+
+    @staticmethod
+    def between(lower: FloatArray, upper: FloatArray) -> "Sets":
+        """Sets from their ends. Pieces with no length are left out."""
+        with np.errstate(invalid="ignore"):
+            width = upper - lower
+        real = width > 0
+        length = np.where(real, width, 0).sum(axis=1)
+        return Sets(np.where(real, lower, np.nan), np.where(real, upper, np.nan), length)
+
+    @staticmethod
+    def around(centre: FloatArray, half_width: FloatArray) -> "Sets":
+        reach = np.where(half_width > 0, half_width, np.nan)
+        return Sets((centre - reach)[:, None], (centre + reach)[:, None], 2 * half_width)
+
+    @property
+    def pieces(self) -> IntArray:
+        return np.count_nonzero(~np.isnan(self.lower), axis=1)
+
+    def hull(self) -> tuple[FloatArray, FloatArray]:
+        if self.lower.shape[1] == 1:
+            return self.lower[:, 0], self.upper[:, 0]
+        return np.fmin.reduce(self.lower, axis=1), np.fmax.reduce(self.upper, axis=1)
+
+    def contains(self, y: FloatArray) -> BoolArray:
+        return np.asarray(((self.lower <= y[:, None]) & (y[:, None] <= self.upper)).any(axis=1))
+
+    def within(self, low: float, high: float) -> "Sets":
+        """The part of each set between two bounds."""
+        if low == -np.inf and high == np.inf:
+            return self
+        cut = np.flatnonzero(((self.lower < low) | (self.upper > high)).any(axis=1))
+        inside = Sets.between(np.maximum(self.lower[cut], low), np.minimum(self.upper[cut], high))
+        return self.replacing(cut, inside)
+
+    def intersection(self, other: "Sets") -> "Sets":
+        shape = len(self.length), self.lower.shape[1] * other.lower.shape[1]
+        lower = np.maximum(self.lower[:, :, None], other.lower[:, None, :])
+        upper = np.minimum(self.upper[:, :, None], other.upper[:, None, :])
+        return Sets.between(lower.reshape(shape), upper.reshape(shape))
+
+    def replacing(self, rows: Rows, other: "Sets") -> "Sets":
+        """A copy in which `rows` have the sets of `other`."""
+        width = max(self.lower.shape[1], other.lower.shape[1])
+        lower, upper, length = _widened(self.lower, width), _widened(self.upper, width), self.length.copy()
+        lower[rows], upper[rows] = _widened(other.lower, width), _widened(other.upper, width)
+        length[rows] = other.length
+        return Sets(lower, upper, length)
+
+
+def _widened(ends: FloatArray, width: int) -> FloatArray:
+    wide = np.full((len(ends), width), np.nan)
+    wide[:, : ends.shape[1]] = ends
+    return wide

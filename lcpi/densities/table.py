@@ -1,0 +1,113 @@
+"""Densities whose shape differs from row to row, worked on as a table of nodes for a block of rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, Level
+from lcpi.densities import segments
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
+
+NODES = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Table(Density):
+    """Each row's log density is linear between its own nodes, with exponential tails down to `low`."""
+
+    y: FloatArray  # rows × nodes
+    log_density: FloatArray
+    low: float
+
+    row_fields = ("y", "log_density")
+
+    @cached_property
+    def _rates(self) -> tuple[FloatArray, FloatArray]:
+        return segments.tail_rates(self.y, self.log_density)
+
+    def _masses(self) -> FloatArray:
+        return segments.masses(self.y, self.log_density, self.low)
+
+    @cached_property
+    def _cumulative(self) -> FloatArray:
+        return np.cumsum(self._masses(), axis=1)
+
+    def _slope(self, row: IntArray, node: IntArray) -> FloatArray:
+        """The slope of the log density after `node`; -1 and the last node stand for the tails."""
+        last = self.y.shape[1] - 1
+        inner = np.clip(node, 0, last - 1)
+        rise = self.log_density[row, inner + 1] - self.log_density[row, inner]
+        slope = rise / np.maximum(self.y[row, inner + 1] - self.y[row, inner], 1e-150)
+        left, right = self._rates
+        return np.where(node < 0, left[row], np.where(node == last, -right[row], slope))
+
+    def _locate(self, y: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+        """The row of each value, the node to measure from, and the log density there."""
+        row = np.broadcast_to(np.arange(len(y)).reshape((-1,) + (1,) * (y.ndim - 1)), y.shape)
+        node, count = np.full(y.shape, -1), self.y.shape[1]
+        for power in reversed(range(count.bit_length())):  # a binary search in all rows at once
+            trial = np.minimum(node + 2**power, count - 1)
+            node = np.where(self.y[row, trial] <= y, trial, node)
+        start = np.maximum(node, 0)
+        return row, start, self.log_density[row, start] + self._slope(row, node) * (y - self.y[row, start])
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        return np.where(y < self.low, -np.inf, self._locate(y)[2])
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        y = np.clip(y, max(self.low, -1e150), 1e150)
+        row, node, here = self._locate(y)
+        since = segments.segment_mass(y - self.y[row, node], self.log_density[row, node], here)
+        total = np.maximum(self._cumulative[row, -1], segments.TINY)
+        return np.clip((self._cumulative[row, node] + since) / total, 0, 1)
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        return segments.moments(self.y, self.log_density, self._masses())
+
+    def log_peak(self) -> FloatArray:
+        return self.log_density.max(axis=1)
+
+    def level_set(self, level: Level) -> Sets:
+        rows, count = self.y.shape
+        levels = np.broadcast_to(level, rows)
+        above = np.zeros((rows, count + 2), dtype=bool)
+        np.greater(self.log_density, levels[:, None], out=above[:, 1:-1])
+        row, after = np.divmod(np.flatnonzero(above[:, 1:] != above[:, :-1]), count + 1)
+        start = np.maximum(after - 1, 0)
+        ends = self.y[row, start] + (levels[row] - self.log_density[row, start]) / self._slope(row, after - 1)
+        # A row's crossings alternate between lower and upper ends.
+        owner = row[::2]
+        place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        lower, upper = np.full((2, rows, int(place.max(initial=0)) + 1), np.nan)
+        lower[owner, place], upper[owner, place] = np.maximum(ends[::2], self.low), ends[1::2]
+        return Sets.between(lower, upper)
+
+    def nodes(self, count: int) -> FloatArray:
+        return self.y
+
+    def support(self) -> tuple[float, float]:
+        return self.low, np.inf
+
+
+class Irregular(Density):
+    """A density with a formula for `logpdf` alone. It stays small until `ready` makes its table."""
+
+    block_rows = 1024
+
+    def ready(self) -> Table:
+        y = self.nodes(NODES)
+        return Table(y, np.maximum(self.logpdf(y), -1e100), self.support()[0])
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return self.ready().cdf(y)
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        return self.ready().moments()
+
+    def log_peak(self) -> FloatArray:
+        return self.ready().log_peak()
+
+    def level_set(self, level: Level) -> Sets:
+        return self.ready().level_set(level)

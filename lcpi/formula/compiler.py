@@ -1,0 +1,384 @@
+"""From a parsed expression to a tree that treats each row alone.
+
+Whatever is the same for all rows (the caller's constants, a statistic such as `x.mean()`) is computed
+here, once. Anything else that looks at other rows is refused.
+"""
+
+import ast
+import copy
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from types import FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import LcpiError, counted
+from lcpi._records import Foreign
+from lcpi.formula import functions
+from lcpi.formula.columns import Values, days, is_time, take
+from lcpi.formula.expressions import Call, Constant, Elapsed, Items, Learnt, Method, Node, Read, as_floats
+from lcpi.formula.frames import unknown_column
+from lcpi.formula.labels import Labels
+from lcpi.formula.snippets import Snippet
+from lcpi.formula.text import refuse_disguised
+from lcpi.formula.transforms import STATEFUL
+
+_OPERATORS: dict[type, str] = {
+    **{
+        ast.Add: "+",
+        ast.Sub: "-",
+        ast.Mult: "*",
+        ast.Div: "/",
+        ast.FloorDiv: "//",
+        ast.Mod: "%",
+        ast.Pow: "**",
+    },
+    **{ast.Eq: "==", ast.NotEq: "!=", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
+    **{ast.In: "in", ast.NotIn: "not in", ast.USub: "negative", ast.UAdd: "positive"},
+    **{ast.BitAnd: "&", ast.And: "&", ast.BitOr: "|", ast.Or: "|", ast.Invert: "~", ast.Not: "~"},
+}
+CATEGORICAL = ("C", "factor", "relevel")
+_ADVICE = {
+    "offset": "there are no offsets; subtract it from the response, as in I(y - z) ~ x",
+    "ti": "write s(x, z) for a surface",
+    "cut": "write pd.cut(x, [...]) with the breaks listed",
+    "interaction": "write a:b",
+    "Q": "Q() takes a column's name in quotes",
+    **dict.fromkeys((*CATEGORICAL, "s"), "C(), factor() and s() must stand outermost in a term"),
+}
+_CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """A node, with its value on the labeled rows."""
+
+    node: Node
+    value: Values
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.node, Constant)
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    if isinstance(value, dict):
+        return _is_plain(list(value.items()))
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "fiub"
+    return value is None or isinstance(value, str | int | float)
+
+
+def _fixed(value: Any, label: str) -> Compiled:
+    """A constant that the caller's later edits cannot reach."""
+    if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
+        value = value.item()
+    elif isinstance(value, set | frozenset | range) and len(value) < 100_000:
+        value = list(value)
+    elif isinstance(value, type) and value in (float, int, str, bool):  # as in x.astype(float)
+        value = value.__name__
+    if _is_plain(value):
+        value = copy.deepcopy(value)
+        return Compiled(Constant(value), value)
+    frozen = Foreign(label, value).frozen()
+    return Compiled(Constant(frozen), frozen.value)
+
+
+def _member(path: str, called: bool, target: Any, *arguments: Any, **options: Any) -> Any:
+    found = reduce(getattr, path.split("."), target)
+    return found(*arguments, **options) if called else found
+
+
+def _same(left: Values, right: Values) -> bool:
+    left, right = (side.values() if isinstance(side, Labels) else np.asarray(side) for side in (left, right))
+    if left.shape != right.shape:
+        return False
+    if left.dtype.kind == right.dtype.kind == "f":
+        size = np.abs(right[np.isfinite(right)]).max(initial=0)
+        return np.allclose(left, right, rtol=1e-12, atol=1e-14 * size, equal_nan=True)
+    return bool(np.all((left == right) | (pd.isna(left) & pd.isna(right))))
+
+
+class Compiler:
+    """Compiles one snippet against the labeled rows and the caller's names."""
+
+    def __init__(
+        self,
+        snippet: Snippet,
+        columns: Mapping[str, Values],
+        rows: int,
+        names: list[str],
+        namespace: Mapping[str, Any],
+    ) -> None:
+        self.snippet, self.rows, self.names, self.namespace = snippet, rows, names, namespace
+        self.columns = {name: columns[name] for name in snippet.columns.values()}
+
+    def compile(self, tree: ast.expr) -> Compiled:
+        if not self.reads_columns(tree):
+            value = self.constant(tree)
+            if self.has_rows(value) and self.rows > 10:
+                raise self.unknown(self.snippet.text(tree))
+            return _fixed(value, self.snippet.text(tree))
+        match tree:
+            case ast.Name(id=placeholder):
+                name = self.snippet.columns[placeholder]
+                return Compiled(Read(name), self.columns[name])
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                compiled = [self.compile(item) for item in items]
+                node = Items(tuple(item.node for item in compiled))
+                value = node.evaluate(self.columns)
+                return (
+                    _fixed(value, "a list") if all(i.is_constant for i in compiled) else Compiled(node, value)
+                )
+            case ast.Call():
+                return self.call(tree)
+            case ast.Attribute():
+                return self.method(tree, None)
+            case ast.Subscript():
+                return self.subscript(tree)
+        return self.operation(tree, self.compile)
+
+    def unknown(self, name: str) -> LcpiError:
+        return unknown_column(name, self.names)
+
+    def numeric(self, compiled: Compiled) -> Compiled:
+        """Times become elapsed days, and numbers stored as text are refused."""
+        if is_time(compiled.value):
+            origin = float(days(compiled.value).min()) if compiled.value.dtype.kind == "M" else 0.0
+            return Compiled(Elapsed(compiled.node, origin), days(compiled.value) - origin)
+        if isinstance(compiled.node, Read) and isinstance(compiled.value, Labels):
+            if compiled.value[:0].values().dtype == object:
+                refuse_disguised(compiled.node.name, compiled.value, "")
+        return compiled
+
+    def reads_columns(self, tree: ast.AST) -> bool:
+        return any(isinstance(node, ast.Name) and node.id in self.snippet.columns for node in ast.walk(tree))
+
+    def has_rows(self, value: Any) -> bool:
+        sized = isinstance(value, Labels | list | tuple) or getattr(value, "ndim", 0) > 0
+        return sized and len(value) == self.rows
+
+    def lookup(self, name: str, called: bool) -> Any:
+        """What a name that is no column stands for."""
+        own = functions.NAMES | (functions.BARE | functions.CONSTANT_MAKERS if called else {})
+        if name in self.namespace and (callable(self.namespace[name]) or not called):
+            return self.namespace[name]
+        if name in own:
+            return own[name]
+        if name in _CONTRASTS:
+            import patsy
+
+            return getattr(patsy, name)
+        if called:
+            raise LcpiError(
+                _ADVICE.get(name, f"there is no function {name!r}; define or import it before the fit")
+            )
+        raise self.unknown(name)
+
+    def constant(self, tree: ast.expr, called: bool = False) -> Any:
+        """The value of an expression that reads no column."""
+        match tree:
+            case ast.Constant(value=value):
+                return value
+            case ast.Name(id=name):
+                return self.lookup(name, called)
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                values = [self.constant(item) for item in items]
+                return values if isinstance(tree, ast.List) else tuple(values)
+            case ast.Dict(keys=keys, values=items) if None not in keys:
+                return {self.constant(k): self.constant(v) for k, v in zip(keys, items, strict=True) if k}
+            case ast.Attribute(value=owner, attr=name) if not name.startswith("_"):
+                try:
+                    return getattr(self.constant(owner), name)
+                except LcpiError:  # more likely a misspelt Solar.R than a missing module
+                    if called:
+                        raise
+                    raise self.unknown(ast.unparse(tree)) from None
+            case ast.Subscript(value=owner, slice=index):
+                return self.constant(owner)[self.constant(index)]
+            case ast.Slice(lower=lower, upper=upper, step=step):
+                return slice(*(part and self.constant(part) for part in (lower, upper, step)))
+            case ast.Call(func=function, args=arguments, keywords=keywords):
+                options = {self.keyword(item): self.constant(item.value) for item in keywords}
+                return self.constant(function, called=True)(*map(self.constant, arguments), **options)
+        value = self.operation(tree, lambda part: Compiled(Constant(None), self.constant(part))).value
+        return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
+
+    def keyword(self, item: ast.keyword) -> str:
+        if item.arg is None:
+            raise LcpiError("** cannot unpack options in a formula; write them out")
+        return item.arg
+
+    def operation(self, tree: ast.expr, compile_part: Callable[[ast.expr], Compiled]) -> Compiled:
+        match tree:
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return self.known(_OPERATORS[type(op)], [compile_part(left), compile_part(right)], {})
+            case ast.UnaryOp(op=op, operand=operand):
+                return self.known(_OPERATORS[type(op)], [compile_part(operand)], {})
+            case ast.BoolOp(op=op, values=parts):
+                return reduce(
+                    lambda a, b: self.known(_OPERATORS[type(op)], [a, b], {}), map(compile_part, parts)
+                )
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(
+                type(op) in _OPERATORS for op in ops
+            ):
+                sides = [compile_part(part) for part in [left, *rest]]
+                tests = [self.known(_OPERATORS[type(op)], sides[i : i + 2], {}) for i, op in enumerate(ops)]
+                return reduce(lambda a, b: self.known("&", [a, b], {}), tests)
+            case ast.IfExp(test=test, body=body, orelse=otherwise):
+                return self.known("np.where", [compile_part(part) for part in (test, body, otherwise)], {})
+        raise LcpiError(
+            f"a formula cannot hold {self.snippet.text(tree)!r}; put it in a function and call that"
+        )
+
+    def known(self, name: str, arguments: list[Compiled], options: dict[str, Compiled]) -> Compiled:
+        if name in functions.LOGIC and any(np.asarray(part.value).dtype != bool for part in arguments):
+            raise LcpiError(
+                f"{name} needs conditions on its sides, each in brackets, as in (x > 0) & (z < 1)"
+            )
+        date_difference = name == "-" and all(is_time(part.value) for part in arguments)
+        if name in functions.COMPARISONS:
+            if isinstance(arguments[1].value, int | float):
+                self.numeric(arguments[0])  # "1" == 1 would be False in every row
+        elif not date_difference and name != "as_numeric":
+            arguments = [self.numeric(argument) for argument in arguments]
+        return self.apply(name, arguments, options, checked=functions.is_rowwise(name))
+
+    def apply(
+        self, function: str | Foreign, arguments: list[Compiled], options: dict[str, Compiled], checked: bool
+    ) -> Compiled:
+        node = Call(function, tuple(a.node for a in arguments), {k: v.node for k, v in options.items()})
+        value = node.apply([a.value for a in arguments], {k: v.value for k, v in options.items()})
+        if all(part.is_constant for part in [*arguments, *options.values()]):
+            return _fixed(value, self.snippet.label)
+        return Compiled(node, value) if checked else self.settle(node, value)
+
+    def settle(self, node: Node, value: Values) -> Compiled:
+        """Fix a statistic at its value, and check that anything else treats each row alone."""
+        if not self.has_rows(value):
+            return _fixed(value.to_numpy() if isinstance(value, pd.Series) else value, self.snippet.label)
+        if isinstance(value, list | tuple):
+            raise LcpiError("its function returns a list; return an array or a Series")
+        shuffled = np.random.default_rng(0).permutation(self.rows)
+        trials = [shuffled[: min(self.rows // 2, 500) + 1], shuffled[:1], shuffled[1:3]]
+        for column in self.columns.values():
+            key = (
+                column.codes
+                if isinstance(column, Labels)
+                else np.asarray(days(column) if is_time(column) else column)
+            )
+            order = np.argsort(key, kind="stable")
+            trials += [order[:1], order[-1:], order[: min(self.rows // 3, 500) + 1], order[-5:]]
+        for rows in trials:
+            try:
+                alone = node.evaluate({name: take(column, rows) for name, column in self.columns.items()})
+                same = _same(alone, take(value, rows))
+            except Exception:  # as pd.qcut does on one row
+                same = False
+            if not same:
+                raise LcpiError(
+                    "its value in one row depends on the other rows, so new rows would be coded differently. "
+                    "Use center(x) or standardize(x), which remember the fit, or compute it as a column first"
+                )
+        return Compiled(node, value)
+
+    def arguments(self, tree: ast.Call) -> tuple[list[Compiled], dict[str, Compiled]]:
+        options = {self.keyword(item): self.compile(item.value) for item in tree.keywords}
+        return [self.compile(argument) for argument in tree.args], options
+
+    def call(self, tree: ast.Call) -> Compiled:
+        if isinstance(tree.func, ast.Attribute) and self.reads_columns(tree.func):
+            return self.method(tree.func, tree)
+        name = tree.func.id if isinstance(tree.func, ast.Name) else ""
+        if name in (*CATEGORICAL, "s", "Q"):
+            raise LcpiError(_ADVICE[name])
+        if name == "I" and len(tree.args) == 1 and not tree.keywords:
+            return self.compile(tree.args[0])
+        # The caller's own `log` or `scale` wins over lcpi's; one imported from patsy or math does not.
+        theirs = self.namespace.get(name)
+        overridden = isinstance(theirs, FunctionType) and not theirs.__module__.startswith(("patsy", "numpy"))
+        if name in functions.BARE and not overridden:
+            return self.known(name, *self.arguments(tree))
+        if name in STATEFUL and not overridden:
+            return self.stateful(STATEFUL[name], *self.arguments(tree))
+        function = self.constant(tree.func, called=True)
+        arguments, options = self.arguments(tree)
+        if known := functions.name_of(function):
+            return self.known(known, arguments, options)
+        if stateful := getattr(function, "__patsy_stateful_transform__", None):
+            if stateful.__module__.startswith("patsy"):
+                return self.stateful(STATEFUL[stateful.__name__.lower()], arguments, options)
+            state = stateful()
+            self.apply(Foreign(name, state.memorize_chunk), arguments, options, checked=True)
+            state.memorize_finish()
+            function = state.transform
+        if isinstance(function, ModuleType) or not callable(function):
+            raise LcpiError(f"{self.snippet.text(tree.func)!r} is not a function")
+        return self.apply(Foreign(self.snippet.text(tree.func), function).frozen(), arguments, options, False)
+
+    def stateful(self, learn: Any, arguments: list[Compiled], options: dict[str, Compiled]) -> Compiled:
+        varying = [self.numeric(argument) for argument in arguments if not argument.is_constant]
+        if (
+            any(not option.is_constant for option in options.values())
+            or not varying
+            or arguments[0].is_constant
+        ):
+            raise LcpiError("it takes its column first, and then constant options")
+        if len(varying) > 1 and learn is not STATEFUL["te"]:
+            raise LcpiError("it takes one column; cross several with * or :")
+        values = [as_floats(argument.value) for argument in varying]
+        refuse_infinite(values)
+        constants = [argument.value for argument in arguments if argument.is_constant]
+        basis = learn(*values, *constants, **{name: option.value for name, option in options.items()})
+        return Compiled(Learnt(basis, tuple(argument.node for argument in varying)), basis(*values))
+
+    def method(self, tree: ast.Attribute, call: ast.Call | None) -> Compiled:
+        owner, path = tree.value, tree.attr
+        if isinstance(owner, ast.Attribute) and owner.attr in ("dt", "str", "cat"):
+            owner, path = owner.value, f"{owner.attr}.{path}"
+        if tree.attr.startswith("_"):
+            raise LcpiError("a formula cannot use private attributes")
+        target = self.compile(owner)
+        arguments, options = self.arguments(call) if call else ([], {})
+        if path not in functions.METHODS or target.is_constant:
+            function = Foreign(f".{path}", partial(_member, path, call is not None))
+            return self.apply(function, [target, *arguments], options, checked=False)
+        given = tuple(argument.node for argument in arguments) if call else None
+        node = Method(path, target.node, given, {name: option.node for name, option in options.items()})
+        return self.settle(node, node.evaluate(self.columns))
+
+    def subscript(self, tree: ast.Subscript) -> Compiled:
+        parts = [self.compile(tree.value), self.compile(tree.slice)]
+        index = parts[1].value
+        if (
+            isinstance(index, tuple)
+            and len(index) == 2
+            and index[0] == slice(None)
+            and isinstance(index[1], int)
+        ):
+            return self.apply("[:,]", [parts[0], _fixed(index[1], "an index")], {}, checked=True)
+        return self.apply(Foreign("[]", operator.getitem), parts, {}, checked=False)
+
+
+def infinite_rows(values: list[np.ndarray]) -> np.ndarray:
+    """The rows in which some value is inf or NaN."""
+    finite = [np.isfinite(v) if v.ndim == 1 else np.isfinite(v).all(axis=1) for v in values]
+    return ~reduce(operator.and_, finite)
+
+
+def infinite_message(count: int) -> str:
+    return (
+        f"it is infinite or undefined in {counted(count)}. Remove those rows, set their values to NaN, "
+        "or change the term (log1p in place of log, say)"
+    )
+
+
+def refuse_infinite(values: list[np.ndarray]) -> None:
+    if count := int(np.count_nonzero(infinite_rows(values))):
+        raise LcpiError(infinite_message(count))

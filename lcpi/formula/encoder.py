@@ -1,0 +1,196 @@
+"""Replaying a learnt encoding on any frame."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray, Rows
+from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._records import record
+from lcpi.formula import columns as cols
+from lcpi.formula.columns import Column, Values
+from lcpi.formula.compiler import infinite_message, infinite_rows
+from lcpi.formula.expressions import Read, check_names
+from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, blaming
+from lcpi.formula.frames import get_column
+from lcpi.formula.labels import Label, Labels
+from lcpi.formula.layout import Layout
+
+
+@dataclass
+class Faults:
+    """Why rows could not be used. They add up over the blocks of a frame, and are reported once."""
+
+    missing: Counter[str] = field(default_factory=Counter)
+    infinite: Counter[str] = field(default_factory=Counter)
+    unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
+    ungrouped: "Faults | None" = None  # those of the `by` column, which may be a predictor too
+
+    def update(self, other: "Faults") -> None:
+        if other.ungrouped is not None:
+            self.ungrouped = self.ungrouped or Faults()
+            self.ungrouped.update(other.ungrouped)
+        self.missing.update(other.missing)
+        self.infinite.update(other.infinite)
+        self.unseen.update(other.unseen)
+
+    def note_missing(self, name: str, missing: BoolArray) -> None:
+        if count := int(np.count_nonzero(missing)):
+            self.missing[name] += count
+
+    def note_unseen(self, name: str, labels: Labels) -> None:
+        for code, count in zip(*np.unique(labels.codes[labels.codes >= 0], return_counts=True), strict=True):
+            self.unseen[name, labels.levels[code]] += int(count)
+
+    def report(self, argument: str, missing: str, outcome: str) -> None:
+        """Raise or warn. `outcome` says what becomes of a row with an unseen level."""
+        if self.ungrouped is not None:
+            self.missing |= self.ungrouped.missing
+            self.unseen |= self.ungrouped.unseen
+        for label, count in self.infinite.items():
+            raise LcpiError(f"term {label!r} in {argument}: {infinite_message(count)}.")
+        if missing == "raise" and self.missing:
+            where = ", ".join(f"{name!r} ({counted(count)})" for name, count in self.missing.most_common(5))
+            raise LcpiError(f'{argument} has missing values in {where}. Fill them in, or use missing="drop".')
+        for name in dict.fromkeys(name for name, _ in self.unseen):
+            levels = {level: count for (other, level), count in self.unseen.items() if other == name}
+            problem = (
+                f"{name!r} has levels in {argument} that the model has not seen: {listing(levels)} "
+                f"({counted(sum(levels.values()))})."
+            )
+            if missing == "raise":
+                raise LcpiError(f'{problem} Recode them, or use missing="drop".')
+            warn(f"{problem} {outcome}; recode them, or fit again with such rows.")
+
+
+@dataclass(frozen=True)
+class Design:
+    """The checked values of every factor on some complete rows. Matrices are built on demand."""
+
+    encoder: "Encoder"
+    values: Mapping[str, np.ndarray]
+    rows: int
+
+    def __len__(self) -> int:
+        return self.rows
+
+    def take(self, rows: Rows) -> "Design":
+        count = len(np.empty(self.rows, dtype=bool)[rows])
+        return Design(self.encoder, {label: value[rows] for label, value in self.values.items()}, count)
+
+    def layout(self, part: str) -> Layout:
+        return self.encoder.layouts[self.encoder.parts[part]]
+
+    def same(self, part: str, other: str) -> bool:
+        return self.encoder.parts[part] == self.encoder.parts[other]
+
+    def matrix(self, part: str) -> FloatArray:
+        """`part` is "mean", "variance", "mean features" or "variance features"."""
+        return self.layout(part).build(self.encoder.factors, self.values, self.rows)
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A frame's usable rows."""
+
+    design: Design
+    usable: BoolArray  # over all the frame's rows
+    columns: Mapping[str, Values]  # of the usable rows
+    faults: Faults
+
+    def extrapolated(self) -> BoolArray:
+        outside = np.zeros(len(self.design), dtype=bool)
+        for column in self.design.encoder.predictors:
+            outside |= column.outside(self.columns[column.name])
+        return outside
+
+
+def read_columns(
+    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, str | None]], argument: str, faults: Faults
+) -> tuple[dict[str, Values], BoolArray]:
+    """The named columns, by their kind and time zone, and which rows have them all."""
+    values, complete = {}, np.ones(len(frame), dtype=bool)
+    for name, (kind, zone) in kinds.items():
+        values[name], missing = cols.read(get_column(frame, name, argument), kind, zone)
+        if missing.any():
+            faults.note_missing(name, missing)
+            complete &= ~missing
+    return values, complete
+
+
+def keep_rows(values: Mapping[str, Values], rows: BoolArray) -> dict[str, Values]:
+    return dict(values) if rows.all() else {name: cols.take(value, rows) for name, value in values.items()}
+
+
+def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, str | None]]:
+    return {column.name: (column.kind, column.zone) for column in columns}
+
+
+@record("encoder")
+class Encoder:
+    """Both formulas, with all that they learnt from the labeled rows."""
+
+    formula: str
+    variance: str | None
+    response: Numeric
+    response_columns: tuple[Column, ...]
+    predictors: tuple[Column, ...]
+    factors: dict[str, Factor]
+    reads: dict[str, tuple[str, ...]]  # the columns behind each factor
+    layouts: tuple[Layout, ...]
+    parts: dict[str, int]  # each part's layout; parts may share one
+
+    def encode(self, frame: pd.DataFrame, argument: str = "data") -> Encoded:
+        faults = Faults()
+        columns, usable = read_columns(frame, _kinds(self.predictors), argument, faults)
+        columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
+        values, sound = {}, np.ones(rows, dtype=bool)
+        for label, factor in self.factors.items():
+            if not isinstance(factor, Smooth):
+                values[label], unsound = _evaluate(factor, columns, rows, faults)
+                sound &= ~unsound
+        usable[usable] = sound
+        design = Design(self, keep_rows(values, sound), int(np.count_nonzero(sound)))
+        return Encoded(design, usable, keep_rows(columns, sound), faults)
+
+    def check_names(self) -> None:
+        """Refuse an encoding, read from a file, that names an unknown function."""
+        for factor in (self.response, *self.factors.values()):
+            if not isinstance(factor, Smooth):
+                check_names(factor.node)
+
+    def outcomes(self, frame: pd.DataFrame, argument: str, faults: Faults) -> FloatArray:
+        """The response of every row, NaN where it is missing."""
+        columns, complete = read_columns(frame, _kinds(self.response_columns), argument, faults)
+        y = np.full(len(frame), np.nan)
+        y[complete] = _evaluate(self.response, keep_rows(columns, complete), int(complete.sum()), faults)[0]
+        return y
+
+
+def _evaluate(
+    factor: Numeric | Categorical, columns: Mapping[str, Values], rows: int, faults: Faults
+) -> tuple[np.ndarray, BoolArray]:
+    """A factor's floats or level codes, and the rows in which it has none."""
+    if rows == 0:  # the user's function may not take an empty column
+        if isinstance(factor, Categorical):
+            return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool)
+        return np.zeros((0, factor.width) if factor.width > 1 else 0), np.zeros(0, dtype=bool)
+    with blaming(factor.label):
+        value = factor.evaluate(columns)
+        if len(value) != rows:
+            raise LcpiError("it does not give one value for each row of the data")
+    if isinstance(value, Labels) and isinstance(factor, Categorical):
+        codes, undefined = value.positions(factor.levels), value.codes < 0
+        unsound = codes < 0
+        faults.note_unseen(
+            factor.node.name if isinstance(factor.node, Read) else factor.label, value[unsound]
+        )
+    else:
+        codes = np.asarray(value)
+        unsound = undefined = infinite_rows([codes])
+    if count := int(np.count_nonzero(undefined)):
+        faults.infinite[factor.label] += count
+    return codes, unsound

@@ -1,0 +1,183 @@
+"""A factor's expression as a tree of plain data, which is evaluated without `eval`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi._records import Foreign, record
+from lcpi.formula import functions
+from lcpi.formula.columns import Values, days, is_time
+from lcpi.formula.labels import Labels
+
+
+class Node(ABC):
+    """One step of an expression."""
+
+    @abstractmethod
+    def evaluate(self, columns: Mapping[str, Values]) -> Values: ...
+
+
+class Basis(Protocol):
+    """A transform that has learnt its state, such as a spline with its knots."""
+
+    def __call__(self, *values: Any) -> FloatArray: ...
+
+
+def as_floats(value: Values) -> FloatArray:
+    if isinstance(value, Labels) or getattr(value, "dtype", None) == np.dtype(object):
+        value = value.values() if isinstance(value, Labels) else value
+        if value.dtype == object:
+            raise LcpiError(f"it needs numbers, but got text such as {next(iter(value.flat), '')!r}")
+    return np.asarray(value, dtype=float)
+
+
+def _operand(value: Values) -> Values:
+    return value.values() if isinstance(value, Labels) else value
+
+
+def _as_pandas(value: Values) -> Values:
+    """What patsy would hand to a function: a Series. It is a copy, in case the function writes to it."""
+    value = _operand(value)
+    if isinstance(value, np.ndarray) and value.ndim == 1:
+        return pd.Series(value, copy=True)
+    return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
+
+
+def _result(value: Any) -> Values:
+    """Bring what a function returned back to float64, booleans, labels or times."""
+    if isinstance(value, pd.Categorical) or isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        return Labels.of(value, "the term")
+    if is_time(value) or not isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind in "OUST" and array.ndim == 1:
+        inferred = pd.Series(array, dtype=object).infer_objects()
+        array = inferred.to_numpy() if inferred.dtype.kind in "fiub" else array.astype(object)
+    return array.astype(float, copy=False) if array.dtype.kind in "fiu" else array
+
+
+@record("read")
+class Read(Node):
+    """A column."""
+
+    name: str
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        return columns[self.name]
+
+
+@record("constant")
+class Constant(Node):
+    """A value that is the same for every row, fixed at the fit."""
+
+    value: Any
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        return self.value.value if isinstance(self.value, Foreign) else self.value
+
+
+@record("elapsed")
+class Elapsed(Node):
+    """A date or a duration, in days from an origin."""
+
+    time: Node
+    origin: float
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        return days(self.time.evaluate(columns)) - self.origin
+
+
+@record("items")
+class Items(Node):
+    """A list with columns in it."""
+
+    items: tuple[Node, ...]
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        return [_operand(item.evaluate(columns)) for item in self.items]
+
+
+@record("call")
+class Call(Node):
+    """A known function by its name, or one of the user's."""
+
+    function: str | Foreign
+    arguments: tuple[Node, ...]
+    options: dict[str, Node]
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        arguments = [argument.evaluate(columns) for argument in self.arguments]
+        return self.apply(
+            arguments, {name: option.evaluate(columns) for name, option in self.options.items()}
+        )
+
+    def apply(self, arguments: list[Values], options: dict[str, Values]) -> Values:
+        if isinstance(self.function, Foreign):
+            nodes = [*self.arguments, *self.options.values()]
+            given = [
+                value if isinstance(node, Constant) else _as_pandas(value)
+                for node, value in zip(nodes, [*arguments, *options.values()], strict=True)
+            ]
+            named = dict(zip(options, given[len(arguments) :], strict=True))
+            return _result(self.function.value(*given[: len(arguments)], **named))
+        function = functions.known_function(self.function)
+        if "out" in options or (
+            isinstance(function, np.ufunc) and (options or len(arguments) != function.nin)
+        ):
+            raise LcpiError(f"{self.function} got arguments that it does not take in a formula")
+        if self.function in functions.ARITHMETIC and not all(map(is_time, arguments)):
+            arguments = [as_floats(argument) for argument in arguments]  # so True + True is 2, as in R
+        return _result(function(*map(_operand, arguments), **{k: _operand(v) for k, v in options.items()}))
+
+
+@record("method")
+class Method(Node):
+    """A known method or attribute of a Series, such as `dt.month`. An attribute has no arguments."""
+
+    path: str
+    target: Node
+    arguments: tuple[Node, ...] | None
+    options: dict[str, Node]
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        found = reduce(getattr, self.path.split("."), _as_pandas(self.target.evaluate(columns)))
+        if self.arguments is None:
+            return _result(found)
+        arguments = [_operand(argument.evaluate(columns)) for argument in self.arguments]
+        options = {name: _operand(option.evaluate(columns)) for name, option in self.options.items()}
+        return _result(found(*arguments, **options))
+
+
+@record("learnt")
+class Learnt(Node):
+    """A transform with a stored state."""
+
+    basis: Basis
+    arguments: tuple[Node, ...]
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Values:
+        return self.basis(*[as_floats(argument.evaluate(columns)) for argument in self.arguments])
+
+
+def check_names(root: Node) -> None:
+    """Refuse a tree that names an unknown function or method, or that is too large to be a formula's."""
+    waiting: list[Any] = [root]
+    for _ in range(100_000):
+        if not waiting:
+            return
+        node = waiting.pop()
+        if isinstance(node, Call) and not isinstance(node.function, Foreign):
+            functions.known_function(node.function)
+        if isinstance(node, Method) and node.path not in functions.METHODS:
+            raise LcpiError(f"{node.path!r} is not a method that lcpi knows.")
+        if isinstance(node, tuple | dict | Node) and not isinstance(node, Constant):
+            waiting += (
+                node if isinstance(node, tuple) else (node if isinstance(node, dict) else vars(node)).values()
+            )
+    raise LcpiError("a term is too large.")

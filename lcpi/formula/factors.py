@@ -1,0 +1,215 @@
+"""The three kinds of factor in a term: numbers, categories and smooths."""
+
+import ast
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError, listing
+from lcpi._records import record
+from lcpi.formula import text
+from lcpi.formula.columns import Values
+from lcpi.formula.compiler import CATEGORICAL, Compiled, Compiler, refuse_infinite
+from lcpi.formula.expressions import Node, Read, as_floats
+from lcpi.formula.labels import Label, Labels, plain
+from lcpi.formula.parser import MAX_COLUMNS
+from lcpi.formula.smooths import UNPENALISED, Smoother
+from lcpi.formula.snippets import quoted
+from lcpi.formula.splines import row_products
+
+
+@record("numeric")
+class Numeric:
+    """One column of numbers, or several."""
+
+    label: str
+    node: Node
+    width: int
+
+    def evaluate(self, columns: Mapping[str, Values]) -> FloatArray:
+        values = as_floats(self.node.evaluate(columns))
+        return values[:, 0] if values.ndim == 2 and self.width == 1 else values
+
+
+@record("categorical")
+class Categorical:
+    """Levels, matched by value."""
+
+    label: str
+    node: Node
+    levels: tuple[Label, ...]
+
+    def evaluate(self, columns: Mapping[str, Values]) -> Labels:
+        return _as_labels(self.node.evaluate(columns), self.label)
+
+
+@record("smooth")
+class Smooth:
+    """`s()`. Its `inputs` and its `by` are factors too, named by their labels."""
+
+    label: str
+    inputs: tuple[str, ...]
+    smoother: Smoother
+    by: str | None
+    by_levels: tuple[Label, ...]  # none if `by` is a number
+
+    @property
+    def blocks(self) -> IntArray:
+        """Each column's penalty; every level of `by` has its own."""
+        own = self.smoother.blocks
+        if self.by is not None and not self.by_levels:
+            return np.concatenate([[UNPENALISED], own])
+        copies = range(max(len(self.by_levels), 1))
+        return np.concatenate([np.where(own < 0, own, own + copy * (own.max() + 1)) for copy in copies])
+
+    @property
+    def width(self) -> int:
+        return len(self.blocks)
+
+    def basis(self, values: Mapping[str, np.ndarray]) -> FloatArray:
+        curve = self.smoother(*[values[name] for name in self.inputs])
+        if self.by is None:
+            return curve
+        if self.by_levels:
+            return row_products(np.eye(len(self.by_levels))[values[self.by]], curve)
+        return np.column_stack([np.ones(len(curve)), curve]) * values[self.by][:, None]
+
+
+Factor: TypeAlias = Numeric | Categorical | Smooth
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A factor, with what it gave on the labeled rows: floats, level codes, or nothing for a smooth."""
+
+    factor: Factor
+    values: Any = None
+    contrast: Any = None
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Whatever goes wrong inside becomes an LcpiError that names the term."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, LcpiError) else f"{type(error).__name__}: {error}"
+        if cause.startswith((f"column {label!r}", f"data has no column {label!r}")):
+            raise LcpiError(cause) from None
+        cause = cause.replace("_regression_spline.<locals>.learn()", "it").replace("<lambda>()", "it")
+        raise LcpiError(f"term {label!r}: {cause}{'' if cause.endswith(('.', '?')) else '.'}") from None
+
+
+def _as_labels(value: Values, name: str) -> Labels:
+    return value if isinstance(value, Labels) else Labels.of(value, name)
+
+
+def _is_categorical(value: Values) -> bool:
+    return isinstance(value, Labels) or value.dtype.kind in "bO"
+
+
+def called_name(tree: ast.expr) -> str:
+    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else ""
+
+
+def learn_factor(compiler: Compiler, tree: ast.expr) -> list[Learned]:
+    """The factor that `tree` describes, last, after any that it is built on."""
+    label = compiler.snippet.label if tree is compiler.snippet.tree else compiler.snippet.text(tree)
+    if isinstance(tree, ast.Name):
+        label = compiler.snippet.columns.get(tree.id, label)
+    if isinstance(tree, ast.Call) and called_name(tree) == "s":
+        return _learn_smooth(compiler, tree, label)
+    if isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL:
+        return [_learn_declared(compiler, tree, label)]
+    compiled = _varying(compiler, tree)
+    if _is_categorical(compiled.value):
+        labels = _as_labels(compiled.value, label)
+        _refuse_false_categories(label, labels)
+        return [_categorical(label, compiled.node, labels, labels.used())]
+    compiled = compiler.numeric(compiled)
+    if compiled.value.dtype.kind != "f" or compiled.value.ndim > 2 or not compiled.value.size:
+        raise LcpiError("it must give a real number in each row")
+    refuse_infinite([compiled.value])
+    width = compiled.value.shape[1] if compiled.value.ndim == 2 else 1
+    values = compiled.value.reshape(-1) if width == 1 else compiled.value
+    return [Learned(Numeric(label, compiled.node, width), values)]
+
+
+def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
+    if isinstance(tree, ast.Name) and not compiler.reads_columns(tree):
+        raise compiler.unknown(tree.id)
+    compiled = compiler.compile(tree)
+    if compiled.is_constant or not compiler.has_rows(compiled.value) or isinstance(compiled.value, list):
+        raise LcpiError("it does not give one value for each row of the data")
+    return compiled
+
+
+def _refuse_false_categories(label: str, labels: Labels) -> None:
+    count = len(labels.used())
+    identifier = text.looks_like_identifier(count, len(labels))
+    if any(isinstance(level, str) for level in labels.levels) and (identifier or not labels.declared):
+        text.refuse_disguised(label, labels, f", or write C({quoted(label)}) if these are categories")
+    if identifier:
+        raise LcpiError(
+            f"column {label!r} has {count:,} levels in {len(labels):,} rows, so it looks like an identifier. "
+            f"Leave it out, as in y ~ . - {quoted(label)}."
+        )
+
+
+def _categorical(
+    label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: Any = None
+) -> Learned:
+    if len(levels) > MAX_COLUMNS:
+        raise LcpiError(f"it has {len(levels):,} levels, past the limit of {MAX_COLUMNS:,} design columns")
+    codes = labels.positions(levels)
+    if np.any(labels.codes < 0):
+        refuse_infinite([np.where(labels.codes < 0, np.nan, 0)])
+    if np.any(codes < 0):
+        raise LcpiError(f"its levels= leaves out {listing(labels[codes < 0].used())}")
+    text.warn_of_near_duplicates(node.name if isinstance(node, Read) else label, levels)
+    return Learned(Categorical(label, node, levels), codes, contrast)
+
+
+def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> Learned:
+    """`C(g, contrast, levels)`, `factor(g, levels)` or `relevel(g, ref)`."""
+    known = {"C": ["contrast", "levels"], "factor": ["levels"], "relevel": ["ref"]}[called_name(tree)]
+    given = dict(zip(known, tree.args[1:], strict=False)) | {k.arg or "": k.value for k in tree.keywords}
+    if not 1 <= len(tree.args) <= len(known) + 1 or not set(given) <= set(known):
+        raise LcpiError(f"it takes a column, and then only {' and '.join(known)}")
+    inner = tree.args[0]
+    if isinstance(inner, ast.Call) and called_name(inner) in CATEGORICAL and len(inner.args) == 1:
+        inner = inner if inner.keywords else inner.args[0]
+    compiled = _varying(compiler, inner)
+    labels, options = _as_labels(compiled.value, label), {k: compiler.constant(v) for k, v in given.items()}
+    levels = labels.used()
+    if options.get("levels") is not None:
+        levels = tuple(level for level in dict.fromkeys(map(plain, options["levels"])) if level in levels)
+    if "ref" in options:
+        if options["ref"] not in levels:
+            raise LcpiError(f"{options['ref']!r} is not among its levels, {listing(levels)}")
+        levels = tuple(sorted(levels, key=lambda level: level != options["ref"]))
+    return _categorical(label, compiled.node, labels, levels, options.get("contrast"))
+
+
+def _learn_smooth(compiler: Compiler, tree: ast.Call, label: str) -> list[Learned]:
+    given = {item.arg: item.value for item in tree.keywords}
+    if not 1 <= len(tree.args) <= 2 or not set(given) <= {"k", "period", "by", "bs"}:
+        raise LcpiError("its forms are s(x), s(x, k=20), s(x, period=24), s(x, by=group) and s(x, z)")
+    if "bs" in given and compiler.constant(given["bs"]) != "cr":
+        raise LcpiError('its basis is always bs="cr"; for a cyclic smooth, give period=')
+    inputs = [learn_factor(compiler, argument)[-1] for argument in tree.args]
+    if any(not isinstance(part.factor, Numeric) or part.factor.width > 1 for part in inputs):
+        raise LcpiError("it smooths columns of numbers; for one curve in each group, write s(x, by=group)")
+    k, period = (compiler.compile(given[name]).value if name in given else None for name in ("k", "period"))
+    smoother = Smoother.learn([part.values for part in inputs], k, period)
+    by = [learn_factor(compiler, given["by"])[-1]] if "by" in given else []
+    if by and (isinstance(by[0].factor, Smooth) or by[0].values.ndim > 1):
+        raise LcpiError("by= takes one column")
+    levels = getattr(by[0].factor, "levels", ()) if by else ()
+    names = tuple(part.factor.label for part in inputs)
+    return [*inputs, *by, Learned(Smooth(label, names, smoother, by[0].factor.label if by else None, levels))]

@@ -1,0 +1,111 @@
+"""Every kind of table that users bring becomes a pandas frame here."""
+
+import difflib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import LcpiError, listing
+
+
+def is_dask(data: object) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "map_partitions")
+
+
+def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A pandas frame with text column names. It may share memory with `data`."""
+    if is_dask(data):
+        raise LcpiError(
+            f"{argument} is a Dask frame, but these rows must be in memory. Pass {argument}.compute(), or a "
+            f"sample such as {argument}.sample(frac=0.01).compute(). Dask frames work as unlabeled=, and in "
+            "predict and evaluate."
+        )
+    if not isinstance(data, pd.DataFrame):
+        try:
+            data = _convert(data, argument)
+        except LcpiError:
+            raise
+        except (ValueError, TypeError) as error:
+            raise LcpiError(
+                f"{argument} cannot be read as a table ({error}). Give columns of one dimension and one length."
+            ) from None
+    if isinstance(data.columns, pd.MultiIndex):
+        raise LcpiError(
+            f"{argument} has several levels of column names. Flatten them first: "
+            f"{argument}.columns = ['_'.join(map(str, names)) for names in {argument}.columns]."
+        )
+    if not all(isinstance(name, str) for name in data.columns.tolist()):
+        data = data.rename(columns=str)
+    return data
+
+
+def _convert(data: Any, argument: str) -> pd.DataFrame:
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars converts through pyarrow, which it does not install
+            return pd.DataFrame(data.to_dict(as_series=False))
+    if hasattr(data, "to_pandas") and hasattr(data, "column_names"):
+        return data.to_pandas()
+    if isinstance(data, Mapping):
+        indexes = [column.index for column in data.values() if isinstance(column, pd.Series)]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise LcpiError(
+                f"the Series in {argument} have different indexes, so it is unclear which values form a row. "
+                "Join them into one DataFrame first."
+            )
+        one_row = len(data) > 0 and all(np.ndim(column) == 0 for column in data.values())
+        return pd.DataFrame([dict(data)] if one_row else dict(data))
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data, copy=True)
+    hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
+    hint = " For one row, use frame.iloc[[i]]." if isinstance(data, pd.Series) else hint
+    raise LcpiError(
+        f"{argument} must be a table with named columns (a pandas or polars frame, an Arrow table or a dict of "
+        f"arrays), not {type(data).__name__}.{hint}"
+    )
+
+
+def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
+    """A frame that later edits to `data` cannot reach. pandas 3 copies only when one is made."""
+    return as_frame(data, argument).copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
+def get_column(frame: pd.DataFrame, name: str, argument: str = "data") -> pd.Series:
+    if name not in frame.columns:
+        raise unknown_column(name, frame.columns, argument)
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise LcpiError(
+            f"{argument} has {column.shape[1]} columns named {name!r}. Rename or drop the extra ones."
+        )
+    return column
+
+
+def unknown_column(name: str, columns: Iterable[str], argument: str = "data") -> LcpiError:
+    """The error for a column that is not there, with the likeliest cause."""
+    names = list(columns)
+    return LcpiError(f"{argument} has no column {name!r}. {_likely_cause(name, names)}")
+
+
+def _likely_cause(name: str, names: list[str]) -> str:
+    if not names:
+        return "It has no columns at all."
+    for separator in ";\t|,":
+        if len(names) <= 2 and separator in names[0]:
+            return f"Its header {names[0]!r} was not split: read the file with sep={separator!r}."
+    folded = {other.strip().casefold(): other for other in names}
+    for match in difflib.get_close_matches(name.casefold()[:200], folded, n=1, cutoff=0.6):
+        nearest = folded[match]
+        if nearest != nearest.strip():
+            return f"Did you mean {nearest!r}? Remove the stray spaces with data.columns.str.strip()."
+        quoting = "" if nearest.replace(".", "_").isidentifier() else " In a formula, put it in backticks."
+        return f"Did you mean {nearest!r}?{quoting}"
+    if len(names) == 1 or 2 * sum(other.startswith("Unnamed: ") for other in names) >= len(names):
+        return (
+            f"Its columns are {listing(names)}. If the file has a title above its header, read it with "
+            "skiprows=; if it has another separator or encoding, with sep= or encoding=."
+        )
+    return f"Its columns are {listing(names, 12)}."

@@ -1,0 +1,135 @@
+"""The functions that a formula may use and a saved file may name.
+
+Loading a file can call nothing else, so each entry must be free of side effects.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lcpi._errors import LcpiError
+
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _is_in(x: Any, values: Any) -> Any:
+    return pd.Series(x).isin(list(values)).to_numpy()
+
+
+def _as_numeric(x: Any) -> Any:
+    return np.asarray(x, dtype=float)
+
+
+def _ordering(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def guarded(left: Any, right: Any) -> Any:
+        if any(getattr(side, "dtype", None) == np.dtype(object) for side in (left, right)):
+            raise LcpiError("text would be compared in alphabetical order; name the levels with g in [...]")
+        return compare(left, right)
+
+    return guarded
+
+
+def _matrix_column(matrix: Any, index: int) -> Any:
+    return matrix[:, index]
+
+
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": _ordering(operator.lt),
+    "<=": _ordering(operator.le),
+    ">": _ordering(operator.gt),
+    ">=": _ordering(operator.ge),
+    "in": _is_in,
+    "not in": lambda x, values: ~_is_in(x, values),
+}
+# As ufuncs, so that 9**9**9 overflows at once and "a" * 10**9 is refused.
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "**": np.power,
+    "negative": np.negative,
+    "positive": np.positive,
+}
+LOGIC: dict[str, Callable[..., Any]] = {"&": np.logical_and, "|": np.logical_or, "~": np.logical_not}
+BARE: dict[str, Callable[..., Any]] = {
+    **{
+        name: getattr(np, name)
+        for name in ["exp", "sqrt", "log2", "log10", "log1p", "expm1", "sign", "floor"]
+    },
+    **{name: getattr(np, name) for name in ["sin", "cos", "tan", "tanh", "abs", "round"]},
+    "log": _log,
+    "asinh": np.arcsinh,
+    "ceiling": np.ceil,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ifelse": np.where,
+    "as_numeric": _as_numeric,
+}
+# These give one value for all rows, which is fixed at the fit; a file never names them.
+CONSTANT_MAKERS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ["mean", "median", "quantile", "sum"]},
+    "min": lambda *values: np.min(values[0]) if len(values) == 1 else min(values),
+    "max": lambda *values: np.max(values[0]) if len(values) == 1 else max(values),
+    "sd": lambda x: np.std(x, ddof=1),
+    "c": lambda *values: list(values),
+    **{function.__name__: function for function in (len, list, sorted, range)},
+}
+NAMES: dict[str, Any] = {"np": np, "numpy": np, "pd": pd, "pi": np.pi, "float": float, "int": int, "str": str}
+_NUMPY = ["where", "clip", "round", "around", "digitize", "isin", "interp", "column_stack", "sinc", "select"]
+METHODS = frozenset(
+    ["abs", "astype", "between", "clip", "isin", "map", "pow", "replace", "round", "to_numpy", "values"]
+    + [f"str.{name}" for name in ["lower", "upper", "strip", "len", "startswith", "endswith", "slice", "get"]]
+    + [f"dt.{name}" for name in ["year", "quarter", "month", "day", "hour", "minute", "second", "days"]]
+    + [f"dt.{name}" for name in ["dayofweek", "day_of_week", "weekday", "dayofyear", "day_of_year"]]
+    + [f"dt.{name}" for name in ["day_name", "month_name", "total_seconds"]]
+)
+
+
+@cache
+def _table() -> dict[str, Callable[..., Any]]:
+    ufuncs = {f"np.{value.__name__}": value for value in vars(np).values() if isinstance(value, np.ufunc)}
+    others = {f"np.{name}": getattr(np, name) for name in _NUMPY}
+    return (
+        COMPARISONS | ARITHMETIC | LOGIC | BARE | ufuncs | others | {"pd.cut": pd.cut, "[:,]": _matrix_column}
+    )
+
+
+def known_function(name: str) -> Callable[..., Any]:
+    found = _table().get(name)
+    if found is None and name in ("special.expit", "special.logit", "special.ndtr", "special.ndtri"):
+        found = getattr(scipy.special, name.removeprefix("special."))
+    if found is None:
+        raise LcpiError(f"{name!r} is not a function that lcpi knows.")
+    return found
+
+
+def name_of(function: Any) -> str | None:
+    """The name under which a function is known, if it is."""
+    for prefix in ("np.", "pd.", "special."):
+        name = prefix + str(getattr(function, "__name__", ""))
+        try:
+            if known_function(name) is function:
+                return name
+        except LcpiError:
+            continue
+    return None
+
+
+def is_rowwise(name: str) -> bool:
+    """Whether a known function is sure to treat each row alone."""
+    function = known_function(name)
+    if isinstance(function, np.ufunc):
+        return function.signature is None
+    return name in COMPARISONS or name in BARE

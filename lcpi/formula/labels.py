@@ -1,0 +1,84 @@
+"""Categories, matched by value however they are stored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import IntArray, Rows
+from lcpi._errors import LcpiError
+
+Label: TypeAlias = str | int | float | bool
+
+
+def plain(value: Any) -> Label:
+    """One spelling for each value: 2, 2.0 and numpy's 2 are the same level."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if isinstance(value, Number) and not isinstance(value, complex):
+        number = float(value)  # type: ignore[arg-type]
+        return int(number) if number.is_integer() else number
+    if hasattr(value, "year") and hasattr(value, "isoformat"):
+        moment = pd.Timestamp(value)
+        return str(moment.tz_convert("UTC") if moment.tz else moment).removesuffix(" 00:00:00")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def by_value(label: Label) -> tuple[bool, Any]:
+    """A sort key that puts numbers before text."""
+    return isinstance(label, str), label
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A level for each row: `codes` index `levels`, and -1 is missing."""
+
+    codes: IntArray
+    levels: tuple[Label, ...]
+    declared: bool = False  # a Categorical: the user chose the order, and means them as categories
+
+    @staticmethod
+    def of(values: Any, name: str) -> "Labels":
+        series = values if isinstance(values, pd.Series) else pd.Series(values)
+        declared = isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype)
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
+        else:
+            try:
+                codes, distinct = pd.factorize(series.astype(object) if declared else series)
+            except (TypeError, NotImplementedError):
+                raise LcpiError(
+                    f"{name!r} holds lists or other containers. Give one value in each row."
+                ) from None
+        found = [plain(value) for value in distinct.tolist()]
+        # An empty cell is missing, whether it was read as NaN or as blank text.
+        kept = [label for label in dict.fromkeys(found) if label == label and str(label).strip()]
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            kept.sort(key=by_value)
+        return Labels(Labels(codes, tuple(found)).positions(kept), tuple(kept), declared)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Rows) -> "Labels":
+        return Labels(self.codes[rows], self.levels, self.declared)
+
+    def used(self) -> tuple[Label, ...]:
+        """The levels that some row has."""
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return tuple(level for level, count in zip(self.levels, counts, strict=True) if count)
+
+    def positions(self, levels: Sequence[Label]) -> IntArray:
+        """Each row's place in another list of levels, or -1."""
+        place = {level: index for index, level in enumerate(levels)}
+        return np.array([place.get(level, -1) for level in self.levels] + [-1], dtype=np.intp)[self.codes]
+
+    def values(self) -> np.ndarray:
+        """Each row's level: floats if all levels are numbers, and objects if not."""
+        numeric = not any(isinstance(level, str) for level in self.levels)
+        return np.array([*self.levels, np.nan], dtype=float if numeric else object)[self.codes]

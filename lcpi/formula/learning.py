@@ -1,0 +1,247 @@
+"""Learning an encoding from the formulas and the labeled rows."""
+
+import ast
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi.formula import columns as cols
+from lcpi.formula.columns import Column, Values
+from lcpi.formula.compiler import CATEGORICAL, Compiler
+from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, read_columns
+from lcpi.formula.expressions import Read
+from lcpi.formula.factors import Learned, Numeric, Smooth, blaming, called_name, learn_factor
+from lcpi.formula.frames import get_column, unknown_column
+from lcpi.formula.labels import Labels
+from lcpi.formula.layout import feature_layout, model_layout
+from lcpi.formula.parser import Side, parse_response, parse_side, split
+from lcpi.formula.snippets import Snippet, quoted
+from lcpi.formula.text import refuse_disguised
+
+FEWEST_ROWS = 3
+_ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Labeled:
+    """The rows that the model is fitted to, and an account of the others."""
+
+    design: Design
+    y: FloatArray
+    used: BoolArray  # over all the rows of the frame, like the next two
+    held_out: BoolArray
+    complete: BoolArray  # every predictor is there
+    missing: dict[str, int]  # by column
+
+
+def learn(
+    formula: str,
+    variance: str | None,
+    frame: pd.DataFrame,
+    namespace: Mapping[str, Any],
+    *,
+    missing: str = "drop",
+    linear: bool = True,
+    features: bool = False,
+    hold_out: Callable[[int], BoolArray] | None = None,
+) -> Labeled:
+    """Parse both formulas, find the complete rows, and let every transform learn from those alone.
+
+    `linear` and `features` say which layouts the learner needs. `hold_out` picks, from a count of complete
+    rows, those that the fit must not see.
+    """
+    names = dict.fromkeys(frame.columns.tolist())
+    left, right = split(formula, "formula")
+    response = parse_response(left, names)
+    outcome_names = list(response.columns.values())
+    if not outcome_names:
+        unknown = [node.id for node in ast.walk(response.tree) if isinstance(node, ast.Name)]
+        raise unknown_column(
+            unknown[-1] if isinstance(response.tree, ast.Call) and unknown else left.strip(), names
+        )
+    sides = {"mean": parse_side(right, names, outcome_names)}
+    if variance is not None:
+        sides["variance"] = parse_side(split(variance, "variance")[1], names, outcome_names)
+    snippets = list(dict.fromkeys(snippet for side in sides.values() for snippet in side.factors()))
+    predictor_names = list(dict.fromkeys(name for snippet in snippets for name in snippet.columns.values()))
+    if set(outcome_names) <= set(predictor_names):
+        raise LcpiError(
+            f"the response {response.label!r} is also among the predictors. Remove it from the right."
+        )
+
+    only_categories = _only_categories([response, *snippets])
+    kinds = {
+        name: _kind(get_column(frame, name), name in only_categories)
+        for name in outcome_names + predictor_names
+    }
+    faults = Faults()
+    columns, complete = read_columns(frame, {name: kinds[name] for name in predictor_names}, "data", faults)
+    outcomes, used = read_columns(
+        frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", faults
+    )
+    faults.report("data", missing, "")
+    _check_losses(used & complete, used, faults, outcome_names)
+    used, held_out = used & complete, np.zeros(len(frame), dtype=bool)
+    if hold_out is not None:
+        # In the order of the response, so that the choice does not depend on the order of the rows.
+        first = (columns | outcomes)[outcome_names[0]]
+        order = np.argsort(
+            np.asarray(first.codes if isinstance(first, Labels) else first)[used], kind="stable"
+        )
+        held_out[np.flatnonzero(used)[order]] = hold_out(len(order))
+        used &= ~held_out
+    columns, rows = keep_rows(columns | outcomes, used), int(used.sum())
+
+    def compiler(snippet: Snippet) -> Compiler:
+        return Compiler(snippet, columns, rows, list(names) if not snippet.is_column else [], namespace)
+
+    outcome = _learn_response(compiler(response))
+    learned: dict[str, Learned] = {}
+    reads: dict[str, tuple[str, ...]] = {}
+    for snippet in snippets:
+        with blaming(snippet.label):
+            for entry in learn_factor(compiler(snippet), snippet.tree):
+                learned.setdefault(entry.factor.label, entry)
+                reads.setdefault(entry.factor.label, tuple(snippet.columns.values()))
+    _warn_of_row_numbers(learned, formula)
+    layouts, parts = _layouts(sides, learned, linear, features)
+    described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
+    assert isinstance(outcome.factor, Numeric)
+    encoder = Encoder(
+        formula,
+        variance,
+        outcome.factor,
+        tuple(described[name] for name in outcome_names),
+        tuple(described[name] for name in predictor_names),
+        {label: entry.factor for label, entry in learned.items()},
+        reads,
+        layouts,
+        parts,
+    )
+    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
+    return Labeled(
+        Design(encoder, values, rows), outcome.values, used, held_out, complete, dict(faults.missing)
+    )
+
+
+def _only_categories(snippets: list[Snippet]) -> set[str]:
+    """The columns that appear only as `C(column)`. They are read as labels, so long integers stay exact."""
+    declared, other = set(), set()
+    for snippet in snippets:
+        tree = snippet.tree
+        direct = isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL and len(tree.args) > 0
+        direct = direct and isinstance(tree.args[0], ast.Name)  # type: ignore[attr-defined]
+        (declared if direct else other).update(snippet.columns.values())
+    return declared - other
+
+
+def _kind(series: pd.Series, categorical: bool) -> tuple[str, str | None]:
+    kind = "label" if categorical else cols.kind_of(series)
+    return kind, cols.zone_of(series, kind)
+
+
+def _check_losses(used: BoolArray, labeled: BoolArray, faults: Faults, outcome_names: list[str]) -> None:
+    count = int(used.sum())
+    worst = ", ".join(f"{name!r} is missing in {counted(n)}" for name, n in faults.missing.most_common(3))
+    if count < FEWEST_ROWS:
+        cause = f": {worst}. Fill in those columns or leave them out" if worst else ""
+        raise LcpiError(
+            f"data has {counted(count, 'complete row')} out of {len(used):,}, too few to fit{cause}."
+        )
+    if count < 0.75 * labeled.sum():
+        culprits = [(name, n) for name, n in faults.missing.most_common(4) if name not in outcome_names][:3]
+        worst = ", ".join(f"{name!r} is missing in {counted(n)}" for name, n in culprits)
+        warn(
+            f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {worst}. To keep more "
+            f"rows, fill in the values or leave the column out, as in y ~ . - {quoted(culprits[0][0])}."
+        )
+
+
+def _learn_response(compiler: Compiler) -> Learned:
+    snippet = compiler.snippet
+    with blaming(snippet.label):
+        value: Values = (
+            compiler.compile(snippet.tree).value if called_name(snippet.tree) not in CATEGORICAL else None
+        )
+    if isinstance(value, Labels) and snippet.is_column and not value.declared:
+        refuse_disguised(snippet.label, value, "")
+    if isinstance(value, pd.Series) and value.dtype.kind == "M":
+        raise LcpiError(
+            f"the response {snippet.label!r} holds dates. Subtract a start date to get durations."
+        )
+    if value is None or isinstance(value, Labels) or np.asarray(value).dtype.kind in "bO":
+        kind = "boolean" if getattr(value, "dtype", None) == np.dtype(bool) else "text or categorical"
+        shown = f" (such as {listing(value.used(), 3)})" if isinstance(value, Labels) else ""
+        raise LcpiError(
+            f"the response {snippet.label!r} is {kind}{shown}. Intervals need a numeric response."
+        )
+    with blaming(snippet.label):
+        outcome = learn_factor(compiler, snippet.tree)[-1]
+    if not isinstance(outcome.factor, Numeric) or outcome.factor.width > 1:
+        raise LcpiError(
+            f"the response {snippet.label!r} has two or more columns. Fit one response at a time."
+        )
+    if np.ptp(outcome.values) <= 4 * np.finfo(float).eps * np.abs(outcome.values[0]):
+        raise LcpiError(
+            f"the response {snippet.label!r} is constant on the complete rows: there is nothing to predict."
+        )
+    return outcome
+
+
+def _warn_of_row_numbers(learned: Mapping[str, Learned], formula: str) -> None:
+    for label, entry in learned.items():
+        through_dot = (
+            not re.search(rf"(?<!\w){re.escape(label)}(?!\w)", formula)
+            if _ROW_NUMBER.fullmatch(label)
+            else False
+        )
+        if through_dot and isinstance(entry.factor, Numeric) and isinstance(entry.factor.node, Read):
+            if np.all(entry.values % 1 == 0) and len(np.unique(entry.values)) == len(entry.values):
+                warn(
+                    f"the dot takes in column {label!r}, which looks like an identifier, as a numeric predictor. "
+                    f"To leave it out, write y ~ . - {quoted(label)}."
+                )
+
+
+def _terms(side: Side, learned: Mapping[str, Learned]) -> list[list[str]]:
+    terms = [[snippet.label for snippet in term] for term in side.terms]
+    for term in list(terms):
+        for factor in (learned[label].factor for label in term):
+            if isinstance(factor, Smooth) and len(term) > 1:
+                raise LcpiError(
+                    f"term {':'.join(term)!r}: a smooth cannot be crossed. Write s(x, by=group) or s(x, z)."
+                )
+            # The curves of s(x, by=g) are centred, so each group needs a level of its own.
+            if isinstance(factor, Smooth) and factor.by and factor.by_levels and [factor.by] not in terms:
+                terms.append([factor.by])
+    return terms
+
+
+def _layouts(
+    sides: Mapping[str, Side], learned: Mapping[str, Learned], linear: bool, features: bool
+) -> tuple[tuple[Any, ...], dict[str, int]]:
+    mean = sides["mean"]
+    both = {"mean": mean, "variance": sides.get("variance", Side(mean.terms, True))}
+    layouts: dict[object, Any] = {}
+    parts = {}
+    for part, side in both.items():
+        terms = _terms(side, learned)
+        if not terms and not side.intercept:
+            raise LcpiError(f"the {part}'s formula has no terms and no intercept. Write ~ 1 for a constant.")
+        for name, wanted, key in ((part, linear, side), (f"{part} features", features, side.terms)):
+            if wanted:
+                if key not in layouts:
+                    is_linear = name == part
+                    layouts[key] = (
+                        model_layout(terms, bool(side.intercept), learned)
+                        if is_linear
+                        else feature_layout(terms, learned)
+                    )
+                parts[name] = list(layouts).index(key)
+    return tuple(layouts.values()), parts

@@ -1,0 +1,245 @@
+"""The algebra of terms: +, -, :, *, /, ^ and the dot.
+
+patsy's parser is not used because it knows neither the dot, backticks nor R's names, recurses once for
+each term, and expands (a + b + ...)**k with no limit.
+"""
+
+import ast
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from lcpi._errors import LcpiError, warn
+from lcpi.formula.snippets import MAX_DEPTH, NAME, NUMBER, STRING, Snippet, parse_snippet
+
+MAX_COLUMNS = 2_000
+MAX_CHARACTERS = 100_000
+MAX_ORDER = 8  # factors in one interaction
+
+Term: TypeAlias = tuple[Snippet, ...]
+_QUOTED = re.compile(rf"{STRING}|`[^`]*`")
+_TOKEN = re.compile(rf"\s*(?:(?P<word>{NAME}|`[^`]*`)|(?P<other>{NUMBER}|\*\*|\S))")
+_ATTRIBUTE = re.compile(r"\.\w+")
+_BRACKET = re.compile(r"\s*[(\[]")
+_HINTS = {
+    "|": "lcpi has no random effects; write the grouping column as a term, or give it as by=",
+    "%": "for a %in% b write b/a, and put arithmetic inside I()",
+    "$": "name the column alone, without its frame",
+    **dict.fromkeys("<>=!&", "put a comparison inside I(), as in I(x > 0)"),
+}
+
+
+@dataclass(frozen=True)
+class Side:
+    """The right side of a formula."""
+
+    terms: tuple[Term, ...]
+    intercept: bool | None = None  # None until the formula says
+
+    def factors(self) -> list[Snippet]:
+        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term)
+
+
+def split(formula: object, argument: str) -> tuple[str, str]:
+    """The text on each side of the tilde."""
+    example = '"y ~ x1 + x2"' if argument == "formula" else '"~ x1 + x2"'
+    if not isinstance(formula, str):
+        raise LcpiError(f"{argument} must be text such as {example}, not {type(formula).__name__}.")
+    if len(formula) > MAX_CHARACTERS:
+        raise LcpiError(
+            f"{argument} is over {MAX_CHARACTERS:,} characters long. Write y ~ . for all columns."
+        )
+    depth, tildes = 0, []
+    for position, character in enumerate(_masked(formula)):
+        depth += (character in "([") - (character in ")]")
+        if character == "~" and depth == 0:
+            tildes.append(position)
+    if len(tildes) != 1 or bool(formula[: tildes[0]].strip()) != (argument == "formula"):
+        wanted = "the response" if argument == "formula" else "nothing"
+        raise LcpiError(f"{argument} {formula!r} must have one ~ with {wanted} on its left, as in {example}.")
+    return formula[: tildes[0]], formula[tildes[0] + 1 :]
+
+
+def _masked(text: str) -> str:
+    """The text with its quoted parts blotted out, so that their brackets do not count."""
+    return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
+
+
+def parse_response(text: str, columns: Collection[str]) -> Snippet:
+    snippet = Snippet.of_column(text.strip()) if text.strip() in columns else parse_snippet(text, columns)
+    tree = snippet.tree
+    summed = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and len(snippet.columns) > 1
+    if summed or isinstance(tree, ast.Tuple | ast.List) or snippet.label.startswith("cbind("):
+        raise LcpiError(
+            f"the response {snippet.label!r} has two or more columns. Fit one response at a time, or write "
+            "I(a + b) for a sum."
+        )
+    return snippet
+
+
+def parse_side(text: str, columns: Collection[str], response: Collection[str]) -> Side:
+    parser = _Parser(text, columns, response)
+    side = parser.sum(0)
+    if parser.token:
+        raise parser.error(f"did not expect {parser.token!r}")
+    return Side(side.terms, side.intercept is not False)
+
+
+def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+    seen: dict[frozenset[Snippet], Term] = {}
+    for count, term in enumerate(terms):
+        seen.setdefault(frozenset(term), term)
+        if len(seen) > MAX_COLUMNS or count > 100 * MAX_COLUMNS:
+            raise LcpiError(
+                f"the formula expands past {MAX_COLUMNS:,} design columns at the term {term_label(term)!r}. "
+                "Use fewer columns or interactions."
+            )
+        if len(term) > MAX_ORDER:
+            raise LcpiError(f"the term {term_label(term)!r} crosses over {MAX_ORDER} factors. Use fewer.")
+    return tuple(seen.values())
+
+
+def _crossed(left: Iterable[Term], right: tuple[Term, ...]) -> tuple[Term, ...]:
+    return _distinct(tuple(dict.fromkeys(first + second)) for first in left for second in right)
+
+
+class _Parser:
+    """Recursive descent, with one method for each level of precedence."""
+
+    def __init__(self, text: str, columns: Collection[str], response: Collection[str]) -> None:
+        self.text, self.masked, self.columns, self.response = text, _masked(text), columns, response
+        self.start = self.end = 0
+        self.token, self.is_word = "", False
+        self.advance()
+
+    def advance(self) -> str:
+        """Move to the next token, and return the one left behind."""
+        previous, found = self.token, _TOKEN.match(self.text, self.end)
+        self.is_word = bool(found and found["word"])
+        self.start, self.end = found.span(found.lastgroup or 0) if found else (len(self.text),) * 2
+        while self.is_word:  # a factor runs on through its calls, subscripts and attributes
+            if more := _ATTRIBUTE.match(self.masked, self.end):
+                self.end = more.end()
+            elif more := _BRACKET.match(self.masked, self.end):
+                self.end = self.closing(more.end())
+            else:
+                break
+        self.token = self.text[self.start : self.end]
+        return previous
+
+    def closing(self, position: int) -> int:
+        depth = 1
+        for index in range(position, len(self.masked)):
+            depth += (self.masked[index] in "([") - (self.masked[index] in ")]")
+            if depth == 0:
+                return index + 1
+        raise self.error("a bracket is never closed")
+
+    def error(self, problem: str) -> LcpiError:
+        hint = _HINTS.get(self.token, "join terms with +, and put unusual column names in backticks")
+        near = self.text[max(self.start - 30, 0) : self.end + 30].strip()
+        return LcpiError(f"cannot read the formula near {near!r}: {problem}; {hint}.")
+
+    def sum(self, depth: int) -> Side:
+        if depth > MAX_DEPTH:
+            raise self.error("its brackets are nested too deeply")
+        terms: dict[frozenset[Snippet], Term] = {}
+        intercept, first = None, True
+        while first or self.token in ("+", "-"):
+            adding = (self.advance() if self.token in ("+", "-") else "+") == "+"
+            if adding and self.token in ("+", "-"):  # y ~ x + -1
+                adding = self.advance() == "+"
+            side, first = self.product(depth), False
+            intercept = intercept if side.intercept is None else side.intercept == adding
+            if adding:
+                terms.update({frozenset(term): terms.get(frozenset(term), term) for term in side.terms})
+                if len(terms) > MAX_COLUMNS:
+                    _distinct(terms.values())
+            elif side.terms and not [term for term in side.terms if terms.pop(frozenset(term), None)]:
+                self.removed_nothing(side.terms[0])
+        return Side(tuple(terms.values()), intercept)
+
+    def removed_nothing(self, term: Term) -> None:
+        for factor in term:
+            if not factor.columns:
+                parse_snippet(f"`{factor.label}`", self.columns)  # names the nearest column
+        warn(
+            f"the formula removes {term_label(term)!r}, which is not among its terms. To subtract, use I(a - b)."
+        )
+
+    def product(self, depth: int) -> Side:
+        left = self.interaction(depth)
+        while self.token in ("*", "/"):
+            nested = self.advance() == "/"
+            right = self.interaction(depth)
+            self.refuse_arithmetic(left, right)
+            outer = (tuple(left.factors()),) if nested else left.terms
+            left = Side(
+                _distinct(left.terms + (() if nested else right.terms) + _crossed(outer, right.terms))
+            )
+        return left
+
+    def interaction(self, depth: int) -> Side:
+        left = self.power(depth)
+        while self.token == ":":
+            self.advance()
+            right = self.power(depth)
+            self.refuse_arithmetic(left, right)
+            left = Side(_crossed(left.terms, right.terms))
+        return left
+
+    def refuse_arithmetic(self, left: Side, right: Side) -> None:
+        if left.intercept is not None or right.intercept is not None:
+            raise LcpiError(
+                "0 and 1 stand for the intercept and cannot be crossed. Put arithmetic inside I()."
+            )
+        if len(left.terms) == 1 and left.terms == right.terms:
+            label = term_label(left.terms[0])
+            raise LcpiError(
+                f"{label} crossed with itself is just {label}. For its square, write I({label}**2)."
+            )
+
+    def power(self, depth: int) -> Side:
+        base = self.atom(depth)
+        if self.token not in ("^", "**"):
+            return base
+        self.advance()
+        exponent = self.advance()
+        if len(base.terms) == 1:
+            label = term_label(base.terms[0])
+            raise LcpiError(
+                f"in a formula, {label}^{exponent} crosses {label} with itself and gives just {label}. "
+                f"For the power, write I({label}**{exponent})."
+            )
+        if not re.fullmatch("[1-9][0-9]{0,8}", exponent) or base.intercept is not None:
+            raise self.error("terms can only be crossed to a whole power, as in (a + b)^2")
+        terms = base.terms
+        for _ in range(min(int(exponent), len(base.terms)) - 1):
+            terms = _distinct(terms + _crossed(terms, base.terms))
+        return Side(terms)
+
+    def atom(self, depth: int) -> Side:
+        if self.is_word:
+            return Side(((parse_snippet(self.advance(), self.columns),),))
+        if self.token in ("0", "1"):
+            return Side((), self.advance() == "1")
+        if self.token == ".":
+            self.advance()
+            return Side(_distinct((Snippet.of_column(n),) for n in self.columns if n not in self.response))
+        if self.token == "(":
+            self.advance()
+            inside = self.sum(depth + 1)
+            if self.token != ")":
+                raise self.error("expected a closing bracket")
+            self.advance()
+            return inside
+        if re.fullmatch(NUMBER, self.token):
+            raise self.error(f"the number {self.token} is not a term, and arithmetic belongs inside I()")
+        raise self.error(
+            f"expected a term, not {self.token!r}" if self.token else "a term is missing at its end"
+        )

@@ -1,0 +1,96 @@
+"""The Python expression inside one factor of a formula, with R's spellings accepted."""
+
+import ast
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from lcpi._errors import LcpiError
+from lcpi.formula.frames import unknown_column
+
+STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+NAME = r"(?:\.?[^\W\d][\w.]*)"
+_TOKEN = re.compile(
+    rf"Q\(\s*(?P<quoted>{STRING})\s*\)|{STRING}|`(?P<ticked>[^`]*)`|{NUMBER}|(?P<name>{NAME})|\S|\s+"
+)
+_PLACEHOLDER = re.compile(r"_column(\d+)_")
+_FROM_R = {
+    "^": "**",
+    "TRUE": "True",
+    "FALSE": "False",
+    "as.factor": "factor",
+    "as.numeric": "as_numeric",
+    "Boundary.knots": "boundary_knots",
+}
+MAX_DEPTH = 60
+
+
+@dataclass(frozen=True)
+class Snippet:
+    """A parsed expression, in which placeholders stand for the columns. Equal ones have equal labels."""
+
+    label: str
+    is_column: bool
+    tree: ast.expr = field(compare=False)
+    columns: dict[str, str] = field(compare=False)  # by placeholder
+
+    @staticmethod
+    def of_column(name: str) -> "Snippet":
+        return Snippet(name, True, ast.Name("_column0_"), {"_column0_": name})
+
+    def text(self, tree: ast.AST) -> str:
+        """Part of the expression, as the user would write it."""
+        return _PLACEHOLDER.sub(lambda found: quoted(self.columns.get(found[0], found[0])), ast.unparse(tree))
+
+
+def quoted(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
+def parse_snippet(code: str, columns: Collection[str]) -> Snippet:
+    found: dict[str, str] = {}
+
+    def placeholder(name: str) -> str:
+        if name not in columns:
+            raise unknown_column(name, columns)
+        return found.setdefault(name, f"_column{len(found)}_")
+
+    def rewrite(token: re.Match[str]) -> str:
+        if token["quoted"]:
+            return placeholder(re.sub(r"\\(['\"\\])", r"\1", token["quoted"][1:-1]))
+        if token["ticked"] is not None:
+            return placeholder(token["ticked"])
+        after_value = token[0][0] == "." and code[: token.start()].rstrip()[-1:] in tuple(")]`")
+        if token["name"] and not after_value:
+            # A name that is called, or is an option's, is no column: C(C) and bs(x, df=df) work.
+            parts = token["name"].split(".")
+            is_value = not re.match(r"\s*(\(|=(?!=))", code[token.end() : token.end() + 40])
+            for count in range(len(parts) - (not is_value), 0, -1):
+                if ".".join(parts[:count]) in columns:
+                    return ".".join([placeholder(".".join(parts[:count])), *parts[count:]])
+        return " " if token[0].isspace() else _FROM_R.get(token[0], token[0])
+
+    try:
+        tree = ast.parse(_TOKEN.sub(rewrite, code).strip(), mode="eval").body
+    except LcpiError:
+        raise
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise LcpiError(
+            f"cannot read {code.strip()!r} in the formula. A term is a column or a Python call such as "
+            "I(a + b); put unusual column names in backticks."
+        ) from None
+    _refuse_deep(tree, code)
+    names = {holder: name for name, holder in found.items()}
+    if isinstance(tree, ast.Name) and tree.id in names:
+        return Snippet.of_column(names[tree.id])
+    return Snippet(Snippet("", False, tree, names).text(tree), False, tree, names)
+
+
+def _refuse_deep(tree: ast.AST, code: str) -> None:
+    level = [tree]
+    for _ in range(MAX_DEPTH):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise LcpiError(f"the term {code[:40]!r}... is nested too deeply. Compute it as a column first.")

@@ -1,0 +1,193 @@
+"""Spline bases with stored knots, which go on linearly beyond them.
+
+`bs`, `cr`, `cc` and `te` give the same columns as patsy's, whose state can be neither saved nor copied
+and whose `bs` refuses to extrapolate.
+"""
+
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi._records import record
+from lcpi.formula.parser import MAX_COLUMNS
+
+
+def whole_number(value: Any, name: str, least: int, most: int = MAX_COLUMNS) -> int:
+    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
+    if not is_number or not least <= value <= most or value != int(value):
+        raise LcpiError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
+    return int(value)
+
+
+def one_column(x: FloatArray) -> FloatArray:
+    if x.ndim != 1:
+        raise LcpiError("it takes one column")
+    return x
+
+
+def row_products(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Every column of `left` times every column of `right`, with `right` varying fastest."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+def _extended(spline: Any, x: FloatArray, low: float, high: float, slopes: bool = True) -> FloatArray:
+    inside = np.clip(x, low, high)
+    values = spline(inside)
+    beyond = np.flatnonzero(x != inside)
+    if slopes and len(beyond):
+        values[beyond] += spline(inside[beyond], 1) * (x - inside)[beyond, None]
+    return values
+
+
+@record("b-spline")
+class BSpline:
+    """B-splines on all the `knots`, the repeated boundary knots among them."""
+
+    knots: FloatArray
+    degree: int
+    include_intercept: bool
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        count = len(self.knots) - self.degree - 1
+        spline = scipy.interpolate.BSpline(self.knots, np.eye(count), self.degree)
+        values = _extended(spline, x, self.knots[0], self.knots[-1], self.degree > 0)
+        return values if self.include_intercept else values[:, 1:]
+
+
+@record("cubic-spline")
+class CubicSpline:
+    """Natural or cyclic cubic splines; each column of `values` gives one by its values at the knots."""
+
+    knots: FloatArray
+    values: FloatArray
+    cyclic: bool
+
+    @staticmethod
+    def cardinal(knots: FloatArray, cyclic: bool) -> "CubicSpline":
+        """One spline for each knot, which is 1 there and 0 at the others."""
+        values = np.eye(len(knots) - cyclic)
+        return CubicSpline(knots, np.vstack([values, values[:1]]) if cyclic else values, cyclic)
+
+    @cached_property
+    def unit_spline(self) -> Any:
+        """The splines, with the knots moved to the range 0 to 1."""
+        ends = "periodic" if self.cyclic else "natural"
+        return scipy.interpolate.CubicSpline(self._unit(self.knots), self.values, bc_type=ends)
+
+    def _unit(self, x: FloatArray) -> FloatArray:
+        return (x - self.knots[0]) / (self.knots[-1] - self.knots[0])
+
+    def __call__(self, x: FloatArray) -> FloatArray:
+        if self.cyclic:
+            return self.unit_spline(self._unit(x) % 1)
+        return _extended(self.unit_spline, self._unit(x), 0, 1)
+
+    def combined(self, weights: FloatArray) -> "CubicSpline":
+        values = self.values @ weights
+        if self.cyclic:
+            values[-1] = values[0]
+        return CubicSpline(self.knots, values, self.cyclic)
+
+
+@record("tensor")
+class Tensor:
+    """Products of the columns of several bases, under optional constraints."""
+
+    free: FloatArray | None
+
+    def __call__(self, *bases: FloatArray) -> FloatArray:
+        products = reduce(row_products, [basis[:, None] if basis.ndim == 1 else basis for basis in bases])
+        return products if self.free is None else products @ self.free
+
+
+def _free_directions(constraints: Any, columns: FloatArray) -> FloatArray:
+    """A basis of the coefficients that meet the constraints."""
+    centred = isinstance(constraints, str) and constraints == "center"
+    rows = np.atleast_2d(columns.mean(axis=0) if centred else np.asarray(constraints, dtype=float))
+    return np.linalg.qr(rows.T, mode="complete")[0][:, len(rows) :]
+
+
+def _knots(
+    x: FloatArray, spread: FloatArray, count: int | None, knots: Any, low: float | None, high: float | None
+) -> FloatArray:
+    """The boundary knots round the inner ones, which are given or lie at quantiles of `spread`."""
+    low, high = x.min() if low is None else low, x.max() if high is None else high
+    if not low < high:
+        raise LcpiError("its column is constant, or its bounds are in the wrong order")
+    if knots is None:
+        if count is None:
+            raise LcpiError("it needs df= or knots=")
+        knots = np.quantile(spread[(low <= spread) & (spread <= high)], np.linspace(0, 1, count + 2)[1:-1])
+    inner = np.sort(np.atleast_1d(np.asarray(knots, dtype=float)))
+    if count not in (None, whole_number(len(inner), "the number of knots", 0)):
+        raise LcpiError(f"its df implies {count} knots, but {len(inner)} were given")
+    if not np.all((low <= inner) & (inner <= high)):
+        raise LcpiError(f"its knots must lie from {low:g} to {high:g}")
+    return np.concatenate([[low], inner, [high]])
+
+
+def bs(
+    x: FloatArray,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+) -> BSpline:
+    degree = whole_number(degree, "degree", 0, 10)
+    fixed = degree + bool(include_intercept)
+    count = None if df is None else whole_number(df, "df", max(fixed, 1)) - fixed
+    count = 0 if df is None and knots is None else count  # as in R
+    places = _knots(one_column(x), x, count, knots, lower_bound, upper_bound)
+    # A tied quantile on the boundary would leave the last piece no width, and the basis 0 there.
+    inner = places[(places > places[0]) & (places < places[-1])]
+    ends = np.ones(degree + 1)
+    return BSpline(
+        np.concatenate([places[0] * ends, inner, places[-1] * ends]), degree, bool(include_intercept)
+    )
+
+
+def _regression_spline(cyclic: bool) -> Any:
+    def learn(
+        x: FloatArray,
+        df: int | None = None,
+        knots: Any = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: Any = None,
+    ) -> CubicSpline:
+        lost = 0 if constraints is None else len(np.atleast_2d(constraints))
+        count = None if df is None else whole_number(df, "df", max(2 - lost, 1)) - 2 + lost + cyclic
+        places = np.unique(_knots(one_column(x), np.unique(x), count, knots, lower_bound, upper_bound))
+        spline = CubicSpline.cardinal(places, cyclic)
+        return spline if constraints is None else spline.combined(_free_directions(constraints, spline(x)))
+
+    return learn
+
+
+cr, cc = _regression_spline(cyclic=False), _regression_spline(cyclic=True)
+
+
+def ns(
+    x: FloatArray, df: int | None = None, knots: Any = None, boundary_knots: Any = (None, None)
+) -> CubicSpline:
+    """The span of R's `ns`."""
+    count = None if knots is not None else whole_number(1 if df is None else df, "df", 1) - 1
+    places = np.unique(_knots(one_column(x), x, count, knots, *boundary_knots))
+    return CubicSpline.cardinal(places, cyclic=False).combined(np.eye(len(places))[:, 1:])
+
+
+def te(*bases: FloatArray, constraints: Any = None) -> Tensor:
+    if all(basis.ndim == 1 for basis in bases):
+        raise LcpiError(
+            "te() takes bases, as in te(cr(x, df=4), cr(z, df=4)); for mgcv's te(x, z), write s(x, z)"
+        )
+    width = np.prod([basis.size / len(basis) for basis in bases])
+    if width > MAX_COLUMNS:
+        raise LcpiError(f"it has {width:,.0f} columns, and the limit is {MAX_COLUMNS:,}")
+    return Tensor(None if constraints is None else _free_directions(constraints, Tensor(None)(*bases)))

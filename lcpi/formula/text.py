@@ -1,0 +1,71 @@
+"""Signs that a text column is not the set of categories that a formula would take it for."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from lcpi._errors import LcpiError, listing, warn
+from lcpi.formula.labels import Label, Labels
+
+_DIGITS = r"[-+−]?(\d[\d.,'’_\s]*|[.,]\d+)([eE][-+]?\d+)?"
+_MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"
+NUMBER = re.compile(rf"[(<>≤≥~'\"=]*\s*[-+−]?{_MONEY}?\s*{_DIGITS}\s*(%|‰|{_MONEY})?[-)*\"']*")
+MEASURE = re.compile(rf"{_DIGITS}\s*[^\W\d_]{{0,5}}[°²³]?(/?[^\W\d_]{{1,3}})?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+DATE = re.compile(
+    rf"(\d{{1,4}}([-/.])\d{{1,2}}\2\d{{1,4}}|(19|20)\d\d[-/](0\d|1[0-2])|\d{{1,2}}[-/ ]?{_MONTH}[-/ ,]*\d{{2,4}}"
+    rf"|([a-z]+,? )?{_MONTH}[- ](\d{{1,2}}(st|nd|rd|th)?,? )?\d{{4}})([T ,]+\d{{1,2}}:\d\d.*)?"
+    r"|(-?\d+ days?,? \+?)?\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?|-?\d+ days",
+    re.IGNORECASE,
+)
+EXAMINED = 2_000  # levels; enough to tell, and it keeps the refusal of an identifier quick
+
+
+def _example(labels: Labels, pattern: re.Pattern[str], fewest: int = 1) -> tuple[Label, list[Label]] | None:
+    """A level that matches and those that do not, if most rows or most levels match."""
+    counts = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
+    used = np.flatnonzero(counts)
+    used = used[:: len(used) // EXAMINED + 1]
+    texts = [str(labels.levels[code]).strip() for code in used]
+    hits = np.array([len(text) < 60 and pattern.fullmatch(text) is not None for text in texts], dtype=bool)
+    if hits.sum() < fewest or (hits.mean() <= 0.5 and counts[used][hits].sum() <= counts[used].sum() / 2):
+        return None
+    return labels.levels[used[hits][hits.sum() // 2]], [labels.levels[code] for code in used[~hits]]
+
+
+def refuse_disguised(name: str, labels: Labels, remedy: str) -> None:
+    """Refuse numbers and dates that are stored as text."""
+    if found := _example(labels, DATE):
+        raise LcpiError(
+            f"column {name!r} holds dates or times stored as text, such as {found[0]!r}. "
+            f"Convert it first (pd.to_datetime or pd.to_timedelta){remedy}."
+        )
+    if found := _example(labels, NUMBER) or _example(labels, MEASURE, fewest=13):
+        number, strays = found
+        if strays:
+            raise LcpiError(
+                f"column {name!r} holds numbers stored as text, such as {number!r}, beside {listing(strays, 3)}. "
+                f"Convert it first (pd.read_csv(..., na_values=[{strays[0]!r}]) or pd.to_numeric){remedy}."
+            )
+        raise LcpiError(
+            f"column {name!r} holds numbers stored as text, such as {number!r}. Convert it first "
+            f'(pd.to_numeric, or pd.read_csv(..., decimal=",", thousands=".")){remedy}.'
+        )
+
+
+def looks_like_identifier(levels: int, rows: int) -> bool:
+    return levels > 20 and levels > 0.6 * rows
+
+
+def warn_of_near_duplicates(name: str, levels: tuple[Label, ...]) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        if isinstance(level, str):
+            spellings[" ".join(level.split()).casefold()].append(level)
+    alike = [level for group in spellings.values() if len(group) > 1 for level in group]
+    if alike:
+        warn(
+            f"{name!r} has levels that differ only in case or spaces: {listing(alike, 8)}. They count as "
+            "different levels; to merge them, use .str.strip().str.lower() on the column."
+        )

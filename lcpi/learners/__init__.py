@@ -1,0 +1,1 @@
+"""From arrays to a fitted model that gives densities."""

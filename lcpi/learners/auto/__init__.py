@@ -1,0 +1,1 @@
+"""`learner="auto"`: an additive model, and what other methods add to it."""

@@ -1,0 +1,82 @@
+"""What a learner returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray, robust_spread
+from lcpi._errors import LcpiError
+from lcpi.formula.encoder import Design
+
+SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
+
+
+class Regression(Protocol):
+    """A fitted location and scale. It is a record, so that it can be saved."""
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]: ...
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        """The rows whose combination of predictors the labeled rows say nothing about."""
+        return False
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A regression, and what is known of it only at the fit."""
+
+    regression: Regression
+    held_out: Callable[[], tuple[FloatArray, FloatArray]]  # each labeled row's location and scale, without it
+    description: str
+    converged: bool = True
+    df: float | None = None  # of the t law, if the learner estimated it
+
+
+class Learner(Protocol):
+    """A way to fit a location and a scale. To add one, write it and list it in `registry.py`."""
+
+    needs_linear: bool  # which of the design's matrices it reads
+    needs_features: bool
+    memorises: bool  # its predictions for its own labeled rows are too good
+    has_robust_fit: bool
+
+    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+        """One fit, or several that are to be combined, by name."""
+
+
+def scale_limits(scale: FloatArray) -> tuple[float, float]:
+    return float(scale.min()) / SCALE_MARGIN, float(scale.max()) * SCALE_MARGIN
+
+
+def scale_floor(y: FloatArray, residual_sd: float) -> float:
+    """The least σ̂, in the units of y. Tied responses would otherwise drive it to 0."""
+    return 1e-5 * min(residual_sd, robust_spread(y[:: len(y) // 20_000 + 1]) or residual_sd)
+
+
+def refuse_perfect_fit(y: FloatArray, residual_sd: float) -> None:
+    if residual_sd <= max(1e-11 * y.std(), 4 * np.finfo(float).eps * np.abs(y).max()):
+        raise LcpiError(
+            "the fit is perfect: the response is an exact function of the predictors, so there is no noise to "
+            "build intervals from. Check for a predictor that is computed from the response."
+        )
+
+
+def canonical_order(design: Design, y: FloatArray) -> IntArray:
+    """An order that depends on the rows' values alone, so that random steps ignore how a frame is sorted."""
+    order = np.argsort(y, kind="stable")
+    if np.all(np.diff(y[order]) > 0):
+        return order
+    keys = []
+    for label, values in design.values.items():
+        levels = getattr(design.encoder.factors[label], "levels", None)
+        if levels is not None:
+            values = np.argsort(np.argsort([str(level) for level in levels]))[values]
+        keys.append(values if values.ndim == 1 else values[:, 0])
+    return np.lexsort([*keys[:12][::-1], y])
+
+
+def assign_folds(count: int, folds: int, seed: int) -> IntArray:
+    """Each row's fold, at random, with sizes as equal as can be."""
+    return np.random.default_rng(seed).permutation(count) % min(folds, count)

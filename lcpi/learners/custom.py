@@ -1,0 +1,82 @@
+"""Any regressor with `fit` and `predict`."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi._progress import progress
+from lcpi._records import Foreign, record
+from lcpi.learners.base import assign_folds
+from lcpi.learners.residual import Loss, Predictor
+
+FOLDS = 5
+
+
+def is_regressor(candidate: object) -> bool:
+    has_methods = all(callable(getattr(candidate, name, None)) for name in ("fit", "predict"))
+    return has_methods and not isinstance(candidate, type)
+
+
+@record("estimator")
+class Estimator:
+    """A fitted copy of the user's regressor."""
+
+    estimator: Foreign
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        if not len(features):
+            return np.zeros(0)
+        try:
+            predicted = np.asarray(self.estimator.value.predict(features), dtype=float).reshape(-1)
+        except Exception as error:
+            raise LcpiError(f"the learner {self.estimator.name} failed to predict: {error}") from error
+        if len(predicted) != len(features) or not np.isfinite(predicted).all():
+            raise LcpiError(f"the learner {self.estimator.name} must predict one finite number for each row.")
+        return predicted
+
+
+def unfitted_copy(estimator: Any) -> Any:
+    try:
+        if hasattr(estimator, "get_params"):
+            from sklearn.base import clone
+
+            return clone(estimator)
+        return copy.deepcopy(estimator)
+    except Exception as error:
+        raise LcpiError(f"the learner {type(estimator).__name__} cannot be copied: {error}") from error
+
+
+@dataclass(frozen=True)
+class CustomMethod:
+    """Cross-fits copies of a regressor. The user's own object is never touched."""
+
+    template: Foreign
+
+    def _fitted(self, features: FloatArray, target: FloatArray, seed: int) -> Estimator:
+        estimator = unfitted_copy(self.template.value)
+        if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):
+            unseeded = [
+                k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None
+            ]
+            estimator.set_params(**dict.fromkeys(unseeded, seed % 2**31))
+        try:
+            estimator.fit(features, target)
+        except Exception as error:
+            raise LcpiError(f"the learner {self.template.name} failed to fit: {error}") from error
+        return Estimator(Foreign(self.template.name, estimator))
+
+    def __call__(
+        self, features: FloatArray, target: FloatArray, loss: Loss, seed: int
+    ) -> tuple[Predictor, FloatArray, str]:
+        # Rows come sorted by the response, which would mislead a regressor that splits them in order.
+        order = np.random.default_rng(seed).permutation(len(target))
+        features, target = features[order], target[order]
+        folds, held_out = assign_folds(len(target), FOLDS, seed + 1), np.empty(len(target))
+        for fold in progress(range(FOLDS), FOLDS, "cross-fitting"):
+            test = folds == fold
+            held_out[order[test]] = self._fitted(features[~test], target[~test], seed)(features[test])
+        return self._fitted(features, target, seed), held_out, self.template.name

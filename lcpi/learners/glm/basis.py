@@ -1,0 +1,161 @@
+"""A design matrix in standard coordinates, and the passes over its rows.
+
+The unpenalised columns are made orthonormal, so the fit does not depend on units, origins or contrasts.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
+from lcpi.formula.smooths import UNPENALISED
+
+ALIAS_TOLERANCE = 1e-7  # as in R's lm
+
+
+def row_blocks(matrix: FloatArray) -> list[slice]:
+    """Blocks of rows that fit in the processor's cache."""
+    return list(blocks(len(matrix), max(65_536 // max(matrix.shape[1], 1), 1_024)))
+
+
+def gram(matrix: FloatArray, weights: FloatArray | None = None) -> FloatArray:
+    """X'WX."""
+    total = np.zeros((matrix.shape[1],) * 2)
+    for rows in row_blocks(matrix):
+        part = matrix[rows].T if weights is None else matrix[rows].T * np.sqrt(weights[rows])
+        total += part @ part.T
+    return total
+
+
+def row_norms(matrix: FloatArray, root: FloatArray | None = None) -> FloatArray:
+    """The squared length of each row of X, or of X R."""
+    norms = np.empty(len(matrix))
+    for rows in row_blocks(matrix):
+        part = matrix[rows].T if root is None else root.T @ matrix[rows].T
+        np.einsum("ij,ij->j", part, part, out=norms[rows])
+    return norms
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The columns `q @ rotation`, whose penalty is λ[block] × coefficient² in each block."""
+
+    q: FloatArray
+    rotation: FloatArray
+    blocks: IntArray
+    least_penalty: FloatArray  # for each block
+    to_raw: FloatArray  # from coefficients of q to those of the design's columns
+    aliased: BoolArray
+    relations: FloatArray  # each column r has X @ r = 0 on the labeled rows, and is scaled by its tolerance
+    intercept: bool
+    spans: tuple[slice, slice]  # the numeric and the categorical unpenalised columns, without the intercept
+
+    def gram(self, weights: FloatArray | None = None) -> FloatArray:
+        return self.rotation.T @ gram(self.q, weights) @ self.rotation
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        return self.q @ (self.rotation @ coefficients)
+
+    def transposed_times(self, values: FloatArray) -> FloatArray:
+        return self.rotation.T @ (values @ self.q)
+
+    def norms(self, root: FloatArray) -> FloatArray:
+        return row_norms(self.q, self.rotation @ root)
+
+    def raw(self, coefficients: FloatArray) -> FloatArray:
+        return self.to_raw @ (self.rotation @ coefficients)
+
+    def shrunk(self, least_penalty: float) -> "Basis":
+        """The same columns, with all but the intercept penalised toward a constant.
+
+        The penalty on a function f is Σ h(row) f(row)², where h is the leverage within the span. For one
+        factor that is the sum of its squared level effects, so rare levels shrink most; and no choice of
+        contrasts, units or origins changes it. Numeric and categorical terms get a λ each.
+        """
+        rotation, kinds, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
+        for span in self.spans:
+            if span.stop > span.start:
+                sizes, directions = np.linalg.eigh(gram(self.q[:, span], row_norms(self.q[:, span])))
+                rotation[span, span] = directions / np.sqrt(sizes)
+                kinds[span] = len(least)
+                least.append(least_penalty)
+        return replace(self, rotation=rotation, blocks=kinds, least_penalty=np.array(least))
+
+
+def _triangle(matrix: FloatArray, products: FloatArray) -> FloatArray:
+    """R with R'R = X'X. Cholesky is quick, but only QR can tell near collinearity from exact."""
+    try:
+        root = np.linalg.cholesky(products).T
+        if np.all(np.diag(root) ** 2 > 1e-5 * np.diag(products)):
+            return root
+    except np.linalg.LinAlgError:
+        pass
+    root = np.zeros((0, matrix.shape[1]))
+    for rows in blocks(len(matrix), max(8_192, 4 * matrix.shape[1])):
+        root = np.linalg.qr(np.vstack([root, matrix[rows]]), mode="r")
+    return root
+
+
+def _independent(root: FloatArray, tolerances: FloatArray) -> BoolArray:
+    """Which columns add something to those before them."""
+    if root.shape[0] == root.shape[1] and np.all(np.abs(np.diag(root)) > tolerances):
+        return np.ones(len(root), dtype=bool)
+    kept, found = np.zeros(root.shape[1], dtype=bool), np.zeros((len(root), len(root)))
+    for index, column in enumerate(root.T):
+        earlier = found[: (count := int(kept.sum()))]
+        for _ in range(2):  # twice is enough to be orthogonal to rounding
+            column = column - (earlier @ column) @ earlier
+        if count < len(root) and (size := np.linalg.norm(column)) > tolerances[index]:
+            kept[index], found[count] = True, column / size
+    return kept
+
+
+def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, intercept: bool) -> Basis:
+    """Turn a design matrix into a basis, in place. `kinds` is each column's penalty block."""
+    count, width = matrix.shape
+    free, curved = np.flatnonzero(kinds == UNPENALISED), np.flatnonzero(kinds != UNPENALISED)
+    centre = np.ones(count) @ matrix / count if intercept else np.zeros(width)
+    centre[: int(intercept)] = 0
+    matrix -= centre
+    uncentre = np.eye(width)
+    uncentre[0] -= centre
+    products = gram(matrix)
+    root = _triangle(matrix[:, free] if len(curved) else matrix, products[np.ix_(free, free)])
+    norms = np.sqrt(np.diag(products)[free])
+    # Without an intercept nothing is centred, so a large origin must not pass for collinearity.
+    tolerances = (ALIAS_TOLERANCE if intercept else 1e-11) * norms + 1e-13 * np.sqrt(count) * np.abs(
+        centre[free]
+    )
+    kept = _independent(root, tolerances)
+
+    order = np.flatnonzero(kept)[np.argsort(categorical[free][kept], kind="stable")]
+    rotated, triangle = np.linalg.qr(root[:, order])
+    signs = np.sign(np.diag(triangle))
+    inverse = np.linalg.inv(triangle * signs[:, None])
+    rank = len(order)
+    weights = np.zeros((width, rank + len(curved)))
+    weights[free[order], :rank] = inverse
+    weights[free[order], rank:] = -inverse @ (inverse.T @ products[np.ix_(free[order], curved)])
+    weights[curved, rank + np.arange(len(curved))] = 1
+    relations = np.zeros((width, int(np.sum(~kept))))
+    relations[free[order]] = -inverse @ ((rotated * signs).T @ root[:, ~kept])
+    relations[free[~kept], np.arange(relations.shape[1])] = 1
+    relations /= np.maximum(10 * tolerances[~kept], 1e-9)
+
+    for rows in row_blocks(matrix):
+        matrix[rows, : weights.shape[1]] = (weights.T @ matrix[rows].T).T
+    aliased = np.zeros(width, dtype=bool)
+    aliased[free[~kept]] = True
+    penalties = np.unique(kinds[curved], return_inverse=True)[1]
+    numeric = int(np.sum(~categorical[free][kept]))
+    return Basis(
+        q=matrix[:, : weights.shape[1]],
+        rotation=np.eye(weights.shape[1]),
+        blocks=np.concatenate([np.full(rank, UNPENALISED), penalties]),
+        least_penalty=np.zeros(penalties.max(initial=-1) + 1),
+        to_raw=uncentre @ weights,
+        aliased=aliased,
+        relations=uncentre @ relations,
+        intercept=intercept,
+        spans=(slice(int(intercept), numeric), slice(numeric, rank)),
+    )

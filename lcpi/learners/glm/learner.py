@@ -1,0 +1,131 @@
+"""The GLM as a learner: matrices in, coefficients out."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, counted, warn
+from lcpi._records import record
+from lcpi.formula.encoder import Design
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.base import Fit, Regression, scale_limits
+from lcpi.learners.glm.basis import Basis, standardise
+from lcpi.learners.glm.reml import DoubleGlm, Estimate
+
+LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
+
+
+@record("linear")
+class Linear:
+    """A linear predictor in the design's own columns."""
+
+    coefficients: FloatArray  # 0 where aliased
+    root: FloatArray  # root @ root.T is their covariance
+    aliased: BoolArray
+    relations: FloatArray  # a row x can be estimated if |x @ relations| < 1
+    edf: FloatArray  # of each column; the unpenalised ones share theirs equally when shrunk
+    penalised: bool
+
+    @staticmethod
+    def of(basis: Basis, estimate: Estimate, shift: float, curved: BoolArray) -> "Linear":
+        coefficients = basis.raw(estimate.coefficients)
+        coefficients[0] += shift if basis.intercept else 0
+        edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
+        edf[curved] = estimate.edf[rank:]
+        edf[~curved & ~basis.aliased] = (estimate.edf[:rank].sum() - basis.intercept) / max(
+            rank - basis.intercept, 1
+        )
+        edf[: int(basis.intercept)] = 1
+        penalised = bool(np.any(basis.blocks != UNPENALISED))
+        return Linear(coefficients, basis.raw(estimate.root), basis.aliased, basis.relations, edf, penalised)
+
+
+@record("glm")
+class Glm(Regression):
+    """The mean and the log-variance."""
+
+    mean: Linear
+    variance: Linear
+    least_scale: float
+    most_scale: float
+
+    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+        log_scale = variance @ self.variance.coefficients / 2
+        limited = np.clip(log_scale, np.log(self.least_scale), np.log(self.most_scale))
+        return mean @ self.mean.coefficients, np.exp(limited)
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        mean = design.matrix("mean")
+        return self.on_matrices(mean, mean if design.same("mean", "variance") else design.matrix("variance"))
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        outside: BoolArray | bool = False
+        for name, part in (("mean", self.mean), ("variance", self.variance)):
+            if part.relations.size:
+                outside = outside | (np.abs(design.matrix(name) @ part.relations) > 1).any(axis=1)
+        return outside
+
+
+def fit_bases(
+    mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], y: FloatArray, robust: bool
+) -> tuple[Glm, DoubleGlm]:
+    """Fit the double GLM. `curved` marks each part's penalised columns in the design."""
+    state = DoubleGlm(mean, variance, y, robust)
+    if floored := int(np.count_nonzero(state.eta < np.log(100 * state.floor))):
+        warn(
+            f"the fitted variance is all but 0 in {counted(floored)}, where the responses are tied or fitted "
+            'exactly. Their intervals are very short; a simpler variance=, such as "~ 1", avoids that.'
+        )
+    limits = scale_limits(state.unit * np.exp(np.array([state.eta.min(), state.eta.max()]) / 2))
+    regression = Glm(
+        Linear.of(mean, state.mean_estimate(), state.origin, curved[0]),
+        Linear.of(variance, state.variance_estimate(), 2 * np.log(state.unit), curved[1]),
+        *limits,
+    )
+    return regression, state
+
+
+def leave_one_out(state: DoubleGlm, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
+    residuals, scale = state.leave_one_out()
+    alone = np.isnan(residuals)
+    return np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale)
+
+
+def _basis(design: Design, part: str) -> Basis:
+    layout = design.layout(part)
+    return standardise(design.matrix(part), layout.blocks, layout.categorical, layout.intercept)
+
+
+@dataclass
+class GlmLearner:
+    """`learner="glm"`."""
+
+    needs_linear: bool = True
+    needs_features: bool = False
+    memorises: bool = False
+    has_robust_fit: bool = True
+
+    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+        mean = _basis(design, "mean")
+        variance = mean if design.same("mean", "variance") else _basis(design, "variance")
+        if design.encoder.variance is None:
+            variance = variance.shrunk(LEAST_SHRINKAGE)
+        else:
+            _refuse_unidentified(mean, variance, design.encoder.variance)
+        curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
+        regression, state = fit_bases(mean, variance, (curved[0], curved[1]), y, robust)
+        df = float(state.df) if robust else None
+        held_out = cache(lambda: leave_one_out(state, y))
+        return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", state.converged, df)}
+
+
+def _refuse_unidentified(mean: Basis, variance: Basis, formula: str) -> None:
+    spare = len(mean.q) - int(np.sum(mean.blocks == UNPENALISED))
+    if 0 < spare < (wanted := int(np.sum(variance.blocks == UNPENALISED))):
+        raise LcpiError(
+            f"variance={formula!r} has more coefficients ({wanted}) than the mean leaves residual degrees of "
+            f"freedom ({spare}). Use fewer terms, or leave variance= out."
+        )

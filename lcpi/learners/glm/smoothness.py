@@ -1,0 +1,96 @@
+"""Choosing penalties by REML, on a quadratic approximation of the log likelihood.
+
+This works on coefficients alone, so its cost does not grow with the rows. It takes Newton steps in log λ:
+Fellner–Schall updates have the same fixed point, but crawl when a term is shrinking to nothing.
+"""
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi.learners.glm.basis import Basis
+
+LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
+SMALLEST = 1e-12
+LONGEST_STEP = 4.0
+
+
+def inverse_root(matrix: FloatArray) -> FloatArray:
+    """R with R R' the inverse of a positive matrix. A ridge at rounding level stands in where it is singular."""
+    size = np.sqrt(np.maximum(np.diag(matrix), 1e-200))
+    unit = matrix / np.outer(size, size)
+    for ridge in (0, 1e-13, 1e-10, 1e-6):
+        try:
+            return np.linalg.inv(np.linalg.cholesky(unit + ridge * np.eye(len(unit)))).T / size[:, None]
+        except np.linalg.LinAlgError:
+            continue
+    return np.diag(1 / size)
+
+
+class Penalties:
+    """The λ of each block of a basis."""
+
+    def __init__(self, basis: Basis, information: FloatArray, share: float) -> None:
+        """Start each λ at `share` of its block's mean information."""
+        self.least = basis.least_penalty
+        self.members = (basis.blocks[:, None] == np.arange(len(self.least))).astype(float)
+        self.sizes = self.members.sum(axis=0)
+        self.log_lambda = np.log(np.maximum(share * self._traces(information) / self.sizes, self.least))
+
+    def __bool__(self) -> bool:
+        return len(self.least) > 0
+
+    def diagonal(self) -> FloatArray:
+        return self.members @ np.exp(self.log_lambda)
+
+    def _traces(self, information: FloatArray) -> FloatArray:
+        return np.maximum(np.diag(information) @ self.members, 1e-100)
+
+    def update(
+        self, information: FloatArray, score: FloatArray, coefficients: FloatArray, pace: float
+    ) -> None:
+        """Move a share `pace` of the way to the best λ, given the unpenalised score at `coefficients`."""
+        if not self or not pace:
+            return
+        traces = self._traces(information)
+        low = np.log(np.maximum(SMALLEST * traces, self.least))
+        high = np.maximum(np.log(LARGEST * traces), low)
+
+        def criterion(log_lambda: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+            penalty = self.members @ np.exp(log_lambda)
+            root = inverse_root(information + np.diag(penalty))
+            step = root @ (root.T @ (score - penalty * coefficients))
+            best = coefficients + step
+            fit = step @ (information @ step - 2 * score) + penalty @ best**2
+            value = fit - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_lambda
+            # Scaled by √λ, the derivatives of -2 log REML are sums over the blocks.
+            root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty)
+            covariance = root @ root.T
+            first = (best**2 + np.diag(covariance)) @ self.members
+            second = self.members.T @ (covariance * (2 * np.outer(best, best) + covariance)) @ self.members
+            return float(value), first - self.sizes, np.diag(first) - second
+
+        current = np.clip(self.log_lambda, low, high)
+        value, gradient, hessian = criterion(current)
+        for _ in range(25):
+            free = ~(((current >= high) & (gradient < 0)) | ((current <= low) & (gradient > 0)))
+            if not free.any():
+                break
+            curvatures, directions = np.linalg.eigh(hessian[np.ix_(free, free)])
+            lengths = directions.T @ gradient[free] / np.maximum(np.abs(curvatures), 1e-7)
+            step = np.zeros(len(current))
+            step[free] = -directions @ np.clip(lengths, -LONGEST_STEP, LONGEST_STEP)
+            if np.abs(step).max() < 1e-3:
+                current = np.clip(current + step, low, high)
+                break
+            # Where the criterion levels off toward λ = ∞, Newton's steps are all of length 1.
+            step[(np.abs(step - 1) < 0.1) & (np.abs(gradient) < 0.05)] = LONGEST_STEP
+            for _ in range(8):
+                trial = np.clip(current + step, low, high)
+                found = criterion(trial)
+                if found[0] <= value + 1e-9:
+                    break
+                step /= 3
+            else:
+                break
+            current, (value, gradient, hessian) = trial, found
+        self.log_lambda = self.log_lambda + pace * (current - self.log_lambda)

@@ -1,0 +1,44 @@
+"""Undoing the rounding of a response, so that a density estimate does not learn it as a comb of spikes."""
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray
+
+PEER_SHARE = 0.25  # a value with this share of another's count is a heap of the same rank
+
+
+def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:
+    """The distance from each of `values` to the nearest other one of `others`, which hold them all."""
+    padded, place = np.concatenate([[-np.inf], others, [np.inf]]), np.searchsorted(others, values) + 1
+    return np.minimum(values - padded[place - 1], padded[place + 1] - values)
+
+
+def rounding_widths(values: FloatArray, counts: IntArray) -> FloatArray:
+    """The width of the cell that each distinct value stands for.
+
+    That is the distance to the nearest heap of its rank. A value seen once is exact. One or two heaps
+    that tower over all else, such as zeros or a top code, are real and stay narrow.
+    """
+    widths = np.where(counts > 1, _nearest(values, values), 0)
+    for count in np.unique(counts[counts > 1 / PEER_SHARE]):
+        peers, these = values[counts >= PEER_SHARE * count], counts == count
+        if len(peers) > 3:
+            widths[these] = _nearest(values[these], peers)
+    if not np.any(counts > 1):
+        return widths
+    # A lone tie far out in a tail was rounded no more coarsely than the bulk.
+    return np.minimum(widths, 2 * np.quantile(np.repeat(widths, counts - 1), 0.9))
+
+
+def unrounded(y: FloatArray, order: IntArray, seed: int) -> FloatArray:
+    """The responses, with each heap spread evenly over its cell. `order` sorts them."""
+    values, counts = np.unique(y, return_counts=True)
+    widths = rounding_widths(values, counts)
+    if values[0] > 0:
+        widths = np.minimum(widths, values)  # a positive response stays positive
+    heap = np.repeat(np.arange(len(values)), counts)
+    shuffled = order[np.lexsort([np.random.default_rng(seed).random(len(y)), heap])]
+    rank = np.arange(len(y)) - (np.cumsum(counts) - counts)[heap]
+    spread = y.copy()
+    spread[shuffled] += widths[heap] * ((rank + 0.5) / counts[heap] - 0.5)
+    return spread

@@ -1,0 +1,55 @@
+"""A smooth density of standardised residuals.
+
+The kernel works on asinh of the residuals, so that it widens in heavy tails, and it may also widen where
+the points are sparse (Abramson's rule). Leave-one-out likelihood chooses both.
+"""
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, binned_counts, linear_bins, robust_spread
+from lcpi.densities.shapes import LOG_SQRT_2PI, Normal
+from lcpi.densities.tabulated import Tabulated
+
+NODES = 500
+BANDWIDTHS = np.geomspace(0.04, 2.0, 14)  # times the normal reference rule
+SLACK = 2.0  # log likelihood given up for a smoother estimate
+
+
+def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
+    """The shape, and each residual's log density under an estimate that leaves it out."""
+    count, centre, unit = len(z), float(np.median(z)), 2 * (robust_spread(z) or 1.0)
+    warped = np.arcsinh((z - centre) / unit)
+    reference = 1.06 * (robust_spread(warped) or 0.5) * count**-0.2
+    # The grid is warped once more, so that one wild residual cannot make it coarse in the middle.
+    ends = np.arcsinh(np.array([warped.min() - 0.3 - 5 * reference, warped.max() + 0.3 + 5 * reference]))
+    grid = np.sinh(np.linspace(ends[0], ends[1], NODES))
+    spacing = np.gradient(grid)
+    position = (np.arcsinh(warped) - ends[0]) / (ends[1] - ends[0]) * (NODES - 1)
+    counts = binned_counts(position, NODES)
+    occupied = np.flatnonzero(counts > 0)
+    below, share = linear_bins(position, NODES)
+    distance = grid[:, None] - grid[occupied]
+    # One more point, spread widely, keeps the density positive between outliers.
+    spread = max(float(np.sqrt(np.mean(warped**2))), 0.3) * 1.5
+    background = np.exp(np.maximum(Normal().logpdf(grid / spread), -30)) / spread
+
+    def estimate(widths: FloatArray) -> tuple[FloatArray, FloatArray]:
+        widths = np.maximum(widths, 1.2 * spacing)
+        exponent = np.maximum(-0.5 * (distance / widths[occupied]) ** 2, -100) - LOG_SQRT_2PI
+        total = np.exp(exponent) @ (counts / widths)[occupied]
+        peak, near = np.exp(-LOG_SQRT_2PI) / widths, np.exp(-0.5 * (np.diff(grid) / widths[:-1]) ** 2)
+        far = np.exp(-0.5 * (np.diff(grid) / widths[1:]) ** 2)
+        own = (1 - share) * peak[below] * (1 - share + share * near[below])
+        own += share * peak[below + 1] * (share + (1 - share) * far[below])
+        others = np.maximum((1 - share) * total[below] + share * total[below + 1] - own, 0)
+        return (total + background) / (count + 1), np.log((others + background[below]) / count)
+
+    pilot = estimate(np.full(NODES, reference))[0]
+    sparseness = np.clip(np.sqrt(np.exp(counts @ np.log(pilot) / count) / pilot), 0, 5)
+    trials = [
+        estimate(reference * b * widening) for b in BANDWIDTHS for widening in (np.ones(NODES), sparseness)
+    ]
+    scores = np.array([held_out.sum() for _, held_out in trials])
+    density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
+    shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / (unit * np.cosh(grid))))
+    return shape, held_out - np.log(unit * np.cosh(warped))

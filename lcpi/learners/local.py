@@ -1,0 +1,102 @@
+"""How the shape of the noise changes with the predictors.
+
+Extremely randomised trees group the rows whose residuals have a similar law. A new row's neighbours in
+those trees then say by what ratio its density departs from the shape that all rows share.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, IntArray, blocks, linear_bins
+from lcpi._records import record
+from lcpi.densities.shapes import Shape
+from lcpi.densities.tilted import SCORES, ratio_at, score_position
+from lcpi.formula.encoder import Design
+from lcpi.learners.residual import Scaler
+from lcpi.learners.trees import Trees, grow, half_bags
+
+TREES = 160
+BANDWIDTHS = (0.12, 0.18, 0.27, 0.4, 0.6, 0.9)  # in normal scores
+POWERS = (0.5, 0.75, 1.0, 1.25, 1.5)
+FLOOR = 0.02  # the share of the common shape that every row keeps
+_EDGES = np.concatenate([[-np.inf], (SCORES[1:] + SCORES[:-1]) / 2, [np.inf]])
+
+
+def _ratios(histograms: FloatArray, overall: FloatArray, bandwidth: float, power: float) -> FloatArray:
+    kernel = np.exp(-0.5 * ((SCORES[:, None] - SCORES) / bandwidth) ** 2)
+    # The small constant brings the ratio to 1 where no residual is near.
+    ratios = (FLOOR + (1 - FLOOR) * (histograms @ kernel + 1e-3) / (overall @ kernel + 1e-3)) ** power
+    return ratios / (ratios @ np.diff(scipy.special.ndtr(_EDGES)))[:, None]
+
+
+@record("local-shape")
+class LocalShape:
+    """The trees, and the normal scores of the labeled residuals in each of their leaves."""
+
+    scaler: Scaler
+    trees: Trees
+    bags: IntArray  # trees × labeled rows: 1 if the tree saw the row
+    leaves: IntArray  # the leaf of each 1 in `bags`
+    positions: FloatArray  # of each labeled row's residual among the scores
+    bandwidth: float
+    power: float
+
+    def features(self, design: Design, location: FloatArray) -> FloatArray:
+        return self.scaler(np.column_stack([design.matrix("variance features"), location]))
+
+    @cached_property
+    def _counts(self) -> tuple[Any, FloatArray]:
+        """Each node's histogram of scores, and that of all rows."""
+        below, share = linear_bins(self.positions, len(SCORES))
+        each = np.tile(np.arange(len(below)), 2)
+        entries = np.concatenate([1 - share, share]), (each, np.concatenate([below, below + 1]))
+        rows = scipy.sparse.csr_array(entries, shape=(len(below), len(SCORES)))
+        weights = 1 / np.bincount(self.leaves)[self.leaves]
+        members = weights, (self.leaves, np.nonzero(self.bags)[1])
+        by_node = scipy.sparse.csr_array(members, shape=(len(self.trees.value), len(below))) @ rows
+        return by_node, np.asarray(rows.mean(axis=0)).ravel()
+
+    def histograms(self, features: FloatArray, own: IntArray) -> FloatArray:
+        """The scores of each row's neighbours. A labeled row asks only the trees that did not see it."""
+        leaves, count = self.trees.leaves(features).T, len(self.bags)
+        asked = np.where(own[:, None] < 0, 1.0, 1.0 - self.bags[:, np.maximum(own, 0)].T)
+        asked /= asked.sum(axis=1, keepdims=True)
+        starts = np.arange(len(features) + 1) * count
+        shape = len(features), len(self.trees.value)
+        return (
+            scipy.sparse.csr_array((asked.ravel(), leaves.ravel(), starts), shape=shape) @ self._counts[0]
+        ).toarray()
+
+    def ratios(self, features: FloatArray, own: IntArray) -> FloatArray:
+        return _ratios(self.histograms(features, own), self._counts[1], self.bandwidth, self.power)
+
+
+def fit_local(
+    design: Design, location: FloatArray, z: FloatArray, shape: Shape, order: IntArray, leaf: int, seed: int
+) -> tuple[LocalShape, FloatArray]:
+    """The local shape, and each labeled residual's log ratio from the trees that did not see it."""
+    raw = np.column_stack([design.matrix("variance features"), location])
+    scaler, count = Scaler.of(raw), len(z)
+    features, positions = scaler(raw), score_position(shape, z)
+    # Splits on cosines of the rank find changes in location, spread, skew and modes alike.
+    uniform = scipy.special.ndtr(np.interp(positions, np.arange(len(SCORES)), SCORES))
+    waves = np.arange(1, 7)
+    target = np.cos(np.pi * uniform[:, None] * waves) / np.sqrt(waves)
+    bags = half_bags(TREES, count, seed)
+    trees = grow(
+        features[order], target[order], bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7
+    )
+    bags = bags[:, np.argsort(order)]
+    local = LocalShape(scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0)
+    own = np.arange(count)
+    histograms = np.vstack([local.histograms(features[rows], own[rows]) for rows in blocks(count, 4_096)])
+
+    def log_ratios(setting: tuple[float, float]) -> FloatArray:
+        return np.log(ratio_at(_ratios(histograms, local._counts[1], *setting), positions))
+
+    best = max(((b, p) for b in BANDWIDTHS for p in POWERS), key=lambda setting: log_ratios(setting).sum())
+    return replace(local, bandwidth=best[0], power=best[1]), log_ratios(best)

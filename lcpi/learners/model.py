@@ -1,0 +1,78 @@
+"""A fitted model: from a design to a density for each row."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.mixture import Mixture
+from lcpi.densities.shapes import Shape
+from lcpi.densities.tilted import Tilted
+from lcpi.densities.transformed import Transform, on_response_scale
+from lcpi.formula.encoder import Design
+from lcpi.learners.base import Regression
+from lcpi.learners.local import LocalShape
+
+
+@record("candidate")
+class Candidate:
+    """One law of y: a regression on some scale, with a shape of noise that may vary from row to row."""
+
+    regression: Regression
+    transform: Transform | None
+    shape: Shape
+    stretch: float
+    local: LocalShape | None
+
+    def density(
+        self, design: Design, location: FloatArray, scale: FloatArray, own: IntArray | None
+    ) -> Density:
+        inner = LocationScale(location, scale if self.stretch == 1 else scale * self.stretch, self.shape)
+        if self.local is None:
+            return on_response_scale(inner, self.transform)
+        features = self.local.features(design, location)
+        own = np.full(len(design), -1) if own is None else own
+        return on_response_scale(Tilted(inner, features, own, self.local.ratios), self.transform)
+
+
+@record("trial")
+class Trial:
+    """How a candidate fared."""
+
+    learner: str
+    scale: str
+    noise: str
+    score: float  # the mean held-out log density of y
+    weight: float
+
+
+@record("model")
+class Model:
+    """One candidate, or a mixture of several."""
+
+    candidates: tuple[Candidate, ...]
+    weights: FloatArray
+    trials: tuple[Trial, ...]  # every candidate that was tried, if they were combined
+    learner: str  # in words, like the next
+    noise: str
+    converged: bool
+
+    def densities(self, design: Design) -> Density:
+        return self.assemble(design, lambda regression: regression.predict(design))
+
+    def assemble(
+        self,
+        design: Design,
+        predict: Callable[[Regression], tuple[FloatArray, FloatArray]],
+        own: IntArray | None = None,
+    ) -> Density:
+        regressions = {id(candidate.regression): candidate.regression for candidate in self.candidates}
+        predicted = {key: predict(regression) for key, regression in regressions.items()}
+        parts = tuple(c.density(design, *predicted[id(c.regression)], own) for c in self.candidates)
+        return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        return self.candidates[0].regression.inestimable(design)

@@ -1,0 +1,197 @@
+"""Putting a learner, a family and a transform together into a model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError, collecting_warnings, listing, warn
+from lcpi._progress import progress
+from lcpi.densities.base import Density
+from lcpi.densities.transformed import Transform
+from lcpi.formula.encoder import Design
+from lcpi.learners.base import Fit, Learner, canonical_order
+from lcpi.learners.families import FAMILIES
+from lcpi.learners.heaping import unrounded
+from lcpi.learners.local import fit_local
+from lcpi.learners.model import Candidate, Model, Trial
+from lcpi.learners.registry import make_learner
+from lcpi.learners.scales import TRANSFORMS, make_transform
+from lcpi.learners.stacking import stack
+
+FEWEST_ROWS = 10  # for anything but the normal GLM
+
+
+@dataclass(frozen=True)
+class Trained:
+    """A model, and for a learner that memorises, the density of each labeled row without that row."""
+
+    model: Model
+    held_out: Density | None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is needed to fit the same model again, on other rows."""
+
+    learner: Learner
+    family: str
+    transform: str | None
+    seed: int
+
+    @staticmethod
+    def of(learner: Any, family: Any, transform: Any, seed: int) -> "Recipe":
+        if not isinstance(family, str) or family not in (*FAMILIES, "auto"):
+            raise LcpiError(f"family must be one of {listing([*FAMILIES, 'auto'])}, not {family!r}.")
+        if transform is not None and (not isinstance(transform, str) or transform not in TRANSFORMS):
+            raise LcpiError(f"transform must be None or one of {listing(TRANSFORMS)}, not {transform!r}.")
+        return Recipe(make_learner(learner), family, transform, seed)
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether this is `learner="auto"`, which alone reads both kinds of matrix."""
+        return self.learner.needs_linear and self.learner.needs_features
+
+    def check_rows(self, rows: int) -> None:
+        if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
+            raise LcpiError(
+                f"this learner and family need at least {FEWEST_ROWS} complete rows, and there are {rows}. "
+                'Use learner="glm" with family="normal".'
+            )
+
+    def fit(self, design: Design, y: FloatArray) -> Trained:
+        contest = _Contest(self, design, y)
+        steps = [(name, robust) for name in contest.scales() for robust in contest.robustness()]
+        entries: list[_Entry] = []
+        for name, robust in progress(steps, len(steps), "fitting"):
+            try:
+                entries += contest.entries(make_transform(name, design, y), robust)
+            except LcpiError:
+                if not entries:  # another scale may fit perfectly, say, and is then just left out
+                    raise
+        return contest.decide(entries)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    candidate: Candidate
+    fit: Fit
+    learner: str
+    noise: str
+    score: FloatArray | None  # each labeled row's held-out log density of y
+    warnings: list[Warning]
+
+
+@dataclass
+class _Contest:
+    """The candidates that a recipe allows, on one set of labeled rows."""
+
+    recipe: Recipe
+    design: Design
+    y: FloatArray
+
+    @property
+    def families(self) -> list[str]:
+        return list(FAMILIES) if self.recipe.family == "auto" else [self.recipe.family]
+
+    @property
+    def combines(self) -> bool:
+        return self.recipe.family == "auto" or self.recipe.is_flexible
+
+    @cached_property
+    def order(self) -> IntArray:
+        return canonical_order(self.design, self.y)
+
+    @cached_property
+    def smooth_y(self) -> FloatArray:
+        return unrounded(self.y, self.order, self.recipe.seed)
+
+    def scales(self) -> list[str | None]:
+        if self.recipe.family == "auto" and self.recipe.transform is None:
+            return [None, "log" if self.y.min() > 0 else "asinh"]
+        return [self.recipe.transform]
+
+    def robustness(self) -> list[bool]:
+        wanted = {robust for name in self.families for robust in FAMILIES[name].robust}
+        return sorted(wanted) if self.recipe.learner.has_robust_fit else [self.recipe.family != "normal"]
+
+    def entries(self, transform: Transform | None, robust: bool) -> list[_Entry]:
+        target = self.y if transform is None else transform.forward(self.y)
+        with collecting_warnings() as warnings:
+            fits = self.recipe.learner.fit(self.design, target, robust, self.recipe.seed)
+        return [
+            entry
+            for name, fit in fits.items()
+            for entry in self._shapes(name, fit, transform, robust, warnings)
+        ]
+
+    def _shapes(
+        self, name: str, fit: Fit, transform: Transform | None, robust: bool, warnings: list[Warning]
+    ) -> Iterator[_Entry]:
+        def target() -> FloatArray:
+            return self.smooth_y if transform is None else transform.forward(self.smooth_y)
+
+        def residuals() -> FloatArray:
+            location, scale = fit.held_out()
+            return (target() - location) / scale
+
+        separate = self.recipe.learner.has_robust_fit
+        name = f"robust {name}" if robust and separate else name
+        for family in self.families:
+            if separate and robust not in FAMILIES[family].robust:
+                continue
+            noise = FAMILIES[family].fit(residuals, fit.df, transform is not None)
+            score = None
+            if self.combines or len(self.robustness()) > 1:
+                score = noise.score(residuals()) - np.log(fit.held_out()[1])
+                score += 0 if transform is None else transform.log_jacobian(self.smooth_y, target())
+            candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch, None)
+            yield _Entry(candidate, fit, name, noise.description, score, warnings)
+            if family == "empirical" and self.recipe.is_flexible and score is not None:
+                seed, location = self.recipe.seed + len(name), fit.held_out()[0]
+                for leaf in LEAVES(len(self.y), name):
+                    local, gain = fit_local(
+                        self.design, location, residuals(), noise.shape, self.order, leaf, seed
+                    )
+                    candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch, local)
+                    yield _Entry(candidate, fit, name, f"empirical, local {leaf}", score + gain, warnings)
+
+    def decide(self, entries: list[_Entry]) -> Trained:
+        weights, trials = np.ones(1), []
+        if len(entries) > 1 or self.combines:
+            scores = np.array([entry.score for entry in entries])
+            weights = stack(scores) if self.combines else np.eye(len(entries))[scores.sum(axis=1).argmax()]
+        if self.combines:
+            for entry, weight, score in zip(entries, weights, scores.mean(axis=1), strict=True):
+                scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
+                trials.append(Trial(entry.learner, scale, entry.noise, float(score), float(weight)))
+        kept = [entry for entry, weight in zip(entries, weights, strict=True) if weight > 0]
+        if not self.combines:
+            for warning in kept[0].warnings:
+                warn(str(warning))
+        model = Model(
+            tuple(entry.candidate for entry in kept),
+            weights[weights > 0],
+            tuple(trials),
+            kept[0].fit.description,
+            "auto"
+            if self.recipe.family == "auto"
+            else self.recipe.family
+            if self.combines
+            else kept[0].noise,
+            all(entry.fit.converged for entry in kept),
+        )
+        if not self.recipe.learner.memorises:
+            return Trained(model, None)
+        fits = {id(entry.fit.regression): entry.fit for entry in kept}
+        own = np.arange(len(self.y))
+        return Trained(
+            model, model.assemble(self.design, lambda regression: fits[id(regression)].held_out(), own)
+        )
+
+
+def LEAVES(n, name):
+    return [max(3, int(n**0.3))]

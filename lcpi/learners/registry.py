@@ -1,0 +1,43 @@
+"""The learners, by name."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lcpi._errors import LcpiError, listing
+from lcpi._records import Foreign
+from lcpi.learners.auto.learner import AutoLearner
+from lcpi.learners.base import Learner
+from lcpi.learners.custom import CustomMethod, is_regressor, unfitted_copy
+from lcpi.learners.forest import fit_forest
+from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.knn import fit_knn
+from lcpi.learners.residual import Method, ResidualLearner
+
+METHODS: dict[str, Method] = {"knn": fit_knn, "forest": fit_forest}
+LEARNERS: dict[str, Callable[[], Learner]] = {
+    "glm": GlmLearner,
+    "knn": lambda: ResidualLearner("nearest neighbours", fit_knn, fit_knn),
+    "forest": lambda: ResidualLearner("random forest", fit_forest, fit_forest),
+    "auto": AutoLearner,
+}
+
+
+def make_learner(learner: Any) -> Learner:
+    if isinstance(learner, str) and learner in LEARNERS:
+        return LEARNERS[learner]()
+    pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
+    return ResidualLearner("residual method", _method(pair[0]), _method(pair[1]), finds_curves=False)
+
+
+def _method(given: Any) -> Method:
+    if isinstance(given, str) and given in METHODS:
+        return METHODS[given]
+    if is_regressor(given):
+        if hasattr(given, "predict_proba"):
+            raise LcpiError(f"the learner {type(given).__name__} is a classifier. Give a regressor.")
+        return CustomMethod(Foreign(type(given).__name__, unfitted_copy(given)))
+    hint = f" Give an instance: {given.__name__}()." if isinstance(given, type) else ""
+    raise LcpiError(
+        f"learner must be one of {listing(LEARNERS)}, a regressor with fit and predict, or a (mean, variance) "
+        f"pair of regressors, not {given!r}.{hint}"
+    )

@@ -1,0 +1,147 @@
+"""The residual method: fit the mean, then fit the variance to its held-out squared residuals."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi._records import record
+from lcpi.formula.encoder import Design
+from lcpi.learners.base import Fit, Regression, canonical_order, refuse_perfect_fit, scale_floor, scale_limits
+
+SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+
+
+class Predictor(Protocol):
+    """A fitted function of the features. It is a record."""
+
+    def __call__(self, features: FloatArray) -> FloatArray: ...
+
+
+class Loss(Protocol):
+    """How badly held-out predictions miss their target."""
+
+    def __call__(self, target: FloatArray, predicted: FloatArray) -> float: ...
+
+
+class Method(Protocol):
+    """Fits a predictor. Returns it, its held-out predictions, and a few words on its tuning."""
+
+    def __call__(
+        self, features: FloatArray, target: FloatArray, loss: Loss, seed: int
+    ) -> tuple[Predictor, FloatArray, str]: ...
+
+
+@record("scaler")
+class Scaler:
+    """Standardises features. The result is rounded to float32, so that it does not depend on their units."""
+
+    centre: FloatArray
+    spread: FloatArray
+
+    @staticmethod
+    def of(features: FloatArray) -> "Scaler":
+        spread = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf)
+        return Scaler(features.mean(axis=0), spread)
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        standard = np.clip((features - self.centre) / self.spread, -1e15, 1e15)
+        return np.round(standard, 9).astype(np.float32)
+
+
+@record("constant-predictor")
+class Level:
+    """The same value for every row."""
+
+    value: float
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        return np.full(len(features), self.value)
+
+
+def squared_error(target: FloatArray, predicted: FloatArray) -> float:
+    return float(np.mean((target - predicted) ** 2))
+
+
+def _shrinkage(squares: FloatArray, predicted: FloatArray) -> tuple[float, float]:
+    """The share of constant variance to mix in that gives the best held-out likelihood, and that loss."""
+    positive, level = np.maximum(predicted, 0), squares.mean()
+    variances = ((1 - share) * positive + share * level for share in SHRINKAGES)
+    losses = [float(np.mean(np.log(variance) + squares / variance)) for variance in variances]
+    return float(SHRINKAGES[np.argmin(losses)]), min(losses)
+
+
+def variance_loss(target: FloatArray, predicted: FloatArray) -> float:
+    return _shrinkage(target, predicted)[1]
+
+
+@record("residual")
+class Residual(Regression):
+    """A mean, and a variance that is shrunk toward its average, so that it is never 0 or negative."""
+
+    mean: Predictor
+    variance: Predictor
+    shrinkage: float
+    average: float
+    least_scale: float
+    most_scale: float
+
+    def scale(self, predicted: FloatArray) -> FloatArray:
+        variance = (1 - self.shrinkage) * np.maximum(predicted, 0) + self.shrinkage * self.average
+        return np.clip(np.sqrt(variance), self.least_scale, self.most_scale)
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        mean = design.matrix("mean features")
+        same = design.same("mean features", "variance features")
+        return self.mean(mean), self.scale(
+            self.variance(mean if same else design.matrix("variance features"))
+        )
+
+
+def _fit_constant(
+    features: FloatArray, target: FloatArray, loss: Loss, seed: int
+) -> tuple[Predictor, FloatArray, str]:
+    return Level(float(target.mean())), (target.sum() - target) / (len(target) - 1), "constant"
+
+
+@dataclass
+class ResidualLearner:
+    """A learner made of one method for the mean and one for the variance."""
+
+    name: str
+    mean: Method
+    variance: Method
+    finds_curves: bool = True
+    needs_linear: bool = False
+    needs_features: bool = True
+    memorises: bool = True
+    has_robust_fit: bool = False
+
+    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+        smooths = [label for label in design.encoder.factors if label not in design.values]
+        if smooths and not self.finds_curves:
+            raise LcpiError(
+                f"term {smooths[0]!r}: your own regressor cannot choose a smooth's penalty. Give it the plain "
+                'column or a fixed basis such as cr(x, df=5), or use learner="glm".'
+            )
+        order = canonical_order(design, y)
+        design, y, back = design.take(order), y[order], np.argsort(order)
+
+        def run(
+            method: Method, part: str, target: FloatArray, loss: Loss
+        ) -> tuple[Predictor, FloatArray, str]:
+            features = design.matrix(f"{part} features")
+            return (method if features.shape[1] else _fit_constant)(features, target, loss, seed + len(part))
+
+        mean, location, mean_tuning = run(self.mean, "mean", y, squared_error)
+        squares = (y - location) ** 2
+        refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.mean())))
+        variance, predicted, variance_tuning = run(self.variance, "variance", squares, variance_loss)
+        shrinkage = _shrinkage(squares, predicted)[0]
+        free = Residual(mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf)
+        scale = free.scale(predicted)
+        regression = Residual(mean, variance, shrinkage, residual_sd**2, *scale_limits(scale))
+        description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
+        return {self.name: Fit(regression, lambda: (location[back], scale[back]), description)}

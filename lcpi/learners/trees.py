@@ -1,0 +1,122 @@
+"""scikit-learn's trees as plain arrays, which can be saved without a pickle."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._records import record
+
+DEEPEST = 60
+
+
+@record("trees")
+class Trees:
+    """The nodes of many trees, end to end. A leaf is its own child on both sides."""
+
+    roots: IntArray
+    children: IntArray  # nodes × 2: left, right
+    feature: IntArray
+    threshold: FloatArray
+    value: FloatArray
+
+    @staticmethod
+    def of(estimators: Sequence[Any]) -> "Trees":
+        trees = [estimator.tree_ for estimator in estimators]
+        counts = [tree.node_count for tree in trees]
+        roots = np.cumsum([0, *counts[:-1]])
+        children = np.vstack([np.column_stack([tree.children_left, tree.children_right]) for tree in trees])
+        own = np.arange(len(children))[:, None]
+        threshold = np.concatenate([tree.threshold for tree in trees])
+        # Features are float32, so the nearest float32 at or below the threshold splits them alike.
+        single = threshold.astype(np.float32)
+        return Trees(
+            roots.astype(np.int32),
+            np.where(children < 0, own, children + np.repeat(roots, counts)[:, None]).astype(np.int32),
+            np.maximum(np.concatenate([tree.feature for tree in trees]), 0).astype(np.int16),
+            np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single),
+            np.concatenate([tree.value[:, 0, 0] for tree in trees]).astype(np.float32),
+        )
+
+    def leaves(self, features: FloatArray) -> IntArray:
+        """The leaf of each row in each tree, trees × rows."""
+        count, width = features.shape
+        flat, children = np.ascontiguousarray(features, dtype=np.float32).ravel(), self.children.ravel()
+        leaves = np.empty((len(self.roots), count), dtype=np.int32)
+        # A few trees at a time, so that their nodes stay in the cache.
+        for group in blocks(len(self.roots), max(32_768 // max(count, 1), 1)):
+            found = leaves[group].reshape(-1)
+            node = np.repeat(self.roots[group], count).astype(np.intp)
+            place = np.arange(len(node))
+            start = place % max(count, 1) * width
+            for depth in range(DEEPEST + 1):
+                right = flat.take(start + self.feature.take(node)) > self.threshold.take(node)
+                node = children.take(2 * node + right).astype(np.intp)
+                if depth % 4 == 3 or depth == DEEPEST:
+                    found[place] = node
+                    moving = np.flatnonzero(children.take(2 * node) != node)
+                    if not len(moving):
+                        break
+                    node, place, start = node[moving], place[moving], start[moving]
+        return leaves
+
+    def values(self, features: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
+        """Each tree's prediction, trees × rows, for one block of rows after another."""
+        for rows in blocks(len(features), max(2**21 // len(self.roots), 256)):
+            yield rows, self.value.take(self.leaves(features[rows])).astype(float)
+
+    def mean(self, features: FloatArray) -> FloatArray:
+        return np.concatenate([values.mean(axis=0) for _, values in self.values(features)])
+
+
+def grow(
+    features: FloatArray,
+    target: FloatArray,
+    bags: IntArray,
+    seed: int,
+    weights: FloatArray | None = None,
+    **options: Any,
+) -> Trees:
+    """One of scikit-learn's regression trees for each row of `bags`, which counts each row's draws."""
+    from sklearn import config_context
+    from sklearn.tree import DecisionTreeRegressor
+
+    features = np.asfortranarray(features, dtype=np.float32)
+    # Rounding the target keeps tied splits from turning on its last digits, and so on its units.
+    target = np.ascontiguousarray(target.astype(np.float32), dtype=float)
+    weights = np.ones(len(target)) if weights is None else weights.astype(np.float32).astype(float)
+    state = np.random.RandomState(seed % 2**32)  # noqa: NPY002
+    with config_context(skip_parameter_validation=True):
+        fitted = [
+            DecisionTreeRegressor(random_state=state, **{"max_depth": DEEPEST, **options}).fit(
+                features, target, sample_weight=bag * weights, check_input=False
+            )
+            for bag in bags
+        ]
+    return Trees.of(fitted)
+
+
+def bootstrap_bags(trees: int, rows: int, seed: int) -> IntArray:
+    rng = np.random.default_rng(seed)
+    return np.array(
+        [np.bincount(rng.integers(rows, size=rows), minlength=rows) for _ in range(trees)], dtype=np.uint8
+    )
+
+
+def half_bags(trees: int, rows: int, seed: int) -> IntArray:
+    """Pairs of complementary halves, so that every row is out of exactly half the trees."""
+    rng = np.random.default_rng(seed)
+    halves = np.array([rng.permutation(rows) % 2 for _ in range(trees // 2)], dtype=np.uint8)
+    return np.concatenate([halves, 1 - halves])
+
+
+def out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: float) -> FloatArray:
+    """Each labeled row's mean prediction over the trees that did not draw it."""
+    found = np.empty(len(features))
+    for rows, values in trees.values(features):
+        out = bags[:, rows] == 0
+        found[rows] = np.where(
+            out.any(axis=0), (values * out).sum(axis=0) / np.maximum(out.sum(axis=0), 1), fallback
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Known models, their best sets, and the distance of other sets from those."""

@@ -1,0 +1,1 @@
+"""What the user holds: predictions, evaluation, tables, plots and files."""

@@ -1,0 +1,217 @@
+"""Which rows each rule needs, and finding the thresholds on them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
+from lcpi.formula.encoder import Encoder
+from lcpi.formula.frames import as_frame, get_column, is_dask, snapshot
+from lcpi.formula.labels import Label
+from lcpi.formula.learning import FEWEST_ROWS
+from lcpi.formula.text import looks_like_identifier
+from lcpi.results.distributed import DaskRows, select
+from lcpi.results.fitted import Fitted
+from lcpi.results.rows import LocalRows, Unlabeled
+from lcpi.results.training import Training
+from lcpi.rules.coverage import hold_coverage
+from lcpi.rules.grid import is_number
+from lcpi.rules.length import measure
+from lcpi.rules.nest import Nest
+from lcpi.rules.rule import Request, Rule, probability, thresholds_for_length
+
+
+def calibration_share(calibration: Any, request: Request) -> float | None:
+    """The share of `data` that `calibration` asks to hold out, if it is a share."""
+    if calibration is not None and request.coverage is None:
+        raise LcpiError(
+            "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
+        )
+    return probability(calibration, "a calibration share") if is_number(calibration) else None
+
+
+def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
+    held = round(share * count)
+    if count - held < FEWEST_ROWS:
+        raise LcpiError(
+            f"calibration={share:g} leaves {counted(count - held)} to fit on. Hold out a smaller share."
+        )
+    return np.random.default_rng(seed).permutation(count) < held
+
+
+def check_columns(
+    encoder: Encoder, request: Request, data: pd.DataFrame, unlabeled: Any, calibration: Any
+) -> None:
+    """Refuse a frame that lacks a column now, rather than after a long fit."""
+    names = [column.name for column in encoder.predictors] + ([request.by] if request.by else [])
+    if is_dask(unlabeled):
+        select(unlabeled, [*names], "unlabeled")
+    for argument, frame in (
+        ("unlabeled", data if unlabeled is None else unlabeled),
+        ("calibration", calibration),
+    ):
+        if isinstance(frame, pd.DataFrame):
+            for name in names[-1:] if frame is data else names:
+                get_column(as_frame(frame, argument), name, "data" if frame is data else argument)
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The model, and the rows that are at hand for it."""
+
+    fitted: Fitted
+    training: Training | None
+    unlabeled: Unlabeled | None = None  # as given
+    calibration: LocalRows | None = None
+
+    def need_training(self, what: str, remedy: str = "Fit the model again to get it") -> Training:
+        if self.training is None:
+            raise UnavailableError(
+                f"{what} needs the training rows, which a saved model does not hold. {remedy}."
+            )
+        return self.training
+
+    def with_unlabeled(self, unlabeled: Any) -> "Sources":
+        if unlabeled is None:
+            return replace(self, unlabeled=None)
+        if is_dask(unlabeled):
+            return replace(self, unlabeled=DaskRows(self.fitted, unlabeled))
+        return replace(
+            self, unlabeled=LocalRows.of(self.fitted, snapshot(unlabeled, "unlabeled"), "unlabeled")
+        )
+
+    def with_calibration(self, calibration: Any) -> "Sources":
+        if calibration is None:
+            return replace(self, calibration=None)
+        if is_number(calibration):
+            training = self.need_training("a calibration share", "Give calibration= a labeled frame")
+            if calibration != training.share:
+                raise LcpiError(
+                    "a calibration share must be kept from the fit, and this model is already fitted. Give "
+                    f"calibration= a labeled frame, or call fit(..., calibration={calibration:g})."
+                )
+            return replace(self, calibration=training.calibration)
+        rows = LocalRows.of(self.fitted, snapshot(calibration, "calibration"), "calibration", labeled=True)
+        if self.training is not None and rows.y is not None:
+            _warn_of_overlap(self.training, rows.frame.index, rows.y)
+        return replace(self, calibration=rows)
+
+    def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
+        return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").everyone
+
+
+def _warn_of_overlap(training: Training, index: pd.Index, y: FloatArray) -> None:
+    """The same label with the same response is taken for the same row, unless responses often tie."""
+    if 2 * len(np.unique(training.labeled.y)) < min(len(training.labeled.y), 40):
+        return
+    seen, given = (
+        pd.util.hash_pandas_object(pd.Series(values, rows)).to_numpy()
+        for values, rows in ((training.labeled.y, training.frame.index[training.positions]), (y, index))
+    )
+    commonest = np.unique(training.labeled.y, return_counts=True)[1].max() / len(training.labeled.y)
+    if (shared := int(np.isin(given, seen).sum())) > 2 + (0.2 + commonest) * len(given):
+        warn(
+            f"{shared:,} of the {len(given):,} calibration rows seem to be training rows too, which voids the "
+            "guarantee. Give rows that the fit has not seen, or a share such as calibration=0.25."
+        )
+
+
+def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
+    if by is None:
+        return ()
+    groups = rows.levels(by)
+    if not groups:
+        raise LcpiError(f"by={by!r}: no usable row has a value in that column.")
+    if isinstance(rows, LocalRows) and looks_like_identifier(len(groups), rows.total):
+        raise LcpiError(
+            f"by={by!r} makes {len(groups):,} groups of {rows.total:,} rows, too few in each to share a target. "
+            "Group its values first, with pd.qcut for instance."
+        )
+    return groups
+
+
+def _coverage_thresholds(
+    rows: LocalRows, nest: Nest, request: Request, groups: tuple[Label, ...]
+) -> tuple[FloatArray, int]:
+    assert rows.y is not None and request.coverage is not None
+    scores, codes = [np.zeros(0)], [np.zeros(0, dtype=int)]
+    for block in rows.grouped(request.by, groups):
+        scores.append(nest.scores(block.batch.density.ready(), rows.y[block.rows]))
+        codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
+    score, code = np.concatenate(scores), np.concatenate(codes)
+    places = [f" in group {group!r} of {request.by!r}" for group in groups] or [""]
+    return np.array(
+        [hold_coverage(score[code == i], request.coverage, at) for i, at in enumerate(places)]
+    ), len(score)
+
+
+def find_rule(sources: Sources, request: Request) -> Rule:
+    fitted, by = sources.fitted, request.by
+    nest = request.nest(fitted.largest_response, fitted.seed)
+    grid = request.resolved_grid(fitted.largest_response)
+    if sources.training is not None and request.bounds is not None:
+        _warn_outside_bounds(sources.training.labeled.y, request)
+    labeled, kind, used = None, "", 0
+    if request.coverage is not None:
+        labeled, kind = sources.calibration, "frame"
+        if labeled is None:
+            training = sources.need_training("cross-fitting a coverage", "Give calibration= a labeled frame")
+            labeled, kind = training.cross_fitted, "cross-fitted"
+        elif labeled.argument == "data":
+            kind = "share"
+    # A loaded model has only its calibration rows on which to report the lengths.
+    stands_in = (
+        labeled if sources.training is None and sources.unlabeled is None and not request.two_stage else None
+    )
+    unlabeled = stands_in or sources.unlabeled_rows()
+    groups = _groups(unlabeled if labeled is None else labeled, by)
+    if labeled is not None and by is not None:
+        groups = _with_unlabeled_groups(groups, unlabeled.levels(by), request)
+    pool, dropped = unlabeled.pool(by, groups)
+    if not pool.counts.sum():
+        raise LcpiError(
+            f"unlabeled has no usable row out of {dropped:,}: each needs every predictor, with known levels."
+        )
+    if dropped and sources.unlabeled is not None:
+        warn(
+            f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; {pool.counts.sum():,} used."
+        )
+
+    if labeled is None:
+        level, lengths = thresholds_for_length(pool, nest, grid, np.full(len(pool.counts), request.length))
+    else:
+        level, used = _coverage_thresholds(labeled, nest, request, groups)
+        if request.two_stage:
+            own = sources.calibration or sources.need_training("two_stage").like_new
+            level, lengths = thresholds_for_length(
+                pool, nest, grid, measure(own.pool(by, groups)[0], nest, level).mean
+            )
+        else:
+            lengths = measure(pool, nest, level)
+    given = sources.unlabeled is not None or stands_in is not None
+    summary = lengths.mean, lengths.se, lengths.empty_share, pool.counts, dropped, given
+    return Rule(request, nest, groups, level, *summary, kind, used, labeled.total - used if labeled else 0)
+
+
+def _with_unlabeled_groups(
+    calibrated: tuple[Label, ...], unlabeled: tuple[Label, ...], request: Request
+) -> tuple[Label, ...]:
+    """Under a coverage, a group without calibration rows is refused with the number that it needs."""
+    if request.two_stage and (lacking := [group for group in calibrated if group not in unlabeled]):
+        raise LcpiError(
+            f"two_stage needs unlabeled rows in every group of {request.by!r}; {listing(lacking)} has none."
+        )
+    return calibrated + tuple(group for group in unlabeled if group not in calibrated)
+
+
+def _warn_outside_bounds(y: FloatArray, request: Request) -> None:
+    low, high = request.bounds or (None, None)
+    if count := np.count_nonzero(
+        (y < (-np.inf if low is None else low)) | (y > (np.inf if high is None else high))
+    ):
+        warn(
+            f"the response lies outside bounds={request.bounds} in {counted(int(count))} of data. No set can cover those."
+        )

@@ -1,0 +1,46 @@
+"""Fitted sets against the oracle's."""
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi.formula.encoder import Faults
+from lcpi.formula.expressions import Read
+from lcpi.oracle.best import MEASURES, best_level, distances
+from lcpi.oracle.model import Model
+from lcpi.results.fitted import Fitted
+from lcpi.rules.pool import Batch, LocalPool
+from lcpi.rules.rule import Rule
+
+ROWS = 2**17
+
+
+def check_model(fitted: Fitted, model: Model) -> None:
+    if not isinstance(model, Model):
+        raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
+    response = fitted.encoder.response
+    if not isinstance(response.node, Read) or response.node.name != "y":
+        raise LcpiError(
+            f"the model's response is 'y', but these sets are for {response.label!r}. Fit y itself, with "
+            "transform= if you want another scale."
+        )
+
+
+def mean_distances(fitted: Fitted, rule: Rule, model: Model, frame: pd.DataFrame, level: float) -> FloatArray:
+    """The `MEASURES` averaged over a frame's rows, and then the share of empty sets."""
+    truth, faults = model._density(frame), Faults()
+    total, count = np.zeros(len(MEASURES) + 1), 0
+    for block in fitted.scan_groups(rule, frame, faults):
+        sets = block.sets(rule)[1]
+        total += [*distances(truth.take(block.rows), level, sets).sum(axis=1), np.sum(sets.length == 0)]
+        count += len(block.rows)
+    faults.report("the model's sample", fitted.missing, "Those rows are left out")
+    return total / count
+
+
+def diagnose(fitted: Fitted, rule: Rule, model: Model) -> pd.Series:
+    check_model(fitted, model)
+    frame = model._population(ROWS)
+    level = best_level(LocalPool([Batch(model._density(frame))]), rule.request.length, rule.request.coverage)
+    return pd.Series(mean_distances(fitted, rule, model, frame, level)[:-1], MEASURES)

@@ -1,0 +1,141 @@
+"""Dask frames. Every pass reads the partitions again and sends back only sums, so no worker holds many."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lcpi.formula.encoder import Faults
+from lcpi.formula.frames import as_frame, get_column, unknown_column
+from lcpi.formula.labels import Label, Labels, by_value
+from lcpi.results.fitted import Fitted, group_codes
+from lcpi.results.rows import LEFT_OUT
+from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
+
+T = TypeVar("T")
+
+
+def select(frame: Any, names: list[str | None], argument: str) -> Any:
+    """Only the columns that are needed, so that Parquet reads no others."""
+    spelt = {str(name): name for name in frame.columns}
+    wanted = [name for name in dict.fromkeys(names) if name is not None]
+    for name in wanted:
+        if name not in spelt:
+            raise unknown_column(name, spelt, argument)
+    return frame[[spelt[name] for name in wanted] or list(frame.columns[:1])]
+
+
+def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:
+    return function(as_frame(partition))
+
+
+def each_partition(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:
+    import dask
+
+    shared = dask.delayed(function, traverse=False, pure=False)  # sent once, not with every task
+    return list(dask.compute(*[dask.delayed(_call, pure=False)(shared, part) for part in frame.to_delayed()]))
+
+
+def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
+    """A Dask frame or Series of the function's result on each partition."""
+    return frame.map_partitions(_Task(function), meta=_call(function, frame._meta))
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """A function that Dask need not hash: a model can be large."""
+
+    function: Callable[[pd.DataFrame], Any]
+
+    def __call__(self, partition: pd.DataFrame) -> Any:
+        return _call(self.function, partition)
+
+    def __post_init__(self) -> None:
+        import uuid
+
+        object.__setattr__(self, "_token", uuid.uuid4().hex)
+
+    def __dask_tokenize__(self) -> str:
+        return self._token  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Turns a partition into batches, on a worker."""
+
+    fitted: Fitted
+    by: str | None
+    groups: tuple[Label, ...]
+
+    def map(
+        self, function: Callable[[Batch], T], partition: pd.DataFrame, faults: Faults | None = None
+    ) -> list[T]:
+        faults = faults or Faults()
+        codes = group_codes(partition, self.by, self.groups, "unlabeled", faults)
+        batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", faults))
+        return [function(batch) for batch in batches if len(batch)]
+
+    def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[Any], int, Faults]:
+        def look(batch: Batch) -> tuple[Any, Batch]:
+            share = min(sample_size(batch) / partitions / len(partition), 0.5)
+            return batch.counts(max(len(self.groups), 1)), batch.thinned(share)
+
+        faults = Faults()
+        return self.map(look, partition, faults), len(partition), faults
+
+
+class DaskPool(Pool):
+    """The rows of a Dask frame."""
+
+    def __init__(self, frame: Any, reader: _Reader) -> None:
+        self.frame, self.reader = frame, reader
+        surveys = each_partition(frame, partial(reader.survey, frame.npartitions))
+        faults, groups = Faults(), max(len(reader.groups), 1)
+        for survey in surveys:
+            faults.update(survey[2])
+        faults.report("unlabeled", reader.fitted.missing, LEFT_OUT)
+        looks = [look for survey in surveys for look in survey[0]]
+        self.counts = sum((counts for counts, _ in looks), np.zeros(groups, dtype=int))
+        self.dropped = sum(survey[1] for survey in surveys) - int(self.counts.sum())
+        self._sample = LocalPool([join_batches([batch for _, batch in looks])] if looks else [], groups)
+
+    def map(self, function: Callable[[Batch], T]) -> list[T]:
+        return [
+            found for part in each_partition(self.frame, partial(self.reader.map, function)) for found in part
+        ]
+
+    @property
+    def sample(self) -> LocalPool:
+        return self._sample
+
+
+def _levels(fitted: Fitted, by: str, partition: pd.DataFrame) -> tuple[Label, ...]:
+    return Labels.of(get_column(partition, by), by)[
+        fitted.encoder.encode(partition, "unlabeled").usable
+    ].used()
+
+
+@dataclass
+class DaskRows:
+    """A Dask frame as `unlabeled`."""
+
+    fitted: Fitted
+    frame: Any
+    _pools: dict[object, DaskPool] = field(default_factory=dict)
+
+    def _needed(self, by: str | None) -> Any:
+        return select(
+            self.frame, [*(column.name for column in self.fitted.encoder.predictors), by], "unlabeled"
+        )
+
+    def levels(self, by: str) -> tuple[Label, ...]:
+        found = each_partition(self._needed(by), partial(_levels, self.fitted, by))
+        return tuple(sorted({level for levels in found for level in levels}, key=by_value))
+
+    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
+        if (by, groups) not in self._pools:
+            self._pools[by, groups] = DaskPool(self._needed(by), _Reader(self.fitted, by, groups))
+        return self._pools[by, groups], self._pools[by, groups].dropped

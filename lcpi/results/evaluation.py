@@ -1,0 +1,189 @@
+"""How often the sets hold the response: on new rows, or cross-validated."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, counted, warn
+from lcpi.formula.encoder import Faults
+from lcpi.formula.frames import get_column, is_dask
+from lcpi.formula.labels import Label, Labels, by_value
+from lcpi.results.distributed import each_partition, select
+from lcpi.results.fitted import Block, Fitted
+from lcpi.results.rows import LEFT_OUT
+from lcpi.results.training import Training
+from lcpi.rules.length import hold_length, measure
+from lcpi.rules.nest import Nest
+from lcpi.rules.pool import LocalPool
+from lcpi.rules.rule import Rule
+
+TALLIES = ["n", "length", "covered", "empty", "mass", "constant"]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """For each row of a frame, its set's length (NaN if it was not evaluated) and whether it covered."""
+
+    length: FloatArray
+    covered: BoolArray
+
+    @staticmethod
+    def blank(rows: int) -> "Outcomes":
+        return Outcomes(np.full(rows, np.nan), np.zeros(rows, dtype=bool))
+
+    def tallies(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, FloatArray]:
+        """The first four `TALLIES`, for each group. Rows with no group come under None."""
+        known = ~np.isnan(self.length)
+        columns = [known, np.where(known, self.length, 0), self.covered & known, self.length == 0]
+        if by is None:
+            return {None: np.array([column.sum() for column in columns], dtype=float)}
+        labels = Labels.of(get_column(frame, by), by)
+        codes = np.where(labels.codes < 0, len(labels.levels), labels.codes)
+        sums = np.array([np.bincount(codes, column, len(labels.levels) + 1) for column in columns]).T
+        return {level: row for level, row in zip([*labels.levels, None], sums, strict=True) if row[0]}
+
+
+def wilson(covered: Any, n: Any, alpha: float = 0.05) -> tuple[Any, Any]:
+    """Wilson's confidence interval for a share."""
+    z = scipy.special.ndtri(1 - alpha / 2)
+    centre, reach = covered + z**2 / 2, z * np.sqrt(covered * (n - covered) / n + z**2 / 4)
+    low, high = (centre - reach) / (n + z**2), (centre + reach) / (n + z**2)
+    return np.clip(low, 0, covered / n), np.clip(high, covered / n, 1)
+
+
+def as_table(tallies: dict[Label | None, FloatArray], by: str | None) -> pd.DataFrame:
+    n, length, covered, empty = np.array(list(tallies.values())).T[:4]
+    low, high = wilson(covered, n)
+    columns = {"n": n.astype(int), "mean_length": length / n, "coverage": covered / n}
+    columns |= {
+        "coverage_low": low,
+        "coverage_high": high,
+        "error_rate": 1 - covered / n,
+        "empty_share": empty / n,
+    }
+    return pd.DataFrame(columns, index=None if by is None else pd.Index(list(tallies), name=by))
+
+
+def on_frame(fitted: Fitted, rule: Rule, frame: pd.DataFrame, faults: Faults) -> Outcomes:
+    y, outcomes = fitted.encoder.outcomes(frame, "data", faults), Outcomes.blank(len(frame))
+    for block in fitted.scan_groups(rule, frame, faults):
+        sets, rows = block.sets(rule)[1], block.place()
+        outcomes.length[rows], outcomes.covered[rows] = sets.length, sets.contains(y[rows])
+    outcomes.length[np.isnan(y)] = np.nan
+    return outcomes
+
+
+def covers(fitted: Fitted, rule: Rule, frame: pd.DataFrame) -> pd.Series:
+    faults = Faults()
+    outcomes = on_frame(fitted, rule, frame, faults)
+    faults.report("data", fitted.missing, "Those rows are missing in the result")
+    return pd.Series(
+        pd.arrays.BooleanArray(outcomes.covered, np.isnan(outcomes.length)), frame.index, name="covers"
+    )
+
+
+def _tally(
+    fitted: Fitted, rule: Rule, by: str | None, frame: pd.DataFrame
+) -> tuple[dict[Any, FloatArray], int, Faults]:
+    faults = Faults()
+    return on_frame(fitted, rule, frame, faults).tallies(frame, by), len(frame), faults
+
+
+def evaluate(fitted: Fitted, rule: Rule, frame: Any, by: str | None) -> pd.DataFrame:
+    """On a pandas or a Dask frame."""
+    task = partial(_tally, fitted, rule, by)
+    if is_dask(frame):
+        names = [column.name for column in fitted.encoder.predictors + fitted.encoder.response_columns]
+        parts = each_partition(select(frame, [*names, rule.request.by, by], "data"), task)
+    else:
+        parts = [task(frame)]
+    tallies: dict[Any, FloatArray] = {}
+    faults, rows = Faults(), sum(part[1] for part in parts)
+    for found, _, own in parts:
+        faults.update(own)
+        tallies |= {group: tallies.get(group, 0) + sums for group, sums in found.items()}
+    if len(parts) > 1:
+        tallies = dict(
+            sorted(tallies.items(), key=lambda item: (2, 0) if item[0] is None else by_value(item[0]))
+        )
+    faults.report("data", fitted.missing, LEFT_OUT)
+    note_left_out(int(sum(sums[0] for sums in tallies.values())), rows, faults)
+    return as_table(tallies, by)
+
+
+def note_left_out(used: int, rows: int, faults: Faults) -> None:
+    where = ", ".join(f"{name!r} ({counted(count)})" for name, count in faults.missing.most_common(5))
+    if not used:
+        raise LcpiError(
+            f"data has no row to evaluate, out of {rows:,}: each needs the response and every predictor."
+        )
+    if where:
+        warn(
+            f"{counted(rows - used)} of data left out, and {used:,} evaluated. Values are missing in {where}."
+        )
+
+
+def tally_curve(
+    blocks: Iterable[Block],
+    y: FloatArray,
+    nest: Nest,
+    levels: Sequence[FloatArray],
+    widths: Sequence[FloatArray],
+    outcomes: Outcomes | None = None,
+) -> FloatArray:
+    """The `TALLIES` at each of several thresholds, thresholds × tallies × groups.
+
+    "constant" counts the rows that an interval of the group's width, centred on the fit, would cover.
+    """
+    groups = len(levels[0])
+    sums = np.zeros((len(levels), len(TALLIES), groups))
+    for block in blocks:
+        batch, density, outcome = block.batch, block.batch.density.ready(), y[block.rows]
+        law = nest.law(density)
+        miss = 2 * np.abs(outcome - law.moments()[0])
+        for total, level, width in zip(sums, levels, widths, strict=True):
+            sets = nest.sets(density, batch.by_row(level))
+            covered = sets.contains(outcome)
+            columns = (
+                np.ones(len(miss)),
+                sets.length,
+                covered,
+                sets.length == 0,
+                law.mass(sets),
+                miss <= batch.by_row(width),
+            )
+            total += [batch.by_group(column, groups) for column in columns]
+            if outcomes is not None:
+                outcomes.length[block.rows], outcomes.covered[block.rows] = sets.length, covered
+    return sums
+
+
+def cross_validate(
+    training: Training, rule: Rule, levels: Sequence[FloatArray], outcomes: Outcomes | None = None
+) -> FloatArray:
+    """`tally_curve` with each row's density from a model that did not see it.
+
+    A fold's model cannot reuse λ, since a slightly larger σ̂ could empty all its sets. It holds, on its own
+    rows, the mean length that λ gives on the labeled rows.
+    """
+    by, groups, nest = rule.request.by, rule.groups, replace(rule.nest, jitter=0.0)
+    labeled = training.like_new.pool(by, groups)[0]
+    if not labeled.counts.sum():
+        raise LcpiError(
+            f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
+        )
+    labeled = labeled.prepared()
+    widths = [np.nan_to_num(measure(labeled, rule.nest, level).mean, nan=nest.min_length) for level in levels]
+    sums = np.zeros((len(levels), len(TALLIES), max(len(groups), 1)))
+    for fold in training.folds:
+        if blocks := list(fold.grouped(by, groups)):
+            pool = LocalPool([block.batch for block in blocks], max(len(groups), 1)).prepared()
+            own = [hold_length(pool, nest, width)[0] for width in widths]
+            sums += tally_curve(blocks, training.y, nest, own, widths, outcomes)
+    return sums

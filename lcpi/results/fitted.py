@@ -1,0 +1,124 @@
+"""A fitted model, applied to frames one block at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, IntArray, Rows, blocks
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
+from lcpi.formula.encoder import Encoder, Faults
+from lcpi.formula.frames import get_column
+from lcpi.formula.labels import Label, Labels
+from lcpi.learners.model import Model
+from lcpi.rules.pool import Batch
+from lcpi.rules.rule import Rule
+
+BLOCK_CELLS = 2**21  # of a design matrix
+
+
+@record("account")
+class Account:
+    """What became of the rows of `data`."""
+
+    rows: int
+    used: int
+    without_response: int
+    incomplete: int  # a predictor is missing
+    held_out: int
+    missing: dict[str, int]  # by column
+
+
+@dataclass(frozen=True)
+class Block:
+    """The densities of some usable rows of a frame."""
+
+    rows: IntArray  # their positions
+    batch: Batch
+    extrapolated: BoolArray | None = None
+
+    def take(self, rows: Rows) -> "Block":
+        flags = None if self.extrapolated is None else self.extrapolated[rows]
+        return Block(self.rows[rows], self.batch.take(rows), flags)
+
+    def split(self) -> Iterator["Block"]:
+        size = self.batch.density.block_rows
+        return (
+            iter([self])
+            if len(self.rows) <= size
+            else (self.take(rows) for rows in blocks(len(self.rows), size))
+        )
+
+    def grouped(self, codes: IntArray | None) -> "Block":
+        """With each row's group, from codes for the whole frame. Rows in no group are left out."""
+        if codes is None:
+            return self
+        block = Block(self.rows, Batch(self.batch.density, codes[self.rows]), self.extrapolated)
+        known = codes[self.rows] >= 0
+        return block if known.all() else block.take(known)
+
+    def place(self) -> Rows:
+        """The positions, as a slice if they are one."""
+        count = len(self.rows)
+        return (
+            slice(self.rows[0], self.rows[-1] + 1)
+            if count and self.rows[-1] - self.rows[0] == count - 1
+            else self.rows
+        )
+
+    def sets(self, rule: Rule) -> tuple[Density, Sets]:
+        density = self.batch.density.ready()
+        return rule.nest.law(density), rule.nest.sets(density, self.batch.by_row(rule.log_threshold))
+
+
+def group_codes(
+    frame: pd.DataFrame, by: str | None, groups: tuple[Label, ...], argument: str, faults: Faults
+) -> IntArray | None:
+    """Each row's place among `groups`, or -1."""
+    if by is None:
+        return None
+    labels = Labels.of(get_column(frame, by, argument), by)
+    codes = labels.positions(groups)
+    faults.ungrouped = Faults()
+    faults.ungrouped.note_missing(by, labels.codes < 0)
+    faults.ungrouped.note_unseen(by, labels[codes < 0])
+    return codes
+
+
+@record("fitted")
+class Fitted:
+    """Everything that does not depend on λ."""
+
+    encoder: Encoder
+    model: Model
+    account: Account
+    missing: str
+    seed: int
+    largest_response: float
+
+    @property
+    def block_rows(self) -> int:
+        width = max(len(layout.names) for layout in self.encoder.layouts)
+        return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 65_536))
+
+    def scan(self, frame: pd.DataFrame, argument: str, faults: Faults, flag: bool = False) -> Iterator[Block]:
+        """The usable rows of a frame, in order. The others are counted in `faults`."""
+        for rows in blocks(len(frame), self.block_rows):
+            encoded = self.encoder.encode(
+                frame if len(frame) <= self.block_rows else frame.iloc[rows], argument
+            )
+            faults.update(encoded.faults)
+            if len(encoded.design):
+                flags = encoded.extrapolated() | self.model.inestimable(encoded.design) if flag else None
+                density = self.model.densities(encoded.design)
+                yield from Block(rows.start + np.flatnonzero(encoded.usable), Batch(density), flags).split()
+
+    def scan_groups(
+        self, rule: Rule, frame: pd.DataFrame, faults: Faults, flag: bool = False
+    ) -> Iterator[Block]:
+        """The rows of a frame that have a set."""
+        codes = group_codes(frame, rule.request.by, rule.groups, "data", faults)
+        return (block.grouped(codes) for block in self.scan(frame, "data", faults, flag))

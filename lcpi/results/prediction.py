@@ -1,0 +1,53 @@
+"""Each row's set, for a frame in memory."""
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import EmptyIntervalWarning, warn
+from lcpi.formula.encoder import Faults
+from lcpi.results.fitted import Fitted
+from lcpi.rules.intervals import Intervals
+from lcpi.rules.rule import Rule
+
+NO_INTERVAL = "Those rows get no interval"
+
+
+def warn_of_empty_sets(empty: float, rows: int, which: str = "rows") -> None:
+    if empty:
+        share = f"{empty / rows:.1%}" if empty >= rows / 1000 else "under 0.1%"
+        warn(
+            f"{empty:,.0f} of {rows:,} {which} ({share}) get an empty set: their outcomes are so uncertain that the "
+            "length covers more elsewhere. To give every row an interval, set min_length.",
+            EmptyIntervalWarning,
+        )
+
+
+def predict(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
+    faults, intervals = Faults(), Intervals(frame.index)
+    for block in fitted.scan_groups(rule, frame, faults, flag=True):
+        assert block.extrapolated is not None
+        intervals.fill(block.place(), *block.sets(rule), block.extrapolated)
+    faults.report("data", fitted.missing, NO_INTERVAL)
+    if warn_empty:
+        warn_of_empty_sets(
+            np.count_nonzero(intervals.pieces == 0), int(np.count_nonzero(intervals.pieces >= 0))
+        )
+    return intervals.frame()
+
+
+def predict_sets(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
+    faults, empty, total = Faults(), 0, 0
+    rows, lower, upper = [np.zeros(0, dtype=np.int64)], [np.zeros(0)], [np.zeros(0)]
+    for block in fitted.scan_groups(rule, frame, faults):
+        sets = block.sets(rule)[1]
+        real = ~np.isnan(sets.lower)
+        rows.append(block.rows[np.nonzero(real)[0]])
+        lower.append(sets.lower[real])
+        upper.append(sets.upper[real])
+        empty, total = empty + int(np.count_nonzero(sets.pieces == 0)), total + len(block.rows)
+    faults.report("data", fitted.missing, NO_INTERVAL)
+    if warn_empty:
+        warn_of_empty_sets(empty, total)
+    return pd.DataFrame(
+        {"row": np.concatenate(rows), "lower": np.concatenate(lower), "upper": np.concatenate(upper)}
+    )

@@ -1,0 +1,70 @@
+"""A frame's rows with their densities, kept so that a new threshold needs no new pass over the frame."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi.formula.encoder import Faults
+from lcpi.formula.frames import get_column
+from lcpi.formula.labels import Label, Labels
+from lcpi.results.fitted import Block, Fitted, group_codes
+from lcpi.rules.pool import LocalPool, Pool
+
+LEFT_OUT = "Those rows are left out"
+
+
+class Unlabeled(Protocol):
+    """Rows on which a length can be held."""
+
+    def levels(self, by: str) -> tuple[Label, ...]:
+        """The groups that have a usable row."""
+
+    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
+        """The usable rows that are in a group, and how many others there are."""
+
+
+@dataclass
+class LocalRows:
+    """Rows in memory. `y` is for the whole frame, if the rows are labeled."""
+
+    frame: pd.DataFrame
+    argument: str
+    missing: str
+    blocks: list[Block]
+    total: int  # with those that were unusable
+    y: FloatArray | None = None
+    _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(fitted: Fitted, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
+        faults = Faults()
+        y = fitted.encoder.outcomes(frame, argument, faults) if labeled else None
+        blocks = list(fitted.scan(frame, argument, faults))
+        faults.report(argument, fitted.missing, LEFT_OUT)
+        if y is not None and np.isnan(y).any():
+            blocks = [block.take(~np.isnan(y[block.rows])) for block in blocks]
+        return LocalRows(frame, argument, fitted.missing, blocks, len(frame), y)
+
+    def levels(self, by: str) -> tuple[Label, ...]:
+        labels = Labels.of(get_column(self.frame, by, self.argument), by)
+        return labels[
+            np.concatenate([block.rows for block in self.blocks] or [np.zeros(0, dtype=int)])
+        ].used()
+
+    def grouped(self, by: str | None, groups: tuple[Label, ...]) -> Iterator[Block]:
+        faults = Faults()
+        codes = group_codes(self.frame, by, groups, self.argument, faults)
+        if faults.ungrouped and self.missing == "raise":
+            Faults(missing=faults.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
+        return (part for block in self.blocks for part in block.grouped(codes).split() if len(part.rows))
+
+    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
+        if (by, groups) not in self._pools:
+            pool = LocalPool([block.batch for block in self.grouped(by, groups)], max(len(groups), 1))
+            self._pools = {(by, groups): (pool, self.total - int(pool.counts.sum()))}
+            return pool, self.total - int(pool.counts.sum())
+        return self._pools[by, groups]

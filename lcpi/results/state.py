@@ -1,0 +1,84 @@
+"""What results hold, and the figures of their rule."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi.results.assessment import Assessment, assess, log_likelihood
+from lcpi.results.calibration import Sources
+from lcpi.results.evaluation import Outcomes
+from lcpi.rules.rule import Rule
+
+
+class State:
+    """A fitted model with one rule for λ. Nothing in it changes, but slow figures are kept once computed."""
+
+    def __init__(
+        self, sources: Sources, rule: Rule, assessment: Assessment | None = None, llf: float | None = None
+    ) -> None:
+        self._sources, self._fitted, self._rule = sources, sources.fitted, rule
+        self._stored, self._known_llf = assessment, llf if assessment is None else assessment.llf
+
+    @cached_property
+    def _assessed(self) -> tuple[Assessment, Outcomes | None]:
+        if self._stored is not None:
+            return self._stored, None
+        training = self._sources.training
+        outcomes = None if training is None else Outcomes.blank(len(training.frame))
+        return assess(self._sources, self._rule, outcomes, self.llf), outcomes
+
+    def _per_group(self, values: FloatArray, name: str) -> Any:
+        by = self._rule.request.by
+        return (
+            float(values[0])
+            if by is None
+            else pd.Series(values, pd.Index(self._rule.groups, name=by), name=name, copy=True)
+        )
+
+    @property
+    def threshold(self) -> Any:
+        """λ: a set is where the density is at least this. A Series under `by`."""
+        return self._per_group(np.exp(self._rule.log_threshold), "threshold")
+
+    @property
+    def log_threshold(self) -> Any:
+        """The logarithm of λ, which does not underflow for long intervals. A Series under `by`."""
+        return self._per_group(self._rule.log_threshold, "log_threshold")
+
+    @property
+    def mean_length(self) -> Any:
+        """The mean length on the unlabeled rows. A Series under `by`."""
+        return self._per_group(self._rule.mean_length, "mean_length")
+
+    @property
+    def mean_length_se(self) -> Any:
+        """How far the expected length on fresh rows may be from `mean_length`. A Series under `by`.
+
+        It is the standard deviation of the lengths on the unlabeled rows over the root of their number.
+        """
+        return self._per_group(self._rule.mean_length_se, "mean_length_se")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that the model was fitted to."""
+        return self._fitted.account.used
+
+    @property
+    def n_unlabeled(self) -> int:
+        """The number of rows on which the length is held."""
+        return int(self._rule.unlabeled_rows.sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged."""
+        return bool(self._fitted.model.converged)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of the response. Held out, for a learner that can memorise its rows."""
+        if self._known_llf is None:
+            self._known_llf = log_likelihood(self._sources.need_training("llf"))
+        return self._known_llf

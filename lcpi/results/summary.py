@@ -1,0 +1,300 @@
+"""What a summary says."""
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import counted, listing
+from lcpi.formula.expressions import Read
+from lcpi.formula.layout import Layout
+from lcpi.learners.student import LEAST_DF
+from lcpi.results.assessment import Assessment
+from lcpi.results.coefficients import Coefficients
+from lcpi.results.evaluation import wilson
+from lcpi.results.fitted import Fitted
+from lcpi.results.tables import Summary, Table, number, percent
+from lcpi.results.tradeoff import overall_length
+from lcpi.rules.length import LOWEST
+from lcpi.rules.rule import Rule
+
+Facts = list[list[str]]
+
+
+def overall_se(rule: Rule) -> float:
+    counts = rule.unlabeled_rows
+    return float(np.sqrt(np.sum(np.where(counts > 0, rule.mean_length_se * counts, 0) ** 2)) / counts.sum())
+
+
+def overall_empty_share(rule: Rule) -> float:
+    return float(np.nansum(rule.empty_share * rule.unlabeled_rows) / rule.unlabeled_rows.sum())
+
+
+def _threshold(level: float) -> str:
+    if level <= LOWEST:
+        return "0"
+    return f"exp({number(level)})" if -np.inf < level < -700 else number(np.exp(level))
+
+
+def _target_facts(rule: Rule) -> Facts:
+    request = rule.request
+    within = f" in each group of {request.by}" if request.by else ""
+    length = f"{number(overall_length(rule))} (standard error {number(overall_se(rule), 2)})"
+    if request.coverage is None:
+        facts = [
+            [
+                "Target mean length",
+                f"{number(request.length or 0)} (standard error {number(overall_se(rule), 2)}){within}",
+            ]
+        ]
+        facts += [["Mean length", length]] if request.grid else []
+    else:
+        split = rule.calibration != "cross-fitted"
+        promise = "guaranteed (split conformal)" if split else "approximate (cross-fitted)"
+        promise = "approximate (two-stage)" if request.two_stage else promise
+        facts = [
+            ["Target coverage", f"{100 * request.coverage:g}%{within}, {promise}"],
+            ["Mean length", length],
+        ]
+    return facts + ([] if request.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
+
+
+def _headline(fitted: Fitted, rule: Rule, assessment: Assessment | None, alpha: float) -> Table:
+    facts = _target_facts(rule)
+    if assessment is not None:
+        low, first, median, third, high = (number(value, 3) for value in assessment.spread)
+        facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
+    facts.append(["Empty intervals", percent(overall_empty_share(rule))])
+    if assessment is not None and assessment.tallies is not None:
+        n, length, covered, _, _, constant = assessment.tallies.sum(axis=1)
+        low, high = map(percent, wilson(covered, n, alpha))
+        facts.append(
+            [
+                "Cross-validated coverage",
+                f"{percent(covered / n)} ({100 * (1 - alpha):g}% CI {low} to {high})",
+            ]
+        )
+        facts.append(
+            [
+                "Constant-width coverage",
+                f"{percent(constant / n)} at the same length, {number(length / n, 3)}",
+            ]
+        )
+    elif assessment is not None:
+        facts.append(["Cross-validated coverage", "not available; see below"])
+    return Table(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
+
+
+def _model_facts(fitted: Fitted) -> Facts:
+    model, encoder = fitted.model, fitted.encoder
+    transform = None if model.trials else model.candidates[0].transform
+    scale = ""
+    if transform is not None:
+        inside = encoder.response.label + (
+            f" / {number(transform.unit)}" if hasattr(transform, "unit") else ""
+        )
+        scale = f", for {transform.name}({inside})"
+    default = "the mean's terms, shrunk toward a constant"
+    noise = (
+        f"mixture of {len(model.candidates)} of the {len(model.trials)} candidates"
+        if model.trials
+        else model.noise
+    )
+    return [
+        ["Formula", encoder.formula],
+        ["Variance", encoder.variance or default],
+        ["Learner", model.learner + ("" if model.converged else "; DID NOT CONVERGE")],
+        ["Noise", noise + scale],
+    ]
+
+
+def _row_facts(fitted: Fitted, rule: Rule) -> Facts:
+    account, request = fitted.account, rule.request
+    facts = [["Rows used", f"{account.used:,} of {account.rows:,}"]]
+    missing = ", ".join(
+        f"{name} ({count:,})"
+        for name, count in sorted(account.missing.items(), key=lambda item: -item[1])[:6]
+    )
+    facts += [
+        ["Rows dropped", f"{account.incomplete:,} with a missing predictor" if account.incomplete else "0"]
+    ]
+    facts += [["Without a response", f"{account.without_response:,}"]] if account.without_response else []
+    facts += [["Held out of the fit", f"{account.held_out:,}"]] if account.held_out else []
+    facts += [["Missing values", missing]] if missing else []
+    source = "from their own frame" if rule.unlabeled_given else "from the data"
+    dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
+    facts.append(["Unlabeled rows", f"{rule.unlabeled_rows.sum():,} {source}{dropped}"])
+    if rule.calibration:
+        dropped = f"; {rule.calibration_dropped:,} dropped" if rule.calibration_dropped else ""
+        facts.append(["Calibration rows", f"{rule.calibration_rows:,}{dropped}"])
+    limits = {"bounds": request.bounds, "min_length": request.min_length, "max_length": request.max_length}
+    given = [
+        f"{name} = {number(value) if isinstance(value, float) else value}"
+        for name, value in limits.items()
+        if value
+    ]
+    facts += [["Limits", ", ".join(given)]] if given else []
+    if grid := request.resolved_grid(fitted.largest_response):
+        points = (
+            f"{grid.points:,} points"
+            if request.length or request.two_stage
+            else "no sum over points under a coverage"
+        )
+        clip = ", variance clipped" if grid.clip_variance else ""
+        facts.append(
+            ["The paper's grid", f"±{number(grid.bound or 0)}, {points}, jitter {grid.jitter:g}{clip}"]
+        )
+    return facts
+
+
+def _groups(rule: Rule, assessment: Assessment) -> Table:
+    n, _, covered = (np.zeros((3, len(rule.groups))) if assessment.tallies is None else assessment.tallies)[
+        :3
+    ]
+    columns = {
+        "rows": rule.unlabeled_rows,
+        "threshold": np.exp(rule.log_threshold),
+        "mean_length": rule.mean_length,
+    }
+    columns |= {"std_error": rule.mean_length_se, "empty_share": rule.empty_share}
+    values = pd.DataFrame(columns | {"coverage": covered / np.where(n > 0, n, np.nan)}, list(rule.groups))
+    rows = [
+        [
+            str(group),
+            f"{rows:,}",
+            _threshold(level),
+            number(length),
+            number(se, 2),
+            percent(empty),
+            percent(coverage),
+        ]
+        for (group, rows, _, length, se, empty, coverage), level in zip(
+            values.itertuples(), rule.log_threshold, strict=True
+        )
+    ]
+    header = [str(rule.request.by), "rows", "λ", "mean length", "std. error", "empty", "CV coverage"]
+    return Table("Groups", header, rows, values)
+
+
+def _coefficients(title: str, values: pd.DataFrame, statistic: str, alpha: float) -> Table:
+    rows = []
+    for term, estimate, error, score, p, low, high in values.itertuples():
+        cells = [
+            number(estimate),
+            number(error),
+            f"{score + 0.0:.2f}",
+            "<0.001" if p < 0.001 else f"{p:.3f}",
+            number(low),
+            number(high),
+        ]
+        rows.append([term, *(["aliased", "", "", "", "", ""] if np.isnan(estimate) else cells)])
+    header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    return Table(title, header, rows, values)
+
+
+def _layout(fitted: Fitted, part: str) -> Layout:
+    return fitted.encoder.layouts[fitted.encoder.parts[part]]
+
+
+def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[Table], list[str]]:
+    fitted, tables, notes, smooths = results._fitted, [], [], {}
+    is_t = fitted.model.noise.startswith("t ")
+    titles = {"mean": "Mean", "variance": "Log-variance"}
+    if is_t or fitted.model.noise == "empirical":
+        titles = {"mean": "Location", "variance": "Log squared scale"}
+    for part, title in titles.items():
+        layout, linear = _layout(fitted, part), results._linear(part)
+        assert linear is not None
+        values = results._table(part, alpha)[~layout.smooth]
+        if part == "variance" and fitted.encoder.variance is None and len(values) > 1:
+            left = linear.edf[~layout.smooth].sum() - 1
+            title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
+        if len(values):
+            tables.append(_coefficients(title, values, "t" if part == "mean" else "z", alpha))
+        edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)
+        smooths[part] = edf.sum()
+        aliased = [name for name, out in zip(layout.names, linear.aliased, strict=True) if out] + list(
+            layout.empty_terms
+        )
+        if aliased and (part == "mean" or fitted.encoder.variance is not None):
+            notes.append(
+                f"Aliased in the {part}, as constant or collinear with earlier terms: {listing(aliased, 20)}."
+            )
+    edfs = pd.concat(smooths, axis=1, sort=False)
+    if len(edfs):
+        rows = [
+            [term, *("" if np.isnan(edf) else f"{max(edf, 0):.1f}" for edf in row)]
+            for term, *row in edfs.itertuples()
+        ]
+        tables.append(
+            Table("Smooths: effective degrees of freedom (edf)", ["", "mean", "log-variance"], rows, edfs)
+        )
+    return tables, notes
+
+
+def _candidates(fitted: Fitted) -> Table:
+    trials = sorted(fitted.model.trials, key=lambda trial: (-trial.weight, -trial.score))
+    names = [
+        f"{trial.learner}, {'' if trial.scale == 'as is' else trial.scale + ' scale, '}{trial.noise}"
+        for trial in trials
+    ]
+    values = pd.DataFrame(
+        {"weight": [trial.weight for trial in trials], "score": [trial.score for trial in trials]}, names
+    )
+    rows = [
+        [name, f"{weight:.2f}" if weight else "0", f"{score:.3f}"]
+        for name, weight, score in values.itertuples()
+    ]
+    return Table("Candidates (score: mean held-out log density)", ["", "weight", "score"], rows, values)
+
+
+def _notes(fitted: Fitted, rule: Rule, assessment: Assessment) -> list[str]:
+    notes, response = [], fitted.encoder.response
+    if not isinstance(response.node, Read):
+        on_log = "log" in response.label
+        advice = (
+            ' For lengths in the original units, model the response itself with transform="log".'
+            if on_log
+            else ""
+        )
+        notes.append(f"Lengths are on the {'log ' if on_log else ''}scale of {response.label}.{advice}")
+    if empty := np.nansum(rule.empty_share * rule.unlabeled_rows):
+        notes.append(
+            f"The set is empty in {counted(round(empty))}, the most uncertain, whose length covers more elsewhere. "
+            "To give every row an interval, set min_length."
+        )
+    if assessment.tallies is None:
+        notes.append(assessment.failure[0].upper() + assessment.failure[1:])
+    elif rule.unlabeled_given:
+        n, length = assessment.tallies.sum(axis=1)[:2]
+        if abs(length / n - overall_length(rule)) > max(
+            0.05 * overall_length(rule), 4 * np.nan_to_num(overall_se(rule))
+        ):
+            notes.append(
+                "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "
+                f"{number(length / n, 3)}. The cross-validated coverage is theirs, and may not carry over."
+            )
+    if getattr(fitted.model.candidates[0].shape, "df", np.inf) <= LEAST_DF and not fitted.model.trials:
+        notes.append(
+            'The degrees of freedom are at their lower limit; family="empirical" allows heavier tails.'
+        )
+    notes += assessment.advice
+    return notes + (["A length guarantees no coverage."] if rule.request.coverage is None else [])
+
+
+def summarise(results: Coefficients, alpha: float) -> Summary:
+    fitted, rule, assessment = results._fitted, results._rule, results._assessed[0]
+    tables, notes = [_headline(fitted, rule, assessment, alpha)], []
+    tables += [_groups(rule, assessment)] if rule.groups else []
+    tables.append(Table("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
+    if results._glm is not None:
+        more, notes = _glm_tables(results, alpha)
+        tables += more
+    tables += [_candidates(fitted)] if fitted.model.trials else []
+    return Summary(tables, notes + _notes(fitted, rule, assessment))
+
+
+def compact(fitted: Fitted, rule: Rule) -> Summary:
+    """What results show in a cell. It needs no cross-validation."""
+    headline, model = _headline(fitted, rule, None, 0.05), _model_facts(fitted)
+    rows = f"{fitted.account.used:,} of {fitted.account.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
+    facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *headline.rows, ["Rows", rows]]
+    return Summary([Table(headline.title, None, facts)], ["summary() gives the cross-validated coverage."])

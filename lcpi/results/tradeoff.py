@@ -1,0 +1,103 @@
+"""Coverage against mean length, from one fitted model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi.formula.encoder import Faults
+from lcpi.formula.frames import as_frame
+from lcpi.results.calibration import Sources
+from lcpi.results.evaluation import cross_validate, note_left_out, tally_curve, wilson
+from lcpi.results.rows import LocalRows
+from lcpi.rules.length import measure
+from lcpi.rules.pool import Pool
+from lcpi.rules.rule import Rule, positive, thresholds_for_length
+
+STEPS = 16
+
+
+def overall_length(rule: Rule) -> float:
+    return float(np.nansum(rule.mean_length * rule.unlabeled_rows) / rule.unlabeled_rows.sum())
+
+
+def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
+    """Round steps up to where the model expects to cover nearly all, and the chosen length."""
+    nest, chosen = rule.nest, rule.request.length or overall_length(rule)
+    density = pool.sample.batches[0].density
+    longest = min(
+        max(4.5 * float(np.mean(np.exp(-density.log_peak()))) / np.sqrt(2 * np.pi), 1.25 * chosen),
+        nest.longest(density),
+    )
+    rough = (longest - nest.min_length) / STEPS
+    if not rough > 0:
+        return [chosen]
+    step = min(
+        m * 10 ** np.floor(np.log10(rough))
+        for m in (1, 2, 2.5, 5, 10)
+        if m * 10 ** np.floor(np.log10(rough)) >= rough
+    )
+    steps = step * np.arange(np.floor(nest.min_length / step) + 1, np.ceil(longest / step) + 1)
+    steps = steps[(steps < 0.98 * nest.longest(density)) & (np.abs(steps - chosen) > step / 100)]
+    return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
+
+
+def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
+    given = [positive(length, "each of lengths") for length in (lengths if np.ndim(lengths) else [lengths])]
+    if not given:
+        raise LcpiError("lengths is empty. Give some, or leave it out.")
+    if not rule.nest.min_length <= min(given) <= max(given) <= rule.nest.max_length:
+        raise LcpiError(
+            f"lengths must lie from min_length ({rule.nest.min_length:g}) to max_length ({rule.nest.max_length:g})."
+        )
+    return given
+
+
+def tradeoff(sources: Sources, rule: Rule, lengths: Any, data: Any) -> pd.DataFrame:
+    fitted, by, groups = sources.fitted, rule.request.by, rule.groups
+    if data is None:
+        training = sources.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
+    else:
+        rows = LocalRows.of(fitted, as_frame(data), "data", labeled=True)
+        evaluated = rows.pool(by, groups)[0]
+        faults = Faults()
+        if evaluated.counts.sum() < rows.total:
+            fitted.encoder.outcomes(rows.frame, "data", faults)
+            faults.update(fitted.encoder.encode(rows.frame).faults)
+        note_left_out(int(evaluated.counts.sum()), rows.total, faults)
+    pool = (
+        evaluated
+        if sources.training is None and sources.unlabeled is None
+        else sources.unlabeled_rows().pool(by, groups)[0]
+    )
+    lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
+    pool, grid = pool.prepared(), rule.request.resolved_grid(fitted.largest_response)
+    with collecting_warnings():
+        levels = [
+            thresholds_for_length(pool, rule.nest, grid, np.full(len(pool.counts), length))[0]
+            for length in lengths
+        ]
+    sums: FloatArray
+    if data is None:
+        sums = cross_validate(training, rule, levels)
+    else:
+        assert rows.y is not None
+        evaluated = evaluated.prepared()
+        widths = [measure(evaluated, rule.nest, level).mean for level in levels]
+        sums = tally_curve(rows.grouped(by, groups), rows.y, rule.nest, levels, widths)
+    n, _, covered, empty, mass, constant = sums.sum(axis=2).T
+    low, high = wilson(covered, n)
+    return pd.DataFrame(
+        {
+            "length": lengths,
+            "threshold": [np.nan if by else np.exp(level[0]) for level in levels],
+            "coverage": covered / n,
+            "coverage_low": low,
+            "coverage_high": high,
+            "model_coverage": mass / n,
+            "constant_width_coverage": constant / n,
+            "empty_share": empty / n,
+        }
+    )

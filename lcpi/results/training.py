@@ -1,0 +1,127 @@
+"""The training rows, and what is computed from them on first need. None of this is saved."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi._progress import progress
+from lcpi.densities.base import Density, join
+from lcpi.formula.encoder import Design
+from lcpi.formula.learning import Labeled
+from lcpi.learners.base import assign_folds, canonical_order
+from lcpi.learners.model import Model
+from lcpi.learners.recipe import Recipe
+from lcpi.results.fitted import Account, Block, Fitted
+from lcpi.results.rows import LocalRows
+from lcpi.rules.pool import Batch
+
+# Above this many rows learner="auto" is not refitted: its own held-out densities stand in, since its few
+# tuning choices can no longer flatter them.
+REFIT_LIMIT = 2_000
+
+
+@dataclass
+class Training:
+    """The frame as it was at the fit."""
+
+    frame: pd.DataFrame
+    labeled: Labeled
+    recipe: Recipe
+    fitted: Fitted
+    held_out: Density | None
+    share: float | None  # of the rows, kept from the fit for calibration
+
+    @staticmethod
+    def fit(
+        frame: pd.DataFrame, labeled: Labeled, recipe: Recipe, missing: str, share: float | None
+    ) -> "Training":
+        recipe.check_rows(len(labeled.y))
+        trained = recipe.fit(labeled.design, labeled.y)
+        used, held, complete = (
+            int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete)
+        )
+        account = Account(
+            len(frame), used, complete - used - held, len(frame) - complete, held, labeled.missing
+        )
+        largest = float(np.abs(labeled.y).max())
+        fitted = Fitted(labeled.design.encoder, trained.model, account, missing, recipe.seed, largest)
+        return Training(frame, labeled, recipe, fitted, trained.held_out, share)
+
+    @cached_property
+    def positions(self) -> IntArray:
+        return np.flatnonzero(self.labeled.used)
+
+    @cached_property
+    def y(self) -> FloatArray:
+        """The response of each row of the frame that the fit used, and NaN for the others."""
+        y = np.full(len(self.frame), np.nan)
+        y[self.positions] = self.labeled.y
+        return y
+
+    def _densities(self, model: Model, design: Design) -> list[Density]:
+        return [model.densities(design.take(rows)) for rows in blocks(len(design), self.fitted.block_rows)]
+
+    def _rows(self, positions: IntArray, density: Density) -> LocalRows:
+        parts = list(Block(positions, Batch(density)).split())
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(positions), self.y)
+
+    @cached_property
+    def in_sample(self) -> LocalRows:
+        return self._rows(self.positions, join(self._densities(self.fitted.model, self.labeled.design)))
+
+    @cached_property
+    def like_new(self) -> LocalRows:
+        """The labeled rows, with densities like those that new rows would get."""
+        return self.in_sample if self.held_out is None else self._rows(self.positions, self.held_out)
+
+    def _others(self, mask: BoolArray, labeled: bool) -> LocalRows:
+        """Some rows that the fit did not use, at their places in the whole frame."""
+        places = np.flatnonzero(mask)
+        rows = LocalRows.of(self.fitted, self.frame.iloc[places], "data", labeled)
+        y = np.full(len(self.frame), np.nan)
+        y[places] = np.nan if rows.y is None else rows.y
+        moved = [replace(block, rows=places[block.rows]) for block in rows.blocks]
+        return LocalRows(self.frame, "data", rows.missing, moved, len(places), y)
+
+    @cached_property
+    def everyone(self) -> LocalRows:
+        """The default unlabeled rows."""
+        others = self.labeled.complete & ~self.labeled.used
+        parts = self.like_new.blocks + (self._others(others, labeled=False).blocks if others.any() else [])
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.frame))
+
+    @cached_property
+    def calibration(self) -> LocalRows:
+        return self._others(self.labeled.held_out, labeled=True)
+
+    @cached_property
+    def folds(self) -> list[LocalRows]:
+        """Each fold's rows, with densities from a model that was fitted without them."""
+        design, y = self.labeled.design, self.labeled.y
+        if self.recipe.is_flexible and len(y) > REFIT_LIMIT:
+            return [self.like_new]
+        quick = not self.recipe.learner.memorises and self.recipe.family != "auto" and len(y) <= 20_000
+        count = min(10 if quick else 5, len(y))
+        fold_of = np.empty(len(y), dtype=int)
+        fold_of[canonical_order(design, y)] = assign_folds(len(y), count, self.recipe.seed)
+        folds = []
+        for fold in progress(range(count), count, "cross-validating"):
+            test = fold_of == fold
+            try:
+                with collecting_warnings():
+                    model = self.recipe.fit(design.take(~test), y[~test]).model
+            except LcpiError as error:
+                raise LcpiError(
+                    f"cross-validation is not possible, since without one of its folds {error}"
+                ) from None
+            folds.append(self._rows(self.positions[test], join(self._densities(model, design.take(test)))))
+        return folds
+
+    @property
+    def cross_fitted(self) -> LocalRows:
+        parts = [block for fold in self.folds for block in fold.blocks]
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.positions), self.y)

@@ -1,0 +1,1 @@
+"""From densities to the threshold λ: by length, by coverage, or on the paper's grid."""

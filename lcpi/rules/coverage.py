@@ -1,0 +1,34 @@
+"""The coverage rule: λ from the ranks of labeled rows' densities, as in split conformal prediction."""
+
+from fractions import Fraction
+from math import ceil, floor
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, counted
+
+
+def miss_rate(coverage: float) -> Fraction:
+    """1 - coverage as the user typed it: in floating point, (1 - 0.9) × 10 falls short of 1."""
+    return 1 - Fraction(coverage).limit_denominator(10**9)
+
+
+def hold_coverage(scores: FloatArray, coverage: float, where: str = "") -> float:
+    """The ⌊(1 - c)(K + 1)⌋-th smallest of K scores. A new score is at least that with probability c or more."""
+    rank = floor(miss_rate(coverage) * (len(scores) + 1))
+    if rank < 1:
+        needed = ceil(1 / max(miss_rate(coverage), Fraction(1, 10**9))) - 1
+        raise LcpiError(
+            f"coverage={coverage:g} needs at least {counted(needed, 'calibration row')}{where}, and there "
+            f"{'is' if len(scores) == 1 else 'are'} {len(scores):,}. Give more rows, or ask for less coverage."
+        )
+    level = float(np.partition(scores, rank - 1)[rank - 1])
+    if level == -np.inf:
+        raise LcpiError(
+            f"coverage={coverage:g} cannot be guaranteed{where}: {np.isneginf(scores).sum():,} of the "
+            f"{len(scores):,} calibration responses lie outside every set that max_length, the bounds and the "
+            "transform allow. Loosen those, or ask for less coverage."
+        )
+    # Responses that tie with this one lie on the very edge of their sets, where rounding could put them out.
+    return level if level == np.inf else level - 1e-9 * max(abs(level), 1)

@@ -1,0 +1,119 @@
+"""The family of nested sets that a threshold picks from, under the user's limits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, Level
+from lcpi._errors import LcpiError
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.sets import Sets
+from lcpi.rules.roots import relative_excess, solve_decreasing
+
+
+@record("nest")
+class Nest:
+    """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Densities must be `ready`.
+
+    Clipping a row's length is still optimal, because its coverage is concave in its length. The last
+    three fields belong to the paper's grid.
+    """
+
+    low: float = -np.inf
+    high: float = np.inf
+    min_length: float = 0.0
+    max_length: float = np.inf
+    variance_clip: float | None = None
+    jitter: float = 0.0
+    seed: int = 0
+
+    def law(self, density: Density) -> Density:
+        """The density whose level sets are taken."""
+        if self.variance_clip is None:
+            return density
+        if not isinstance(density, LocationScale):
+            raise LcpiError(
+                'Grid(clip_variance=True) needs one variance of y itself: no transform, and no "auto".'
+            )
+        sd, limit = density.shape.moments()[1], np.sqrt(self.variance_clip)
+        return replace(density, scale=np.clip(density.scale, 1 / limit / sd, limit / sd))
+
+    def longest(self, density: Density) -> float:
+        """The length of a row's set as λ falls to 0."""
+        return min(self.max_length, self.high - max(self.low, density.support()[0]))
+
+    def lengths(self, density: Density, log_threshold: Level) -> FloatArray:
+        density = self.law(density)
+        lengths = self._bounded_lengths(density, self._level(density, log_threshold))
+        if self.min_length > 0 or self.max_length < np.inf:
+            np.clip(lengths, self.min_length, self.max_length, out=lengths)
+        return lengths
+
+    def sets(self, density: Density, log_threshold: Level) -> Sets:
+        density = self.law(density)
+        sets = density.level_set(self._level(density, log_threshold)).within(self.low, self.high)
+        if self.min_length == 0 and self.max_length == np.inf:
+            return sets
+        wanted = np.clip(sets.length, self.min_length, self.max_length)
+        rows = np.flatnonzero(wanted != sets.length)
+        return sets.replacing(rows, self._best_sets(density.take(rows), wanted[rows])) if len(rows) else sets
+
+    def scores(self, density: Density, y: FloatArray) -> FloatArray:
+        """The largest log λ at which each row's set holds its y: ∞ if always, -∞ if never."""
+        density = self.law(density)
+        scores = density.logpdf(y)
+        never = (y < self.low) | (y > self.high) | np.isneginf(scores)
+        if self.min_length > 0 or self.max_length < np.inf:
+            needed = self._bounded_lengths(density, np.where(never, 0, scores))
+            never |= needed > self.max_length
+            scores = np.where((needed <= self.min_length) & (self.min_length > 0), np.inf, scores)
+        if self.jitter:
+            scores = np.logaddexp(scores, np.log(self._jitters(density)))
+        return np.where(never, -np.inf, scores)
+
+    def _jitters(self, density: Density) -> FloatArray:
+        """Uniform draws, hashed from each row's own law, so that they do not depend on the batch."""
+        mean, sd = (
+            np.asarray(moment, dtype=np.float32).view(np.uint32).astype(np.uint64)
+            for moment in density.moments()
+        )
+        state = (mean << np.uint64(32) | sd) + np.uint64(self.seed % 2**63)
+        for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+            state = (state ^ state >> np.uint64(31)) * np.uint64(multiplier)
+        return self.jitter * ((state >> np.uint64(11)).astype(float) + 0.5) / 2**53
+
+    def _level(self, density: Density, log_threshold: Level) -> Level:
+        """The level of the density itself, at which density + jitter = λ."""
+        if not self.jitter:
+            return log_threshold
+        rest = np.exp(np.minimum(log_threshold, 700)) - self._jitters(density)
+        return np.where(rest > 0, np.log(np.maximum(rest, 1e-320)), -1e100)
+
+    def _bounded_lengths(self, density: Density, level: Level) -> FloatArray:
+        if self.low == -np.inf and self.high == np.inf:
+            return density.level_length(level)
+        return density.level_set(level).within(self.low, self.high).length
+
+    def _best_sets(self, density: Density, length: FloatArray) -> Sets:
+        """Each row's most probable set of the given length, within the bounds."""
+        centre = density.centre_of_symmetry()
+        if centre is not None:
+            sets = Sets.around(np.clip(centre, self.low + length / 2, self.high - length / 2), length / 2)
+            return Sets(np.maximum(sets.lower, self.low), np.minimum(sets.upper, self.high), length)
+        level = solve_decreasing(
+            lambda level: relative_excess(self._bounded_lengths(density, level), length),
+            density.log_peak() - 0.5,
+            -2.0,
+            1e-10,
+        )
+        sets = density.level_set(level).within(self.low, self.high)
+        # Next to a flat top or a sharp peak the level cannot be set finely enough; trim the rest.
+        trim = (
+            (sets.upper - sets.lower)
+            * np.maximum(1 - length / np.maximum(sets.length, 1e-300), 0)[:, None]
+            / 2
+        )
+        trim[np.abs(sets.length / length - 1) < 1e-9] = 0
+        return Sets(sets.lower + trim, sets.upper - trim, np.minimum(sets.length, length))

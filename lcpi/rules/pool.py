@@ -1,0 +1,119 @@
+"""The rows on which a length is held, as blocks of densities that may live anywhere."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, Level, Rows, blocks
+from lcpi.densities.base import Density, join
+
+T = TypeVar("T")
+SAMPLE_BLOCKS = 8  # of tabulated rows; the sample's tables are the only ones ever kept
+SAMPLE_ROWS = 16_384
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows' densities, with each row's group if there is more than one."""
+
+    density: Density
+    group: IntArray | None = None
+
+    def __len__(self) -> int:
+        return len(self.density)
+
+    def take(self, rows: Rows) -> "Batch":
+        return Batch(self.density.take(rows), None if self.group is None else self.group[rows])
+
+    def ready(self) -> "Batch":
+        return Batch(self.density.ready(), self.group)
+
+    def split(self) -> list["Batch"]:
+        if len(self) <= self.density.block_rows:
+            return [self]
+        return [self.take(rows) for rows in blocks(len(self), self.density.block_rows)]
+
+    def sampled(self, share: float) -> Rows:
+        """About that share of the rows, spread by the golden ratio so that no cycle in them can show."""
+        count = int(np.ceil(share * len(self)))
+        if count >= len(self):
+            return slice(None)
+        return np.sort((np.arange(1, count + 1) * 0.6180339887498949 % 1 * len(self)).astype(int))
+
+    def thinned(self, share: float) -> "Batch":
+        return self.take(self.sampled(share))
+
+    def by_row(self, values: FloatArray) -> Level:
+        """Each row's value, from each group's."""
+        return float(values[0]) if self.group is None else values[self.group]
+
+    def by_group(self, values: np.ndarray, groups: int) -> FloatArray:
+        """Each group's sum, from each row's value."""
+        if self.group is None:
+            return np.array([np.count_nonzero(values) if values.dtype == bool else values.sum()], dtype=float)
+        return np.bincount(self.group, values, groups).astype(float)
+
+    def counts(self, groups: int) -> IntArray:
+        return np.array([len(self)]) if self.group is None else np.bincount(self.group, minlength=groups)
+
+
+def join_batches(batches: Sequence[Batch]) -> Batch:
+    groups = [batch.group for batch in batches if batch.group is not None]
+    return Batch(join([batch.density for batch in batches]), np.concatenate(groups) if groups else None)
+
+
+def sample_size(batch: Batch) -> int:
+    return min(SAMPLE_ROWS, SAMPLE_BLOCKS * batch.density.block_rows)
+
+
+class Pool(ABC):
+    """All that a rule may ask of its rows: their number, a sample, and a function of each block."""
+
+    counts: IntArray  # of each group
+
+    @abstractmethod
+    def map(self, function: Callable[[Batch], T]) -> list[T]:
+        """The function's result on each block, whose density may not be `ready` yet."""
+
+    @property
+    @abstractmethod
+    def sample(self) -> "LocalPool":
+        """A pool of some of the rows; all of them if they are few."""
+
+    def total(self, function: Callable[[Batch], Any]) -> FloatArray:
+        return np.sum(self.map(function), axis=0)
+
+    def prepared(self) -> "Pool":
+        """The same rows, in the form that is quickest for many passes."""
+        return self.sample.readied() if self.sample.counts.sum() == self.counts.sum() else self
+
+
+class LocalPool(Pool):
+    """Rows in memory."""
+
+    def __init__(self, batches: Sequence[Batch], groups: int = 1) -> None:
+        self.batches = [block for batch in batches for block in batch.split() if len(block)]
+        self.counts = sum((batch.counts(groups) for batch in self.batches), np.zeros(groups, dtype=int))
+
+    def map(self, function: Callable[[Batch], T]) -> list[T]:
+        return [function(batch) for batch in self.batches]
+
+    @cached_property
+    def _thinned(self) -> "LocalPool":
+        share = sample_size(self.batches[0]) / self.counts.sum()
+        return LocalPool(
+            [join_batches([batch.thinned(0.99 * share) for batch in self.batches])], len(self.counts)
+        )
+
+    @property
+    def sample(self) -> "LocalPool":
+        return (
+            self._thinned if self.batches and self.counts.sum() > sample_size(self.batches[0]) * 1.5 else self
+        )
+
+    def readied(self) -> "LocalPool":
+        return LocalPool([batch.ready() for batch in self.batches], len(self.counts))

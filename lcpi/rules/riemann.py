@@ -1,0 +1,74 @@
+"""The paper's length rule: a Riemann sum over a grid of y.
+
+The grid points in a set are counted from its ends, so memory does not grow with the number of points.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, warn
+from lcpi.rules.grid import Grid
+from lcpi.rules.length import Lengths, check_reachable, hold_length, measure
+from lcpi.rules.nest import Nest
+from lcpi.rules.pool import Batch, Pool
+from lcpi.rules.roots import solve_decreasing
+
+TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
+
+
+def _points_inside(nest: Nest, bound: float, points: int, level: FloatArray, batch: Batch) -> FloatArray:
+    sets = nest.sets(batch.density.ready(), batch.by_row(level))
+    first = np.ceil((sets.lower + bound) / (2 * bound) * (points - 1) - 1e-9)
+    last = np.floor((sets.upper + bound) / (2 * bound) * (points - 1) + 1e-9)
+    return batch.by_group(np.nansum(last - first + 1, axis=1), len(level))
+
+
+def hold_length_on_grid(pool: Pool, nest: Nest, grid: Grid, target: FloatArray) -> tuple[FloatArray, Lengths]:
+    """The least λ at which the Riemann sum is at most the target, in each group."""
+    assert grid.bound is not None
+    bound, cell = grid.bound, 2 * grid.bound / grid.points
+    if np.any(target >= 2 * bound):
+        raise LcpiError(
+            f"the grid spans [{-bound:g}, {bound:g}], so it cannot hold a length of {target.max():g}. "
+            "Raise Grid's bound, or leave grid= out."
+        )
+    allowed = np.floor(target / cell * pool.counts + 1e-9)
+    if np.any(allowed < 1):
+        raise LcpiError(
+            f"a length of {target.min():g} is less than one grid cell ({cell:g}) over all the unlabeled rows. "
+            "Raise Grid's points, or leave grid= out."
+        )
+    check_reachable(pool, nest, target)
+    pool = pool.prepared()
+
+    def count(level: FloatArray) -> FloatArray:
+        return pool.total(partial(_points_inside, nest, bound, grid.points, level))
+
+    if np.any(count(np.full(len(target), np.inf)) > allowed) or np.any(
+        count(np.full(len(target), -1e100)) <= allowed
+    ):
+        raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
+    start = hold_length(pool.sample, Nest(variance_clip=nest.variance_clip), target)[0]
+    level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
+    lengths = measure(pool, nest, level, target)
+    _warn_if_coarse(pool, nest, grid, level, np.abs(lengths.mean / target - 1).max())
+    return level, lengths
+
+
+def _warn_if_coarse(pool: Pool, nest: Nest, grid: Grid, level: FloatArray, error: float) -> None:
+    assert grid.bound is not None
+    spacing = 2 * grid.bound / (grid.points - 1)
+    sd = float(np.median(np.concatenate(pool.sample.map(lambda batch: nest.law(batch.density).moments()[1]))))
+    if spacing > sd or error > TOLERATED_ERROR:
+        warn(
+            f"the grid is too coarse for these data: its points are {spacing:.3g} apart, the typical standard "
+            f"deviation is {sd:.3g}, and the true mean length is {error:.0%} off the target. Raise Grid's points, "
+            "or leave grid= out."
+        )
+    if grid.jitter and level.min() < np.log(2 * grid.jitter):
+        warn(
+            f"λ is no larger than Grid's jitter ({grid.jitter:g}), so chance decides which rows get the whole "
+            "grid. Lower the jitter, or leave grid= out."
+        )

@@ -1,0 +1,208 @@
+"""Simulation: known models, their oracles, and repeated experiments."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi import _errors, _progress, _random, api
+from lcpi.oracle import best as _best
+from lcpi.oracle.model import Model, paper_model
+from lcpi.oracle.model import count_of as _count_of
+from lcpi.results import diagnostics as _diagnostics
+from lcpi.rules.rule import one_target as _one_target
+
+__all__ = ["Model", "paper_model", "study"]
+
+_SET_BY_STUDY = ("data", "length", "coverage", "unlabeled", "rng")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """One repeat's work. Every method and target sees the same rows, so their differences are paired."""
+
+    model: Model
+    methods: Mapping[str, Mapping[str, Any]]
+    names: Mapping[str, Any]
+    targets: list[tuple[float | None, float | None, float]]  # length, coverage, the oracle's log λ
+    unlabeled_sizes: list[int]
+    n_test: int
+    seed: int
+
+    def sample(self, size: int, *key: int) -> pd.DataFrame:
+        return self.model.sample(size, np.random.default_rng([self.seed, size, *key]))
+
+    def run(self, n: int, repeat: int) -> tuple[list[dict[str, Any]], list[str]]:
+        _formula_names = self.names  # noqa: F841 (`fit` reads it from this frame)
+        data, test = self.sample(n, repeat, 0), self.sample(self.n_test, repeat, 1)
+        extra = {
+            size: (self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3))
+            for size in self.unlabeled_sizes
+        }
+        rows = []
+        with _errors.collecting_warnings() as warnings:
+            for method, options in self.methods.items():
+                models: dict[bool, Any] = {}  # a calibration share changes the fit, so it gets its own
+                for size, (length, coverage, level) in product(self.unlabeled_sizes, self.targets):
+                    rule: dict[str, Any] = {
+                        "length": length,
+                        "coverage": coverage,
+                        "unlabeled": extra[size][0],
+                    }
+                    rule["two_stage"] = coverage is not None and options.get("two_stage", False)
+                    rule["calibration"] = (
+                        None if coverage is None else options.get("calibration", extra[size][1])
+                    )
+                    key = isinstance(rule["calibration"], float)
+                    try:
+                        if key in models:
+                            results = models[key].calibrate(**rule)
+                        else:
+                            seed = np.random.default_rng([self.seed, n, repeat])
+                            results = models[key] = api.fit(data=data, rng=seed, **{**options, **rule})
+                        _diagnostics.check_model(results._fitted, self.model)
+                    except _errors.LcpiError as error:
+                        raise _errors.LcpiError(
+                            f"method {method!r} at n={n}, n_unlabeled={size}: {error}"
+                        ) from None
+                    found = _diagnostics.mean_distances(
+                        results._fitted, results._rule, self.model, test, level
+                    )
+                    setting = {
+                        "method": method,
+                        "n": n,
+                        "n_unlabeled": size,
+                        "length": length,
+                        "coverage": coverage,
+                    }
+                    rows.append(
+                        setting
+                        | {"repeat": repeat}
+                        | dict(zip([*_best.MEASURES, "empty_share"], found, strict=True))
+                    )
+        return rows, [str(warning) for warning in warnings]
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if np.ndim(value) else [value]
+
+
+def _check(model: Any, methods: Any, has_coverages: bool) -> None:
+    if not isinstance(model, Model):
+        raise _errors.LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
+    if not (
+        isinstance(methods, Mapping)
+        and methods
+        and all(isinstance(m, Mapping) and "formula" in m for m in methods.values())
+    ):
+        raise _errors.LcpiError(
+            'methods must map names to options of fit, as in {"glm": dict(formula="y ~ .")}.'
+        )
+    for name, options in methods.items():
+        if taken := [option for option in options if option in _SET_BY_STUDY]:
+            raise _errors.LcpiError(
+                f"method {name!r} sets {_errors.listing(taken)}, which the study sets. Remove that."
+            )
+        if not has_coverages and (options.get("two_stage") or options.get("calibration") is not None):
+            raise _errors.LcpiError(f"method {name!r} sets two_stage or calibration, which need coverages=.")
+
+
+def study(
+    model: Model,
+    methods: Mapping[str, Mapping[str, Any]],
+    *,
+    lengths: float | Sequence[float] | None = None,
+    coverages: float | Sequence[float] | None = None,
+    n: int | Sequence[int] = 500,
+    n_unlabeled: int | Sequence[int] = 100,
+    n_test: int | Sequence[int] = 1000,
+    repeats: int = 100,
+    n_jobs: int | None = None,
+    rng: int | np.random.Generator | None = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Repeat an experiment: draw data, fit each method, and measure its sets against the truth.
+
+    Parameters
+    ----------
+    model : Model
+        The truth.
+    methods : dict
+        Maps a name to options of `lcpi.fit`, among them ``formula``.
+    lengths, coverages : float or list of float, optional
+        The targets; give either or both.
+    n : int or list of int, default 500
+        The number of labeled rows.
+    n_unlabeled : int or list of int, default 100
+        The number of rows on which λ is found: unlabeled ones for a length, and labeled ones for a coverage
+        unless the method sets ``calibration``.
+    n_test : int or list of int, default 1000
+        The number of fresh predictor rows on which the sets are measured. The integrals over y are exact.
+    repeats : int, default 100
+        How many times to repeat each setting.
+    n_jobs : int, optional
+        As in joblib, whose active back end is used, Dask's among them. The numbers do not depend on it.
+    rng : int or numpy.random.Generator, default 0
+        The source of every random step.
+    progress : bool, default True
+        Show a progress bar if the study is slow.
+
+    Returns
+    -------
+    DataFrame
+        One row for each method, setting and repeat: ``method``, ``n``, ``n_unlabeled``, ``n_test``, the target
+        ``length`` or ``coverage``, ``repeat``, the figures of `lcpi.Results.oracle_diagnostics`, and
+        ``empty_share``.
+
+    Examples
+    --------
+    >>> from lcpi import simulate
+    >>> methods = {"linear": dict(formula="y ~ .")}
+    >>> runs = simulate.study(simulate.paper_model(d=5), methods, lengths=[1, 2], repeats=5)
+    >>> runs.groupby("length")["error_rate"].mean().round(1).tolist()
+    [0.5, 0.2]
+    """
+    import joblib
+
+    wanted = [_one_target(length, None) for length in _listed(lengths)]
+    wanted += [_one_target(None, coverage) for coverage in _listed(coverages)]
+    _check(model, methods, coverages is not None)
+    sizes = {"n": n, "n_unlabeled": n_unlabeled, "n_test": n_test}
+    labeled, unlabeled, tested = (
+        [_count_of(size, name) for size in _listed(given)] for name, given in sizes.items()
+    )
+    if not (wanted and labeled and unlabeled and tested):
+        raise _errors.LcpiError("a study needs lengths= or coverages=, and at least one of each size.")
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise _errors.LcpiError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    visible = api.caller_names()
+    text = " ".join(
+        str(options.get(part)) for options in methods.values() for part in ("formula", "variance")
+    )
+    names = {"": None} | {name: visible[name] for name in re.findall(r"\w+", text) if name in visible}
+    targets = [
+        (length, coverage, model.oracle(length, coverage=coverage).log_threshold)
+        for length, coverage in wanted
+    ]
+    seed, jobs = _random.draw_seed(rng), list(product(tested, labeled, range(_count_of(repeats, "repeats"))))
+    experiments = {
+        size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
+    }
+    tasks = (joblib.delayed(experiments[size].run)(rows, repeat) for size, rows, repeat in jobs)
+    finished = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
+    runs = list(_progress.progress(finished, len(jobs), "simulating", progress))
+    if warned := [messages[0] for _, messages in runs if messages]:
+        _errors.warn(f"{len(warned):,} of the {len(runs):,} repeats gave warnings. The first: {warned[0]}")
+    table = pd.DataFrame(
+        [row | {"n_test": job[0]} for job, (rows, _) in zip(jobs, runs, strict=True) for row in rows]
+    )
+    table.insert(3, "n_test", table.pop("n_test"))
+    return table.astype({"length": float, "coverage": float})
