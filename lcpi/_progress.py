@@ -2,31 +2,52 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 PATIENCE = 2.0  # seconds
-_busy: ContextVar[bool] = ContextVar("busy", default=False)
 
 
-def progress(steps: Iterable[T], total: int, label: str, show: bool = True) -> Iterator[T]:
-    """Yield the steps. A loop inside another gets no bar of its own."""
-    if _busy.get():
-        yield from steps
-        return
-    _busy.set(True)
-    start, bar = time.monotonic(), None
+class _Job:
+    def __init__(self, total: int, label: str, show: bool) -> None:
+        self.total, self.label, self.show = total, label, show
+        self.done, self.start = 0, time.monotonic()
+        self.bar: Any = None
+
+    def advance(self) -> None:
+        self.done += 1
+        if self.bar is not None:
+            self.bar.update()
+        elif self.show and self.done < self.total and time.monotonic() - self.start > PATIENCE:
+            from tqdm import tqdm
+
+            self.bar = tqdm(total=self.total, initial=self.done, desc=self.label, leave=False)
+
+
+_current: ContextVar[_Job | None] = ContextVar("job", default=None)
+
+
+@contextmanager
+def working(total: int, label: str, show: bool = True) -> Iterator[None]:
+    """A job of `total` calls to `advance`. A job inside another gets no bar, and its steps do not count."""
+    job = _Job(total, label, show and _current.get() is None)
+    token = _current.set(job)
     try:
-        for done, step in enumerate(steps, 1):
-            yield step
-            if bar is not None:
-                bar.update()
-            elif show and done < total and time.monotonic() - start > PATIENCE:
-                from tqdm import tqdm
-
-                bar = tqdm(total=total, initial=done, desc=label, leave=False)
+        yield
     finally:
-        _busy.set(False)
-        if bar is not None:
-            bar.close()
+        _current.reset(token)
+        if job.bar is not None:
+            job.bar.close()
+
+
+def advance() -> None:
+    if (job := _current.get()) is not None:
+        job.advance()
+
+
+def advancing(steps: Iterable[T]) -> Iterator[T]:
+    for step in steps:
+        yield step
+        advance()

@@ -41,14 +41,14 @@ class _Experiment:
         return self.model.sample(size, np.random.default_rng([self.seed, size, *key]))
 
     def run(self, n: int, repeat: int) -> tuple[list[dict[str, Any]], list[str]]:
-        _formula_names = self.names  # noqa: F841 (`fit` reads it from this frame)
+        _formula_names = self.names
         data, test = self.sample(n, repeat, 0), self.sample(self.n_test, repeat, 1)
         extra = {
             size: (self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3))
             for size in self.unlabeled_sizes
         }
         rows = []
-        with _errors.collecting_warnings() as warnings:
+        with _errors.collecting_warnings() as warnings, _progress.working(0, "", show=False):
             for method, options in self.methods.items():
                 models: dict[bool, Any] = {}  # a calibration share changes the fit, so it gets its own
                 for size, (length, coverage, level) in product(self.unlabeled_sizes, self.targets):
@@ -197,8 +197,8 @@ def study(
         size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
     }
     tasks = (joblib.delayed(experiments[size].run)(rows, repeat) for size, rows, repeat in jobs)
-    finished = joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
-    runs = list(_progress.progress(finished, len(jobs), "simulating", progress))
+    with _progress.working(len(jobs), "simulating", progress):
+        runs = list(_progress.advancing(joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)))
     if warned := [messages[0] for _, messages in runs if messages]:
         _errors.warn(f"{len(warned):,} of the {len(runs):,} repeats gave warnings. The first: {warned[0]}")
     table = pd.DataFrame(

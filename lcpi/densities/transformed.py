@@ -13,7 +13,9 @@ from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Normal
 from lcpi.densities.table import Irregular
 
-LARGEST_EXPONENT = 300.0  # a row extrapolated far beyond the data still gets finite numbers
+# A row extrapolated far beyond the data still gets finite numbers.
+LARGEST_LOCATION = 200.0
+LARGEST_EXPONENT = 300.0
 
 
 def _exp(value: FloatArray) -> FloatArray:

@@ -344,7 +344,7 @@ class Compiler:
             owner, path = owner.value, f"{owner.attr}.{path}"
         if tree.attr.startswith("_"):
             raise LcpiError("a formula cannot use private attributes")
-        target = self.compile(owner)
+        target, path = self.compile(owner), functions.RENAMED.get(path, path)
         arguments, options = self.arguments(call) if call else ([], {})
         if path not in functions.METHODS or target.is_constant:
             function = Foreign(f".{path}", partial(_member, path, call is not None))

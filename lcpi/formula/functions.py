@@ -36,6 +36,12 @@ def _ordering(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return guarded
 
 
+def _short_range(*arguments: int) -> range:
+    if len(values := range(*arguments)) > 100_000:
+        raise LcpiError("its range is too long")
+    return values
+
+
 def _matrix_column(matrix: Any, index: int) -> Any:
     return matrix[:, index]
 
@@ -84,7 +90,8 @@ CONSTANT_MAKERS: dict[str, Any] = {
     "max": lambda *values: np.max(values[0]) if len(values) == 1 else max(values),
     "sd": lambda x: np.std(x, ddof=1),
     "c": lambda *values: list(values),
-    **{function.__name__: function for function in (len, list, sorted, range)},
+    **{function.__name__: function for function in (len, list, sorted)},
+    "range": _short_range,
 }
 NAMES: dict[str, Any] = {"np": np, "numpy": np, "pd": pd, "pi": np.pi, "float": float, "int": int, "str": str}
 _NUMPY = ["where", "clip", "round", "around", "digitize", "isin", "interp", "column_stack", "sinc", "select"]
@@ -92,9 +99,10 @@ METHODS = frozenset(
     ["abs", "astype", "between", "clip", "isin", "map", "pow", "replace", "round", "to_numpy", "values"]
     + [f"str.{name}" for name in ["lower", "upper", "strip", "len", "startswith", "endswith", "slice", "get"]]
     + [f"dt.{name}" for name in ["year", "quarter", "month", "day", "hour", "minute", "second", "days"]]
-    + [f"dt.{name}" for name in ["dayofweek", "day_of_week", "weekday", "dayofyear", "day_of_year"]]
+    + [f"dt.{name}" for name in ["day_of_week", "day_of_year"]]
     + [f"dt.{name}" for name in ["day_name", "month_name", "total_seconds"]]
 )
+RENAMED = {"dt.dayofweek": "dt.day_of_week", "dt.weekday": "dt.day_of_week", "dt.dayofyear": "dt.day_of_year"}
 
 
 @cache

@@ -22,16 +22,22 @@ DATE = re.compile(
 EXAMINED = 2_000  # levels; enough to tell, and it keeps the refusal of an identifier quick
 
 
+def _matches(pattern: re.Pattern[str], level: Label) -> bool:
+    text = str(level).strip()
+    return len(text) < 60 and pattern.fullmatch(text) is not None
+
+
 def _example(labels: Labels, pattern: re.Pattern[str], fewest: int = 1) -> tuple[Label, list[Label]] | None:
     """A level that matches and those that do not, if most rows or most levels match."""
     counts = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
     used = np.flatnonzero(counts)
     used = used[:: len(used) // EXAMINED + 1]
-    texts = [str(labels.levels[code]).strip() for code in used]
-    hits = np.array([len(text) < 60 and pattern.fullmatch(text) is not None for text in texts], dtype=bool)
+    hits = np.array([_matches(pattern, labels.levels[code]) for code in used], dtype=bool)
     if hits.sum() < fewest or (hits.mean() <= 0.5 and counts[used][hits].sum() <= counts[used].sum() / 2):
         return None
-    return labels.levels[used[hits][hits.sum() // 2]], [labels.levels[code] for code in used[~hits]]
+    # A stray mark may be in a row that was dropped, and is still what made the column text.
+    strays = [level for level in labels.levels[-EXAMINED:] if not _matches(pattern, level)]
+    return labels.levels[used[hits][hits.sum() // 2]], [labels.levels[code] for code in used[~hits]] or strays
 
 
 def refuse_disguised(name: str, labels: Labels, remedy: str) -> None:

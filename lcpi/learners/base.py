@@ -1,8 +1,9 @@
 """What a learner returns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -32,18 +33,23 @@ class Fit:
     description: str
     converged: bool = True
     df: float | None = None  # of the t law, if the learner estimated it
+    leaf: int = 0  # if not 0, the empirical shape is also tried in a local form, with leaves of this size
+    guide: "Fit | None" = None  # if given, only that form is tried, and it splits on this fit's location
 
 
-class Learner(Protocol):
+class Learner(ABC):
     """A way to fit a location and a scale. To add one, write it and list it in `registry.py`."""
 
-    needs_linear: bool  # which of the design's matrices it reads
-    needs_features: bool
-    memorises: bool  # its predictions for its own labeled rows are too good
-    has_robust_fit: bool
+    needs_linear: ClassVar[bool] = False  # which of the design's matrices it reads
+    needs_features: ClassVar[bool] = False
+    memorises: ClassVar[bool] = True  # its predictions for its own labeled rows are too good
+    has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
+    combines: ClassVar[bool] = False  # it gives several fits
+    steps: ClassVar[int] = 0  # how often it advances the progress bar
 
+    @abstractmethod
     def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
-        """One fit, or several that are to be combined, by name."""
+        """The fits, by name."""
 
 
 def scale_limits(scale: FloatArray) -> tuple[float, float]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._progress import progress
 from lcpi._records import Foreign, record
 from lcpi.learners.base import assign_folds
 from lcpi.learners.residual import Loss, Predictor
@@ -76,7 +75,7 @@ class CustomMethod:
         order = np.random.default_rng(seed).permutation(len(target))
         features, target = features[order], target[order]
         folds, held_out = assign_folds(len(target), FOLDS, seed + 1), np.empty(len(target))
-        for fold in progress(range(FOLDS), FOLDS, "cross-fitting"):
+        for fold in range(FOLDS):
             test = folds == fold
             held_out[order[test]] = self._fitted(features[~test], target[~test], seed)(features[test])
         return self._fitted(features, target, seed), held_out, self.template.name

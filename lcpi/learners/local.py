@@ -58,7 +58,7 @@ class LocalShape:
         weights = 1 / np.bincount(self.leaves)[self.leaves]
         members = weights, (self.leaves, np.nonzero(self.bags)[1])
         by_node = scipy.sparse.csr_array(members, shape=(len(self.trees.value), len(below))) @ rows
-        return by_node, np.asarray(rows.mean(axis=0)).ravel()
+        return by_node.astype(np.float32).toarray(), np.asarray(rows.mean(axis=0)).ravel()
 
     def histograms(self, features: FloatArray, own: IntArray) -> FloatArray:
         """The scores of each row's neighbours. A labeled row asks only the trees that did not see it."""
@@ -67,9 +67,8 @@ class LocalShape:
         asked /= asked.sum(axis=1, keepdims=True)
         starts = np.arange(len(features) + 1) * count
         shape = len(features), len(self.trees.value)
-        return (
-            scipy.sparse.csr_array((asked.ravel(), leaves.ravel(), starts), shape=shape) @ self._counts[0]
-        ).toarray()
+        entries = asked.astype(np.float32).ravel(), leaves.ravel(), starts
+        return (scipy.sparse.csr_array(entries, shape=shape) @ self._counts[0]).astype(float)
 
     def ratios(self, features: FloatArray, own: IntArray) -> FloatArray:
         return _ratios(self.histograms(features, own), self._counts[1], self.bandwidth, self.power)
@@ -98,5 +97,6 @@ def fit_local(
     def log_ratios(setting: tuple[float, float]) -> FloatArray:
         return np.log(ratio_at(_ratios(histograms, local._counts[1], *setting), positions))
 
-    best = max(((b, p) for b in BANDWIDTHS for p in POWERS), key=lambda setting: log_ratios(setting).sum())
-    return replace(local, bandwidth=best[0], power=best[1]), log_ratios(best)
+    bandwidth = max(BANDWIDTHS, key=lambda trial: log_ratios((trial, 1.0)).sum())
+    power = max(POWERS, key=lambda trial: log_ratios((bandwidth, trial)).sum())
+    return replace(local, bandwidth=bandwidth, power=power), log_ratios((bandwidth, power))

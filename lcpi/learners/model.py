@@ -1,6 +1,8 @@
 """A fitted model: from a design to a density for each row."""
 
 from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,10 +13,12 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.shapes import Shape
 from lcpi.densities.tilted import Tilted
-from lcpi.densities.transformed import Transform, on_response_scale
+from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression
 from lcpi.learners.local import LocalShape
+
+Predict: TypeAlias = Callable[[Any], tuple[FloatArray, FloatArray]]  # from a regression
 
 
 @record("candidate")
@@ -25,15 +29,17 @@ class Candidate:
     transform: Transform | None
     shape: Shape
     stretch: float
-    local: LocalShape | None
+    local: LocalShape | None = None
+    guide: Regression | None = None  # its location is a feature of the local shape
 
-    def density(
-        self, design: Design, location: FloatArray, scale: FloatArray, own: IntArray | None
-    ) -> Density:
+    def density(self, design: Design, predict: Predict, own: IntArray | None) -> Density:
+        location, scale = predict(self.regression)
+        if self.transform is not None:
+            location = np.clip(location, -LARGEST_LOCATION, LARGEST_LOCATION)
         inner = LocationScale(location, scale if self.stretch == 1 else scale * self.stretch, self.shape)
         if self.local is None:
             return on_response_scale(inner, self.transform)
-        features = self.local.features(design, location)
+        features = self.local.features(design, predict(self.guide)[0] if self.guide else location)
         own = np.full(len(design), -1) if own is None else own
         return on_response_scale(Tilted(inner, features, own, self.local.ratios), self.transform)
 
@@ -66,12 +72,11 @@ class Model:
     def assemble(
         self,
         design: Design,
-        predict: Callable[[Regression], tuple[FloatArray, FloatArray]],
+        predict: Predict,
         own: IntArray | None = None,
     ) -> Density:
-        regressions = {id(candidate.regression): candidate.regression for candidate in self.candidates}
-        predicted = {key: predict(regression) for key, regression in regressions.items()}
-        parts = tuple(c.density(design, *predicted[id(c.regression)], own) for c in self.candidates)
+        once = cache(predict)  # candidates share regressions
+        parts = tuple(candidate.density(design, once, own) for candidate in self.candidates)
         return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
 
     def inestimable(self, design: Design) -> BoolArray | bool:

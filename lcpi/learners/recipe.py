@@ -1,7 +1,7 @@
 """Putting a learner, a family and a transform together into a model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
-from lcpi._progress import progress
+from lcpi._progress import advancing, working
 from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design
@@ -50,11 +50,6 @@ class Recipe:
             raise LcpiError(f"transform must be None or one of {listing(TRANSFORMS)}, not {transform!r}.")
         return Recipe(make_learner(learner), family, transform, seed)
 
-    @property
-    def is_flexible(self) -> bool:
-        """Whether this is `learner="auto"`, which alone reads both kinds of matrix."""
-        return self.learner.needs_linear and self.learner.needs_features
-
     def check_rows(self, rows: int) -> None:
         if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
             raise LcpiError(
@@ -66,12 +61,13 @@ class Recipe:
         contest = _Contest(self, design, y)
         steps = [(name, robust) for name in contest.scales() for robust in contest.robustness()]
         entries: list[_Entry] = []
-        for name, robust in progress(steps, len(steps), "fitting"):
-            try:
-                entries += contest.entries(make_transform(name, design, y), robust)
-            except LcpiError:
-                if not entries:  # another scale may fit perfectly, say, and is then just left out
-                    raise
+        with working(len(steps) * (self.learner.steps + 1), "fitting"):
+            for name, robust in advancing(steps):
+                try:
+                    entries += contest.entries(make_transform(name, design, y), robust)
+                except LcpiError:
+                    if not entries:  # another scale may fit perfectly, say, and is then just left out
+                        raise
         return contest.decide(entries)
 
 
@@ -99,7 +95,7 @@ class _Contest:
 
     @property
     def combines(self) -> bool:
-        return self.recipe.family == "auto" or self.recipe.is_flexible
+        return self.recipe.family == "auto" or self.recipe.learner.combines
 
     @cached_property
     def order(self) -> IntArray:
@@ -148,16 +144,16 @@ class _Contest:
             if self.combines or len(self.robustness()) > 1:
                 score = noise.score(residuals()) - np.log(fit.held_out()[1])
                 score += 0 if transform is None else transform.log_jacobian(self.smooth_y, target())
-            candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch, None)
-            yield _Entry(candidate, fit, name, noise.description, score, warnings)
-            if family == "empirical" and self.recipe.is_flexible and score is not None:
-                seed, location = self.recipe.seed + len(name), fit.held_out()[0]
-                for leaf in LEAVES(len(self.y), name):
-                    local, gain = fit_local(
-                        self.design, location, residuals(), noise.shape, self.order, leaf, seed
-                    )
-                    candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch, local)
-                    yield _Entry(candidate, fit, name, f"empirical, local {leaf}", score + gain, warnings)
+            candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch)
+            if fit.guide is None:
+                yield _Entry(candidate, fit, name, noise.description, score, warnings)
+            if family == "empirical" and fit.leaf and score is not None:
+                location, seed = (fit.guide or fit).held_out()[0], self.recipe.seed + len(name)
+                local, gain = fit_local(
+                    self.design, location, residuals(), noise.shape, self.order, fit.leaf, seed
+                )
+                candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
+                yield _Entry(candidate, fit, name, "local shape", score + gain, warnings)
 
     def decide(self, entries: list[_Entry]) -> Trained:
         weights, trials = np.ones(1), []
@@ -187,11 +183,8 @@ class _Contest:
         if not self.recipe.learner.memorises:
             return Trained(model, None)
         fits = {id(entry.fit.regression): entry.fit for entry in kept}
+        fits |= {id(fit.guide.regression): fit.guide for fit in fits.values() if fit.guide}
         own = np.arange(len(self.y))
         return Trained(
             model, model.assemble(self.design, lambda regression: fits[id(regression)].held_out(), own)
         )
-
-
-def LEAVES(n, name):
-    return [max(3, int(n**0.3))]

@@ -7,9 +7,18 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
+from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.formula.encoder import Design
-from lcpi.learners.base import Fit, Regression, canonical_order, refuse_perfect_fit, scale_floor, scale_limits
+from lcpi.learners.base import (
+    Fit,
+    Learner,
+    Regression,
+    canonical_order,
+    refuse_perfect_fit,
+    scale_floor,
+    scale_limits,
+)
 
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 
@@ -107,17 +116,16 @@ def _fit_constant(
 
 
 @dataclass
-class ResidualLearner:
+class ResidualLearner(Learner):
     """A learner made of one method for the mean and one for the variance."""
 
     name: str
     mean: Method
     variance: Method
     finds_curves: bool = True
-    needs_linear: bool = False
-    needs_features: bool = True
-    memorises: bool = True
-    has_robust_fit: bool = False
+
+    needs_features = True
+    steps = 2
 
     def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
         smooths = [label for label in design.encoder.factors if label not in design.values]
@@ -133,7 +141,9 @@ class ResidualLearner:
             method: Method, part: str, target: FloatArray, loss: Loss
         ) -> tuple[Predictor, FloatArray, str]:
             features = design.matrix(f"{part} features")
-            return (method if features.shape[1] else _fit_constant)(features, target, loss, seed + len(part))
+            found = (method if features.shape[1] else _fit_constant)(features, target, loss, seed + len(part))
+            advance()
+            return found
 
         mean, location, mean_tuning = run(self.mean, "mean", y, squared_error)
         squares = (y - location) ** 2

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 
+STEPS = 30  # EM stops early, which shrinks the weights of near ties toward each other
 LEAST_WEIGHT = 0.02  # a lighter candidate costs time at every prediction and changes little
 
 
@@ -11,7 +12,7 @@ def stack(log_densities: FloatArray) -> FloatArray:
     """The weights, from each candidate's held-out log density of each row (candidates × rows), by EM."""
     relative = np.exp(np.maximum(log_densities - log_densities.max(axis=0), -50))
     weights = np.full(len(relative), 1 / len(relative))
-    for steps in [200] + [30] * len(relative):
+    for steps in [STEPS] + [4] * len(relative):
         for _ in range(steps):
             weights = weights * (relative @ (1 / (weights @ relative))) / relative.shape[1]
         light = np.where(weights > 0, weights, np.inf)

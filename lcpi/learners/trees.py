@@ -24,19 +24,28 @@ class Trees:
     @staticmethod
     def of(estimators: Sequence[Any]) -> "Trees":
         trees = [estimator.tree_ for estimator in estimators]
-        counts = [tree.node_count for tree in trees]
-        roots = np.cumsum([0, *counts[:-1]])
-        children = np.vstack([np.column_stack([tree.children_left, tree.children_right]) for tree in trees])
-        own = np.arange(len(children))[:, None]
-        threshold = np.concatenate([tree.threshold for tree in trees])
+        return Trees.from_nodes(
+            [tree.node_count for tree in trees],
+            np.vstack([np.column_stack([tree.children_left, tree.children_right]) for tree in trees]),
+            np.concatenate([tree.feature for tree in trees]),
+            np.concatenate([tree.threshold for tree in trees]),
+            np.concatenate([tree.value[:, 0, 0] for tree in trees]),
+        )
+
+    @staticmethod
+    def from_nodes(
+        counts: list[int], children: IntArray, feature: IntArray, threshold: FloatArray, value: FloatArray
+    ) -> "Trees":
+        """`children` count from each tree's own root, and are negative at a leaf."""
+        roots, own = np.cumsum([0, *counts[:-1]]), np.arange(len(children))[:, None]
         # Features are float32, so the nearest float32 at or below the threshold splits them alike.
         single = threshold.astype(np.float32)
         return Trees(
             roots.astype(np.int32),
             np.where(children < 0, own, children + np.repeat(roots, counts)[:, None]).astype(np.int32),
-            np.maximum(np.concatenate([tree.feature for tree in trees]), 0).astype(np.int16),
+            np.maximum(feature, 0).astype(np.int16),
             np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single),
-            np.concatenate([tree.value[:, 0, 0] for tree in trees]).astype(np.float32),
+            value.astype(np.float32),
         )
 
     def leaves(self, features: FloatArray) -> IntArray:
@@ -86,7 +95,7 @@ def grow(
     # Rounding the target keeps tied splits from turning on its last digits, and so on its units.
     target = np.ascontiguousarray(target.astype(np.float32), dtype=float)
     weights = np.ones(len(target)) if weights is None else weights.astype(np.float32).astype(float)
-    state = np.random.RandomState(seed % 2**32)  # noqa: NPY002
+    state = np.random.RandomState(seed % 2**32)
     with config_context(skip_parameter_validation=True):
         fitted = [
             DecisionTreeRegressor(random_state=state, **{"max_depth": DEEPEST, **options}).fit(

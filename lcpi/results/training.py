@@ -8,7 +8,7 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError, collecting_warnings
-from lcpi._progress import progress
+from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design
 from lcpi.formula.learning import Labeled
@@ -102,23 +102,24 @@ class Training:
     def folds(self) -> list[LocalRows]:
         """Each fold's rows, with densities from a model that was fitted without them."""
         design, y = self.labeled.design, self.labeled.y
-        if self.recipe.is_flexible and len(y) > REFIT_LIMIT:
+        if self.recipe.learner.combines and len(y) > REFIT_LIMIT:
             return [self.like_new]
         quick = not self.recipe.learner.memorises and self.recipe.family != "auto" and len(y) <= 20_000
         count = min(10 if quick else 5, len(y))
         fold_of = np.empty(len(y), dtype=int)
         fold_of[canonical_order(design, y)] = assign_folds(len(y), count, self.recipe.seed)
         folds = []
-        for fold in progress(range(count), count, "cross-validating"):
-            test = fold_of == fold
-            try:
-                with collecting_warnings():
+        with working(count, "cross-validating"), collecting_warnings():
+            for fold in advancing(range(count)):
+                test = fold_of == fold
+                try:
                     model = self.recipe.fit(design.take(~test), y[~test]).model
-            except LcpiError as error:
-                raise LcpiError(
-                    f"cross-validation is not possible, since without one of its folds {error}"
-                ) from None
-            folds.append(self._rows(self.positions[test], join(self._densities(model, design.take(test)))))
+                except LcpiError as error:
+                    cause = f"cross-validation is not possible, since without one of its folds {error}"
+                    raise LcpiError(cause) from None
+                folds.append(
+                    self._rows(self.positions[test], join(self._densities(model, design.take(test))))
+                )
         return folds
 
     @property

@@ -1,1 +1,153 @@
-class AutoLearner: ...
+"""Three regressions to be mixed: an additive one, a flexible one built on it, and a constant one."""
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, robust_spread
+from lcpi._progress import advance
+from lcpi._records import record
+from lcpi.formula.encoder import Design
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.auto.additive import Expansion
+from lcpi.learners.auto.centre import Centre, fit_centre
+from lcpi.learners.base import Fit, Learner, Regression, canonical_order
+from lcpi.learners.glm.basis import Basis, standardise
+from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, leave_one_out
+from lcpi.learners.residual import Scaler
+
+MEAN_KNOTS, VARIANCE_KNOTS = 20, 10
+DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
+
+
+@record("additive")
+class Additive(Regression):
+    """A double GLM with a curve in every numeric predictor."""
+
+    scalers: tuple[Scaler, Scaler]
+    mean: Expansion
+    variance: Expansion
+    glm: Glm
+
+    def features(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        return self.scalers[0](design.matrix("mean features")), self.scalers[1](
+            design.matrix("variance features")
+        )
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        mean, variance = self.features(design)
+        return self.glm.on_matrices(self.mean.matrix(design, mean), self.variance.matrix(design, variance))
+
+
+@record("flexible")
+class Flexible(Regression):
+    """A corrected mean. Its variance may also depend on that mean, and on how much the methods disagree."""
+
+    additive: Additive
+    origin: float
+    unit: float
+    centre: Centre
+    variance: Expansion
+    glm: Glm  # of what the centre leaves: a constant, and the variance
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        mean, variance = self.additive.features(design)
+        centre, doubt = self.centre(mean, (self.additive.predict(design)[0] - self.origin) / self.unit)
+        matrix = self.variance.matrix(design, np.column_stack([variance, centre, doubt]))
+        shift, scale = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
+        return self.origin + self.unit * centre + shift, scale
+
+
+@record("flat")
+class Flat(Regression):
+    """The same location and scale for all rows, which leaves everything to a local shape."""
+
+    location: float
+    scale: float
+
+    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+        return np.full(len(design), self.location), np.full(len(design), self.scale)
+
+
+def _variance_part(design: Design, features: FloatArray) -> tuple[Expansion, Basis, BoolArray]:
+    """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
+    typed = design.encoder.variance is not None
+    expansion = Expansion.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
+    basis, curved = expansion.basis(design, features)
+    return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE), curved
+
+
+def _fit_additive(
+    design: Design, y: FloatArray, robust: bool
+) -> tuple[Additive, FloatArray, FloatArray, bool]:
+    raw = design.matrix("mean features"), design.matrix("variance features")
+    scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
+    mean = Expansion.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
+    basis, curved = mean.basis(design, scalers[0](raw[0]))
+    if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
+        basis = basis.shrunk(0.0)
+    variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
+    glm, state = fit_bases(basis, variance_basis, (curved, variance_curved), y, robust)
+    return Additive(scalers, mean, variance, glm), *leave_one_out(state, y), state.converged
+
+
+def _fit_flexible(
+    additive: Additive,
+    design: Design,
+    y: FloatArray,
+    held_out: tuple[FloatArray, FloatArray],
+    robust: bool,
+    seed: int,
+) -> tuple[Flexible, FloatArray, FloatArray, bool]:
+    origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
+    base, scale = (held_out[0] - origin) / unit, held_out[1] / unit
+    centre, found, doubt = fit_centre(features[0], (y - origin) / unit, base, scale, robust, seed)
+    variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, doubt]))
+    no = np.zeros(1, dtype=bool)
+    constant, left = (
+        standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True),
+        y - origin - unit * found,
+    )
+    glm, state = fit_bases(constant, basis, (no, curved), left, robust)
+    shift, scale = leave_one_out(state, left)
+    return Flexible(additive, origin, unit, centre, variance, glm), y - left + shift, scale, state.converged
+
+
+class AutoLearner(Learner):
+    """`learner="auto"`."""
+
+    needs_linear = True
+    needs_features = True
+    combines = True
+    steps = 5
+
+    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+        order = canonical_order(design, y)
+        design, y, back = design.take(order), y[order], np.argsort(order)
+
+        def as_fit(
+            regression: Regression,
+            location: FloatArray,
+            scale: FloatArray,
+            converged: bool,
+            leaf: int = 0,
+            guide: Fit | None = None,
+        ) -> Fit:
+            held_out = location[back], scale[back]
+            return Fit(regression, lambda: held_out, DESCRIPTION, converged, leaf=leaf, guide=guide)
+
+        additive = _fit_additive(design, y, robust)
+        advance()
+        fits = {"additive": as_fit(*additive)}
+        if not np.any(np.isfinite(additive[0].scalers[0].spread)):  # no predictor varies
+            return fits
+        # A local shape would override a variance that the user has typed.
+        leaf = 0 if design.encoder.variance is not None else max(len(y) ** 0.3, len(y) / 1_000)
+        fits["flexible"] = as_fit(
+            *_fit_flexible(additive[0], design, y, additive[1:3], robust, seed), int(2 * leaf)
+        )
+        advance()
+        if leaf:
+            flat = Flat(float(np.median(y)), robust_spread(y))
+            fits["forest"] = as_fit(
+                flat, *flat.predict(design), True, max(int(leaf / 2), 2), fits["flexible"]
+            )
+        return fits

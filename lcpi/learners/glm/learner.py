@@ -1,6 +1,5 @@
 """The GLM as a learner: matrices in, coefficients out."""
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -10,7 +9,7 @@ from lcpi._errors import LcpiError, counted, warn
 from lcpi._records import record
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.base import Fit, Regression, scale_limits
+from lcpi.learners.base import Fit, Learner, Regression, scale_limits
 from lcpi.learners.glm.basis import Basis, standardise
 from lcpi.learners.glm.reml import DoubleGlm, Estimate
 
@@ -99,14 +98,12 @@ def _basis(design: Design, part: str) -> Basis:
     return standardise(design.matrix(part), layout.blocks, layout.categorical, layout.intercept)
 
 
-@dataclass
-class GlmLearner:
+class GlmLearner(Learner):
     """`learner="glm"`."""
 
-    needs_linear: bool = True
-    needs_features: bool = False
-    memorises: bool = False
-    has_robust_fit: bool = True
+    needs_linear = True
+    memorises = False
+    has_robust_fit = True
 
     def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
         mean = _basis(design, "mean")

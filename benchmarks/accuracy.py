@@ -1,0 +1,104 @@
+"""Error rates at the same mean length, on public data sets. docs/accuracy.md gives the protocol."""
+
+import argparse
+import logging
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from peers import PEERS
+from real_data import DEVELOPMENT, TEN, folds
+from sklearn.ensemble import RandomForestRegressor
+from timing import show, show_machine, side_by_side
+
+import lcpi
+
+# Mean error rates under the same protocol, recorded without lcpi: R's mgcv (gaulss) under the paper's rule,
+# and the best of eight peers, that one among them.
+RECORDED = pd.DataFrame(
+    {
+        "mcycle": (0.07333, 0.04047),
+        "engel": (0.20853, 0.20853),
+        "geyser": (0.20633, 0.20403),
+        "Wage": (0.2589, 0.2589),
+        "concrete": (0.0851, 0.04043),
+        "diamonds": (0.1107, 0.0877),
+        "CPS1988": (0.25543, 0.25543),
+        "SaratogaHouses": (0.2552, 0.2552),
+        "penguins": (0.29447, 0.27343),
+        "k401ksubs": (0.2044, 0.2044),
+    },
+    index=["mgcv_gaulss_length_rule", "best_peer"],
+).T
+METHODS = {
+    "lcpi linear": lambda data_set, frame: {"formula": data_set.formula()},
+    "lcpi s()": lambda data_set, frame: {"formula": data_set.formula(frame)},
+    "lcpi auto": lambda data_set, frame: {"formula": data_set.formula(), "learner": "auto", "family": "auto"},
+}
+
+
+def error_rates(data_set, methods, peers):
+    warnings.simplefilter("ignore", lcpi.LcpiWarning)
+    logging.disable(logging.INFO)  # MAPIE logs every crossing of its quantiles
+    frame = data_set.load()
+    lengths, x, y = data_set.budgets(frame), data_set.matrix(frame), frame[data_set.response].to_numpy(float)
+    errors = {}
+    for train, test in folds(frame):
+        for name in methods:
+            res = lcpi.fit(data=train, length=lengths[0], unlabeled=test, **METHODS[name](data_set, frame))
+            errors.setdefault(name, []).append(1 - res.tradeoff(lengths, test)["coverage"].mean())
+        for peer in peers:
+            found = peer(x[train.index], y[train.index], x[test.index], y[test.index], lengths)
+            errors.setdefault(peer.__name__, []).append(np.mean(found))
+    return {name: np.mean(found) for name, found in errors.items()}
+
+
+def with_overall(table):
+    return pd.concat([table, np.exp(np.log(table).mean()).to_frame("overall").T])
+
+
+def fit_times(data_set):
+    frame = data_set.load()
+    x, y = data_set.matrix(frame), frame[data_set.response]
+    options = {"length": data_set.lengths[1], "learner": "auto", "family": "auto"}
+    ours, theirs = side_by_side(
+        lambda: lcpi.fit(data_set.formula(), frame, **options),
+        lambda: RandomForestRegressor().fit(x, y),
+        repeats=1,
+    )
+    return {"lcpi auto (s)": ours, "default forest (s)": theirs, "ratio": ours / theirs}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", default=["glm", "auto", "peers", "time"], help="of glm, auto, peers, time"
+    )
+    parser.add_argument("--development", action="store_true", help="use the development data sets")
+    arguments = parser.parse_args()
+    sets = DEVELOPMENT if arguments.development else TEN
+    methods = [name for name in METHODS if ("auto" if "auto" in name else "glm") in arguments.parts]
+    peers = PEERS if "peers" in arguments.parts else []
+    show_machine()
+    if methods or peers:
+        found = Parallel(-1)(delayed(error_rates)(data_set, methods, peers) for data_set in sets)
+        errors = pd.DataFrame(found, [data_set.name for data_set in sets])
+        show("Error rates", errors, 4)
+        if not arguments.development:
+            errors["mgcv_gaulss_length_rule"] = RECORDED["mgcv_gaulss_length_rule"]
+            show("Over the best recorded peer", with_overall(errors.div(RECORDED["best_peer"], axis=0)))
+            show(
+                "Over mgcv under the length rule",
+                with_overall(errors[methods].div(errors.iloc[:, -1], axis=0)),
+            )
+        if peers:
+            best = errors.drop(columns=methods).min(axis=1)
+            show("Over the best peer of this run", with_overall(errors[methods].div(best, axis=0)))
+    if "time" in arguments.parts:
+        largest = [data_set for data_set in TEN if len(data_set.load()) == 6_000]
+        show("Time to fit", pd.DataFrame(map(fit_times, largest), [data_set.name for data_set in largest]), 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The formula's terms, with a penalised curve added to every numeric predictor."""
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._records import record
+from lcpi.formula.encoder import Design
+from lcpi.formula.smooths import margin
+from lcpi.formula.splines import CubicSpline
+from lcpi.learners.glm.basis import Basis, standardise
+
+FEWEST_VALUES = 4  # distinct, for a curve
+MOST_COLUMNS = 240  # of all the curves together
+REACH = 0.05  # how far beyond its labeled range a predictor is followed, as a share of that range
+
+
+@record("curve")
+class Curve:
+    """A spline in one column, on a scale halfway between its values and its ranks.
+
+    That scale lets the curve bend most where the rows are, and a skewed column needs no logarithm. Its
+    straight part is penalised too, since the formula has the column's own line.
+    """
+
+    column: int
+    values: FloatArray
+    warped: FloatArray
+    spline: CubicSpline
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        return self.spline(np.interp(features[:, self.column], self.values, self.warped))
+
+
+def warp(x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Nodes of a rising map from x to about [0, 1]."""
+    values = np.unique(np.quantile(x, np.linspace(0, 1, 21)))
+    ordered = np.sort(x)
+    ranks = (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / (
+        2 * len(x)
+    )
+    return values, (ranks + (values - values[0]) / max(values[-1] - values[0], 1e-300)) / 2
+
+
+def learn_curves(features: FloatArray, knots: int, wanted: IntArray) -> tuple[Curve, ...]:
+    columns = [int(j) for j in wanted if len(np.unique(features[:, j])) >= FEWEST_VALUES]
+    knots = min(knots, MOST_COLUMNS // max(len(columns), 1) + 1)
+    curves = []
+    for column in columns if knots >= 3 else []:
+        values, warped = warp(features[:, column].astype(float))
+        spline, _ = margin(np.interp(features[:, column], values, warped), knots)
+        curves.append(Curve(column, values, warped, spline))
+    return tuple(curves)
+
+
+@record("expansion")
+class Expansion:
+    """One part's matrix: the formula's columns, kept near their labeled range, and then the curves."""
+
+    part: str
+    low: FloatArray
+    high: FloatArray
+    curves: tuple[Curve, ...]
+
+    @staticmethod
+    def learn(design: Design, part: str, features: FloatArray, knots: int) -> "Expansion":
+        matrix, layout = design.matrix(part), design.layout(f"{part} features")
+        low, high = matrix.min(axis=0), matrix.max(axis=0)
+        typed = {name for factor in design.encoder.factors.values() for name in getattr(factor, "inputs", ())}
+        single = [layout.terms.count(term) == 1 and term not in typed for term in layout.terms]
+        wanted = np.concatenate([np.flatnonzero(single), np.arange(len(single), features.shape[1])])
+        curves = learn_curves(features, knots, wanted) if knots else ()
+        return Expansion(part, low - REACH * (high - low), high + REACH * (high - low), curves)
+
+    def matrix(self, design: Design, features: FloatArray) -> FloatArray:
+        linear = np.clip(design.matrix(self.part), self.low, self.high)
+        return np.asfortranarray(np.hstack([linear, *(curve(features) for curve in self.curves)]))
+
+    def basis(self, design: Design, features: FloatArray) -> tuple[Basis, np.ndarray]:
+        """The basis, and which of the matrix's columns are penalised."""
+        layout = design.layout(self.part)
+        first = int(layout.blocks.max()) + 1
+        kinds = [
+            layout.blocks,
+            *(np.full(c.spline.values.shape[1], first + i) for i, c in enumerate(self.curves)),
+        ]
+        blocks = np.concatenate(kinds)
+        categorical = np.concatenate(
+            [layout.categorical, np.zeros(len(blocks) - len(layout.blocks), dtype=bool)]
+        )
+        return standardise(self.matrix(design, features), blocks, categorical, layout.intercept), blocks >= 0

@@ -1,0 +1,76 @@
+"""Gradient boosting, as the average of its own cross-validation's models."""
+
+from itertools import islice
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._records import record
+from lcpi.learners.base import assign_folds
+from lcpi.learners.trees import Trees
+
+FOLDS = 5
+RATE = 0.1
+LEAVES = 12
+STAGES = (
+    20,
+    40,
+    80,
+    140,
+    220,
+    320,
+    450,
+)  # of trees; it goes on to the next only while the held-out error falls
+ROWS_PER_TREE = 5_000
+
+
+@record("tree-sum")
+class TreeSum:
+    """A multiple of the mean of the trees."""
+
+    trees: Trees
+    factor: float
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        return self.factor * self.trees.mean(features)
+
+
+def fit_boosting(
+    features: FloatArray, target: FloatArray, weights: FloatArray, seed: int
+) -> tuple[TreeSum, FloatArray]:
+    """The predictor and its held-out predictions, for a target that is centred near 0."""
+    from sklearn import config_context
+    from sklearn.ensemble import GradientBoostingRegressor
+
+    folds = assign_folds(len(target), FOLDS, seed)
+    tests = [folds == fold for fold in range(FOLDS)]
+    models = [
+        GradientBoostingRegressor(
+            init="zero",
+            learning_rate=RATE,
+            max_depth=6,
+            max_leaf_nodes=LEAVES,
+            min_samples_leaf=int(np.clip(len(target) / 200, 3, 10)),
+            max_features=0.5,
+            subsample=min(0.6, ROWS_PER_TREE / len(target)),
+            warm_start=True,
+            random_state=(seed + fold) % 2**32,
+        )
+        for fold in range(FOLDS)
+    ]
+    for stage in STAGES:
+        errors = np.zeros(stage)
+        for model, test in zip(models, tests, strict=True):
+            with config_context(skip_parameter_validation=True, assume_finite=True):
+                model.set_params(n_estimators=stage).fit(features[~test], target[~test], weights[~test])
+            errors += [
+                weights[test] @ (target[test] - found) ** 2 for found in model.staged_predict(features[test])
+            ]
+        if errors[stage * 3 // 4] < 1.01 * errors[-1]:
+            break
+    count, held_out = int(np.argmin(errors)) + 1, np.empty(len(target))
+    for model, test in zip(models, tests, strict=True):
+        held_out[test] = next(islice(model.staged_predict(features[test]), count - 1, None))
+    return TreeSum(
+        Trees.of([tree for model in models for tree in model.estimators_[:count, 0]]), RATE * count
+    ), held_out

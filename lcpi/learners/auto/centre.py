@@ -1,0 +1,106 @@
+"""Corrections to the additive mean from three other methods, weighted by their held-out predictions."""
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, robust_spread
+from lcpi._progress import advance
+from lcpi._records import record
+from lcpi.learners.auto.additive import warp
+from lcpi.learners.auto.boosting import TreeSum, fit_boosting
+from lcpi.learners.auto.process import Process, fit_process
+from lcpi.learners.trees import bootstrap_bags, grow, out_of_bag
+
+TREES = 100
+CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
+RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
+
+
+@record("centre")
+class Centre:
+    """Extra trees on the additive model's residuals, and boosting and a Gaussian process on the response."""
+
+    trees: TreeSum
+    boosting: TreeSum
+    process: Process
+    warps: tuple[tuple[FloatArray, FloatArray], ...]  # of each feature, for the process
+    weights: FloatArray
+
+    def __call__(self, features: FloatArray, base: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The corrected mean, and how much the methods disagree."""
+        process = self.process(_warped(features, self.warps))
+        return _combined(
+            base,
+            np.array([self.trees(features), self.boosting(features) - base, process - base]),
+            self.weights,
+        )
+
+
+def _combined(
+    base: FloatArray, corrections: FloatArray, weights: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    return base + weights @ corrections, np.std([np.zeros(len(base)), *corrections], axis=0)
+
+
+def _warped(features: FloatArray, warps: tuple[tuple[FloatArray, FloatArray], ...]) -> FloatArray:
+    return np.column_stack(
+        [np.interp(column, *nodes) for column, nodes in zip(features.T, warps, strict=True)]
+    )
+
+
+def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """An indicator goes to 0 and 1, so that a rare level is no outlier; anything else gets unit variance."""
+    if len(values := np.unique(column)) <= 2:
+        return values, np.arange(len(values), dtype=float)
+    values, warped = warp(column)
+    found = np.interp(column, values, warped)
+    return values, (warped - found.mean()) / found.std()
+
+
+def _single(values: FloatArray) -> FloatArray:
+    """Rounded, so that the methods' discrete choices do not turn on the last digits, and so on the units."""
+    return np.round(values, 5)
+
+
+def fit_centre(
+    features: FloatArray, y: FloatArray, base: FloatArray, scale: FloatArray, robust: bool, seed: int
+) -> tuple[Centre, FloatArray, FloatArray]:
+    """The correction, and what it gives for each labeled row without that row.
+
+    `y` is standardised, and `base` and `scale` are the additive model's, held out.
+    """
+    reach = CLIP * robust_spread((y - base) / scale) * scale
+    residuals = np.clip(y - base, -reach, reach)
+    weights = (scale**2 + np.median(scale) ** 2 / 4) ** -0.5  # tempered, since the scale is itself noisy
+    weights = np.maximum(_single(weights / weights.mean()), 1e-5)
+    unit = float(np.std(residuals))  # the trees' target is of order 1, however small the noise
+
+    bags = bootstrap_bags(TREES, len(y), seed)
+    options = {"splitter": "random", "min_samples_leaf": max(2, len(y) // 5_000), "max_features": 0.7}
+    trees = grow(features, _single(residuals / unit), bags, seed, weights, **options)
+    advance()
+    boosting, boosted = fit_boosting(features, _single(base + residuals), weights, seed)
+    advance()
+    warps = tuple(_standard_warp(column) for column in features.T.astype(float))
+    process, smoothed = fit_process(_warped(features, warps), _single(base + residuals), weights, seed)
+    advance()
+
+    corrections = np.array([unit * out_of_bag(trees, features, bags, 0.0), boosted - base, smoothed - base])
+    shares = _stack(corrections * np.sqrt(weights), (y - base) * np.sqrt(weights), robust)
+    return Centre(TreeSum(trees, unit), boosting, process, warps, shares), *_combined(
+        base, corrections, shares
+    )
+
+
+def _stack(corrections: FloatArray, residuals: FloatArray, robust: bool) -> FloatArray:
+    """Non-negative least squares with a ridge; if robust, reweighted as for t noise."""
+    shares = np.zeros(len(corrections))
+    for _ in range(8 if robust else 1):
+        left = residuals - shares @ corrections
+        spread = robust_spread(left) if robust else float(left.std())
+        roots = np.sqrt(5 / (4 + (left / spread) ** 2)) if robust else np.ones(len(left))
+        matrix = np.vstack([(corrections * roots / spread).T, np.sqrt(RIDGE) * np.eye(len(shares))])
+        shares = scipy.optimize.nnls(
+            matrix, np.concatenate([residuals * roots / spread, np.zeros(len(shares))])
+        )[0]
+    return shares

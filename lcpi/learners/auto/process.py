@@ -1,0 +1,96 @@
+"""A Gaussian process, for smooth interactions.
+
+scikit-learn's has no leave-one-out predictions, and its gradient takes rows² × features of memory.
+"""
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, blocks
+from lcpi._records import record
+from lcpi.learners.glm.smoothness import inverse_root
+
+TUNING_ROWS = 600
+CENTRES = 1_000
+PRIOR = 0.5  # the precision of each log relevance
+STEPS = 25
+
+
+def _distances(left: FloatArray, right: FloatArray) -> FloatArray:
+    squares = np.sum(left**2, axis=1)[:, None] + np.sum(right**2, axis=1) - 2 * left @ right.T
+    return np.sqrt(np.maximum(squares, 0))
+
+
+def _matern(left: FloatArray, right: FloatArray) -> FloatArray:
+    distance = _distances(left, right)
+    return (1 + distance) * np.exp(-distance)
+
+
+@record("process")
+class Process:
+    """A sum of Matérn (3/2) kernels."""
+
+    relevance: FloatArray  # one over each feature's length scale
+    centres: FloatArray
+    coefficients: FloatArray
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        parts = (features[rows] * self.relevance for rows in blocks(len(features), 256))
+        return np.concatenate([_matern(part, self.centres) @ self.coefficients for part in parts])
+
+
+def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tuple[FloatArray, float]:
+    """Each feature's relevance and the noise-to-signal ratio, by marginal likelihood with weak priors."""
+    count, width = features.shape
+    start = np.append(np.full(width, -0.5 * np.log(width)), -1.0)
+
+    def loss(parameters: FloatArray) -> tuple[float, FloatArray]:
+        scaled, noise = features * np.exp(parameters[:-1]), np.exp(parameters[-1]) / weights
+        distance = _distances(scaled, scaled)
+        decay = np.exp(-distance)
+        root = scipy.linalg.cholesky((1 + distance) * decay + np.diag(noise), lower=True, check_finite=False)
+        inverse = scipy.linalg.lapack.dpotri(root, lower=True)[0]
+        inverse += np.tril(inverse, -1).T
+        solved = inverse @ target
+        signal = max(target @ solved / count, 1e-12)
+        sensitivity = inverse - np.outer(solved, solved / signal)
+        by_noise = np.diag(sensitivity) @ noise / 2
+        sensitivity *= decay
+        by_relevance = np.sum(scaled * (sensitivity @ scaled), axis=0) - sensitivity.sum(axis=1) @ scaled**2
+        shift = parameters - start
+        prior = np.append(np.full(width, PRIOR), 0.05) * shift
+        value = count / 2 * np.log(signal) + np.log(np.diag(root)).sum() + prior @ shift / 2
+        return value / count, (np.append(by_relevance, by_noise) + prior) / count
+
+    bounds = [(-8, 3)] * width + [(-12, 5)]
+    found = scipy.optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": STEPS, "ftol": 1e-4}
+    ).x
+    return np.exp(found[:-1]), float(np.exp(found[-1]))
+
+
+def fit_process(
+    features: FloatArray, target: FloatArray, weights: FloatArray, seed: int
+) -> tuple[Process, FloatArray]:
+    """The predictor and its leave-one-out predictions."""
+    features, shuffled = features.astype(float), np.random.default_rng(seed).permutation(len(target))
+    some = shuffled[:TUNING_ROWS]
+    relevance, noise = _tune(features[some], target[some], weights[some])
+    scaled = features * relevance
+    centres = np.unique(scaled[shuffled[:CENTRES]], axis=0)
+    # Nyström: regression on the centres' kernels, in coordinates where the penalty is the identity.
+    whitening = inverse_root(_matern(centres, centres) + 1e-8 * np.eye(len(centres)))
+    parts = list(blocks(len(target), 8_192))
+    products, moments = noise * np.eye(len(centres)), np.zeros(len(centres))
+    for rows in parts:
+        columns = _matern(scaled[rows], centres) @ whitening * np.sqrt(weights[rows])[:, None]
+        products += columns.T @ columns
+        moments += (target[rows] * np.sqrt(weights[rows])) @ columns
+    root = inverse_root(products)
+    coefficients, root = whitening @ (root @ (root.T @ moments)), whitening @ root
+    held_out = np.empty(len(target))
+    for rows in parts:
+        kernels = _matern(scaled[rows], centres)
+        room = np.maximum(1 - weights[rows] * np.sum((kernels @ root) ** 2, axis=1), 1e-6)
+        held_out[rows] = target[rows] - (target[rows] - kernels @ coefficients) / room
+    return Process(relevance, centres, coefficients), held_out

@@ -1,0 +1,1 @@
+"""The plots. Importing this package imports matplotlib."""

@@ -1,0 +1,106 @@
+"""Four checks of the fitted law, on cross-validated rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi.results.assessment import EXAMINED_ROWS, length_sample
+from lcpi.results.evaluation import wilson
+from lcpi.results.plots import style
+from lcpi.results.state import State
+from lcpi.results.tables import percent
+
+
+def plot_checks(results: State, fig: Any) -> Any:
+    training = results._sources.need_training("plot_diagnostics")
+    assessment, outcomes = results._assessed
+    if outcomes is None or assessment.tallies is None:
+        raise LcpiError(assessment.failure)
+    parts = []
+    for whole in training.cross_fitted.blocks:
+        block = whole.take(whole.batch.sampled(EXAMINED_ROWS / 4 / results.nobs))
+        density, rows = block.batch.density.ready(), block.rows
+        parts.append(
+            [*density.moments(), density.cdf(training.y[rows]), outcomes.length[rows], outcomes.covered[rows]]
+        )
+    fit, sd, uniform, length, covered = np.concatenate(parts, axis=1)
+    scores = scipy.special.ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+    fig = style.figure(fig, (9, 6.8))
+    panels = fig.subplots(2, 2).ravel()
+    _quantiles(panels[0], scores)
+    _scale_location(panels[1], fit, scores)
+    _coverage(panels[2], sd[~np.isnan(length)], covered[~np.isnan(length)])
+    _lengths(panels[3], length_sample(results._sources, results._rule)[0])
+    return fig
+
+
+def _bins(values: FloatArray) -> list[np.ndarray]:
+    return np.array_split(np.argsort(values, kind="stable"), int(np.clip(len(values) // 30, 1, 10)))
+
+
+def _quantiles(ax: Any, scores: FloatArray) -> None:
+    count = len(scores)
+    even = scipy.special.ndtr(np.linspace(-5, 5, 2_000)) * count  # every tail point, and fewer in the middle
+    ranks = np.arange(count) if count <= 2_000 else np.unique(np.minimum(even.astype(int), count - 1))
+    expected = scipy.special.ndtri((ranks + 0.5) / count)
+    low, high = (
+        scipy.special.ndtri(scipy.special.betaincinv(ranks + 1, count - ranks, q)) for q in (0.025, 0.975)
+    )
+    ax.fill_between(
+        expected, low, high, color=style.GREY, alpha=0.25, linewidth=0, label="95% band at each point"
+    )
+    ax.plot(expected[[0, -1]], expected[[0, -1]], color=style.GREY, linewidth=1)
+    ax.scatter(expected, np.sort(scores)[ranks], c=style.BLUE, zorder=3, **style.point_style(len(ranks)))
+    style.finish(
+        ax, "normal quantile", "quantile residual", "Does the fitted law have the right shape?", legend=True
+    )
+
+
+def _scale_location(ax: Any, fit: FloatArray, scores: FloatArray) -> None:
+    size, shown = np.sqrt(np.abs(scores)), style.thinned(len(fit))
+    ax.scatter(fit[shown], size[shown], c=style.GREY, **style.point_style(len(shown)))
+    expected = 2**0.25 * scipy.special.gamma(0.75) / np.sqrt(np.pi)  # the mean of √|z|
+    ax.axhline(expected, color=style.ORANGE, linestyle="--", label="expected")
+    centres, means = np.transpose([(np.median(fit[rows]), size[rows].mean()) for rows in _bins(fit)])
+    ax.plot(centres, means, color=style.BLUE, marker="o", markersize=4, label="mean in each bin")
+    style.finish(ax, "fitted mean", "√|quantile residual|", "Is the spread right everywhere?", legend=True)
+
+
+def _coverage(ax: Any, sd: FloatArray, covered: FloatArray) -> None:
+    # By σ̂ and not by length: the shortest sets belong to both the quietest rows and the noisiest.
+    centre, hits, count = np.transpose(
+        [(np.median(sd[rows]), covered[rows].sum(), len(rows)) for rows in _bins(sd)]
+    )
+    low, high = wilson(hits, count)
+    ax.axhline(
+        covered.mean(), color=style.ORANGE, linestyle="--", label=f"overall, {percent(covered.mean())}"
+    )
+    reach = [hits / count - low, high - hits / count]
+    ax.errorbar(
+        centre,
+        hits / count,
+        reach,
+        color=style.BLUE,
+        marker="o",
+        markersize=4,
+        linewidth=1,
+        label="each bin, with 95% CI",
+    )
+    if np.ptp(sd) < 0.05 * sd.mean():
+        ax.set_xlim(0.9 * sd.mean(), 1.1 * sd.mean())
+    style.percent_ticks(ax)
+    style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?", legend=True)
+
+
+def _lengths(ax: Any, lengths: FloatArray) -> None:
+    edges = np.linspace(0, 1.1 * lengths.max() or 1, 41)
+    weights = np.full(len(lengths), 1 / len(lengths))
+    ax.hist(lengths[lengths > 0], edges, weights=weights[lengths > 0], color=style.BLUE, alpha=0.6)
+    if empty := np.mean(lengths == 0):
+        ax.bar(0, empty, -edges[1], align="edge", color=style.RED, label=f"empty, {percent(empty)}")
+    ax.axvline(lengths.mean(), color=style.ORANGE, linestyle="--", label="mean")
+    style.percent_ticks(ax)
+    style.finish(ax, "length", "share of unlabeled rows", "How is the length spent?", legend=True)

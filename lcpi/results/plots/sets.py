@@ -1,0 +1,202 @@
+"""The data, the fit and the sets."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, collecting_warnings, listing
+from lcpi.densities.sets import Sets
+from lcpi.formula import columns as cols
+from lcpi.formula.columns import Column
+from lcpi.formula.encoder import Faults
+from lcpi.formula.frames import as_frame, get_column
+from lcpi.oracle.model import Model, Oracle
+from lcpi.results.diagnostics import check_model
+from lcpi.results.plots import style
+from lcpi.results.profiles import sweep, typical_rows
+from lcpi.results.state import State
+from lcpi.results.tables import number
+from lcpi.results.tradeoff import overall_length
+
+MOST_BARS = 250
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The fit and the set of every row of a frame; the fit is NaN where there is none."""
+
+    fit: FloatArray
+    sets: Sets
+
+    @staticmethod
+    def of(results: State, frame: pd.DataFrame) -> "Drawn":
+        fit = np.full(len(frame), np.nan)
+        sets = Sets.around(fit, np.zeros(len(frame)))
+        for block in results._fitted.scan_groups(results._rule, frame, Faults()):
+            density, found = block.sets(results._rule)
+            fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
+        return Drawn(fit, sets)
+
+    @property
+    def empty(self) -> BoolArray:
+        return (self.sets.length == 0) & ~np.isnan(self.fit)
+
+
+def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model | Oracle | None) -> Any:
+    fitted, rule = results._fitted, results._rule
+    columns = {column.name: column for column in fitted.encoder.predictors}
+    if x is not None and (not isinstance(x, str) or x not in columns):
+        raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
+    others = list(dict.fromkeys([*columns, *filter(None, [rule.request.by])]))
+    x = x or (others[0] if len(columns) == len(others) == 1 else None)
+    training = results._sources.training
+    if data is not None:
+        frame = as_frame(data)
+    elif training is not None or x is None:
+        frame = results._sources.need_training("plot() of several predictors", "Give x= or data=").frame
+    else:
+        frame = typical_rows(fitted, rule, 0)
+    total, frame = len(frame), frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
+    labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
+    y = fitted.encoder.outcomes(frame, "data", Faults()) if labeled else np.full(len(frame), np.nan)
+    best, rows = _as_oracle(results, oracle), Drawn.of(results, frame)
+    ax = style.axes(ax)
+    title = [f"Mean length {number(overall_length(rule), 3)}"] + [f"{len(frame):,} of {total:,} rows"] * (
+        len(frame) < total
+    )
+    if x is None:
+        _sorted_rows(ax, rows, y, None if best is None else best.predict(frame))
+    else:
+        grid = sweep(columns[x])
+        profile = typical_rows(fitted, rule, len(grid)).assign(**{x: grid})
+        _profile(
+            ax, columns[x], Drawn.of(results, profile), grid, None if best is None else best.predict(profile)
+        )
+        _points(
+            ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows if len(others) == 1 else None
+        )
+        title += ["other predictors at typical values"] * (len(others) > 1)
+    style.finish(
+        ax, x or "rows, sorted by their fit", fitted.encoder.response.label, "; ".join(title), legend=True
+    )
+    return ax
+
+
+def _as_oracle(results: State, oracle: Model | Oracle | None) -> Oracle | None:
+    if oracle is None:
+        return None
+    check_model(results._fitted, oracle._model if isinstance(oracle, Oracle) else oracle)
+    request = results._rule.request
+    return oracle if isinstance(oracle, Oracle) else oracle.oracle(request.length, coverage=request.coverage)
+
+
+def _place(column: Column, series: pd.Series, jitter: bool = False) -> np.ndarray:
+    """Where a column's values go on the horizontal axis."""
+    with collecting_warnings():
+        values = cols.read(series, "label" if column.levels else column.kind, column.zone)[0]
+    if column.levels:
+        codes = values.positions(column.levels)
+        return np.where(
+            codes < 0, np.nan, codes + jitter * np.random.default_rng(0).uniform(-0.2, 0.2, len(codes))
+        )
+    if column.kind == "date":
+        return (values.dt.tz_localize(None) if column.zone else values).to_numpy()
+    return cols.days(values) if column.kind == "duration" else values
+
+
+def axis_places(ax: Any, column: Column, grid: pd.Series) -> np.ndarray:
+    """The places of a sweep, with the ticks that its kind needs."""
+    places = _place(column, grid)
+    if column.levels:
+        style.level_ticks(ax, list(column.levels))
+    elif column.kind == "date":
+        ax.xaxis.update_units(places)
+        style.date_ticks(ax)
+    return places
+
+
+def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: Drawn | None) -> None:
+    """The responses; misses stand out where the drawn sets are the rows' own."""
+    known, look = ~np.isnan(y), style.point_style(len(y))
+    missed = known & ~np.isnan(rows.fit) & ~rows.sets.contains(y) if rows else np.zeros(len(y), dtype=bool)
+    if (known & ~missed).any():
+        ax.scatter(
+            x[known & ~missed],
+            y[known & ~missed],
+            c="0.3",
+            label="covered" if rows else "data",
+            zorder=3,
+            **look,
+        )
+    if missed.any():
+        look |= {"linewidths": 0.8, "alpha": 0.85, "s": 1.3 * look["s"]}
+        ax.scatter(x[missed], y[missed], c=style.RED, marker="x", label="missed", zorder=3, **look)
+
+
+def _bars(ax: Any, x: np.ndarray, drawn: Drawn, width: float) -> None:
+    row, piece = np.nonzero(~np.isnan(drawn.sets.lower))
+    lower, upper = drawn.sets.lower[row, piece], drawn.sets.upper[row, piece]
+    bars = ax.bar(
+        x[row], upper - lower, width, lower, color=style.BLUE, alpha=0.3, linewidth=0, label="prediction set"
+    )
+    for bar in bars:
+        bar.sticky_edges.y.clear()  # or the axis would start at the lowest bar
+    if drawn.empty.any():
+        look = {"facecolors": "white", "edgecolors": style.BLUE, "s": 16, "zorder": 4, "linewidths": 0.8}
+        ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
+
+
+def _sorted_rows(ax: Any, rows: Drawn, y: FloatArray, best: pd.DataFrame | None) -> None:
+    order = np.argsort(rows.fit)
+    rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
+    _bars(ax, rank, rows, 0.8)
+    ax.plot(rank[order], rows.fit[order], color=style.BLUE, label="fit")
+    if best is not None:
+        ax.scatter(
+            np.tile(rank, 2),
+            np.r_[best["lower"], best["upper"]],
+            c=style.ORANGE,
+            marker="_",
+            s=12,
+            label="oracle",
+        )
+    _points(ax, rank, y, rows)
+
+
+def _profile(ax: Any, column: Column, drawn: Drawn, grid: pd.Series, best: pd.DataFrame | None) -> None:
+    x = axis_places(ax, column, grid)
+    if column.levels:
+        _bars(ax, x, drawn, 0.6)
+        ax.hlines(drawn.fit, x - 0.3, x + 0.3, color=style.BLUE, label="fit", zorder=4)
+    else:
+        _band(ax, x, drawn)
+        ax.plot(x, drawn.fit, color=style.BLUE, label="fit", zorder=4)
+    if best is not None:
+        look = {"color": style.ORANGE, "zorder": 4, "marker": "_" if column.levels else ""}
+        ax.plot(x, best["lower"], label="oracle", linestyle="" if column.levels else "-", **look)
+        ax.plot(x, best["upper"], linestyle="" if column.levels else "-", **look)
+        ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
+
+
+def _band(ax: Any, x: np.ndarray, drawn: Drawn) -> None:
+    """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
+    lower, upper = np.sort(drawn.sets.lower, axis=1), np.sort(drawn.sets.upper, axis=1)
+    pieces = np.where(np.isnan(drawn.fit), -1, drawn.sets.pieces)
+    apart = ((lower[1:] > upper[:-1]) | (upper[1:] < lower[:-1])).any(axis=1) & (pieces[1:] > 1)
+    edges = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
+    labels = {"set": "prediction set", "empty": "empty set"}
+    for start, stop in pairwise([0, *np.flatnonzero((np.diff(pieces) != 0) | apart) + 1, len(x)]):
+        if pieces[start] == 0:
+            look = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
+            ax.axvspan(edges[start], edges[stop], label=labels.pop("empty", None), **look)
+        rows = np.r_[start, start:stop, stop - 1]
+        places = np.concatenate([edges[start : start + 1], x[start:stop], edges[stop : stop + 1]])
+        for piece in range(pieces[start]):
+            look = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0, "antialiased": False}
+            ax.fill_between(
+                places, lower[rows, piece], upper[rows, piece], label=labels.pop("set", None), **look
+            )

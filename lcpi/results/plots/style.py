@@ -1,0 +1,86 @@
+"""Colours, figures and labels that all plots share."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+
+from lcpi._arrays import IntArray
+from lcpi._errors import LcpiError
+
+# Okabe and Ito's palette, which stays distinct under colour blindness
+BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+    "#7F7F7F",
+)
+SERIES = [BLUE, ORANGE, GREEN, RED, PINK, SKY]
+MOST_POINTS = 3_000
+
+
+def figure(fig: Any, size: tuple[float, float]) -> Any:
+    if fig is None:
+        import matplotlib.pyplot as plt
+
+        return plt.figure(figsize=size, layout="constrained")
+    if not isinstance(fig, FigureBase) or fig.axes:
+        raise LcpiError("fig must be an empty matplotlib Figure, such as plt.figure().")
+    return fig
+
+
+def axes(ax: Any) -> Any:
+    if ax is not None and not isinstance(ax, Axes):
+        raise LcpiError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
+    return figure(None, (7, 4.3)).subplots() if ax is None else ax
+
+
+def finish(ax: Any, x: str, y: str, title: str = "", legend: bool = False, **legend_options: Any) -> None:
+    """Label the axes. Names are shown as typed, so a $ starts no mathematics."""
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend and ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(
+            fontsize="small", framealpha=0.8, edgecolor="none", **legend_options
+        ).get_texts():
+            text.set_parse_math(False)
+
+
+def level_ticks(ax: Any, levels: list[Any]) -> None:
+    places = range(0, len(levels), len(levels) // 25 + 1)
+    names = [str(levels[place]) for place in places]
+    crowded = sum(map(len, names)) > 28
+    turn = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    ax.set_xticks(places, names, parse_math=False, **turn)
+    ax.set_xlim(-0.6, len(levels) - 0.4)
+
+
+def date_ticks(ax: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def percent_ticks(ax: Any) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def thinned(count: int, most: int = MOST_POINTS) -> IntArray:
+    """The same random rows every time."""
+    return (
+        np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+        if count > most
+        else np.arange(count)
+    )
+
+
+def point_style(count: int) -> dict[str, Any]:
+    return {"s": 12 if count < 500 else 6, "alpha": 0.7 if count < 500 else 0.45, "linewidths": 0}

@@ -1,0 +1,115 @@
+"""Each predictor's effect on the mean and on the standard deviation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, listing
+from lcpi.formula.columns import Column
+from lcpi.formula.encoder import Encoder
+from lcpi.results.coefficients import Coefficients
+from lcpi.results.plots import style
+from lcpi.results.plots.sets import axis_places
+from lcpi.results.profiles import sweep, typical_rows
+from lcpi.results.tables import number
+
+MOST_PANELS = 12
+Z = 1.959964
+
+
+def arrangement(predictors: int) -> tuple[int, int, tuple[float, float]]:
+    """The rows of panels, the pairs of panels in each, and the figure's size."""
+    pairs = 1 if predictors < 4 else 2
+    rows = -(-predictors // pairs)
+    return rows, pairs, (8.4 if pairs == 1 else 12, 2.6 * rows + 0.5)
+
+
+def plot_terms(results: Coefficients, columns: Any, fig: Any) -> Any:
+    encoder = results._fitted.encoder
+    known = {column.name: column for column in encoder.predictors}
+    names = (
+        list(known)[:MOST_PANELS]
+        if columns is None
+        else [columns]
+        if isinstance(columns, str)
+        else list(columns)
+    )
+    if not known:
+        raise LcpiError("the model has no predictors, so there are no terms to plot.")
+    if not names or any(name not in known for name in names):
+        raise LcpiError(f"columns must be among the predictors, {listing(known, 12)}, not {columns!r}.")
+    rows, pairs, size = arrangement(len(names))
+    fig = style.figure(fig, size)
+    panels = fig.subplots(rows, 2 * pairs, squeeze=False).reshape(-1, 2)
+    for name, pair in zip(names, panels, strict=False):
+        _draw(results, known[name], _partner(encoder, name), pair)
+    for ax in panels[len(names) :].ravel():
+        ax.remove()
+    notes = ["Other predictors at their mean or commonest level"] * (len(known) > 1)
+    notes += [f"the first {len(names)} of {len(known)} predictors"] * (
+        columns is None and len(known) > len(names)
+    )
+    fig.suptitle("; ".join(notes), fontsize="medium")
+    return fig
+
+
+def _partner(encoder: Encoder, name: str) -> Column | None:
+    """The first other predictor that shares a term with this one, if it can have a few curves."""
+    for part in (part for layout in encoder.layouts for part in layout.products):
+        reads = {column for label in part.factors for column in encoder.reads[label]}
+        for column in encoder.predictors if name in reads else ():
+            if column.name in reads - {name} and len(column.levels) <= len(style.SERIES):
+                return column
+    return None
+
+
+def _curves(results: Coefficients, frame: pd.DataFrame) -> FloatArray:
+    """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
+    fitted, glm = results._fitted, results._glm
+    encoded = fitted.encoder.encode(frame)
+    curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
+    if not len(design):
+        return curves
+    if glm is None:
+        curves[:, 0, rows] = fitted.model.densities(design).moments()
+        return curves
+    location, scale = glm.predict(design)
+    mean, variance = (
+        np.linalg.norm(design.matrix(part) @ getattr(glm, part).root, axis=1) for part in ("mean", "variance")
+    )
+    sides, (shift, spread) = Z * np.array([[0], [-1], [1]]), fitted.model.candidates[0].shape.moments()
+    curves[0][:, rows] = location + shift * scale + sides * mean
+    curves[1][:, rows] = spread * scale * np.exp(np.clip(sides * variance / 2, -5, 5))
+    return curves
+
+
+def _draw(results: Coefficients, column: Column, partner: Column | None, pair: Any) -> None:
+    fitted, grid = results._fitted, sweep(column)
+    frame = typical_rows(fitted, None, len(grid)).assign(**{column.name: grid})
+    settings: dict[str | None, pd.DataFrame] = {None: frame}
+    if partner is not None:
+        values = partner.levels or partner.low + (partner.high - partner.low) * np.array([0.15, 0.5, 0.85])
+        held = [partner.series([value] * len(grid)) for value in values]
+        shown = [number(series[0], 3) if partner.kind == "number" else series[0] for series in held]
+        settings = {
+            f" {partner.name} = {text}": frame.assign(**{partner.name: s})
+            for text, s in zip(shown, held, strict=True)
+        }
+    response, transform = fitted.encoder.response.label, fitted.model.candidates[0].transform
+    response = f"{transform.name} {response}" if transform and results._glm else response
+    for index, (label, rows) in enumerate(settings.items()):
+        colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
+        for ax, (estimate, low, high) in zip(pair, _curves(results, rows), strict=True):
+            x = axis_places(ax, column, grid)
+            if column.levels:
+                ax.vlines(x + shift, low, high, color=colour, alpha=0.5, linewidth=2)
+                ax.plot(x + shift, estimate, "o", color=colour, markersize=4, label=label)
+            else:
+                ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+                ax.plot(x, estimate, color=colour, label=label)
+    pair[1].set_ylim(0, 1.15 * pair[1].get_ylim()[1])
+    x_label = column.name + (" (days)" if column.kind == "duration" else "")
+    style.finish(pair[0], x_label, f"mean of {response}", legend=partner is not None)
+    style.finish(pair[1], x_label, f"sd of {response}")

@@ -1,0 +1,100 @@
+"""One self-contained HTML file."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from matplotlib.figure import Figure
+
+from lcpi._errors import LcpiError
+from lcpi._version import __version__
+from lcpi.results.evaluation import wilson
+from lcpi.results.plots.terms import MOST_PANELS, arrangement
+from lcpi.results.storage import replacing
+from lcpi.results.summary import overall_empty_share
+from lcpi.results.tables import number, percent
+from lcpi.results.tradeoff import overall_length
+
+if TYPE_CHECKING:
+    from lcpi.results.display import Display
+
+PAGE = """<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>
+:root {{color-scheme: light dark}}
+body {{font: 16px/1.5 system-ui, sans-serif; max-width: 54em; margin: 2em auto; padding: 0 1em}}
+h1 {{font-size: 1.6em}} h2 {{font-size: 1.2em; margin-top: 1.8em}}
+img {{max-width: 100%; background: white; border-radius: 4px}}
+.lcpi {{font-size: .9em; overflow-x: auto}} footer {{margin-top: 3em; font-size: .85em; opacity: .7}}
+</style></head><body>
+<h1>{title}</h1>
+{body}
+<footer>Made with lcpi {version}. The method is that of Denis, Hebiri and Zaoui, <i>Prediction intervals with
+controlled length in the heteroscedastic Gaussian regression</i>.</footer>
+</body></html>
+"""
+SETS = (
+    "Each set holds the outcomes whose fitted density is above one threshold. Sets widen with the uncertainty "
+    "up to a point, then narrow, since length buys little coverage where the outcome is very spread out."
+)
+TRADEOFF = (
+    "The cross-validated coverage at other mean lengths. Where the solid curve lies above the dashed one, "
+    "varying the width from row to row pays. Where it departs from the dotted one, the fitted law is off."
+)
+CHECKS = (
+    "Each row is judged by a model that did not see it. If the fitted law is right, the quantile plot follows "
+    "the line and the spread is level. Coverage is meant to fall as the standard deviation rises."
+)
+TERMS = (
+    "How the centre and the spread of the outcome change with each predictor. Bands, where shown, are 95%."
+)
+
+
+def _finding(results: "Display") -> str:
+    rule, tallies = results._rule, results._assessed[0].tallies
+    text = f"These intervals have a mean length of {number(overall_length(rule), 3)}."
+    if tallies is not None:
+        n, _, covered, _, _, constant = tallies.sum(axis=1)
+        low, high = map(percent, wilson(covered, n))
+        text += (
+            f" In cross-validation they held {percent(covered / n)} of the outcomes (95% CI {low} to {high}), where "
+            f"intervals of constant width held {percent(constant / n)}."
+        )
+    if empty := overall_empty_share(rule):
+        text += f" The most uncertain rows, {percent(empty)} of all, get an empty set."
+    return text
+
+
+def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[Any], object]) -> str:
+    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    try:
+        draw(figure)
+    except LcpiError as error:
+        return f"<h2>{title}</h2>\n<p>Not shown: {html.escape(str(error))}</p>"
+    figure.savefig(image, format="png", dpi=130, facecolor="white", metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return f'<h2>{title}</h2>\n<p>{text}</p>\n<img alt="{title}" width="{size[0] * 96:.0f}" src="{source}">'
+
+
+def write_report(results: "Display", path: Any) -> None:
+    with replacing(path) as file:
+        encoder = results._fitted.encoder
+        size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]
+        body = [
+            f"<p>{html.escape(_finding(results))}</p>",
+            _section("The intervals", SETS, (8, 4.6), lambda figure: results.plot(ax=figure.subplots())),
+            f"<h2>Summary</h2>\n{results.summary().as_html()}",
+            _section(
+                "Choosing the length",
+                TRADEOFF,
+                (8, 4.6),
+                lambda figure: results.plot_tradeoff(ax=figure.subplots()),
+            ),
+            _section("Checks", CHECKS, (9, 6.8), lambda figure: results.plot_diagnostics(fig=figure)),
+            _section("The predictors", TERMS, size, lambda figure: results.plot_terms(fig=figure)),
+        ]
+        title = html.escape(f"Prediction intervals for {encoder.response.label}")
+        file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())

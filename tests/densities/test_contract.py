@@ -1,0 +1,109 @@
+"""Every density passes the same checks, against brute force on a fine grid."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.integrate import trapezoid
+
+from lcpi.densities.base import join
+from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.mixture import Mixture
+from lcpi.densities.shapes import Normal, Student
+from lcpi.densities.tabulated import Tabulated
+from lcpi.densities.tilted import SCORES, Tilted
+from lcpi.densities.transformed import Asinh, Log, on_response_scale
+from lcpi.rules.nest import Nest
+
+LOCATION, SCALE = np.array([0.0, 1.0, 0.5]), np.array([0.3, 0.5, 0.15])
+Z = np.linspace(-7, 7, 1_401)
+THREE_MODES = Tabulated.normalised(
+    Z, np.log(stats.norm.pdf(Z[:, None], [-2, 0, 2.5], [0.4, 0.5, 0.7]) @ [0.3, 0.5, 0.2])
+)
+GRID = np.sinh(np.linspace(-7, 7, 400_001))
+
+
+def placed(shape):
+    return LocationScale(LOCATION, SCALE, shape)
+
+
+def exponential_tilt(features, own):
+    return np.exp(features * SCORES - features**2 / 2)
+
+
+DENSITIES = {
+    "normal": placed(Normal()),
+    "t": placed(Student(5.0)),
+    "tabulated": placed(THREE_MODES),
+    "lognormal": on_response_scale(placed(Normal()), Log()),
+    "log tabulated": on_response_scale(placed(THREE_MODES), Log()),
+    "asinh normal": on_response_scale(placed(Normal()), Asinh(0.7)),
+    "tilted": Tilted(placed(THREE_MODES), np.array([[-0.3], [0.0], [0.3]]), np.full(3, -1), exponential_tilt),
+    "mixture": Mixture(
+        (placed(Student(5.0)), on_response_scale(placed(THREE_MODES), Log())), np.array([0.4, 0.6])
+    ),
+}
+every_density = pytest.mark.parametrize("density", DENSITIES.values(), ids=DENSITIES)
+
+
+def on_grid(density):
+    return np.exp(density.logpdf(np.tile(GRID, (3, 1))))
+
+
+@every_density
+def test_integrates_to_one_with_the_stated_cdf_and_moments(density):
+    pdf = on_grid(density)
+    np.testing.assert_allclose(trapezoid(pdf, GRID), 1, atol=1e-3)
+    np.testing.assert_allclose(trapezoid(on_grid(density.ready()), GRID), 1, atol=1e-3)
+    for point in (-0.4, 0.6, 1.7):
+        np.testing.assert_allclose(
+            density.cdf(np.full(3, point)), trapezoid(pdf * (point >= GRID), GRID), atol=1e-3
+        )
+    mean = trapezoid(pdf * GRID, GRID)
+    sd = np.sqrt(trapezoid(pdf * (GRID - mean[:, None]) ** 2, GRID))
+    np.testing.assert_allclose(density.moments(), [mean, sd], rtol=3e-3, atol=1e-3)
+    np.testing.assert_allclose(np.exp(density.log_peak()), pdf.max(axis=1), rtol=3e-3)
+
+
+@every_density
+@pytest.mark.parametrize("threshold", [0.01, 0.13, 0.37, 0.9, 50.0])
+def test_level_sets_agree_with_brute_force(density, threshold):
+    inside, sets = on_grid(density) >= threshold, density.level_set(np.log(threshold))
+    claimed = ((sets.lower[:, :, None] <= GRID) & (sets.upper[:, :, None] >= GRID)).any(axis=1)
+    length = trapezoid(inside * 1.0, GRID)
+    assert np.all(trapezoid((inside != claimed) * 1.0, GRID) <= 4e-3 * length)
+    np.testing.assert_allclose(sets.length, length, rtol=4e-3)
+    np.testing.assert_allclose(density.level_length(np.log(threshold)), sets.length, rtol=1e-10)
+    assert sets.pieces.tolist() == (np.diff(inside * 1) == 1).sum(axis=1).tolist()
+
+
+@every_density
+def test_rows_are_independent(density):
+    again = join([density.take(slice(0, 1)), density.take(np.array([1, 2]))])
+    np.testing.assert_array_equal(again.level_length(-2.0), density.level_length(-2.0))
+    np.testing.assert_allclose(density.take(np.array([2])).level_length(-2.0), density.level_length(-2.0)[2:])
+    assert len(density.take(slice(0, 0)).level_set(-2.0).length) == 0
+
+
+@every_density
+@pytest.mark.parametrize(
+    "nest", [Nest(), Nest(0.2, 2.0), Nest(min_length=0.6, max_length=1.1), Nest(0.9, 4, 0.5, 1.5)]
+)
+def test_a_score_says_at_which_thresholds_a_set_holds_a_response(density, nest):
+    density = density.ready()
+    for level in (-3.1, -1.2, 0.1, 4.0):
+        sets = nest.sets(density, level)
+        np.testing.assert_allclose(sets.length, nest.lengths(density, level), rtol=1e-8)
+        for y in np.random.default_rng(0).uniform(-1, 4, (30, 3)):
+            assert sets.contains(y).tolist() == (nest.scores(density, y) >= level).tolist()
+
+
+def test_closed_forms_match_scipy():
+    y = np.array([0.4, 2.0, 1.1])
+    laws = {
+        "normal": stats.norm(LOCATION, SCALE),
+        "t": stats.t(5, LOCATION, SCALE),
+        "lognormal": stats.lognorm(SCALE, scale=np.exp(LOCATION)),
+        "asinh normal": stats.johnsonsu(-LOCATION / SCALE, 1 / SCALE, scale=0.7),
+    }
+    for name, law in laws.items():
+        np.testing.assert_allclose(DENSITIES[name].logpdf(y), law.logpdf(y), rtol=1e-12)

@@ -1,0 +1,39 @@
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import lcpi
+
+NUMBERS = ["fit", "sd", "lower", "upper", "length"]
+TWO_MODES = stats.rv_histogram(
+    (stats.norm.pdf(np.linspace(-4, 4, 800)[:, None], [-1.5, 1.5], 0.4).sum(axis=1), np.linspace(-4, 4, 801)),
+    density=True,
+)
+
+
+def make_frame(n=200, seed=0):
+    """A numeric y and x, and a text column g. The noise grows with x."""
+    rng = np.random.default_rng(seed)
+    x, g = rng.uniform(1, 5, n), rng.choice(list("abc"), n)
+    y = 10 + x + np.sin(2 * x) / 2 + (g == "b") + (0.2 + 0.15 * x) * rng.standard_normal(n)
+    return pd.DataFrame({"y": y, "x": x, "g": g})
+
+
+def intervals(formula, data, new=None, **options):
+    return lcpi.fit(formula, data, **{"length": 2.0, **options}).predict(new)
+
+
+def assert_same(left, right, rtol=1e-6, scale=1.0, shift=0.0):
+    """The same intervals, when `left` is in units `scale` times those of `right`, and shifted."""
+    moved = left[NUMBERS].to_numpy() - shift * np.array([1, 0, 1, 1, 0])
+    np.testing.assert_allclose(moved / scale, right[NUMBERS].to_numpy(), rtol=rtol, atol=rtol)
+
+
+def noisy_model(noise=None):
+    """A linear mean and a log-linear sd, which "y ~ x" can fit exactly."""
+    return lcpi.simulate.Model(
+        predictors=lambda n, rng: pd.DataFrame({"x": rng.uniform(0, 1, n)}),
+        mean=lambda frame: 1 + 2 * frame["x"],
+        sd=lambda frame: np.exp(1.5 * frame["x"] - 1),
+        noise=noise,
+    )

@@ -1,0 +1,170 @@
+"""Every learner and family passes the same checks."""
+
+import copy
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+
+import lcpi
+from lcpi.learners.families import FAMILIES
+from lcpi.learners.registry import LEARNERS
+from tests.helpers import assert_same, make_frame
+
+
+class LeastSquares:
+    """A regressor that owes nothing to scikit-learn."""
+
+    def fit(self, x, y):
+        self.slopes = np.linalg.lstsq(x, y, rcond=None)[0]
+
+    def predict(self, x):
+        return x @ self.slopes
+
+
+OPTIONS = {name: {"learner": name} for name in LEARNERS}
+OPTIONS |= {name: {"family": name, "transform": "log"} for name in FAMILIES}
+OPTIONS |= {
+    "regressor": {"learner": LinearRegression()},
+    "pair": {"learner": (LeastSquares(), "knn"), "family": "t"},
+    "all auto": {"learner": "auto", "family": "auto"},
+    "auto family": {"family": "auto"},
+}
+DATA, NEW = make_frame(150), make_frame(2_000, seed=1)
+
+
+def fit(data, options, length=2.0, new=NEW):
+    return lcpi.fit("y ~ x + g", data, length=length, unlabeled=new, **options)
+
+
+@pytest.fixture(scope="module", params=OPTIONS.values(), ids=list(OPTIONS))
+def case(request):
+    return request.param, fit(DATA, request.param)
+
+
+def test_it_holds_the_length_and_nearly_matches_the_truth(case):
+    _, res = case
+    found = res.evaluate(NEW).iloc[0]
+    assert found["mean_length"] == pytest.approx(2, rel=1e-6)
+    assert found["coverage"] > 0.77  # the true density covers 0.88, and ignoring x covers 0.5
+    assert res.evaluate()["coverage"].item() == pytest.approx(found["coverage"], abs=0.08)
+
+
+def test_a_row_depends_on_itself_alone(case):
+    _, res = case
+    rows = NEW.head(40).copy()
+    rows.loc[3, "x"], rows.loc[5, "x"] = np.nan, 1e12
+    together = res.predict(rows)
+    assert_same(pd.concat([res.predict(rows.iloc[[i]]) for i in range(8)]), together.head(8), rtol=1e-9)
+    assert together["pieces"].isna().tolist() == [i == 3 for i in range(40)]
+    assert (
+        together["extrapolated"][5]
+        and np.isfinite(together.loc[5, ["fit", "sd", "length"]].astype(float)).all()
+    )
+    assert list(res.predict(rows.head(0)).columns) == list(together.columns)
+
+
+def test_order_storage_and_units_do_not_matter(case):
+    options, res = case
+
+    def recoded(frame):
+        return frame.assign(
+            y=1e3 * frame["y"], x=7 * frame["x"], g=pd.Categorical(frame["g"], ["c", "z", "a", "b"])
+        )
+
+    again = fit(recoded(DATA.sample(frac=1, random_state=1)), options, 2e3, recoded(NEW))
+    assert_same(again.predict(recoded(NEW.head(50))), res.predict(NEW.head(50)), rtol=1e-4, scale=1e3)
+
+
+def test_limits_groups_and_coverage_work(case):
+    _, res = case
+    rows = NEW.head(300)
+    limited = res.calibrate(unlabeled=rows, min_length=1.5, max_length=2.2, bounds=(9.8, 18), by="g").predict(
+        rows
+    )
+    np.testing.assert_allclose(limited["length"].groupby(rows["g"]).mean(), 2, rtol=1e-6)
+    assert limited["length"].between(1.5 - 1e-8, 2.2 + 1e-8).all() and limited["lower"].min() >= 9.8
+    assert res.calibrate(coverage=0.9, calibration=rows.head(99)).covers(rows.head(99)).sum() == 90
+
+
+def test_it_can_be_copied_and_saved(case, tmp_path):
+    options, res = case
+    res.save(tmp_path / "model")
+    loaded = lcpi.load(tmp_path / "model", trusted=not isinstance(options.get("learner", ""), str))
+    for other in (loaded, copy.deepcopy(res), pickle.loads(pickle.dumps(res))):
+        pd.testing.assert_frame_equal(
+            other.predict(NEW.head(60)), res.predict(NEW.head(60)), check_exact=True
+        )
+        assert other.summary().as_text() == res.summary().as_text()
+        pd.testing.assert_frame_equal(other.glance(), res.glance())
+
+
+def test_its_attributes_are_sensible(case):
+    options, res = case
+    has_coefficients = options.get("learner", "glm") == "glm" and options.get("family") != "auto"
+    assert (
+        len(res.params)
+        == len(res.conf_int())
+        == len(res.cov_params())
+        == len(res.tidy()) / 2
+        == 4 * has_coefficients
+    )
+    np.testing.assert_allclose(res.fittedvalues + res.resid, DATA["y"])
+    assert -1.6 < res.llf / res.nobs < -0.7  # the true density gives -0.93
+    assert res.converged
+
+
+def test_the_users_estimator_is_untouched_and_the_fit_repeats(d):
+    forest = RandomForestRegressor(n_estimators=5)
+    before = pickle.dumps(forest)
+    first, second = (lcpi.fit("y ~ x", d, length=2, learner=forest) for _ in range(2))
+    assert pickle.dumps(forest) == before
+    assert first.threshold == second.threshold
+
+
+def test_a_memorising_learner_gets_held_out_residuals():
+    res = lcpi.fit("y ~ x", make_frame(600), length=2, learner=KNeighborsRegressor(1))
+    assert res.resid.abs().max() < 1e-12
+    assert res.predict(NEW)["sd"].median() > 0.8
+    assert res.evaluate(NEW)["mean_length"].item() == pytest.approx(2, rel=0.05)
+
+
+def test_knn_is_the_mean_of_the_nearest_standardised_rows():
+    data = lcpi.simulate.paper_model(2).sample(120, rng=1).assign(x2=lambda frame: 1e3 * frame["x2"])
+    res = lcpi.fit("y ~ x1 + x2", data, length=1, learner="knn")
+    k = int(repr(res).split("k = ")[1].split(";")[0])
+    x = stats.zscore(data[["x1", "x2"]].to_numpy())
+    nearest = np.argsort(np.linalg.norm(x[:, None] - x, axis=2), axis=1)
+    np.testing.assert_allclose(res.fittedvalues, data["y"].to_numpy()[nearest[:, :k]].mean(axis=1))
+    errors = [
+        np.mean((data["y"] - data["y"].to_numpy()[nearest[:, 1 : j + 1]].mean(axis=1)) ** 2)
+        for j in range(1, 120)
+    ]
+    assert errors[k - 1] < 1.01 * min(errors)
+
+
+def test_trees_as_arrays_predict_like_scikit_learn():
+    from lcpi.learners.trees import Trees
+
+    x = np.random.default_rng(0).standard_normal((900, 4)).astype(np.float32)
+    forest = RandomForestRegressor(n_estimators=7, random_state=0).fit(x[:500], np.sin(x[:500]).sum(axis=1))
+    np.testing.assert_allclose(Trees.of(forest.estimators_).mean(x), forest.predict(x), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("learner", "message"),
+    [
+        ("rf", "one of"),
+        (LinearRegression, "instance"),
+        (LogisticRegression(), "classifier"),
+        (KNeighborsRegressor(900), "failed"),
+    ],
+)
+def test_bad_learners(d, learner, message):
+    with pytest.raises(lcpi.LcpiError, match=message):
+        lcpi.fit("y ~ x", d, length=2, learner=learner)

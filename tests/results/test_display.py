@@ -1,0 +1,125 @@
+import html
+import io
+import re
+import shutil
+import subprocess
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.text import Text
+
+import lcpi
+from tests.helpers import TWO_MODES, make_frame, noisy_model
+
+NAMES = {"y": "<b>x</b>", "x": "a_b & 50%", "g": "$x^{"}
+LEVELS = {"a": "$a$ #1", "b": "[größe]\\", "c": "~λ"}
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = make_frame().replace({"g": LEVELS}).rename(columns=NAMES)
+    return lcpi.fit("`<b>x</b>` ~ .^2", data, length=1, by=NAMES["g"])
+
+
+def test_names_appear_as_typed_in_text_and_html(awkward):
+    summary = awkward.summary()
+    for name in [*NAMES.values(), *LEVELS.values()]:
+        assert name in summary.as_text() and html.escape(name) in summary.as_html()
+    assert "<b>" not in summary.as_html() + awkward._repr_html_()
+
+
+def test_names_are_escaped_in_latex(awkward):
+    latex = awkward.summary().as_latex()
+    for escaped in (
+        r"a\_b \& 50\%",
+        r"\$x\textasciicircum{}\{",
+        r"\textless{}b\textgreater{}",
+        r"\textbackslash{}",
+    ):
+        assert escaped in latex
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(awkward, tmp_path, d):
+    others = lcpi.fit(
+        "y ~ s(x) + g", d.replace({"g": {"a": "東京"}}), length=2, family="auto", by="g", grid=lcpi.Grid()
+    )
+    body = awkward.summary().as_latex() + others.summary().as_latex()
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{body}\end{{document}}", encoding="utf-8"
+    )
+    assert (
+        subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True).returncode
+        == 0
+    )
+
+
+def test_names_appear_as_typed_in_plots(awkward):
+    figures = [awkward.plot(x).figure for x in (None, NAMES["x"], NAMES["g"])]
+    figures += [awkward.plot_tradeoff().figure, awkward.plot_terms()]
+    for figure in figures:
+        figure.savefig(io.BytesIO())
+        texts = [text for text in figure.findobj(Text) if "$" in text.get_text()]
+        assert not any(text.get_parse_math() for text in texts)
+        assert all(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
+    assert [text.get_text() for text in figures[2].axes[0].get_xticklabels()] == sorted(LEVELS.values())
+
+
+def painted(ax, x, y):
+    bands = [band for band in ax.collections if "Poly" in type(band).__name__]
+    return any(path.contains_point((x, y)) for band in bands for path in band.get_paths())
+
+
+def test_the_band_is_the_set_with_its_gaps_and_empty_stretches():
+    model = noisy_model(TWO_MODES)
+    res = lcpi.fit("y ~ x", model.sample(5_000, rng=1), length=1.0, family="empirical")
+    ax = res.plot(oracle=model)
+    points = model.sample(300, rng=2)
+    drawn = [painted(ax, x, y) for x, y in points.to_numpy()]
+    assert np.mean(drawn == res.covers(points)) > 0.98
+    assert {"empty set", "oracle", "missed"} <= set(ax.get_legend_handles_labels()[1])
+    assert sum(len(dots.get_offsets()) for dots in ax.collections if "Path" in type(dots).__name__) == 3_000
+
+
+def test_plots_draw_where_they_are_told_and_show_the_numbers(d):
+    res = lcpi.fit("y ~ x + g", d, length=1.5)
+    ax, figure = plt.subplots()[1], plt.figure()
+    assert res.plot_tradeoff([1, 2], ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), res.tradeoff([1, 2])["coverage"])
+    assert res.plot_terms("x", fig=figure) is figure
+    x, mean = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(np.diff(mean) / np.diff(x), res.params["x"])
+    assert len(res.plot_diagnostics().axes) == 4
+    with pytest.raises(lcpi.LcpiError, match="one of the predictors"):
+        res.plot("z")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ s(t)", {}),
+        ("y ~ 1", {}),
+        ("y ~ s(x, t) + g", {"transform": "log"}),
+        ("y ~ x + g", {"learner": "knn", "family": "auto"}),
+    ],
+)
+def test_a_report_is_one_self_contained_file(d, tmp_path, formula, options):
+    d["t"] = pd.date_range("2020", periods=200, tz="UTC")
+    res = lcpi.fit(formula, d, length=2, **options)
+    res.report(tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert [source[:15] for source in re.findall(r'(?:src|href)="(.*?)"', text)] == ["data:image/png;"] * (
+        3 if formula == "y ~ 1" else 4
+    )
+    assert res.summary().as_html() in text and not plt.get_fignums()
+    res.save(tmp_path / "model")
+    lcpi.load(tmp_path / "model").report(tmp_path / "report.html")
+    assert "needs the training rows" in (tmp_path / "report.html").read_text(encoding="utf-8")

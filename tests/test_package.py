@@ -1,0 +1,89 @@
+"""The package as a whole: its layers, its public names, its imports and its documents."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import lcpi
+
+ROOT = Path(__file__).parent.parent
+STAGES = ["densities", "formula", "learners", "rules", "oracle", "results", "api", "simulate"]
+ONLY_IN = {
+    "patsy": "formula",
+    "sklearn": "learners",
+    "statsmodels": "learners",
+    "matplotlib": "results",
+    "dask": "results",
+}
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_each_stage_imports_only_from_those_above_it():
+    def rank(name):
+        return -1 if name.startswith("_") else STAGES.index(name)
+
+    for path in set((ROOT / "lcpi").rglob("*.py")) - {ROOT / "lcpi" / "__init__.py"}:
+        stage = path.relative_to(ROOT / "lcpi").parts[0].removesuffix(".py")
+        for package, *inside in (name.split(".") for name in imported(path)):
+            assert package != "lcpi" or rank(inside[0]) <= rank(stage), (path, inside)
+            assert ONLY_IN.get(package, stage) == stage, (path, package)
+
+
+def test_the_public_names_are_these_and_are_documented():
+    """Released names stay for good: add to these lists, and never take from them."""
+    errors = "ConvergenceWarning EmptyIntervalWarning LcpiError LcpiWarning"
+    results = """aic bic bse calibrate conf_int converged cov_params covers evaluate fittedvalues glance llf log_threshold
+        mean_glm mean_length mean_length_se n_unlabeled nobs oracle_diagnostics params plot plot_diagnostics plot_terms
+        plot_tradeoff predict predict_sets pvalues report resid resid_pearson save summary threshold tidy tradeoff
+        variance_bse variance_glm variance_params"""
+    expected = {
+        lcpi: f"{errors} Grid Results fit load simulate",
+        lcpi.Results: results,
+        lcpi.simulate: "Model paper_model study",
+        lcpi.simulate.Model: "oracle sample",
+    }
+    manual = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    for owner, names in expected.items():
+        assert {name for name in dir(owner) if not name.startswith("_")} == set(names.split())
+        for name in names.split():
+            assert inspect.getdoc(getattr(owner, name)) and name in manual, name
+
+
+def test_heavy_libraries_load_on_first_use():
+    heavy = "{'sklearn', 'matplotlib', 'statsmodels', 'tqdm', 'dask', 'joblib', 'scipy.stats'}"
+    script = f"import sys, lcpi; lcpi.fit('y ~ .', lcpi.simulate.paper_model().sample(50), length=1).predict(); print({heavy} & set(sys.modules))"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT
+        ).stdout.strip()
+        == "set()"
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    """A text block right after an example is what that example prints."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, printed in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, flags=re.DOTALL):
+        exec(code, names)
+        assert " ".join(printed.split()) in " ".join(capsys.readouterr().out.split())
+    plt.close("all")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
+        assert (page.parent / target).exists(), target
