@@ -56,9 +56,8 @@ def main():
         dask.compute(*[dask.delayed(write)(folder, part) for part in range(parts)])
         rows, workers, found = dd.read_parquet(folder), set(client.nthreads()), []
         res = lcpi.fit("y ~ s(x0) + x1 + x2 + x3 + g", customers(20_000, 0), length=2)
-        print(
-            f"calibrate: {seconds(lambda: found.append(res.calibrate(unlabeled=rows))):.0f} s for {found[0].n_unlabeled:,} rows"
-        )
+        time = seconds(lambda: found.append(res.calibrate(unlabeled=rows)))
+        print(f"calibrate: {time:.0f} s for {found[0].n_unlabeled:,} rows")
         print(f"predict and write: {seconds(lambda: found[0].predict(rows).to_parquet(out)):.0f} s")
         print(f"mean length of what was written: {dd.read_parquet(out)['length'].mean().compute():.9f}")
         print(f"evaluate: {seconds(lambda: print(found[0].evaluate(rows).to_string())):.0f} s")

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -166,15 +167,10 @@ def growth():
             yield found
 
 
-def summaries():
-    for rows in (10**3, 10**4, 10**5, 10**6):
-        data, formula = linear_data(rows, 10)
-        res = lcpi.fit(formula, data, length=3)
-        yield {
-            "rows": rows,
-            "fit (s)": seconds(lambda: lcpi.fit(formula, data, length=3)),
-            "first summary (s)": seconds(res.summary),
-        }
+def summary_time(rows):
+    data, formula = linear_data(rows, 10)
+    fit = partial(lcpi.fit, formula, data, length=3)
+    return {"rows": rows, "fit (s)": seconds(fit), "first summary (s)": seconds(fit().summary)}
 
 
 def main():
@@ -188,7 +184,9 @@ def main():
         show("Side by side", pd.DataFrame([found for group in groups for found in group()]).set_index("job"))
     if "growth" in parts:
         show("For each unlabeled or new row", pd.DataFrame(growth()).set_index(["model", "rows"]), 1)
-        show("Labeled rows, p=10", pd.DataFrame(summaries()).set_index("rows"), 2)
+        show(
+            "Labeled rows, p=10", pd.DataFrame(map(summary_time, 10 ** np.arange(3, 7))).set_index("rows"), 2
+        )
 
 
 if __name__ == "__main__":

@@ -1,9 +1,6 @@
 """`fit` and `load`."""
 
 import os
-import sys
-from collections import ChainMap
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +9,7 @@ from lcpi._errors import ConvergenceWarning, LcpiError, warn
 from lcpi._random import draw_seed
 from lcpi.formula.frames import snapshot
 from lcpi.formula.learning import learn
+from lcpi.formula.scope import caller_names
 from lcpi.learners.recipe import Recipe
 from lcpi.results import storage
 from lcpi.results.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
@@ -145,12 +143,6 @@ def fit(
         )
     sources = Sources(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     return Results(sources, find_rule(sources, request))
-
-
-def caller_names() -> Mapping[str, Any]:
-    """The variables that a formula may use: those where lcpi was called, or those that a study passes on."""
-    frame = sys._getframe(2)
-    return frame.f_locals.get("_formula_names") or ChainMap(frame.f_locals, frame.f_globals)
 
 
 def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:

@@ -1,7 +1,7 @@
 """Simulation: known models, their oracles, and repeated experiments."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -9,12 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lcpi import _errors, _progress, _random, api
-from lcpi.oracle import best as _best
-from lcpi.oracle.model import Model, paper_model
-from lcpi.oracle.model import count_of as _count_of
-from lcpi.results import diagnostics as _diagnostics
-from lcpi.rules.rule import one_target as _one_target
+from lcpi._errors import LcpiError, collecting_warnings, listing, warn
+from lcpi._progress import advancing, working
+from lcpi._random import draw_seed
+from lcpi.api import fit
+from lcpi.formula.scope import caller_names, carrying
+from lcpi.oracle.best import MEASURES
+from lcpi.oracle.model import Model, count_of, paper_model
+from lcpi.results.diagnostics import check_model, mean_distances
+from lcpi.results.results import Results
+from lcpi.rules.grid import is_number
+from lcpi.rules.rule import one_target
 
 __all__ = ["Model", "paper_model", "study"]
 
@@ -41,54 +46,36 @@ class _Experiment:
         return self.model.sample(size, np.random.default_rng([self.seed, size, *key]))
 
     def run(self, n: int, repeat: int) -> tuple[list[dict[str, Any]], list[str]]:
-        _formula_names = self.names
-        data, test = self.sample(n, repeat, 0), self.sample(self.n_test, repeat, 1)
-        extra = {
-            size: (self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3))
-            for size in self.unlabeled_sizes
-        }
-        rows = []
-        with _errors.collecting_warnings() as warnings, _progress.working(0, "", show=False):
-            for method, options in self.methods.items():
-                models: dict[bool, Any] = {}  # a calibration share changes the fit, so it gets its own
-                for size, (length, coverage, level) in product(self.unlabeled_sizes, self.targets):
-                    rule: dict[str, Any] = {
-                        "length": length,
-                        "coverage": coverage,
-                        "unlabeled": extra[size][0],
-                    }
-                    rule["two_stage"] = coverage is not None and options.get("two_stage", False)
-                    rule["calibration"] = (
-                        None if coverage is None else options.get("calibration", extra[size][1])
-                    )
-                    key = isinstance(rule["calibration"], float)
-                    try:
-                        if key in models:
-                            results = models[key].calibrate(**rule)
-                        else:
-                            seed = np.random.default_rng([self.seed, n, repeat])
-                            results = models[key] = api.fit(data=data, rng=seed, **{**options, **rule})
-                        _diagnostics.check_model(results._fitted, self.model)
-                    except _errors.LcpiError as error:
-                        raise _errors.LcpiError(
-                            f"method {method!r} at n={n}, n_unlabeled={size}: {error}"
-                        ) from None
-                    found = _diagnostics.mean_distances(
-                        results._fitted, results._rule, self.model, test, level
-                    )
-                    setting = {
-                        "method": method,
-                        "n": n,
-                        "n_unlabeled": size,
-                        "length": length,
-                        "coverage": coverage,
-                    }
-                    rows.append(
-                        setting
-                        | {"repeat": repeat}
-                        | dict(zip([*_best.MEASURES, "empty_share"], found, strict=True))
-                    )
+        """The rows of the table, and the warnings."""
+        test, rows = self.sample(self.n_test, repeat, 1), []
+        with carrying(self.names), collecting_warnings() as warnings, working(0, "", show=False):
+            for method in self.methods:
+                for setting, results, level in self.fits(method, n, repeat):
+                    check_model(results._fitted, self.model)
+                    found = mean_distances(results._fitted, results._rule, self.model, test, level)
+                    rows.append(setting | dict(zip([*MEASURES, "empty_share"], found, strict=True)))
         return rows, [str(warning) for warning in warnings]
+
+    def fits(self, method: str, n: int, repeat: int) -> Iterator[tuple[dict[str, Any], Results, float]]:
+        """The results at each setting, from one fit; or two, since a calibration share changes the fit."""
+        options, data = self.methods[method], self.sample(n, repeat, 0)
+        fitted: dict[bool, Results] = {}
+        for size in self.unlabeled_sizes:
+            unlabeled, labeled = self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3)
+            for length, coverage, level in self.targets:
+                rule: dict[str, Any] = {"length": length, "coverage": coverage, "unlabeled": unlabeled}
+                rule["two_stage"] = coverage is not None and options.get("two_stage", False)
+                rule["calibration"] = None if coverage is None else options.get("calibration", labeled)
+                try:
+                    if (share := is_number(rule["calibration"])) in fitted:
+                        results = fitted[share].calibrate(**rule)
+                    else:
+                        seed = np.random.default_rng([self.seed, n, repeat])
+                        results = fitted[share] = fit(data=data, rng=seed, **{**options, **rule})
+                except LcpiError as error:
+                    raise LcpiError(f"method {method!r} at n={n}, n_unlabeled={size}: {error}") from None
+                sizes = {"method": method, "n": n, "n_unlabeled": size, "n_test": self.n_test}
+                yield sizes | {"length": length, "coverage": coverage, "repeat": repeat}, results, level
 
 
 def _listed(value: Any) -> list[Any]:
@@ -97,22 +84,18 @@ def _listed(value: Any) -> list[Any]:
 
 def _check(model: Any, methods: Any, has_coverages: bool) -> None:
     if not isinstance(model, Model):
-        raise _errors.LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
+        raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
     if not (
         isinstance(methods, Mapping)
         and methods
         and all(isinstance(m, Mapping) and "formula" in m for m in methods.values())
     ):
-        raise _errors.LcpiError(
-            'methods must map names to options of fit, as in {"glm": dict(formula="y ~ .")}.'
-        )
+        raise LcpiError('methods must map names to options of fit, as in {"glm": dict(formula="y ~ .")}.')
     for name, options in methods.items():
         if taken := [option for option in options if option in _SET_BY_STUDY]:
-            raise _errors.LcpiError(
-                f"method {name!r} sets {_errors.listing(taken)}, which the study sets. Remove that."
-            )
+            raise LcpiError(f"method {name!r} sets {listing(taken)}, which the study sets. Remove that.")
         if not has_coverages and (options.get("two_stage") or options.get("calibration") is not None):
-            raise _errors.LcpiError(f"method {name!r} sets two_stage or calibration, which need coverages=.")
+            raise LcpiError(f"method {name!r} sets two_stage or calibration, which need coverages=.")
 
 
 def study(
@@ -172,37 +155,34 @@ def study(
     """
     import joblib
 
-    wanted = [_one_target(length, None) for length in _listed(lengths)]
-    wanted += [_one_target(None, coverage) for coverage in _listed(coverages)]
+    wanted = [one_target(length, None) for length in _listed(lengths)]
+    wanted += [one_target(None, coverage) for coverage in _listed(coverages)]
     _check(model, methods, coverages is not None)
     sizes = {"n": n, "n_unlabeled": n_unlabeled, "n_test": n_test}
     labeled, unlabeled, tested = (
-        [_count_of(size, name) for size in _listed(given)] for name, given in sizes.items()
+        [count_of(size, name) for size in _listed(given)] for name, given in sizes.items()
     )
     if not (wanted and labeled and unlabeled and tested):
-        raise _errors.LcpiError("a study needs lengths= or coverages=, and at least one of each size.")
+        raise LcpiError("a study needs lengths= or coverages=, and at least one of each size.")
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise _errors.LcpiError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
-    visible = api.caller_names()
+        raise LcpiError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    visible = caller_names()
     text = " ".join(
         str(options.get(part)) for options in methods.values() for part in ("formula", "variance")
     )
-    names = {"": None} | {name: visible[name] for name in re.findall(r"\w+", text) if name in visible}
+    names = {name: visible[name] for name in re.findall(r"\w+", text) if name in visible}
     targets = [
         (length, coverage, model.oracle(length, coverage=coverage).log_threshold)
         for length, coverage in wanted
     ]
-    seed, jobs = _random.draw_seed(rng), list(product(tested, labeled, range(_count_of(repeats, "repeats"))))
+    seed, jobs = draw_seed(rng), list(product(tested, labeled, range(count_of(repeats, "repeats"))))
     experiments = {
         size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
     }
     tasks = (joblib.delayed(experiments[size].run)(rows, repeat) for size, rows, repeat in jobs)
-    with _progress.working(len(jobs), "simulating", progress):
-        runs = list(_progress.advancing(joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)))
+    with working(len(jobs), "simulating", progress):
+        runs = list(advancing(joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)))
     if warned := [messages[0] for _, messages in runs if messages]:
-        _errors.warn(f"{len(warned):,} of the {len(runs):,} repeats gave warnings. The first: {warned[0]}")
-    table = pd.DataFrame(
-        [row | {"n_test": job[0]} for job, (rows, _) in zip(jobs, runs, strict=True) for row in rows]
-    )
-    table.insert(3, "n_test", table.pop("n_test"))
+        warn(f"{len(warned):,} of the {len(runs):,} repeats gave warnings. The first: {warned[0]}")
+    table = pd.DataFrame([row for rows, _ in runs for row in rows])
     return table.astype({"length": float, "coverage": float})

@@ -46,10 +46,10 @@ def test_each_stage_imports_only_from_those_above_it():
 def test_the_public_names_are_these_and_are_documented():
     """Released names stay for good: add to these lists, and never take from them."""
     errors = "ConvergenceWarning EmptyIntervalWarning LcpiError LcpiWarning"
-    results = """aic bic bse calibrate conf_int converged cov_params covers evaluate fittedvalues glance llf log_threshold
-        mean_glm mean_length mean_length_se n_unlabeled nobs oracle_diagnostics params plot plot_diagnostics plot_terms
-        plot_tradeoff predict predict_sets pvalues report resid resid_pearson save summary threshold tidy tradeoff
-        variance_bse variance_glm variance_params"""
+    results = """aic bic bse calibrate conf_int converged cov_params covers evaluate fittedvalues glance llf
+        log_threshold mean_glm mean_length mean_length_se n_unlabeled nobs oracle_diagnostics params plot
+        plot_diagnostics plot_terms plot_tradeoff predict predict_sets pvalues report resid resid_pearson
+        save summary threshold tidy tradeoff variance_bse variance_glm variance_params"""
     expected = {
         lcpi: f"{errors} Grid Results fit load simulate",
         lcpi.Results: results,
@@ -65,7 +65,9 @@ def test_the_public_names_are_these_and_are_documented():
 
 def test_heavy_libraries_load_on_first_use():
     heavy = "{'sklearn', 'matplotlib', 'statsmodels', 'tqdm', 'dask', 'joblib', 'scipy.stats'}"
-    script = f"import sys, lcpi; lcpi.fit('y ~ .', lcpi.simulate.paper_model().sample(50), length=1).predict(); print({heavy} & set(sys.modules))"
+    script = f"""import sys, lcpi
+lcpi.fit("y ~ .", lcpi.simulate.paper_model().sample(50), length=1).predict()
+print({heavy} & set(sys.modules))"""
     assert (
         subprocess.run(
             [sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT

@@ -12,11 +12,10 @@ from tests.helpers import noisy_model
 LINEAR = {"glm": {"formula": "y ~ ."}}
 
 
-def cube(x):
-    return x**3
-
-
 def test_a_study_has_one_row_for_each_run_and_ignores_n_jobs():
+    def cube(x):
+        return x**3
+
     methods = LINEAR | {"own": {"formula": "y ~ cube(x)", "two_stage": True}}
     options = {"lengths": [1, 2], "coverages": 0.8, "n": [40, 80], "n_unlabeled": [20, 30], "repeats": 2}
     alone = simulate.study(noisy_model(), methods, **options)

@@ -44,7 +44,9 @@ def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tup
     centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
     share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
     mean = (share * centres).sum(axis=-1)
-    span = np.maximum(np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY)  # keeps the squares finite
+    span = np.maximum(
+        np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY
+    )  # keeps the squares finite
     between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
     within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12
     return mean, span[..., 0] * np.sqrt(between + within)

@@ -152,9 +152,8 @@ class Compiler:
         if is_time(compiled.value):
             origin = float(days(compiled.value).min()) if compiled.value.dtype.kind == "M" else 0.0
             return Compiled(Elapsed(compiled.node, origin), days(compiled.value) - origin)
-        if isinstance(compiled.node, Read) and isinstance(compiled.value, Labels):
-            if compiled.value[:0].values().dtype == object:
-                refuse_disguised(compiled.node.name, compiled.value, "")
+        if isinstance(compiled.node, Read) and isinstance(compiled.value, Labels) and compiled.value.has_text:
+            refuse_disguised(compiled.node.name, compiled.value, "")
         return compiled
 
     def reads_columns(self, tree: ast.AST) -> bool:
@@ -341,7 +340,7 @@ class Compiler:
     def method(self, tree: ast.Attribute, call: ast.Call | None) -> Compiled:
         owner, path = tree.value, tree.attr
         if isinstance(owner, ast.Attribute) and owner.attr in ("dt", "str", "cat"):
-            owner, path = owner.value, f"{owner.attr}.{path}"
+            path, owner = f"{owner.attr}.{path}", owner.value
         if tree.attr.startswith("_"):
             raise LcpiError("a formula cannot use private attributes")
         target, path = self.compile(owner), functions.RENAMED.get(path, path)

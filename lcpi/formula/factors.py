@@ -152,7 +152,7 @@ def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
 def _refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
     identifier = text.looks_like_identifier(count, len(labels))
-    if any(isinstance(level, str) for level in labels.levels) and (identifier or not labels.declared):
+    if labels.has_text and (identifier or not labels.declared):
         text.refuse_disguised(label, labels, f", or write C({quoted(label)}) if these are categories")
     if identifier:
         raise LcpiError(

@@ -68,6 +68,10 @@ class Labels:
     def __getitem__(self, rows: Rows) -> "Labels":
         return Labels(self.codes[rows], self.levels, self.declared)
 
+    @property
+    def has_text(self) -> bool:
+        return any(isinstance(level, str) for level in self.levels)
+
     def used(self) -> tuple[Label, ...]:
         """The levels that some row has."""
         counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
@@ -80,5 +84,4 @@ class Labels:
 
     def values(self) -> np.ndarray:
         """Each row's level: floats if all levels are numbers, and objects if not."""
-        numeric = not any(isinstance(level, str) for level in self.levels)
-        return np.array([*self.levels, np.nan], dtype=float if numeric else object)[self.codes]
+        return np.array([*self.levels, np.nan], dtype=object if self.has_text else float)[self.codes]

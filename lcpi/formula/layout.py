@@ -177,7 +177,8 @@ def feature_layout(terms: list[list[str]], learned: Mapping[str, Learned]) -> La
     There is no intercept, a smooth gives its own inputs, and every level has an indicator, in an order
     that does not depend on how the levels were stored.
     """
-    builder, plain_terms = _Builder(learned), []
+    builder = _Builder(learned)
+    plain_terms: list[tuple[str, ...]] = []
     for term in terms:
         first = builder.factors[term[0]]
         parts = [*first.inputs, *([first.by] if first.by else [])] if isinstance(first, Smooth) else []
@@ -190,7 +191,7 @@ def feature_layout(terms: list[list[str]], learned: Mapping[str, Learned]) -> La
         codings = {}
         for factor in (builder.factors[label] for label in labels):
             if isinstance(factor, Categorical):
-                order = sorted(range(len(factor.levels)), key=lambda i, f=factor: by_value(f.levels[i]))  # type: ignore[misc]
+                order = [factor.levels.index(level) for level in sorted(factor.levels, key=by_value)]
                 codings[factor.label] = np.eye(len(order))[:, order], [f"[{factor.levels[i]}]" for i in order]
         builder.add(":".join(labels), list(labels), codings)
     return builder.finish()

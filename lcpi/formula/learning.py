@@ -15,7 +15,6 @@ from lcpi.formula import columns as cols
 from lcpi.formula.columns import Column, Values
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, read_columns
-from lcpi.formula.expressions import Read
 from lcpi.formula.factors import Learned, Numeric, Smooth, blaming, called_name, learn_factor
 from lcpi.formula.frames import get_column, unknown_column
 from lcpi.formula.labels import Labels
@@ -132,12 +131,14 @@ def learn(
 
 def _only_categories(snippets: list[Snippet]) -> set[str]:
     """The columns that appear only as `C(column)`. They are read as labels, so long integers stay exact."""
-    declared, other = set(), set()
+    declared: set[str] = set()
+    other: set[str] = set()
     for snippet in snippets:
-        tree = snippet.tree
-        direct = isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL and len(tree.args) > 0
-        direct = direct and isinstance(tree.args[0], ast.Name)  # type: ignore[attr-defined]
-        (declared if direct else other).update(snippet.columns.values())
+        match snippet.tree:
+            case ast.Call(func=ast.Name(id=name), args=[ast.Name(), *_]) if name in CATEGORICAL:
+                declared.update(snippet.columns.values())
+            case _:
+                other.update(snippet.columns.values())
     return declared - other
 
 
@@ -196,17 +197,14 @@ def _learn_response(compiler: Compiler) -> Learned:
 
 def _warn_of_row_numbers(learned: Mapping[str, Learned], formula: str) -> None:
     for label, entry in learned.items():
-        through_dot = (
-            not re.search(rf"(?<!\w){re.escape(label)}(?!\w)", formula)
-            if _ROW_NUMBER.fullmatch(label)
-            else False
-        )
-        if through_dot and isinstance(entry.factor, Numeric) and isinstance(entry.factor.node, Read):
-            if np.all(entry.values % 1 == 0) and len(np.unique(entry.values)) == len(entry.values):
-                warn(
-                    f"the dot takes in column {label!r}, which looks like an identifier, as a numeric predictor. "
-                    f"To leave it out, write y ~ . - {quoted(label)}."
-                )
+        if not _ROW_NUMBER.fullmatch(label) or re.search(rf"(?<!\w){re.escape(label)}(?!\w)", formula):
+            continue
+        distinct = isinstance(entry.factor, Numeric) and len(np.unique(entry.values)) == len(entry.values)
+        if distinct and np.all(entry.values % 1 == 0):
+            warn(
+                f"the dot takes in column {label!r}, which looks like an identifier, as a numeric predictor. "
+                f"To leave it out, write y ~ . - {quoted(label)}."
+            )
 
 
 def _terms(side: Side, learned: Mapping[str, Learned]) -> list[list[str]]:

@@ -55,7 +55,7 @@ def fit_knn(
     scaler = Scaler.of(features)
     points, which, counts = np.unique(scaler(features), axis=0, return_inverse=True, return_counts=True)
     which = which.reshape(-1)
-    sums = np.bincount(which, target)
+    sums = np.bincount(which, target).astype(float)
     ks = np.unique(np.geomspace(1, min(len(target) - 1, MOST_NEIGHBOURS), 30).round().astype(int))
     # Each row is among its own neighbours: take one more, and remove it.
     totals, sizes = Neighbours(scaler, points, counts, sums, 0).totals(points, ks + 1)

@@ -156,7 +156,8 @@ class _Contest:
                 yield _Entry(candidate, fit, name, "local shape", score + gain, warnings)
 
     def decide(self, entries: list[_Entry]) -> Trained:
-        weights, trials = np.ones(1), []
+        weights: FloatArray = np.ones(1)
+        trials = []
         if len(entries) > 1 or self.combines:
             scores = np.array([entry.score for entry in entries])
             weights = stack(scores) if self.combines else np.eye(len(entries))[scores.sum(axis=1).argmax()]

@@ -1,5 +1,7 @@
 """The oracle is the usual rule on the true density. Other sets are measured against it."""
 
+from functools import partial
+
 import numpy as np
 
 from lcpi._arrays import FloatArray
@@ -23,10 +25,12 @@ def best_level(pool: Pool, length: float | None, coverage: float | None) -> floa
     if length is not None:
         return float(hold_length(pool, Nest(), np.array([length]))[0][0])
     level = np.array([np.median(pool.sample.batches[0].density.log_peak()) - 1])
+
+    def excess(rows: Pool, trial: FloatArray) -> FloatArray:
+        return np.array([coverage_of(rows, trial[0])]) - np.asarray(coverage)
+
     for rows in (pool.sample, pool):
-        level = solve_decreasing(
-            lambda t, rows=rows: np.array([coverage_of(rows, t[0])]) - coverage, level, -0.2, 1e-9
-        )  # type: ignore[misc]
+        level = solve_decreasing(partial(excess, rows), level, -0.2, 1e-9)
     return float(level[0])
 
 

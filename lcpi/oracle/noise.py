@@ -20,7 +20,7 @@ def check_law(law: Any) -> None:
         and not all(hasattr(law, name) for name in ("sample", "icdf", "logpdf"))
     ):
         raise LcpiError(f"noise must be a continuous SciPy law such as scipy.stats.t(3), not {law!r}.")
-    if frozen and getattr(law, "numargs", 0):
+    if frozen and getattr(law, "numargs", 0) > 0:
         raise LcpiError(f"noise must be frozen: give its parameters, as in scipy.stats.{law.name}(...).")
 
 

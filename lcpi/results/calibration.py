@@ -137,7 +137,8 @@ def _coverage_thresholds(
     rows: LocalRows, nest: Nest, request: Request, groups: tuple[Label, ...]
 ) -> tuple[FloatArray, int]:
     assert rows.y is not None and request.coverage is not None
-    scores, codes = [np.zeros(0)], [np.zeros(0, dtype=int)]
+    scores: list[FloatArray] = [np.zeros(0)]
+    codes: list[np.ndarray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(request.by, groups):
         scores.append(nest.scores(block.batch.density.ready(), rows.y[block.rows]))
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
@@ -177,7 +178,8 @@ def find_rule(sources: Sources, request: Request) -> Rule:
         )
     if dropped and sources.unlabeled is not None:
         warn(
-            f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; {pool.counts.sum():,} used."
+            f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
+            f"{pool.counts.sum():,} used."
         )
 
     if labeled is None:
@@ -213,5 +215,6 @@ def _warn_outside_bounds(y: FloatArray, request: Request) -> None:
         (y < (-np.inf if low is None else low)) | (y > (np.inf if high is None else high))
     ):
         warn(
-            f"the response lies outside bounds={request.bounds} in {counted(int(count))} of data. No set can cover those."
+            f"the response lies outside bounds={request.bounds} in {counted(int(count))} of data. "
+            "No set can cover those."
         )

@@ -1,5 +1,6 @@
 """Dask frames. Every pass reads the partitions again and sends back only sums, so no worker holds many."""
 
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -49,17 +50,13 @@ class _Task:
     """A function that Dask need not hash: a model can be large."""
 
     function: Callable[[pd.DataFrame], Any]
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, partition: pd.DataFrame) -> Any:
         return _call(self.function, partition)
 
-    def __post_init__(self) -> None:
-        import uuid
-
-        object.__setattr__(self, "_token", uuid.uuid4().hex)
-
     def __dask_tokenize__(self) -> str:
-        return self._token  # type: ignore[attr-defined]
+        return self.token
 
 
 @dataclass(frozen=True)

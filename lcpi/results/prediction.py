@@ -30,24 +30,21 @@ def predict(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = 
     faults.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         warn_of_empty_sets(
-            np.count_nonzero(intervals.pieces == 0), int(np.count_nonzero(intervals.pieces >= 0))
+            int(np.count_nonzero(intervals.pieces == 0)), int(np.count_nonzero(intervals.pieces >= 0))
         )
     return intervals.frame()
 
 
 def predict_sets(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
     faults, empty, total = Faults(), 0, 0
-    rows, lower, upper = [np.zeros(0, dtype=np.int64)], [np.zeros(0)], [np.zeros(0)]
+    parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, faults):
         sets = block.sets(rule)[1]
         real = ~np.isnan(sets.lower)
-        rows.append(block.rows[np.nonzero(real)[0]])
-        lower.append(sets.lower[real])
-        upper.append(sets.upper[real])
+        parts.append((block.rows[np.nonzero(real)[0]], sets.lower[real], sets.upper[real]))
         empty, total = empty + int(np.count_nonzero(sets.pieces == 0)), total + len(block.rows)
     faults.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         warn_of_empty_sets(empty, total)
-    return pd.DataFrame(
-        {"row": np.concatenate(rows), "lower": np.concatenate(lower), "upper": np.concatenate(upper)}
-    )
+    rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return pd.DataFrame({"row": rows, "lower": lower, "upper": upper})

@@ -247,7 +247,8 @@ def _candidates(fitted: Fitted) -> Table:
 
 
 def _notes(fitted: Fitted, rule: Rule, assessment: Assessment) -> list[str]:
-    notes, response = [], fitted.encoder.response
+    notes: list[str] = []
+    response = fitted.encoder.response
     if not isinstance(response.node, Read):
         on_log = "log" in response.label
         advice = (
@@ -282,7 +283,8 @@ def _notes(fitted: Fitted, rule: Rule, assessment: Assessment) -> list[str]:
 
 def summarise(results: Coefficients, alpha: float) -> Summary:
     fitted, rule, assessment = results._fitted, results._rule, results._assessed[0]
-    tables, notes = [_headline(fitted, rule, assessment, alpha)], []
+    tables = [_headline(fitted, rule, assessment, alpha)]
+    notes: list[str] = []
     tables += [_groups(rule, assessment)] if rule.groups else []
     tables.append(Table("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
     if results._glm is not None:

@@ -77,17 +77,18 @@ def _solve(
     tolerance: float,
 ) -> tuple[FloatArray, Lengths]:
     """`fixed` is NaN for the groups to be solved, and the threshold of the others."""
-    free, latest = np.isnan(fixed) & (pool.counts > 0), {}
+    free = np.isnan(fixed) & (pool.counts > 0)
+    passes: list[tuple[FloatArray, Lengths]] = []
 
     def excess(level: FloatArray) -> FloatArray:
-        latest["level"] = level = np.where(np.isnan(fixed), level, fixed)
-        latest["lengths"] = lengths = measure(pool, nest, level, target)  # type: ignore[assignment]
-        return np.where(free, relative_excess(np.where(free, lengths.mean, target), target), 0)
+        level = np.where(np.isnan(fixed), level, fixed)
+        passes.append((level, measure(pool, nest, level, target)))
+        return np.where(free, relative_excess(np.where(free, passes[-1][1].mean, target), target), 0)
 
     level = np.where(np.isnan(fixed), solve_decreasing(excess, start, slope, tolerance), fixed)
-    if not np.array_equal(level, latest["level"]):
+    if not np.array_equal(level, passes[-1][0]):
         excess(level)
-    return level, latest["lengths"]  # type: ignore[return-value]
+    return passes[-1]
 
 
 def hold_length(pool: Pool, nest: Nest, target: FloatArray) -> tuple[FloatArray, Lengths]:

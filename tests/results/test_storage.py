@@ -62,7 +62,9 @@ def test_a_new_process_predicts_identically(tmp_path, d):
     res = lcpi.fit("y ~ bend(x) + bs(x, df=4) + g", d, length=2)
     res.save(tmp_path / "model")
     d.to_pickle(tmp_path / "rows")
-    script = "import lcpi, pandas as pd; res = lcpi.load('model', trusted=True); pd.to_pickle((res.predict(pd.read_pickle('rows')), str(res.summary())), 'out')"
+    script = """import lcpi, pandas as pd
+res = lcpi.load("model", trusted=True)
+pd.to_pickle((res.predict(pd.read_pickle("rows")), str(res.summary())), "out")"""
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     predictions, summary = pd.read_pickle(tmp_path / "out")
     pd.testing.assert_frame_equal(predictions, res.predict(d), check_exact=True)

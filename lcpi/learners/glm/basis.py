@@ -92,7 +92,7 @@ def _triangle(matrix: FloatArray, products: FloatArray) -> FloatArray:
         pass
     root = np.zeros((0, matrix.shape[1]))
     for rows in blocks(len(matrix), max(8_192, 4 * matrix.shape[1])):
-        root = np.linalg.qr(np.vstack([root, matrix[rows]]), mode="r")
+        root = np.asarray(np.linalg.qr(np.vstack([root, matrix[rows]]), mode="r"))
     return root
 
 

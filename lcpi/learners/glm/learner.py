@@ -63,7 +63,7 @@ class Glm(Regression):
         outside: BoolArray | bool = False
         for name, part in (("mean", self.mean), ("variance", self.variance)):
             if part.relations.size:
-                outside = outside | (np.abs(design.matrix(name) @ part.relations) > 1).any(axis=1)
+                outside = np.asarray(outside | (np.abs(design.matrix(name) @ part.relations) > 1).any(axis=1))
         return outside
 
 

@@ -113,7 +113,8 @@ class DoubleGlm:
         return float(np.log(variance))
 
     def _iterate(self) -> bool:
-        stride, previous, drift = 1.0, np.zeros(0), np.inf
+        stride, drift = 1.0, np.inf
+        previous: FloatArray = np.zeros(0)
         # X'WX and the leverages are dear. They are kept while the change in W cannot matter.
         allowed_drift = min(0.02, 1e-7 * self.rows / len(self.beta)) if np.isinf(self.df) else 0.0
         for iteration in range(MAX_ITERATIONS):

@@ -1,0 +1,26 @@
+"""The variables of the caller that a formula may use."""
+
+import sys
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_carried: ContextVar[Mapping[str, Any] | None] = ContextVar("carried", default=None)
+
+
+def caller_names() -> Mapping[str, Any]:
+    """The variables where the public function that calls this was itself called."""
+    carried, frame = _carried.get(), sys._getframe(2)
+    return ChainMap(frame.f_locals, frame.f_globals) if carried is None else carried
+
+
+@contextmanager
+def carrying(names: Mapping[str, Any]) -> Iterator[None]:
+    """Stand in for a caller who is in another process."""
+    token = _carried.set(names)
+    try:
+        yield
+    finally:
+        _carried.reset(token)
