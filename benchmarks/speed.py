@@ -72,8 +72,9 @@ def against_conformal():
     from mapie.regression import SplitConformalRegressor
     from sklearn.linear_model import LinearRegression
 
+    warnings.simplefilter("ignore", lcpi.EmptyIntervalWarning)  # importing these resets the filters
     data, formula = linear_data(10**5, 10)
-    x, y, cut = data.drop(columns="y"), data["y"], 75_000
+    x, y, cut = data.drop(columns="y").to_numpy(), data["y"].to_numpy(), 75_000
 
     def with_mapie():
         model = SplitConformalRegressor(LinearRegression(), prefit=False).fit(x[:cut], y[:cut])

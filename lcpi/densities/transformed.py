@@ -1,7 +1,8 @@
 """The density of y itself, when the model is for a transform of y."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,43 +23,84 @@ def _exp(value: FloatArray) -> FloatArray:
     return np.exp(np.clip(value, -LARGEST_EXPONENT, LARGEST_EXPONENT))
 
 
+class Transform(ABC):
+    """A rising map of y, which goes on linearly where |y| is beyond `knee`.
+
+    Without a knee, heavy tails on the transformed scale give y a mean and a variance far beyond any data.
+    """
+
+    name: ClassVar[str]
+    low: ClassVar[float]  # the least y
+    knee: float
+
+    @abstractmethod
+    def _curve(self, y: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def _uncurve(self, value: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def _stretch(self, y: FloatArray) -> FloatArray:
+        """One over the derivative of the curve."""
+
+    def forward(self, y: FloatArray) -> FloatArray:
+        inside = np.clip(y, max(self.low + 1e-300, -self.knee), self.knee)
+        if self.knee == np.inf:
+            return self._curve(inside)
+        return self._curve(inside) + (y - np.clip(y, -self.knee, self.knee)) / self._stretch(
+            np.array(self.knee)
+        )
+
+    def inverse(self, value: FloatArray) -> FloatArray:
+        if self.knee == np.inf:
+            return self._uncurve(np.clip(value, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+        top = self._curve(np.array(self.knee))
+        inside = np.clip(value, -top if self.low < 0 else -np.inf, top)
+        beyond = (value - inside) * self._stretch(np.array(self.knee))
+        return self._uncurve(np.maximum(inside, -LARGEST_EXPONENT)) + beyond
+
+    def log_jacobian(self, y: FloatArray) -> FloatArray:
+        stretch = self._stretch(np.clip(y, max(self.low + 1e-300, -self.knee), self.knee))
+        return np.where(y > self.low, -np.log(stretch), -np.inf)
+
+
 @record("log")
-class Log:
+class Log(Transform):
     """log y, for a positive response."""
+
+    knee: float = np.inf
 
     name = "log"
     low = 0.0
 
-    def forward(self, y: FloatArray) -> FloatArray:
-        return np.log(np.maximum(y, 1e-300))
+    def _curve(self, y: FloatArray) -> FloatArray:
+        return np.log(y)
 
-    def inverse(self, value: FloatArray) -> FloatArray:
-        return _exp(value)
+    def _uncurve(self, value: FloatArray) -> FloatArray:
+        return np.exp(value)
 
-    def log_jacobian(self, y: FloatArray, value: FloatArray) -> FloatArray:
-        return np.where(y > 0, -value, -np.inf)
+    def _stretch(self, y: FloatArray) -> FloatArray:
+        return y
 
 
 @record("asinh")
-class Asinh:
+class Asinh(Transform):
     """asinh(y / unit): linear near 0 and logarithmic far from it. The unit follows the units of y."""
 
     unit: float
+    knee: float = np.inf
 
     name = "asinh"
     low = -np.inf
 
-    def forward(self, y: FloatArray) -> FloatArray:
+    def _curve(self, y: FloatArray) -> FloatArray:
         return np.arcsinh(y / self.unit)
 
-    def inverse(self, value: FloatArray) -> FloatArray:
-        return self.unit * np.sinh(np.clip(value, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+    def _uncurve(self, value: FloatArray) -> FloatArray:
+        return self.unit * np.sinh(value)
 
-    def log_jacobian(self, y: FloatArray, value: FloatArray) -> FloatArray:
-        return -np.log(np.hypot(y, self.unit))
-
-
-Transform: TypeAlias = Log | Asinh
+    def _stretch(self, y: FloatArray) -> FloatArray:
+        return np.hypot(y, self.unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +113,7 @@ class Transformed(Irregular):
     row_fields = ("inner",)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        value = self.transform.forward(y)
-        return self.inner.logpdf(value) + self.transform.log_jacobian(y, value)
+        return self.inner.logpdf(self.transform.forward(y)) + self.transform.log_jacobian(y)
 
     def nodes(self, count: int) -> FloatArray:
         return self.transform.inverse(self.inner.nodes(count))
@@ -114,6 +155,7 @@ def on_response_scale(inner: Density, transform: Transform | None) -> Density:
     """The density of y, given that of its transform."""
     if transform is None:
         return inner
-    if isinstance(transform, Log) and isinstance(inner, LocationScale) and isinstance(inner.shape, Normal):
+    plain_log = isinstance(transform, Log) and transform.knee == np.inf
+    if plain_log and isinstance(inner, LocationScale) and isinstance(inner.shape, Normal):
         return LogNormal(inner, transform)
     return Transformed(inner, transform)

@@ -91,6 +91,10 @@ class Design:
         """`part` is "mean", "variance", "mean features" or "variance features"."""
         return self.layout(part).build(self.encoder.factors, self.values, self.rows)
 
+    def times(self, part: str, *coefficients: FloatArray) -> FloatArray:
+        """The part's matrix times each vector, vectors × rows."""
+        return self.layout(part).times(self.encoder.factors, self.values, self.rows, np.array(coefficients))
+
 
 @dataclass(frozen=True)
 class Encoded:

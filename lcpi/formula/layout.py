@@ -54,12 +54,32 @@ class Layout:
             start += part.width
             if len(part.factors) == 1 and part.contrasts[0] is not None:
                 np.take(part.contrasts[0].T, values[part.factors[0]], axis=1, out=target, mode="clip")
-                continue
-            coded = [
-                _coded(factors[name], c, values) for name, c in zip(part.factors, part.contrasts, strict=True)
-            ]
-            target[:] = reduce(row_products, coded[::-1]).T if coded else 1
+            else:
+                target[:] = _columns(part, factors, values).T
         return matrix.T
+
+    def times(
+        self,
+        factors: Mapping[str, Factor],
+        values: Mapping[str, np.ndarray],
+        rows: int,
+        coefficients: FloatArray,
+    ) -> FloatArray:
+        """The matrix times each row of `coefficients`, without building it."""
+        total, start = np.zeros((len(coefficients), rows)), 0
+        for part in self.products:
+            own, start = coefficients[:, start : start + part.width], start + part.width
+            if len(part.factors) == 1 and part.contrasts[0] is not None:
+                total += (own @ part.contrasts[0].T).take(values[part.factors[0]], axis=1)
+            else:
+                columns = _columns(part, factors, values)
+                total += own * columns.T if part.width == 1 else own @ columns.T
+        return total
+
+
+def _columns(part: Product, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray]) -> FloatArray:
+    coded = [_coded(factors[name], c, values) for name, c in zip(part.factors, part.contrasts, strict=True)]
+    return reduce(row_products, coded[::-1]) if coded else np.ones((1, 1))
 
 
 def _coded(factor: Factor, contrast: FloatArray | None, values: Mapping[str, np.ndarray]) -> FloatArray:

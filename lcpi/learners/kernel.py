@@ -4,15 +4,35 @@ The kernel works on asinh of the residuals, so that it widens in heavy tails, an
 the points are sparse (Abramson's rule). Leave-one-out likelihood chooses both.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
-from lcpi._arrays import FloatArray, binned_counts, linear_bins, robust_spread
+from lcpi._arrays import BoolArray, FloatArray, binned_counts, linear_bins, robust_spread
 from lcpi.densities.shapes import LOG_SQRT_2PI, Normal
 from lcpi.densities.tabulated import Tabulated
 
 NODES = 500
 BANDWIDTHS = np.geomspace(0.04, 2.0, 14)  # times the normal reference rule
+MOST_MODES = 5
 SLACK = 2.0  # log likelihood given up for a smoother estimate
+
+
+def _is_comb(density: FloatArray) -> bool:
+    """Whether a density has many modes, or several that are mere ripples. Heaped responses give those."""
+    turns = np.diff(np.sign(np.diff(density)))
+    peaks = np.flatnonzero((turns < 0) & (density[1:-1] > 0.01 * density.max())) + 1
+    ripples = sum(density[a:b].min() > 0.4 * min(density[a], density[b]) for a, b in pairwise(peaks))
+    return len(peaks) > MOST_MODES or ripples > 1
+
+
+def _atom(counts: FloatArray) -> BoolArray:
+    """The nodes of one value that a tenth of the rows share, such as the zeros of a spend."""
+    found = np.zeros(len(counts), dtype=bool)
+    first = int(np.argmax(counts[1:] + counts[:-1]))
+    size, around = counts[first : first + 2].sum(), counts[max(first - 10, 0) : first + 12].sum()
+    found[first : first + 2] = size > 0.1 * counts.sum() and size > around / 2
+    return found
 
 
 def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
@@ -26,7 +46,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     spacing = np.gradient(grid)
     position = (np.arcsinh(warped) - ends[0]) / (ends[1] - ends[0]) * (NODES - 1)
     counts = binned_counts(position, NODES)
-    occupied = np.flatnonzero(counts > 0)
+    atom, occupied = _atom(counts), np.flatnonzero(counts > 0)
     below, share = linear_bins(position, NODES)
     distance = grid[:, None] - grid[occupied]
     # One more point, spread widely, keeps the density positive between outliers.
@@ -34,7 +54,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     background = np.exp(np.maximum(Normal().logpdf(grid / spread), -30)) / spread
 
     def estimate(widths: FloatArray) -> tuple[FloatArray, FloatArray]:
-        widths = np.maximum(widths, 1.2 * spacing)
+        widths = np.maximum(np.where(atom, 0, widths), 1.2 * spacing)
         exponent = np.maximum(-0.5 * (distance / widths[occupied]) ** 2, -100) - LOG_SQRT_2PI
         total = np.exp(exponent) @ (counts / widths)[occupied]
         peak, near = np.exp(-LOG_SQRT_2PI) / widths, np.exp(-0.5 * (np.diff(grid) / widths[:-1]) ** 2)
@@ -49,7 +69,10 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     trials = [
         estimate(reference * b * widening) for b in BANDWIDTHS for widening in (np.ones(NODES), sparseness)
     ]
-    scores = np.array([held_out.sum() for _, held_out in trials])
+    slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
+    scores = np.array(
+        [-np.inf if _is_comb((density / slope)[apart]) else found.sum() for density, found in trials]
+    )
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
-    shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / (unit * np.cosh(grid))))
+    shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))
     return shape, held_out - np.log(unit * np.cosh(warped))

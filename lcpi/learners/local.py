@@ -20,7 +20,13 @@ from lcpi.learners.residual import Scaler
 from lcpi.learners.trees import Trees, grow, half_bags
 
 TREES = 160
-BANDWIDTHS = (0.12, 0.18, 0.27, 0.4, 0.6, 0.9)  # in normal scores
+BANDWIDTHS = (
+    0.2,
+    0.28,
+    0.4,
+    0.6,
+    0.9,
+)  # in normal scores; a narrower one could resolve the heaps of a response
 POWERS = (0.5, 0.75, 1.0, 1.25, 1.5)
 FLOOR = 0.02  # the share of the common shape that every row keeps
 _EDGES = np.concatenate([[-np.inf], (SCORES[1:] + SCORES[:-1]) / 2, [np.inf]])

@@ -61,10 +61,11 @@ class Recipe:
         contest = _Contest(self, design, y)
         steps = [(name, robust) for name in contest.scales() for robust in contest.robustness()]
         entries: list[_Entry] = []
+        reach = 2.0 if contest.combines else np.inf if self.family == "normal" else 10.0
         with working(len(steps) * (self.learner.steps + 1), "fitting"):
             for name, robust in advancing(steps):
                 try:
-                    entries += contest.entries(make_transform(name, design, y), robust)
+                    entries += contest.entries(make_transform(name, design, y, reach), robust)
                 except LcpiError:
                     if not entries:  # another scale may fit perfectly, say, and is then just left out
                         raise
@@ -143,7 +144,7 @@ class _Contest:
             score = None
             if self.combines or len(self.robustness()) > 1:
                 score = noise.score(residuals()) - np.log(fit.held_out()[1])
-                score += 0 if transform is None else transform.log_jacobian(self.smooth_y, target())
+                score += 0 if transform is None else transform.log_jacobian(self.smooth_y)
             candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch)
             if fit.guide is None:
                 yield _Entry(candidate, fit, name, noise.description, score, warnings)

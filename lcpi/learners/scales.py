@@ -10,17 +10,19 @@ from lcpi.formula.encoder import Design
 TRANSFORMS = ("log", "asinh")
 
 
-def make_transform(name: str | None, design: Design, y: FloatArray) -> Transform | None:
+def make_transform(name: str | None, design: Design, y: FloatArray, reach: float) -> Transform | None:
+    """The transform, which turns linear at `reach` times the largest response."""
+    knee = reach * float(np.abs(y).max())
     if name is None:
         return None
     if name == "asinh":
-        return _best_asinh(design, y)
+        return Asinh(_best_asinh(design, y).unit, knee)
     if bad := int(np.count_nonzero(y <= 0)):
         raise LcpiError(
             f'transform="log" needs a positive response, but {design.encoder.response.label!r} is 0 or less in '
             f'{counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    return Log()
+    return Log(knee)
 
 
 def _best_asinh(design: Design, y: FloatArray) -> Asinh:
@@ -41,5 +43,5 @@ def _best_asinh(design: Design, y: FloatArray) -> Asinh:
     values -= values.mean(axis=0)
     if 0 < 2 * matrix.shape[1] < len(y):
         values -= matrix @ np.linalg.lstsq(matrix, values, rcond=1e-8)[0]
-    jacobians = np.array([candidate.log_jacobian(y, y).mean() for candidate in candidates])
+    jacobians = np.array([candidate.log_jacobian(y).mean() for candidate in candidates])
     return candidates[int(np.argmax(jacobians - np.log(values.std(axis=0) + 1e-300)))]

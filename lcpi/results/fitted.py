@@ -102,7 +102,7 @@ class Fitted:
     @property
     def block_rows(self) -> int:
         width = max(len(layout.names) for layout in self.encoder.layouts)
-        return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 65_536))
+        return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 32_768))
 
     def scan(self, frame: pd.DataFrame, argument: str, faults: Faults, flag: bool = False) -> Iterator[Block]:
         """The usable rows of a frame, in order. The others are counted in `faults`."""

@@ -38,7 +38,7 @@ def rewritten(path, edit=lambda text: text, extra=None):
 def test_files_of_every_released_version_still_open(file):
     """Never regenerate these: they stand for the files that users hold."""
     expected = json.loads(file.with_suffix(".json").read_text())
-    res = lcpi.load(file, trusted=expected["trusted"])
+    res = lcpi.load(file)
     rows = pd.DataFrame(expected["rows"]).assign(t=lambda frame: pd.to_datetime(frame["t"]))
     assert_same(res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float), rtol=1e-6)
     assert res.glance()["coverage"].item() == pytest.approx(expected["coverage"])

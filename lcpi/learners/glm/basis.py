@@ -4,6 +4,7 @@ The unpenalised columns are made orthonormal, so the fit does not depend on unit
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ ALIAS_TOLERANCE = 1e-7  # as in R's lm
 
 def row_blocks(matrix: FloatArray) -> list[slice]:
     """Blocks of rows that fit in the processor's cache."""
-    return list(blocks(len(matrix), max(65_536 // max(matrix.shape[1], 1), 1_024)))
+    return list(blocks(len(matrix), 2_048 if matrix.shape[1] > 12 else 8_192))
 
 
 def gram(matrix: FloatArray, weights: FloatArray | None = None) -> FloatArray:
@@ -50,7 +51,16 @@ class Basis:
     intercept: bool
     spans: tuple[slice, slice]  # the numeric and the categorical unpenalised columns, without the intercept
 
-    def gram(self, weights: FloatArray | None = None) -> FloatArray:
+    @cached_property
+    def products(self) -> FloatArray:
+        """The unweighted Gram matrix."""
+        plain = np.eye(self.q.shape[1]) if self.spans[1].stop == self.q.shape[1] else gram(self.q)
+        return self.rotation.T @ plain @ self.rotation
+
+    def gram(self, weights: FloatArray, tolerance: float = 1e-13) -> FloatArray:
+        """Weights that are equal to within the relative tolerance need no pass over the rows."""
+        if np.ptp(weights[:100]) <= tolerance * weights[0] and np.ptp(weights) <= tolerance * weights[0]:
+            return weights.mean() * self.products
         return self.rotation.T @ gram(self.q, weights) @ self.rotation
 
     def times(self, coefficients: FloatArray) -> FloatArray:

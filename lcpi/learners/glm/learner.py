@@ -50,20 +50,28 @@ class Glm(Regression):
     least_scale: float
     most_scale: float
 
+    def _scale(self, log_variance: FloatArray) -> FloatArray:
+        return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
+
     def on_matrices(self, mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
-        log_scale = variance @ self.variance.coefficients / 2
-        limited = np.clip(log_scale, np.log(self.least_scale), np.log(self.most_scale))
-        return mean @ self.mean.coefficients, np.exp(limited)
+        return mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
 
     def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
-        mean = design.matrix("mean")
-        return self.on_matrices(mean, mean if design.same("mean", "variance") else design.matrix("variance"))
+        if design.same("mean", "variance"):
+            mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
+            return mean.copy(), self._scale(log_variance)  # a view would keep both rows alive
+        (mean,), (log_variance,) = (
+            design.times(p, getattr(self, p).coefficients) for p in ("mean", "variance")
+        )
+        return mean, self._scale(log_variance)
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         outside: BoolArray | bool = False
         for name, part in (("mean", self.mean), ("variance", self.variance)):
             if part.relations.size:
-                outside = np.asarray(outside | (np.abs(design.matrix(name) @ part.relations) > 1).any(axis=1))
+                outside = np.asarray(
+                    outside | (np.abs(design.times(name, *part.relations.T)) > 1).any(axis=0)
+                )
         return outside
 
 

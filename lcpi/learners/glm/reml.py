@@ -22,6 +22,7 @@ TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ
 SETTLING, FREEZING = 20, 60  # the penalties slow down, then stop, since they can cycle
 LEAST_WEIGHT = 1e-6  # of a row that the mean fits exactly, which says nothing of the variance
 START_DF = 4.0
+MANY_ROWS = 2_000  # for each coefficient
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class DoubleGlm:
         self.floor = (scale_floor(y, self.unit) / self.unit) ** 2
         self.residuals = residuals / self.unit
         self.beta = np.zeros(len(free))
-        self.information = np.eye(len(free)) if free.all() else mean.gram()
+        self.information = mean.products
         self.mean_penalties = Penalties(mean, self.information, 1e-3)
         level = self._constant_variance_start()
 
@@ -127,16 +128,17 @@ class DoubleGlm:
             if refresh:
                 self.information, drift = self.mean.gram(self.weights), 0.0
             change = self._mean_step(self.weights, pace)
-            moved = float(np.sqrt(np.mean(change**2 * self.weights)))
+            moved = float(np.sqrt(change @ (change * self.weights) / self.rows))
             if refresh:
                 self.room = np.maximum(1 - self.weights * self.mean.norms(self.root), LEAST_WEIGHT)
+                exact = self.room <= LEAST_WEIGHT
             self.squares = self.residuals**2 / self.room + self.floor
-            if (exact := self.room <= LEAST_WEIGHT).any():
+            if exact.any():
                 self.squares[exact] = np.exp(np.mean(self.eta[~exact])) if not exact.all() else 1.0
             if np.isfinite(self.df):
                 self.df = fit_student(self.squares * precision, self.room)[0]
 
-            gamma, eta = self._variance_fit(pace, first=iteration == 0)
+            gamma, eta = self._variance_fit(pace, precision, refresh)
             step = eta - self.eta
             size = float(np.abs(step).max())
             if len(previous) and step @ previous < -0.5 * (previous @ previous):
@@ -147,10 +149,9 @@ class DoubleGlm:
                 return True
         return max(size, moved) < 1e3 * TOLERANCE
 
-    def _deviance(self, eta: FloatArray) -> tuple[float, FloatArray]:
+    def _deviance(self, eta: FloatArray, precision: FloatArray | None = None) -> tuple[float, FloatArray]:
         """-2 log likelihood in log σ², up to a constant, and the standardised squares."""
-        squares = np.exp(np.minimum(-eta, 300))
-        squares *= self.squares
+        squares = self.squares * (np.exp(np.minimum(-eta, 300)) if precision is None else precision)
         misfit = squares if np.isinf(self.df) else (self.df + 1) * np.log1p(squares / self.df)
         return float(self.room @ eta + self.room @ misfit), squares
 
@@ -163,14 +164,19 @@ class DoubleGlm:
         pull = half * squares * self._robust_weights(squares)
         return pull - half, pull * self.df / (self.df + squares)
 
-    def _variance_fit(self, pace: float, first: bool) -> tuple[FloatArray, FloatArray]:
+    def _variance_fit(
+        self, pace: float, precision: FloatArray, refresh: bool
+    ) -> tuple[FloatArray, FloatArray]:
         """Newton's method with step halving. For given residuals the problem is convex."""
         basis, gamma, eta = self.variance, self.gamma, self.eta
-        deviance, squares = self._deviance(eta)
-        if first or self.rows < 2_000 * len(self.beta):  # otherwise the leverages hardly count
-            self.fisher = basis.gram(0.5 * self.room)
+        deviance, squares = self._deviance(eta, precision)
+        # With many rows the expected information is nearly the observed, and needs no pass over them.
+        many = self.rows > MANY_ROWS * len(gamma) and np.isinf(self.df)
+        if refresh:
+            self.fisher = basis.gram(0.5 * self.room, 0.02 if many else 0.0)
         if self.variance_penalties is None:
-            self.variance_penalties, self.curvature_at = Penalties(basis, self.fisher, 1.0), np.inf
+            self.variance_penalties = Penalties(basis, self.fisher, 1.0)
+            self.hessian, self.last_sizes = self.fisher, (np.inf, np.inf)
         for attempt in range(30):
             scores, curvatures = self.variance_scores(squares)
             score = basis.transposed_times(scores)
@@ -181,14 +187,14 @@ class DoubleGlm:
                 information = self.fisher * expected / self.dispersion
                 self.variance_penalties.update(information, score / self.dispersion, gamma, pace)
             penalty = self.dispersion * self.variance_penalties.diagonal()
-            if self.curvature_at > 0.1 or self.rows < 2_000 * len(gamma):
-                self.hessian, self.curvature_at = basis.gram(curvatures) + 1e-6 * self.fisher, 0.0
+            if not many or self.last_sizes[1] > self.last_sizes[0] * (0.7 if attempt else 0.25):
+                self.hessian = basis.gram(curvatures) + 1e-6 * self.fisher
             self.variance_root = inverse_root(self.hessian + np.diag(penalty))
             step = self.variance_root @ (self.variance_root.T @ (score - penalty * gamma))
             change = basis.times(step)
             size = float(np.abs(change).max())
+            self.last_sizes = self.last_sizes[1], size
             if size < 1e-3:  # so near the optimum that the step cannot fail
-                self.curvature_at += size
                 return gamma + step, eta + change
             length, before = min(1.0, 5 / size), deviance + penalty @ gamma**2
             for _ in range(25):
@@ -197,7 +203,7 @@ class DoubleGlm:
                 if deviance + penalty @ trial[0] ** 2 <= before + 1e-12 * abs(before):
                     break
                 length /= 2
-            (gamma, eta), self.curvature_at = trial, self.curvature_at + length * size
+            gamma, eta = trial
             if size < 0.1:
                 break
         return gamma, eta

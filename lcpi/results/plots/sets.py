@@ -153,7 +153,7 @@ def _bars(ax: Any, x: np.ndarray, drawn: Drawn, width: float) -> None:
 def _sorted_rows(ax: Any, rows: Drawn, y: FloatArray, best: pd.DataFrame | None) -> None:
     order = np.argsort(rows.fit)
     rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
-    _bars(ax, rank, rows, 0.8)
+    _bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
     ax.plot(rank[order], rows.fit[order], color=style.BLUE, label="fit")
     if best is not None:
         ax.scatter(
@@ -196,7 +196,7 @@ def _band(ax: Any, x: np.ndarray, drawn: Drawn) -> None:
         rows = np.r_[start, start:stop, stop - 1]
         places = np.concatenate([edges[start : start + 1], x[start:stop], edges[stop : stop + 1]])
         for piece in range(pieces[start]):
-            look = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0, "antialiased": False}
+            look = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0, "antialiased": False, "snap": False}
             ax.fill_between(
                 places, lower[rows, piece], upper[rows, piece], label=labels.pop("set", None), **look
             )
