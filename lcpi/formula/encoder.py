@@ -20,6 +20,13 @@ from lcpi.formula.labels import Label, Labels
 from lcpi.formula.layout import Layout
 
 
+def most_missing(counts: Mapping[str, int]) -> str:
+    """Name the columns with the most missing values."""
+    return ", ".join(
+        f"{name!r} is missing in {counted(count)}" for name, count in Counter(counts).most_common(3)
+    )
+
+
 @dataclass
 class Faults:
     """Why rows could not be used. They add up over the blocks of a frame, and are reported once."""
@@ -53,8 +60,9 @@ class Faults:
         for label, count in self.infinite.items():
             raise LcpiError(f"term {label!r} in {argument}: {infinite_message(count)}.")
         if missing == "raise" and self.missing:
-            where = ", ".join(f"{name!r} ({counted(count)})" for name, count in self.missing.most_common(5))
-            raise LcpiError(f'{argument} has missing values in {where}. Fill them in, or use missing="drop".')
+            raise LcpiError(
+                f'in {argument}, {most_missing(self.missing)}. Fill those in, or use missing="drop".'
+            )
         for name in dict.fromkeys(name for name, _ in self.unseen):
             levels = {level: count for (other, level), count in self.unseen.items() if other == name}
             problem = (

@@ -14,7 +14,7 @@ from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi.formula import columns as cols
 from lcpi.formula.columns import Column, Values
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, read_columns
+from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, most_missing, read_columns
 from lcpi.formula.factors import Learned, Numeric, Smooth, blaming, called_name, learn_factor
 from lcpi.formula.frames import get_column, unknown_column
 from lcpi.formula.labels import Labels
@@ -149,18 +149,20 @@ def _kind(series: pd.Series, categorical: bool) -> tuple[str, str | None]:
 
 def _check_losses(used: BoolArray, labeled: BoolArray, faults: Faults, outcome_names: list[str]) -> None:
     count = int(used.sum())
-    worst = ", ".join(f"{name!r} is missing in {counted(n)}" for name, n in faults.missing.most_common(3))
     if count < FEWEST_ROWS:
-        cause = f": {worst}. Fill in those columns or leave them out" if worst else ""
+        cause = (
+            f": {most_missing(faults.missing)}. Fill in those columns or leave them out"
+            if faults.missing
+            else ""
+        )
         raise LcpiError(
             f"data has {counted(count, 'complete row')} out of {len(used):,}, too few to fit{cause}."
         )
     if count < 0.75 * labeled.sum():
-        culprits = [(name, n) for name, n in faults.missing.most_common(4) if name not in outcome_names][:3]
-        worst = ", ".join(f"{name!r} is missing in {counted(n)}" for name, n in culprits)
+        culprits = {name: rows for name, rows in faults.missing.most_common() if name not in outcome_names}
         warn(
-            f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {worst}. To keep more "
-            f"rows, fill in the values or leave the column out, as in y ~ . - {quoted(culprits[0][0])}."
+            f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
+            f"To keep more, fill in the values or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
         )
 
 

@@ -11,7 +11,7 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, warn
-from lcpi.formula.encoder import Faults
+from lcpi.formula.encoder import Faults, most_missing
 from lcpi.formula.frames import get_column, is_dask
 from lcpi.formula.labels import Label, Labels, by_value
 from lcpi.results.distributed import each_partition, select
@@ -118,14 +118,13 @@ def evaluate(fitted: Fitted, rule: Rule, frame: Any, by: str | None) -> pd.DataF
 
 
 def note_left_out(used: int, rows: int, faults: Faults) -> None:
-    where = ", ".join(f"{name!r} ({counted(count)})" for name, count in faults.missing.most_common(5))
     if not used:
         raise LcpiError(
             f"data has no row to evaluate, out of {rows:,}: each needs the response and every predictor."
         )
-    if where:
+    if faults.missing:
         warn(
-            f"{counted(rows - used)} of data left out, and {used:,} evaluated. Values are missing in {where}."
+            f"{counted(rows - used)} of data left out, and {used:,} evaluated: {most_missing(faults.missing)}."
         )
 
 

@@ -10,7 +10,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import Design, most_missing
 from lcpi.formula.learning import Labeled
 from lcpi.learners.base import assign_folds, canonical_order
 from lcpi.learners.model import Model
@@ -39,8 +39,13 @@ class Training:
     def fit(
         frame: pd.DataFrame, labeled: Labeled, recipe: Recipe, missing: str, share: float | None
     ) -> "Training":
-        recipe.check_rows(len(labeled.y))
-        trained = recipe.fit(labeled.design, labeled.y)
+        try:
+            recipe.check_rows(len(labeled.y))
+            trained = recipe.fit(labeled.design, labeled.y)
+        except LcpiError as error:
+            if "complete rows" not in str(error) or not labeled.missing:
+                raise
+            raise LcpiError(f"{error} Rows were dropped: {most_missing(labeled.missing)}.") from None
         used, held, complete = (
             int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete)
         )

@@ -70,7 +70,7 @@ class TestRowsAreHandledByPosition:
         found = intervals("y ~ x", d, new)
         assert found.loc[1, COLUMNS[:-1]].isna().all()
         assert_same(found.drop(1), intervals("y ~ x", d, new.drop(1)))
-        refused("y ~ x", d, "'x' \\(1 row\\)", new=new, missing="raise")
+        refused("y ~ x", d, "'x' is missing in 1 row", new=new, missing="raise")
         assert intervals("y ~ x + g", d, {"x": [None], "g": [np.nan]})["pieces"].isna().all()
 
     def test_rows_left_out_of_other_frames_are_counted(self, d):

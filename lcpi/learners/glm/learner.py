@@ -1,5 +1,6 @@
 """The GLM as a learner: matrices in, coefficients out."""
 
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -115,6 +116,7 @@ class GlmLearner(Learner):
 
     def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
         mean = _basis(design, "mean")
+        _refuse_saturated(mean, design)
         variance = mean if design.same("mean", "variance") else _basis(design, "variance")
         if design.encoder.variance is None:
             variance = variance.shrunk(LEAST_SHRINKAGE)
@@ -125,6 +127,18 @@ class GlmLearner(Learner):
         df = float(state.df) if robust else None
         held_out = cache(lambda: leave_one_out(state, y))
         return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", state.converged, df)}
+
+
+def _refuse_saturated(mean: Basis, design: Design) -> None:
+    if np.sum(mean.blocks == UNPENALISED) >= len(design):
+        terms = design.layout("mean").terms
+        widest = ", ".join(
+            f"{term!r} has {count}" for term, count in Counter(terms).most_common(3) if count > 1
+        )
+        raise LcpiError(
+            f"the mean has more coefficients ({len(terms):,}) than {len(design):,} complete rows can support"
+            f"{'; ' if widest else ''}{widest}. Use fewer terms or more rows."
+        )
 
 
 def _refuse_unidentified(mean: Basis, variance: Basis, formula: str) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcpi._arrays import FloatArray, robust_spread
-from lcpi._errors import LcpiError
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import refuse_perfect_fit, scale_floor
 from lcpi.learners.glm.basis import Basis
@@ -48,11 +47,6 @@ class DoubleGlm:
         self.mean, self.variance, self.rows = mean, variance, len(y)
         self.df = START_DF if robust else np.inf
         free = mean.blocks == UNPENALISED
-        if free.sum() >= self.rows:
-            raise LcpiError(
-                f"the mean has more coefficients ({len(mean.aliased):,}) than {self.rows:,} complete rows can "
-                "support with any noise left over. Use fewer terms or more rows."
-            )
         self.origin = float(y.mean()) if mean.intercept else 0.0
         self.base, residuals = np.zeros(len(free)), y - self.origin
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
