@@ -1,6 +1,7 @@
 """`fit` and `load`."""
 
 import os
+import re
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,11 @@ def fit(
         features=recipe.learner.needs_features,
         hold_out=None if share is None else lambda count: held_out_rows(count, share, recipe.seed),
     )
+    response = labeled.design.encoder.response.label
+    if transform is not None and re.match(r"(np\.)?log\w*\(", response):
+        warn(
+            f"transform={transform!r} comes on top of {response}. To transform once, put the plain column first."
+        )
     check_columns(labeled.design.encoder, request, frame, unlabeled, None if share else calibration)
     training = Training.fit(frame, labeled, recipe, missing, share)
     if not training.fitted.model.converged:

@@ -30,6 +30,10 @@ class Mixture(Irregular):
     def nodes(self, count: int) -> FloatArray:
         shares = np.sqrt(self.weights) / np.sqrt(self.weights).sum()
         nodes = [part.nodes(int(count * share)) for part, share in zip(self.parts, shares, strict=True)]
+        for low in {part.support()[0] for part in self.parts} - {
+            self.support()[0]
+        }:  # the density may jump there
+            nodes.append(np.full((len(self), 1), low))
         return np.sort(np.concatenate(nodes, axis=1), axis=1)
 
     def support(self) -> tuple[float, float]:

@@ -24,13 +24,15 @@ def _exp(value: FloatArray) -> FloatArray:
 
 
 class Transform(ABC):
-    """A rising map of y, which goes on linearly where |y| is beyond `knee`.
+    """A rising map of y, which goes on linearly below `foot` and above `knee`.
 
-    Without a knee, heavy tails on the transformed scale give y a mean and a variance far beyond any data.
+    Without those, heavy tails on the transformed scale give y a mean far beyond any data, and under the
+    logarithm a spike of density next to 0.
     """
 
     name: ClassVar[str]
     low: ClassVar[float]  # the least y
+    foot: float
     knee: float
 
     @abstractmethod
@@ -43,31 +45,30 @@ class Transform(ABC):
     def _stretch(self, y: FloatArray) -> FloatArray:
         """One over the derivative of the curve."""
 
+    def _inside(self, y: FloatArray) -> FloatArray:
+        return np.clip(y, max(self.foot, self.low + 1e-150), self.knee)
+
     def forward(self, y: FloatArray) -> FloatArray:
-        inside = np.clip(y, max(self.low + 1e-300, -self.knee), self.knee)
-        if self.knee == np.inf:
-            return self._curve(inside)
-        return self._curve(inside) + (y - np.clip(y, -self.knee, self.knee)) / self._stretch(
-            np.array(self.knee)
-        )
+        inside = self._inside(y)
+        return self._curve(inside) + (np.maximum(y, self.low) - inside) / self._stretch(inside)
 
     def inverse(self, value: FloatArray) -> FloatArray:
-        if self.knee == np.inf:
-            return self._uncurve(np.clip(value, -LARGEST_EXPONENT, LARGEST_EXPONENT))
-        top = self._curve(np.array(self.knee))
-        inside = np.clip(value, -top if self.low < 0 else -np.inf, top)
-        beyond = (value - inside) * self._stretch(np.array(self.knee))
-        return self._uncurve(np.maximum(inside, -LARGEST_EXPONENT)) + beyond
+        ends = np.clip(
+            self._curve(self._inside(np.array([-np.inf, np.inf]))), -LARGEST_EXPONENT, LARGEST_EXPONENT
+        )
+        inside = np.clip(value, *ends)
+        y = self._uncurve(inside)
+        return np.maximum(y + (value - inside) * self._stretch(y), self.low + 1e-150)
 
     def log_jacobian(self, y: FloatArray) -> FloatArray:
-        stretch = self._stretch(np.clip(y, max(self.low + 1e-300, -self.knee), self.knee))
-        return np.where(y > self.low, -np.log(stretch), -np.inf)
+        return np.where(y > self.low, -np.log(self._stretch(self._inside(y))), -np.inf)
 
 
 @record("log")
 class Log(Transform):
     """log y, for a positive response."""
 
+    foot: float = 0.0  # the little mass that a foot puts below 0 is left out
     knee: float = np.inf
 
     name = "log"
@@ -88,6 +89,7 @@ class Asinh(Transform):
     """asinh(y / unit): linear near 0 and logarithmic far from it. The unit follows the units of y."""
 
     unit: float
+    foot: float = -np.inf
     knee: float = np.inf
 
     name = "asinh"

@@ -106,7 +106,13 @@ def _as_times(series: pd.Series, kind: str) -> pd.Series:
     if not isinstance(series.dtype, np.dtype | pd.DatetimeTZDtype):
         series = series.astype(object).where(series.notna(), None)
     try:
-        return (pd.to_datetime(series) if kind == "date" else pd.to_timedelta(series)).reset_index(drop=True)
+        # One resolution, so that no term can depend on how the times were stored.
+        times = (
+            pd.to_datetime(series).dt.as_unit("us")
+            if kind == "date"
+            else pd.to_timedelta(series).dt.as_unit("ns")
+        )
+        return times.reset_index(drop=True)
     except (ValueError, TypeError, OverflowError) as error:
         raise LcpiError(
             f"column {series.name!r} cannot be read as {_WORDS[kind]} ({error}). "

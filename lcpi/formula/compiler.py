@@ -47,6 +47,8 @@ _ADVICE = {
     "ti": "write s(x, z) for a surface",
     "cut": "write pd.cut(x, [...]) with the breaks listed",
     "interaction": "write a:b",
+    "Surv": "censored responses are not supported",
+    "is_na": "rows with a missing value are dropped before any term is computed; make this a column first",
     "Q": "Q() takes a column's name in quotes",
     **dict.fromkeys((*CATEGORICAL, "s"), "C(), factor() and s() must stand outermost in a term"),
 }
@@ -88,6 +90,11 @@ def _fixed(value: Any, label: str) -> Compiled:
         return Compiled(Constant(value), value)
     frozen = Foreign(label, value).frozen()
     return Compiled(Constant(frozen), frozen.value)
+
+
+def _refuse_handling_missing(name: str) -> None:
+    if name in ("fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num", "combine_first"):
+        raise LcpiError(_ADVICE["is_na"])
 
 
 def _member(path: str, called: bool, target: Any, *arguments: Any, **options: Any) -> Any:
@@ -245,7 +252,7 @@ class Compiler:
         if name in functions.COMPARISONS:
             if isinstance(arguments[1].value, int | float):
                 self.numeric(arguments[0])  # "1" == 1 would be False in every row
-        elif not date_difference and name != "as_numeric":
+        elif not date_difference and (name != "as_numeric" or is_time(arguments[0].value)):
             arguments = [self.numeric(argument) for argument in arguments]
         return self.apply(name, arguments, options, checked=functions.is_rowwise(name))
 
@@ -308,6 +315,7 @@ class Compiler:
             return self.stateful(STATEFUL[name], *self.arguments(tree))
         function = self.constant(tree.func, called=True)
         arguments, options = self.arguments(tree)
+        _refuse_handling_missing(getattr(function, "__name__", ""))
         if known := functions.name_of(function):
             return self.known(known, arguments, options)
         if stateful := getattr(function, "__patsy_stateful_transform__", None):
@@ -344,6 +352,7 @@ class Compiler:
         if tree.attr.startswith("_"):
             raise LcpiError("a formula cannot use private attributes")
         target, path = self.compile(owner), functions.RENAMED.get(path, path)
+        _refuse_handling_missing(path)
         arguments, options = self.arguments(call) if call else ([], {})
         if path not in functions.METHODS or target.is_constant:
             function = Foreign(f".{path}", partial(_member, path, call is not None))

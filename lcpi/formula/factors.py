@@ -153,7 +153,9 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
     identifier = text.looks_like_identifier(count, len(labels))
     if labels.has_text and (identifier or not labels.declared):
-        text.refuse_disguised(label, labels, f", or write C({quoted(label)}) if these are categories")
+        text.refuse_disguised(
+            label, labels, f", or write C({quoted(label)}) in its place if these are categories"
+        )
     if identifier:
         raise LcpiError(
             f"column {label!r} has {count:,} levels in {len(labels):,} rows, so it looks like an identifier. "

@@ -103,7 +103,8 @@ def _likely_cause(name: str, names: list[str]) -> str:
             return f"Did you mean {nearest!r}? Remove the stray spaces with data.columns.str.strip()."
         quoting = "" if nearest.replace(".", "_").isidentifier() else " In a formula, put it in backticks."
         return f"Did you mean {nearest!r}?{quoting}"
-    if len(names) == 1 or 2 * sum(other.startswith("Unnamed: ") for other in names) >= len(names):
+    titled = len(names) == 1 and not names[0].isidentifier()
+    if titled or 2 * sum(other.startswith("Unnamed: ") for other in names) >= len(names):
         return (
             f"Its columns are {listing(names)}. If the file has a title above its header, read it with "
             "skiprows=; if it has another separator or encoding, with sep= or encoding=."

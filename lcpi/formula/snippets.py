@@ -20,6 +20,7 @@ _FROM_R = {
     "TRUE": "True",
     "FALSE": "False",
     "as.factor": "factor",
+    "is.na": "is_na",
     "as.numeric": "as_numeric",
     "Boundary.knots": "boundary_knots",
 }

@@ -49,16 +49,19 @@ def _student(residuals: Residuals, df: float | None, transformed: bool) -> Noise
 def _tapered(shape: Shape, z: FloatArray) -> Tabulated:
     """The shape, with normal tails beyond the residuals seen.
 
-    The exponential of a t variable has no mean, and its density has a pole at 0.
+    The exponential of a heavy-tailed variable has no mean, and its density has a pole at 0.
     """
-    low, high = min(z.min(), -4.0), max(z.max(), 4.0)
-    nodes = np.sinh(np.linspace(np.arcsinh(low - 6), np.arcsinh(high + 6), 2_001))
+    low, high = z.min(), z.max()
+    nodes = np.sinh(np.linspace(np.arcsinh(low - 4), np.arcsinh(high + 4), 2_001))
+    if isinstance(shape, Tabulated):
+        nodes = np.union1d(nodes[::8], shape.z[(shape.z > nodes[0]) & (shape.z < nodes[-1])])
     beyond = nodes - np.clip(nodes, low, high)
-    return Tabulated.normalised(nodes, shape.logpdf(nodes) - beyond**2 / 2)
+    return Tabulated.normalised(nodes, shape.logpdf(nodes) - 2 * beyond**2)
 
 
 def _empirical(residuals: Residuals, df: float | None, transformed: bool) -> Noise:
     shape, held_out = fit_kernel(residuals())
+    shape = _tapered(shape, residuals()) if transformed else shape
     return Noise(shape, "empirical", held_out=held_out)
 
 

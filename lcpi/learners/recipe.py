@@ -65,7 +65,9 @@ class Recipe:
         with working(len(steps) * (self.learner.steps + 1), "fitting"):
             for name, robust in advancing(steps):
                 try:
-                    entries += contest.entries(make_transform(name, design, y, reach), robust)
+                    entries += contest.entries(
+                        make_transform(name, design, y, reach, contest.combines), robust
+                    )
                 except LcpiError:
                     if not entries:  # another scale may fit perfectly, say, and is then just left out
                         raise

@@ -10,19 +10,24 @@ from lcpi.formula.encoder import Design
 TRANSFORMS = ("log", "asinh")
 
 
-def make_transform(name: str | None, design: Design, y: FloatArray, reach: float) -> Transform | None:
-    """The transform, which turns linear at `reach` times the largest response."""
+def make_transform(
+    name: str | None, design: Design, y: FloatArray, reach: float, mixed: bool
+) -> Transform | None:
+    """The transform, which turns linear at `reach` times the largest response.
+
+    In a mixture, whose nodes are not spaced for a spike at 0, the logarithm does so below the least too.
+    """
     knee = reach * float(np.abs(y).max())
     if name is None:
         return None
     if name == "asinh":
-        return Asinh(_best_asinh(design, y).unit, knee)
+        return Asinh(_best_asinh(design, y).unit, -knee, knee)
     if bad := int(np.count_nonzero(y <= 0)):
         raise LcpiError(
             f'transform="log" needs a positive response, but {design.encoder.response.label!r} is 0 or less in '
             f'{counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    return Log(knee)
+    return Log(float(y.min()) / reach if mixed else 0.0, knee)
 
 
 def _best_asinh(design: Design, y: FloatArray) -> Asinh:

@@ -131,4 +131,4 @@ def _curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:
             worst = max(worst, ((statistic - df) / len(z), name))
     if worst[0] < 0.02:
         return ""
-    return f'The residuals curve with {worst[1]}. Try s() terms or interactions, or learner="auto".'
+    return f'The residuals curve with {worst[1]}. Try s() terms, a larger k, interactions, or learner="auto".'

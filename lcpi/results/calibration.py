@@ -96,17 +96,17 @@ class Sources:
             return replace(self, calibration=training.calibration)
         rows = LocalRows.of(self.fitted, snapshot(calibration, "calibration"), "calibration", labeled=True)
         if self.training is not None and rows.y is not None:
-            _warn_of_overlap(self.training, rows.frame.index, rows.y)
+            rows.overlaps = _overlaps(self.training, rows.frame.index, rows.y)
         return replace(self, calibration=rows)
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
         return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").everyone
 
 
-def _warn_of_overlap(training: Training, index: pd.Index, y: FloatArray) -> None:
+def _overlaps(training: Training, index: pd.Index, y: FloatArray) -> bool:
     """The same label with the same response is taken for the same row, unless responses often tie."""
     if 2 * len(np.unique(training.labeled.y)) < min(len(training.labeled.y), 40):
-        return
+        return False
     seen, given = (
         pd.util.hash_pandas_object(pd.Series(values, rows)).to_numpy()
         for values, rows in ((training.labeled.y, training.frame.index[training.positions]), (y, index))
@@ -117,6 +117,8 @@ def _warn_of_overlap(training: Training, index: pd.Index, y: FloatArray) -> None
             f"{shared:,} of the {len(given):,} calibration rows seem to be training rows too, which voids the "
             "guarantee. Give rows that the fit has not seen, or a share such as calibration=0.25."
         )
+        return True
+    return False
 
 
 def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
@@ -163,6 +165,8 @@ def find_rule(sources: Sources, request: Request) -> Rule:
             labeled, kind = training.cross_fitted, "cross-fitted"
         elif labeled.argument == "data":
             kind = "share"
+        elif labeled.overlaps:
+            kind = "overlapping"
     # A loaded model has only its calibration rows on which to report the lengths.
     stands_in = (
         labeled if sources.training is None and sources.unlabeled is None and not request.two_stage else None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, IntArray, Rows, blocks
+from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -80,6 +81,8 @@ def group_codes(
     """Each row's place among `groups`, or -1."""
     if by is None:
         return None
+    if by not in frame.columns:
+        raise LcpiError(f"{argument} has no column {by!r}, which by= needs to find each row's λ.")
     labels = Labels.of(get_column(frame, by, argument), by)
     codes = labels.positions(groups)
     faults.ungrouped = Faults()

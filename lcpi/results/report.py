@@ -12,7 +12,7 @@ from lcpi._errors import LcpiError
 from lcpi._version import __version__
 from lcpi.results.evaluation import wilson
 from lcpi.results.plots.terms import MOST_PANELS, arrangement
-from lcpi.results.storage import replacing
+from lcpi.results.storage import as_path, replacing
 from lcpi.results.summary import overall_empty_share
 from lcpi.results.tables import number, percent
 from lcpi.results.tradeoff import overall_length
@@ -80,6 +80,10 @@ def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[A
 
 
 def write_report(results: "Display", path: Any) -> None:
+    if (ending := as_path(path).suffix.lower()) not in ("", ".html", ".htm"):
+        raise LcpiError(
+            f"a report is HTML, so its name must end in .html, not {ending}. For a PDF, print it."
+        )
     with replacing(path) as file:
         encoder = results._fitted.encoder
         size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]

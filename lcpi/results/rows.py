@@ -37,6 +37,7 @@ class LocalRows:
     blocks: list[Block]
     total: int  # with those that were unusable
     y: FloatArray | None = None
+    overlaps: bool = False  # with the training rows
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
     @staticmethod

@@ -85,7 +85,7 @@ class _Writer:
         return {"record": self.tags[type(value)], "fields": content}
 
 
-def _as_path(path: Any) -> Path:
+def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise LcpiError(f"path must be a file name, not {type(path).__name__}.")
     return Path(path).expanduser()
@@ -94,7 +94,7 @@ def _as_path(path: Any) -> Path:
 @contextmanager
 def replacing(path: Any) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is completely written."""
-    target = _as_path(path).resolve()
+    target = as_path(path).resolve()
     if target.is_dir() or not target.parent.is_dir():
         problem = "it is a folder" if target.is_dir() else "its folder does not exist"
         raise LcpiError(f"cannot write {os.fspath(path)!r}: {problem}.")
@@ -204,7 +204,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, Any], objects: list[Any]) 
 
 
 def load(path: Any, trusted: bool) -> Saved:
-    target = _as_path(path)
+    target = as_path(path)
     try:
         with open(target, "rb") as file:
             if not zipfile.is_zipfile(file):

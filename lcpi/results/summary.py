@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing
 from lcpi.formula.expressions import Read
 from lcpi.formula.layout import Layout
@@ -17,6 +18,10 @@ from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
 
 Facts = list[list[str]]
+PROMISES = {
+    "cross-fitted": "approximate (cross-fitted)",
+    "overlapping": "NOT HELD: the fit has seen the calibration rows",
+}
 
 
 def overall_se(rule: Rule) -> float:
@@ -47,8 +52,7 @@ def _target_facts(rule: Rule) -> Facts:
         ]
         facts += [["Mean length", length]] if request.grid else []
     else:
-        split = rule.calibration != "cross-fitted"
-        promise = "guaranteed (split conformal)" if split else "approximate (cross-fitted)"
+        promise = PROMISES.get(rule.calibration, "guaranteed (split conformal)")
         promise = "approximate (two-stage)" if request.two_stage else promise
         facts = [
             ["Target coverage", f"{100 * request.coverage:g}%{within}, {promise}"],
@@ -174,9 +178,9 @@ def _groups(rule: Rule, assessment: Assessment) -> Table:
     return Table("Groups", header, rows, values)
 
 
-def _coefficients(title: str, values: pd.DataFrame, statistic: str, alpha: float) -> Table:
+def _coefficients(title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float) -> Table:
     rows = []
-    for term, estimate, error, score, p, low, high in values.itertuples():
+    for (term, estimate, error, score, p, low, high), shrunk in zip(values.itertuples(), gone, strict=True):
         cells = [
             number(estimate),
             number(error),
@@ -185,7 +189,8 @@ def _coefficients(title: str, values: pd.DataFrame, statistic: str, alpha: float
             number(low),
             number(high),
         ]
-        rows.append([term, *(["aliased", "", "", "", "", ""] if np.isnan(estimate) else cells)])
+        remark = "aliased" if np.isnan(estimate) else "shrunk to 0" if shrunk else ""
+        rows.append([term, *([remark, "", "", "", "", ""] if remark else cells)])
     header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
     return Table(title, header, rows, values)
 
@@ -208,7 +213,8 @@ def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[Table], list[
             left = linear.edf[~layout.smooth].sum() - 1
             title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
         if len(values):
-            tables.append(_coefficients(title, values, "t" if part == "mean" else "z", alpha))
+            gone = linear.edf[~layout.smooth] < 0.005
+            tables.append(_coefficients(title, values, gone, "t" if part == "mean" else "z", alpha))
         edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)
         smooths[part] = edf.sum()
         aliased = [name for name, out in zip(layout.names, linear.aliased, strict=True) if out] + list(
@@ -276,6 +282,13 @@ def _notes(fitted: Fitted, rule: Rule, assessment: Assessment) -> list[str]:
     if getattr(fitted.model.candidates[0].shape, "df", np.inf) <= LEAST_DF and not fitted.model.trials:
         notes.append(
             'The degrees of freedom are at their lower limit; family="empirical" allows heavier tails.'
+        )
+    first = fitted.model.candidates[0]
+    irregular = bool(fitted.model.trials) or fitted.model.noise == "empirical"
+    if irregular or first.transform is not None:
+        pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
+        notes.append(
+            f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
         )
     notes += assessment.advice
     return notes + (["A length guarantees no coverage."] if rule.request.coverage is None else [])

@@ -161,6 +161,6 @@ class Rule:
     unlabeled_rows: IntArray
     unlabeled_dropped: int
     unlabeled_given: bool
-    calibration: str  # "frame", "share", "cross-fitted", or "" under the length rule
+    calibration: str  # "frame", "share", "overlapping", "cross-fitted", or "" under the length rule
     calibration_rows: int
     calibration_dropped: int

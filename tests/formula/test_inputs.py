@@ -283,6 +283,9 @@ class TestValuesCountNotStorage:
         d["end"] = d["start"] + pd.to_timedelta(d["x"], unit="D")
         expected = intervals("y ~ x + C(day)", d.assign(day=d["end"].dt.day_of_week))
         assert_same(intervals("y ~ I(end - start) + C(end.dt.dayofweek)", d), expected)
+        for term in ("as.numeric(end)", "end.astype('int64')"):
+            coarse = d.astype({"end": "datetime64[s]"})
+            assert_same(intervals(f"y ~ {term}", d, coarse), intervals("y ~ end", d))
         refused("y ~ end", d, "time zone", new=d.assign(end=d["end"].dt.tz_localize("UTC")))
 
     @pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%y", "%b %d, %Y", "%Y-%m-%dT%H:%M:%S"])
@@ -436,6 +439,7 @@ class TestFormulasMeanWhatAnRUserMeant:
             ("te(x, x)", r"s\(x, z\)"),
             ("np.log(x, 2)", "arguments"),
             ("0", "no terms"),
+            *((term, "make this a column first") for term in ("x.fillna(0)", "is.na(x)", "np.isnan(x)")),
         ],
     )
     def test_other_habits_are_refused_with_the_remedy(self, d, terms, message):

@@ -120,3 +120,27 @@ def test_the_summary_points_out_curvature(d):
     assert (
         "residuals curve" in lcpi.fit("y ~ x", d.assign(y=d["y"] + d["x"] ** 2), length=2).summary().as_text()
     )
+
+
+@pytest.mark.parametrize("learner", ["glm", "auto"])
+@pytest.mark.parametrize("kind", ["exponential", "wealth"])
+def test_a_mixture_of_scales_has_unit_mass_and_a_sane_mean(learner, kind):
+    """Heavy tails on a transformed scale must not blow up near 0, or far beyond the data."""
+    rng = np.random.default_rng(0)
+    x = rng.random(300)
+    y = (
+        300 * rng.exponential(1 + x)
+        if kind == "exponential"
+        else np.sinh(rng.standard_t(2, 300).clip(-5, 5) * x)
+    )
+    res = lcpi.fit("y ~ x", {"x": x, "y": y}, length=y.std(), family="auto", learner=learner)
+    table = res._sources.training.in_sample.blocks[0].batch.density.ready()
+    np.testing.assert_allclose(table._cumulative[:, -1], 1, atol=0.02)
+    assert abs(res.resid.mean()) < 0.15 * y.std()
+    assert res.predict()["pieces"].mean() < 1.2
+
+
+def test_a_spike_at_zero_is_kept():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": np.where(rng.random(1_000) < 0.4, 0, rng.normal(20, 5, 1_000))})
+    assert lcpi.fit("y ~ 1", data, length=1, family="empirical").covers({"y": [0.0]}).item()

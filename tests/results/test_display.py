@@ -98,6 +98,9 @@ def test_plots_draw_where_they_are_told_and_show_the_numbers(d):
     x, mean = figure.axes[0].lines[0].get_data()
     np.testing.assert_allclose(np.diff(mean) / np.diff(x), res.params["x"])
     assert len(res.plot_diagnostics().axes) == 4
+    assert "g = " in res.plot("x").get_title("left")
+    with pytest.raises(lcpi.LcpiError, match="must end in"):
+        res.report("report.pdf")
     with pytest.raises(lcpi.LcpiError, match="one of the predictors"):
         res.plot("z")
 

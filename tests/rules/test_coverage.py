@@ -93,7 +93,8 @@ def test_a_share_is_kept_from_the_fit(d):
 
 def test_training_rows_as_calibration_rows_give_a_warning(d):
     with pytest.warns(lcpi.LcpiWarning, match="voids the guarantee"):
-        lcpi.fit("y ~ x", d, coverage=0.9, calibration=d.head(50))
+        res = lcpi.fit("y ~ x", d, coverage=0.9, calibration=d.head(50))
+    assert "guaranteed" not in res.summary().as_text()
 
 
 def test_two_stages_hold_the_first_stage_length(d):

@@ -47,6 +47,7 @@ class Basis:
     least_penalty: FloatArray  # for each block
     to_raw: FloatArray  # from coefficients of q to those of the design's columns
     aliased: BoolArray
+    categorical: BoolArray  # of the design's columns, like `aliased`
     relations: FloatArray  # each column r has X @ r = 0 on the labeled rows, and is scaled by its tolerance
     intercept: bool
     spans: tuple[slice, slice]  # the numeric and the categorical unpenalised columns, without the intercept
@@ -165,6 +166,7 @@ def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, int
         least_penalty=np.zeros(penalties.max(initial=-1) + 1),
         to_raw=uncentre @ weights,
         aliased=aliased,
+        categorical=categorical,
         relations=uncentre @ relations,
         intercept=intercept,
         spans=(slice(int(intercept), numeric), slice(numeric, rank)),

@@ -34,9 +34,9 @@ class Linear:
         coefficients[0] += shift if basis.intercept else 0
         edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
         edf[curved] = estimate.edf[rank:]
-        edf[~curved & ~basis.aliased] = (estimate.edf[:rank].sum() - basis.intercept) / max(
-            rank - basis.intercept, 1
-        )
+        for span, kind in zip(basis.spans, (False, True), strict=True):
+            if span.stop > span.start:
+                edf[~curved & ~basis.aliased & (basis.categorical == kind)] = estimate.edf[span].mean()
         edf[: int(basis.intercept)] = 1
         penalised = bool(np.any(basis.blocks != UNPENALISED))
         return Linear(coefficients, basis.raw(estimate.root), basis.aliased, basis.relations, edf, penalised)

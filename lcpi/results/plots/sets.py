@@ -60,14 +60,17 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
         frame = results._sources.need_training("plot() of several predictors", "Give x= or data=").frame
     else:
         frame = typical_rows(fitted, rule, 0)
-    total, frame = len(frame), frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
+    total, frame = len(frame), frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
+    frame = frame[fitted.encoder.encode(frame).usable]
+    frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
     labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
     y = fitted.encoder.outcomes(frame, "data", Faults()) if labeled else np.full(len(frame), np.nan)
     best, rows = _as_oracle(results, oracle), Drawn.of(results, frame)
     ax = style.axes(ax)
-    title = [f"Mean length {number(overall_length(rule), 3)}"] + [f"{len(frame):,} of {total:,} rows"] * (
-        len(frame) < total
-    )
+    title = f"Mean length {number(overall_length(rule), 3)}"
+    title += f", for a coverage of {100 * rule.request.coverage:g}%" if rule.request.coverage else ""
+    title += f", by {rule.request.by}" if rule.request.by else ""
+    title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:
         _sorted_rows(ax, rows, y, None if best is None else best.predict(frame))
     else:
@@ -76,14 +79,28 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
         _profile(
             ax, columns[x], Drawn.of(results, profile), grid, None if best is None else best.predict(profile)
         )
-        _points(
-            ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows if len(others) == 1 else None
-        )
-        title += ["other predictors at typical values"] * (len(others) > 1)
-    style.finish(
-        ax, x or "rows, sorted by their fit", fitted.encoder.response.label, "; ".join(title), legend=True
-    )
+        _points(ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows, own=len(others) > 1)
+        title += _held_values(profile.drop(columns=x))
+    style.finish(ax, x or "rows, sorted by their fit", fitted.encoder.response.label, title, legend=True)
     return ax
+
+
+def _held_values(profile: pd.DataFrame) -> str:
+    held = [f"{name} = {show_value(column)}" for name, column in profile.items()]
+    if not held:
+        return ""
+    return "\nSets for " + (
+        ", ".join(held) if sum(map(len, held)) < 60 else "typical values of the other predictors"
+    )
+
+
+def show_value(column: pd.Series) -> str:
+    value = column.iloc[0]
+    return (
+        number(value, 3)
+        if column.dtype.kind == "f"
+        else str(value.date() if column.dtype.kind == "M" else value)
+    )
 
 
 def _as_oracle(results: State, oracle: Model | Oracle | None) -> Oracle | None:
@@ -119,22 +136,15 @@ def axis_places(ax: Any, column: Column, grid: pd.Series) -> np.ndarray:
     return places
 
 
-def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: Drawn | None) -> None:
-    """The responses; misses stand out where the drawn sets are the rows' own."""
-    known, look = ~np.isnan(y), style.point_style(len(y))
-    missed = known & ~np.isnan(rows.fit) & ~rows.sets.contains(y) if rows else np.zeros(len(y), dtype=bool)
-    if (known & ~missed).any():
-        ax.scatter(
-            x[known & ~missed],
-            y[known & ~missed],
-            c="0.3",
-            label="covered" if rows else "data",
-            zorder=3,
-            **look,
-        )
-    if missed.any():
+def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: Drawn, own: bool = False) -> None:
+    """The responses. With `own`, the drawn sets are not the rows' own, and the legend says so."""
+    known, look = ~np.isnan(y) & ~np.isnan(rows.fit), style.point_style(len(y))
+    covered, whose = rows.sets.contains(y), " by its own set" if own else ""
+    if (shown := known & covered).any():
+        ax.scatter(x[shown], y[shown], c="0.3", label=f"covered{whose}", zorder=3, **look)
+    if (shown := known & ~covered).any():
         look |= {"linewidths": 0.8, "alpha": 0.85, "s": 1.3 * look["s"]}
-        ax.scatter(x[missed], y[missed], c=style.RED, marker="x", label="missed", zorder=3, **look)
+        ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
 
 
 def _bars(ax: Any, x: np.ndarray, drawn: Drawn, width: float) -> None:

@@ -53,10 +53,14 @@ def finish(ax: Any, x: str, y: str, title: str = "", legend: bool = False, **leg
 
 
 def level_ticks(ax: Any, levels: list[Any]) -> None:
-    places = range(0, len(levels), len(levels) // 25 + 1)
+    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi  # in inches
+    places = range(0, len(levels), int(len(levels) / (9 * room)) + 1)
     names = [str(levels[place]) for place in places]
-    crowded = sum(map(len, names)) > 28
-    turn = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    turn: dict[str, Any] = {}
+    if len(names) > 3 * room:
+        turn = {"rotation": 90, "fontsize": "x-small"}
+    elif len(names) * max(map(len, names)) > 11 * room:
+        turn = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(places, names, parse_math=False, **turn)
     ax.set_xlim(-0.6, len(levels) - 0.4)
 

@@ -11,9 +11,8 @@ from lcpi.formula.columns import Column
 from lcpi.formula.encoder import Encoder
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.plots import style
-from lcpi.results.plots.sets import axis_places
+from lcpi.results.plots.sets import axis_places, show_value
 from lcpi.results.profiles import sweep, typical_rows
-from lcpi.results.tables import number
 
 MOST_PANELS = 12
 Z = 1.959964
@@ -92,10 +91,8 @@ def _draw(results: Coefficients, column: Column, partner: Column | None, pair: A
     if partner is not None:
         values = partner.levels or partner.low + (partner.high - partner.low) * np.array([0.15, 0.5, 0.85])
         held = [partner.series([value] * len(grid)) for value in values]
-        shown = [number(series[0], 3) if partner.kind == "number" else series[0] for series in held]
         settings = {
-            f" {partner.name} = {text}": frame.assign(**{partner.name: s})
-            for text, s in zip(shown, held, strict=True)
+            f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
     response, transform = fitted.encoder.response.label, fitted.model.candidates[0].transform
     response = f"{transform.name} {response}" if transform and results._glm else response
@@ -109,6 +106,8 @@ def _draw(results: Coefficients, column: Column, partner: Column | None, pair: A
             else:
                 ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
                 ax.plot(x, estimate, color=colour, label=label)
+                if column.kind != "date":
+                    ax.locator_params(axis="x", nbins=4)
     pair[1].set_ylim(0, 1.15 * pair[1].get_ylim()[1])
     x_label = column.name + (" (days)" if column.kind == "duration" else "")
     style.finish(pair[0], x_label, f"mean of {response}", legend=partner is not None)
