@@ -76,7 +76,10 @@ class CubicSpline:
     def unit_spline(self) -> Any:
         """The splines, with the knots moved to the range 0 to 1."""
         ends = "periodic" if self.cyclic else "natural"
-        return scipy.interpolate.CubicSpline(self._unit(self.knots), self.values, bc_type=ends)
+        knots, values = self._unit(self.knots), self.values
+        if self.cyclic and len(knots) == 3:  # older SciPy gets this case wrong; two periods give the same spline
+            knots, values = np.concatenate([knots, knots[1:] + 1]), np.vstack([values, values[1:]])
+        return scipy.interpolate.CubicSpline(knots, values, bc_type=ends)
 
     def _unit(self, x: FloatArray) -> FloatArray:
         return (x - self.knots[0]) / (self.knots[-1] - self.knots[0])
