@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 from peers import PEERS
 from real_data import DEVELOPMENT, TEN, folds
 from sklearn.ensemble import RandomForestRegressor
-from timing import show, show_machine, side_by_side
+from timing import seconds, show, show_machine, side_by_side
 
 import lcpi
 
@@ -62,11 +62,8 @@ def fit_times(data_set):
     frame = data_set.load()
     x, y = data_set.matrix(frame), frame[data_set.response]
     options = {"length": data_set.lengths[1], "learner": "auto", "family": "auto"}
-    ours, theirs = side_by_side(
-        lambda: lcpi.fit(data_set.formula(), frame, **options),
-        lambda: RandomForestRegressor().fit(x, y),
-        repeats=1,
-    )
+    (theirs,) = side_by_side(lambda: RandomForestRegressor().fit(x, y), repeats=3)
+    ours = seconds(lambda: lcpi.fit(data_set.formula(), frame, **options))
     return {"lcpi auto (s)": ours, "default forest (s)": theirs, "ratio": ours / theirs}
 
 

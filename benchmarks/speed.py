@@ -141,7 +141,7 @@ def imports():
 
 
 def growth():
-    """Nanoseconds for each row, and peak memory in float64s for each row; predict's output takes 6.25."""
+    """Nanoseconds for each row, and peak memory; predict's output takes 50 bytes for each row."""
     data, formula = linear_data(10**7, 5)
     labeled = data.head(3_000).assign(y=lambda frame: np.exp(frame["y"] / 10))
     settings = {name: {"family": name} for name in ("normal", "t", "empirical")}
@@ -153,19 +153,19 @@ def growth():
     for name, options in settings.items():
         res = lcpi.fit(formula, labeled, length=0.3, **options)
         res.summary()
-        for rows in (3 * 10**4, 3 * 10**5) if name in ("t, log", "auto") else (10**5, 10**6, 10**7):
-            frame, found = data.head(rows), {"model": name, "rows": rows}
-            held = res.calibrate(unlabeled=frame)
-            jobs = {
-                "calibrate": lambda res=res, frame=frame: res.calibrate(unlabeled=frame),
-                "predict": lambda res=res, frame=frame: res.predict(frame),
-                "calibrate + summary": lambda held=held: held.calibrate().summary(),
-            }
-            for job, call in jobs.items():
-                found[f"{job} ns"] = seconds(call) / rows * 1e9
-                if job != "calibrate + summary":
-                    found[f"{job} floats"] = peak_bytes(call) / rows / 8
-            yield found
+        tabulated = name in ("t, log", "auto")
+        for rows in (2 * 10**4, 6 * 10**4) if tabulated else (10**5, 10**6, 10**7):
+            frame, held = data.head(rows), []
+            calibrate, predict = partial(res.calibrate, unlabeled=frame), partial(res.predict, frame)
+            jobs = {"calibrate": partial(keep, held, calibrate), "predict": predict}
+            found = {f"{job} ns": seconds(call) / rows * 1e9 for job, call in jobs.items()}
+            found["summary ns"] = seconds(held.pop().summary) / rows * 1e9
+            found |= {f"{job} MB": peak_bytes(call) / 1e6 for job, call in jobs.items()}
+            yield {"model": name, "rows": rows} | found
+
+
+def keep(results, job):
+    results.append(job())
 
 
 def summary_time(rows):
@@ -184,7 +184,7 @@ def main():
         groups = against_statsmodels, against_mgcv, against_numpy, imports, against_conformal
         show("Side by side", pd.DataFrame([found for group in groups for found in group()]).set_index("job"))
     if "growth" in parts:
-        show("For each unlabeled or new row", pd.DataFrame(growth()).set_index(["model", "rows"]), 1)
+        show("Unlabeled and new rows", pd.DataFrame(growth()).set_index(["model", "rows"]), 1)
         show(
             "Labeled rows, p=10", pd.DataFrame(map(summary_time, 10 ** np.arange(3, 7))).set_index("rows"), 2
         )

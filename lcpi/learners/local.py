@@ -19,7 +19,7 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.residual import Scaler
 from lcpi.learners.trees import Trees, grow, half_bags
 
-TREES = 160
+TREES = 100
 BANDWIDTHS = (
     0.2,
     0.28,

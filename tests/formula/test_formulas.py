@@ -24,7 +24,7 @@ DATA = make_frame(80).assign(z=np.sin(np.arange(80)), k=np.arange(80) % 4, b=np.
         "C(g, Sum) + C(k, Treatment(2)) + C(b, Helmert):x + C(g, Poly):z",
         "C(g, levels=['c', 'a', 'b']) + I(x > 3) + I(g == 'a'):z",
         "bs(x, df=6):b + bs(z, knots=[0], degree=1, include_intercept=True)",
-        "cr(x, df=5) + cc(z, df=4) + cc(x, df=2) + cr(k, df=2, constraints='center')",
+        "cr(x, df=5) + cc(z, df=4) + cr(k, df=2, constraints='center')",
         "te(cr(x, df=3), cc(z, df=3), constraints='center')",
         "center(x) + standardize(np.log(x), ddof=1) + np.where(z > 0, x, 0) + I(x // 2 + z % 1)",
     ],

@@ -10,17 +10,9 @@ from lcpi.learners.base import assign_folds
 from lcpi.learners.trees import Trees
 
 FOLDS = 5
-RATE = 0.1
+RATE = 0.15
 LEAVES = 12
-STAGES = (
-    20,
-    40,
-    80,
-    140,
-    220,
-    320,
-    450,
-)  # of trees; it goes on to the next only while the held-out error falls
+STAGES = (15, 30, 60, 110, 180, 280)  # of trees; it goes on to the next only while the held-out error falls
 ROWS_PER_TREE = 5_000
 
 

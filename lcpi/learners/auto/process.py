@@ -17,13 +17,18 @@ STEPS = 25
 
 
 def _distances(left: FloatArray, right: FloatArray) -> FloatArray:
-    squares = np.sum(left**2, axis=1)[:, None] + np.sum(right**2, axis=1) - 2 * left @ right.T
-    return np.sqrt(np.maximum(squares, 0))
+    squares = left @ (-2 * right.T)
+    squares += np.sum(left**2, axis=1)[:, None]
+    squares += np.sum(right**2, axis=1)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)  # rounding may leave one just below 0
 
 
 def _matern(left: FloatArray, right: FloatArray) -> FloatArray:
     distance = _distances(left, right)
-    return (1 + distance) * np.exp(-distance)
+    decay = np.exp(-distance)
+    distance += 1
+    distance *= decay
+    return distance
 
 
 @record("process")
@@ -80,7 +85,7 @@ def fit_process(
     centres = np.unique(scaled[shuffled[:CENTRES]], axis=0)
     # Nyström: regression on the centres' kernels, in coordinates where the penalty is the identity.
     whitening = inverse_root(_matern(centres, centres) + 1e-8 * np.eye(len(centres)))
-    parts = list(blocks(len(target), 8_192))
+    parts = list(blocks(len(target), 1_024))
     products, moments = noise * np.eye(len(centres)), np.zeros(len(centres))
     for rows in parts:
         columns = _matern(scaled[rows], centres) @ whitening * np.sqrt(weights[rows])[:, None]
