@@ -30,7 +30,7 @@ class Shape(ABC):
 
     @abstractmethod
     def level_length(self, level: FloatArray) -> FloatArray:
-        """The length of the set where the log density is at least each level, as a new array."""
+        """The length of the set where the log density is at least each level. It may overwrite `level`."""
 
     @abstractmethod
     def nodes(self, count: int) -> FloatArray:
@@ -38,7 +38,7 @@ class Shape(ABC):
 
     def level_ends(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The ends of that set's pieces, levels × pieces."""
-        half_width = self.level_length(level)[:, None] / 2
+        half_width = self.level_length(level.copy())[:, None] / 2
         return -half_width, half_width
 
 
@@ -64,7 +64,7 @@ class Normal(SymmetricShape):
 
     def level_length(self, level: FloatArray) -> FloatArray:
         # 2 √(2 (log peak - level)₊), in place, since the search for λ spends its time here
-        length = -LOG_SQRT_2PI - level
+        length = np.subtract(-LOG_SQRT_2PI, level, out=level)
         np.clip(length, 0, np.inf, out=length)
         np.sqrt(length, out=length)
         length *= sqrt(8)

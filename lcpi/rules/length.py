@@ -24,14 +24,14 @@ class Lengths:
 
 
 def _sums(nest: Nest, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
-    """The sums of the lengths and of their squares, measured from `centre` in its units, and the empty sets."""
+    """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
     lengths = nest.lengths(batch.density.ready(), batch.by_row(log_threshold))
     empty = batch.by_group(lengths == 0, len(centre))
-    lengths *= batch.by_row(1 / centre)
-    lengths -= 1
+    lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
-    lengths *= lengths
-    return np.array([total, batch.by_group(lengths, len(centre)), empty])
+    with np.errstate(over="ignore"):  # at a trial threshold far from the root
+        lengths *= lengths
+        return np.array([total, batch.by_group(lengths, len(centre)), empty])
 
 
 def measure(pool: Pool, nest: Nest, log_threshold: FloatArray, centre: FloatArray | None = None) -> Lengths:
@@ -42,11 +42,9 @@ def measure(pool: Pool, nest: Nest, log_threshold: FloatArray, centre: FloatArra
         )
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
     total, squares, empty = pool.total(partial(_sums, nest, log_threshold, centre))
-    with np.errstate(divide="ignore", invalid="ignore"):
+    with np.errstate(all="ignore"):
         variance = np.maximum(squares - total**2 / pool.counts, 0) / (pool.counts - 1)
-        return Lengths(
-            centre * (1 + total / pool.counts), centre * np.sqrt(variance / pool.counts), empty / pool.counts
-        )
+        return Lengths(centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts)
 
 
 def check_reachable(pool: Pool, nest: Nest, target: FloatArray) -> float:
@@ -100,7 +98,7 @@ def hold_length(pool: Pool, nest: Nest, target: FloatArray) -> tuple[FloatArray,
     sample = pool.sample.readied()
     whole = sample.counts.sum() == pool.counts.sum()
     level, lengths = _solve(
-        sample, nest, target, fixed, _start(sample, target), -2.0, 1e-12 if whole else 1e-5
+        sample, nest, target, fixed, _start(sample, target), -2.0, 1e-12 if whole else 1e-4
     )
     if not whole:
         # The sample's root and slope leave the whole pool only a few passes.
@@ -110,7 +108,7 @@ def hold_length(pool: Pool, nest: Nest, target: FloatArray) -> tuple[FloatArray,
             np.nan_to_num(relative_excess(lengths.mean, target) - relative_excess(nearby.mean, target)) / step
         )
         start = np.where(np.isnan(fixed), level, 0)
-        level, lengths = _solve(pool, nest, target, fixed, start, np.where(slope < 0, slope, -2.0), 2e-9)
+        level, lengths = _solve(pool, nest, target, fixed, start, np.where(slope < 0, slope, -2.0), 2e-8)
     missed = np.isnan(fixed) & (pool.counts > 0) & ~(np.abs(lengths.mean / target - 1) <= 1e-6)
     if missed.any():
         raise LcpiError(
