@@ -52,7 +52,7 @@ def _target_facts(rule: Rule) -> Facts:
         ]
         facts += [["Mean length", length]] if request.grid else []
     else:
-        promise = PROMISES.get(rule.calibration, "guaranteed (split conformal)")
+        promise = PROMISES.get(rule.calibration, "guaranteed on average (split conformal)")
         promise = "approximate (two-stage)" if request.two_stage else promise
         facts = [
             ["Target coverage", f"{100 * request.coverage:g}%{within}, {promise}"],

@@ -169,7 +169,7 @@ def _sorted_rows(ax: Any, rows: Drawn, y: FloatArray, best: pd.DataFrame | None)
         ax.scatter(
             np.tile(rank, 2),
             np.r_[best["lower"], best["upper"]],
-            c=style.ORANGE,
+            c=style.GREEN,
             marker="_",
             s=12,
             label="oracle",
@@ -186,7 +186,7 @@ def _profile(ax: Any, column: Column, drawn: Drawn, grid: pd.Series, best: pd.Da
         _band(ax, x, drawn)
         ax.plot(x, drawn.fit, color=style.BLUE, label="fit", zorder=4)
     if best is not None:
-        look = {"color": style.ORANGE, "zorder": 4, "marker": "_" if column.levels else ""}
+        look = {"color": style.GREEN, "zorder": 4, "marker": "_" if column.levels else ""}
         ax.plot(x, best["lower"], label="oracle", linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["upper"], linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
