@@ -75,7 +75,13 @@ class Model:
         predict: Predict,
         own: IntArray | None = None,
     ) -> Density:
-        once = cache(predict)  # candidates share regressions
+        @cache  # candidates share regressions
+        def once(regression: Regression) -> tuple[FloatArray, FloatArray]:
+            location, scale = predict(regression)
+            if len(self.candidates) > 1:  # further out, a mixture's nodes could not be told apart
+                location = np.clip(location, -1e14 * scale, 1e14 * scale)
+            return location, scale
+
         parts = tuple(candidate.density(design, once, own) for candidate in self.candidates)
         return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
 

@@ -144,3 +144,10 @@ def test_a_spike_at_zero_is_kept():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"y": np.where(rng.random(1_000) < 0.4, 0, rng.normal(20, 5, 1_000))})
     assert lcpi.fit("y ~ 1", data, length=1, family="empirical").covers({"y": [0.0]}).item()
+
+
+def test_a_mixture_far_beyond_the_data_gives_no_absurd_length(d):
+    res = lcpi.fit("y ~ x", d, length=2, family="auto")
+    found = res.predict({"x": [-1e30, 1e15, 1e30]})
+    assert found["extrapolated"].all()
+    assert (found["length"] <= 1 / res.threshold).all()  # true of any density's level set
