@@ -15,7 +15,7 @@ from lcpi._records import RECORDS
 from lcpi.results import storage
 from tests.helpers import assert_same, make_frame
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "release" / "saved"
 
 
 @pytest.fixture
