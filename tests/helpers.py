@@ -37,3 +37,13 @@ def noisy_model(noise=None):
         sd=lambda frame: np.exp(1.5 * frame["x"] - 1),
         noise=noise,
     )
+
+
+class LeastSquares:
+    """A regressor that owes nothing to scikit-learn. A file in tests/release/saved refers to it by this name."""
+
+    def fit(self, x, y):
+        self.slopes = np.linalg.lstsq(x, y, rcond=None)[0].tolist()
+
+    def predict(self, x):
+        return x @ self.slopes

@@ -14,18 +14,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import lcpi
 from lcpi.learners.families import FAMILIES
 from lcpi.learners.registry import LEARNERS
-from tests.helpers import assert_same, make_frame
-
-
-class LeastSquares:
-    """A regressor that owes nothing to scikit-learn."""
-
-    def fit(self, x, y):
-        self.slopes = np.linalg.lstsq(x, y, rcond=None)[0]
-
-    def predict(self, x):
-        return x @ self.slopes
-
+from tests.helpers import LeastSquares, assert_same, make_frame
 
 OPTIONS = {name: {"learner": name} for name in LEARNERS}
 OPTIONS |= {name: {"family": name, "transform": "log"} for name in FAMILIES}

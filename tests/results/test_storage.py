@@ -3,7 +3,6 @@ import pickle
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -11,11 +10,8 @@ import pandas as pd
 import pytest
 
 import lcpi
-from lcpi._records import RECORDS
 from lcpi.results import storage
-from tests.helpers import assert_same, make_frame
-
-SAVED = Path(__file__).parents[1] / "release" / "saved"
+from tests.helpers import make_frame
 
 
 @pytest.fixture
@@ -32,27 +28,6 @@ def rewritten(path, edit=lambda text: text, extra=None):
         for name, content in (members | (extra or {})).items():
             archive.writestr(name, content)
     return path
-
-
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*.lcpi")), ids=lambda file: file.stem)
-def test_files_of_every_released_version_still_open(file):
-    """Never regenerate these: they stand for the files that users hold."""
-    expected = json.loads(file.with_suffix(".json").read_text())
-    res = lcpi.load(file)
-    rows = pd.DataFrame(expected["rows"]).assign(t=lambda frame: pd.to_datetime(frame["t"]))
-    assert_same(res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float), rtol=1e-6)
-    assert res.glance()["coverage"].item() == pytest.approx(expected["coverage"])
-    assert "Cross-validated coverage" in res.summary().as_text()
-
-
-def test_the_kept_files_hold_every_kind_of_record():
-    found = set()
-    for file in SAVED.glob("*.lcpi"):
-        with zipfile.ZipFile(file) as archive:
-            found |= {entry.get("record") for entry in json.loads(archive.read("model.json"))["objects"]}
-    assert set(RECORDS) - found == {
-        "estimator"
-    }  # a pickle, which lasts only as long as its own library allows
 
 
 def test_a_new_process_predicts_identically(tmp_path, d):

@@ -1,0 +1,35 @@
+"""Files that released versions wrote. Never regenerate them: they stand for the files that users hold."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import lcpi
+from lcpi._records import RECORDS
+from tests.helpers import assert_same
+
+FILES = sorted(Path(__file__).with_name("saved").glob("*.lcpi"))
+
+
+def manifest(file):
+    with zipfile.ZipFile(file) as archive:
+        return json.loads(archive.read("model.json"))
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+def test_a_released_file_opens_whole_and_can_be_saved_again(file, tmp_path):
+    expected = json.loads(file.with_suffix(".json").read_text())
+    rows = pd.DataFrame(expected["rows"]).assign(t=lambda frame: pd.to_datetime(frame["t"]))
+    trusted = expected.get("trusted", False)
+    lcpi.load(file, trusted).save(tmp_path / "again")
+    for res in (lcpi.load(file, trusted), lcpi.load(tmp_path / "again", trusted)):
+        assert_same(res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float), rtol=1e-9)
+        assert res.glance()["coverage"].item() == pytest.approx(expected["coverage"])
+        assert "Cross-validated coverage" in res.summary().as_text()
+
+
+def test_the_files_hold_every_kind_of_record():
+    assert set(RECORDS) <= {entry.get("record") for file in FILES for entry in manifest(file)["objects"]}
