@@ -18,11 +18,11 @@ from lcpi._records import RECORDS, Foreign, record
 from lcpi._version import __version__
 from lcpi.results.assessment import Assessment
 from lcpi.results.fitted import Fitted
+from lcpi.results.migrations import FORMAT_VERSION, migrate
 from lcpi.results.prediction import predict
 from lcpi.results.profiles import typical_rows
 from lcpi.rules.rule import Rule
 
-FORMAT_VERSION = 1
 MANIFEST = "model.json"
 MAX_BYTES = 2**29  # unpacked, in all
 MAX_MANIFEST_BYTES = 2**25
@@ -154,8 +154,9 @@ def _read_manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
     named = [
         entry.get("array") or entry.get("pickle") for entry in manifest["objects"] if "record" not in entry
     ]
-    if manifest["version"] != FORMAT_VERSION or sorted(sizes) != sorted([MANIFEST, *named]):
+    if sorted(sizes) != sorted([MANIFEST, *named]):
         raise ValueError("its parts do not match its list of them")
+    migrate(manifest["objects"], manifest["version"])
     return manifest
 
 

@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import subprocess
 import sys
 import zipfile
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 
 import lcpi
-from lcpi.results import storage
+from lcpi.results import migrations, storage
 from tests.helpers import make_frame
 
 
@@ -128,8 +129,16 @@ def test_other_files_are_refused(path, d):
 
 
 def test_a_newer_version_is_refused(path):
-    with pytest.raises(lcpi.LcpiError, match=r"version 2.*Upgrade"):
-        lcpi.load(rewritten(path, lambda text: text.replace('"version": 1', '"version": 2')))
+    with pytest.raises(lcpi.LcpiError, match=r"version 99.*Upgrade"):
+        lcpi.load(rewritten(path, lambda text: re.sub(r'"version": \d+', '"version": 99', text)))
+
+
+@pytest.mark.parametrize(("version", "steps"), [(1, ["to 2", "to 3"]), (2, ["to 3"]), (3, [])])
+def test_a_file_passes_through_each_migration_since_its_version(monkeypatch, version, steps):
+    monkeypatch.setattr(migrations, "MIGRATIONS", [lambda done, v=v: done.append(f"to {v}") for v in (2, 3)])
+    monkeypatch.setattr(migrations, "FORMAT_VERSION", 3)
+    migrations.migrate(done := [], version)
+    assert done == steps
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(path, monkeypatch):
