@@ -8,7 +8,7 @@ import numpy as np
 
 from lcpi._errors import ConvergenceWarning, LcpiError, warn
 from lcpi._random import draw_seed
-from lcpi.formula.frames import snapshot
+from lcpi.data.frames import snapshot
 from lcpi.formula.learning import learn
 from lcpi.formula.scope import caller_names
 from lcpi.learners.recipe import Recipe

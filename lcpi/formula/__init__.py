@@ -1,1 +1,1 @@
-"""From a frame and a formula to checked float arrays, and the same encoding replayed on new rows."""
+"""From checked columns and a formula to a design, which can be rebuilt on new rows."""

@@ -18,13 +18,13 @@ import pandas as pd
 
 from lcpi._errors import LcpiError, counted
 from lcpi._records import Foreign
+from lcpi.data.columns import Values, days, is_time, take
+from lcpi.data.frames import unknown_column
+from lcpi.data.labels import Labels
+from lcpi.data.text import refuse_disguised
 from lcpi.formula import functions
-from lcpi.formula.columns import Values, days, is_time, take
 from lcpi.formula.expressions import Call, Constant, Elapsed, Items, Learnt, Method, Node, Read, as_floats
-from lcpi.formula.frames import unknown_column
-from lcpi.formula.labels import Labels
 from lcpi.formula.snippets import Snippet
-from lcpi.formula.text import refuse_disguised
 from lcpi.formula.transforms import STATEFUL
 
 _OPERATORS: dict[type, str] = {

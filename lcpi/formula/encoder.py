@@ -10,13 +10,13 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import record
-from lcpi.formula import columns as cols
-from lcpi.formula.columns import Column, Values
+from lcpi.data import columns as cols
+from lcpi.data.columns import Column, Values
+from lcpi.data.frames import get_column
+from lcpi.data.labels import Label, Labels
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, blaming
-from lcpi.formula.frames import get_column
-from lcpi.formula.labels import Label, Labels
 from lcpi.formula.layout import Layout
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import Foreign, record
+from lcpi.data.columns import Values, days, is_time
+from lcpi.data.labels import Labels
 from lcpi.formula import functions
-from lcpi.formula.columns import Values, days, is_time
-from lcpi.formula.labels import Labels
 
 
 class Node(ABC):

@@ -11,11 +11,11 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, listing
 from lcpi._records import record
-from lcpi.formula import text
-from lcpi.formula.columns import Values
+from lcpi.data import text
+from lcpi.data.columns import Values
+from lcpi.data.labels import Label, Labels, plain
 from lcpi.formula.compiler import CATEGORICAL, Compiled, Compiler, refuse_infinite
 from lcpi.formula.expressions import Node, Read, as_floats
-from lcpi.formula.labels import Label, Labels, plain
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
 from lcpi.formula.snippets import quoted

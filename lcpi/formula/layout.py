@@ -14,8 +14,8 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
+from lcpi.data.labels import by_value
 from lcpi.formula.factors import Categorical, Factor, Learned, Smooth, blaming
-from lcpi.formula.labels import by_value
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.splines import row_products

@@ -11,17 +11,17 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
-from lcpi.formula import columns as cols
-from lcpi.formula.columns import Column, Values
+from lcpi.data import columns as cols
+from lcpi.data.columns import Column, Values
+from lcpi.data.frames import get_column, unknown_column
+from lcpi.data.labels import Labels
+from lcpi.data.text import refuse_disguised
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, most_missing, read_columns
 from lcpi.formula.factors import Learned, Numeric, Smooth, blaming, called_name, learn_factor
-from lcpi.formula.frames import get_column, unknown_column
-from lcpi.formula.labels import Labels
 from lcpi.formula.layout import feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
 from lcpi.formula.snippets import Snippet, quoted
-from lcpi.formula.text import refuse_disguised
 
 FEWEST_ROWS = 3
 _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)

@@ -11,9 +11,9 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._random import generator
+from lcpi.data.frames import as_frame
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
-from lcpi.formula.frames import as_frame
 from lcpi.oracle import noise as laws
 from lcpi.oracle.best import best_level, coverage_of
 from lcpi.rules.intervals import Intervals

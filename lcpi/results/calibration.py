@@ -8,11 +8,11 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
+from lcpi.data.frames import as_frame, get_column, is_dask, snapshot
+from lcpi.data.labels import Label
+from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
-from lcpi.formula.frames import as_frame, get_column, is_dask, snapshot
-from lcpi.formula.labels import Label
 from lcpi.formula.learning import FEWEST_ROWS
-from lcpi.formula.text import looks_like_identifier
 from lcpi.results.distributed import DaskRows, select
 from lcpi.results.fitted import Fitted
 from lcpi.results.rows import LocalRows, Unlabeled

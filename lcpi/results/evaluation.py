@@ -11,9 +11,9 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, warn
+from lcpi.data.frames import get_column, is_dask
+from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import Faults, most_missing
-from lcpi.formula.frames import get_column, is_dask
-from lcpi.formula.labels import Label, Labels, by_value
 from lcpi.results.distributed import each_partition, select
 from lcpi.results.fitted import Block, Fitted
 from lcpi.results.rows import LEFT_OUT

@@ -9,11 +9,11 @@ import pandas as pd
 from lcpi._arrays import BoolArray, IntArray, Rows, blocks
 from lcpi._errors import LcpiError
 from lcpi._records import record
+from lcpi.data.frames import get_column
+from lcpi.data.labels import Label, Labels
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder, Faults
-from lcpi.formula.frames import get_column
-from lcpi.formula.labels import Label, Labels
 from lcpi.learners.model import Model
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lcpi.formula.columns import Column
+from lcpi.data.columns import Column
 from lcpi.results.fitted import Fitted
 from lcpi.rules.rule import Rule
 

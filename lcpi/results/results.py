@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError
-from lcpi.formula.frames import as_frame, is_dask
+from lcpi.data.frames import as_frame, is_dask
 from lcpi.oracle.model import Model
 from lcpi.results import distributed, evaluation, prediction, storage
 from lcpi.results.calibration import calibration_share, find_rule

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
+from lcpi.data.frames import get_column
+from lcpi.data.labels import Label, Labels
 from lcpi.formula.encoder import Faults
-from lcpi.formula.frames import get_column
-from lcpi.formula.labels import Label, Labels
 from lcpi.results.fitted import Block, Fitted, group_codes
 from lcpi.rules.pool import LocalPool, Pool
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, collecting_warnings
+from lcpi.data.frames import as_frame
 from lcpi.formula.encoder import Faults
-from lcpi.formula.frames import as_frame
 from lcpi.results.calibration import Sources
 from lcpi.results.evaluation import cross_validate, note_left_out, tally_curve, wilson
 from lcpi.results.rows import LocalRows

@@ -9,11 +9,11 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, collecting_warnings, listing
+from lcpi.data import columns as cols
+from lcpi.data.columns import Column
+from lcpi.data.frames import as_frame, get_column
 from lcpi.densities.sets import Sets
-from lcpi.formula import columns as cols
-from lcpi.formula.columns import Column
 from lcpi.formula.encoder import Faults
-from lcpi.formula.frames import as_frame, get_column
 from lcpi.oracle.model import Model, Oracle
 from lcpi.results.diagnostics import check_model
 from lcpi.results.plots import style

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
-from lcpi.formula.columns import Column
+from lcpi.data.columns import Column
 from lcpi.formula.encoder import Encoder
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.plots import style

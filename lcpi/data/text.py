@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from lcpi._errors import LcpiError, listing, warn
-from lcpi.formula.labels import Label, Labels
+from lcpi.data.labels import Label, Labels
 
 _DIGITS = r"[-+−]?(\d[\d.,'’_\s]*|[.,]\d+)([eE][-+]?\d+)?"
 _MONEY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF)"

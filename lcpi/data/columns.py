@@ -8,8 +8,8 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import record
-from lcpi.formula.labels import Label, Labels
-from lcpi.formula.text import refuse_disguised
+from lcpi.data.labels import Label, Labels
+from lcpi.data.text import refuse_disguised
 
 # Numbers are float64 arrays. Dates and durations stay Series, for their `.dt` and their time zone.
 Values: TypeAlias = Any

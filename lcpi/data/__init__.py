@@ -1,0 +1,1 @@
+"""From any kind of frame to checked columns, and how rows are split."""
