@@ -16,7 +16,7 @@ from lcpi.densities.tilted import Tilted
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression
-from lcpi.learners.local import LocalShape
+from lcpi.learners.noise.local import LocalShape
 
 Predict: TypeAlias = Callable[[Any], tuple[FloatArray, FloatArray]]  # from a regression
 

@@ -14,12 +14,12 @@ from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit, Learner, canonical_order
-from lcpi.learners.families import FAMILIES
-from lcpi.learners.heaping import unrounded
-from lcpi.learners.local import fit_local
 from lcpi.learners.model import Candidate, Model, Trial
+from lcpi.learners.noise.families import FAMILIES
+from lcpi.learners.noise.local import fit_local
+from lcpi.learners.noise.rounding import unrounded
+from lcpi.learners.noise.transforms import TRANSFORMS, make_transform
 from lcpi.learners.registry import make_learner
-from lcpi.learners.scales import TRANSFORMS, make_transform
 from lcpi.learners.stacking import stack
 
 FEWEST_ROWS = 10  # for anything but the normal GLM

@@ -10,8 +10,8 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal
-from lcpi.learners.families import FAMILIES
-from lcpi.learners.heaping import unrounded
+from lcpi.learners.noise.families import FAMILIES
+from lcpi.learners.noise.rounding import unrounded
 from lcpi.results.calibration import Sources
 from lcpi.results.evaluation import Outcomes, cross_validate
 from lcpi.results.training import Training

@@ -7,7 +7,7 @@ from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing
 from lcpi.formula.expressions import Read
 from lcpi.formula.layout import Layout
-from lcpi.learners.student import LEAST_DF
+from lcpi.learners.noise.student import LEAST_DF
 from lcpi.results.assessment import Assessment
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.evaluation import wilson

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
-from lcpi.learners.families import FAMILIES
+from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.registry import LEARNERS
 from tests.helpers import LeastSquares, assert_same, make_frame
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import lcpi
-from lcpi.learners.heaping import unrounded
+from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.stacking import stack
 from tests.helpers import TWO_MODES, intervals, noisy_model
 

@@ -14,7 +14,7 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import refuse_perfect_fit, scale_floor
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.smoothness import Penalties, inverse_root
-from lcpi.learners.student import fit_student
+from lcpi.learners.noise.student import fit_student
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ

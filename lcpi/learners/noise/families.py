@@ -8,8 +8,8 @@ import numpy as np
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.tabulated import Tabulated
-from lcpi.learners.kernel import fit_kernel
-from lcpi.learners.student import fit_student
+from lcpi.learners.noise.kernel import fit_kernel
+from lcpi.learners.noise.student import fit_student
 
 
 @dataclass(frozen=True)
