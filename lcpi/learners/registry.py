@@ -7,11 +7,11 @@ from lcpi._errors import LcpiError, listing
 from lcpi._records import Foreign
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
-from lcpi.learners.custom import CustomMethod, is_regressor, unfitted_copy
-from lcpi.learners.forest import fit_forest
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.knn import fit_knn
-from lcpi.learners.residual import Method, ResidualLearner
+from lcpi.learners.residual.custom import CustomMethod, is_regressor, unfitted_copy
+from lcpi.learners.residual.forest import fit_forest
+from lcpi.learners.residual.knn import fit_knn
+from lcpi.learners.residual.learner import Method, ResidualLearner
 
 METHODS: dict[str, Method] = {"knn": fit_knn, "forest": fit_forest}
 LEARNERS: dict[str, Callable[[], Learner]] = {

@@ -12,7 +12,7 @@ from lcpi.learners.auto.centre import Centre, fit_centre
 from lcpi.learners.base import Fit, Learner, Regression, canonical_order
 from lcpi.learners.glm.basis import Basis, standardise
 from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, leave_one_out
-from lcpi.learners.residual import Scaler
+from lcpi.learners.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10
 DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"

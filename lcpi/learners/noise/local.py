@@ -16,7 +16,7 @@ from lcpi._records import record
 from lcpi.densities.shapes import Shape
 from lcpi.densities.tilted import SCORES, ratio_at, score_position
 from lcpi.formula.encoder import Design
-from lcpi.learners.residual import Scaler
+from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, grow, half_bags
 
 TREES = 100

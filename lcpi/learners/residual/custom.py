@@ -10,7 +10,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import Foreign, record
 from lcpi.learners.base import assign_folds
-from lcpi.learners.residual import Loss, Predictor
+from lcpi.learners.residual.learner import Loss, Predictor
 
 FOLDS = 5
 

@@ -43,23 +43,6 @@ class Method(Protocol):
     ) -> tuple[Predictor, FloatArray, str]: ...
 
 
-@record("scaler")
-class Scaler:
-    """Standardises features. The result is rounded to float32, so that it does not depend on their units."""
-
-    centre: FloatArray
-    spread: FloatArray
-
-    @staticmethod
-    def of(features: FloatArray) -> "Scaler":
-        spread = np.where(np.ptp(features, axis=0) > 0, features.std(axis=0), np.inf)
-        return Scaler(features.mean(axis=0), spread)
-
-    def __call__(self, features: FloatArray) -> FloatArray:
-        standard = np.clip((features - self.centre) / self.spread, -1e15, 1e15)
-        return np.round(standard, 9).astype(np.float32)
-
-
 @record("constant-predictor")
 class Level:
     """The same value for every row."""

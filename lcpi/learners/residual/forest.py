@@ -4,7 +4,8 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
-from lcpi.learners.residual import Loss, Predictor, Scaler
+from lcpi.learners.residual.learner import Loss, Predictor
+from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, bootstrap_bags, grow, out_of_bag
 
 TREES = 120

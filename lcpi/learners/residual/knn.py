@@ -8,7 +8,8 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
-from lcpi.learners.residual import Loss, Predictor, Scaler
+from lcpi.learners.residual.learner import Loss, Predictor
+from lcpi.learners.scaler import Scaler
 
 MOST_NEIGHBOURS = 1_000
 
