@@ -12,10 +12,10 @@ from lcpi.data.frames import snapshot
 from lcpi.formula.learning import learn
 from lcpi.formula.scope import caller_names
 from lcpi.learners.recipe import Recipe
+from lcpi.pipeline.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
+from lcpi.pipeline.training import Training
 from lcpi.results import storage
-from lcpi.results.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
 from lcpi.results.results import Results
-from lcpi.results.training import Training
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Request
 

@@ -13,13 +13,13 @@ import pytest
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = "densities data formula learners rules oracle results api simulate".split()  # noqa: SIM905
+STAGES = "densities data formula learners rules oracle pipeline results api simulate".split()  # noqa: SIM905
 ONLY_IN = {
     "patsy": "formula",
     "sklearn": "learners",
     "statsmodels": "learners",
     "matplotlib": "results",
-    "dask": "results",
+    "dask": "pipeline",
 }
 
 

@@ -12,9 +12,9 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal
 from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.noise.rounding import unrounded
-from lcpi.results.calibration import Sources
+from lcpi.pipeline.calibration import Sources
+from lcpi.pipeline.training import Training
 from lcpi.results.evaluation import Outcomes, cross_validate
-from lcpi.results.training import Training
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 

@@ -9,7 +9,7 @@ from lcpi.formula.encoder import Faults
 from lcpi.formula.expressions import Read
 from lcpi.oracle.best import MEASURES, best_level, distances
 from lcpi.oracle.model import Model
-from lcpi.results.fitted import Fitted
+from lcpi.pipeline.fitted import Fitted
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 

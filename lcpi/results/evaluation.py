@@ -14,10 +14,10 @@ from lcpi._errors import LcpiError, counted, warn
 from lcpi.data.frames import get_column, is_dask
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import Faults, most_missing
-from lcpi.results.distributed import each_partition, select
-from lcpi.results.fitted import Block, Fitted
-from lcpi.results.rows import LEFT_OUT
-from lcpi.results.training import Training
+from lcpi.pipeline.distributed import each_partition, select
+from lcpi.pipeline.fitted import Block, Fitted
+from lcpi.pipeline.rows import LEFT_OUT
+from lcpi.pipeline.training import Training
 from lcpi.rules.length import hold_length, measure
 from lcpi.rules.nest import Nest
 from lcpi.rules.pool import LocalPool

@@ -11,8 +11,9 @@ import pandas as pd
 from lcpi._errors import LcpiError
 from lcpi.data.frames import as_frame, is_dask
 from lcpi.oracle.model import Model
-from lcpi.results import distributed, evaluation, prediction, storage
-from lcpi.results.calibration import calibration_share, find_rule
+from lcpi.pipeline import distributed, prediction
+from lcpi.pipeline.calibration import calibration_share, find_rule
+from lcpi.results import evaluation, storage
 from lcpi.results.diagnostics import diagnose
 from lcpi.results.display import Display
 from lcpi.results.tradeoff import tradeoff

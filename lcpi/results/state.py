@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
+from lcpi.pipeline.calibration import Sources
 from lcpi.results.assessment import Assessment, assess, log_likelihood
-from lcpi.results.calibration import Sources
 from lcpi.results.evaluation import Outcomes
 from lcpi.rules.rule import Rule
 

@@ -16,11 +16,11 @@ import numpy as np
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi._records import RECORDS, Foreign, record
 from lcpi._version import __version__
+from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.prediction import predict
+from lcpi.pipeline.profiles import typical_rows
 from lcpi.results.assessment import Assessment
-from lcpi.results.fitted import Fitted
 from lcpi.results.migrations import FORMAT_VERSION, migrate
-from lcpi.results.prediction import predict
-from lcpi.results.profiles import typical_rows
 from lcpi.rules.rule import Rule
 
 MANIFEST = "model.json"

@@ -8,10 +8,10 @@ from lcpi._errors import counted, listing
 from lcpi.formula.expressions import Read
 from lcpi.formula.layout import Layout
 from lcpi.learners.noise.student import LEAST_DF
+from lcpi.pipeline.fitted import Fitted
 from lcpi.results.assessment import Assessment
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.evaluation import wilson
-from lcpi.results.fitted import Fitted
 from lcpi.results.tables import Summary, Table, number, percent
 from lcpi.results.tradeoff import overall_length
 from lcpi.rules.length import LOWEST

@@ -9,9 +9,9 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import as_frame
 from lcpi.formula.encoder import Faults
-from lcpi.results.calibration import Sources
+from lcpi.pipeline.calibration import Sources
+from lcpi.pipeline.rows import LocalRows
 from lcpi.results.evaluation import cross_validate, note_left_out, tally_curve, wilson
-from lcpi.results.rows import LocalRows
 from lcpi.rules.length import measure
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, positive, thresholds_for_length

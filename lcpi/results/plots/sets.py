@@ -15,9 +15,9 @@ from lcpi.data.frames import as_frame, get_column
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Faults
 from lcpi.oracle.model import Model, Oracle
+from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.results.diagnostics import check_model
 from lcpi.results.plots import style
-from lcpi.results.profiles import sweep, typical_rows
 from lcpi.results.state import State
 from lcpi.results.tables import number
 from lcpi.results.tradeoff import overall_length

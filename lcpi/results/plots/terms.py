@@ -9,10 +9,10 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
 from lcpi.formula.encoder import Encoder
+from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.plots import style
 from lcpi.results.plots.sets import axis_places, show_value
-from lcpi.results.profiles import sweep, typical_rows
 
 MOST_PANELS = 12
 Z = 1.959964

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi.data.columns import Column
-from lcpi.results.fitted import Fitted
+from lcpi.pipeline.fitted import Fitted
 from lcpi.rules.rule import Rule
 
 POINTS = 300

@@ -5,7 +5,7 @@ import pandas as pd
 
 from lcpi._errors import EmptyIntervalWarning, warn
 from lcpi.formula.encoder import Faults
-from lcpi.results.fitted import Fitted
+from lcpi.pipeline.fitted import Fitted
 from lcpi.rules.intervals import Intervals
 from lcpi.rules.rule import Rule
 

@@ -15,8 +15,8 @@ from lcpi.formula.learning import Labeled
 from lcpi.learners.base import assign_folds, canonical_order
 from lcpi.learners.model import Model
 from lcpi.learners.recipe import Recipe
-from lcpi.results.fitted import Account, Block, Fitted
-from lcpi.results.rows import LocalRows
+from lcpi.pipeline.fitted import Account, Block, Fitted
+from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
 # Above this many rows learner="auto" is not refitted: its own held-out densities stand in, since its few

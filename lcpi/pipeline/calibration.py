@@ -13,10 +13,10 @@ from lcpi.data.labels import Label
 from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.learning import FEWEST_ROWS
-from lcpi.results.distributed import DaskRows, select
-from lcpi.results.fitted import Fitted
-from lcpi.results.rows import LocalRows, Unlabeled
-from lcpi.results.training import Training
+from lcpi.pipeline.distributed import DaskRows, select
+from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.rows import LocalRows, Unlabeled
+from lcpi.pipeline.training import Training
 from lcpi.rules.coverage import hold_coverage
 from lcpi.rules.grid import is_number
 from lcpi.rules.length import measure

@@ -12,8 +12,8 @@ import pandas as pd
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import Faults
-from lcpi.results.fitted import Fitted, group_codes
-from lcpi.results.rows import LEFT_OUT
+from lcpi.pipeline.fitted import Fitted, group_codes
+from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 
 T = TypeVar("T")

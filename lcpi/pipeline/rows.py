@@ -11,7 +11,7 @@ from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.formula.encoder import Faults
-from lcpi.results.fitted import Block, Fitted, group_codes
+from lcpi.pipeline.fitted import Block, Fitted, group_codes
 from lcpi.rules.pool import LocalPool, Pool
 
 LEFT_OUT = "Those rows are left out"
