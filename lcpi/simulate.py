@@ -16,10 +16,10 @@ from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying
 from lcpi.oracle.best import MEASURES
 from lcpi.oracle.model import Model, count_of, paper_model
-from lcpi.results.diagnostics import check_model, mean_distances
 from lcpi.results.results import Results
 from lcpi.rules.grid import is_number
 from lcpi.rules.rule import one_target
+from lcpi.validation.oracle_distance import check_model, mean_distances
 
 __all__ = ["Model", "paper_model", "study"]
 

@@ -13,7 +13,7 @@ import pytest
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = "densities data formula learners rules oracle pipeline results api simulate".split()  # noqa: SIM905
+STAGES = "densities data formula learners rules oracle pipeline validation results api simulate".split()  # noqa: SIM905
 ONLY_IN = {
     "patsy": "formula",
     "sklearn": "learners",

@@ -9,10 +9,10 @@ import pandas as pd
 from lcpi.oracle.model import Model, Oracle
 from lcpi.results import summary
 from lcpi.results.coefficients import Coefficients
-from lcpi.results.evaluation import wilson
 from lcpi.results.tables import Summary
-from lcpi.results.tradeoff import overall_length, tradeoff
 from lcpi.rules.rule import probability
+from lcpi.validation.evaluation import wilson
+from lcpi.validation.tradeoff import overall_length, tradeoff
 
 
 class Display(Coefficients):

@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
-from lcpi.results.evaluation import wilson
 from lcpi.results.plots.terms import MOST_PANELS, arrangement
 from lcpi.results.storage import as_path, replacing
 from lcpi.results.summary import overall_empty_share
 from lcpi.results.tables import number, percent
-from lcpi.results.tradeoff import overall_length
+from lcpi.validation.evaluation import wilson
+from lcpi.validation.tradeoff import overall_length
 
 if TYPE_CHECKING:
     from lcpi.results.display import Display

@@ -13,11 +13,12 @@ from lcpi.data.frames import as_frame, is_dask
 from lcpi.oracle.model import Model
 from lcpi.pipeline import distributed, prediction
 from lcpi.pipeline.calibration import calibration_share, find_rule
-from lcpi.results import evaluation, storage
-from lcpi.results.diagnostics import diagnose
+from lcpi.results import storage
 from lcpi.results.display import Display
-from lcpi.results.tradeoff import tradeoff
 from lcpi.rules.rule import Request
+from lcpi.validation import evaluation
+from lcpi.validation.oracle_distance import diagnose
+from lcpi.validation.tradeoff import tradeoff
 
 
 class _Same:

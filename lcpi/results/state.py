@@ -8,9 +8,9 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi.pipeline.calibration import Sources
-from lcpi.results.assessment import Assessment, assess, log_likelihood
-from lcpi.results.evaluation import Outcomes
 from lcpi.rules.rule import Rule
+from lcpi.validation.evaluation import Outcomes
+from lcpi.validation.statistics import Assessment, assess, log_likelihood
 
 
 class State:

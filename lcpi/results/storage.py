@@ -19,9 +19,9 @@ from lcpi._version import __version__
 from lcpi.pipeline.fitted import Fitted
 from lcpi.pipeline.prediction import predict
 from lcpi.pipeline.profiles import typical_rows
-from lcpi.results.assessment import Assessment
 from lcpi.results.migrations import FORMAT_VERSION, migrate
 from lcpi.rules.rule import Rule
+from lcpi.validation.statistics import Assessment
 
 MANIFEST = "model.json"
 MAX_BYTES = 2**29  # unpacked, in all

@@ -9,13 +9,13 @@ from lcpi.formula.expressions import Read
 from lcpi.formula.layout import Layout
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import Fitted
-from lcpi.results.assessment import Assessment
 from lcpi.results.coefficients import Coefficients
-from lcpi.results.evaluation import wilson
 from lcpi.results.tables import Summary, Table, number, percent
-from lcpi.results.tradeoff import overall_length
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
+from lcpi.validation.evaluation import wilson
+from lcpi.validation.statistics import Assessment
+from lcpi.validation.tradeoff import overall_length
 
 Facts = list[list[str]]
 PROMISES = {

@@ -7,11 +7,11 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.results.assessment import EXAMINED_ROWS, length_sample
-from lcpi.results.evaluation import wilson
 from lcpi.results.plots import style
 from lcpi.results.state import State
 from lcpi.results.tables import percent
+from lcpi.validation.evaluation import wilson
+from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
 
 def plot_checks(results: State, fig: Any) -> Any:

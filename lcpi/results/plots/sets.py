@@ -16,11 +16,11 @@ from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Faults
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.profiles import sweep, typical_rows
-from lcpi.results.diagnostics import check_model
 from lcpi.results.plots import style
 from lcpi.results.state import State
 from lcpi.results.tables import number
-from lcpi.results.tradeoff import overall_length
+from lcpi.validation.oracle_distance import check_model
+from lcpi.validation.tradeoff import overall_length
 
 MOST_BARS = 250
 

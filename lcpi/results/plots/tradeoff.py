@@ -8,7 +8,7 @@ import pandas as pd
 from lcpi.results.plots import style
 from lcpi.results.state import State
 from lcpi.results.tables import number, percent
-from lcpi.results.tradeoff import overall_length
+from lcpi.validation.tradeoff import overall_length
 
 
 def plot_tradeoff(results: State, table: pd.DataFrame, cross_validated: bool, ax: Any) -> Any:

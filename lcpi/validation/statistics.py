@@ -14,9 +14,9 @@ from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.pipeline.calibration import Sources
 from lcpi.pipeline.training import Training
-from lcpi.results.evaluation import Outcomes, cross_validate
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
+from lcpi.validation.evaluation import Outcomes, cross_validate
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # quartiles and residual checks use a sample of this size from larger frames

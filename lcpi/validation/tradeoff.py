@@ -11,10 +11,10 @@ from lcpi.data.frames import as_frame
 from lcpi.formula.encoder import Faults
 from lcpi.pipeline.calibration import Sources
 from lcpi.pipeline.rows import LocalRows
-from lcpi.results.evaluation import cross_validate, note_left_out, tally_curve, wilson
 from lcpi.rules.length import measure
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, positive, thresholds_for_length
+from lcpi.validation.evaluation import cross_validate, note_left_out, tally_curve, wilson
 
 STEPS = 16
 
