@@ -14,10 +14,10 @@ from lcpi.formula.scope import caller_names
 from lcpi.learners.recipe import Recipe
 from lcpi.pipeline.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
 from lcpi.pipeline.training import Training
-from lcpi.results import storage
 from lcpi.results.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Request
+from lcpi.storage import archive
 
 
 def fit(
@@ -176,5 +176,5 @@ def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
     """
     if not isinstance(trusted, bool | np.bool_):
         raise LcpiError(f"trusted must be True or False, not {trusted!r}.")
-    saved = storage.load(path, bool(trusted))
+    saved = archive.load(path, bool(trusted))
     return Results(Sources(saved.fitted, None), saved.rule, saved.assessment)

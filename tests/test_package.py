@@ -13,7 +13,20 @@ import pytest
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = "densities data formula learners rules oracle pipeline validation results api simulate".split()  # noqa: SIM905
+STAGES = [
+    "densities",
+    "data",
+    "formula",
+    "learners",
+    "rules",
+    "oracle",
+    "pipeline",
+    "validation",
+    "storage",
+    "results",
+    "api",
+    "simulate",
+]
 ONLY_IN = {
     "patsy": "formula",
     "sklearn": "learners",

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
 from lcpi.results.plots.terms import MOST_PANELS, arrangement
-from lcpi.results.storage import as_path, replacing
 from lcpi.results.summary import overall_empty_share
 from lcpi.results.tables import number, percent
+from lcpi.storage.files import FileName, as_path, replacing
 from lcpi.validation.evaluation import wilson
 from lcpi.validation.tradeoff import overall_length
 
@@ -79,7 +79,7 @@ def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[A
     return f'<h2>{title}</h2>\n<p>{text}</p>\n<img alt="{title}" width="{size[0] * 96:.0f}" src="{source}">'
 
 
-def write_report(results: "Display", path: Any) -> None:
+def write_report(results: "Display", path: FileName) -> None:
     if (ending := as_path(path).suffix.lower()) not in ("", ".html", ".htm"):
         raise LcpiError(
             f"a report is HTML, so its name must end in .html, not {ending}. For a PDF, print it."

@@ -13,9 +13,9 @@ from lcpi.data.frames import as_frame, is_dask
 from lcpi.oracle.model import Model
 from lcpi.pipeline import distributed, prediction
 from lcpi.pipeline.calibration import calibration_share, find_rule
-from lcpi.results import storage
 from lcpi.results.display import Display
 from lcpi.rules.rule import Request
+from lcpi.storage import archive
 from lcpi.validation import evaluation
 from lcpi.validation.oracle_distance import diagnose
 from lcpi.validation.tradeoff import tradeoff
@@ -259,4 +259,4 @@ class Results(Display):
         path : str or path
             The file; ``.lcpi`` is the usual ending.
         """
-        storage.save(path, lambda: storage.Saved(self._fitted, self._rule, self._assessed[0]))
+        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._assessed[0]))

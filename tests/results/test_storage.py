@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import lcpi
-from lcpi.results import migrations, storage
+from lcpi.storage import migrations
 from tests.helpers import make_frame
 
 
@@ -142,7 +142,7 @@ def test_a_file_passes_through_each_migration_since_its_version(monkeypatch, ver
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(path, monkeypatch):
-    monkeypatch.setattr(storage, "MAX_BYTES", 2**20)
+    monkeypatch.setattr("lcpi.storage.archive.MAX_BYTES", 2**20)
     with pytest.raises(lcpi.LcpiError, match="too large"):
         lcpi.load(rewritten(path, extra={"data/0": bytes(2**21)}))
 

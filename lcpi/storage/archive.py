@@ -3,13 +3,10 @@
 import json
 import os
 import re
-import uuid
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +16,9 @@ from lcpi._version import __version__
 from lcpi.pipeline.fitted import Fitted
 from lcpi.pipeline.prediction import predict
 from lcpi.pipeline.profiles import typical_rows
-from lcpi.results.migrations import FORMAT_VERSION, migrate
 from lcpi.rules.rule import Rule
+from lcpi.storage.files import FileName, as_path, replacing
+from lcpi.storage.migrations import FORMAT_VERSION, migrate
 from lcpi.validation.statistics import Assessment
 
 MANIFEST = "model.json"
@@ -85,33 +83,7 @@ class _Writer:
         return {"record": self.tags[type(value)], "fields": content}
 
 
-def as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise LcpiError(f"path must be a file name, not {type(path).__name__}.")
-    return Path(path).expanduser()
-
-
-@contextmanager
-def replacing(path: Any) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is completely written."""
-    target = as_path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir():
-        problem = "it is a folder" if target.is_dir() else "its folder does not exist"
-        raise LcpiError(f"cannot write {os.fspath(path)!r}: {problem}.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def save(path: Any, content: Callable[[], Saved]) -> None:
+def save(path: FileName, content: Callable[[], Saved]) -> None:
     """The path is checked before `content` is computed, which may take a while."""
     with replacing(path) as file:
         writer, saved = _Writer(), content()
@@ -204,7 +176,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, Any], objects: list[Any]) 
     )
 
 
-def load(path: Any, trusted: bool) -> Saved:
+def load(path: FileName, trusted: bool) -> Saved:
     target = as_path(path)
     try:
         with open(target, "rb") as file:
