@@ -10,7 +10,7 @@ FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = slice | IntArray | BoolArray
-Level: TypeAlias = float | FloatArray  # a log density: one for all rows, or one for each
+LogDensity: TypeAlias = float | FloatArray  # a log density: one for all rows, or one for each
 
 
 def blocks(count: int, size: int) -> Iterator[slice]:

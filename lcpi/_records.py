@@ -25,7 +25,7 @@ def record(tag: str) -> Callable[[type[T]], type[T]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Foreign:
+class UserObject:
     """A function or an estimator of the user's. It can only be stored as a pickle, which is code."""
 
     name: str
@@ -38,15 +38,15 @@ class Foreign:
         return cloudpickle.dumps(self.value)
 
     @staticmethod
-    def loads(name: str, payload: bytes) -> "Foreign":
-        return Foreign(name, pickle.loads(payload))
+    def loads(name: str, payload: bytes) -> "UserObject":
+        return UserObject(name, pickle.loads(payload))
 
-    def frozen(self) -> "Foreign":
+    def frozen(self) -> "UserObject":
         """A copy that keeps today's values of the notebook variables that it reads."""
         try:
-            return Foreign.loads(self.name, self.dumps())
+            return UserObject.loads(self.name, self.dumps())
         except Exception:  # it still works in this process; `save` names it if it is tried
             return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Foreign.loads, (self.name, self.dumps())
+        return UserObject.loads, (self.name, self.dumps())

@@ -11,12 +11,18 @@ from lcpi._random import draw_seed
 from lcpi.data.frames import snapshot
 from lcpi.formula.learning import learn
 from lcpi.formula.scope import caller_names
-from lcpi.learners.recipe import Recipe
-from lcpi.pipeline.calibration import Sources, calibration_share, check_columns, find_rule, held_out_rows
-from lcpi.pipeline.training import Training
+from lcpi.learners.spec import ModelSpec
+from lcpi.pipeline.calibration import (
+    CalibrationData,
+    calibration_share,
+    check_columns,
+    find_rule,
+    held_out_rows,
+)
+from lcpi.pipeline.training import TrainingData
 from lcpi.results.results import Results
 from lcpi.rules.grid import Grid
-from lcpi.rules.rule import Request
+from lcpi.rules.rule import Target
 from lcpi.storage import archive
 
 
@@ -109,7 +115,7 @@ def fit(
     0  236.7  372.1
     1  290.1  460.3
     """
-    request = Request.checked(
+    request = Target.checked(
         length=length,
         coverage=coverage,
         bounds=bounds,
@@ -119,7 +125,7 @@ def fit(
         two_stage=two_stage,
         grid=grid,
     )
-    recipe = Recipe.of(learner, family, transform, draw_seed(rng))
+    spec = ModelSpec.of(learner, family, transform, draw_seed(rng))
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise LcpiError(f'missing must be "drop" or "raise", not {missing!r}.')
     share = calibration_share(calibration, request)
@@ -130,9 +136,9 @@ def fit(
         frame,
         caller_names(),
         missing=missing,
-        linear=recipe.learner.needs_linear,
-        features=recipe.learner.needs_features,
-        hold_out=None if share is None else lambda count: held_out_rows(count, share, recipe.seed),
+        linear=spec.learner.needs_linear,
+        features=spec.learner.needs_features,
+        hold_out=None if share is None else lambda count: held_out_rows(count, share, spec.seed),
     )
     response = labeled.design.encoder.response.label
     if transform is not None and re.match(r"(np\.)?log\w*\(", response):
@@ -140,14 +146,16 @@ def fit(
             f"transform={transform!r} comes on top of {response}. To transform once, put the plain column first."
         )
     check_columns(labeled.design.encoder, request, frame, unlabeled, None if share else calibration)
-    training = Training.fit(frame, labeled, recipe, missing, share)
+    training = TrainingData.fit(frame, labeled, spec, missing, share)
     if not training.fitted.model.converged:
         warn(
             "the fit did not converge, so its coefficients are unreliable; the target is still held. "
             'Try a simpler variance= (or none), or family="t" if there are outliers.',
             ConvergenceWarning,
         )
-    sources = Sources(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
+    sources = (
+        CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
+    )
     return Results(sources, find_rule(sources, request))
 
 
@@ -177,4 +185,4 @@ def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
     if not isinstance(trusted, bool | np.bool_):
         raise LcpiError(f"trusted must be True or False, not {trusted!r}.")
     saved = archive.load(path, bool(trusted))
-    return Results(Sources(saved.fitted, None), saved.rule, saved.assessment)
+    return Results(CalibrationData(saved.fitted, None), saved.rule, saved.assessment)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, Level, Rows
+from lcpi._arrays import FloatArray, LogDensity, Rows
 from lcpi.densities.sets import Sets
 
 
@@ -35,14 +35,14 @@ class Density(ABC):
         """The largest log density."""
 
     @abstractmethod
-    def level_set(self, level: Level) -> Sets:
+    def level_set(self, level: LogDensity) -> Sets:
         """Where the log density is at least `level`."""
 
     @abstractmethod
     def nodes(self, count: int) -> FloatArray:
         """Rising values of y, rows × about `count`, between which the log density is nearly linear."""
 
-    def level_length(self, level: Level) -> FloatArray:
+    def level_length(self, level: LogDensity) -> FloatArray:
         return self.level_set(level).length
 
     def support(self) -> tuple[float, float]:
@@ -52,7 +52,7 @@ class Density(ABC):
         """The centre, if every level set is an interval around it."""
         return None
 
-    def ready(self) -> "Density":
+    def tabulate(self) -> "Density":
         """The form in which to ask many questions. It may be large: call it on a block of rows."""
         return self
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, Level, per_row
+from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Shape, SymmetricShape
@@ -41,12 +41,12 @@ class LocationScale(Density):
     def log_peak(self) -> FloatArray:
         return self.shape.log_peak() - self.log_scale
 
-    def level_length(self, level: Level) -> FloatArray:
+    def level_length(self, level: LogDensity) -> FloatArray:
         length = self.shape.level_length(level + self.log_scale)
         length *= self.scale
         return length
 
-    def level_set(self, level: Level) -> Sets:
+    def level_set(self, level: LogDensity) -> Sets:
         if isinstance(self.shape, SymmetricShape):
             return Sets.around(self.location, self.level_length(level) / 2)
         noise = Sets.between(*self.shape.level_ends(level + self.log_scale))

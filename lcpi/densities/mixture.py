@@ -6,11 +6,11 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.densities.base import Density
-from lcpi.densities.table import Irregular
+from lcpi.densities.table import TabulatedOnDemand
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture(Irregular):
+class Mixture(TabulatedOnDemand):
     """Each row's law is that of `parts[j]` with probability `weights[j]`."""
 
     parts: tuple[Density, ...]

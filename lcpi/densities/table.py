@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray, Level
+from lcpi._arrays import FloatArray, IntArray, LogDensity
 from lcpi.densities import segments
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -14,7 +14,7 @@ NODES = 400
 
 
 @dataclass(frozen=True, eq=False)
-class Table(Density):
+class DensityTable(Density):
     """Each row's log density is linear between its own nodes, with exponential tails down to `low`."""
 
     y: FloatArray  # rows × nodes
@@ -69,7 +69,7 @@ class Table(Density):
     def log_peak(self) -> FloatArray:
         return self.log_density.max(axis=1)
 
-    def level_set(self, level: Level) -> Sets:
+    def level_set(self, level: LogDensity) -> Sets:
         rows, count = self.y.shape
         levels = np.broadcast_to(level, rows)
         above = np.zeros((rows, count + 2), dtype=bool)
@@ -91,23 +91,23 @@ class Table(Density):
         return self.low, np.inf
 
 
-class Irregular(Density):
-    """A density with a formula for `logpdf` alone. It stays small until `ready` makes its table."""
+class TabulatedOnDemand(Density):
+    """A density with a formula for `logpdf` alone. It stays small until `tabulate` makes its table."""
 
     block_rows = 1024
 
-    def ready(self) -> Table:
+    def tabulate(self) -> DensityTable:
         y = self.nodes(NODES)
-        return Table(y, np.maximum(self.logpdf(y), -1e100), self.support()[0])
+        return DensityTable(y, np.maximum(self.logpdf(y), -1e100), self.support()[0])
 
     def cdf(self, y: FloatArray) -> FloatArray:
-        return self.ready().cdf(y)
+        return self.tabulate().cdf(y)
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
-        return self.ready().moments()
+        return self.tabulate().moments()
 
     def log_peak(self) -> FloatArray:
-        return self.ready().log_peak()
+        return self.tabulate().log_peak()
 
-    def level_set(self, level: Level) -> Sets:
-        return self.ready().level_set(level)
+    def level_set(self, level: LogDensity) -> Sets:
+        return self.tabulate().level_set(level)

@@ -9,7 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray, linear_bins
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
-from lcpi.densities.table import Irregular
+from lcpi.densities.table import TabulatedOnDemand
 
 SCORES = np.linspace(-3.5, 3.5, 57)  # the normal scores at which a row's ratio is given
 
@@ -29,7 +29,7 @@ def ratio_at(ratios: FloatArray, position: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Tilted(Irregular):
+class Tilted(TabulatedOnDemand):
     """The density `inner` times a ratio that depends on the row and on the normal score of y.
 
     `ratios(features, own)` gives rows × `SCORES`, with mean 1 under the normal law. `own` is each row's

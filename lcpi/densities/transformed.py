@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, Level
+from lcpi._arrays import FloatArray, LogDensity
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Normal
-from lcpi.densities.table import Irregular
+from lcpi.densities.table import TabulatedOnDemand
 
 # A row extrapolated far beyond the data still gets finite numbers.
 LARGEST_LOCATION = 200.0
@@ -106,7 +106,7 @@ class Asinh(Transform):
 
 
 @dataclass(frozen=True, eq=False)
-class Transformed(Irregular):
+class Transformed(TabulatedOnDemand):
     """The law of y when its transform has the law `inner`."""
 
     inner: Density
@@ -132,7 +132,7 @@ class LogNormal(Transformed):
 
     block_rows = Density.block_rows
 
-    def ready(self) -> "LogNormal":  # type: ignore[override]
+    def tabulate(self) -> "LogNormal":  # type: ignore[override]
         return self
 
     def cdf(self, y: FloatArray) -> FloatArray:
@@ -146,7 +146,7 @@ class LogNormal(Transformed):
     def log_peak(self) -> FloatArray:
         return self.inner.log_peak() - self.inner.location + self.inner.scale**2 / 2
 
-    def level_set(self, level: Level) -> Sets:
+    def level_set(self, level: LogDensity) -> Sets:
         # The Jacobian moves the parabola in log y down by σ², to the mode.
         log_mode = self.inner.location - self.inner.scale**2
         reach = self.inner.scale * np.sqrt(2 * np.maximum(self.log_peak() - level, 0))

@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, counted
-from lcpi._records import Foreign
+from lcpi._records import UserObject
 from lcpi.data.columns import Values, days, is_time, take
 from lcpi.data.frames import unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.text import refuse_disguised
 from lcpi.formula import functions
-from lcpi.formula.expressions import Call, Constant, Elapsed, Items, Learnt, Method, Node, Read, as_floats
+from lcpi.formula.expressions import Call, Constant, Elapsed, Items, Method, Node, Read, Stateful, as_floats
 from lcpi.formula.snippets import Snippet
 from lcpi.formula.transforms import STATEFUL
 
@@ -88,7 +88,7 @@ def _fixed(value: Any, label: str) -> Compiled:
     if _is_plain(value):
         value = copy.deepcopy(value)
         return Compiled(Constant(value), value)
-    frozen = Foreign(label, value).frozen()
+    frozen = UserObject(label, value).frozen()
     return Compiled(Constant(frozen), frozen.value)
 
 
@@ -257,7 +257,11 @@ class Compiler:
         return self.apply(name, arguments, options, checked=functions.is_rowwise(name))
 
     def apply(
-        self, function: str | Foreign, arguments: list[Compiled], options: dict[str, Compiled], checked: bool
+        self,
+        function: str | UserObject,
+        arguments: list[Compiled],
+        options: dict[str, Compiled],
+        checked: bool,
     ) -> Compiled:
         node = Call(function, tuple(a.node for a in arguments), {k: v.node for k, v in options.items()})
         value = node.apply([a.value for a in arguments], {k: v.value for k, v in options.items()})
@@ -322,12 +326,14 @@ class Compiler:
             if stateful.__module__.startswith("patsy"):
                 return self.stateful(STATEFUL[stateful.__name__.lower()], arguments, options)
             state = stateful()
-            self.apply(Foreign(name, state.memorize_chunk), arguments, options, checked=True)
+            self.apply(UserObject(name, state.memorize_chunk), arguments, options, checked=True)
             state.memorize_finish()
             function = state.transform
         if isinstance(function, ModuleType) or not callable(function):
             raise LcpiError(f"{self.snippet.text(tree.func)!r} is not a function")
-        return self.apply(Foreign(self.snippet.text(tree.func), function).frozen(), arguments, options, False)
+        return self.apply(
+            UserObject(self.snippet.text(tree.func), function).frozen(), arguments, options, False
+        )
 
     def stateful(self, learn: Any, arguments: list[Compiled], options: dict[str, Compiled]) -> Compiled:
         varying = [self.numeric(argument) for argument in arguments if not argument.is_constant]
@@ -343,7 +349,7 @@ class Compiler:
         refuse_infinite(values)
         constants = [argument.value for argument in arguments if argument.is_constant]
         basis = learn(*values, *constants, **{name: option.value for name, option in options.items()})
-        return Compiled(Learnt(basis, tuple(argument.node for argument in varying)), basis(*values))
+        return Compiled(Stateful(basis, tuple(argument.node for argument in varying)), basis(*values))
 
     def method(self, tree: ast.Attribute, call: ast.Call | None) -> Compiled:
         owner, path = tree.value, tree.attr
@@ -355,7 +361,7 @@ class Compiler:
         _refuse_handling_missing(path)
         arguments, options = self.arguments(call) if call else ([], {})
         if path not in functions.METHODS or target.is_constant:
-            function = Foreign(f".{path}", partial(_member, path, call is not None))
+            function = UserObject(f".{path}", partial(_member, path, call is not None))
             return self.apply(function, [target, *arguments], options, checked=False)
         given = tuple(argument.node for argument in arguments) if call else None
         node = Method(path, target.node, given, {name: option.node for name, option in options.items()})
@@ -371,7 +377,7 @@ class Compiler:
             and isinstance(index[1], int)
         ):
             return self.apply("[:,]", [parts[0], _fixed(index[1], "an index")], {}, checked=True)
-        return self.apply(Foreign("[]", operator.getitem), parts, {}, checked=False)
+        return self.apply(UserObject("[]", operator.getitem), parts, {}, checked=False)
 
 
 def infinite_rows(values: list[np.ndarray]) -> np.ndarray:

@@ -16,7 +16,7 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
-from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, blaming
+from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, naming_term
 from lcpi.formula.layout import Layout
 
 
@@ -28,7 +28,7 @@ def most_missing(counts: Mapping[str, int]) -> str:
 
 
 @dataclass
-class Faults:
+class RowProblems:
     """Why rows could not be used. They add up over the blocks of a frame, and are reported once."""
 
     missing: Counter[str] = field(default_factory=Counter)
@@ -36,9 +36,9 @@ class Faults:
     unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
     ungrouped: "Faults | None" = None  # those of the `by` column, which may be a predictor too
 
-    def update(self, other: "Faults") -> None:
+    def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:
-            self.ungrouped = self.ungrouped or Faults()
+            self.ungrouped = self.ungrouped or RowProblems()
             self.ungrouped.update(other.ungrouped)
         self.missing.update(other.missing)
         self.infinite.update(other.infinite)
@@ -111,7 +111,7 @@ class Encoded:
     design: Design
     usable: BoolArray  # over all the frame's rows
     columns: Mapping[str, Values]  # of the usable rows
-    faults: Faults
+    problems: RowProblems
 
     def extrapolated(self) -> BoolArray:
         outside = np.zeros(len(self.design), dtype=bool)
@@ -121,14 +121,14 @@ class Encoded:
 
 
 def read_columns(
-    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, str | None]], argument: str, faults: Faults
+    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, str | None]], argument: str, problems: RowProblems
 ) -> tuple[dict[str, Values], BoolArray]:
     """The named columns, by their kind and time zone, and which rows have them all."""
     values, complete = {}, np.ones(len(frame), dtype=bool)
     for name, (kind, zone) in kinds.items():
         values[name], missing = cols.read(get_column(frame, name, argument), kind, zone)
         if missing.any():
-            faults.note_missing(name, missing)
+            problems.note_missing(name, missing)
             complete &= ~missing
     return values, complete
 
@@ -156,17 +156,17 @@ class Encoder:
     parts: dict[str, int]  # each part's layout; parts may share one
 
     def encode(self, frame: pd.DataFrame, argument: str = "data") -> Encoded:
-        faults = Faults()
-        columns, usable = read_columns(frame, _kinds(self.predictors), argument, faults)
+        problems = RowProblems()
+        columns, usable = read_columns(frame, _kinds(self.predictors), argument, problems)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
         values, sound = {}, np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
             if not isinstance(factor, Smooth):
-                values[label], unsound = _evaluate(factor, columns, rows, faults)
+                values[label], unsound = _evaluate(factor, columns, rows, problems)
                 sound &= ~unsound
         usable[usable] = sound
         design = Design(self, keep_rows(values, sound), int(np.count_nonzero(sound)))
-        return Encoded(design, usable, keep_rows(columns, sound), faults)
+        return Encoded(design, usable, keep_rows(columns, sound), problems)
 
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""
@@ -174,35 +174,35 @@ class Encoder:
             if not isinstance(factor, Smooth):
                 check_names(factor.node)
 
-    def outcomes(self, frame: pd.DataFrame, argument: str, faults: Faults) -> FloatArray:
+    def outcomes(self, frame: pd.DataFrame, argument: str, problems: RowProblems) -> FloatArray:
         """The response of every row, NaN where it is missing."""
-        columns, complete = read_columns(frame, _kinds(self.response_columns), argument, faults)
+        columns, complete = read_columns(frame, _kinds(self.response_columns), argument, problems)
         y = np.full(len(frame), np.nan)
-        y[complete] = _evaluate(self.response, keep_rows(columns, complete), int(complete.sum()), faults)[0]
+        y[complete] = _evaluate(self.response, keep_rows(columns, complete), int(complete.sum()), problems)[0]
         return y
 
 
 def _evaluate(
-    factor: Numeric | Categorical, columns: Mapping[str, Values], rows: int, faults: Faults
+    factor: Numeric | Categorical, columns: Mapping[str, Values], rows: int, problems: RowProblems
 ) -> tuple[np.ndarray, BoolArray]:
     """A factor's floats or level codes, and the rows in which it has none."""
     if rows == 0:  # the user's function may not take an empty column
         if isinstance(factor, Categorical):
             return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool)
         return np.zeros((0, factor.width) if factor.width > 1 else 0), np.zeros(0, dtype=bool)
-    with blaming(factor.label):
+    with naming_term(factor.label):
         value = factor.evaluate(columns)
         if len(value) != rows:
             raise LcpiError("it does not give one value for each row of the data")
     if isinstance(value, Labels) and isinstance(factor, Categorical):
         codes, undefined = value.positions(factor.levels), value.codes < 0
         unsound = codes < 0
-        faults.note_unseen(
+        problems.note_unseen(
             factor.node.name if isinstance(factor.node, Read) else factor.label, value[unsound]
         )
     else:
         codes = np.asarray(value)
         unsound = undefined = infinite_rows([codes])
     if count := int(np.count_nonzero(undefined)):
-        faults.infinite[factor.label] += count
+        problems.infinite[factor.label] += count
     return codes, unsound

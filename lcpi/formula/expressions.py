@@ -10,7 +10,7 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._records import Foreign, record
+from lcpi._records import UserObject, record
 from lcpi.data.columns import Values, days, is_time
 from lcpi.data.labels import Labels
 from lcpi.formula import functions
@@ -23,7 +23,7 @@ class Node(ABC):
     def evaluate(self, columns: Mapping[str, Values]) -> Values: ...
 
 
-class Basis(Protocol):
+class StatefulTransform(Protocol):
     """A transform that has learnt its state, such as a spline with its knots."""
 
     def __call__(self, *values: Any) -> FloatArray: ...
@@ -79,7 +79,7 @@ class Constant(Node):
     value: Any
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
-        return self.value.value if isinstance(self.value, Foreign) else self.value
+        return self.value.value if isinstance(self.value, UserObject) else self.value
 
 
 @record("elapsed")
@@ -107,7 +107,7 @@ class Items(Node):
 class Call(Node):
     """A known function by its name, or one of the user's."""
 
-    function: str | Foreign
+    function: str | UserObject
     arguments: tuple[Node, ...]
     options: dict[str, Node]
 
@@ -118,7 +118,7 @@ class Call(Node):
         )
 
     def apply(self, arguments: list[Values], options: dict[str, Values]) -> Values:
-        if isinstance(self.function, Foreign):
+        if isinstance(self.function, UserObject):
             nodes = [*self.arguments, *self.options.values()]
             given = [
                 value if isinstance(node, Constant) else _as_pandas(value)
@@ -155,10 +155,10 @@ class Method(Node):
 
 
 @record("learnt")
-class Learnt(Node):
+class Stateful(Node):
     """A transform with a stored state."""
 
-    basis: Basis
+    basis: StatefulTransform
     arguments: tuple[Node, ...]
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
@@ -172,7 +172,7 @@ def check_names(root: Node) -> None:
         if not waiting:
             return
         node = waiting.pop()
-        if isinstance(node, Call) and not isinstance(node.function, Foreign):
+        if isinstance(node, Call) and not isinstance(node.function, UserObject):
             functions.known_function(node.function)
         if isinstance(node, Method) and node.path not in functions.METHODS:
             raise LcpiError(f"{node.path!r} is not a method that lcpi knows.")

@@ -83,7 +83,7 @@ Factor: TypeAlias = Numeric | Categorical | Smooth
 
 
 @dataclass(frozen=True)
-class Learned:
+class FittedFactor:
     """A factor, with what it gave on the labeled rows: floats, level codes, or nothing for a smooth."""
 
     factor: Factor
@@ -92,7 +92,7 @@ class Learned:
 
 
 @contextmanager
-def blaming(label: str) -> Iterator[None]:
+def naming_term(label: str) -> Iterator[None]:
     """Whatever goes wrong inside becomes an LcpiError that names the term."""
     try:
         with np.errstate(all="ignore"):
@@ -117,7 +117,7 @@ def called_name(tree: ast.expr) -> str:
     return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else ""
 
 
-def learn_factor(compiler: Compiler, tree: ast.expr) -> list[Learned]:
+def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     """The factor that `tree` describes, last, after any that it is built on."""
     label = compiler.snippet.label if tree is compiler.snippet.tree else compiler.snippet.text(tree)
     if isinstance(tree, ast.Name):
@@ -137,7 +137,7 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[Learned]:
     refuse_infinite([compiled.value])
     width = compiled.value.shape[1] if compiled.value.ndim == 2 else 1
     values = compiled.value.reshape(-1) if width == 1 else compiled.value
-    return [Learned(Numeric(label, compiled.node, width), values)]
+    return [FittedFactor(Numeric(label, compiled.node, width), values)]
 
 
 def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
@@ -165,7 +165,7 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
 
 def _categorical(
     label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: Any = None
-) -> Learned:
+) -> FittedFactor:
     if len(levels) > MAX_COLUMNS:
         raise LcpiError(f"it has {len(levels):,} levels, past the limit of {MAX_COLUMNS:,} design columns")
     codes = labels.positions(levels)
@@ -174,10 +174,10 @@ def _categorical(
     if np.any(codes < 0):
         raise LcpiError(f"its levels= leaves out {listing(labels[codes < 0].used())}")
     text.warn_of_near_duplicates(node.name if isinstance(node, Read) else label, levels)
-    return Learned(Categorical(label, node, levels), codes, contrast)
+    return FittedFactor(Categorical(label, node, levels), codes, contrast)
 
 
-def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> Learned:
+def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> FittedFactor:
     """`C(g, contrast, levels)`, `factor(g, levels)` or `relevel(g, ref)`."""
     known = {"C": ["contrast", "levels"], "factor": ["levels"], "relevel": ["ref"]}[called_name(tree)]
     given = dict(zip(known, tree.args[1:], strict=False)) | {k.arg or "": k.value for k in tree.keywords}
@@ -198,7 +198,7 @@ def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> Learned:
     return _categorical(label, compiled.node, labels, levels, options.get("contrast"))
 
 
-def _learn_smooth(compiler: Compiler, tree: ast.Call, label: str) -> list[Learned]:
+def _learn_smooth(compiler: Compiler, tree: ast.Call, label: str) -> list[FittedFactor]:
     given = {item.arg: item.value for item in tree.keywords}
     if not 1 <= len(tree.args) <= 2 or not set(given) <= {"k", "period", "by", "bs"}:
         raise LcpiError("its forms are s(x), s(x, k=20), s(x, period=24), s(x, by=group) and s(x, z)")
@@ -214,4 +214,8 @@ def _learn_smooth(compiler: Compiler, tree: ast.Call, label: str) -> list[Learne
         raise LcpiError("by= takes one column")
     levels = getattr(by[0].factor, "levels", ()) if by else ()
     names = tuple(part.factor.label for part in inputs)
-    return [*inputs, *by, Learned(Smooth(label, names, smoother, by[0].factor.label if by else None, levels))]
+    return [
+        *inputs,
+        *by,
+        FittedFactor(Smooth(label, names, smoother, by[0].factor.label if by else None, levels)),
+    ]

@@ -15,7 +15,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import by_value
-from lcpi.formula.factors import Categorical, Factor, Learned, Smooth, blaming
+from lcpi.formula.factors import Categorical, Factor, FittedFactor, Smooth, naming_term
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.splines import row_products
@@ -105,7 +105,7 @@ def _refuse_wide(widths: Mapping[str, int]) -> None:
 
 
 class _Builder:
-    def __init__(self, learned: Mapping[str, Learned]) -> None:
+    def __init__(self, learned: Mapping[str, FittedFactor]) -> None:
         self.factors = {label: entry.factor for label, entry in learned.items()}
         self.products: list[Product] = []
         self.columns: list[tuple[str, str, int, bool, bool]] = []
@@ -149,7 +149,7 @@ class _Builder:
         )
 
 
-def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, Learned]) -> Layout:
+def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, FittedFactor]) -> Layout:
     """The columns of a linear model, coded as patsy codes them."""
     import patsy
 
@@ -165,7 +165,9 @@ def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, 
     described = [patsy.INTERCEPT] * intercept + [
         patsy.Term([lookups[label] for label in term]) for term in terms
     ]
-    with blaming(next((label for label in lookups if learned[label].contrast is not None), "the formula")):
+    with naming_term(
+        next((label for label in lookups if learned[label].contrast is not None), "the formula")
+    ):
         (info,) = patsy.design_matrix_builders(
             [described], lambda: iter([example]), patsy.EvalEnvironment([])
         )
@@ -182,7 +184,7 @@ def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, 
     return builder.finish(tuple(empty))
 
 
-def _example(learned: Learned) -> object:
+def _example(learned: FittedFactor) -> object:
     import patsy
 
     factor = learned.factor
@@ -191,7 +193,7 @@ def _example(learned: Learned) -> object:
     return np.zeros((1, factor.width))
 
 
-def feature_layout(terms: list[list[str]], learned: Mapping[str, Learned]) -> Layout:
+def feature_layout(terms: list[list[str]], learned: Mapping[str, FittedFactor]) -> Layout:
     """The columns for a learner that finds the shape itself.
 
     There is no intercept, a smooth gives its own inputs, and every level has an indicator, in an order

@@ -17,8 +17,8 @@ from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.text import refuse_disguised
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import Design, Encoder, Faults, keep_rows, most_missing, read_columns
-from lcpi.formula.factors import Learned, Numeric, Smooth, blaming, called_name, learn_factor
+from lcpi.formula.encoder import Design, Encoder, RowProblems, keep_rows, most_missing, read_columns
+from lcpi.formula.factors import FittedFactor, Numeric, Smooth, called_name, learn_factor, naming_term
 from lcpi.formula.layout import feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
 from lcpi.formula.snippets import Snippet, quoted
@@ -28,7 +28,7 @@ _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index
 
 
 @dataclass(frozen=True)
-class Labeled:
+class ModelFrame:
     """The rows that the model is fitted to, and an account of the others."""
 
     design: Design
@@ -49,7 +49,7 @@ def learn(
     linear: bool = True,
     features: bool = False,
     hold_out: Callable[[int], BoolArray] | None = None,
-) -> Labeled:
+) -> ModelFrame:
     """Parse both formulas, find the complete rows, and let every transform learn from those alone.
 
     `linear` and `features` say which layouts the learner needs. `hold_out` picks, from a count of complete
@@ -79,13 +79,13 @@ def learn(
         name: _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
     }
-    faults = Faults()
-    columns, complete = read_columns(frame, {name: kinds[name] for name in predictor_names}, "data", faults)
+    problems = RowProblems()
+    columns, complete = read_columns(frame, {name: kinds[name] for name in predictor_names}, "data", problems)
     outcomes, used = read_columns(
-        frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", faults
+        frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
     )
-    faults.report("data", missing, "")
-    _check_losses(used & complete, used, faults, outcome_names)
+    problems.report("data", missing, "")
+    _check_losses(used & complete, used, problems, outcome_names)
     used, held_out = used & complete, np.zeros(len(frame), dtype=bool)
     if hold_out is not None:
         # In the order of the response, so that the choice does not depend on the order of the rows.
@@ -101,10 +101,10 @@ def learn(
         return Compiler(snippet, columns, rows, list(names) if not snippet.is_column else [], namespace)
 
     outcome = _learn_response(compiler(response))
-    learned: dict[str, Learned] = {}
+    learned: dict[str, FittedFactor] = {}
     reads: dict[str, tuple[str, ...]] = {}
     for snippet in snippets:
-        with blaming(snippet.label):
+        with naming_term(snippet.label):
             for entry in learn_factor(compiler(snippet), snippet.tree):
                 learned.setdefault(entry.factor.label, entry)
                 reads.setdefault(entry.factor.label, tuple(snippet.columns.values()))
@@ -124,8 +124,8 @@ def learn(
         parts,
     )
     values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
-    return Labeled(
-        Design(encoder, values, rows), outcome.values, used, held_out, complete, dict(faults.missing)
+    return ModelFrame(
+        Design(encoder, values, rows), outcome.values, used, held_out, complete, dict(problems.missing)
     )
 
 
@@ -147,28 +147,30 @@ def _kind(series: pd.Series, categorical: bool) -> tuple[str, str | None]:
     return kind, cols.zone_of(series, kind)
 
 
-def _check_losses(used: BoolArray, labeled: BoolArray, faults: Faults, outcome_names: list[str]) -> None:
+def _check_losses(
+    used: BoolArray, labeled: BoolArray, problems: RowProblems, outcome_names: list[str]
+) -> None:
     count = int(used.sum())
     if count < FEWEST_ROWS:
         cause = (
-            f": {most_missing(faults.missing)}. Fill in those columns or leave them out"
-            if faults.missing
+            f": {most_missing(problems.missing)}. Fill in those columns or leave them out"
+            if problems.missing
             else ""
         )
         raise LcpiError(
             f"data has {counted(count, 'complete row')} out of {len(used):,}, too few to fit{cause}."
         )
     if count < 0.75 * labeled.sum():
-        culprits = {name: rows for name, rows in faults.missing.most_common() if name not in outcome_names}
+        culprits = {name: rows for name, rows in problems.missing.most_common() if name not in outcome_names}
         warn(
             f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
             f"To keep more, fill in the values or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
         )
 
 
-def _learn_response(compiler: Compiler) -> Learned:
+def _learn_response(compiler: Compiler) -> FittedFactor:
     snippet = compiler.snippet
-    with blaming(snippet.label):
+    with naming_term(snippet.label):
         value: Values = (
             compiler.compile(snippet.tree).value if called_name(snippet.tree) not in CATEGORICAL else None
         )
@@ -184,7 +186,7 @@ def _learn_response(compiler: Compiler) -> Learned:
         raise LcpiError(
             f"the response {snippet.label!r} is {kind}{shown}. Intervals need a numeric response."
         )
-    with blaming(snippet.label):
+    with naming_term(snippet.label):
         outcome = learn_factor(compiler, snippet.tree)[-1]
     if not isinstance(outcome.factor, Numeric) or outcome.factor.width > 1:
         raise LcpiError(
@@ -197,7 +199,7 @@ def _learn_response(compiler: Compiler) -> Learned:
     return outcome
 
 
-def _warn_of_row_numbers(learned: Mapping[str, Learned], formula: str) -> None:
+def _warn_of_row_numbers(learned: Mapping[str, FittedFactor], formula: str) -> None:
     for label, entry in learned.items():
         if not _ROW_NUMBER.fullmatch(label) or re.search(rf"(?<!\w){re.escape(label)}(?!\w)", formula):
             continue
@@ -209,7 +211,7 @@ def _warn_of_row_numbers(learned: Mapping[str, Learned], formula: str) -> None:
             )
 
 
-def _terms(side: Side, learned: Mapping[str, Learned]) -> list[list[str]]:
+def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
     terms = [[snippet.label for snippet in term] for term in side.terms]
     for term in list(terms):
         for factor in (learned[label].factor for label in term):
@@ -224,7 +226,7 @@ def _terms(side: Side, learned: Mapping[str, Learned]) -> list[list[str]]:
 
 
 def _layouts(
-    sides: Mapping[str, Side], learned: Mapping[str, Learned], linear: bool, features: bool
+    sides: Mapping[str, Side], learned: Mapping[str, FittedFactor], linear: bool, features: bool
 ) -> tuple[tuple[Any, ...], dict[str, int]]:
     mean = sides["mean"]
     both = {"mean": mean, "variance": sides.get("variance", Side(mean.terms, True))}

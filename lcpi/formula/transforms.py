@@ -8,7 +8,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.formula import splines
-from lcpi.formula.expressions import Basis
+from lcpi.formula.expressions import StatefulTransform
 
 
 @record("affine")
@@ -63,7 +63,7 @@ def poly(x: FloatArray, degree: int = 1, raw: bool = False) -> Polynomial:
     return Polynomial(first, np.array(shifts), np.array(norms), bool(raw))
 
 
-STATEFUL: dict[str, Callable[..., Basis]] = {
+STATEFUL: dict[str, Callable[..., StatefulTransform]] = {
     "center": lambda x: standardize(x, rescale=False),
     "standardize": standardize,
     "scale": lambda x, center=True, scale=True, **rest: standardize(x, center, **{"rescale": scale, **rest}),

@@ -45,7 +45,7 @@ class Candidate:
 
 
 @record("trial")
-class Trial:
+class CandidateScore:
     """How a candidate fared."""
 
     learner: str
@@ -56,12 +56,12 @@ class Trial:
 
 
 @record("model")
-class Model:
+class DensityModel:
     """One candidate, or a mixture of several."""
 
     candidates: tuple[Candidate, ...]
     weights: FloatArray
-    trials: tuple[Trial, ...]  # every candidate that was tried, if they were combined
+    trials: tuple[CandidateScore, ...]  # every candidate that was tried, if they were combined
     learner: str  # in words, like the next
     noise: str
     converged: bool

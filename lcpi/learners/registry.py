@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 from lcpi._errors import LcpiError, listing
-from lcpi._records import Foreign
+from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.residual.custom import CustomMethod, is_regressor, unfitted_copy
+from lcpi.learners.residual.custom import CrossFittedRegressor, is_regressor, unfitted_copy
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
-from lcpi.learners.residual.learner import Method, ResidualLearner
+from lcpi.learners.residual.learner import FitMethod, ResidualLearner
 
-METHODS: dict[str, Method] = {"knn": fit_knn, "forest": fit_forest}
+METHODS: dict[str, FitMethod] = {"knn": fit_knn, "forest": fit_forest}
 LEARNERS: dict[str, Callable[[], Learner]] = {
     "glm": GlmLearner,
     "knn": lambda: ResidualLearner("nearest neighbours", fit_knn, fit_knn),
@@ -29,13 +29,13 @@ def make_learner(learner: Any) -> Learner:
     return ResidualLearner("residual method", _method(pair[0]), _method(pair[1]), finds_curves=False)
 
 
-def _method(given: Any) -> Method:
+def _method(given: Any) -> FitMethod:
     if isinstance(given, str) and given in METHODS:
         return METHODS[given]
     if is_regressor(given):
         if hasattr(given, "predict_proba"):
             raise LcpiError(f"the learner {type(given).__name__} is a classifier. Give a regressor.")
-        return CustomMethod(Foreign(type(given).__name__, unfitted_copy(given)))
+        return CrossFittedRegressor(UserObject(type(given).__name__, unfitted_copy(given)))
     hint = f" Give an instance: {given.__name__}()." if isinstance(given, type) else ""
     raise LcpiError(
         f"learner must be one of {listing(LEARNERS)}, a regressor with fit and predict, or a (mean, variance) "

@@ -18,9 +18,9 @@ from lcpi.oracle import noise as laws
 from lcpi.oracle.best import best_level, coverage_of
 from lcpi.rules.intervals import Intervals
 from lcpi.rules.length import measure
-from lcpi.rules.nest import Nest
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import one_target
+from lcpi.rules.set_family import SetFamily
 
 ORACLE_ROWS = 2**19  # the Monte Carlo error of an error rate is then below 0.0004
 
@@ -108,7 +108,7 @@ class Model:
         length, coverage = one_target(length, coverage)
         pool = LocalPool([Batch(self._density(self._population(ORACLE_ROWS)))])
         level = best_level(pool, length, coverage)
-        lengths = measure(pool, Nest(), np.array([level]))
+        lengths = measure(pool, SetFamily(), np.array([level]))
         return Oracle(
             self, level, float(lengths.mean[0]), 1 - coverage_of(pool, level), float(lengths.empty_share[0])
         )

@@ -14,17 +14,17 @@ from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.learning import FEWEST_ROWS
 from lcpi.pipeline.distributed import DaskRows, select
-from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.rows import LocalRows, Unlabeled
-from lcpi.pipeline.training import Training
+from lcpi.pipeline.training import TrainingData
 from lcpi.rules.coverage import hold_coverage
 from lcpi.rules.grid import is_number
 from lcpi.rules.length import measure
-from lcpi.rules.nest import Nest
-from lcpi.rules.rule import Request, Rule, probability, thresholds_for_length
+from lcpi.rules.rule import Rule, Target, probability, thresholds_for_length
+from lcpi.rules.set_family import SetFamily
 
 
-def calibration_share(calibration: Any, request: Request) -> float | None:
+def calibration_share(calibration: Any, request: Target) -> float | None:
     """The share of `data` that `calibration` asks to hold out, if it is a share."""
     if calibration is not None and request.coverage is None:
         raise LcpiError(
@@ -43,7 +43,7 @@ def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
 
 
 def check_columns(
-    encoder: Encoder, request: Request, data: pd.DataFrame, unlabeled: Any, calibration: Any
+    encoder: Encoder, request: Target, data: pd.DataFrame, unlabeled: Any, calibration: Any
 ) -> None:
     """Refuse a frame that lacks a column now, rather than after a long fit."""
     names = [column.name for column in encoder.predictors] + ([request.by] if request.by else [])
@@ -59,22 +59,22 @@ def check_columns(
 
 
 @dataclass(frozen=True)
-class Sources:
+class CalibrationData:
     """The model, and the rows that are at hand for it."""
 
-    fitted: Fitted
-    training: Training | None
+    fitted: FittedModel
+    training: TrainingData | None
     unlabeled: Unlabeled | None = None  # as given
     calibration: LocalRows | None = None
 
-    def need_training(self, what: str, remedy: str = "Fit the model again to get it") -> Training:
+    def need_training(self, what: str, remedy: str = "Fit the model again to get it") -> TrainingData:
         if self.training is None:
             raise UnavailableError(
                 f"{what} needs the training rows, which a saved model does not hold. {remedy}."
             )
         return self.training
 
-    def with_unlabeled(self, unlabeled: Any) -> "Sources":
+    def with_unlabeled(self, unlabeled: Any) -> "CalibrationData":
         if unlabeled is None:
             return replace(self, unlabeled=None)
         if is_dask(unlabeled):
@@ -83,7 +83,7 @@ class Sources:
             self, unlabeled=LocalRows.of(self.fitted, snapshot(unlabeled, "unlabeled"), "unlabeled")
         )
 
-    def with_calibration(self, calibration: Any) -> "Sources":
+    def with_calibration(self, calibration: Any) -> "CalibrationData":
         if calibration is None:
             return replace(self, calibration=None)
         if is_number(calibration):
@@ -100,10 +100,10 @@ class Sources:
         return replace(self, calibration=rows)
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
-        return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").everyone
+        return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").default_unlabeled
 
 
-def _overlaps(training: Training, index: pd.Index, y: FloatArray) -> bool:
+def _overlaps(training: TrainingData, index: pd.Index, y: FloatArray) -> bool:
     """The same label with the same response is taken for the same row, unless responses often tie."""
     if 2 * len(np.unique(training.labeled.y)) < min(len(training.labeled.y), 40):
         return False
@@ -136,13 +136,13 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
 
 
 def _coverage_thresholds(
-    rows: LocalRows, nest: Nest, request: Request, groups: tuple[Label, ...]
+    rows: LocalRows, nest: SetFamily, request: Target, groups: tuple[Label, ...]
 ) -> tuple[FloatArray, int]:
     assert rows.y is not None and request.coverage is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[np.ndarray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(request.by, groups):
-        scores.append(nest.scores(block.batch.density.ready(), rows.y[block.rows]))
+        scores.append(nest.scores(block.batch.density.tabulate(), rows.y[block.rows]))
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     score, code = np.concatenate(scores), np.concatenate(codes)
     places = [f" in group {group!r} of {request.by!r}" for group in groups] or [""]
@@ -151,7 +151,7 @@ def _coverage_thresholds(
     ), len(score)
 
 
-def find_rule(sources: Sources, request: Request) -> Rule:
+def find_rule(sources: CalibrationData, request: Target) -> Rule:
     fitted, by = sources.fitted, request.by
     nest = request.nest(fitted.largest_response, fitted.seed)
     grid = request.resolved_grid(fitted.largest_response)
@@ -191,7 +191,7 @@ def find_rule(sources: Sources, request: Request) -> Rule:
     else:
         level, used = _coverage_thresholds(labeled, nest, request, groups)
         if request.two_stage:
-            own = sources.calibration or sources.need_training("two_stage").like_new
+            own = sources.calibration or sources.need_training("two_stage").out_of_sample
             level, lengths = thresholds_for_length(
                 pool, nest, grid, measure(own.pool(by, groups)[0], nest, level).mean
             )
@@ -203,7 +203,7 @@ def find_rule(sources: Sources, request: Request) -> Rule:
 
 
 def _with_unlabeled_groups(
-    calibrated: tuple[Label, ...], unlabeled: tuple[Label, ...], request: Request
+    calibrated: tuple[Label, ...], unlabeled: tuple[Label, ...], request: Target
 ) -> tuple[Label, ...]:
     """Under a coverage, a group without calibration rows is refused with the number that it needs."""
     if request.two_stage and (lacking := [group for group in calibrated if group not in unlabeled]):
@@ -213,7 +213,7 @@ def _with_unlabeled_groups(
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
 
 
-def _warn_outside_bounds(y: FloatArray, request: Request) -> None:
+def _warn_outside_bounds(y: FloatArray, request: Target) -> None:
     low, high = request.bounds or (None, None)
     if count := np.count_nonzero(
         (y < (-np.inf if low is None else low)) | (y > (np.inf if high is None else high))

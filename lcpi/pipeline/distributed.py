@@ -11,8 +11,8 @@ import pandas as pd
 
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
-from lcpi.formula.encoder import Faults
-from lcpi.pipeline.fitted import Fitted, group_codes
+from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.fitted import FittedModel, group_codes
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 
@@ -63,25 +63,25 @@ class _Task:
 class _Reader:
     """Turns a partition into batches, on a worker."""
 
-    fitted: Fitted
+    fitted: FittedModel
     by: str | None
     groups: tuple[Label, ...]
 
     def map(
-        self, function: Callable[[Batch], T], partition: pd.DataFrame, faults: Faults | None = None
+        self, function: Callable[[Batch], T], partition: pd.DataFrame, problems: RowProblems | None = None
     ) -> list[T]:
-        faults = faults or Faults()
-        codes = group_codes(partition, self.by, self.groups, "unlabeled", faults)
-        batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", faults))
+        problems = problems or RowProblems()
+        codes = group_codes(partition, self.by, self.groups, "unlabeled", problems)
+        batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", problems))
         return [function(batch) for batch in batches if len(batch)]
 
-    def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[Any], int, Faults]:
+    def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[Any], int, RowProblems]:
         def look(batch: Batch) -> tuple[Any, Batch]:
             share = min(sample_size(batch) / partitions / len(partition), 0.5)
-            return batch.counts(max(len(self.groups), 1)), batch.thinned(share)
+            return batch.counts(max(len(self.groups), 1)), batch.subsample(share)
 
-        faults = Faults()
-        return self.map(look, partition, faults), len(partition), faults
+        problems = RowProblems()
+        return self.map(look, partition, problems), len(partition), problems
 
 
 class DaskPool(Pool):
@@ -90,10 +90,10 @@ class DaskPool(Pool):
     def __init__(self, frame: Any, reader: _Reader) -> None:
         self.frame, self.reader = frame, reader
         surveys = each_partition(frame, partial(reader.survey, frame.npartitions))
-        faults, groups = Faults(), max(len(reader.groups), 1)
+        problems, groups = RowProblems(), max(len(reader.groups), 1)
         for survey in surveys:
-            faults.update(survey[2])
-        faults.report("unlabeled", reader.fitted.missing, LEFT_OUT)
+            problems.update(survey[2])
+        problems.report("unlabeled", reader.fitted.missing, LEFT_OUT)
         looks = [look for survey in surveys for look in survey[0]]
         self.counts = sum((counts for counts, _ in looks), np.zeros(groups, dtype=int))
         self.dropped = sum(survey[1] for survey in surveys) - int(self.counts.sum())
@@ -109,7 +109,7 @@ class DaskPool(Pool):
         return self._sample
 
 
-def _levels(fitted: Fitted, by: str, partition: pd.DataFrame) -> tuple[Label, ...]:
+def _levels(fitted: FittedModel, by: str, partition: pd.DataFrame) -> tuple[Label, ...]:
     return Labels.of(get_column(partition, by), by)[
         fitted.encoder.encode(partition, "unlabeled").usable
     ].used()
@@ -119,7 +119,7 @@ def _levels(fitted: Fitted, by: str, partition: pd.DataFrame) -> tuple[Label, ..
 class DaskRows:
     """A Dask frame as `unlabeled`."""
 
-    fitted: Fitted
+    fitted: FittedModel
     frame: Any
     _pools: dict[object, DaskPool] = field(default_factory=dict)
 

@@ -13,8 +13,8 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import Encoder, Faults
-from lcpi.learners.model import Model
+from lcpi.formula.encoder import Encoder, RowProblems
+from lcpi.learners.model import DensityModel
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 
@@ -22,7 +22,7 @@ BLOCK_CELLS = 2**21  # of a design matrix
 
 
 @record("account")
-class Account:
+class RowCounts:
     """What became of the rows of `data`."""
 
     rows: int
@@ -71,12 +71,12 @@ class Block:
         )
 
     def sets(self, rule: Rule) -> tuple[Density, Sets]:
-        density = self.batch.density.ready()
+        density = self.batch.density.tabulate()
         return rule.nest.law(density), rule.nest.sets(density, self.batch.by_row(rule.log_threshold))
 
 
 def group_codes(
-    frame: pd.DataFrame, by: str | None, groups: tuple[Label, ...], argument: str, faults: Faults
+    frame: pd.DataFrame, by: str | None, groups: tuple[Label, ...], argument: str, problems: RowProblems
 ) -> IntArray | None:
     """Each row's place among `groups`, or -1."""
     if by is None:
@@ -85,19 +85,19 @@ def group_codes(
         raise LcpiError(f"{argument} has no column {by!r}, which by= needs to find each row's λ.")
     labels = Labels.of(get_column(frame, by, argument), by)
     codes = labels.positions(groups)
-    faults.ungrouped = Faults()
-    faults.ungrouped.note_missing(by, labels.codes < 0)
-    faults.ungrouped.note_unseen(by, labels[codes < 0])
+    problems.ungrouped = RowProblems()
+    problems.ungrouped.note_missing(by, labels.codes < 0)
+    problems.ungrouped.note_unseen(by, labels[codes < 0])
     return codes
 
 
 @record("fitted")
-class Fitted:
+class FittedModel:
     """Everything that does not depend on λ."""
 
     encoder: Encoder
-    model: Model
-    account: Account
+    model: DensityModel
+    account: RowCounts
     missing: str
     seed: int
     largest_response: float
@@ -107,21 +107,23 @@ class Fitted:
         width = max(len(layout.names) for layout in self.encoder.layouts)
         return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 32_768))
 
-    def scan(self, frame: pd.DataFrame, argument: str, faults: Faults, flag: bool = False) -> Iterator[Block]:
-        """The usable rows of a frame, in order. The others are counted in `faults`."""
+    def scan(
+        self, frame: pd.DataFrame, argument: str, problems: RowProblems, flag: bool = False
+    ) -> Iterator[Block]:
+        """The usable rows of a frame, in order. The others are counted in `problems`."""
         for rows in blocks(len(frame), self.block_rows):
             encoded = self.encoder.encode(
                 frame if len(frame) <= self.block_rows else frame.iloc[rows], argument
             )
-            faults.update(encoded.faults)
+            problems.update(encoded.problems)
             if len(encoded.design):
                 flags = encoded.extrapolated() | self.model.inestimable(encoded.design) if flag else None
                 density = self.model.densities(encoded.design)
                 yield from Block(rows.start + np.flatnonzero(encoded.usable), Batch(density), flags).split()
 
     def scan_groups(
-        self, rule: Rule, frame: pd.DataFrame, faults: Faults, flag: bool = False
+        self, rule: Rule, frame: pd.DataFrame, problems: RowProblems, flag: bool = False
     ) -> Iterator[Block]:
         """The rows of a frame that have a set."""
-        codes = group_codes(frame, rule.request.by, rule.groups, "data", faults)
-        return (block.grouped(codes) for block in self.scan(frame, "data", faults, flag))
+        codes = group_codes(frame, rule.request.by, rule.groups, "data", problems)
+        return (block.grouped(codes) for block in self.scan(frame, "data", problems, flag))

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import EmptyIntervalWarning, warn
-from lcpi.formula.encoder import Faults
-from lcpi.pipeline.fitted import Fitted
+from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.intervals import Intervals
 from lcpi.rules.rule import Rule
 
@@ -22,12 +22,12 @@ def warn_of_empty_sets(empty: float, rows: int, which: str = "rows") -> None:
         )
 
 
-def predict(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
-    faults, intervals = Faults(), Intervals(frame.index)
-    for block in fitted.scan_groups(rule, frame, faults, flag=True):
+def predict(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
+    problems, intervals = RowProblems(), Intervals(frame.index)
+    for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
         intervals.fill(block.place(), *block.sets(rule), block.extrapolated)
-    faults.report("data", fitted.missing, NO_INTERVAL)
+    problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         warn_of_empty_sets(
             int(np.count_nonzero(intervals.pieces == 0)), int(np.count_nonzero(intervals.pieces >= 0))
@@ -35,15 +35,17 @@ def predict(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = 
     return intervals.frame()
 
 
-def predict_sets(fitted: Fitted, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
-    faults, empty, total = Faults(), 0, 0
+def predict_sets(
+    fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True
+) -> pd.DataFrame:
+    problems, empty, total = RowProblems(), 0, 0
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
-    for block in fitted.scan_groups(rule, frame, faults):
+    for block in fitted.scan_groups(rule, frame, problems):
         sets = block.sets(rule)[1]
         real = ~np.isnan(sets.lower)
         parts.append((block.rows[np.nonzero(real)[0]], sets.lower[real], sets.upper[real]))
         empty, total = empty + int(np.count_nonzero(sets.pieces == 0)), total + len(block.rows)
-    faults.report("data", fitted.missing, NO_INTERVAL)
+    problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         warn_of_empty_sets(empty, total)
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))

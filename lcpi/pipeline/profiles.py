@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi.data.columns import Column
-from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 
 POINTS = 300
 
 
-def typical_rows(fitted: Fitted, rule: Rule | None, count: int) -> pd.DataFrame:
+def typical_rows(fitted: FittedModel, rule: Rule | None, count: int) -> pd.DataFrame:
     """Each predictor at its mean or its commonest level, in the largest group of `by`."""
     columns = {column.name: column.series([column.typical] * count) for column in fitted.encoder.predictors}
     if rule is not None and rule.request.by is not None:

@@ -10,8 +10,8 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
-from lcpi.formula.encoder import Faults
-from lcpi.pipeline.fitted import Block, Fitted, group_codes
+from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.fitted import Block, FittedModel, group_codes
 from lcpi.rules.pool import LocalPool, Pool
 
 LEFT_OUT = "Those rows are left out"
@@ -41,11 +41,11 @@ class LocalRows:
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
     @staticmethod
-    def of(fitted: Fitted, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
-        faults = Faults()
-        y = fitted.encoder.outcomes(frame, argument, faults) if labeled else None
-        blocks = list(fitted.scan(frame, argument, faults))
-        faults.report(argument, fitted.missing, LEFT_OUT)
+    def of(fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
+        problems = RowProblems()
+        y = fitted.encoder.outcomes(frame, argument, problems) if labeled else None
+        blocks = list(fitted.scan(frame, argument, problems))
+        problems.report(argument, fitted.missing, LEFT_OUT)
         if y is not None and np.isnan(y).any():
             blocks = [block.take(~np.isnan(y[block.rows])) for block in blocks]
         return LocalRows(frame, argument, fitted.missing, blocks, len(frame), y)
@@ -57,10 +57,10 @@ class LocalRows:
         ].used()
 
     def grouped(self, by: str | None, groups: tuple[Label, ...]) -> Iterator[Block]:
-        faults = Faults()
-        codes = group_codes(self.frame, by, groups, self.argument, faults)
-        if faults.ungrouped and self.missing == "raise":
-            Faults(missing=faults.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
+        problems = RowProblems()
+        codes = group_codes(self.frame, by, groups, self.argument, problems)
+        if problems.ungrouped and self.missing == "raise":
+            RowProblems(missing=problems.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
         return (part for block in self.blocks for part in block.grouped(codes).split() if len(part.rows))
 
     def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:

@@ -11,11 +11,11 @@ from lcpi._errors import LcpiError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, most_missing
-from lcpi.formula.learning import Labeled
+from lcpi.formula.learning import ModelFrame
 from lcpi.learners.base import assign_folds, canonical_order
-from lcpi.learners.model import Model
-from lcpi.learners.recipe import Recipe
-from lcpi.pipeline.fitted import Account, Block, Fitted
+from lcpi.learners.model import DensityModel
+from lcpi.learners.spec import ModelSpec
+from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
@@ -25,23 +25,23 @@ REFIT_LIMIT = 2_000
 
 
 @dataclass
-class Training:
+class TrainingData:
     """The frame as it was at the fit."""
 
     frame: pd.DataFrame
-    labeled: Labeled
-    recipe: Recipe
-    fitted: Fitted
+    labeled: ModelFrame
+    spec: ModelSpec
+    fitted: FittedModel
     held_out: Density | None
     share: float | None  # of the rows, kept from the fit for calibration
 
     @staticmethod
     def fit(
-        frame: pd.DataFrame, labeled: Labeled, recipe: Recipe, missing: str, share: float | None
-    ) -> "Training":
+        frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: str, share: float | None
+    ) -> "TrainingData":
         try:
-            recipe.check_rows(len(labeled.y))
-            trained = recipe.fit(labeled.design, labeled.y)
+            spec.check_rows(len(labeled.y))
+            trained = spec.fit(labeled.design, labeled.y)
         except LcpiError as error:
             if "complete rows" not in str(error) or not labeled.missing:
                 raise
@@ -49,12 +49,12 @@ class Training:
         used, held, complete = (
             int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete)
         )
-        account = Account(
+        account = RowCounts(
             len(frame), used, complete - used - held, len(frame) - complete, held, labeled.missing
         )
         largest = float(np.abs(labeled.y).max())
-        fitted = Fitted(labeled.design.encoder, trained.model, account, missing, recipe.seed, largest)
-        return Training(frame, labeled, recipe, fitted, trained.held_out, share)
+        fitted = FittedModel(labeled.design.encoder, trained.model, account, missing, spec.seed, largest)
+        return TrainingData(frame, labeled, spec, fitted, trained.held_out, share)
 
     @cached_property
     def positions(self) -> IntArray:
@@ -67,7 +67,7 @@ class Training:
         y[self.positions] = self.labeled.y
         return y
 
-    def _densities(self, model: Model, design: Design) -> list[Density]:
+    def _densities(self, model: DensityModel, design: Design) -> list[Density]:
         return [model.densities(design.take(rows)) for rows in blocks(len(design), self.fitted.block_rows)]
 
     def _rows(self, positions: IntArray, density: Density) -> LocalRows:
@@ -79,7 +79,7 @@ class Training:
         return self._rows(self.positions, join(self._densities(self.fitted.model, self.labeled.design)))
 
     @cached_property
-    def like_new(self) -> LocalRows:
+    def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""
         return self.in_sample if self.held_out is None else self._rows(self.positions, self.held_out)
 
@@ -93,10 +93,12 @@ class Training:
         return LocalRows(self.frame, "data", rows.missing, moved, len(places), y)
 
     @cached_property
-    def everyone(self) -> LocalRows:
+    def default_unlabeled(self) -> LocalRows:
         """The default unlabeled rows."""
         others = self.labeled.complete & ~self.labeled.used
-        parts = self.like_new.blocks + (self._others(others, labeled=False).blocks if others.any() else [])
+        parts = self.out_of_sample.blocks + (
+            self._others(others, labeled=False).blocks if others.any() else []
+        )
         return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.frame))
 
     @cached_property
@@ -107,18 +109,18 @@ class Training:
     def folds(self) -> list[LocalRows]:
         """Each fold's rows, with densities from a model that was fitted without them."""
         design, y = self.labeled.design, self.labeled.y
-        if self.recipe.learner.combines and len(y) > REFIT_LIMIT:
-            return [self.like_new]
-        quick = not self.recipe.learner.memorises and self.recipe.family != "auto" and len(y) <= 20_000
+        if self.spec.learner.combines and len(y) > REFIT_LIMIT:
+            return [self.out_of_sample]
+        quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= 20_000
         count = min(10 if quick else 5, len(y))
         fold_of = np.empty(len(y), dtype=int)
-        fold_of[canonical_order(design, y)] = assign_folds(len(y), count, self.recipe.seed)
+        fold_of[canonical_order(design, y)] = assign_folds(len(y), count, self.spec.seed)
         folds = []
         with working(count, "cross-validating"), collecting_warnings():
             for fold in advancing(range(count)):
                 test = fold_of == fold
                 try:
-                    model = self.recipe.fit(design.take(~test), y[~test]).model
+                    model = self.spec.fit(design.take(~test), y[~test]).model
                 except LcpiError as error:
                     cause = f"cross-validation is not possible, since without one of its folds {error}"
                     raise LcpiError(cause) from None

@@ -10,8 +10,8 @@ import scipy
 from lcpi._arrays import FloatArray
 from lcpi._errors import UnavailableError
 from lcpi.densities.shapes import Normal
-from lcpi.learners.glm.learner import Glm, Linear
-from lcpi.learners.glm.twins import statsmodels_twin
+from lcpi.learners.glm.learner import Glm, LinearPredictor
+from lcpi.learners.glm.to_statsmodels import statsmodels_twin
 from lcpi.results.state import State
 from lcpi.rules.rule import probability
 
@@ -27,7 +27,7 @@ class Coefficients(State):
         regression = model.candidates[0].regression
         return regression if isinstance(regression, Glm) and not model.trials else None
 
-    def _linear(self, part: str) -> Linear | None:
+    def _linear(self, part: str) -> LinearPredictor | None:
         return getattr(self._glm, part, None)
 
     def _table(self, part: str, alpha: float = 0.05) -> pd.DataFrame:

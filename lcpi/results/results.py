@@ -14,7 +14,7 @@ from lcpi.oracle.model import Model
 from lcpi.pipeline import distributed, prediction
 from lcpi.pipeline.calibration import calibration_share, find_rule
 from lcpi.results.display import Display
-from lcpi.rules.rule import Request
+from lcpi.rules.rule import Target
 from lcpi.storage import archive
 from lcpi.validation import evaluation
 from lcpi.validation.oracle_distance import diagnose
@@ -209,7 +209,7 @@ class Results(Display):
         -------
         Results
         """
-        options = {item.name: getattr(self._rule.request, item.name) for item in fields(Request)}
+        options = {item.name: getattr(self._rule.request, item.name) for item in fields(Target)}
         if length is not None or coverage is not None:
             options |= {
                 "length": length,
@@ -218,7 +218,7 @@ class Results(Display):
             }
         given = {"bounds": bounds, "min_length": min_length, "max_length": max_length, "by": by}
         given |= {"two_stage": two_stage, "grid": grid}
-        request = Request.checked(
+        request = Target.checked(
             **options | {name: value for name, value in given.items() if value is not SAME}
         )
         sources = self._sources if unlabeled is SAME else self._sources.with_unlabeled(unlabeled)

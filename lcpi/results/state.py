@@ -7,28 +7,32 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
-from lcpi.pipeline.calibration import Sources
+from lcpi.pipeline.calibration import CalibrationData
 from lcpi.rules.rule import Rule
 from lcpi.validation.evaluation import Outcomes
-from lcpi.validation.statistics import Assessment, assess, log_likelihood
+from lcpi.validation.statistics import SummaryStatistics, compute_statistics, log_likelihood
 
 
 class State:
     """A fitted model with one rule for λ. Nothing in it changes, but slow figures are kept once computed."""
 
     def __init__(
-        self, sources: Sources, rule: Rule, assessment: Assessment | None = None, llf: float | None = None
+        self,
+        sources: CalibrationData,
+        rule: Rule,
+        assessment: SummaryStatistics | None = None,
+        llf: float | None = None,
     ) -> None:
         self._sources, self._fitted, self._rule = sources, sources.fitted, rule
         self._stored, self._known_llf = assessment, llf if assessment is None else assessment.llf
 
     @cached_property
-    def _assessed(self) -> tuple[Assessment, Outcomes | None]:
+    def _assessed(self) -> tuple[SummaryStatistics, Outcomes | None]:
         if self._stored is not None:
             return self._stored, None
         training = self._sources.training
         outcomes = None if training is None else Outcomes.blank(len(training.frame))
-        return assess(self._sources, self._rule, outcomes, self.llf), outcomes
+        return compute_statistics(self._sources, self._rule, outcomes, self.llf), outcomes
 
     def _per_group(self, values: FloatArray, name: str) -> Any:
         by = self._rule.request.by

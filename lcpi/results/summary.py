@@ -8,13 +8,13 @@ from lcpi._errors import counted, listing
 from lcpi.formula.expressions import Read
 from lcpi.formula.layout import Layout
 from lcpi.learners.noise.student import LEAST_DF
-from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.results.coefficients import Coefficients
-from lcpi.results.tables import Summary, Table, number, percent
+from lcpi.results.tables import Summary, SummaryTable, number, percent
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.evaluation import wilson
-from lcpi.validation.statistics import Assessment
+from lcpi.validation.statistics import SummaryStatistics
 from lcpi.validation.tradeoff import overall_length
 
 Facts = list[list[str]]
@@ -61,7 +61,9 @@ def _target_facts(rule: Rule) -> Facts:
     return facts + ([] if request.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
 
 
-def _headline(fitted: Fitted, rule: Rule, assessment: Assessment | None, alpha: float) -> Table:
+def _headline(
+    fitted: FittedModel, rule: Rule, assessment: SummaryStatistics | None, alpha: float
+) -> SummaryTable:
     facts = _target_facts(rule)
     if assessment is not None:
         low, first, median, third, high = (number(value, 3) for value in assessment.spread)
@@ -84,10 +86,10 @@ def _headline(fitted: Fitted, rule: Rule, assessment: Assessment | None, alpha: 
         )
     elif assessment is not None:
         facts.append(["Cross-validated coverage", "not available; see below"])
-    return Table(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
+    return SummaryTable(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
 
 
-def _model_facts(fitted: Fitted) -> Facts:
+def _model_facts(fitted: FittedModel) -> Facts:
     model, encoder = fitted.model, fitted.encoder
     transform = None if model.trials else model.candidates[0].transform
     scale = ""
@@ -110,7 +112,7 @@ def _model_facts(fitted: Fitted) -> Facts:
     ]
 
 
-def _row_facts(fitted: Fitted, rule: Rule) -> Facts:
+def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     account, request = fitted.account, rule.request
     facts = [["Rows used", f"{account.used:,} of {account.rows:,}"]]
     missing = ", ".join(
@@ -149,7 +151,7 @@ def _row_facts(fitted: Fitted, rule: Rule) -> Facts:
     return facts
 
 
-def _groups(rule: Rule, assessment: Assessment) -> Table:
+def _groups(rule: Rule, assessment: SummaryStatistics) -> SummaryTable:
     n, _, covered = (np.zeros((3, len(rule.groups))) if assessment.tallies is None else assessment.tallies)[
         :3
     ]
@@ -175,10 +177,12 @@ def _groups(rule: Rule, assessment: Assessment) -> Table:
         )
     ]
     header = [str(rule.request.by), "rows", "λ", "mean length", "std. error", "empty", "CV coverage"]
-    return Table("Groups", header, rows, values)
+    return SummaryTable("Groups", header, rows, values)
 
 
-def _coefficients(title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float) -> Table:
+def _coefficients(
+    title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float
+) -> SummaryTable:
     rows = []
     for (term, estimate, error, score, p, low, high), shrunk in zip(values.itertuples(), gone, strict=True):
         cells = [
@@ -192,14 +196,14 @@ def _coefficients(title: str, values: pd.DataFrame, gone: BoolArray, statistic: 
         remark = "aliased" if np.isnan(estimate) else "shrunk to 0" if shrunk else ""
         rows.append([term, *([remark, "", "", "", "", ""] if remark else cells)])
     header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
-    return Table(title, header, rows, values)
+    return SummaryTable(title, header, rows, values)
 
 
-def _layout(fitted: Fitted, part: str) -> Layout:
+def _layout(fitted: FittedModel, part: str) -> Layout:
     return fitted.encoder.layouts[fitted.encoder.parts[part]]
 
 
-def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[Table], list[str]]:
+def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     fitted, tables, notes, smooths = results._fitted, [], [], {}
     is_t = fitted.model.noise.startswith("t ")
     titles = {"mean": "Mean", "variance": "Log-variance"}
@@ -231,12 +235,14 @@ def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[Table], list[
             for term, *row in edfs.itertuples()
         ]
         tables.append(
-            Table("Smooths: effective degrees of freedom (edf)", ["", "mean", "log-variance"], rows, edfs)
+            SummaryTable(
+                "Smooths: effective degrees of freedom (edf)", ["", "mean", "log-variance"], rows, edfs
+            )
         )
     return tables, notes
 
 
-def _candidates(fitted: Fitted) -> Table:
+def _candidates(fitted: FittedModel) -> SummaryTable:
     trials = sorted(fitted.model.trials, key=lambda trial: (-trial.weight, -trial.score))
     names = [
         f"{trial.learner}, {'' if trial.scale == 'as is' else trial.scale + ' scale, '}{trial.noise}"
@@ -249,10 +255,12 @@ def _candidates(fitted: Fitted) -> Table:
         [name, f"{weight:.2f}" if weight else "0", f"{score:.3f}"]
         for name, weight, score in values.itertuples()
     ]
-    return Table("Candidates (score: mean held-out log density)", ["", "weight", "score"], rows, values)
+    return SummaryTable(
+        "Candidates (score: mean held-out log density)", ["", "weight", "score"], rows, values
+    )
 
 
-def _notes(fitted: Fitted, rule: Rule, assessment: Assessment) -> list[str]:
+def _notes(fitted: FittedModel, rule: Rule, assessment: SummaryStatistics) -> list[str]:
     notes: list[str] = []
     response = fitted.encoder.response
     if not isinstance(response.node, Read):
@@ -299,7 +307,7 @@ def summarise(results: Coefficients, alpha: float) -> Summary:
     tables = [_headline(fitted, rule, assessment, alpha)]
     notes: list[str] = []
     tables += [_groups(rule, assessment)] if rule.groups else []
-    tables.append(Table("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
+    tables.append(SummaryTable("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
     if results._glm is not None:
         more, notes = _glm_tables(results, alpha)
         tables += more
@@ -307,9 +315,11 @@ def summarise(results: Coefficients, alpha: float) -> Summary:
     return Summary(tables, notes + _notes(fitted, rule, assessment))
 
 
-def compact(fitted: Fitted, rule: Rule) -> Summary:
+def compact(fitted: FittedModel, rule: Rule) -> Summary:
     """What results show in a cell. It needs no cross-validation."""
     headline, model = _headline(fitted, rule, None, 0.05), _model_facts(fitted)
     rows = f"{fitted.account.used:,} of {fitted.account.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
     facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *headline.rows, ["Rows", rows]]
-    return Summary([Table(headline.title, None, facts)], ["summary() gives the cross-validated coverage."])
+    return Summary(
+        [SummaryTable(headline.title, None, facts)], ["summary() gives the cross-validated coverage."]
+    )

@@ -67,7 +67,7 @@ def _latex(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Table:
+class SummaryTable:
     """Cells of text, whose first column names the row. Without a header, it is a list of facts."""
 
     title: str
@@ -130,7 +130,7 @@ class Table:
 class Summary:
     """The tables and notes of `Results.summary`. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, tables: list[SummaryTable], notes: list[str]) -> None:
         self._tables, self._notes = tables, notes
 
     @property

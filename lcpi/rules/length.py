@@ -7,9 +7,9 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.rules.nest import Nest
 from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.roots import relative_excess, solve_decreasing
+from lcpi.rules.set_family import SetFamily
 
 LOWEST = -1e100  # log λ at which every set is as long as it may be
 
@@ -23,9 +23,9 @@ class Lengths:
     empty_share: FloatArray
 
 
-def _sums(nest: Nest, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
+def _sums(nest: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
     """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
-    lengths = nest.lengths(batch.density.ready(), batch.by_row(log_threshold))
+    lengths = nest.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
     empty = batch.by_group(lengths == 0, len(centre))
     lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
@@ -34,11 +34,13 @@ def _sums(nest: Nest, log_threshold: FloatArray, centre: FloatArray, batch: Batc
         return np.array([total, batch.by_group(lengths, len(centre)), empty])
 
 
-def measure(pool: Pool, nest: Nest, log_threshold: FloatArray, centre: FloatArray | None = None) -> Lengths:
+def measure(
+    pool: Pool, nest: SetFamily, log_threshold: FloatArray, centre: FloatArray | None = None
+) -> Lengths:
     """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
     if centre is None:
         guess = np.concatenate(
-            pool.sample.map(lambda b: nest.lengths(b.density.ready(), b.by_row(log_threshold)))
+            pool.sample.map(lambda b: nest.lengths(b.density.tabulate(), b.by_row(log_threshold)))
         )
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
     total, squares, empty = pool.total(partial(_sums, nest, log_threshold, centre))
@@ -47,7 +49,7 @@ def measure(pool: Pool, nest: Nest, log_threshold: FloatArray, centre: FloatArra
         return Lengths(centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts)
 
 
-def check_reachable(pool: Pool, nest: Nest, target: FloatArray) -> float:
+def check_reachable(pool: Pool, nest: SetFamily, target: FloatArray) -> float:
     """The longest mean length that the limits allow; an error if the target is beyond it."""
     longest = nest.longest(pool.sample.batches[0].density)
     if np.any(target > longest * (1 + 1e-12)) or nest.min_length > longest:
@@ -67,7 +69,7 @@ def _start(sample: LocalPool, target: FloatArray) -> FloatArray:
 
 def _solve(
     pool: Pool,
-    nest: Nest,
+    nest: SetFamily,
     target: FloatArray,
     fixed: FloatArray,
     start: FloatArray,
@@ -89,13 +91,13 @@ def _solve(
     return passes[-1]
 
 
-def hold_length(pool: Pool, nest: Nest, target: FloatArray) -> tuple[FloatArray, Lengths]:
+def hold_length(pool: Pool, nest: SetFamily, target: FloatArray) -> tuple[FloatArray, Lengths]:
     """Each group's log λ, and the lengths that it gives."""
     longest = check_reachable(pool, nest, target)
     fixed = np.where(target <= nest.min_length * (1 + 1e-12), np.inf, np.nan)
     fixed[target >= longest * (1 - 1e-12)] = LOWEST
     target = np.where(target > 0, target, 1.0)
-    sample = pool.sample.readied()
+    sample = pool.sample.tabulate()
     whole = sample.counts.sum() == pool.counts.sum()
     level, lengths = _solve(
         sample, nest, target, fixed, _start(sample, target), -2.0, 1e-12 if whole else 1e-4

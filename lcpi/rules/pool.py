@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray, Level, Rows, blocks
+from lcpi._arrays import FloatArray, IntArray, LogDensity, Rows, blocks
 from lcpi.densities.base import Density, join
 
 T = TypeVar("T")
@@ -29,25 +29,25 @@ class Batch:
     def take(self, rows: Rows) -> "Batch":
         return Batch(self.density.take(rows), None if self.group is None else self.group[rows])
 
-    def ready(self) -> "Batch":
-        return Batch(self.density.ready(), self.group)
+    def tabulate(self) -> "Batch":
+        return Batch(self.density.tabulate(), self.group)
 
     def split(self) -> list["Batch"]:
         if len(self) <= self.density.block_rows:
             return [self]
         return [self.take(rows) for rows in blocks(len(self), self.density.block_rows)]
 
-    def sampled(self, share: float) -> Rows:
+    def sample_rows(self, share: float) -> Rows:
         """About that share of the rows, spread by the golden ratio so that no cycle in them can show."""
         count = int(np.ceil(share * len(self)))
         if count >= len(self):
             return slice(None)
         return np.sort((np.arange(1, count + 1) * 0.6180339887498949 % 1 * len(self)).astype(int))
 
-    def thinned(self, share: float) -> "Batch":
-        return self.take(self.sampled(share))
+    def subsample(self, share: float) -> "Batch":
+        return self.take(self.sample_rows(share))
 
-    def by_row(self, values: FloatArray) -> Level:
+    def by_row(self, values: FloatArray) -> LogDensity:
         """Each row's value, from each group's."""
         return float(values[0]) if self.group is None else values[self.group]
 
@@ -77,7 +77,7 @@ class Pool(ABC):
 
     @abstractmethod
     def map(self, function: Callable[[Batch], T]) -> list[T]:
-        """The function's result on each block, whose density may not be `ready` yet."""
+        """The function's result on each block, whose density may not be `tabulate` yet."""
 
     @property
     @abstractmethod
@@ -87,9 +87,9 @@ class Pool(ABC):
     def total(self, function: Callable[[Batch], Any]) -> FloatArray:
         return np.sum(self.map(function), axis=0)
 
-    def prepared(self) -> "Pool":
+    def for_many_passes(self) -> "Pool":
         """The same rows, in the form that is quickest for many passes."""
-        return self.sample.readied() if self.sample.counts.sum() == self.counts.sum() else self
+        return self.sample.tabulate() if self.sample.counts.sum() == self.counts.sum() else self
 
 
 class LocalPool(Pool):
@@ -103,17 +103,19 @@ class LocalPool(Pool):
         return [function(batch) for batch in self.batches]
 
     @cached_property
-    def _thinned(self) -> "LocalPool":
+    def _subsample(self) -> "LocalPool":
         share = sample_size(self.batches[0]) / self.counts.sum()
         return LocalPool(
-            [join_batches([batch.thinned(0.99 * share) for batch in self.batches])], len(self.counts)
+            [join_batches([batch.subsample(0.99 * share) for batch in self.batches])], len(self.counts)
         )
 
     @property
     def sample(self) -> "LocalPool":
         return (
-            self._thinned if self.batches and self.counts.sum() > sample_size(self.batches[0]) * 1.5 else self
+            self._subsample
+            if self.batches and self.counts.sum() > sample_size(self.batches[0]) * 1.5
+            else self
         )
 
-    def readied(self) -> "LocalPool":
-        return LocalPool([batch.ready() for batch in self.batches], len(self.counts))
+    def tabulate(self) -> "LocalPool":
+        return LocalPool([batch.tabulate() for batch in self.batches], len(self.counts))

@@ -11,21 +11,23 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.rules.grid import Grid
 from lcpi.rules.length import Lengths, check_reachable, hold_length, measure
-from lcpi.rules.nest import Nest
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.roots import solve_decreasing
+from lcpi.rules.set_family import SetFamily
 
 TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
 
 
-def _points_inside(nest: Nest, bound: float, points: int, level: FloatArray, batch: Batch) -> FloatArray:
-    sets = nest.sets(batch.density.ready(), batch.by_row(level))
+def _points_inside(nest: SetFamily, bound: float, points: int, level: FloatArray, batch: Batch) -> FloatArray:
+    sets = nest.sets(batch.density.tabulate(), batch.by_row(level))
     first = np.ceil((sets.lower + bound) / (2 * bound) * (points - 1) - 1e-9)
     last = np.floor((sets.upper + bound) / (2 * bound) * (points - 1) + 1e-9)
     return batch.by_group(np.nansum(last - first + 1, axis=1), len(level))
 
 
-def hold_length_on_grid(pool: Pool, nest: Nest, grid: Grid, target: FloatArray) -> tuple[FloatArray, Lengths]:
+def hold_length_on_grid(
+    pool: Pool, nest: SetFamily, grid: Grid, target: FloatArray
+) -> tuple[FloatArray, Lengths]:
     """The least λ at which the Riemann sum is at most the target, in each group."""
     assert grid.bound is not None
     bound, cell = grid.bound, 2 * grid.bound / grid.points
@@ -41,7 +43,7 @@ def hold_length_on_grid(pool: Pool, nest: Nest, grid: Grid, target: FloatArray) 
             "Raise Grid's points, or leave grid= out."
         )
     check_reachable(pool, nest, target)
-    pool = pool.prepared()
+    pool = pool.for_many_passes()
 
     def count(level: FloatArray) -> FloatArray:
         return pool.total(partial(_points_inside, nest, bound, grid.points, level))
@@ -50,14 +52,14 @@ def hold_length_on_grid(pool: Pool, nest: Nest, grid: Grid, target: FloatArray) 
         count(np.full(len(target), -1e100)) <= allowed
     ):
         raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
-    start = hold_length(pool.sample, Nest(variance_clip=nest.variance_clip), target)[0]
+    start = hold_length(pool.sample, SetFamily(variance_clip=nest.variance_clip), target)[0]
     level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
     lengths = measure(pool, nest, level, target)
     _warn_if_coarse(pool, nest, grid, level, np.abs(lengths.mean / target - 1).max())
     return level, lengths
 
 
-def _warn_if_coarse(pool: Pool, nest: Nest, grid: Grid, level: FloatArray, error: float) -> None:
+def _warn_if_coarse(pool: Pool, nest: SetFamily, grid: Grid, level: FloatArray, error: float) -> None:
     assert grid.bound is not None
     spacing = 2 * grid.bound / (grid.points - 1)
     sd = float(np.median(np.concatenate(pool.sample.map(lambda batch: nest.law(batch.density).moments()[1]))))

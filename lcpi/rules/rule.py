@@ -10,9 +10,9 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.rules.grid import Grid, is_number
 from lcpi.rules.length import Lengths, hold_length
-from lcpi.rules.nest import Nest
 from lcpi.rules.pool import Pool
 from lcpi.rules.riemann import hold_length_on_grid
+from lcpi.rules.set_family import SetFamily
 
 
 def positive(value: Any, name: str) -> float:
@@ -55,7 +55,7 @@ def _bounds(bounds: Any) -> tuple[float | None, float | None] | None:
 
 
 @record("request")
-class Request:
+class Target:
     """The options that concern only λ, apart from the frames."""
 
     length: float | None
@@ -78,7 +78,7 @@ class Request:
         by: Any,
         two_stage: Any,
         grid: Any,
-    ) -> "Request":
+    ) -> "Target":
         length, coverage = one_target(length, coverage)
         if min_length is not None and not (is_number(min_length) and 0 <= min_length < np.inf):
             raise LcpiError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
@@ -103,7 +103,7 @@ class Request:
             )
         if grid is not None and not isinstance(grid, Grid):
             raise LcpiError(f"grid must be an lcpi.Grid, such as lcpi.Grid(points=100), not {grid!r}.")
-        return Request(
+        return Target(
             length,
             coverage,
             _bounds(bounds),
@@ -119,10 +119,10 @@ class Request:
             return self.grid
         return replace(self.grid, bound=largest_response)
 
-    def nest(self, largest_response: float, seed: int) -> Nest:
+    def nest(self, largest_response: float, seed: int) -> SetFamily:
         low, high = self.bounds or (None, None)
         low, high = -np.inf if low is None else low, np.inf if high is None else high
-        nest = Nest(low, high, self.min_length, self.max_length or np.inf)
+        nest = SetFamily(low, high, self.min_length, self.max_length or np.inf)
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None
             if grid.clip_variance and grid.bound < 1:
@@ -142,7 +142,7 @@ class Request:
 
 
 def thresholds_for_length(
-    pool: Pool, nest: Nest, grid: Grid | None, target: FloatArray
+    pool: Pool, nest: SetFamily, grid: Grid | None, target: FloatArray
 ) -> tuple[FloatArray, Lengths]:
     return hold_length(pool, nest, target) if grid is None else hold_length_on_grid(pool, nest, grid, target)
 
@@ -151,8 +151,8 @@ def thresholds_for_length(
 class Rule:
     """A request, met. Each array has an entry for each group, or one entry."""
 
-    request: Request
-    nest: Nest
+    request: Target
+    nest: SetFamily
     groups: tuple[Any, ...]  # the levels of `by`
     log_threshold: FloatArray
     mean_length: FloatArray  # on the unlabeled rows, like the next three

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from lcpi._errors import LcpiError, collecting_warnings, listing
-from lcpi._records import RECORDS, Foreign, record
+from lcpi._records import RECORDS, UserObject, record
 from lcpi._version import __version__
-from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import predict
 from lcpi.pipeline.profiles import typical_rows
 from lcpi.rules.rule import Rule
 from lcpi.storage.files import FileName, as_path, replacing
 from lcpi.storage.migrations import FORMAT_VERSION, migrate
-from lcpi.validation.statistics import Assessment
+from lcpi.validation.statistics import SummaryStatistics
 
 MANIFEST = "model.json"
 MAX_BYTES = 2**29  # unpacked, in all
@@ -31,9 +31,9 @@ _DTYPE = re.compile(r"<f[48]|<[iu][248]|\|[biu]1")
 class Saved:
     """The root of a file."""
 
-    fitted: Fitted
+    fitted: FittedModel
     rule: Rule
-    assessment: Assessment
+    assessment: SummaryStatistics
 
 
 class _Writer:
@@ -71,7 +71,7 @@ class _Writer:
             )
             self.members[member] = array.tobytes()
             return {"array": member, "dtype": array.dtype.str, "shape": array.shape}
-        if isinstance(value, Foreign):
+        if isinstance(value, UserObject):
             try:
                 self.members[member] = value.dumps()
             except Exception as error:
@@ -165,7 +165,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, Any], objects: list[Any]) 
     if "pickle" in entry:
         payload = _read(archive, entry["pickle"])
         try:
-            return Foreign.loads(entry["name"], payload)
+            return UserObject.loads(entry["name"], payload)
         except Exception as error:
             raise _Refusal(
                 f"{entry['name']!r} cannot be unpickled here ({error}). Load it with the Python and the packages "
@@ -203,14 +203,14 @@ def _load(archive: zipfile.ZipFile, trusted: bool) -> Saved:
     for entry in entries:  # each refers only to earlier ones, so there can be no cycle
         objects.append(_build(archive, entry, objects))
     saved = objects[-1]
-    if not (isinstance(saved, Saved) and isinstance(saved.assessment, Assessment)):
+    if not (isinstance(saved, Saved) and isinstance(saved.assessment, SummaryStatistics)):
         raise ValueError("it holds no model")
     saved.fitted.encoder.check_names()
-    _try_predicting(saved)
+    _check_predicts(saved)
     return saved
 
 
-def _try_predicting(saved: Saved) -> None:
+def _check_predicts(saved: Saved) -> None:
     """Parts that do not fit together show now, and not at the first use."""
     rows = typical_rows(saved.fitted, saved.rule, 1)
     try:

@@ -7,7 +7,7 @@ written against tags and field names as text, so that it keeps working whatever 
 from collections.abc import Callable
 from typing import TypeAlias
 
-Json: TypeAlias = "None | bool | int | float | str | list[Json] | dict[str, Json]"
+Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 Objects: TypeAlias = list[dict[str, Json]]
 
 # The first turns version 1 into version 2, and so on.

@@ -13,15 +13,15 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, warn
 from lcpi.data.frames import get_column, is_dask
 from lcpi.data.labels import Label, Labels, by_value
-from lcpi.formula.encoder import Faults, most_missing
+from lcpi.formula.encoder import RowProblems, most_missing
 from lcpi.pipeline.distributed import each_partition, select
-from lcpi.pipeline.fitted import Block, Fitted
+from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.rows import LEFT_OUT
-from lcpi.pipeline.training import Training
+from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import hold_length, measure
-from lcpi.rules.nest import Nest
 from lcpi.rules.pool import LocalPool
 from lcpi.rules.rule import Rule
+from lcpi.rules.set_family import SetFamily
 
 TALLIES = ["n", "length", "covered", "empty", "mass", "constant"]
 
@@ -70,32 +70,32 @@ def as_table(tallies: dict[Label | None, FloatArray], by: str | None) -> pd.Data
     return pd.DataFrame(columns, index=None if by is None else pd.Index(list(tallies), name=by))
 
 
-def on_frame(fitted: Fitted, rule: Rule, frame: pd.DataFrame, faults: Faults) -> Outcomes:
-    y, outcomes = fitted.encoder.outcomes(frame, "data", faults), Outcomes.blank(len(frame))
-    for block in fitted.scan_groups(rule, frame, faults):
+def on_frame(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, problems: RowProblems) -> Outcomes:
+    y, outcomes = fitted.encoder.outcomes(frame, "data", problems), Outcomes.blank(len(frame))
+    for block in fitted.scan_groups(rule, frame, problems):
         sets, rows = block.sets(rule)[1], block.place()
         outcomes.length[rows], outcomes.covered[rows] = sets.length, sets.contains(y[rows])
     outcomes.length[np.isnan(y)] = np.nan
     return outcomes
 
 
-def covers(fitted: Fitted, rule: Rule, frame: pd.DataFrame) -> pd.Series:
-    faults = Faults()
-    outcomes = on_frame(fitted, rule, frame, faults)
-    faults.report("data", fitted.missing, "Those rows are missing in the result")
+def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
+    problems = RowProblems()
+    outcomes = on_frame(fitted, rule, frame, problems)
+    problems.report("data", fitted.missing, "Those rows are missing in the result")
     return pd.Series(
         pd.arrays.BooleanArray(outcomes.covered, np.isnan(outcomes.length)), frame.index, name="covers"
     )
 
 
 def _tally(
-    fitted: Fitted, rule: Rule, by: str | None, frame: pd.DataFrame
-) -> tuple[dict[Any, FloatArray], int, Faults]:
-    faults = Faults()
-    return on_frame(fitted, rule, frame, faults).tallies(frame, by), len(frame), faults
+    fitted: FittedModel, rule: Rule, by: str | None, frame: pd.DataFrame
+) -> tuple[dict[Any, FloatArray], int, RowProblems]:
+    problems = RowProblems()
+    return on_frame(fitted, rule, frame, problems).tallies(frame, by), len(frame), problems
 
 
-def evaluate(fitted: Fitted, rule: Rule, frame: Any, by: str | None) -> pd.DataFrame:
+def evaluate(fitted: FittedModel, rule: Rule, frame: Any, by: str | None) -> pd.DataFrame:
     """On a pandas or a Dask frame."""
     task = partial(_tally, fitted, rule, by)
     if is_dask(frame):
@@ -104,34 +104,34 @@ def evaluate(fitted: Fitted, rule: Rule, frame: Any, by: str | None) -> pd.DataF
     else:
         parts = [task(frame)]
     tallies: dict[Any, FloatArray] = {}
-    faults, rows = Faults(), sum(part[1] for part in parts)
+    problems, rows = RowProblems(), sum(part[1] for part in parts)
     for found, _, own in parts:
-        faults.update(own)
+        problems.update(own)
         tallies |= {group: tallies.get(group, 0) + sums for group, sums in found.items()}
     if len(parts) > 1:
         tallies = dict(
             sorted(tallies.items(), key=lambda item: (2, 0) if item[0] is None else by_value(item[0]))
         )
-    faults.report("data", fitted.missing, LEFT_OUT)
-    note_left_out(int(sum(sums[0] for sums in tallies.values())), rows, faults)
+    problems.report("data", fitted.missing, LEFT_OUT)
+    note_left_out(int(sum(sums[0] for sums in tallies.values())), rows, problems)
     return as_table(tallies, by)
 
 
-def note_left_out(used: int, rows: int, faults: Faults) -> None:
+def note_left_out(used: int, rows: int, problems: RowProblems) -> None:
     if not used:
         raise LcpiError(
             f"data has no row to evaluate, out of {rows:,}: each needs the response and every predictor."
         )
-    if faults.missing:
+    if problems.missing:
         warn(
-            f"{counted(rows - used)} of data left out, and {used:,} evaluated: {most_missing(faults.missing)}."
+            f"{counted(rows - used)} of data left out, and {used:,} evaluated: {most_missing(problems.missing)}."
         )
 
 
 def tally_curve(
     blocks: Iterable[Block],
     y: FloatArray,
-    nest: Nest,
+    nest: SetFamily,
     levels: Sequence[FloatArray],
     widths: Sequence[FloatArray],
     outcomes: Outcomes | None = None,
@@ -143,7 +143,7 @@ def tally_curve(
     groups = len(levels[0])
     sums = np.zeros((len(levels), len(TALLIES), groups))
     for block in blocks:
-        batch, density, outcome = block.batch, block.batch.density.ready(), y[block.rows]
+        batch, density, outcome = block.batch, block.batch.density.tabulate(), y[block.rows]
         law = nest.law(density)
         miss = 2 * np.abs(outcome - law.moments()[0])
         for total, level, width in zip(sums, levels, widths, strict=True):
@@ -164,7 +164,7 @@ def tally_curve(
 
 
 def cross_validate(
-    training: Training, rule: Rule, levels: Sequence[FloatArray], outcomes: Outcomes | None = None
+    training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: Outcomes | None = None
 ) -> FloatArray:
     """`tally_curve` with each row's density from a model that did not see it.
 
@@ -172,17 +172,17 @@ def cross_validate(
     rows, the mean length that λ gives on the labeled rows.
     """
     by, groups, nest = rule.request.by, rule.groups, replace(rule.nest, jitter=0.0)
-    labeled = training.like_new.pool(by, groups)[0]
+    labeled = training.out_of_sample.pool(by, groups)[0]
     if not labeled.counts.sum():
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
         )
-    labeled = labeled.prepared()
+    labeled = labeled.for_many_passes()
     widths = [np.nan_to_num(measure(labeled, rule.nest, level).mean, nan=nest.min_length) for level in levels]
     sums = np.zeros((len(levels), len(TALLIES), max(len(groups), 1)))
     for fold in training.folds:
         if blocks := list(fold.grouped(by, groups)):
-            pool = LocalPool([block.batch for block in blocks], max(len(groups), 1)).prepared()
+            pool = LocalPool([block.batch for block in blocks], max(len(groups), 1)).for_many_passes()
             own = [hold_length(pool, nest, width)[0] for width in widths]
             sums += tally_curve(blocks, training.y, nest, own, widths, outcomes)
     return sums

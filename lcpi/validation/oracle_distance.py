@@ -5,18 +5,18 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.formula.encoder import Faults
+from lcpi.formula.encoder import RowProblems
 from lcpi.formula.expressions import Read
 from lcpi.oracle.best import MEASURES, best_level, distances
 from lcpi.oracle.model import Model
-from lcpi.pipeline.fitted import Fitted
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 
 ROWS = 2**17
 
 
-def check_model(fitted: Fitted, model: Model) -> None:
+def check_model(fitted: FittedModel, model: Model) -> None:
     if not isinstance(model, Model):
         raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
     response = fitted.encoder.response
@@ -27,19 +27,21 @@ def check_model(fitted: Fitted, model: Model) -> None:
         )
 
 
-def mean_distances(fitted: Fitted, rule: Rule, model: Model, frame: pd.DataFrame, level: float) -> FloatArray:
+def mean_distances(
+    fitted: FittedModel, rule: Rule, model: Model, frame: pd.DataFrame, level: float
+) -> FloatArray:
     """The `MEASURES` averaged over a frame's rows, and then the share of empty sets."""
-    truth, faults = model._density(frame), Faults()
+    truth, problems = model._density(frame), RowProblems()
     total, count = np.zeros(len(MEASURES) + 1), 0
-    for block in fitted.scan_groups(rule, frame, faults):
+    for block in fitted.scan_groups(rule, frame, problems):
         sets = block.sets(rule)[1]
         total += [*distances(truth.take(block.rows), level, sets).sum(axis=1), np.sum(sets.length == 0)]
         count += len(block.rows)
-    faults.report("the model's sample", fitted.missing, "Those rows are left out")
+    problems.report("the model's sample", fitted.missing, "Those rows are left out")
     return total / count
 
 
-def diagnose(fitted: Fitted, rule: Rule, model: Model) -> pd.Series:
+def diagnose(fitted: FittedModel, rule: Rule, model: Model) -> pd.Series:
     check_model(fitted, model)
     frame = model._population(ROWS)
     level = best_level(LocalPool([Batch(model._density(frame))]), rule.request.length, rule.request.coverage)

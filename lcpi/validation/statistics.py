@@ -12,8 +12,8 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal
 from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.noise.rounding import unrounded
-from lcpi.pipeline.calibration import Sources
-from lcpi.pipeline.training import Training
+from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.evaluation import Outcomes, cross_validate
@@ -23,7 +23,7 @@ EXAMINED_ROWS = 200_000  # quartiles and residual checks use a sample of this si
 
 
 @record("assessment")
-class Assessment:
+class SummaryStatistics:
     """What the rows say about a rule."""
 
     spread: FloatArray  # `QUANTILES` of the lengths on the unlabeled rows
@@ -36,11 +36,11 @@ class Assessment:
 
 def _some_lengths(rule: Rule, share: float, batch: Batch) -> FloatArray:
     """The shortest and the longest length, then a sample."""
-    lengths = rule.nest.lengths(batch.density.ready(), batch.by_row(rule.log_threshold))
-    return np.concatenate([[lengths.min(), lengths.max()], lengths[batch.sampled(share)]])
+    lengths = rule.nest.lengths(batch.density.tabulate(), batch.by_row(rule.log_threshold))
+    return np.concatenate([[lengths.min(), lengths.max()], lengths[batch.sample_rows(share)]])
 
 
-def length_sample(sources: Sources, rule: Rule) -> tuple[FloatArray, float, float]:
+def length_sample(sources: CalibrationData, rule: Rule) -> tuple[FloatArray, float, float]:
     """Lengths on the unlabeled rows, with the shortest and the longest."""
     loaded = sources.training is None and sources.unlabeled is None
     rows = (
@@ -57,43 +57,48 @@ def length_sample(sources: Sources, rule: Rule) -> tuple[FloatArray, float, floa
     )
 
 
-def log_likelihood(training: Training) -> float:
+def log_likelihood(training: TrainingData) -> float:
     """Of the labeled responses; held out, for a learner that memorises."""
     return float(
-        sum(block.batch.density.logpdf(training.y[block.rows]).sum() for block in training.like_new.blocks)
+        sum(
+            block.batch.density.logpdf(training.y[block.rows]).sum()
+            for block in training.out_of_sample.blocks
+        )
     )
 
 
-def assess(sources: Sources, rule: Rule, outcomes: Outcomes | None, llf: float) -> Assessment:
+def compute_statistics(
+    sources: CalibrationData, rule: Rule, outcomes: Outcomes | None, llf: float
+) -> SummaryStatistics:
     lengths, shortest, longest = length_sample(sources, rule)
     spread = np.array([shortest, *np.quantile(lengths, QUANTILES[1:-1]), longest])
     try:
         training = sources.need_training("cross-validation", "Call evaluate with a labeled frame")
         tallies = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
-        return Assessment(spread, None, 0, str(error), (), llf)
-    return Assessment(spread, tallies, len(training.folds), "", _advice(training), llf)
+        return SummaryStatistics(spread, None, 0, str(error), (), llf)
+    return SummaryStatistics(spread, tallies, len(training.folds), "", _advice(training), llf)
 
 
-def _advice(training: Training) -> tuple[str, ...]:
+def _advice(training: TrainingData) -> tuple[str, ...]:
     """What the cross-validated residuals of a single model call for."""
     if training.fitted.model.trials:
         return ()
     rows, inner = [], []
     for block in training.cross_fitted.blocks:
-        block = block.take(block.batch.sampled(EXAMINED_ROWS / 4 / len(training.positions)))
+        block = block.take(block.batch.sample_rows(EXAMINED_ROWS / 4 / len(training.positions)))
         rows.append(block.rows)
         inner.append(getattr(block.batch.density, "inner", block.batch.density))
     laws = [law for law in inner if isinstance(law, LocationScale)]
     location, scale = (np.concatenate([getattr(law, name) for law in laws]) for name in ("location", "scale"))
     places = np.concatenate(rows)
     y, transform = training.y[places], training.fitted.model.candidates[0].transform
-    y = unrounded(y, np.lexsort([location, y]), training.recipe.seed)
+    y = unrounded(y, np.lexsort([location, y]), training.spec.seed)
     z = ((y if transform is None else transform.forward(y)) - location) / scale
     if len(z) < 30:
         return ()
     found = [_shape_advice(z) if isinstance(laws[0].shape, Normal) else ""]
-    if training.recipe.learner.needs_linear:
+    if training.spec.learner.needs_linear:
         design = training.labeled.design.take(np.searchsorted(training.positions, places))
         numeric = {
             label: values

@@ -8,8 +8,8 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import as_frame
-from lcpi.formula.encoder import Faults
-from lcpi.pipeline.calibration import Sources
+from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure
 from lcpi.rules.pool import Pool
@@ -55,25 +55,25 @@ def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
     return given
 
 
-def tradeoff(sources: Sources, rule: Rule, lengths: Any, data: Any) -> pd.DataFrame:
+def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> pd.DataFrame:
     fitted, by, groups = sources.fitted, rule.request.by, rule.groups
     if data is None:
         training = sources.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
     else:
         rows = LocalRows.of(fitted, as_frame(data), "data", labeled=True)
         evaluated = rows.pool(by, groups)[0]
-        faults = Faults()
+        problems = RowProblems()
         if evaluated.counts.sum() < rows.total:
-            fitted.encoder.outcomes(rows.frame, "data", faults)
-            faults.update(fitted.encoder.encode(rows.frame).faults)
-        note_left_out(int(evaluated.counts.sum()), rows.total, faults)
+            fitted.encoder.outcomes(rows.frame, "data", problems)
+            problems.update(fitted.encoder.encode(rows.frame).problems)
+        note_left_out(int(evaluated.counts.sum()), rows.total, problems)
     pool = (
         evaluated
         if sources.training is None and sources.unlabeled is None
         else sources.unlabeled_rows().pool(by, groups)[0]
     )
     lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
-    pool, grid = pool.prepared(), rule.request.resolved_grid(fitted.largest_response)
+    pool, grid = pool.for_many_passes(), rule.request.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [
             thresholds_for_length(pool, rule.nest, grid, np.full(len(pool.counts), length))[0]
@@ -84,7 +84,7 @@ def tradeoff(sources: Sources, rule: Rule, lengths: Any, data: Any) -> pd.DataFr
         sums = cross_validate(training, rule, levels)
     else:
         assert rows.y is not None
-        evaluated = evaluated.prepared()
+        evaluated = evaluated.for_many_passes()
         widths = [measure(evaluated, rule.nest, level).mean for level in levels]
         sums = tally_curve(rows.grouped(by, groups), rows.y, rule.nest, levels, widths)
     n, _, covered, empty, mass, constant = sums.sum(axis=2).T

@@ -12,7 +12,7 @@ from lcpi.densities.shapes import Normal, Student
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.tilted import SCORES, Tilted
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
-from lcpi.rules.nest import Nest
+from lcpi.rules.set_family import SetFamily
 
 LOCATION, SCALE = np.array([0.0, 1.0, 0.5]), np.array([0.3, 0.5, 0.15])
 Z = np.linspace(-7, 7, 1_401)
@@ -53,7 +53,7 @@ def on_grid(density):
 def test_integrates_to_one_with_the_stated_cdf_and_moments(density):
     pdf = on_grid(density)
     np.testing.assert_allclose(trapezoid(pdf, GRID), 1, atol=1e-3)
-    np.testing.assert_allclose(trapezoid(on_grid(density.ready()), GRID), 1, atol=1e-3)
+    np.testing.assert_allclose(trapezoid(on_grid(density.tabulate()), GRID), 1, atol=1e-3)
     for point in (-0.4, 0.6, 1.7):
         np.testing.assert_allclose(
             density.cdf(np.full(3, point)), trapezoid(pdf * (point >= GRID), GRID), atol=1e-3
@@ -86,10 +86,16 @@ def test_rows_are_independent(density):
 
 @every_density
 @pytest.mark.parametrize(
-    "nest", [Nest(), Nest(0.2, 2.0), Nest(min_length=0.6, max_length=1.1), Nest(0.9, 4, 0.5, 1.5)]
+    "nest",
+    [
+        SetFamily(),
+        SetFamily(0.2, 2.0),
+        SetFamily(min_length=0.6, max_length=1.1),
+        SetFamily(0.9, 4, 0.5, 1.5),
+    ],
 )
 def test_a_score_says_at_which_thresholds_a_set_holds_a_response(density, nest):
-    density = density.ready()
+    density = density.tabulate()
     for level in (-3.1, -1.2, 0.1, 4.0):
         sets = nest.sets(density, level)
         np.testing.assert_allclose(sets.length, nest.lengths(density, level), rtol=1e-8)

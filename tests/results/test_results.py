@@ -45,10 +45,10 @@ def test_evaluate_without_data_is_never_in_sample():
 
 
 def test_cross_validation_runs_on_first_need_and_once(d, monkeypatch):
-    from lcpi.learners.recipe import Recipe
+    from lcpi.learners.spec import ModelSpec
 
-    fits, original = [], Recipe.fit
-    monkeypatch.setattr(Recipe, "fit", lambda *args: fits.append(1) or original(*args))
+    fits, original = [], ModelSpec.fit
+    monkeypatch.setattr(ModelSpec, "fit", lambda *args: fits.append(1) or original(*args))
     res = lcpi.fit("y ~ x", d, length=2)
     res.predict(), repr(res), res._repr_html_(), res.tidy()
     assert len(fits) == 1

@@ -8,7 +8,7 @@ from lcpi._records import record
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Expansion
-from lcpi.learners.auto.centre import Centre, fit_centre
+from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.base import Fit, Learner, Regression, canonical_order
 from lcpi.learners.glm.basis import Basis, standardise
 from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, leave_one_out
@@ -44,20 +44,20 @@ class Flexible(Regression):
     additive: Additive
     origin: float
     unit: float
-    centre: Centre
+    centre: MeanCorrection
     variance: Expansion
     glm: Glm  # of what the centre leaves: a constant, and the variance
 
     def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
         mean, variance = self.additive.features(design)
-        centre, doubt = self.centre(mean, (self.additive.predict(design)[0] - self.origin) / self.unit)
-        matrix = self.variance.matrix(design, np.column_stack([variance, centre, doubt]))
+        centre, disagreement = self.centre(mean, (self.additive.predict(design)[0] - self.origin) / self.unit)
+        matrix = self.variance.matrix(design, np.column_stack([variance, centre, disagreement]))
         shift, scale = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
         return self.origin + self.unit * centre + shift, scale
 
 
 @record("flat")
-class Flat(Regression):
+class ConstantRegression(Regression):
     """The same location and scale for all rows, which leaves everything to a local shape."""
 
     location: float
@@ -99,8 +99,8 @@ def _fit_flexible(
 ) -> tuple[Flexible, FloatArray, FloatArray, bool]:
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out[0] - origin) / unit, held_out[1] / unit
-    centre, found, doubt = fit_centre(features[0], (y - origin) / unit, base, scale, robust, seed)
-    variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, doubt]))
+    centre, found, disagreement = fit_correction(features[0], (y - origin) / unit, base, scale, robust, seed)
+    variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
     constant, left = (
         standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True),
@@ -146,7 +146,7 @@ class AutoLearner(Learner):
         )
         advance()
         if leaf:
-            flat = Flat(float(np.median(y)), robust_spread(y))
+            flat = ConstantRegression(float(np.median(y)), robust_spread(y))
             fits["forest"] = as_fit(
                 flat, *flat.predict(design), True, max(int(leaf / 2), 2), fits["flexible"]
             )

@@ -18,7 +18,7 @@ LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect
 
 
 @record("linear")
-class Linear:
+class LinearPredictor:
     """A linear predictor in the design's own columns."""
 
     coefficients: FloatArray  # 0 where aliased
@@ -29,7 +29,7 @@ class Linear:
     penalised: bool
 
     @staticmethod
-    def of(basis: Basis, estimate: Estimate, shift: float, curved: BoolArray) -> "Linear":
+    def of(basis: Basis, estimate: Estimate, shift: float, curved: BoolArray) -> "LinearPredictor":
         coefficients = basis.raw(estimate.coefficients)
         coefficients[0] += shift if basis.intercept else 0
         edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
@@ -39,15 +39,17 @@ class Linear:
                 edf[~curved & ~basis.aliased & (basis.categorical == kind)] = estimate.edf[span].mean()
         edf[: int(basis.intercept)] = 1
         penalised = bool(np.any(basis.blocks != UNPENALISED))
-        return Linear(coefficients, basis.raw(estimate.root), basis.aliased, basis.relations, edf, penalised)
+        return LinearPredictor(
+            coefficients, basis.raw(estimate.root), basis.aliased, basis.relations, edf, penalised
+        )
 
 
 @record("glm")
 class Glm(Regression):
     """The mean and the log-variance."""
 
-    mean: Linear
-    variance: Linear
+    mean: LinearPredictor
+    variance: LinearPredictor
     least_scale: float
     most_scale: float
 
@@ -88,8 +90,8 @@ def fit_bases(
         )
     limits = scale_limits(state.unit * np.exp(np.array([state.eta.min(), state.eta.max()]) / 2))
     regression = Glm(
-        Linear.of(mean, state.mean_estimate(), state.origin, curved[0]),
-        Linear.of(variance, state.variance_estimate(), 2 * np.log(state.unit), curved[1]),
+        LinearPredictor.of(mean, state.mean_estimate(), state.origin, curved[0]),
+        LinearPredictor.of(variance, state.variance_estimate(), 2 * np.log(state.unit), curved[1]),
         *limits,
     )
     return regression, state

@@ -102,7 +102,7 @@ class DoubleGlm:
             used = len(self.beta) - self.mean_penalties.diagonal() @ np.sum(self.root**2, axis=1)
             spread = robust_spread(self.residuals) ** 2 if robust else np.mean(self.residuals**2)
             previous, variance = variance, max(spread * self.rows / max(self.rows - used, 1), self.floor)
-            self.mean_penalties.log_lambda -= np.log(variance / previous)
+            self.mean_penalties.log_weights -= np.log(variance / previous)
             if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
                 break
         return float(np.log(variance))
@@ -124,13 +124,15 @@ class DoubleGlm:
             change = self._mean_step(self.weights, pace)
             moved = float(np.sqrt(change @ (change * self.weights) / self.rows))
             if refresh:
-                self.room = np.maximum(1 - self.weights * self.mean.norms(self.root), LEAST_WEIGHT)
-                exact = self.room <= LEAST_WEIGHT
-            self.squares = self.residuals**2 / self.room + self.floor
+                self.one_minus_leverage = np.maximum(
+                    1 - self.weights * self.mean.norms(self.root), LEAST_WEIGHT
+                )
+                exact = self.one_minus_leverage <= LEAST_WEIGHT
+            self.squares = self.residuals**2 / self.one_minus_leverage + self.floor
             if exact.any():
                 self.squares[exact] = np.exp(np.mean(self.eta[~exact])) if not exact.all() else 1.0
             if np.isfinite(self.df):
-                self.df = fit_student(self.squares * precision, self.room)[0]
+                self.df = fit_student(self.squares * precision, self.one_minus_leverage)[0]
 
             gamma, eta = self._variance_fit(pace, precision, refresh)
             step = eta - self.eta
@@ -147,11 +149,11 @@ class DoubleGlm:
         """-2 log likelihood in log σ², up to a constant, and the standardised squares."""
         squares = self.squares * (np.exp(np.minimum(-eta, 300)) if precision is None else precision)
         misfit = squares if np.isinf(self.df) else (self.df + 1) * np.log1p(squares / self.df)
-        return float(self.room @ eta + self.room @ misfit), squares
+        return float(self.one_minus_leverage @ eta + self.one_minus_leverage @ misfit), squares
 
     def variance_scores(self, squares: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each row's first and (negated) second derivative of the log likelihood in log σ²."""
-        half = 0.5 * self.room
+        half = 0.5 * self.one_minus_leverage
         if np.isinf(self.df):
             curvature = half * squares
             return curvature - half, curvature
@@ -167,7 +169,7 @@ class DoubleGlm:
         # With many rows the expected information is nearly the observed, and needs no pass over them.
         many = self.rows > MANY_ROWS * len(gamma) and np.isinf(self.df)
         if refresh:
-            self.fisher = basis.gram(0.5 * self.room, 0.02 if many else 0.0)
+            self.fisher = basis.gram(0.5 * self.one_minus_leverage, 0.02 if many else 0.0)
         if self.variance_penalties is None:
             self.variance_penalties = Penalties(basis, self.fisher, 1.0)
             self.hessian, self.last_sizes = self.fisher, (np.inf, np.inf)
@@ -177,7 +179,10 @@ class DoubleGlm:
             if attempt == 0 and pace and self.variance_penalties:
                 # Heavy tails make the squares noisier than the normal law says; believing it would overfit.
                 expected = 1 if np.isinf(self.df) else self.df / (self.df + 3)
-                self.dispersion = max(2 * (scores @ scores) / (self.room @ self.room) / expected, 1.0)
+                self.dispersion = max(
+                    2 * (scores @ scores) / (self.one_minus_leverage @ self.one_minus_leverage) / expected,
+                    1.0,
+                )
                 information = self.fisher * expected / self.dispersion
                 self.variance_penalties.update(information, score / self.dispersion, gamma, pace)
             penalty = self.dispersion * self.variance_penalties.diagonal()
@@ -220,9 +225,11 @@ class DoubleGlm:
 
     def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
         """Each row's residual and scale from a fit without it, by one Newton step, in the units of y."""
-        residuals = self.residuals * (1 + self._inflation() * (1 - self.room) / self.room)
+        residuals = self.residuals * (
+            1 + self._inflation() * (1 - self.one_minus_leverage) / self.one_minus_leverage
+        )
         scores, curvatures = self.variance_scores(self._deviance(self.eta)[1])
         reach = self.variance.norms(self.variance_root)
         eta = self.eta - np.clip(reach * scores / np.maximum(1 - reach * curvatures, 0.05), -3, 3)
-        residuals[self.room <= LEAST_WEIGHT] = np.nan
+        residuals[self.one_minus_leverage <= LEAST_WEIGHT] = np.nan
         return self.unit * residuals, self.unit * np.exp(eta / 2)

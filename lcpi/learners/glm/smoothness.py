@@ -34,13 +34,13 @@ class Penalties:
         self.least = basis.least_penalty
         self.members = (basis.blocks[:, None] == np.arange(len(self.least))).astype(float)
         self.sizes = self.members.sum(axis=0)
-        self.log_lambda = np.log(np.maximum(share * self._traces(information) / self.sizes, self.least))
+        self.log_weights = np.log(np.maximum(share * self._traces(information) / self.sizes, self.least))
 
     def __bool__(self) -> bool:
         return len(self.least) > 0
 
     def diagonal(self) -> FloatArray:
-        return self.members @ np.exp(self.log_lambda)
+        return self.members @ np.exp(self.log_weights)
 
     def _traces(self, information: FloatArray) -> FloatArray:
         return np.maximum(np.diag(information) @ self.members, 1e-100)
@@ -55,13 +55,13 @@ class Penalties:
         low = np.log(np.maximum(SMALLEST * traces, self.least))
         high = np.maximum(np.log(LARGEST * traces), low)
 
-        def criterion(log_lambda: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-            penalty = self.members @ np.exp(log_lambda)
+        def criterion(log_weights: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+            penalty = self.members @ np.exp(log_weights)
             root = inverse_root(information + np.diag(penalty))
             step = root @ (root.T @ (score - penalty * coefficients))
             best = coefficients + step
             fit = step @ (information @ step - 2 * score) + penalty @ best**2
-            value = fit - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_lambda
+            value = fit - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_weights
             # Scaled by √λ, the derivatives of -2 log REML are sums over the blocks.
             root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty)
             covariance = root @ root.T
@@ -69,7 +69,7 @@ class Penalties:
             second = self.members.T @ (covariance * (2 * np.outer(best, best) + covariance)) @ self.members
             return float(value), first - self.sizes, np.diag(first) - second
 
-        current = np.clip(self.log_lambda, low, high)
+        current = np.clip(self.log_weights, low, high)
         value, gradient, hessian = criterion(current)
         for _ in range(25):
             free = ~(((current >= high) & (gradient < 0)) | ((current <= low) & (gradient > 0)))
@@ -93,4 +93,4 @@ class Penalties:
             else:
                 break
             current, (value, gradient, hessian) = trial, found
-        self.log_lambda = self.log_lambda + pace * (current - self.log_lambda)
+        self.log_weights = self.log_weights + pace * (current - self.log_weights)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._records import Foreign, record
+from lcpi._records import UserObject, record
 from lcpi.learners.base import assign_folds
 from lcpi.learners.residual.learner import Loss, Predictor
 
@@ -21,10 +21,10 @@ def is_regressor(candidate: object) -> bool:
 
 
 @record("estimator")
-class Estimator:
+class FittedRegressor:
     """A fitted copy of the user's regressor."""
 
-    estimator: Foreign
+    estimator: UserObject
 
     def __call__(self, features: FloatArray) -> FloatArray:
         if not len(features):
@@ -50,12 +50,12 @@ def unfitted_copy(estimator: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class CustomMethod:
+class CrossFittedRegressor:
     """Cross-fits copies of a regressor. The user's own object is never touched."""
 
-    template: Foreign
+    template: UserObject
 
-    def _fitted(self, features: FloatArray, target: FloatArray, seed: int) -> Estimator:
+    def _fitted(self, features: FloatArray, target: FloatArray, seed: int) -> FittedRegressor:
         estimator = unfitted_copy(self.template.value)
         if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):
             unseeded = [
@@ -66,7 +66,7 @@ class CustomMethod:
             estimator.fit(features, target)
         except Exception as error:
             raise LcpiError(f"the learner {self.template.name} failed to fit: {error}") from error
-        return Estimator(Foreign(self.template.name, estimator))
+        return FittedRegressor(UserObject(self.template.name, estimator))
 
     def __call__(
         self, features: FloatArray, target: FloatArray, loss: Loss, seed: int

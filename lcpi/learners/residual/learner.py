@@ -35,7 +35,7 @@ class Loss(Protocol):
     def __call__(self, target: FloatArray, predicted: FloatArray) -> float: ...
 
 
-class Method(Protocol):
+class FitMethod(Protocol):
     """Fits a predictor. Returns it, its held-out predictions, and a few words on its tuning."""
 
     def __call__(
@@ -44,7 +44,7 @@ class Method(Protocol):
 
 
 @record("constant-predictor")
-class Level:
+class ConstantPredictor:
     """The same value for every row."""
 
     value: float
@@ -70,7 +70,7 @@ def variance_loss(target: FloatArray, predicted: FloatArray) -> float:
 
 
 @record("residual")
-class Residual(Regression):
+class ResidualRegression(Regression):
     """A mean, and a variance that is shrunk toward its average, so that it is never 0 or negative."""
 
     mean: Predictor
@@ -95,7 +95,7 @@ class Residual(Regression):
 def _fit_constant(
     features: FloatArray, target: FloatArray, loss: Loss, seed: int
 ) -> tuple[Predictor, FloatArray, str]:
-    return Level(float(target.mean())), (target.sum() - target) / (len(target) - 1), "constant"
+    return ConstantPredictor(float(target.mean())), (target.sum() - target) / (len(target) - 1), "constant"
 
 
 @dataclass
@@ -103,8 +103,8 @@ class ResidualLearner(Learner):
     """A learner made of one method for the mean and one for the variance."""
 
     name: str
-    mean: Method
-    variance: Method
+    mean: FitMethod
+    variance: FitMethod
     finds_curves: bool = True
 
     needs_features = True
@@ -121,7 +121,7 @@ class ResidualLearner(Learner):
         design, y, back = design.take(order), y[order], np.argsort(order)
 
         def run(
-            method: Method, part: str, target: FloatArray, loss: Loss
+            method: FitMethod, part: str, target: FloatArray, loss: Loss
         ) -> tuple[Predictor, FloatArray, str]:
             features = design.matrix(f"{part} features")
             found = (method if features.shape[1] else _fit_constant)(features, target, loss, seed + len(part))
@@ -133,8 +133,10 @@ class ResidualLearner(Learner):
         refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.mean())))
         variance, predicted, variance_tuning = run(self.variance, "variance", squares, variance_loss)
         shrinkage = _shrinkage(squares, predicted)[0]
-        free = Residual(mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf)
+        free = ResidualRegression(
+            mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf
+        )
         scale = free.scale(predicted)
-        regression = Residual(mean, variance, shrinkage, residual_sd**2, *scale_limits(scale))
+        regression = ResidualRegression(mean, variance, shrinkage, residual_sd**2, *scale_limits(scale))
         description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
         return {self.name: Fit(regression, lambda: (location[back], scale[back]), description)}

@@ -21,8 +21,8 @@ def plot_checks(results: State, fig: Any) -> Any:
         raise LcpiError(assessment.failure)
     parts = []
     for whole in training.cross_fitted.blocks:
-        block = whole.take(whole.batch.sampled(EXAMINED_ROWS / 4 / results.nobs))
-        density, rows = block.batch.density.ready(), block.rows
+        block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / results.nobs))
+        density, rows = block.batch.density.tabulate(), block.rows
         parts.append(
             [*density.moments(), density.cdf(training.y[rows]), outcomes.length[rows], outcomes.covered[rows]]
         )

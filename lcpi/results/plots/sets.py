@@ -13,7 +13,7 @@ from lcpi.data import columns as cols
 from lcpi.data.columns import Column
 from lcpi.data.frames import as_frame, get_column
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import Faults
+from lcpi.formula.encoder import RowProblems
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.results.plots import style
@@ -26,20 +26,20 @@ MOST_BARS = 250
 
 
 @dataclass(frozen=True)
-class Drawn:
+class RowSets:
     """The fit and the set of every row of a frame; the fit is NaN where there is none."""
 
     fit: FloatArray
     sets: Sets
 
     @staticmethod
-    def of(results: State, frame: pd.DataFrame) -> "Drawn":
+    def of(results: State, frame: pd.DataFrame) -> "RowSets":
         fit = np.full(len(frame), np.nan)
         sets = Sets.around(fit, np.zeros(len(frame)))
-        for block in results._fitted.scan_groups(results._rule, frame, Faults()):
+        for block in results._fitted.scan_groups(results._rule, frame, RowProblems()):
             density, found = block.sets(results._rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-        return Drawn(fit, sets)
+        return RowSets(fit, sets)
 
     @property
     def empty(self) -> BoolArray:
@@ -64,8 +64,8 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
     labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
-    y = fitted.encoder.outcomes(frame, "data", Faults()) if labeled else np.full(len(frame), np.nan)
-    best, rows = _as_oracle(results, oracle), Drawn.of(results, frame)
+    y = fitted.encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
+    best, rows = _as_oracle(results, oracle), RowSets.of(results, frame)
     ax = style.axes(ax)
     title = f"Mean length {number(overall_length(rule), 3)}"
     title += f", for a coverage of {100 * rule.request.coverage:g}%" if rule.request.coverage else ""
@@ -77,7 +77,11 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
         grid = sweep(columns[x])
         profile = typical_rows(fitted, rule, len(grid)).assign(**{x: grid})
         _profile(
-            ax, columns[x], Drawn.of(results, profile), grid, None if best is None else best.predict(profile)
+            ax,
+            columns[x],
+            RowSets.of(results, profile),
+            grid,
+            None if best is None else best.predict(profile),
         )
         _points(ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows, own=len(others) > 1)
         title += _held_values(profile.drop(columns=x))
@@ -136,7 +140,7 @@ def axis_places(ax: Any, column: Column, grid: pd.Series) -> np.ndarray:
     return places
 
 
-def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: Drawn, own: bool = False) -> None:
+def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = False) -> None:
     """The responses. With `own`, the drawn sets are not the rows' own, and the legend says so."""
     known, look = ~np.isnan(y) & ~np.isnan(rows.fit), style.point_style(len(y))
     covered, whose = rows.sets.contains(y), " by its own set" if own else ""
@@ -147,7 +151,7 @@ def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: Drawn, own: bool = Fals
         ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
 
 
-def _bars(ax: Any, x: np.ndarray, drawn: Drawn, width: float) -> None:
+def _bars(ax: Any, x: np.ndarray, drawn: RowSets, width: float) -> None:
     row, piece = np.nonzero(~np.isnan(drawn.sets.lower))
     lower, upper = drawn.sets.lower[row, piece], drawn.sets.upper[row, piece]
     bars = ax.bar(
@@ -160,7 +164,7 @@ def _bars(ax: Any, x: np.ndarray, drawn: Drawn, width: float) -> None:
         ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
 
 
-def _sorted_rows(ax: Any, rows: Drawn, y: FloatArray, best: pd.DataFrame | None) -> None:
+def _sorted_rows(ax: Any, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> None:
     order = np.argsort(rows.fit)
     rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
     _bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
@@ -177,7 +181,7 @@ def _sorted_rows(ax: Any, rows: Drawn, y: FloatArray, best: pd.DataFrame | None)
     _points(ax, rank, y, rows)
 
 
-def _profile(ax: Any, column: Column, drawn: Drawn, grid: pd.Series, best: pd.DataFrame | None) -> None:
+def _profile(ax: Any, column: Column, drawn: RowSets, grid: pd.Series, best: pd.DataFrame | None) -> None:
     x = axis_places(ax, column, grid)
     if column.levels:
         _bars(ax, x, drawn, 0.6)
@@ -192,7 +196,7 @@ def _profile(ax: Any, column: Column, drawn: Drawn, grid: pd.Series, best: pd.Da
         ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
 
 
-def _band(ax: Any, x: np.ndarray, drawn: Drawn) -> None:
+def _band(ax: Any, x: np.ndarray, drawn: RowSets) -> None:
     """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
     lower, upper = np.sort(drawn.sets.lower, axis=1), np.sort(drawn.sets.upper, axis=1)
     pieces = np.where(np.isnan(drawn.fit), -1, drawn.sets.pieces)

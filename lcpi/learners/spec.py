@@ -14,7 +14,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit, Learner, canonical_order
-from lcpi.learners.model import Candidate, Model, Trial
+from lcpi.learners.model import Candidate, CandidateScore, DensityModel
 from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
@@ -26,15 +26,15 @@ FEWEST_ROWS = 10  # for anything but the normal GLM
 
 
 @dataclass(frozen=True)
-class Trained:
+class FitResult:
     """A model, and for a learner that memorises, the density of each labeled row without that row."""
 
-    model: Model
+    model: DensityModel
     held_out: Density | None
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ModelSpec:
     """All that is needed to fit the same model again, on other rows."""
 
     learner: Learner
@@ -43,12 +43,12 @@ class Recipe:
     seed: int
 
     @staticmethod
-    def of(learner: Any, family: Any, transform: Any, seed: int) -> "Recipe":
+    def of(learner: Any, family: Any, transform: Any, seed: int) -> "ModelSpec":
         if not isinstance(family, str) or family not in (*FAMILIES, "auto"):
             raise LcpiError(f"family must be one of {listing([*FAMILIES, 'auto'])}, not {family!r}.")
         if transform is not None and (not isinstance(transform, str) or transform not in TRANSFORMS):
             raise LcpiError(f"transform must be None or one of {listing(TRANSFORMS)}, not {transform!r}.")
-        return Recipe(make_learner(learner), family, transform, seed)
+        return ModelSpec(make_learner(learner), family, transform, seed)
 
     def check_rows(self, rows: int) -> None:
         if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
@@ -57,7 +57,7 @@ class Recipe:
                 'Use learner="glm" with family="normal".'
             )
 
-    def fit(self, design: Design, y: FloatArray) -> Trained:
+    def fit(self, design: Design, y: FloatArray) -> FitResult:
         contest = _Contest(self, design, y)
         steps = [(name, robust) for name in contest.scales() for robust in contest.robustness()]
         entries: list[_Entry] = []
@@ -88,17 +88,17 @@ class _Entry:
 class _Contest:
     """The candidates that a recipe allows, on one set of labeled rows."""
 
-    recipe: Recipe
+    spec: ModelSpec
     design: Design
     y: FloatArray
 
     @property
     def families(self) -> list[str]:
-        return list(FAMILIES) if self.recipe.family == "auto" else [self.recipe.family]
+        return list(FAMILIES) if self.spec.family == "auto" else [self.spec.family]
 
     @property
     def combines(self) -> bool:
-        return self.recipe.family == "auto" or self.recipe.learner.combines
+        return self.spec.family == "auto" or self.spec.learner.combines
 
     @cached_property
     def order(self) -> IntArray:
@@ -106,21 +106,21 @@ class _Contest:
 
     @cached_property
     def smooth_y(self) -> FloatArray:
-        return unrounded(self.y, self.order, self.recipe.seed)
+        return unrounded(self.y, self.order, self.spec.seed)
 
     def scales(self) -> list[str | None]:
-        if self.recipe.family == "auto" and self.recipe.transform is None:
+        if self.spec.family == "auto" and self.spec.transform is None:
             return [None, "log" if self.y.min() > 0 else "asinh"]
-        return [self.recipe.transform]
+        return [self.spec.transform]
 
     def robustness(self) -> list[bool]:
         wanted = {robust for name in self.families for robust in FAMILIES[name].robust}
-        return sorted(wanted) if self.recipe.learner.has_robust_fit else [self.recipe.family != "normal"]
+        return sorted(wanted) if self.spec.learner.has_robust_fit else [self.spec.family != "normal"]
 
     def entries(self, transform: Transform | None, robust: bool) -> list[_Entry]:
         target = self.y if transform is None else transform.forward(self.y)
         with collecting_warnings() as warnings:
-            fits = self.recipe.learner.fit(self.design, target, robust, self.recipe.seed)
+            fits = self.spec.learner.fit(self.design, target, robust, self.spec.seed)
         return [
             entry
             for name, fit in fits.items()
@@ -137,7 +137,7 @@ class _Contest:
             location, scale = fit.held_out()
             return (target() - location) / scale
 
-        separate = self.recipe.learner.has_robust_fit
+        separate = self.spec.learner.has_robust_fit
         name = f"robust {name}" if robust and separate else name
         for family in self.families:
             if separate and robust not in FAMILIES[family].robust:
@@ -151,14 +151,14 @@ class _Contest:
             if fit.guide is None:
                 yield _Entry(candidate, fit, name, noise.description, score, warnings)
             if family == "empirical" and fit.leaf and score is not None:
-                location, seed = (fit.guide or fit).held_out()[0], self.recipe.seed + len(name)
+                location, seed = (fit.guide or fit).held_out()[0], self.spec.seed + len(name)
                 local, gain = fit_local(
                     self.design, location, residuals(), noise.shape, self.order, fit.leaf, seed
                 )
                 candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
                 yield _Entry(candidate, fit, name, "local shape", score + gain, warnings)
 
-    def decide(self, entries: list[_Entry]) -> Trained:
+    def decide(self, entries: list[_Entry]) -> FitResult:
         weights: FloatArray = np.ones(1)
         trials = []
         if len(entries) > 1 or self.combines:
@@ -167,28 +167,24 @@ class _Contest:
         if self.combines:
             for entry, weight, score in zip(entries, weights, scores.mean(axis=1), strict=True):
                 scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
-                trials.append(Trial(entry.learner, scale, entry.noise, float(score), float(weight)))
+                trials.append(CandidateScore(entry.learner, scale, entry.noise, float(score), float(weight)))
         kept = [entry for entry, weight in zip(entries, weights, strict=True) if weight > 0]
         if not self.combines:
             for warning in kept[0].warnings:
                 warn(str(warning))
-        model = Model(
+        model = DensityModel(
             tuple(entry.candidate for entry in kept),
             weights[weights > 0],
             tuple(trials),
             kept[0].fit.description,
-            "auto"
-            if self.recipe.family == "auto"
-            else self.recipe.family
-            if self.combines
-            else kept[0].noise,
+            "auto" if self.spec.family == "auto" else self.spec.family if self.combines else kept[0].noise,
             all(entry.fit.converged for entry in kept),
         )
-        if not self.recipe.learner.memorises:
-            return Trained(model, None)
+        if not self.spec.learner.memorises:
+            return FitResult(model, None)
         fits = {id(entry.fit.regression): entry.fit for entry in kept}
         fits |= {id(fit.guide.regression): fit.guide for fit in fits.values() if fit.guide}
         own = np.arange(len(self.y))
-        return Trained(
+        return FitResult(
             model, model.assemble(self.design, lambda regression: fits[id(regression)].held_out(), own)
         )

@@ -24,12 +24,16 @@ def statsmodels_twin(glm: Glm, part: str, design: Design, y: FloatArray) -> Any:
         response = pd.Series(y, name=design.encoder.response.label)
         model = GLM(response, matrix, family=families.Gaussian(), var_weights=scale**-2.0)
         return model.fit(start_params=linear.coefficients[kept], scale=1.0, use_t=True, maxiter=2)
-    room = np.maximum(
+    one_minus_leverage = np.maximum(
         1 - np.sum((design.matrix("mean") @ glm.mean.root) ** 2, axis=1) / scale**2, LEAST_WEIGHT
     )
     squares = np.where(
-        room > LEAST_WEIGHT, np.maximum((y - location) ** 2 / room, 1e-12 * scale**2), scale**2
+        one_minus_leverage > LEAST_WEIGHT,
+        np.maximum((y - location) ** 2 / one_minus_leverage, 1e-12 * scale**2),
+        scale**2,
     )
     family = families.Gamma(families.links.Log())
-    model = GLM(pd.Series(squares, name="squared residual"), matrix, family=family, var_weights=room)
+    model = GLM(
+        pd.Series(squares, name="squared residual"), matrix, family=family, var_weights=one_minus_leverage
+    )
     return model.fit(start_params=linear.coefficients[kept], scale=2.0, maxiter=2)

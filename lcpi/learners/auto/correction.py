@@ -8,7 +8,7 @@ from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.learners.auto.additive import warp
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
-from lcpi.learners.auto.process import Process, fit_process
+from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.trees import bootstrap_bags, grow, out_of_bag
 
 TREES = 100
@@ -17,12 +17,12 @@ RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 
 
 @record("centre")
-class Centre:
+class MeanCorrection:
     """Extra trees on the additive model's residuals, and boosting and a Gaussian process on the response."""
 
     trees: TreeSum
     boosting: TreeSum
-    process: Process
+    process: GaussianProcess
     warps: tuple[tuple[FloatArray, FloatArray], ...]  # of each feature, for the process
     weights: FloatArray
 
@@ -62,9 +62,9 @@ def _single(values: FloatArray) -> FloatArray:
     return np.round(values, 5)
 
 
-def fit_centre(
+def fit_correction(
     features: FloatArray, y: FloatArray, base: FloatArray, scale: FloatArray, robust: bool, seed: int
-) -> tuple[Centre, FloatArray, FloatArray]:
+) -> tuple[MeanCorrection, FloatArray, FloatArray]:
     """The correction, and what it gives for each labeled row without that row.
 
     `y` is standardised, and `base` and `scale` are the additive model's, held out.
@@ -87,7 +87,7 @@ def fit_centre(
 
     corrections = np.array([unit * out_of_bag(trees, features, bags, 0.0), boosted - base, smoothed - base])
     shares = _stack(corrections * np.sqrt(weights), (y - base) * np.sqrt(weights), robust)
-    return Centre(TreeSum(trees, unit), boosting, process, warps, shares), *_combined(
+    return MeanCorrection(TreeSum(trees, unit), boosting, process, warps, shares), *_combined(
         base, corrections, shares
     )
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, Level
+from lcpi._arrays import FloatArray, LogDensity
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
@@ -14,8 +14,8 @@ from lcpi.rules.roots import relative_excess, solve_decreasing
 
 
 @record("nest")
-class Nest:
-    """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Densities must be `ready`.
+class SetFamily:
+    """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Densities must be `tabulate`.
 
     Clipping a row's length is still optimal, because its coverage is concave in its length. The last
     three fields belong to the paper's grid.
@@ -44,14 +44,14 @@ class Nest:
         """The length of a row's set as λ falls to 0."""
         return min(self.max_length, self.high - max(self.low, density.support()[0]))
 
-    def lengths(self, density: Density, log_threshold: Level) -> FloatArray:
+    def lengths(self, density: Density, log_threshold: LogDensity) -> FloatArray:
         density = self.law(density)
         lengths = self._bounded_lengths(density, self._level(density, log_threshold))
         if self.min_length > 0 or self.max_length < np.inf:
             np.clip(lengths, self.min_length, self.max_length, out=lengths)
         return lengths
 
-    def sets(self, density: Density, log_threshold: Level) -> Sets:
+    def sets(self, density: Density, log_threshold: LogDensity) -> Sets:
         density = self.law(density)
         sets = density.level_set(self._level(density, log_threshold)).within(self.low, self.high)
         if self.min_length == 0 and self.max_length == np.inf:
@@ -84,14 +84,14 @@ class Nest:
             state = (state ^ state >> np.uint64(31)) * np.uint64(multiplier)
         return self.jitter * ((state >> np.uint64(11)).astype(float) + 0.5) / 2**53
 
-    def _level(self, density: Density, log_threshold: Level) -> Level:
+    def _level(self, density: Density, log_threshold: LogDensity) -> LogDensity:
         """The level of the density itself, at which density + jitter = λ."""
         if not self.jitter:
             return log_threshold
         rest = np.exp(np.minimum(log_threshold, 700)) - self._jitters(density)
         return np.where(rest > 0, np.log(np.maximum(rest, 1e-320)), -1e100)
 
-    def _bounded_lengths(self, density: Density, level: Level) -> FloatArray:
+    def _bounded_lengths(self, density: Density, level: LogDensity) -> FloatArray:
         if self.low == -np.inf and self.high == np.inf:
             return density.level_length(level)
         return density.level_set(level).within(self.low, self.high).length

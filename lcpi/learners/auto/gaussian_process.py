@@ -32,7 +32,7 @@ def _matern(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 @record("process")
-class Process:
+class GaussianProcess:
     """A sum of Matérn (3/2) kernels."""
 
     relevance: FloatArray  # one over each feature's length scale
@@ -76,7 +76,7 @@ def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tupl
 
 def fit_process(
     features: FloatArray, target: FloatArray, weights: FloatArray, seed: int
-) -> tuple[Process, FloatArray]:
+) -> tuple[GaussianProcess, FloatArray]:
     """The predictor and its leave-one-out predictions."""
     features, shuffled = features.astype(float), np.random.default_rng(seed).permutation(len(target))
     some = shuffled[:TUNING_ROWS]
@@ -96,6 +96,6 @@ def fit_process(
     held_out = np.empty(len(target))
     for rows in parts:
         kernels = _matern(scaled[rows], centres)
-        room = np.maximum(1 - weights[rows] * np.sum((kernels @ root) ** 2, axis=1), 1e-6)
-        held_out[rows] = target[rows] - (target[rows] - kernels @ coefficients) / room
-    return Process(relevance, centres, coefficients), held_out
+        one_minus_leverage = np.maximum(1 - weights[rows] * np.sum((kernels @ root) ** 2, axis=1), 1e-6)
+        held_out[rows] = target[rows] - (target[rows] - kernels @ coefficients) / one_minus_leverage
+    return GaussianProcess(relevance, centres, coefficients), held_out
