@@ -115,7 +115,7 @@ def fit(
     0  236.7  372.1
     1  290.1  460.3
     """
-    request = Target.checked(
+    target = Target.checked(
         length=length,
         coverage=coverage,
         bounds=bounds,
@@ -128,7 +128,7 @@ def fit(
     spec = ModelSpec.of(learner, family, transform, draw_seed(rng))
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise LcpiError(f'missing must be "drop" or "raise", not {missing!r}.')
-    share = calibration_share(calibration, request)
+    share = calibration_share(calibration, target)
     frame = snapshot(data)
     labeled = learn(
         formula,
@@ -145,7 +145,7 @@ def fit(
         warn(
             f"transform={transform!r} comes on top of {response}. To transform once, put the plain column first."
         )
-    check_columns(labeled.design.encoder, request, frame, unlabeled, None if share else calibration)
+    check_columns(labeled.design.encoder, target, frame, unlabeled, None if share else calibration)
     training = TrainingData.fit(frame, labeled, spec, missing, share)
     if not training.fitted.model.converged:
         warn(
@@ -156,7 +156,7 @@ def fit(
     sources = (
         CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     )
-    return Results(sources, find_rule(sources, request))
+    return Results(sources, find_rule(sources, target))
 
 
 def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
@@ -185,4 +185,4 @@ def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
     if not isinstance(trusted, bool | np.bool_):
         raise LcpiError(f"trusted must be True or False, not {trusted!r}.")
     saved = archive.load(path, bool(trusted))
-    return Results(CalibrationData(saved.fitted, None), saved.rule, saved.assessment)
+    return Results(CalibrationData(saved.fitted, None), saved.rule, saved.statistics)

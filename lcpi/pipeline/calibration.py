@@ -24,9 +24,9 @@ from lcpi.rules.rule import Rule, Target, probability, thresholds_for_length
 from lcpi.rules.set_family import SetFamily
 
 
-def calibration_share(calibration: Any, request: Target) -> float | None:
+def calibration_share(calibration: Any, target: Target) -> float | None:
     """The share of `data` that `calibration` asks to hold out, if it is a share."""
-    if calibration is not None and request.coverage is None:
+    if calibration is not None and target.coverage is None:
         raise LcpiError(
             "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
         )
@@ -43,10 +43,10 @@ def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
 
 
 def check_columns(
-    encoder: Encoder, request: Target, data: pd.DataFrame, unlabeled: Any, calibration: Any
+    encoder: Encoder, target: Target, data: pd.DataFrame, unlabeled: Any, calibration: Any
 ) -> None:
     """Refuse a frame that lacks a column now, rather than after a long fit."""
-    names = [column.name for column in encoder.predictors] + ([request.by] if request.by else [])
+    names = [column.name for column in encoder.predictors] + ([target.by] if target.by else [])
     if is_dask(unlabeled):
         select(unlabeled, [*names], "unlabeled")
     for argument, frame in (
@@ -136,29 +136,29 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
 
 
 def _coverage_thresholds(
-    rows: LocalRows, nest: SetFamily, request: Target, groups: tuple[Label, ...]
+    rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
 ) -> tuple[FloatArray, int]:
-    assert rows.y is not None and request.coverage is not None
+    assert rows.y is not None and target.coverage is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[np.ndarray] = [np.zeros(0, dtype=int)]
-    for block in rows.grouped(request.by, groups):
-        scores.append(nest.scores(block.batch.density.tabulate(), rows.y[block.rows]))
+    for block in rows.grouped(target.by, groups):
+        scores.append(set_family.scores(block.batch.density.tabulate(), rows.y[block.rows]))
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     score, code = np.concatenate(scores), np.concatenate(codes)
-    places = [f" in group {group!r} of {request.by!r}" for group in groups] or [""]
+    places = [f" in group {group!r} of {target.by!r}" for group in groups] or [""]
     return np.array(
-        [hold_coverage(score[code == i], request.coverage, at) for i, at in enumerate(places)]
+        [hold_coverage(score[code == i], target.coverage, at) for i, at in enumerate(places)]
     ), len(score)
 
 
-def find_rule(sources: CalibrationData, request: Target) -> Rule:
-    fitted, by = sources.fitted, request.by
-    nest = request.nest(fitted.largest_response, fitted.seed)
-    grid = request.resolved_grid(fitted.largest_response)
-    if sources.training is not None and request.bounds is not None:
-        _warn_outside_bounds(sources.training.labeled.y, request)
+def find_rule(sources: CalibrationData, target: Target) -> Rule:
+    fitted, by = sources.fitted, target.by
+    set_family = target.set_family(fitted.largest_response, fitted.seed)
+    grid = target.resolved_grid(fitted.largest_response)
+    if sources.training is not None and target.bounds is not None:
+        _warn_outside_bounds(sources.training.labeled.y, target)
     labeled, kind, used = None, "", 0
-    if request.coverage is not None:
+    if target.coverage is not None:
         labeled, kind = sources.calibration, "frame"
         if labeled is None:
             training = sources.need_training("cross-fitting a coverage", "Give calibration= a labeled frame")
@@ -169,12 +169,12 @@ def find_rule(sources: CalibrationData, request: Target) -> Rule:
             kind = "overlapping"
     # A loaded model has only its calibration rows on which to report the lengths.
     stands_in = (
-        labeled if sources.training is None and sources.unlabeled is None and not request.two_stage else None
+        labeled if sources.training is None and sources.unlabeled is None and not target.two_stage else None
     )
     unlabeled = stands_in or sources.unlabeled_rows()
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
-        groups = _with_unlabeled_groups(groups, unlabeled.levels(by), request)
+        groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
     pool, dropped = unlabeled.pool(by, groups)
     if not pool.counts.sum():
         raise LcpiError(
@@ -187,38 +187,42 @@ def find_rule(sources: CalibrationData, request: Target) -> Rule:
         )
 
     if labeled is None:
-        level, lengths = thresholds_for_length(pool, nest, grid, np.full(len(pool.counts), request.length))
+        level, lengths = thresholds_for_length(
+            pool, set_family, grid, np.full(len(pool.counts), target.length)
+        )
     else:
-        level, used = _coverage_thresholds(labeled, nest, request, groups)
-        if request.two_stage:
+        level, used = _coverage_thresholds(labeled, set_family, target, groups)
+        if target.two_stage:
             own = sources.calibration or sources.need_training("two_stage").out_of_sample
             level, lengths = thresholds_for_length(
-                pool, nest, grid, measure(own.pool(by, groups)[0], nest, level).mean
+                pool, set_family, grid, measure(own.pool(by, groups)[0], set_family, level).mean
             )
         else:
-            lengths = measure(pool, nest, level)
+            lengths = measure(pool, set_family, level)
     given = sources.unlabeled is not None or stands_in is not None
     summary = lengths.mean, lengths.se, lengths.empty_share, pool.counts, dropped, given
-    return Rule(request, nest, groups, level, *summary, kind, used, labeled.total - used if labeled else 0)
+    return Rule(
+        target, set_family, groups, level, *summary, kind, used, labeled.total - used if labeled else 0
+    )
 
 
 def _with_unlabeled_groups(
-    calibrated: tuple[Label, ...], unlabeled: tuple[Label, ...], request: Target
+    calibrated: tuple[Label, ...], unlabeled: tuple[Label, ...], target: Target
 ) -> tuple[Label, ...]:
     """Under a coverage, a group without calibration rows is refused with the number that it needs."""
-    if request.two_stage and (lacking := [group for group in calibrated if group not in unlabeled]):
+    if target.two_stage and (lacking := [group for group in calibrated if group not in unlabeled]):
         raise LcpiError(
-            f"two_stage needs unlabeled rows in every group of {request.by!r}; {listing(lacking)} has none."
+            f"two_stage needs unlabeled rows in every group of {target.by!r}; {listing(lacking)} has none."
         )
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
 
 
-def _warn_outside_bounds(y: FloatArray, request: Target) -> None:
-    low, high = request.bounds or (None, None)
+def _warn_outside_bounds(y: FloatArray, target: Target) -> None:
+    low, high = target.bounds or (None, None)
     if count := np.count_nonzero(
         (y < (-np.inf if low is None else low)) | (y > (np.inf if high is None else high))
     ):
         warn(
-            f"the response lies outside bounds={request.bounds} in {counted(int(count))} of data. "
+            f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
             "No set can cover those."
         )

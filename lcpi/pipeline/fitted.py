@@ -72,7 +72,9 @@ class Block:
 
     def sets(self, rule: Rule) -> tuple[Density, Sets]:
         density = self.batch.density.tabulate()
-        return rule.nest.law(density), rule.nest.sets(density, self.batch.by_row(rule.log_threshold))
+        return rule.set_family.law(density), rule.set_family.sets(
+            density, self.batch.by_row(rule.log_threshold)
+        )
 
 
 def group_codes(
@@ -97,7 +99,7 @@ class FittedModel:
 
     encoder: Encoder
     model: DensityModel
-    account: RowCounts
+    row_counts: RowCounts
     missing: str
     seed: int
     largest_response: float
@@ -125,5 +127,5 @@ class FittedModel:
         self, rule: Rule, frame: pd.DataFrame, problems: RowProblems, flag: bool = False
     ) -> Iterator[Block]:
         """The rows of a frame that have a set."""
-        codes = group_codes(frame, rule.request.by, rule.groups, "data", problems)
+        codes = group_codes(frame, rule.target.by, rule.groups, "data", problems)
         return (block.grouped(codes) for block in self.scan(frame, "data", problems, flag))

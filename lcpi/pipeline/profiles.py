@@ -13,9 +13,9 @@ POINTS = 300
 def typical_rows(fitted: FittedModel, rule: Rule | None, count: int) -> pd.DataFrame:
     """Each predictor at its mean or its commonest level, in the largest group of `by`."""
     columns = {column.name: column.series([column.typical] * count) for column in fitted.encoder.predictors}
-    if rule is not None and rule.request.by is not None:
+    if rule is not None and rule.target.by is not None:
         columns.setdefault(
-            rule.request.by, pd.Series([rule.groups[int(np.argmax(rule.unlabeled_rows))]] * count)
+            rule.target.by, pd.Series([rule.groups[int(np.argmax(rule.unlabeled_rows))]] * count)
         )
     return pd.DataFrame(columns, index=pd.RangeIndex(count))
 

@@ -49,11 +49,11 @@ class TrainingData:
         used, held, complete = (
             int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete)
         )
-        account = RowCounts(
+        row_counts = RowCounts(
             len(frame), used, complete - used - held, len(frame) - complete, held, labeled.missing
         )
         largest = float(np.abs(labeled.y).max())
-        fitted = FittedModel(labeled.design.encoder, trained.model, account, missing, spec.seed, largest)
+        fitted = FittedModel(labeled.design.encoder, trained.model, row_counts, missing, spec.seed, largest)
         return TrainingData(frame, labeled, spec, fitted, trained.held_out, share)
 
     @cached_property

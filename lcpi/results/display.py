@@ -47,12 +47,12 @@ class Display(Coefficients):
             ``coverage_high`` and ``constant_width_coverage``, then ``nobs``, ``n_unlabeled``, ``llf``, ``aic``,
             ``bic`` and ``converged``.
         """
-        rule, tallies = self._rule, self._assessed[0].tallies
+        rule, tallies = self._rule, self._statistics[0].tallies
         n, _, covered, _, _, constant = np.full(6, np.nan) if tallies is None else tallies.sum(axis=1)
         low, high = wilson(covered, n)
         row = {
-            "target_length": rule.request.length or np.nan,
-            "target_coverage": rule.request.coverage or np.nan,
+            "target_length": rule.target.length or np.nan,
+            "target_coverage": rule.target.coverage or np.nan,
             "threshold": np.nan if rule.groups else self.threshold,
             "mean_length": overall_length(rule),
             "mean_length_se": summary.overall_se(rule),

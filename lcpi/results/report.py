@@ -54,7 +54,7 @@ TERMS = (
 
 
 def _finding(results: "Display") -> str:
-    rule, tallies = results._rule, results._assessed[0].tallies
+    rule, tallies = results._rule, results._statistics[0].tallies
     text = f"These intervals have a mean length of {number(overall_length(rule), 3)}."
     if tallies is not None:
         n, _, covered, _, _, constant = tallies.sum(axis=1)

@@ -54,9 +54,7 @@ class Results(Display):
     def _needed(self, frame: Any, labeled: bool) -> Any:
         encoder = self._fitted.encoder
         columns = encoder.predictors + (encoder.response_columns if labeled else ())
-        return distributed.select(
-            frame, [*(column.name for column in columns), self._rule.request.by], "data"
-        )
+        return distributed.select(frame, [*(column.name for column in columns), self._rule.target.by], "data")
 
     def predict(self, data: Any = None) -> Any:
         """The interval of each row.
@@ -153,11 +151,11 @@ class Results(Display):
             )
         if by is not None:
             frame = self._sources.need_training("evaluate(by=) without data", "Give it a labeled frame").frame
-        assessment, outcomes = self._assessed
-        if assessment.tallies is None:
-            raise LcpiError(assessment.failure)
+        statistics, outcomes = self._statistics
+        if statistics.tallies is None:
+            raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
-            return evaluation.as_table({None: assessment.tallies.sum(axis=1)}, None)
+            return evaluation.as_table({None: statistics.tallies.sum(axis=1)}, None)
         return evaluation.as_table(outcomes.tallies(frame, by), by)
 
     def tradeoff(self, lengths: Any = None, data: Any = None) -> pd.DataFrame:
@@ -209,7 +207,7 @@ class Results(Display):
         -------
         Results
         """
-        options = {item.name: getattr(self._rule.request, item.name) for item in fields(Target)}
+        options = {item.name: getattr(self._rule.target, item.name) for item in fields(Target)}
         if length is not None or coverage is not None:
             options |= {
                 "length": length,
@@ -218,14 +216,14 @@ class Results(Display):
             }
         given = {"bounds": bounds, "min_length": min_length, "max_length": max_length, "by": by}
         given |= {"two_stage": two_stage, "grid": grid}
-        request = Target.checked(
+        target = Target.checked(
             **options | {name: value for name, value in given.items() if value is not SAME}
         )
         sources = self._sources if unlabeled is SAME else self._sources.with_unlabeled(unlabeled)
         if calibration is not SAME:
-            calibration_share(calibration, request)
+            calibration_share(calibration, target)
             sources = sources.with_calibration(calibration)
-        return Results(sources, find_rule(sources, request), llf=self._known_llf)
+        return Results(sources, find_rule(sources, target), llf=self._known_llf)
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:
         """How far the sets are from the best ones, when the true model is known.
@@ -259,4 +257,4 @@ class Results(Display):
         path : str or path
             The file; ``.lcpi`` is the usual ending.
         """
-        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._assessed[0]))
+        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._statistics[0]))

@@ -20,14 +20,14 @@ class State:
         self,
         sources: CalibrationData,
         rule: Rule,
-        assessment: SummaryStatistics | None = None,
+        statistics: SummaryStatistics | None = None,
         llf: float | None = None,
     ) -> None:
         self._sources, self._fitted, self._rule = sources, sources.fitted, rule
-        self._stored, self._known_llf = assessment, llf if assessment is None else assessment.llf
+        self._stored, self._known_llf = statistics, llf if statistics is None else statistics.llf
 
     @cached_property
-    def _assessed(self) -> tuple[SummaryStatistics, Outcomes | None]:
+    def _statistics(self) -> tuple[SummaryStatistics, Outcomes | None]:
         if self._stored is not None:
             return self._stored, None
         training = self._sources.training
@@ -35,7 +35,7 @@ class State:
         return compute_statistics(self._sources, self._rule, outcomes, self.llf), outcomes
 
     def _per_group(self, values: FloatArray, name: str) -> Any:
-        by = self._rule.request.by
+        by = self._rule.target.by
         return (
             float(values[0])
             if by is None
@@ -68,7 +68,7 @@ class State:
     @property
     def nobs(self) -> int:
         """The number of rows that the model was fitted to."""
-        return self._fitted.account.used
+        return self._fitted.row_counts.used
 
     @property
     def n_unlabeled(self) -> int:

@@ -40,37 +40,37 @@ def _threshold(level: float) -> str:
 
 
 def _target_facts(rule: Rule) -> Facts:
-    request = rule.request
-    within = f" in each group of {request.by}" if request.by else ""
+    target = rule.target
+    within = f" in each group of {target.by}" if target.by else ""
     length = f"{number(overall_length(rule))} (standard error {number(overall_se(rule), 2)})"
-    if request.coverage is None:
+    if target.coverage is None:
         facts = [
             [
                 "Target mean length",
-                f"{number(request.length or 0)} (standard error {number(overall_se(rule), 2)}){within}",
+                f"{number(target.length or 0)} (standard error {number(overall_se(rule), 2)}){within}",
             ]
         ]
-        facts += [["Mean length", length]] if request.grid else []
+        facts += [["Mean length", length]] if target.grid else []
     else:
         promise = PROMISES.get(rule.calibration, "guaranteed on average (split conformal)")
-        promise = "approximate (two-stage)" if request.two_stage else promise
+        promise = "approximate (two-stage)" if target.two_stage else promise
         facts = [
-            ["Target coverage", f"{100 * request.coverage:g}%{within}, {promise}"],
+            ["Target coverage", f"{100 * target.coverage:g}%{within}, {promise}"],
             ["Mean length", length],
         ]
-    return facts + ([] if request.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
+    return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
 
 
 def _headline(
-    fitted: FittedModel, rule: Rule, assessment: SummaryStatistics | None, alpha: float
+    fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
     facts = _target_facts(rule)
-    if assessment is not None:
-        low, first, median, third, high = (number(value, 3) for value in assessment.spread)
+    if statistics is not None:
+        low, first, median, third, high = (number(value, 3) for value in statistics.spread)
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
     facts.append(["Empty intervals", percent(overall_empty_share(rule))])
-    if assessment is not None and assessment.tallies is not None:
-        n, length, covered, _, _, constant = assessment.tallies.sum(axis=1)
+    if statistics is not None and statistics.tallies is not None:
+        n, length, covered, _, _, constant = statistics.tallies.sum(axis=1)
         low, high = map(percent, wilson(covered, n, alpha))
         facts.append(
             [
@@ -84,7 +84,7 @@ def _headline(
                 f"{percent(constant / n)} at the same length, {number(length / n, 3)}",
             ]
         )
-    elif assessment is not None:
+    elif statistics is not None:
         facts.append(["Cross-validated coverage", "not available; see below"])
     return SummaryTable(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
 
@@ -113,17 +113,22 @@ def _model_facts(fitted: FittedModel) -> Facts:
 
 
 def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
-    account, request = fitted.account, rule.request
-    facts = [["Rows used", f"{account.used:,} of {account.rows:,}"]]
+    row_counts, target = fitted.row_counts, rule.target
+    facts = [["Rows used", f"{row_counts.used:,} of {row_counts.rows:,}"]]
     missing = ", ".join(
         f"{name} ({count:,})"
-        for name, count in sorted(account.missing.items(), key=lambda item: -item[1])[:6]
+        for name, count in sorted(row_counts.missing.items(), key=lambda item: -item[1])[:6]
     )
     facts += [
-        ["Rows dropped", f"{account.incomplete:,} with a missing predictor" if account.incomplete else "0"]
+        [
+            "Rows dropped",
+            f"{row_counts.incomplete:,} with a missing predictor" if row_counts.incomplete else "0",
+        ]
     ]
-    facts += [["Without a response", f"{account.without_response:,}"]] if account.without_response else []
-    facts += [["Held out of the fit", f"{account.held_out:,}"]] if account.held_out else []
+    facts += (
+        [["Without a response", f"{row_counts.without_response:,}"]] if row_counts.without_response else []
+    )
+    facts += [["Held out of the fit", f"{row_counts.held_out:,}"]] if row_counts.held_out else []
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"
     dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
@@ -131,17 +136,17 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     if rule.calibration:
         dropped = f"; {rule.calibration_dropped:,} dropped" if rule.calibration_dropped else ""
         facts.append(["Calibration rows", f"{rule.calibration_rows:,}{dropped}"])
-    limits = {"bounds": request.bounds, "min_length": request.min_length, "max_length": request.max_length}
+    limits = {"bounds": target.bounds, "min_length": target.min_length, "max_length": target.max_length}
     given = [
         f"{name} = {number(value) if isinstance(value, float) else value}"
         for name, value in limits.items()
         if value
     ]
     facts += [["Limits", ", ".join(given)]] if given else []
-    if grid := request.resolved_grid(fitted.largest_response):
+    if grid := target.resolved_grid(fitted.largest_response):
         points = (
             f"{grid.points:,} points"
-            if request.length or request.two_stage
+            if target.length or target.two_stage
             else "no sum over points under a coverage"
         )
         clip = ", variance clipped" if grid.clip_variance else ""
@@ -151,8 +156,8 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     return facts
 
 
-def _groups(rule: Rule, assessment: SummaryStatistics) -> SummaryTable:
-    n, _, covered = (np.zeros((3, len(rule.groups))) if assessment.tallies is None else assessment.tallies)[
+def _groups(rule: Rule, statistics: SummaryStatistics) -> SummaryTable:
+    n, _, covered = (np.zeros((3, len(rule.groups))) if statistics.tallies is None else statistics.tallies)[
         :3
     ]
     columns = {
@@ -176,7 +181,7 @@ def _groups(rule: Rule, assessment: SummaryStatistics) -> SummaryTable:
             values.itertuples(), rule.log_threshold, strict=True
         )
     ]
-    header = [str(rule.request.by), "rows", "λ", "mean length", "std. error", "empty", "CV coverage"]
+    header = [str(rule.target.by), "rows", "λ", "mean length", "std. error", "empty", "CV coverage"]
     return SummaryTable("Groups", header, rows, values)
 
 
@@ -260,7 +265,7 @@ def _candidates(fitted: FittedModel) -> SummaryTable:
     )
 
 
-def _notes(fitted: FittedModel, rule: Rule, assessment: SummaryStatistics) -> list[str]:
+def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
     notes: list[str] = []
     response = fitted.encoder.response
     if not isinstance(response.node, Read):
@@ -276,10 +281,10 @@ def _notes(fitted: FittedModel, rule: Rule, assessment: SummaryStatistics) -> li
             f"The set is empty in {counted(round(empty))}, the most uncertain, whose length covers more elsewhere. "
             "To give every row an interval, set min_length."
         )
-    if assessment.tallies is None:
-        notes.append(assessment.failure[0].upper() + assessment.failure[1:])
+    if statistics.tallies is None:
+        notes.append(statistics.failure[0].upper() + statistics.failure[1:])
     elif rule.unlabeled_given:
-        n, length = assessment.tallies.sum(axis=1)[:2]
+        n, length = statistics.tallies.sum(axis=1)[:2]
         if abs(length / n - overall_length(rule)) > max(
             0.05 * overall_length(rule), 4 * np.nan_to_num(overall_se(rule))
         ):
@@ -298,27 +303,27 @@ def _notes(fitted: FittedModel, rule: Rule, assessment: SummaryStatistics) -> li
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
         )
-    notes += assessment.advice
-    return notes + (["A length guarantees no coverage."] if rule.request.coverage is None else [])
+    notes += statistics.advice
+    return notes + (["A length guarantees no coverage."] if rule.target.coverage is None else [])
 
 
 def summarise(results: Coefficients, alpha: float) -> Summary:
-    fitted, rule, assessment = results._fitted, results._rule, results._assessed[0]
-    tables = [_headline(fitted, rule, assessment, alpha)]
+    fitted, rule, statistics = results._fitted, results._rule, results._statistics[0]
+    tables = [_headline(fitted, rule, statistics, alpha)]
     notes: list[str] = []
-    tables += [_groups(rule, assessment)] if rule.groups else []
+    tables += [_groups(rule, statistics)] if rule.groups else []
     tables.append(SummaryTable("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
     if results._glm is not None:
         more, notes = _glm_tables(results, alpha)
         tables += more
     tables += [_candidates(fitted)] if fitted.model.trials else []
-    return Summary(tables, notes + _notes(fitted, rule, assessment))
+    return Summary(tables, notes + _notes(fitted, rule, statistics))
 
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:
     """What results show in a cell. It needs no cross-validation."""
     headline, model = _headline(fitted, rule, None, 0.05), _model_facts(fitted)
-    rows = f"{fitted.account.used:,} of {fitted.account.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
+    rows = f"{fitted.row_counts.used:,} of {fitted.row_counts.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
     facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *headline.rows, ["Rows", rows]]
     return Summary(
         [SummaryTable(headline.title, None, facts)], ["summary() gives the cross-validated coverage."]

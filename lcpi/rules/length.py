@@ -23,9 +23,9 @@ class Lengths:
     empty_share: FloatArray
 
 
-def _sums(nest: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
+def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
     """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
-    lengths = nest.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
+    lengths = set_family.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
     empty = batch.by_group(lengths == 0, len(centre))
     lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
@@ -35,42 +35,42 @@ def _sums(nest: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch:
 
 
 def measure(
-    pool: Pool, nest: SetFamily, log_threshold: FloatArray, centre: FloatArray | None = None
+    pool: Pool, set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray | None = None
 ) -> Lengths:
     """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
     if centre is None:
         guess = np.concatenate(
-            pool.sample.map(lambda b: nest.lengths(b.density.tabulate(), b.by_row(log_threshold)))
+            pool.sample.map(lambda b: set_family.lengths(b.density.tabulate(), b.by_row(log_threshold)))
         )
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
-    total, squares, empty = pool.total(partial(_sums, nest, log_threshold, centre))
+    total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
     with np.errstate(all="ignore"):
         variance = np.maximum(squares - total**2 / pool.counts, 0) / (pool.counts - 1)
         return Lengths(centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts)
 
 
-def check_reachable(pool: Pool, nest: SetFamily, target: FloatArray) -> float:
+def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> float:
     """The longest mean length that the limits allow; an error if the target is beyond it."""
-    longest = nest.longest(pool.sample.batches[0].density)
-    if np.any(target > longest * (1 + 1e-12)) or nest.min_length > longest:
+    longest = set_family.longest(pool.sample.batches[0].density)
+    if np.any(length > longest * (1 + 1e-12)) or set_family.min_length > longest:
         raise LcpiError(
-            f"a length of {max(target.max(), nest.min_length):g} cannot be held: no set can be longer than "
+            f"a length of {max(length.max(), set_family.min_length):g} cannot be held: no set can be longer than "
             f"{longest:g} within the bounds of the response."
         )
     return longest
 
 
-def _start(sample: LocalPool, target: FloatArray) -> FloatArray:
+def _start(sample: LocalPool, length: FloatArray) -> FloatArray:
     """The level that a normal law with the typical peak would need, but not far below that peak."""
     peaks = np.concatenate(sample.map(lambda batch: batch.density.log_peak()))
     peak = float(np.quantile(peaks, 0.6, method="nearest")) if len(peaks) > 1 else float(peaks[0])
-    return peak - np.pi / 4 * np.exp(2 * np.minimum(np.log(target) + peak, 1))
+    return peak - np.pi / 4 * np.exp(2 * np.minimum(np.log(length) + peak, 1))
 
 
 def _solve(
     pool: Pool,
-    nest: SetFamily,
-    target: FloatArray,
+    set_family: SetFamily,
+    length: FloatArray,
     fixed: FloatArray,
     start: FloatArray,
     slope: FloatArray | float,
@@ -82,8 +82,8 @@ def _solve(
 
     def excess(level: FloatArray) -> FloatArray:
         level = np.where(np.isnan(fixed), level, fixed)
-        passes.append((level, measure(pool, nest, level, target)))
-        return np.where(free, relative_excess(np.where(free, passes[-1][1].mean, target), target), 0)
+        passes.append((level, measure(pool, set_family, level, length)))
+        return np.where(free, relative_excess(np.where(free, passes[-1][1].mean, length), length), 0)
 
     level = np.where(np.isnan(fixed), solve_decreasing(excess, start, slope, tolerance), fixed)
     if not np.array_equal(level, passes[-1][0]):
@@ -91,30 +91,32 @@ def _solve(
     return passes[-1]
 
 
-def hold_length(pool: Pool, nest: SetFamily, target: FloatArray) -> tuple[FloatArray, Lengths]:
+def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, Lengths]:
     """Each group's log λ, and the lengths that it gives."""
-    longest = check_reachable(pool, nest, target)
-    fixed = np.where(target <= nest.min_length * (1 + 1e-12), np.inf, np.nan)
-    fixed[target >= longest * (1 - 1e-12)] = LOWEST
-    target = np.where(target > 0, target, 1.0)
+    longest = check_reachable(pool, set_family, length)
+    fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
+    fixed[length >= longest * (1 - 1e-12)] = LOWEST
+    length = np.where(length > 0, length, 1.0)
     sample = pool.sample.tabulate()
     whole = sample.counts.sum() == pool.counts.sum()
     level, lengths = _solve(
-        sample, nest, target, fixed, _start(sample, target), -2.0, 1e-12 if whole else 1e-4
+        sample, set_family, length, fixed, _start(sample, length), -2.0, 1e-12 if whole else 1e-4
     )
     if not whole:
         # The sample's root and slope leave the whole pool only a few passes.
-        step = 1e-4 * np.maximum(np.abs(np.where(np.isnan(fixed), level, 0) - _start(sample, target)), 1e-2)
-        nearby = measure(sample, nest, level - step, target)
+        step = 1e-4 * np.maximum(np.abs(np.where(np.isnan(fixed), level, 0) - _start(sample, length)), 1e-2)
+        nearby = measure(sample, set_family, level - step, length)
         slope = (
-            np.nan_to_num(relative_excess(lengths.mean, target) - relative_excess(nearby.mean, target)) / step
+            np.nan_to_num(relative_excess(lengths.mean, length) - relative_excess(nearby.mean, length)) / step
         )
         start = np.where(np.isnan(fixed), level, 0)
-        level, lengths = _solve(pool, nest, target, fixed, start, np.where(slope < 0, slope, -2.0), 2e-8)
-    missed = np.isnan(fixed) & (pool.counts > 0) & ~(np.abs(lengths.mean / target - 1) <= 1e-6)
+        level, lengths = _solve(
+            pool, set_family, length, fixed, start, np.where(slope < 0, slope, -2.0), 2e-8
+        )
+    missed = np.isnan(fixed) & (pool.counts > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
     if missed.any():
         raise LcpiError(
-            f"a mean length of {target[missed][0]:g} cannot be held in floating point (the nearest is "
+            f"a mean length of {length[missed][0]:g} cannot be held in floating point (the nearest is "
             f"{lengths.mean[missed][0]:g}): it is far out of scale with the noise. Give length in the units of "
             "the response."
         )

@@ -18,51 +18,55 @@ from lcpi.rules.set_family import SetFamily
 TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
 
 
-def _points_inside(nest: SetFamily, bound: float, points: int, level: FloatArray, batch: Batch) -> FloatArray:
-    sets = nest.sets(batch.density.tabulate(), batch.by_row(level))
+def _points_inside(
+    set_family: SetFamily, bound: float, points: int, level: FloatArray, batch: Batch
+) -> FloatArray:
+    sets = set_family.sets(batch.density.tabulate(), batch.by_row(level))
     first = np.ceil((sets.lower + bound) / (2 * bound) * (points - 1) - 1e-9)
     last = np.floor((sets.upper + bound) / (2 * bound) * (points - 1) + 1e-9)
     return batch.by_group(np.nansum(last - first + 1, axis=1), len(level))
 
 
 def hold_length_on_grid(
-    pool: Pool, nest: SetFamily, grid: Grid, target: FloatArray
+    pool: Pool, set_family: SetFamily, grid: Grid, length: FloatArray
 ) -> tuple[FloatArray, Lengths]:
     """The least λ at which the Riemann sum is at most the target, in each group."""
     assert grid.bound is not None
     bound, cell = grid.bound, 2 * grid.bound / grid.points
-    if np.any(target >= 2 * bound):
+    if np.any(length >= 2 * bound):
         raise LcpiError(
-            f"the grid spans [{-bound:g}, {bound:g}], so it cannot hold a length of {target.max():g}. "
+            f"the grid spans [{-bound:g}, {bound:g}], so it cannot hold a length of {length.max():g}. "
             "Raise Grid's bound, or leave grid= out."
         )
-    allowed = np.floor(target / cell * pool.counts + 1e-9)
+    allowed = np.floor(length / cell * pool.counts + 1e-9)
     if np.any(allowed < 1):
         raise LcpiError(
-            f"a length of {target.min():g} is less than one grid cell ({cell:g}) over all the unlabeled rows. "
+            f"a length of {length.min():g} is less than one grid cell ({cell:g}) over all the unlabeled rows. "
             "Raise Grid's points, or leave grid= out."
         )
-    check_reachable(pool, nest, target)
+    check_reachable(pool, set_family, length)
     pool = pool.for_many_passes()
 
     def count(level: FloatArray) -> FloatArray:
-        return pool.total(partial(_points_inside, nest, bound, grid.points, level))
+        return pool.total(partial(_points_inside, set_family, bound, grid.points, level))
 
-    if np.any(count(np.full(len(target), np.inf)) > allowed) or np.any(
-        count(np.full(len(target), -1e100)) <= allowed
+    if np.any(count(np.full(len(length), np.inf)) > allowed) or np.any(
+        count(np.full(len(length), -1e100)) <= allowed
     ):
         raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
-    start = hold_length(pool.sample, SetFamily(variance_clip=nest.variance_clip), target)[0]
+    start = hold_length(pool.sample, SetFamily(variance_clip=set_family.variance_clip), length)[0]
     level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
-    lengths = measure(pool, nest, level, target)
-    _warn_if_coarse(pool, nest, grid, level, np.abs(lengths.mean / target - 1).max())
+    lengths = measure(pool, set_family, level, length)
+    _warn_if_coarse(pool, set_family, grid, level, np.abs(lengths.mean / length - 1).max())
     return level, lengths
 
 
-def _warn_if_coarse(pool: Pool, nest: SetFamily, grid: Grid, level: FloatArray, error: float) -> None:
+def _warn_if_coarse(pool: Pool, set_family: SetFamily, grid: Grid, level: FloatArray, error: float) -> None:
     assert grid.bound is not None
     spacing = 2 * grid.bound / (grid.points - 1)
-    sd = float(np.median(np.concatenate(pool.sample.map(lambda batch: nest.law(batch.density).moments()[1]))))
+    sd = float(
+        np.median(np.concatenate(pool.sample.map(lambda batch: set_family.law(batch.density).moments()[1])))
+    )
     if spacing > sd or error > TOLERATED_ERROR:
         warn(
             f"the grid is too coarse for these data: its points are {spacing:.3g} apart, the typical standard "

@@ -119,10 +119,10 @@ class Target:
             return self.grid
         return replace(self.grid, bound=largest_response)
 
-    def nest(self, largest_response: float, seed: int) -> SetFamily:
+    def set_family(self, largest_response: float, seed: int) -> SetFamily:
         low, high = self.bounds or (None, None)
         low, high = -np.inf if low is None else low, np.inf if high is None else high
-        nest = SetFamily(low, high, self.min_length, self.max_length or np.inf)
+        set_family = SetFamily(low, high, self.min_length, self.max_length or np.inf)
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None
             if grid.clip_variance and grid.bound < 1:
@@ -131,28 +131,34 @@ class Target:
                 )
             clip = float(grid.bound) if grid.clip_variance else None
             low, high = max(low, -grid.bound), min(high, grid.bound)
-            nest = replace(nest, low=low, high=high, variance_clip=clip, jitter=float(grid.jitter), seed=seed)
+            set_family = replace(
+                set_family, low=low, high=high, variance_clip=clip, jitter=float(grid.jitter), seed=seed
+            )
         if not max(self.min_length, self.length or 0) <= high - low or not low < high:
             limit = "the grid and the bounds leave" if grid else "the bounds leave"
             raise LcpiError(
                 f"{limit} only {max(high - low, 0):g} for a set, so they cannot hold a length of "
                 f"{max(self.min_length, self.length or 0):g}. Widen them, or shorten it."
             )
-        return nest
+        return set_family
 
 
 def thresholds_for_length(
-    pool: Pool, nest: SetFamily, grid: Grid | None, target: FloatArray
+    pool: Pool, set_family: SetFamily, grid: Grid | None, length: FloatArray
 ) -> tuple[FloatArray, Lengths]:
-    return hold_length(pool, nest, target) if grid is None else hold_length_on_grid(pool, nest, grid, target)
+    return (
+        hold_length(pool, set_family, length)
+        if grid is None
+        else hold_length_on_grid(pool, set_family, grid, length)
+    )
 
 
 @record("rule")
 class Rule:
     """A request, met. Each array has an entry for each group, or one entry."""
 
-    request: Target
-    nest: SetFamily
+    target: Target
+    set_family: SetFamily
     groups: tuple[Any, ...]  # the levels of `by`
     log_threshold: FloatArray
     mean_length: FloatArray  # on the unlabeled rows, like the next three

@@ -33,7 +33,7 @@ class Saved:
 
     fitted: FittedModel
     rule: Rule
-    assessment: SummaryStatistics
+    statistics: SummaryStatistics
 
 
 class _Writer:
@@ -203,7 +203,7 @@ def _load(archive: zipfile.ZipFile, trusted: bool) -> Saved:
     for entry in entries:  # each refers only to earlier ones, so there can be no cycle
         objects.append(_build(archive, entry, objects))
     saved = objects[-1]
-    if not (isinstance(saved, Saved) and isinstance(saved.assessment, SummaryStatistics)):
+    if not (isinstance(saved, Saved) and isinstance(saved.statistics, SummaryStatistics)):
         raise ValueError("it holds no model")
     saved.fitted.encoder.check_names()
     _check_predicts(saved)

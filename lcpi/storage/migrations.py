@@ -4,14 +4,34 @@ A migration edits the file's list of objects (docs/saved-models.md) before any o
 written against tags and field names as text, so that it keeps working whatever becomes of the classes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
 Objects: TypeAlias = list[dict[str, Json]]
 
+
+def _fields(objects: Objects, tag: str) -> Iterator[dict[str, Json]]:
+    """The fields of each record with that tag."""
+    for entry in objects:
+        if entry.get("record") == tag and isinstance(fields := entry["fields"], dict):
+            yield fields
+
+
+def _to_version_2(objects: Objects) -> None:
+    for tag, old, new in (
+        ("rule", "request", "target"),
+        ("rule", "nest", "set_family"),
+        ("fitted", "account", "row_counts"),
+        ("saved", "assessment", "statistics"),
+        ("flexible", "centre", "correction"),
+    ):
+        for fields in _fields(objects, tag):
+            fields[new] = fields.pop(old)
+
+
 # The first turns version 1 into version 2, and so on.
-MIGRATIONS: list[Callable[[Objects], None]] = []
+MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

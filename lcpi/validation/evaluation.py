@@ -100,7 +100,7 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: Any, by: str | None) -> pd.
     task = partial(_tally, fitted, rule, by)
     if is_dask(frame):
         names = [column.name for column in fitted.encoder.predictors + fitted.encoder.response_columns]
-        parts = each_partition(select(frame, [*names, rule.request.by, by], "data"), task)
+        parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), task)
     else:
         parts = [task(frame)]
     tallies: dict[Any, FloatArray] = {}
@@ -131,7 +131,7 @@ def note_left_out(used: int, rows: int, problems: RowProblems) -> None:
 def tally_curve(
     blocks: Iterable[Block],
     y: FloatArray,
-    nest: SetFamily,
+    set_family: SetFamily,
     levels: Sequence[FloatArray],
     widths: Sequence[FloatArray],
     outcomes: Outcomes | None = None,
@@ -144,10 +144,10 @@ def tally_curve(
     sums = np.zeros((len(levels), len(TALLIES), groups))
     for block in blocks:
         batch, density, outcome = block.batch, block.batch.density.tabulate(), y[block.rows]
-        law = nest.law(density)
+        law = set_family.law(density)
         miss = 2 * np.abs(outcome - law.moments()[0])
         for total, level, width in zip(sums, levels, widths, strict=True):
-            sets = nest.sets(density, batch.by_row(level))
+            sets = set_family.sets(density, batch.by_row(level))
             covered = sets.contains(outcome)
             columns = (
                 np.ones(len(miss)),
@@ -171,18 +171,21 @@ def cross_validate(
     A fold's model cannot reuse λ, since a slightly larger σ̂ could empty all its sets. It holds, on its own
     rows, the mean length that λ gives on the labeled rows.
     """
-    by, groups, nest = rule.request.by, rule.groups, replace(rule.nest, jitter=0.0)
+    by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
     labeled = training.out_of_sample.pool(by, groups)[0]
     if not labeled.counts.sum():
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
         )
     labeled = labeled.for_many_passes()
-    widths = [np.nan_to_num(measure(labeled, rule.nest, level).mean, nan=nest.min_length) for level in levels]
+    widths = [
+        np.nan_to_num(measure(labeled, rule.set_family, level).mean, nan=set_family.min_length)
+        for level in levels
+    ]
     sums = np.zeros((len(levels), len(TALLIES), max(len(groups), 1)))
     for fold in training.folds:
         if blocks := list(fold.grouped(by, groups)):
             pool = LocalPool([block.batch for block in blocks], max(len(groups), 1)).for_many_passes()
-            own = [hold_length(pool, nest, width)[0] for width in widths]
-            sums += tally_curve(blocks, training.y, nest, own, widths, outcomes)
+            own = [hold_length(pool, set_family, width)[0] for width in widths]
+            sums += tally_curve(blocks, training.y, set_family, own, widths, outcomes)
     return sums

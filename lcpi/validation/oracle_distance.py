@@ -44,5 +44,5 @@ def mean_distances(
 def diagnose(fitted: FittedModel, rule: Rule, model: Model) -> pd.Series:
     check_model(fitted, model)
     frame = model._population(ROWS)
-    level = best_level(LocalPool([Batch(model._density(frame))]), rule.request.length, rule.request.coverage)
+    level = best_level(LocalPool([Batch(model._density(frame))]), rule.target.length, rule.target.coverage)
     return pd.Series(mean_distances(fitted, rule, model, frame, level)[:-1], MEASURES)

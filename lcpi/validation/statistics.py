@@ -36,7 +36,7 @@ class SummaryStatistics:
 
 def _some_lengths(rule: Rule, share: float, batch: Batch) -> FloatArray:
     """The shortest and the longest length, then a sample."""
-    lengths = rule.nest.lengths(batch.density.tabulate(), batch.by_row(rule.log_threshold))
+    lengths = rule.set_family.lengths(batch.density.tabulate(), batch.by_row(rule.log_threshold))
     return np.concatenate([[lengths.min(), lengths.max()], lengths[batch.sample_rows(share)]])
 
 
@@ -48,7 +48,7 @@ def length_sample(sources: CalibrationData, rule: Rule) -> tuple[FloatArray, flo
         if loaded and sources.calibration
         else sources.unlabeled_rows("the spread of lengths")
     )
-    pool = rows.pool(rule.request.by, rule.groups)[0]
+    pool = rows.pool(rule.target.by, rule.groups)[0]
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
     return (
         np.concatenate([part[2:] for part in parts]),

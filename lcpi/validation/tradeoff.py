@@ -25,13 +25,13 @@ def overall_length(rule: Rule) -> float:
 
 def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     """Round steps up to where the model expects to cover nearly all, and the chosen length."""
-    nest, chosen = rule.nest, rule.request.length or overall_length(rule)
+    set_family, chosen = rule.set_family, rule.target.length or overall_length(rule)
     density = pool.sample.batches[0].density
     longest = min(
         max(4.5 * float(np.mean(np.exp(-density.log_peak()))) / np.sqrt(2 * np.pi), 1.25 * chosen),
-        nest.longest(density),
+        set_family.longest(density),
     )
-    rough = (longest - nest.min_length) / STEPS
+    rough = (longest - set_family.min_length) / STEPS
     if not rough > 0:
         return [chosen]
     step = min(
@@ -39,8 +39,8 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
         for m in (1, 2, 2.5, 5, 10)
         if m * 10 ** np.floor(np.log10(rough)) >= rough
     )
-    steps = step * np.arange(np.floor(nest.min_length / step) + 1, np.ceil(longest / step) + 1)
-    steps = steps[(steps < 0.98 * nest.longest(density)) & (np.abs(steps - chosen) > step / 100)]
+    steps = step * np.arange(np.floor(set_family.min_length / step) + 1, np.ceil(longest / step) + 1)
+    steps = steps[(steps < 0.98 * set_family.longest(density)) & (np.abs(steps - chosen) > step / 100)]
     return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
 
 
@@ -48,15 +48,15 @@ def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
     given = [positive(length, "each of lengths") for length in (lengths if np.ndim(lengths) else [lengths])]
     if not given:
         raise LcpiError("lengths is empty. Give some, or leave it out.")
-    if not rule.nest.min_length <= min(given) <= max(given) <= rule.nest.max_length:
+    if not rule.set_family.min_length <= min(given) <= max(given) <= rule.set_family.max_length:
         raise LcpiError(
-            f"lengths must lie from min_length ({rule.nest.min_length:g}) to max_length ({rule.nest.max_length:g})."
+            f"lengths must lie from min_length ({rule.set_family.min_length:g}) to max_length ({rule.set_family.max_length:g})."
         )
     return given
 
 
 def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> pd.DataFrame:
-    fitted, by, groups = sources.fitted, rule.request.by, rule.groups
+    fitted, by, groups = sources.fitted, rule.target.by, rule.groups
     if data is None:
         training = sources.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
     else:
@@ -73,10 +73,10 @@ def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> p
         else sources.unlabeled_rows().pool(by, groups)[0]
     )
     lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
-    pool, grid = pool.for_many_passes(), rule.request.resolved_grid(fitted.largest_response)
+    pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [
-            thresholds_for_length(pool, rule.nest, grid, np.full(len(pool.counts), length))[0]
+            thresholds_for_length(pool, rule.set_family, grid, np.full(len(pool.counts), length))[0]
             for length in lengths
         ]
     sums: FloatArray
@@ -85,8 +85,8 @@ def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> p
     else:
         assert rows.y is not None
         evaluated = evaluated.for_many_passes()
-        widths = [measure(evaluated, rule.nest, level).mean for level in levels]
-        sums = tally_curve(rows.grouped(by, groups), rows.y, rule.nest, levels, widths)
+        widths = [measure(evaluated, rule.set_family, level).mean for level in levels]
+        sums = tally_curve(rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
     n, _, covered, empty, mass, constant = sums.sum(axis=2).T
     low, high = wilson(covered, n)
     return pd.DataFrame(

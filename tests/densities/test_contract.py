@@ -86,7 +86,7 @@ def test_rows_are_independent(density):
 
 @every_density
 @pytest.mark.parametrize(
-    "nest",
+    "set_family",
     [
         SetFamily(),
         SetFamily(0.2, 2.0),
@@ -94,13 +94,13 @@ def test_rows_are_independent(density):
         SetFamily(0.9, 4, 0.5, 1.5),
     ],
 )
-def test_a_score_says_at_which_thresholds_a_set_holds_a_response(density, nest):
+def test_a_score_says_at_which_thresholds_a_set_holds_a_response(density, set_family):
     density = density.tabulate()
     for level in (-3.1, -1.2, 0.1, 4.0):
-        sets = nest.sets(density, level)
-        np.testing.assert_allclose(sets.length, nest.lengths(density, level), rtol=1e-8)
+        sets = set_family.sets(density, level)
+        np.testing.assert_allclose(sets.length, set_family.lengths(density, level), rtol=1e-8)
         for y in np.random.default_rng(0).uniform(-1, 4, (30, 3)):
-            assert sets.contains(y).tolist() == (nest.scores(density, y) >= level).tolist()
+            assert sets.contains(y).tolist() == (set_family.scores(density, y) >= level).tolist()
 
 
 def test_closed_forms_match_scipy():

@@ -44,16 +44,18 @@ class Flexible(Regression):
     additive: Additive
     origin: float
     unit: float
-    centre: MeanCorrection
+    correction: MeanCorrection
     variance: Expansion
     glm: Glm  # of what the centre leaves: a constant, and the variance
 
     def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
         mean, variance = self.additive.features(design)
-        centre, disagreement = self.centre(mean, (self.additive.predict(design)[0] - self.origin) / self.unit)
-        matrix = self.variance.matrix(design, np.column_stack([variance, centre, disagreement]))
+        correction, disagreement = self.correction(
+            mean, (self.additive.predict(design)[0] - self.origin) / self.unit
+        )
+        matrix = self.variance.matrix(design, np.column_stack([variance, correction, disagreement]))
         shift, scale = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
-        return self.origin + self.unit * centre + shift, scale
+        return self.origin + self.unit * correction + shift, scale
 
 
 @record("flat")
@@ -99,7 +101,9 @@ def _fit_flexible(
 ) -> tuple[Flexible, FloatArray, FloatArray, bool]:
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out[0] - origin) / unit, held_out[1] / unit
-    centre, found, disagreement = fit_correction(features[0], (y - origin) / unit, base, scale, robust, seed)
+    correction, found, disagreement = fit_correction(
+        features[0], (y - origin) / unit, base, scale, robust, seed
+    )
     variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
     constant, left = (
@@ -108,7 +112,12 @@ def _fit_flexible(
     )
     glm, state = fit_bases(constant, basis, (no, curved), left, robust)
     shift, scale = leave_one_out(state, left)
-    return Flexible(additive, origin, unit, centre, variance, glm), y - left + shift, scale, state.converged
+    return (
+        Flexible(additive, origin, unit, correction, variance, glm),
+        y - left + shift,
+        scale,
+        state.converged,
+    )
 
 
 class AutoLearner(Learner):

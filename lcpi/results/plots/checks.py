@@ -16,9 +16,9 @@ from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
 def plot_checks(results: State, fig: Any) -> Any:
     training = results._sources.need_training("plot_diagnostics")
-    assessment, outcomes = results._assessed
-    if outcomes is None or assessment.tallies is None:
-        raise LcpiError(assessment.failure)
+    statistics, outcomes = results._statistics
+    if outcomes is None or statistics.tallies is None:
+        raise LcpiError(statistics.failure)
     parts = []
     for whole in training.cross_fitted.blocks:
         block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / results.nobs))

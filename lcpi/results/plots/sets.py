@@ -51,7 +51,7 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
     columns = {column.name: column for column in fitted.encoder.predictors}
     if x is not None and (not isinstance(x, str) or x not in columns):
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
-    others = list(dict.fromkeys([*columns, *filter(None, [rule.request.by])]))
+    others = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
     x = x or (others[0] if len(columns) == len(others) == 1 else None)
     training = results._sources.training
     if data is not None:
@@ -68,8 +68,8 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
     best, rows = _as_oracle(results, oracle), RowSets.of(results, frame)
     ax = style.axes(ax)
     title = f"Mean length {number(overall_length(rule), 3)}"
-    title += f", for a coverage of {100 * rule.request.coverage:g}%" if rule.request.coverage else ""
-    title += f", by {rule.request.by}" if rule.request.by else ""
+    title += f", for a coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
+    title += f", by {rule.target.by}" if rule.target.by else ""
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:
         _sorted_rows(ax, rows, y, None if best is None else best.predict(frame))
@@ -111,8 +111,8 @@ def _as_oracle(results: State, oracle: Model | Oracle | None) -> Oracle | None:
     if oracle is None:
         return None
     check_model(results._fitted, oracle._model if isinstance(oracle, Oracle) else oracle)
-    request = results._rule.request
-    return oracle if isinstance(oracle, Oracle) else oracle.oracle(request.length, coverage=request.coverage)
+    target = results._rule.target
+    return oracle if isinstance(oracle, Oracle) else oracle.oracle(target.length, coverage=target.coverage)
 
 
 def _place(column: Column, series: pd.Series, jitter: bool = False) -> np.ndarray:

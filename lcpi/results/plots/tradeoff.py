@@ -22,10 +22,10 @@ def plot_tradeoff(results: State, table: pd.DataFrame, cross_validated: bool, ax
         length, table["constant_width_coverage"], color=style.ORANGE, linestyle="--", label="constant width"
     )
     ax.plot(length, table["model_coverage"], color=style.GREY, linestyle=":", label="expected by the model")
-    chosen = results._rule.request.length or overall_length(results._rule)
+    chosen = results._rule.target.length or overall_length(results._rule)
     ax.axvline(chosen, color="0.8", linewidth=0.8, zorder=0)
     # Groups that hold a coverage have lengths of their own, which is no point of this curve.
-    on_curve = results._rule.request.coverage is None or results._rule.request.by is None
+    on_curve = results._rule.target.coverage is None or results._rule.target.by is None
     for coverage in table["coverage"][np.isclose(length, chosen, rtol=1e-9, atol=0) & on_curve][:1]:
         label = f"chosen: length {number(chosen, 3)} covers {percent(coverage)}"
         ax.scatter([chosen], [coverage], s=55, c=style.RED, zorder=4, label=label)
