@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from lcpi._checks import flag
 from lcpi._errors import ConvergenceWarning, LcpiError, warn
 from lcpi._random import draw_seed
+from lcpi.arguments import calibration_share, checked_target
 from lcpi.data.frames import snapshot
 from lcpi.formula.learning import learn
 from lcpi.formula.scope import caller_names
 from lcpi.learners.spec import ModelSpec
 from lcpi.pipeline.calibration import (
     CalibrationData,
-    calibration_share,
     check_columns,
     find_rule,
     held_out_rows,
@@ -22,7 +23,6 @@ from lcpi.pipeline.calibration import (
 from lcpi.pipeline.training import TrainingData
 from lcpi.results.results import Results
 from lcpi.rules.grid import Grid
-from lcpi.rules.rule import Target
 from lcpi.storage import archive
 
 
@@ -115,7 +115,7 @@ def fit(
     0  236.7  372.1
     1  290.1  460.3
     """
-    target = Target.checked(
+    target = checked_target(
         length=length,
         coverage=coverage,
         bounds=bounds,
@@ -182,7 +182,5 @@ def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
     LcpiError
         If the file is damaged, is not lcpi's, is from a newer lcpi, or is too large.
     """
-    if not isinstance(trusted, bool | np.bool_):
-        raise LcpiError(f"trusted must be True or False, not {trusted!r}.")
-    saved = archive.load(path, bool(trusted))
+    saved = archive.load(path, flag(trusted, "trusted"))
     return Results(CalibrationData(saved.fitted, None), saved.rule, saved.statistics)

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lcpi._checks import count_of, is_number, one_target
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
 from lcpi._progress import advancing, working
 from lcpi._random import draw_seed
 from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying
 from lcpi.oracle.best import MEASURES
-from lcpi.oracle.model import Model, count_of, paper_model
+from lcpi.oracle.model import Model, paper_model
 from lcpi.results.results import Results
-from lcpi.rules.grid import is_number
-from lcpi.rules.rule import one_target
 from lcpi.validation.oracle_distance import check_model, mean_distances
 
 __all__ = ["Model", "paper_model", "study"]

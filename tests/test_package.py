@@ -13,20 +13,8 @@ import pytest
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = [
-    "densities",
-    "data",
-    "formula",
-    "learners",
-    "rules",
-    "oracle",
-    "pipeline",
-    "validation",
-    "storage",
-    "results",
-    "api",
-    "simulate",
-]
+STAGES = """densities data formula learners rules oracle pipeline validation inference storage display arguments
+    results api simulate""".split()  # noqa: SIM905
 ONLY_IN = {
     "patsy": "formula",
     "sklearn": "learners",

@@ -34,7 +34,7 @@ class RowProblems:
     missing: Counter[str] = field(default_factory=Counter)
     infinite: Counter[str] = field(default_factory=Counter)
     unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
-    ungrouped: "Faults | None" = None  # those of the `by` column, which may be a predictor too
+    ungrouped: "RowProblems | None" = None  # those of the `by` column, which may be a predictor too
 
     def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
+from lcpi._checks import count_of, one_target
 from lcpi._errors import LcpiError
 from lcpi._random import generator
 from lcpi.data.frames import as_frame
@@ -19,16 +19,9 @@ from lcpi.oracle.best import best_level, coverage_of
 from lcpi.rules.intervals import Intervals
 from lcpi.rules.length import measure
 from lcpi.rules.pool import Batch, LocalPool
-from lcpi.rules.rule import one_target
 from lcpi.rules.set_family import SetFamily
 
 ORACLE_ROWS = 2**19  # the Monte Carlo error of an error rate is then below 0.0004
-
-
-def count_of(value: Any, name: str, least: int = 1) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise LcpiError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
 
 
 class Model:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
@@ -17,20 +18,9 @@ from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.coverage import hold_coverage
-from lcpi.rules.grid import is_number
-from lcpi.rules.length import measure
-from lcpi.rules.rule import Rule, Target, probability, thresholds_for_length
+from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
-
-
-def calibration_share(calibration: Any, target: Target) -> float | None:
-    """The share of `data` that `calibration` asks to hold out, if it is a share."""
-    if calibration is not None and target.coverage is None:
-        raise LcpiError(
-            "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
-        )
-    return probability(calibration, "a calibration share") if is_number(calibration) else None
+from lcpi.rules.target import Target
 
 
 def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
@@ -60,12 +50,13 @@ def check_columns(
 
 @dataclass(frozen=True)
 class CalibrationData:
-    """The model, and the rows that are at hand for it."""
+    """A fitted model, with the rows on which its λ can be found. A loaded model has no `training`."""
 
     fitted: FittedModel
     training: TrainingData | None
     unlabeled: Unlabeled | None = None  # as given
     calibration: LocalRows | None = None
+    calibration_kind: CalibrationKind = ""
 
     def need_training(self, what: str, remedy: str = "Fit the model again to get it") -> TrainingData:
         if self.training is None:
@@ -93,11 +84,11 @@ class CalibrationData:
                     "a calibration share must be kept from the fit, and this model is already fitted. Give "
                     f"calibration= a labeled frame, or call fit(..., calibration={calibration:g})."
                 )
-            return replace(self, calibration=training.calibration)
+            return replace(self, calibration=training.calibration, calibration_kind="share")
         rows = LocalRows.of(self.fitted, snapshot(calibration, "calibration"), "calibration", labeled=True)
-        if self.training is not None and rows.y is not None:
-            rows.overlaps = _overlaps(self.training, rows.frame.index, rows.y)
-        return replace(self, calibration=rows)
+        assert rows.y is not None
+        seen = self.training is not None and _overlaps(self.training, rows.frame.index, rows.y)
+        return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
         return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").default_unlabeled
@@ -135,43 +126,41 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
     return groups
 
 
-def _coverage_thresholds(
-    rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
-) -> tuple[FloatArray, int]:
-    assert rows.y is not None and target.coverage is not None
+def _scores(
+    data: CalibrationData, rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
+) -> CalibrationScores:
+    assert rows.y is not None
     scores: list[FloatArray] = [np.zeros(0)]
-    codes: list[np.ndarray] = [np.zeros(0, dtype=int)]
+    codes: list[IntArray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(target.by, groups):
         scores.append(set_family.scores(block.batch.density.tabulate(), rows.y[block.rows]))
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
-    score, code = np.concatenate(scores), np.concatenate(codes)
-    places = [f" in group {group!r} of {target.by!r}" for group in groups] or [""]
-    return np.array(
-        [hold_coverage(score[code == i], target.coverage, at) for i, at in enumerate(places)]
-    ), len(score)
+    pool = None
+    if target.two_stage:
+        pool = (data.calibration or data.need_training("two_stage").out_of_sample).pool(target.by, groups)[0]
+    return CalibrationScores(np.concatenate(scores), np.concatenate(codes), groups, pool)
 
 
-def find_rule(sources: CalibrationData, target: Target) -> Rule:
-    fitted, by = sources.fitted, target.by
+def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
+    """The rows on which a coverage is held, and where they come from."""
+    if target.coverage is None:
+        return None, ""
+    if data.calibration is not None:
+        return data.calibration, data.calibration_kind
+    training = data.need_training("cross-fitting a coverage", "Give calibration= a labeled frame")
+    return training.cross_fitted, "cross-fitted"
+
+
+def find_rule(data: CalibrationData, target: Target) -> Rule:
+    """Gather the rows that the target needs, and find each group's λ on them."""
+    fitted, by = data.fitted, target.by
     set_family = target.set_family(fitted.largest_response, fitted.seed)
-    grid = target.resolved_grid(fitted.largest_response)
-    if sources.training is not None and target.bounds is not None:
-        _warn_outside_bounds(sources.training.labeled.y, target)
-    labeled, kind, used = None, "", 0
-    if target.coverage is not None:
-        labeled, kind = sources.calibration, "frame"
-        if labeled is None:
-            training = sources.need_training("cross-fitting a coverage", "Give calibration= a labeled frame")
-            labeled, kind = training.cross_fitted, "cross-fitted"
-        elif labeled.argument == "data":
-            kind = "share"
-        elif labeled.overlaps:
-            kind = "overlapping"
+    if data.training is not None and target.bounds is not None:
+        _warn_outside_bounds(data.training.labeled.y, target)
+    labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
-    stands_in = (
-        labeled if sources.training is None and sources.unlabeled is None and not target.two_stage else None
-    )
-    unlabeled = stands_in or sources.unlabeled_rows()
+    stands_in = labeled if data.training is None and data.unlabeled is None and not target.two_stage else None
+    unlabeled = stands_in or data.unlabeled_rows()
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
@@ -180,29 +169,29 @@ def find_rule(sources: CalibrationData, target: Target) -> Rule:
         raise LcpiError(
             f"unlabeled has no usable row out of {dropped:,}: each needs every predictor, with known levels."
         )
-    if dropped and sources.unlabeled is not None:
+    if dropped and data.unlabeled is not None:
         warn(
             f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
             f"{pool.counts.sum():,} used."
         )
-
-    if labeled is None:
-        level, lengths = thresholds_for_length(
-            pool, set_family, grid, np.full(len(pool.counts), target.length)
-        )
-    else:
-        level, used = _coverage_thresholds(labeled, set_family, target, groups)
-        if target.two_stage:
-            own = sources.calibration or sources.need_training("two_stage").out_of_sample
-            level, lengths = thresholds_for_length(
-                pool, set_family, grid, measure(own.pool(by, groups)[0], set_family, level).mean
-            )
-        else:
-            lengths = measure(pool, set_family, level)
-    given = sources.unlabeled is not None or stands_in is not None
-    summary = lengths.mean, lengths.se, lengths.empty_share, pool.counts, dropped, given
+    scores = None if labeled is None else _scores(data, labeled, set_family, target, groups)
+    resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
+    log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
+    used = 0 if scores is None else len(scores.scores)
     return Rule(
-        target, set_family, groups, level, *summary, kind, used, labeled.total - used if labeled else 0
+        target=target,
+        set_family=set_family,
+        groups=groups,
+        log_threshold=log_threshold,
+        mean_length=lengths.mean,
+        mean_length_se=lengths.se,
+        empty_share=lengths.empty_share,
+        unlabeled_rows=pool.counts,
+        unlabeled_dropped=dropped,
+        unlabeled_given=data.unlabeled is not None or stands_in is not None,
+        calibration=kind,
+        calibration_rows=used,
+        calibration_dropped=labeled.total - used if labeled else 0,
     )
 
 

@@ -37,7 +37,6 @@ class LocalRows:
     blocks: list[Block]
     total: int  # with those that were unusable
     y: FloatArray | None = None
-    overlaps: bool = False  # with the training rows
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
     @staticmethod

@@ -8,12 +8,12 @@ import pandas as pd
 import scipy
 
 from lcpi._arrays import FloatArray
+from lcpi._checks import probability
 from lcpi._errors import UnavailableError
 from lcpi.densities.shapes import Normal
 from lcpi.learners.glm.learner import Glm, LinearPredictor
 from lcpi.learners.glm.to_statsmodels import statsmodels_twin
 from lcpi.results.state import State
-from lcpi.rules.rule import probability
 
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lcpi._checks import probability
 from lcpi.oracle.model import Model, Oracle
 from lcpi.results import summary
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.tables import Summary
-from lcpi.rules.rule import probability
 from lcpi.validation.evaluation import wilson
-from lcpi.validation.tradeoff import overall_length, tradeoff
+from lcpi.validation.tradeoff import tradeoff
 
 
 class Display(Coefficients):
@@ -54,9 +54,9 @@ class Display(Coefficients):
             "target_length": rule.target.length or np.nan,
             "target_coverage": rule.target.coverage or np.nan,
             "threshold": np.nan if rule.groups else self.threshold,
-            "mean_length": overall_length(rule),
-            "mean_length_se": summary.overall_se(rule),
-            "empty_share": summary.overall_empty_share(rule),
+            "mean_length": rule.overall_length,
+            "mean_length_se": rule.overall_se,
+            "empty_share": rule.overall_empty_share,
             "coverage": covered / n,
             "coverage_low": low,
             "coverage_high": high,

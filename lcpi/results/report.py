@@ -11,11 +11,9 @@ from matplotlib.figure import Figure
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
 from lcpi.results.plots.terms import MOST_PANELS, arrangement
-from lcpi.results.summary import overall_empty_share
 from lcpi.results.tables import number, percent
 from lcpi.storage.files import FileName, as_path, replacing
 from lcpi.validation.evaluation import wilson
-from lcpi.validation.tradeoff import overall_length
 
 if TYPE_CHECKING:
     from lcpi.results.display import Display
@@ -55,7 +53,7 @@ TERMS = (
 
 def _finding(results: "Display") -> str:
     rule, tallies = results._rule, results._statistics[0].tallies
-    text = f"These intervals have a mean length of {number(overall_length(rule), 3)}."
+    text = f"These intervals have a mean length of {number(rule.overall_length, 3)}."
     if tallies is not None:
         n, _, covered, _, _, constant = tallies.sum(axis=1)
         low, high = map(percent, wilson(covered, n))
@@ -63,7 +61,7 @@ def _finding(results: "Display") -> str:
             f" In cross-validation they held {percent(covered / n)} of the outcomes (95% CI {low} to {high}), where "
             f"intervals of constant width held {percent(constant / n)}."
         )
-    if empty := overall_empty_share(rule):
+    if empty := rule.overall_empty_share:
         text += f" The most uncertain rows, {percent(empty)} of all, get an empty set."
     return text
 

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError
+from lcpi.arguments import calibration_share, checked_target
 from lcpi.data.frames import as_frame, is_dask
 from lcpi.oracle.model import Model
 from lcpi.pipeline import distributed, prediction
-from lcpi.pipeline.calibration import calibration_share, find_rule
+from lcpi.pipeline.calibration import find_rule
 from lcpi.results.display import Display
-from lcpi.rules.rule import Target
+from lcpi.rules.target import Target
 from lcpi.storage import archive
 from lcpi.validation import evaluation
 from lcpi.validation.oracle_distance import diagnose
@@ -216,7 +217,7 @@ class Results(Display):
             }
         given = {"bounds": bounds, "min_length": min_length, "max_length": max_length, "by": by}
         given |= {"two_stage": two_stage, "grid": grid}
-        target = Target.checked(
+        target = checked_target(
             **options | {name: value for name, value in given.items() if value is not SAME}
         )
         sources = self._sources if unlabeled is SAME else self._sources.with_unlabeled(unlabeled)

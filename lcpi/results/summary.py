@@ -15,22 +15,12 @@ from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.evaluation import wilson
 from lcpi.validation.statistics import SummaryStatistics
-from lcpi.validation.tradeoff import overall_length
 
 Facts = list[list[str]]
 PROMISES = {
     "cross-fitted": "approximate (cross-fitted)",
     "overlapping": "NOT HELD: the fit has seen the calibration rows",
 }
-
-
-def overall_se(rule: Rule) -> float:
-    counts = rule.unlabeled_rows
-    return float(np.sqrt(np.sum(np.where(counts > 0, rule.mean_length_se * counts, 0) ** 2)) / counts.sum())
-
-
-def overall_empty_share(rule: Rule) -> float:
-    return float(np.nansum(rule.empty_share * rule.unlabeled_rows) / rule.unlabeled_rows.sum())
 
 
 def _threshold(level: float) -> str:
@@ -42,12 +32,12 @@ def _threshold(level: float) -> str:
 def _target_facts(rule: Rule) -> Facts:
     target = rule.target
     within = f" in each group of {target.by}" if target.by else ""
-    length = f"{number(overall_length(rule))} (standard error {number(overall_se(rule), 2)})"
+    length = f"{number(rule.overall_length)} (standard error {number(rule.overall_se, 2)})"
     if target.coverage is None:
         facts = [
             [
                 "Target mean length",
-                f"{number(target.length or 0)} (standard error {number(overall_se(rule), 2)}){within}",
+                f"{number(target.length or 0)} (standard error {number(rule.overall_se, 2)}){within}",
             ]
         ]
         facts += [["Mean length", length]] if target.grid else []
@@ -68,7 +58,7 @@ def _headline(
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread)
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
-    facts.append(["Empty intervals", percent(overall_empty_share(rule))])
+    facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     if statistics is not None and statistics.tallies is not None:
         n, length, covered, _, _, constant = statistics.tallies.sum(axis=1)
         low, high = map(percent, wilson(covered, n, alpha))
@@ -285,8 +275,8 @@ def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> li
         notes.append(statistics.failure[0].upper() + statistics.failure[1:])
     elif rule.unlabeled_given:
         n, length = statistics.tallies.sum(axis=1)[:2]
-        if abs(length / n - overall_length(rule)) > max(
-            0.05 * overall_length(rule), 4 * np.nan_to_num(overall_se(rule))
+        if abs(length / n - rule.overall_length) > max(
+            0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se)
         ):
             notes.append(
                 "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "

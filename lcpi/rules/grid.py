@@ -1,15 +1,12 @@
 """The settings of the paper's own estimator."""
 
-from numbers import Integral, Real
+from numbers import Integral
 
 import numpy as np
 
+from lcpi._checks import flag, is_number
 from lcpi._errors import LcpiError
 from lcpi._records import record
-
-
-def is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool | np.bool_) and not np.isnan(float(value))
 
 
 @record("grid")
@@ -51,5 +48,4 @@ class Grid:
             raise LcpiError(f"Grid's points must be a whole number of at least 2, not {self.points!r}.")
         if not (is_number(self.jitter) and 0 <= self.jitter < np.inf):
             raise LcpiError(f"Grid's jitter must be a number of at least 0, not {self.jitter!r}.")
-        if not isinstance(self.clip_variance, bool | np.bool_):
-            raise LcpiError(f"Grid's clip_variance must be True or False, not {self.clip_variance!r}.")
+        flag(self.clip_variance, "Grid's clip_variance")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
+from lcpi._checks import positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import as_frame
 from lcpi.formula.encoder import RowProblems
@@ -13,19 +14,15 @@ from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure
 from lcpi.rules.pool import Pool
-from lcpi.rules.rule import Rule, positive, thresholds_for_length
+from lcpi.rules.rule import Rule, thresholds_for_length
 from lcpi.validation.evaluation import cross_validate, note_left_out, tally_curve, wilson
 
 STEPS = 16
 
 
-def overall_length(rule: Rule) -> float:
-    return float(np.nansum(rule.mean_length * rule.unlabeled_rows) / rule.unlabeled_rows.sum())
-
-
 def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     """Round steps up to where the model expects to cover nearly all, and the chosen length."""
-    set_family, chosen = rule.set_family, rule.target.length or overall_length(rule)
+    set_family, chosen = rule.set_family, rule.chosen_length
     density = pool.sample.batches[0].density
     longest = min(
         max(4.5 * float(np.mean(np.exp(-density.log_peak()))) / np.sqrt(2 * np.pi), 1.25 * chosen),
@@ -48,10 +45,9 @@ def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
     given = [positive(length, "each of lengths") for length in (lengths if np.ndim(lengths) else [lengths])]
     if not given:
         raise LcpiError("lengths is empty. Give some, or leave it out.")
-    if not rule.set_family.min_length <= min(given) <= max(given) <= rule.set_family.max_length:
-        raise LcpiError(
-            f"lengths must lie from min_length ({rule.set_family.min_length:g}) to max_length ({rule.set_family.max_length:g})."
-        )
+    shortest, longest = rule.set_family.min_length, rule.set_family.max_length
+    if not shortest <= min(given) <= max(given) <= longest:
+        raise LcpiError(f"lengths must lie from min_length ({shortest:g}) to max_length ({longest:g}).")
     return given
 
 
@@ -75,10 +71,7 @@ def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> p
     lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
     pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
-        levels = [
-            thresholds_for_length(pool, rule.set_family, grid, np.full(len(pool.counts), length))[0]
-            for length in lengths
-        ]
+        levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
     sums: FloatArray
     if data is None:
         sums = cross_validate(training, rule, levels)

@@ -20,7 +20,6 @@ from lcpi.results.plots import style
 from lcpi.results.state import State
 from lcpi.results.tables import number
 from lcpi.validation.oracle_distance import check_model
-from lcpi.validation.tradeoff import overall_length
 
 MOST_BARS = 250
 
@@ -67,7 +66,7 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
     y = fitted.encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
     best, rows = _as_oracle(results, oracle), RowSets.of(results, frame)
     ax = style.axes(ax)
-    title = f"Mean length {number(overall_length(rule), 3)}"
+    title = f"Mean length {number(rule.overall_length, 3)}"
     title += f", for a coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""

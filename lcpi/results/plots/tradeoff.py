@@ -8,7 +8,6 @@ import pandas as pd
 from lcpi.results.plots import style
 from lcpi.results.state import State
 from lcpi.results.tables import number, percent
-from lcpi.validation.tradeoff import overall_length
 
 
 def plot_tradeoff(results: State, table: pd.DataFrame, cross_validated: bool, ax: Any) -> Any:
@@ -22,7 +21,7 @@ def plot_tradeoff(results: State, table: pd.DataFrame, cross_validated: bool, ax
         length, table["constant_width_coverage"], color=style.ORANGE, linestyle="--", label="constant width"
     )
     ax.plot(length, table["model_coverage"], color=style.GREY, linestyle=":", label="expected by the model")
-    chosen = results._rule.target.length or overall_length(results._rule)
+    chosen = results._rule.chosen_length
     ax.axvline(chosen, color="0.8", linewidth=0.8, zorder=0)
     # Groups that hold a coverage have lengths of their own, which is no point of this curve.
     on_curve = results._rule.target.coverage is None or results._rule.target.by is None

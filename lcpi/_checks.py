@@ -1,0 +1,47 @@
+"""Checks of single numbers that users give. Each returns the value in its plain Python form."""
+
+from numbers import Integral, Real
+from typing import TypeGuard
+
+import numpy as np
+
+from lcpi._errors import LcpiError
+
+
+def is_number(value: object) -> TypeGuard[float]:
+    return isinstance(value, Real) and not isinstance(value, bool | np.bool_) and not np.isnan(float(value))
+
+
+def flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise LcpiError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def count_of(value: object, name: str, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise LcpiError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(value: object, name: str) -> float:
+    if not (is_number(value) and 0 < value < np.inf):
+        raise LcpiError(
+            f"{name} must be a positive, finite number in the units of the response, not {value!r}."
+        )
+    return float(value)
+
+
+def probability(value: object, name: str) -> float:
+    if not (is_number(value) and 0 < value < 1):
+        hint = f" For {value:g}%, write {value / 100:g}." if is_number(value) and 1 < value < 100 else ""
+        raise LcpiError(f"{name} must be a number strictly between 0 and 1, not {value!r}.{hint}")
+    return float(value)
+
+
+def one_target(length: object, coverage: object) -> tuple[float | None, float | None]:
+    if (length is None) == (coverage is None):
+        raise LcpiError(
+            "give exactly one of length= (the mean length to hold) and coverage= (a share, such as 0.9)."
+        )
+    return (None, probability(coverage, "coverage")) if length is None else (positive(length, "length"), None)

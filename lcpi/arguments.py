@@ -1,0 +1,83 @@
+"""Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
+
+import numpy as np
+
+from lcpi._checks import flag, is_number, one_target, positive, probability
+from lcpi._errors import LcpiError
+from lcpi.rules.grid import Grid
+from lcpi.rules.target import Target
+
+
+def column_name(value: object, option: str) -> str | None:
+    if value is not None and not isinstance(value, str):
+        raise LcpiError(
+            f"{option} must be the name of one column, not {type(value).__name__}. "
+            "Put its values in one column of the frame first."
+        )
+    return value
+
+
+def _checked_bounds(bounds: object) -> tuple[float | None, float | None] | None:
+    if bounds is None:
+        return None
+    if (
+        isinstance(bounds, tuple | list | np.ndarray)
+        and len(bounds) == 2
+        and all(b is None or is_number(b) for b in bounds)
+    ):
+        low, high = (None if bound is None else float(bound) for bound in bounds)
+        if (-np.inf if low is None else low) < (np.inf if high is None else high):
+            return low, high
+    raise LcpiError(
+        f"bounds must be (low, high) with low < high, either of which may be None, not {bounds!r}."
+    )
+
+
+def checked_target(
+    *,
+    length: object,
+    coverage: object,
+    bounds: object,
+    min_length: object,
+    max_length: object,
+    by: object,
+    two_stage: object,
+    grid: object,
+) -> Target:
+    length, coverage = one_target(length, coverage)
+    shortest = 0 if min_length is None else min_length
+    if not (is_number(shortest) and 0 <= shortest < np.inf):
+        raise LcpiError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
+    unlimited = max_length is None or (is_number(max_length) and max_length == np.inf)
+    longest = np.inf if unlimited else positive(max_length, "max_length")
+    if shortest > longest:
+        raise LcpiError(f"min_length ({shortest:g}) must not exceed max_length ({longest:g}).")
+    if length is not None and not shortest <= length <= longest:
+        raise LcpiError(
+            f"length ({length:g}) must lie from min_length ({shortest:g}) to max_length ({longest:g})."
+        )
+    if flag(two_stage, "two_stage") and coverage is None:
+        raise LcpiError(
+            "two_stage=True turns a coverage into a length, so it needs coverage= and not length=."
+        )
+    if grid is not None and not isinstance(grid, Grid):
+        raise LcpiError(f"grid must be an lcpi.Grid, such as lcpi.Grid(points=100), not {grid!r}.")
+    return Target(
+        length=length,
+        coverage=coverage,
+        bounds=_checked_bounds(bounds),
+        min_length=float(shortest),
+        max_length=None if unlimited else longest,
+        by=column_name(by, "by"),
+        two_stage=bool(two_stage),
+        grid=grid,
+    )
+
+
+def calibration_share(calibration: object, target: Target) -> float | None:
+    """The share of `data` that `calibration` asks to hold out, if it is a share."""
+    if calibration is not None and target.coverage is None:
+        raise LcpiError(
+            "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
+        )
+    return probability(calibration, "a calibration share") if is_number(calibration) else None

@@ -1,0 +1,54 @@
+"""What the user asks of the sets: a mean length or a coverage, and any limits."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcpi._errors import LcpiError
+from lcpi._records import record
+from lcpi.rules.grid import Grid
+from lcpi.rules.set_family import SetFamily
+
+
+@record("request")
+class Target:
+    """The options of `fit` that concern only λ. Exactly one of `length` and `coverage` is set."""
+
+    length: float | None
+    coverage: float | None
+    bounds: tuple[float | None, float | None] | None
+    min_length: float
+    max_length: float | None
+    by: str | None
+    two_stage: bool
+    grid: Grid | None
+
+    def resolved_grid(self, largest_response: float) -> Grid | None:
+        """The grid, with its default bound filled in."""
+        if self.grid is None or self.grid.bound is not None:
+            return self.grid
+        return replace(self.grid, bound=largest_response)
+
+    def set_family(self, largest_response: float, seed: int) -> SetFamily:
+        """The nested sets that these limits allow."""
+        low, high = self.bounds or (None, None)
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        set_family = SetFamily(low, high, self.min_length, self.max_length or np.inf)
+        if grid := self.resolved_grid(largest_response):
+            assert grid.bound is not None
+            if grid.clip_variance and grid.bound < 1:
+                raise LcpiError(
+                    f"Grid(clip_variance=True) holds the variance in [1/s, s], which is empty at s = {grid.bound:g}."
+                )
+            clip = float(grid.bound) if grid.clip_variance else None
+            low, high = max(low, -grid.bound), min(high, grid.bound)
+            set_family = replace(
+                set_family, low=low, high=high, variance_clip=clip, jitter=float(grid.jitter), seed=seed
+            )
+        if not max(self.min_length, self.length or 0) <= high - low or not low < high:
+            limit = "the grid and the bounds leave" if grid else "the bounds leave"
+            raise LcpiError(
+                f"{limit} only {max(high - low, 0):g} for a set, so they cannot hold a length of "
+                f"{max(self.min_length, self.length or 0):g}. Widen them, or shorten it."
+            )
+        return set_family
