@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, naming_term
 from lcpi.formula.layout import Layout
+
+Part: TypeAlias = Literal["mean", "variance"]
 
 
 def most_missing(counts: Mapping[str, int]) -> str:
@@ -90,7 +93,7 @@ class Design:
         return Design(self.encoder, {label: value[rows] for label, value in self.values.items()}, count)
 
     def layout(self, part: str) -> Layout:
-        return self.encoder.layouts[self.encoder.parts[part]]
+        return self.encoder.layout(part)
 
     def same(self, part: str, other: str) -> bool:
         return self.encoder.parts[part] == self.encoder.parts[other]
@@ -154,6 +157,9 @@ class Encoder:
     reads: dict[str, tuple[str, ...]]  # the columns behind each factor
     layouts: tuple[Layout, ...]
     parts: dict[str, int]  # each part's layout; parts may share one
+
+    def layout(self, part: str) -> Layout:
+        return self.layouts[self.parts[part]]
 
     def encode(self, frame: pd.DataFrame, argument: str = "data") -> Encoded:
         problems = RowProblems()

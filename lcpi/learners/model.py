@@ -64,6 +64,7 @@ class DensityModel:
     trials: tuple[CandidateScore, ...]  # every candidate that was tried, if they were combined
     learner: str  # in words, like the next
     noise: str
+    family: str  # as given to `fit`
     converged: bool
 
     def densities(self, design: Design) -> Density:

@@ -178,6 +178,7 @@ class _Contest:
             tuple(trials),
             kept[0].fit.description,
             "auto" if self.spec.family == "auto" else self.spec.family if self.combines else kept[0].noise,
+            self.spec.family,
             all(entry.fit.converged for entry in kept),
         )
         if not self.spec.learner.memorises:

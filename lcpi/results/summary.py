@@ -5,8 +5,10 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing
+from lcpi.formula.encoder import Part
 from lcpi.formula.expressions import Read
-from lcpi.formula.layout import Layout
+from lcpi.inference import coefficient_table, single_glm
+from lcpi.learners.glm.learner import Glm
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.results.coefficients import Coefficients
@@ -194,20 +196,14 @@ def _coefficients(
     return SummaryTable(title, header, rows, values)
 
 
-def _layout(fitted: FittedModel, part: str) -> Layout:
-    return fitted.encoder.layouts[fitted.encoder.parts[part]]
-
-
-def _glm_tables(results: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
-    fitted, tables, notes, smooths = results._fitted, [], [], {}
-    is_t = fitted.model.noise.startswith("t ")
-    titles = {"mean": "Mean", "variance": "Log-variance"}
-    if is_t or fitted.model.noise == "empirical":
+def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[SummaryTable], list[str]]:
+    tables, notes, smooths = [], [], {}
+    titles: dict[Part, str] = {"mean": "Mean", "variance": "Log-variance"}
+    if fitted.model.family != "normal":
         titles = {"mean": "Location", "variance": "Log squared scale"}
     for part, title in titles.items():
-        layout, linear = _layout(fitted, part), results._linear(part)
-        assert linear is not None
-        values = results._table(part, alpha)[~layout.smooth]
+        layout, linear = fitted.encoder.layout(part), glm.part(part)
+        values = coefficient_table(fitted, part, alpha)[~layout.smooth]
         if part == "variance" and fitted.encoder.variance is None and len(values) > 1:
             left = linear.edf[~layout.smooth].sum() - 1
             title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
@@ -287,7 +283,7 @@ def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> li
             'The degrees of freedom are at their lower limit; family="empirical" allows heavier tails.'
         )
     first = fitted.model.candidates[0]
-    irregular = bool(fitted.model.trials) or fitted.model.noise == "empirical"
+    irregular = bool(fitted.model.trials) or fitted.model.family == "empirical"
     if irregular or first.transform is not None:
         pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
         notes.append(
@@ -303,8 +299,8 @@ def summarise(results: Coefficients, alpha: float) -> Summary:
     notes: list[str] = []
     tables += [_groups(rule, statistics)] if rule.groups else []
     tables.append(SummaryTable("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
-    if results._glm is not None:
-        more, notes = _glm_tables(results, alpha)
+    if (glm := single_glm(fitted)) is not None:
+        more, notes = _glm_tables(fitted, glm, alpha)
         tables += more
     tables += [_candidates(fitted)] if fitted.model.trials else []
     return Summary(tables, notes + _notes(fitted, rule, statistics))

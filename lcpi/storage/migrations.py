@@ -28,6 +28,8 @@ def _to_version_2(objects: Objects) -> None:
     ):
         for fields in _fields(objects, tag):
             fields[new] = fields.pop(old)
+    for fields in _fields(objects, "model"):
+        fields["family"] = str(fields["noise"]).split()[0]  # as in "t with 4 degrees of freedom"
 
 
 # The first turns version 1 into version 2, and so on.

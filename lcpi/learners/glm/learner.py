@@ -8,7 +8,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, warn
 from lcpi._records import record
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner, Regression, scale_limits
 from lcpi.learners.glm.basis import Basis, standardise
@@ -52,6 +52,9 @@ class Glm(Regression):
     variance: LinearPredictor
     least_scale: float
     most_scale: float
+
+    def part(self, name: Part) -> LinearPredictor:
+        return self.mean if name == "mean" else self.variance
 
     def _scale(self, log_variance: FloatArray) -> FloatArray:
         return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))

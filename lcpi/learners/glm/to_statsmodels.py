@@ -1,22 +1,25 @@
 """statsmodels' own GLM for each part, started at the fixed point that lcpi found."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import Design, Part
 from lcpi.learners.glm.learner import Glm
 from lcpi.learners.glm.reml import LEAST_WEIGHT
 
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_linear_model import GLMResults
 
-def statsmodels_twin(glm: Glm, part: str, design: Design, y: FloatArray) -> Any:
+
+def statsmodels_fit(glm: Glm, part: Part, design: Design, y: FloatArray) -> "GLMResults":
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
     location, scale = glm.predict(design)
-    linear = glm.mean if part == "mean" else glm.variance
+    linear = glm.part(part)
     kept = ~linear.aliased
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.
     matrix = pd.DataFrame(design.matrix(part)[:, kept], columns=np.array(design.layout(part).names)[kept])

@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
 from lcpi.formula.encoder import Encoder
+from lcpi.inference import single_glm
 from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.results.coefficients import Coefficients
 from lcpi.results.plots import style
@@ -66,7 +67,7 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
 
 def _curves(results: Coefficients, frame: pd.DataFrame) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
-    fitted, glm = results._fitted, results._glm
+    fitted, glm = results._fitted, single_glm(results._fitted)
     encoded = fitted.encoder.encode(frame)
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
@@ -95,7 +96,7 @@ def _draw(results: Coefficients, column: Column, partner: Column | None, pair: A
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
     response, transform = fitted.encoder.response.label, fitted.model.candidates[0].transform
-    response = f"{transform.name} {response}" if transform and results._glm else response
+    response = f"{transform.name} {response}" if transform and single_glm(results._fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
         for ax, (estimate, low, high) in zip(pair, _curves(results, rows), strict=True):
