@@ -1,6 +1,6 @@
 """Array types, and blocks of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
 Rows: TypeAlias = slice | IntArray | BoolArray
+Numbers: TypeAlias = float | Iterable[float]  # as a user gives them
 LogDensity: TypeAlias = float | FloatArray  # a log density: one for all rows, or one for each
 
 

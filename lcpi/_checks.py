@@ -1,5 +1,6 @@
 """Checks of single numbers that users give. Each returns the value in its plain Python form."""
 
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import TypeGuard
 
@@ -45,3 +46,9 @@ def one_target(length: object, coverage: object) -> tuple[float | None, float | 
             "give exactly one of length= (the mean length to hold) and coverage= (a share, such as 0.9)."
         )
     return (None, probability(coverage, "coverage")) if length is None else (positive(length, "length"), None)
+
+
+def as_list(values: object) -> list[object]:
+    """Several values, one or none, as a list."""
+    several = isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", 1) > 0
+    return [] if values is None else list(values) if several and isinstance(values, Iterable) else [values]

@@ -19,7 +19,7 @@ ONLY_IN = {
     "patsy": "formula",
     "sklearn": "learners",
     "statsmodels": "learners",
-    "matplotlib": "results",
+    "matplotlib": "display",
     "dask": "pipeline",
 }
 

@@ -1,20 +1,29 @@
 """Every kind of table that users bring becomes a pandas frame here."""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, listing
 
+# The user's own table: a pandas, polars or Dask frame, an Arrow table, or a dict of arrays.
+FrameLike: TypeAlias = Any
+
+
+class LazyFrame(Protocol):
+    """What marks a Dask frame, so that a type checker can tell one without Dask installed."""
+
+    def map_partitions(self, func: Callable[..., object], /) -> object: ...
+
 
 def is_dask(data: object) -> bool:
     return type(data).__module__.startswith("dask") and hasattr(data, "map_partitions")
 
 
-def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
+def as_frame(data: FrameLike, argument: str = "data") -> pd.DataFrame:
     """A pandas frame with text column names. It may share memory with `data`."""
     if is_dask(data):
         raise LcpiError(
@@ -41,7 +50,7 @@ def as_frame(data: Any, argument: str = "data") -> pd.DataFrame:
     return data
 
 
-def _convert(data: Any, argument: str) -> pd.DataFrame:
+def _convert(data: FrameLike, argument: str) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         try:
             return data.to_pandas()
@@ -68,7 +77,7 @@ def _convert(data: Any, argument: str) -> pd.DataFrame:
     )
 
 
-def snapshot(data: Any, argument: str = "data") -> pd.DataFrame:
+def snapshot(data: FrameLike, argument: str = "data") -> pd.DataFrame:
     """A frame that later edits to `data` cannot reach. pandas 3 copies only when one is made."""
     return as_frame(data, argument).copy(deep=int(pd.__version__.split(".")[0]) < 3)
 

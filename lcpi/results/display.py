@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lcpi._checks import probability
+from lcpi.display import summary
+from lcpi.display.tables import Summary
 from lcpi.oracle.model import Model, Oracle
-from lcpi.results import summary
 from lcpi.results.coefficients import Coefficients
-from lcpi.results.tables import Summary
 from lcpi.validation.evaluation import wilson
-from lcpi.validation.tradeoff import tradeoff
 
 
 class Display(Coefficients):
@@ -34,7 +33,7 @@ class Display(Coefficients):
             It prints as text and shows as HTML; it has ``as_text()``, ``as_html()``, ``as_latex()`` and
             ``tables``.
         """
-        return summary.summarise(self, probability(alpha, "alpha"))
+        return summary.summarise(self._view, probability(alpha, "alpha"))
 
     def glance(self) -> pd.DataFrame:
         """One row that describes the model, as in R's broom.
@@ -47,7 +46,7 @@ class Display(Coefficients):
             ``coverage_high`` and ``constant_width_coverage``, then ``nobs``, ``n_unlabeled``, ``llf``, ``aic``,
             ``bic`` and ``converged``.
         """
-        rule, tallies = self._rule, self._statistics[0].tallies
+        rule, tallies = self._rule, self._view.statistics.tallies
         n, _, covered, _, _, constant = np.full(6, np.nan) if tallies is None else tallies.sum(axis=1)
         low, high = wilson(covered, n)
         row = {
@@ -86,9 +85,9 @@ class Display(Coefficients):
         -------
         matplotlib Axes
         """
-        from lcpi.results.plots.sets import plot_sets
+        from lcpi.display.plots.sets import plot_sets
 
-        return plot_sets(self, x, ax, data, oracle)
+        return plot_sets(self._view, x, ax, data, oracle)
 
     def plot_tradeoff(self, lengths: Any = None, data: Any = None, *, ax: Any = None) -> Any:
         """Draw coverage against mean length, beside that of constant-width intervals.
@@ -104,9 +103,9 @@ class Display(Coefficients):
         -------
         matplotlib Axes
         """
-        from lcpi.results.plots.tradeoff import plot_tradeoff
+        from lcpi.display.plots.tradeoff import plot_tradeoff
 
-        return plot_tradeoff(self, tradeoff(self._sources, self._rule, lengths, data), data is None, ax)
+        return plot_tradeoff(self._view, lengths, data, ax)
 
     def plot_diagnostics(self, *, fig: Any = None) -> Any:
         """Draw four checks on the cross-validated rows.
@@ -123,9 +122,9 @@ class Display(Coefficients):
         -------
         matplotlib Figure
         """
-        from lcpi.results.plots.checks import plot_checks
+        from lcpi.display.plots.checks import plot_checks
 
-        return plot_checks(self, fig)
+        return plot_checks(self._view, fig)
 
     def plot_terms(self, columns: Any = None, *, fig: Any = None) -> Any:
         """Draw each predictor's effect on the mean and on the standard deviation.
@@ -143,9 +142,9 @@ class Display(Coefficients):
         -------
         matplotlib Figure
         """
-        from lcpi.results.plots.terms import plot_terms
+        from lcpi.display.plots.terms import plot_terms
 
-        return plot_terms(self, columns, fig)
+        return plot_terms(self._view, columns, fig)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML file with the summary, the plots, and what they show.
@@ -155,9 +154,9 @@ class Display(Coefficients):
         path : str or path
             The file.
         """
-        from lcpi.results.report import write_report
+        from lcpi.display.report import write_report
 
-        write_report(self, path)
+        write_report(self._view, path)
 
     def __repr__(self) -> str:
         return summary.compact(self._fitted, self._rule).as_text()

@@ -152,7 +152,7 @@ class Results(Display):
             )
         if by is not None:
             frame = self._sources.need_training("evaluate(by=) without data", "Give it a labeled frame").frame
-        statistics, outcomes = self._statistics
+        statistics, outcomes = self._lazy.summary()
         if statistics.tallies is None:
             raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
@@ -224,7 +224,7 @@ class Results(Display):
         if calibration is not SAME:
             calibration_share(calibration, target)
             sources = sources.with_calibration(calibration)
-        return Results(sources, find_rule(sources, target), llf=self._known_llf)
+        return Results(sources, find_rule(sources, target), llf=self._lazy.known_llf)
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:
         """How far the sets are from the best ones, when the true model is known.
@@ -258,4 +258,4 @@ class Results(Display):
         path : str or path
             The file; ``.lcpi`` is the usual ending.
         """
-        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._statistics[0]))
+        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._view.statistics))

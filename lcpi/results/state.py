@@ -1,16 +1,15 @@
 """What results hold, and the figures of their rule."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
+from lcpi.display.view import ResultsView
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.rules.rule import Rule
-from lcpi.validation.evaluation import Outcomes
-from lcpi.validation.statistics import SummaryStatistics, compute_statistics, log_likelihood
+from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 
 
 class State:
@@ -24,15 +23,8 @@ class State:
         llf: float | None = None,
     ) -> None:
         self._sources, self._fitted, self._rule = sources, sources.fitted, rule
-        self._stored, self._known_llf = statistics, llf if statistics is None else statistics.llf
-
-    @cached_property
-    def _statistics(self) -> tuple[SummaryStatistics, Outcomes | None]:
-        if self._stored is not None:
-            return self._stored, None
-        training = self._sources.training
-        outcomes = None if training is None else Outcomes.blank(len(training.frame))
-        return compute_statistics(self._sources, self._rule, outcomes, self.llf), outcomes
+        self._lazy = LazyStatistics(sources, rule, statistics, llf if statistics is None else statistics.llf)
+        self._view = ResultsView(sources, rule, self._lazy)
 
     def _per_group(self, values: FloatArray, name: str) -> Any:
         by = self._rule.target.by
@@ -83,6 +75,4 @@ class State:
     @property
     def llf(self) -> float:
         """The log likelihood of the response. Held out, for a learner that can memorise its rows."""
-        if self._known_llf is None:
-            self._known_llf = log_likelihood(self._sources.need_training("llf"))
-        return self._known_llf
+        return self._lazy.llf()

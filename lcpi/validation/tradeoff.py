@@ -1,14 +1,12 @@
 """Coverage against mean length, from one fitted model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import FloatArray
-from lcpi._checks import positive
+from lcpi._arrays import FloatArray, Numbers
+from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
-from lcpi.data.frames import as_frame
+from lcpi.data.frames import FrameLike, as_frame
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
@@ -41,8 +39,8 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
 
 
-def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
-    given = [positive(length, "each of lengths") for length in (lengths if np.ndim(lengths) else [lengths])]
+def _checked_lengths(lengths: Numbers, rule: Rule) -> list[float]:
+    given = [positive(length, "each of lengths") for length in as_list(lengths)]
     if not given:
         raise LcpiError("lengths is empty. Give some, or leave it out.")
     shortest, longest = rule.set_family.min_length, rule.set_family.max_length
@@ -51,12 +49,12 @@ def _checked_lengths(lengths: Any, rule: Rule) -> list[float]:
     return given
 
 
-def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> pd.DataFrame:
-    fitted, by, groups = sources.fitted, rule.target.by, rule.groups
-    if data is None:
-        training = sources.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
+def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: FrameLike) -> pd.DataFrame:
+    fitted, by, groups = data.fitted, rule.target.by, rule.groups
+    if frame is None:
+        training = data.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
     else:
-        rows = LocalRows.of(fitted, as_frame(data), "data", labeled=True)
+        rows = LocalRows.of(fitted, as_frame(frame), "data", labeled=True)
         evaluated = rows.pool(by, groups)[0]
         problems = RowProblems()
         if evaluated.counts.sum() < rows.total:
@@ -65,15 +63,15 @@ def tradeoff(sources: CalibrationData, rule: Rule, lengths: Any, data: Any) -> p
         note_left_out(int(evaluated.counts.sum()), rows.total, problems)
     pool = (
         evaluated
-        if sources.training is None and sources.unlabeled is None
-        else sources.unlabeled_rows().pool(by, groups)[0]
+        if data.training is None and data.unlabeled is None
+        else data.unlabeled_rows().pool(by, groups)[0]
     )
     lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
     pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
     sums: FloatArray
-    if data is None:
+    if frame is None:
         sums = cross_validate(training, rule, levels)
     else:
         assert rows.y is not None

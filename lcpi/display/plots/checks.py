@@ -1,27 +1,27 @@
 """Four checks of the fitted law, on cross-validated rows."""
 
-from typing import Any
-
 import numpy as np
 import scipy
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.results.plots import style
-from lcpi.results.state import State
-from lcpi.results.tables import percent
+from lcpi.display.plots import style
+from lcpi.display.tables import percent
+from lcpi.display.view import ResultsView
 from lcpi.validation.evaluation import wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
 
-def plot_checks(results: State, fig: Any) -> Any:
-    training = results._sources.need_training("plot_diagnostics")
-    statistics, outcomes = results._statistics
+def plot_checks(view: ResultsView, fig: FigureBase | None = None) -> FigureBase:
+    training = view.data.need_training("plot_diagnostics")
+    statistics, outcomes = view.statistics, view.outcomes
     if outcomes is None or statistics.tallies is None:
         raise LcpiError(statistics.failure)
     parts = []
     for whole in training.cross_fitted.blocks:
-        block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / results.nobs))
+        block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / view.fitted.row_counts.used))
         density, rows = block.batch.density.tabulate(), block.rows
         parts.append(
             [*density.moments(), density.cdf(training.y[rows]), outcomes.length[rows], outcomes.covered[rows]]
@@ -33,7 +33,7 @@ def plot_checks(results: State, fig: Any) -> Any:
     _quantiles(panels[0], scores)
     _scale_location(panels[1], fit, scores)
     _coverage(panels[2], sd[~np.isnan(length)], covered[~np.isnan(length)])
-    _lengths(panels[3], length_sample(results._sources, results._rule)[0])
+    _lengths(panels[3], length_sample(view.data, view.rule)[0])
     return fig
 
 
@@ -41,7 +41,7 @@ def _bins(values: FloatArray) -> list[np.ndarray]:
     return np.array_split(np.argsort(values, kind="stable"), int(np.clip(len(values) // 30, 1, 10)))
 
 
-def _quantiles(ax: Any, scores: FloatArray) -> None:
+def _quantiles(ax: Axes, scores: FloatArray) -> None:
     count = len(scores)
     even = scipy.special.ndtr(np.linspace(-5, 5, 2_000)) * count  # every tail point, and fewer in the middle
     ranks = np.arange(count) if count <= 2_000 else np.unique(np.minimum(even.astype(int), count - 1))
@@ -59,7 +59,7 @@ def _quantiles(ax: Any, scores: FloatArray) -> None:
     )
 
 
-def _scale_location(ax: Any, fit: FloatArray, scores: FloatArray) -> None:
+def _scale_location(ax: Axes, fit: FloatArray, scores: FloatArray) -> None:
     size, shown = np.sqrt(np.abs(scores)), style.thinned(len(fit))
     ax.scatter(fit[shown], size[shown], c=style.GREY, **style.point_style(len(shown)))
     expected = 2**0.25 * scipy.special.gamma(0.75) / np.sqrt(np.pi)  # the mean of √|z|
@@ -69,7 +69,7 @@ def _scale_location(ax: Any, fit: FloatArray, scores: FloatArray) -> None:
     style.finish(ax, "fitted mean", "√|quantile residual|", "Is the spread right everywhere?", legend=True)
 
 
-def _coverage(ax: Any, sd: FloatArray, covered: FloatArray) -> None:
+def _coverage(ax: Axes, sd: FloatArray, covered: FloatArray) -> None:
     # By σ̂ and not by length: the shortest sets belong to both the quietest rows and the noisiest.
     centre, hits, count = np.transpose(
         [(np.median(sd[rows]), covered[rows].sum(), len(rows)) for rows in _bins(sd)]
@@ -95,7 +95,7 @@ def _coverage(ax: Any, sd: FloatArray, covered: FloatArray) -> None:
     style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?", legend=True)
 
 
-def _lengths(ax: Any, lengths: FloatArray) -> None:
+def _lengths(ax: Axes, lengths: FloatArray) -> None:
     edges = np.linspace(0, 1.1 * lengths.max() or 1, 41)
     weights = np.full(len(lengths), 1 / len(lengths))
     ax.hist(lengths[lengths > 0], edges, weights=weights[lengths > 0], color=style.BLUE, alpha=0.6)

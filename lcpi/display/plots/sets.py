@@ -2,23 +2,23 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
-from lcpi.data.frames import as_frame, get_column
+from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.densities.sets import Sets
+from lcpi.display.plots import style
+from lcpi.display.tables import number
+from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import RowProblems
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.profiles import sweep, typical_rows
-from lcpi.results.plots import style
-from lcpi.results.state import State
-from lcpi.results.tables import number
 from lcpi.validation.oracle_distance import check_model
 
 MOST_BARS = 250
@@ -32,11 +32,11 @@ class RowSets:
     sets: Sets
 
     @staticmethod
-    def of(results: State, frame: pd.DataFrame) -> "RowSets":
+    def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         fit = np.full(len(frame), np.nan)
         sets = Sets.around(fit, np.zeros(len(frame)))
-        for block in results._fitted.scan_groups(results._rule, frame, RowProblems()):
-            density, found = block.sets(results._rule)
+        for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
+            density, found = block.sets(view.rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
         return RowSets(fit, sets)
 
@@ -45,18 +45,24 @@ class RowSets:
         return (self.sets.length == 0) & ~np.isnan(self.fit)
 
 
-def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model | Oracle | None) -> Any:
-    fitted, rule = results._fitted, results._rule
+def plot_sets(
+    view: ResultsView,
+    x: str | None = None,
+    ax: Axes | None = None,
+    data: FrameLike = None,
+    oracle: Model | Oracle | None = None,
+) -> Axes:
+    fitted, rule = view.fitted, view.rule
     columns = {column.name: column for column in fitted.encoder.predictors}
     if x is not None and (not isinstance(x, str) or x not in columns):
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
     others = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
     x = x or (others[0] if len(columns) == len(others) == 1 else None)
-    training = results._sources.training
+    training = view.data.training
     if data is not None:
         frame = as_frame(data)
     elif training is not None or x is None:
-        frame = results._sources.need_training("plot() of several predictors", "Give x= or data=").frame
+        frame = view.data.need_training("plot() of several predictors", "Give x= or data=").frame
     else:
         frame = typical_rows(fitted, rule, 0)
     total, frame = len(frame), frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
@@ -64,7 +70,7 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
     labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
     y = fitted.encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
-    best, rows = _as_oracle(results, oracle), RowSets.of(results, frame)
+    best, rows = _as_oracle(view, oracle), RowSets.of(view, frame)
     ax = style.axes(ax)
     title = f"Mean length {number(rule.overall_length, 3)}"
     title += f", for a coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
@@ -78,7 +84,7 @@ def plot_sets(results: State, x: str | None, ax: Any, data: Any, oracle: Model |
         _profile(
             ax,
             columns[x],
-            RowSets.of(results, profile),
+            RowSets.of(view, profile),
             grid,
             None if best is None else best.predict(profile),
         )
@@ -106,11 +112,11 @@ def show_value(column: pd.Series) -> str:
     )
 
 
-def _as_oracle(results: State, oracle: Model | Oracle | None) -> Oracle | None:
+def _as_oracle(view: ResultsView, oracle: Model | Oracle | None) -> Oracle | None:
     if oracle is None:
         return None
-    check_model(results._fitted, oracle._model if isinstance(oracle, Oracle) else oracle)
-    target = results._rule.target
+    check_model(view.fitted, oracle._model if isinstance(oracle, Oracle) else oracle)
+    target = view.rule.target
     return oracle if isinstance(oracle, Oracle) else oracle.oracle(target.length, coverage=target.coverage)
 
 
@@ -128,7 +134,7 @@ def _place(column: Column, series: pd.Series, jitter: bool = False) -> np.ndarra
     return cols.days(values) if column.kind == "duration" else values
 
 
-def axis_places(ax: Any, column: Column, grid: pd.Series) -> np.ndarray:
+def axis_places(ax: Axes, column: Column, grid: pd.Series) -> np.ndarray:
     """The places of a sweep, with the ticks that its kind needs."""
     places = _place(column, grid)
     if column.levels:
@@ -139,7 +145,7 @@ def axis_places(ax: Any, column: Column, grid: pd.Series) -> np.ndarray:
     return places
 
 
-def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = False) -> None:
+def _points(ax: Axes, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = False) -> None:
     """The responses. With `own`, the drawn sets are not the rows' own, and the legend says so."""
     known, look = ~np.isnan(y) & ~np.isnan(rows.fit), style.point_style(len(y))
     covered, whose = rows.sets.contains(y), " by its own set" if own else ""
@@ -150,7 +156,7 @@ def _points(ax: Any, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = Fa
         ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
 
 
-def _bars(ax: Any, x: np.ndarray, drawn: RowSets, width: float) -> None:
+def _bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
     row, piece = np.nonzero(~np.isnan(drawn.sets.lower))
     lower, upper = drawn.sets.lower[row, piece], drawn.sets.upper[row, piece]
     bars = ax.bar(
@@ -163,7 +169,7 @@ def _bars(ax: Any, x: np.ndarray, drawn: RowSets, width: float) -> None:
         ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
 
 
-def _sorted_rows(ax: Any, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> None:
+def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> None:
     order = np.argsort(rows.fit)
     rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
     _bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
@@ -180,7 +186,7 @@ def _sorted_rows(ax: Any, rows: RowSets, y: FloatArray, best: pd.DataFrame | Non
     _points(ax, rank, y, rows)
 
 
-def _profile(ax: Any, column: Column, drawn: RowSets, grid: pd.Series, best: pd.DataFrame | None) -> None:
+def _profile(ax: Axes, column: Column, drawn: RowSets, grid: pd.Series, best: pd.DataFrame | None) -> None:
     x = axis_places(ax, column, grid)
     if column.levels:
         _bars(ax, x, drawn, 0.6)
@@ -195,7 +201,7 @@ def _profile(ax: Any, column: Column, drawn: RowSets, grid: pd.Series, best: pd.
         ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
 
 
-def _band(ax: Any, x: np.ndarray, drawn: RowSets) -> None:
+def _band(ax: Axes, x: np.ndarray, drawn: RowSets) -> None:
     """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
     lower, upper = np.sort(drawn.sets.lower, axis=1), np.sort(drawn.sets.upper, axis=1)
     pieces = np.where(np.isnan(drawn.fit), -1, drawn.sets.pieces)

@@ -1,19 +1,21 @@
 """Each predictor's effect on the mean and on the standard deviation."""
 
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
+from lcpi.display.plots import style
+from lcpi.display.plots.sets import axis_places, show_value
+from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Encoder
 from lcpi.inference import single_glm
 from lcpi.pipeline.profiles import sweep, typical_rows
-from lcpi.results.coefficients import Coefficients
-from lcpi.results.plots import style
-from lcpi.results.plots.sets import axis_places, show_value
 
 MOST_PANELS = 12
 Z = 1.959964
@@ -26,8 +28,10 @@ def arrangement(predictors: int) -> tuple[int, int, tuple[float, float]]:
     return rows, pairs, (8.4 if pairs == 1 else 12, 2.6 * rows + 0.5)
 
 
-def plot_terms(results: Coefficients, columns: Any, fig: Any) -> Any:
-    encoder = results._fitted.encoder
+def plot_terms(
+    view: ResultsView, columns: str | Iterable[str] | None = None, fig: FigureBase | None = None
+) -> FigureBase:
+    encoder = view.fitted.encoder
     known = {column.name: column for column in encoder.predictors}
     names = (
         list(known)[:MOST_PANELS]
@@ -44,7 +48,7 @@ def plot_terms(results: Coefficients, columns: Any, fig: Any) -> Any:
     fig = style.figure(fig, size)
     panels = fig.subplots(rows, 2 * pairs, squeeze=False).reshape(-1, 2)
     for name, pair in zip(names, panels, strict=False):
-        _draw(results, known[name], _partner(encoder, name), pair)
+        _draw(view, known[name], _partner(encoder, name), pair)
     for ax in panels[len(names) :].ravel():
         ax.remove()
     notes = ["Other predictors at their mean or commonest level"] * (len(known) > 1)
@@ -65,9 +69,9 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
     return None
 
 
-def _curves(results: Coefficients, frame: pd.DataFrame) -> FloatArray:
+def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
-    fitted, glm = results._fitted, single_glm(results._fitted)
+    fitted, glm = view.fitted, single_glm(view.fitted)
     encoded = fitted.encoder.encode(frame)
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
@@ -85,8 +89,8 @@ def _curves(results: Coefficients, frame: pd.DataFrame) -> FloatArray:
     return curves
 
 
-def _draw(results: Coefficients, column: Column, partner: Column | None, pair: Any) -> None:
-    fitted, grid = results._fitted, sweep(column)
+def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:
+    fitted, grid = view.fitted, sweep(column)
     frame = typical_rows(fitted, None, len(grid)).assign(**{column.name: grid})
     settings: dict[str | None, pd.DataFrame] = {None: frame}
     if partner is not None:
@@ -96,10 +100,10 @@ def _draw(results: Coefficients, column: Column, partner: Column | None, pair: A
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
     response, transform = fitted.encoder.response.label, fitted.model.candidates[0].transform
-    response = f"{transform.name} {response}" if transform and single_glm(results._fitted) else response
+    response = f"{transform.name} {response}" if transform and single_glm(view.fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
-        for ax, (estimate, low, high) in zip(pair, _curves(results, rows), strict=True):
+        for ax, (estimate, low, high) in zip(pair, _curves(view, rows), strict=True):
             x = axis_places(ax, column, grid)
             if column.levels:
                 ax.vlines(x + shift, low, high, color=colour, alpha=0.5, linewidth=2)

@@ -5,14 +5,14 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing
+from lcpi.display.tables import Summary, SummaryTable, number, percent
+from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Part
 from lcpi.formula.expressions import Read
 from lcpi.inference import coefficient_table, single_glm
 from lcpi.learners.glm.learner import Glm
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.results.coefficients import Coefficients
-from lcpi.results.tables import Summary, SummaryTable, number, percent
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.evaluation import wilson
@@ -293,8 +293,8 @@ def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> li
     return notes + (["A length guarantees no coverage."] if rule.target.coverage is None else [])
 
 
-def summarise(results: Coefficients, alpha: float) -> Summary:
-    fitted, rule, statistics = results._fitted, results._rule, results._statistics[0]
+def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
+    fitted, rule, statistics = view.fitted, view.rule, view.statistics
     tables = [_headline(fitted, rule, statistics, alpha)]
     notes: list[str] = []
     tables += [_groups(rule, statistics)] if rule.groups else []

@@ -1,6 +1,7 @@
 """Colours, figures and labels that all plots share."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,9 +22,10 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
 )
 SERIES = [BLUE, ORANGE, GREEN, RED, PINK, SKY]
 MOST_POINTS = 3_000
+Style: TypeAlias = dict[str, Any]  # keyword arguments that pass straight to matplotlib
 
 
-def figure(fig: Any, size: tuple[float, float]) -> Any:
+def figure(fig: FigureBase | None, size: tuple[float, float]) -> FigureBase:
     if fig is None:
         import matplotlib.pyplot as plt
 
@@ -33,30 +35,35 @@ def figure(fig: Any, size: tuple[float, float]) -> Any:
     return fig
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise LcpiError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return figure(None, (7, 4.3)).subplots() if ax is None else ax
 
 
-def finish(ax: Any, x: str, y: str, title: str = "", legend: bool = False, **legend_options: Any) -> None:
+def finish(
+    ax: Axes,
+    x: str,
+    y: str,
+    title: str = "",
+    legend: bool = False,
+    place: Literal["best", "lower right"] = "best",
+) -> None:
     """Label the axes. Names are shown as typed, so a $ starts no mathematics."""
     ax.set_xlabel(x, parse_math=False)
     ax.set_ylabel(y, parse_math=False)
     ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     if legend and ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(
-            fontsize="small", framealpha=0.8, edgecolor="none", **legend_options
-        ).get_texts():
+        for text in ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", loc=place).get_texts():
             text.set_parse_math(False)
 
 
-def level_ticks(ax: Any, levels: list[Any]) -> None:
+def level_ticks(ax: Axes, levels: Sequence[object]) -> None:
     room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi  # in inches
     places = range(0, len(levels), int(len(levels) / (9 * room)) + 1)
     names = [str(levels[place]) for place in places]
-    turn: dict[str, Any] = {}
+    turn: Style = {}
     if len(names) > 3 * room:
         turn = {"rotation": 90, "fontsize": "x-small"}
     elif len(names) * max(map(len, names)) > 11 * room:
@@ -65,13 +72,13 @@ def level_ticks(ax: Any, levels: list[Any]) -> None:
     ax.set_xlim(-0.6, len(levels) - 0.4)
 
 
-def date_ticks(ax: Any) -> None:
+def date_ticks(ax: Axes) -> None:
     from matplotlib.dates import ConciseDateFormatter
 
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
-def percent_ticks(ax: Any) -> None:
+def percent_ticks(ax: Axes) -> None:
     from matplotlib.ticker import PercentFormatter
 
     ax.yaxis.set_major_formatter(PercentFormatter(1))
@@ -86,5 +93,5 @@ def thinned(count: int, most: int = MOST_POINTS) -> IntArray:
     )
 
 
-def point_style(count: int) -> dict[str, Any]:
+def point_style(count: int) -> Style:
     return {"s": 12 if count < 500 else 6, "alpha": 0.7 if count < 500 else 0.45, "linewidths": 0}

@@ -4,19 +4,20 @@ import base64
 import html
 import io
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
-from lcpi.results.plots.terms import MOST_PANELS, arrangement
-from lcpi.results.tables import number, percent
+from lcpi.display.plots.checks import plot_checks
+from lcpi.display.plots.sets import plot_sets
+from lcpi.display.plots.terms import MOST_PANELS, arrangement, plot_terms
+from lcpi.display.plots.tradeoff import plot_tradeoff
+from lcpi.display.summary import summarise
+from lcpi.display.tables import number, percent
+from lcpi.display.view import ResultsView
 from lcpi.storage.files import FileName, as_path, replacing
 from lcpi.validation.evaluation import wilson
-
-if TYPE_CHECKING:
-    from lcpi.results.display import Display
 
 PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -51,8 +52,8 @@ TERMS = (
 )
 
 
-def _finding(results: "Display") -> str:
-    rule, tallies = results._rule, results._statistics[0].tallies
+def _finding(view: ResultsView) -> str:
+    rule, tallies = view.rule, view.statistics.tallies
     text = f"These intervals have a mean length of {number(rule.overall_length, 3)}."
     if tallies is not None:
         n, _, covered, _, _, constant = tallies.sum(axis=1)
@@ -66,7 +67,7 @@ def _finding(results: "Display") -> str:
     return text
 
 
-def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[Any], object]) -> str:
+def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
     figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
     try:
         draw(figure)
@@ -77,26 +78,26 @@ def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[A
     return f'<h2>{title}</h2>\n<p>{text}</p>\n<img alt="{title}" width="{size[0] * 96:.0f}" src="{source}">'
 
 
-def write_report(results: "Display", path: FileName) -> None:
+def write_report(view: ResultsView, path: FileName) -> None:
     if (ending := as_path(path).suffix.lower()) not in ("", ".html", ".htm"):
         raise LcpiError(
             f"a report is HTML, so its name must end in .html, not {ending}. For a PDF, print it."
         )
     with replacing(path) as file:
-        encoder = results._fitted.encoder
+        encoder = view.fitted.encoder
         size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]
         body = [
-            f"<p>{html.escape(_finding(results))}</p>",
-            _section("The intervals", SETS, (8, 4.6), lambda figure: results.plot(ax=figure.subplots())),
-            f"<h2>Summary</h2>\n{results.summary().as_html()}",
+            f"<p>{html.escape(_finding(view))}</p>",
+            _section("The intervals", SETS, (8, 4.6), lambda figure: plot_sets(view, ax=figure.subplots())),
+            f"<h2>Summary</h2>\n{summarise(view).as_html()}",
             _section(
                 "Choosing the length",
                 TRADEOFF,
                 (8, 4.6),
-                lambda figure: results.plot_tradeoff(ax=figure.subplots()),
+                lambda figure: plot_tradeoff(view, ax=figure.subplots()),
             ),
-            _section("Checks", CHECKS, (9, 6.8), lambda figure: results.plot_diagnostics(fig=figure)),
-            _section("The predictors", TERMS, size, lambda figure: results.plot_terms(fig=figure)),
+            _section("Checks", CHECKS, (9, 6.8), lambda figure: plot_checks(view, fig=figure)),
+            _section("The predictors", TERMS, size, lambda figure: plot_terms(view, fig=figure)),
         ]
         title = html.escape(f"Prediction intervals for {encoder.response.label}")
         file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())
