@@ -9,7 +9,7 @@ from lcpi import simulate
 from lcpi._errors import ConvergenceWarning, EmptyIntervalWarning, LcpiError, LcpiWarning
 from lcpi._version import __version__
 from lcpi.api import fit, load
-from lcpi.results.results import Results
+from lcpi.results import Results
 from lcpi.rules.grid import Grid
 
 __all__ = [

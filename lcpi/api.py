@@ -21,7 +21,7 @@ from lcpi.pipeline.calibration import (
     held_out_rows,
 )
 from lcpi.pipeline.training import TrainingData
-from lcpi.results.results import Results
+from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 

@@ -77,3 +77,9 @@ def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
     labeled = data.need_training(f"{part}_glm").labeled
     y = labeled.y if candidate.transform is None else candidate.transform.forward(labeled.y)
     return statsmodels_fit(glm, part, labeled.design, y)
+
+
+def criteria(fitted: FittedModel, llf: float) -> tuple[float, float]:
+    """AIC and BIC."""
+    count = parameter_count(fitted)
+    return 2 * count - 2 * llf, float(np.log(fitted.row_counts.used) * count - 2 * llf)

@@ -17,7 +17,7 @@ from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying
 from lcpi.oracle.best import MEASURES
 from lcpi.oracle.model import Model, paper_model
-from lcpi.results.results import Results
+from lcpi.results import Results
 from lcpi.validation.oracle_distance import check_model, mean_distances
 
 __all__ = ["Model", "paper_model", "study"]

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its public names, its imports and its documents."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -24,12 +25,19 @@ ONLY_IN = {
 }
 
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+    for path in (ROOT / "lcpi").rglob("*.py")
+    if path.name != "__init__.py"
+}
+
+
+def imported(tree):
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, path
+            assert node.level == 0
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -37,11 +45,24 @@ def test_each_stage_imports_only_from_those_above_it():
     def rank(name):
         return -1 if name.startswith("_") else STAGES.index(name)
 
-    for path in set((ROOT / "lcpi").rglob("*.py")) - {ROOT / "lcpi" / "__init__.py"}:
-        stage = path.relative_to(ROOT / "lcpi").parts[0].removesuffix(".py")
-        for package, *inside in (name.split(".") for name in imported(path)):
-            assert package != "lcpi" or rank(inside[0]) <= rank(stage), (path, inside)
-            assert ONLY_IN.get(package, stage) == stage, (path, package)
+    for module, tree in MODULES.items():
+        stage = module.split(".")[1]
+        for_types = {name for node in tree.body if isinstance(node, ast.If) for name in imported(node)}
+        for name in imported(tree):
+            package, *inside = name.split(".")
+            assert package != "lcpi" or rank(inside[0]) <= rank(stage), (module, name)
+            assert ONLY_IN.get(package, stage) == stage or name in for_types, (module, name)
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions, and those for types alone, count too."""
+    graph = {
+        module: {
+            other for name in imported(tree) for other in (name, name.rpartition(".")[0]) if other in MODULES
+        }
+        for module, tree in MODULES.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_the_public_names_are_these_and_are_documented():

@@ -9,7 +9,7 @@ from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Part
 from lcpi.formula.expressions import Read
-from lcpi.inference import coefficient_table, single_glm
+from lcpi.inference import coefficient_table, criteria, single_glm
 from lcpi.learners.glm.learner import Glm
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
@@ -314,3 +314,29 @@ def compact(fitted: FittedModel, rule: Rule) -> Summary:
     return Summary(
         [SummaryTable(headline.title, None, facts)], ["summary() gives the cross-validated coverage."]
     )
+
+
+def glance(view: ResultsView) -> pd.DataFrame:
+    """The summary's figures as one row."""
+    fitted, rule, tallies = view.fitted, view.rule, view.statistics.tallies
+    n, _, covered, _, _, constant = np.full(6, np.nan) if tallies is None else tallies.sum(axis=1)
+    (low, high), (aic, bic) = wilson(covered, n), criteria(fitted, view.statistics.llf)
+    row = {
+        "target_length": rule.target.length or np.nan,
+        "target_coverage": rule.target.coverage or np.nan,
+        "threshold": np.nan if rule.groups else float(np.exp(rule.log_threshold[0])),
+        "mean_length": rule.overall_length,
+        "mean_length_se": rule.overall_se,
+        "empty_share": rule.overall_empty_share,
+        "coverage": covered / n,
+        "coverage_low": low,
+        "coverage_high": high,
+        "constant_width_coverage": constant / n,
+        "nobs": fitted.row_counts.used,
+        "n_unlabeled": int(rule.unlabeled_rows.sum()),
+        "llf": view.statistics.llf,
+        "aic": aic,
+        "bic": bic,
+        "converged": bool(fitted.model.converged),
+    }
+    return pd.DataFrame([row])

@@ -161,6 +161,10 @@ class Encoder:
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
 
+    def needed(self, labeled: bool = False) -> list[str]:
+        """The columns that a frame must have."""
+        return [column.name for column in self.predictors + (self.response_columns if labeled else ())]
+
     def encode(self, frame: pd.DataFrame, argument: str = "data") -> Encoded:
         problems = RowProblems()
         columns, usable = read_columns(frame, _kinds(self.predictors), argument, problems)

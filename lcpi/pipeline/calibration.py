@@ -1,7 +1,6 @@
 """Which rows each rule needs, and finding the thresholds on them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
-from lcpi.data.frames import as_frame, get_column, is_dask, snapshot
+from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
 from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
@@ -33,10 +32,10 @@ def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
 
 
 def check_columns(
-    encoder: Encoder, target: Target, data: pd.DataFrame, unlabeled: Any, calibration: Any
+    encoder: Encoder, target: Target, data: pd.DataFrame, unlabeled: FrameLike, calibration: FrameLike
 ) -> None:
     """Refuse a frame that lacks a column now, rather than after a long fit."""
-    names = [column.name for column in encoder.predictors] + ([target.by] if target.by else [])
+    names = encoder.needed() + ([target.by] if target.by else [])
     if is_dask(unlabeled):
         select(unlabeled, [*names], "unlabeled")
     for argument, frame in (
@@ -65,7 +64,7 @@ class CalibrationData:
             )
         return self.training
 
-    def with_unlabeled(self, unlabeled: Any) -> "CalibrationData":
+    def with_unlabeled(self, unlabeled: FrameLike) -> "CalibrationData":
         if unlabeled is None:
             return replace(self, unlabeled=None)
         if is_dask(unlabeled):
@@ -74,7 +73,7 @@ class CalibrationData:
             self, unlabeled=LocalRows.of(self.fitted, snapshot(unlabeled, "unlabeled"), "unlabeled")
         )
 
-    def with_calibration(self, calibration: Any) -> "CalibrationData":
+    def with_calibration(self, calibration: FrameLike) -> "CalibrationData":
         if calibration is None:
             return replace(self, calibration=None)
         if is_number(calibration):

@@ -1,14 +1,15 @@
 """Dask frames. Every pass reads the partitions again and sends back only sums, so no worker holds many."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from lcpi._arrays import IntArray
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import RowProblems
@@ -17,9 +18,10 @@ from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 
 T = TypeVar("T")
+DaskFrame: TypeAlias = Any  # the user's own Dask frame or Series; Dask may not be installed
 
 
-def select(frame: Any, names: list[str | None], argument: str) -> Any:
+def select(frame: DaskFrame, names: Iterable[str | None], argument: str) -> DaskFrame:
     """Only the columns that are needed, so that Parquet reads no others."""
     spelt = {str(name): name for name in frame.columns}
     wanted = [name for name in dict.fromkeys(names) if name is not None]
@@ -33,14 +35,14 @@ def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:
     return function(as_frame(partition))
 
 
-def each_partition(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:
+def each_partition(frame: DaskFrame, function: Callable[[pd.DataFrame], T]) -> list[T]:
     import dask
 
     shared = dask.delayed(function, traverse=False, pure=False)  # sent once, not with every task
     return list(dask.compute(*[dask.delayed(_call, pure=False)(shared, part) for part in frame.to_delayed()]))
 
 
-def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
+def lazily(frame: DaskFrame, function: Callable[[pd.DataFrame], object]) -> DaskFrame:
     """A Dask frame or Series of the function's result on each partition."""
     return frame.map_partitions(_Task(function), meta=_call(function, frame._meta))
 
@@ -49,10 +51,10 @@ def lazily(frame: Any, function: Callable[[pd.DataFrame], Any]) -> Any:
 class _Task:
     """A function that Dask need not hash: a model can be large."""
 
-    function: Callable[[pd.DataFrame], Any]
+    function: Callable[[pd.DataFrame], object]
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __call__(self, partition: pd.DataFrame) -> Any:
+    def __call__(self, partition: pd.DataFrame) -> object:
         return _call(self.function, partition)
 
     def __dask_tokenize__(self) -> str:
@@ -75,8 +77,10 @@ class _Reader:
         batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", problems))
         return [function(batch) for batch in batches if len(batch)]
 
-    def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[Any], int, RowProblems]:
-        def look(batch: Batch) -> tuple[Any, Batch]:
+    def survey(
+        self, partitions: int, partition: pd.DataFrame
+    ) -> tuple[list[tuple[IntArray, Batch]], int, RowProblems]:
+        def look(batch: Batch) -> tuple[IntArray, Batch]:
             share = min(sample_size(batch) / partitions / len(partition), 0.5)
             return batch.counts(max(len(self.groups), 1)), batch.subsample(share)
 
@@ -87,7 +91,7 @@ class _Reader:
 class DaskPool(Pool):
     """The rows of a Dask frame."""
 
-    def __init__(self, frame: Any, reader: _Reader) -> None:
+    def __init__(self, frame: DaskFrame, reader: _Reader) -> None:
         self.frame, self.reader = frame, reader
         surveys = each_partition(frame, partial(reader.survey, frame.npartitions))
         problems, groups = RowProblems(), max(len(reader.groups), 1)
@@ -120,13 +124,11 @@ class DaskRows:
     """A Dask frame as `unlabeled`."""
 
     fitted: FittedModel
-    frame: Any
+    frame: DaskFrame
     _pools: dict[object, DaskPool] = field(default_factory=dict)
 
-    def _needed(self, by: str | None) -> Any:
-        return select(
-            self.frame, [*(column.name for column in self.fitted.encoder.predictors), by], "unlabeled"
-        )
+    def _needed(self, by: str | None) -> DaskFrame:
+        return select(self.frame, [*self.fitted.encoder.needed(), by], "unlabeled")
 
     def levels(self, by: str) -> tuple[Label, ...]:
         found = each_partition(self._needed(by), partial(_levels, self.fitted, by))

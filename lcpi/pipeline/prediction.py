@@ -1,10 +1,13 @@
 """Each row's set, for a frame in memory."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import EmptyIntervalWarning, warn
 from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.intervals import Intervals
 from lcpi.rules.rule import Rule
@@ -50,3 +53,12 @@ def predict_sets(
         warn_of_empty_sets(empty, total)
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
     return pd.DataFrame({"row": rows, "lower": lower, "upper": upper})
+
+
+def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
+    """`predict` on each partition. The warning of empty sets is for the unlabeled rows, which are known now."""
+    needed = select(frame, [*fitted.encoder.needed(), rule.target.by], "data")
+    lazy = lazily(needed, partial(predict, fitted, rule, warn_empty=False))
+    rows = int(rule.unlabeled_rows.sum())
+    warn_of_empty_sets(rule.overall_empty_share * rows, rows, "unlabeled rows")
+    return lazy

@@ -78,6 +78,14 @@ class TrainingData:
     def in_sample(self) -> LocalRows:
         return self._rows(self.positions, join(self._densities(self.fitted.model, self.labeled.design)))
 
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """The fit, the residual and the Pearson residual of each row that the model was fitted to."""
+        moments = [block.batch.density.moments() for block in self.in_sample.blocks]
+        mean, sd = (np.concatenate(parts) for parts in zip(*moments, strict=True))
+        columns = {"fit": mean, "residual": self.labeled.y - mean, "pearson": (self.labeled.y - mean) / sd}
+        return pd.DataFrame(columns, self.frame.index[self.positions])
+
     @cached_property
     def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""

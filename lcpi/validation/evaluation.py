@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,10 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, warn
-from lcpi.data.frames import get_column, is_dask
+from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import RowProblems, most_missing
-from lcpi.pipeline.distributed import each_partition, select
+from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.pipeline.training import TrainingData
@@ -23,6 +23,7 @@ from lcpi.rules.pool import LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
 
+Count = TypeVar("Count", float, FloatArray)
 TALLIES = ["n", "length", "covered", "empty", "mass", "constant"]
 
 
@@ -49,7 +50,7 @@ class Outcomes:
         return {level: row for level, row in zip([*labels.levels, None], sums, strict=True) if row[0]}
 
 
-def wilson(covered: Any, n: Any, alpha: float = 0.05) -> tuple[Any, Any]:
+def wilson(covered: Count, n: Count, alpha: float = 0.05) -> tuple[Count, Count]:
     """Wilson's confidence interval for a share."""
     z = scipy.special.ndtri(1 - alpha / 2)
     centre, reach = covered + z**2 / 2, z * np.sqrt(covered * (n - covered) / n + z**2 / 4)
@@ -88,22 +89,27 @@ def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     )
 
 
+def covers_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
+    needed = select(frame, [*fitted.encoder.needed(labeled=True), rule.target.by], "data")
+    return lazily(needed, partial(covers, fitted, rule))
+
+
 def _tally(
     fitted: FittedModel, rule: Rule, by: str | None, frame: pd.DataFrame
-) -> tuple[dict[Any, FloatArray], int, RowProblems]:
+) -> tuple[dict[Label | None, FloatArray], int, RowProblems]:
     problems = RowProblems()
     return on_frame(fitted, rule, frame, problems).tallies(frame, by), len(frame), problems
 
 
-def evaluate(fitted: FittedModel, rule: Rule, frame: Any, by: str | None) -> pd.DataFrame:
+def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) -> pd.DataFrame:
     """On a pandas or a Dask frame."""
     task = partial(_tally, fitted, rule, by)
     if is_dask(frame):
-        names = [column.name for column in fitted.encoder.predictors + fitted.encoder.response_columns]
+        names = fitted.encoder.needed(labeled=True)
         parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), task)
     else:
-        parts = [task(frame)]
-    tallies: dict[Any, FloatArray] = {}
+        parts = [task(as_frame(frame))]
+    tallies: dict[Label | None, FloatArray] = {}
     problems, rows = RowProblems(), sum(part[1] for part in parts)
     for found, _, own in parts:
         problems.update(own)

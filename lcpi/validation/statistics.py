@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
@@ -13,7 +14,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
-from lcpi.validation.evaluation import Outcomes, cross_validate
+from lcpi.validation.evaluation import Outcomes, as_table, cross_validate
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # the lengths' quartiles come from a sample of this size from larger frames
@@ -94,3 +95,14 @@ class LazyStatistics:
             self.outcomes = None if training is None else Outcomes.blank(len(training.frame))
             self.statistics = compute_statistics(self.data, self.rule, self.outcomes, self.llf())
         return self.statistics, self.outcomes
+
+    def coverage_table(self, by: str | None) -> pd.DataFrame:
+        """`Results.evaluate` without data."""
+        if by is not None:
+            frame = self.data.need_training("evaluate(by=) without data", "Give it a labeled frame").frame
+        statistics, outcomes = self.summary()
+        if statistics.tallies is None:
+            raise LcpiError(statistics.failure)
+        if by is None or outcomes is None:
+            return as_table({None: statistics.tallies.sum(axis=1)}, None)
+        return as_table(outcomes.tallies(frame, by), by)

@@ -134,7 +134,7 @@ def test_a_mixture_of_scales_has_unit_mass_and_a_sane_mean(learner, kind):
         else np.sinh(rng.standard_t(2, 300).clip(-5, 5) * x)
     )
     res = lcpi.fit("y ~ x", {"x": x, "y": y}, length=y.std(), family="auto", learner=learner)
-    table = res._sources.training.in_sample.blocks[0].batch.density.tabulate()
+    table = res._data.training.in_sample.blocks[0].batch.density.tabulate()
     np.testing.assert_allclose(table._cumulative[:, -1], 1, atol=0.02)
     assert abs(res.resid.mean()) < 0.15 * y.std()
     assert res.predict()["pieces"].mean() < 1.2

@@ -96,7 +96,7 @@ def _coverage(ax: Axes, sd: FloatArray, covered: FloatArray) -> None:
 
 
 def _lengths(ax: Axes, lengths: FloatArray) -> None:
-    edges = np.linspace(0, 1.1 * lengths.max() or 1, 41)
+    edges = np.linspace(0, 1.1 * lengths.max() or 1, 41).tolist()
     weights = np.full(len(lengths), 1 / len(lengths))
     ax.hist(lengths[lengths > 0], edges, weights=weights[lengths > 0], color=style.BLUE, alpha=0.6)
     if empty := np.mean(lengths == 0):

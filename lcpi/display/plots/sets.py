@@ -165,7 +165,13 @@ def _bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
     for bar in bars:
         bar.sticky_edges.y.clear()  # or the axis would start at the lowest bar
     if drawn.empty.any():
-        look = {"facecolors": "white", "edgecolors": style.BLUE, "s": 16, "zorder": 4, "linewidths": 0.8}
+        look: style.Style = {
+            "facecolors": "white",
+            "edgecolors": style.BLUE,
+            "s": 16,
+            "zorder": 4,
+            "linewidths": 0.8,
+        }
         ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
 
 
@@ -195,7 +201,7 @@ def _profile(ax: Axes, column: Column, drawn: RowSets, grid: pd.Series, best: pd
         _band(ax, x, drawn)
         ax.plot(x, drawn.fit, color=style.BLUE, label="fit", zorder=4)
     if best is not None:
-        look = {"color": style.GREEN, "zorder": 4, "marker": "_" if column.levels else ""}
+        look: style.Style = {"color": style.GREEN, "zorder": 4, "marker": "_" if column.levels else ""}
         ax.plot(x, best["lower"], label="oracle", linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["upper"], linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
@@ -207,15 +213,21 @@ def _band(ax: Axes, x: np.ndarray, drawn: RowSets) -> None:
     pieces = np.where(np.isnan(drawn.fit), -1, drawn.sets.pieces)
     apart = ((lower[1:] > upper[:-1]) | (upper[1:] < lower[:-1])).any(axis=1) & (pieces[1:] > 1)
     edges = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
+    hatched: style.Style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
+    look: style.Style = {
+        "color": style.BLUE,
+        "alpha": 0.25,
+        "linewidth": 0,
+        "antialiased": False,
+        "snap": False,
+    }
     labels = {"set": "prediction set", "empty": "empty set"}
     for start, stop in pairwise([0, *np.flatnonzero((np.diff(pieces) != 0) | apart) + 1, len(x)]):
         if pieces[start] == 0:
-            look = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
-            ax.axvspan(edges[start], edges[stop], label=labels.pop("empty", None), **look)
+            ax.axvspan(edges[start], edges[stop], label=labels.pop("empty", None), **hatched)
         rows = np.r_[start, start:stop, stop - 1]
         places = np.concatenate([edges[start : start + 1], x[start:stop], edges[stop : stop + 1]])
         for piece in range(pieces[start]):
-            look = {"color": style.BLUE, "alpha": 0.25, "linewidth": 0, "antialiased": False, "snap": False}
             ax.fill_between(
                 places, lower[rows, piece], upper[rows, piece], label=labels.pop("set", None), **look
             )

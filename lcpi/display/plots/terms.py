@@ -48,7 +48,7 @@ def plot_terms(
     fig = style.figure(fig, size)
     panels = fig.subplots(rows, 2 * pairs, squeeze=False).reshape(-1, 2)
     for name, pair in zip(names, panels, strict=False):
-        _draw(view, known[name], _partner(encoder, name), pair)
+        _draw(view, known[name], _partner(encoder, name), list(pair))
     for ax in panels[len(names) :].ravel():
         ax.remove()
     notes = ["Other predictors at their mean or commonest level"] * (len(known) > 1)

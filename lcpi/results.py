@@ -1,0 +1,576 @@
+"""`Results`: the public face of a fit. It documents each method, and leaves the work to the earlier stages."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+
+from lcpi import inference
+from lcpi._arrays import FloatArray, Numbers
+from lcpi._checks import probability
+from lcpi.arguments import calibration_share, checked_target, column_name
+from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask
+from lcpi.display import summary
+from lcpi.display.tables import Summary
+from lcpi.display.view import ResultsView
+from lcpi.oracle.model import Model, Oracle
+from lcpi.pipeline import prediction
+from lcpi.pipeline.calibration import CalibrationData, find_rule
+from lcpi.rules.grid import Grid
+from lcpi.rules.rule import Rule
+from lcpi.rules.target import Target
+from lcpi.storage import archive
+from lcpi.storage.files import FileName
+from lcpi.validation import evaluation
+from lcpi.validation.oracle_distance import diagnose
+from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
+from lcpi.validation.tradeoff import tradeoff
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import FigureBase
+
+    from lcpi.learners.glm.to_statsmodels import GLMResults
+
+
+class _Same:
+    def __repr__(self) -> str:
+        return "<same>"
+
+
+SAME: Any = _Same()  # the default of an option that carries over; it passes for any type
+
+
+class Results:
+    """A fitted model and its threshold, as `lcpi.fit` and `lcpi.load` give them.
+
+    Results never change: `calibrate` returns new ones. They can be pickled and deep-copied, training rows
+    included; `save` writes a lasting file without those.
+
+    Examples
+    --------
+    >>> import lcpi
+    >>> model = lcpi.simulate.paper_model(d=1)
+    >>> res = lcpi.fit("y ~ s(x1)", model.sample(500, rng=1), length=1.0)
+    >>> round(float(res.evaluate(model.sample(20_000, rng=2))["coverage"].iloc[0]), 1)
+    0.9
+    >>> round(res.calibrate(length=0.5).mean_length, 6)
+    0.5
+    """
+
+    def __init__(
+        self,
+        data: CalibrationData,
+        rule: Rule,
+        statistics: SummaryStatistics | None = None,
+        llf: float | None = None,
+    ) -> None:
+        self._data, self._fitted, self._rule = data, data.fitted, rule
+        self._lazy = LazyStatistics(data, rule, statistics, llf if statistics is None else statistics.llf)
+        self._view = ResultsView(data, rule, self._lazy)
+
+    def _frame(self, data: FrameLike, method: str) -> pd.DataFrame:
+        if data is None:
+            return self._data.need_training(f"{method}() without data", "Give it a frame").frame
+        return as_frame(data)
+
+    def _per_group(self, values: FloatArray, name: str) -> float | pd.Series:
+        if (by := self._rule.target.by) is None:
+            return float(values[0])
+        return pd.Series(values, pd.Index(self._rule.groups, name=by), name=name, copy=True)
+
+    @overload
+    def predict(self, data: pd.DataFrame | Mapping[str, object] | None = None) -> pd.DataFrame: ...
+    @overload
+    def predict(self, data: LazyFrame) -> "dd.DataFrame": ...
+    @overload
+    def predict(self, data: object) -> pd.DataFrame: ...
+    def predict(self, data: FrameLike = None) -> "pd.DataFrame | dd.DataFrame":
+        """The interval of each row.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors; by default, the frame given to `fit`. A Dask frame gives a lazy Dask frame.
+
+        Returns
+        -------
+        DataFrame
+            One row for each input row, with its index:
+
+            - ``fit``, ``sd``: the mean and the standard deviation of the fitted law;
+            - ``lower``, ``upper``: the ends of the set, or its hull if it has several pieces; NaN if it is empty;
+            - ``length``: the total length of its pieces;
+            - ``pieces``: 1 for an interval, 0 for an empty set, and missing where a predictor is;
+            - ``extrapolated``: whether a predictor lies outside its labeled range.
+
+        Warns
+        -----
+        EmptyIntervalWarning
+            If some sets are empty.
+        """
+        if is_dask(data):
+            return prediction.predict_lazily(self._fitted, self._rule, data)
+        return prediction.predict(self._fitted, self._rule, self._frame(data, "predict"))
+
+    def predict_sets(self, data: FrameLike = None) -> pd.DataFrame:
+        """The pieces of each row's set.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors; by default, the frame given to `fit`.
+
+        Returns
+        -------
+        DataFrame
+            One row for each piece: ``row`` (the position in `data`), ``lower`` and ``upper``. An empty set
+            has no pieces, nor has a row with a missing predictor.
+        """
+        return prediction.predict_sets(self._fitted, self._rule, self._frame(data, "predict_sets"))
+
+    @overload
+    def covers(self, data: pd.DataFrame | Mapping[str, object]) -> pd.Series: ...
+    @overload
+    def covers(self, data: LazyFrame) -> "dd.Series": ...
+    @overload
+    def covers(self, data: object) -> pd.Series: ...
+    def covers(self, data: FrameLike) -> "pd.Series | dd.Series":
+        """Whether each row's response is in its set.
+
+        Parameters
+        ----------
+        data : DataFrame
+            The predictors and the response. A Dask frame gives a lazy Series.
+
+        Returns
+        -------
+        Series
+            Nullable booleans, missing where the response or a predictor is.
+        """
+        if is_dask(data):
+            return evaluation.covers_lazily(self._fitted, self._rule, data)
+        return evaluation.covers(self._fitted, self._rule, as_frame(data))
+
+    def evaluate(self, data: FrameLike = None, *, by: str | None = None) -> pd.DataFrame:
+        """The coverage and the mean length.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Labeled rows that the fit has not seen; it may be a Dask frame. Without it the figures are
+            cross-validated on the labeled rows.
+        by : str, optional
+            A column, for one row of figures in each of its groups.
+
+        Returns
+        -------
+        DataFrame
+            ``n``, ``mean_length``, ``coverage``, its 95% Wilson interval ``coverage_low`` and
+            ``coverage_high``, ``error_rate`` and ``empty_share``. The groups are the index.
+        """
+        by = column_name(by, "by")
+        if data is None:
+            return self._lazy.coverage_table(by)
+        return evaluation.evaluate(self._fitted, self._rule, data, by)
+
+    def tradeoff(self, lengths: Numbers | None = None, data: FrameLike = None) -> pd.DataFrame:
+        """The coverage at other mean lengths, without refitting for each.
+
+        Parameters
+        ----------
+        lengths : sequence of float, optional
+            By default, round steps up to a coverage near 1, and the length of these results.
+        data : DataFrame, optional
+            Labeled rows on which to measure the coverage. Without it, it is cross-validated.
+
+        Returns
+        -------
+        DataFrame
+            One row for each length: ``length``, ``threshold`` (NaN under `by`, where each group has its own),
+            ``coverage``, ``coverage_low``, ``coverage_high``, ``model_coverage`` (what the fitted law
+            expects), ``constant_width_coverage`` (the same mean length, spent evenly round ``fit``) and
+            ``empty_share``.
+        """
+        return tradeoff(self._data, self._rule, lengths, data)
+
+    def calibrate(
+        self,
+        *,
+        length: float | None = None,
+        coverage: float | None = None,
+        unlabeled: FrameLike = SAME,
+        bounds: tuple[float | None, float | None] | None = SAME,
+        min_length: float = SAME,
+        max_length: float | None = SAME,
+        by: str | None = SAME,
+        calibration: FrameLike = SAME,
+        two_stage: bool = SAME,
+        grid: Grid | None = SAME,
+    ) -> "Results":
+        """New results from the same fitted model, with another threshold.
+
+        Options that are not given carry over, and None clears one. A `length` replaces an earlier
+        `coverage`, and the reverse.
+
+        Parameters
+        ----------
+        length, coverage, unlabeled, bounds, min_length, max_length, by, calibration, two_stage, grid
+            As in `lcpi.fit`. A calibration share can only be chosen at the fit. A loaded model holds no rows,
+            so it needs `unlabeled` for a length and `calibration` for a coverage.
+
+        Returns
+        -------
+        Results
+        """
+        options = {item.name: getattr(self._rule.target, item.name) for item in fields(Target)}
+        if length is not None or coverage is not None:
+            options |= {
+                "length": length,
+                "coverage": coverage,
+                "two_stage": options["two_stage"] and length is None,
+            }
+        given: dict[str, object] = {
+            "bounds": bounds,
+            "min_length": min_length,
+            "max_length": max_length,
+            "by": by,
+        }
+        given |= {"two_stage": two_stage, "grid": grid}
+        target = checked_target(
+            **options | {name: value for name, value in given.items() if value is not SAME}
+        )
+        rows = self._data if unlabeled is SAME else self._data.with_unlabeled(unlabeled)
+        if calibration is not SAME:
+            calibration_share(calibration, target)
+            rows = rows.with_calibration(calibration)
+        return Results(rows, find_rule(rows, target), llf=self._lazy.known_llf)
+
+    def oracle_diagnostics(self, model: Model) -> pd.Series:
+        """How far the sets are from the best ones, when the true model is known.
+
+        Integrals over y are exact, and those over x use one fixed sample of the model's predictors. The
+        oracle holds the same length, or the same coverage, with no limits and no groups.
+
+        Parameters
+        ----------
+        model : lcpi.simulate.Model
+            The model that the data came from.
+
+        Returns
+        -------
+        Series
+            ``mean_length``, ``error_rate``, ``oracle_error_rate``, ``risk`` (the error rate plus the oracle's
+            λ times the mean length), ``excess_risk`` (over the oracle's) and ``symmetric_difference`` (the
+            expected length of what is in one set but not the other).
+        """
+        return diagnose(self._fitted, self._rule, model)
+
+    def save(self, path: FileName) -> None:
+        """Write a file that `lcpi.load` opens in this and every later version.
+
+        The file is plain data, and holds no training rows unless the learner is its data (kNN, forests and
+        ``"auto"``). It holds the summary, so cross-validation runs now if it has not yet. An existing file is
+        replaced only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path
+            The file; ``.lcpi`` is the usual ending.
+        """
+        archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._view.statistics))
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The target, the cross-validated coverage, the rows used, and the model's tables.
+
+        The first call runs the cross-validation.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+            It prints as text and shows as HTML; it has ``as_text()``, ``as_html()``, ``as_latex()`` and
+            ``tables``.
+        """
+        return summary.summarise(self._view, probability(alpha, "alpha"))
+
+    def glance(self) -> pd.DataFrame:
+        """One row that describes the model, as in R's broom.
+
+        Returns
+        -------
+        DataFrame
+            ``target_length``, ``target_coverage``, ``threshold`` (NaN under `by`), ``mean_length``,
+            ``mean_length_se``, ``empty_share``, the cross-validated ``coverage``, ``coverage_low``,
+            ``coverage_high`` and ``constant_width_coverage``, then ``nobs``, ``n_unlabeled``, ``llf``, ``aic``,
+            ``bic`` and ``converged``.
+        """
+        return summary.glance(self._view)
+
+    def plot(
+        self,
+        x: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        data: FrameLike = None,
+        oracle: Model | Oracle | None = None,
+    ) -> "Axes":
+        """Draw the data, the fit and the sets.
+
+        Parameters
+        ----------
+        x : str, optional
+            The predictor on the horizontal axis; the others are held at their mean or commonest level. By
+            default, the only predictor; with several, each row's set is drawn, sorted by the fit.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        data : DataFrame, optional
+            The rows to show, in place of the training rows. Large frames are thinned.
+        oracle : lcpi.simulate.Model or its oracle, optional
+            Also draw the best sets of the true model.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lcpi.display.plots.sets import plot_sets
+
+        return plot_sets(self._view, x, ax, data, oracle)
+
+    def plot_tradeoff(
+        self, lengths: Numbers | None = None, data: FrameLike = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw coverage against mean length, beside that of constant-width intervals.
+
+        Parameters
+        ----------
+        lengths, data
+            As in `tradeoff`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        from lcpi.display.plots.tradeoff import plot_tradeoff
+
+        return plot_tradeoff(self._view, lengths, data, ax)
+
+    def plot_diagnostics(self, *, fig: "FigureBase | None" = None) -> "FigureBase":
+        """Draw four checks on the cross-validated rows.
+
+        They are a quantile plot against the fitted law, scale against location, coverage by the fitted
+        standard deviation, and the spread of lengths.
+
+        Parameters
+        ----------
+        fig : matplotlib Figure, optional
+            An empty figure to draw in.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        from lcpi.display.plots.checks import plot_checks
+
+        return plot_checks(self._view, fig)
+
+    def plot_terms(
+        self, columns: str | Iterable[str] | None = None, *, fig: "FigureBase | None" = None
+    ) -> "FigureBase":
+        """Draw each predictor's effect on the mean and on the standard deviation.
+
+        The other predictors are held at their mean or commonest level. A GLM's curves have 95% bands.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The predictors to show; by default, the first twelve.
+        fig : matplotlib Figure, optional
+            An empty figure to draw in.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        from lcpi.display.plots.terms import plot_terms
+
+        return plot_terms(self._view, columns, fig)
+
+    def report(self, path: FileName) -> None:
+        """Write one self-contained HTML file with the summary, the plots, and what they show.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+        """
+        from lcpi.display.report import write_report
+
+        write_report(self._view, path)
+
+    def __repr__(self) -> str:
+        return summary.compact(self._fitted, self._rule).as_text()
+
+    def _repr_html_(self) -> str:
+        return summary.compact(self._fitted, self._rule).as_html()
+
+    @property
+    def threshold(self) -> float | pd.Series:
+        """λ: a set is where the density is at least this. A Series under `by`."""
+        return self._per_group(np.exp(self._rule.log_threshold), "threshold")
+
+    @property
+    def log_threshold(self) -> float | pd.Series:
+        """The logarithm of λ, which does not underflow for long intervals. A Series under `by`."""
+        return self._per_group(self._rule.log_threshold, "log_threshold")
+
+    @property
+    def mean_length(self) -> float | pd.Series:
+        """The mean length on the unlabeled rows. A Series under `by`."""
+        return self._per_group(self._rule.mean_length, "mean_length")
+
+    @property
+    def mean_length_se(self) -> float | pd.Series:
+        """How far the expected length on fresh rows may be from `mean_length`. A Series under `by`.
+
+        It is the standard deviation of the lengths on the unlabeled rows over the root of their number.
+        """
+        return self._per_group(self._rule.mean_length_se, "mean_length_se")
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that the model was fitted to."""
+        return self._fitted.row_counts.used
+
+    @property
+    def n_unlabeled(self) -> int:
+        """The number of rows on which the length is held."""
+        return int(self._rule.unlabeled_rows.sum())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged."""
+        return bool(self._fitted.model.converged)
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood of the response. Held out, for a learner that can memorise its rows."""
+        return self._lazy.llf()
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean's coefficients; NaN for an aliased one."""
+        return inference.coefficient_table(self._fitted, "mean")["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return inference.coefficient_table(self._fitted, "mean")["std_error"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values, from the t law with the residual degrees of freedom."""
+        return inference.coefficient_table(self._fitted, "mean")["p_value"].rename(None)
+
+    @property
+    def variance_params(self) -> pd.Series:
+        """The coefficients of log σ²."""
+        return inference.coefficient_table(self._fitted, "variance")["estimate"].rename(None)
+
+    @property
+    def variance_bse(self) -> pd.Series:
+        """Their standard errors; posterior standard deviations where they are shrunk."""
+        return inference.coefficient_table(self._fitted, "variance")["std_error"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the mean's coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus their level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper ends, in columns 0 and 1 as in statsmodels.
+        """
+        return inference.coefficient_table(self._fitted, "mean", alpha)[["conf_low", "conf_high"]].set_axis(
+            [0, 1], axis=1
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the mean's coefficients.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return inference.covariance(self._fitted)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each coefficient, as in R's broom.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the level of the confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``component`` (``"mean"`` or ``"variance"``), ``term``, ``estimate``, ``std_error``,
+            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+        """
+        return inference.tidy(self._fitted, alpha)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the effective degrees of freedom of both parts."""
+        return inference.criteria(self._fitted, self.llf)[0]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counted likewise."""
+        return inference.criteria(self._fitted, self.llf)[1]
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row that the model was fitted to."""
+        return self._data.need_training("fittedvalues").residuals["fit"].rename(None)
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response minus the fitted mean."""
+        return self._data.need_training("resid").residuals["residual"].rename(None)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The residuals over the fitted standard deviations."""
+        return self._data.need_training("resid_pearson").residuals["pearson"].rename(None)
+
+    @cached_property
+    def mean_glm(self) -> "GLMResults":
+        """The statsmodels ``GLMResults`` of the mean, for ``t_test``, ``wald_test`` and the rest.
+
+        Only an unpenalised part of a normal GLM has one. Aliased columns are left out.
+        """
+        return inference.statsmodels_results(self._data, "mean")
+
+    @cached_property
+    def variance_glm(self) -> "GLMResults":
+        """The statsmodels ``GLMResults`` of log σ²: a Gamma GLM with dispersion 2. It needs ``variance=``."""
+        return inference.statsmodels_results(self._data, "variance")
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if not name.endswith("_glm")}

@@ -1,1 +1,0 @@
-"""What the user holds: predictions, evaluation, tables, plots and files."""
