@@ -4,7 +4,10 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 T = TypeVar("T")
 PATIENCE = 2.0  # seconds
@@ -14,7 +17,7 @@ class _Job:
     def __init__(self, total: int, label: str, show: bool) -> None:
         self.total, self.label, self.show = total, label, show
         self.done, self.start = 0, time.monotonic()
-        self.bar: Any = None
+        self.bar: tqdm | None = None
 
     def advance(self) -> None:
         self.done += 1

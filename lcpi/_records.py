@@ -7,9 +7,10 @@ A record is a frozen dataclass of plain data. Its tag and its field names are pa
 import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 T = TypeVar("T")
+UserValue: TypeAlias = Any  # an object of the user's, of which nothing is known
 RECORDS: dict[str, type] = {}
 
 
@@ -29,7 +30,7 @@ class UserObject:
     """A function or an estimator of the user's. It can only be stored as a pickle, which is code."""
 
     name: str
-    value: Any
+    value: UserValue
 
     def dumps(self) -> bytes:
         # Unlike pickle, cloudpickle stores lambdas and a notebook's functions by value.
@@ -48,5 +49,5 @@ class UserObject:
         except Exception:  # it still works in this process; `save` names it if it is tried
             return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str, bytes], "UserObject"], tuple[str, bytes]]:
         return UserObject.loads, (self.name, self.dumps())

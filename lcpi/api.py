@@ -1,18 +1,21 @@
 """`fit` and `load`."""
 
-import os
 import re
-from typing import Any
+from typing import get_args
 
 import numpy as np
 
 from lcpi._checks import flag
-from lcpi._errors import ConvergenceWarning, LcpiError, warn
+from lcpi._errors import ConvergenceWarning, warn
 from lcpi._random import draw_seed
-from lcpi.arguments import calibration_share, checked_target
-from lcpi.data.frames import snapshot
+from lcpi.arguments import calibration_share, check_choice, checked_target
+from lcpi.data.frames import FrameLike, snapshot
+from lcpi.formula.encoder import Missing
 from lcpi.formula.learning import learn
 from lcpi.formula.scope import caller_names
+from lcpi.learners.noise.families import FAMILIES, FamilyName
+from lcpi.learners.noise.transforms import TRANSFORMS, TransformName
+from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.spec import ModelSpec
 from lcpi.pipeline.calibration import (
     CalibrationData,
@@ -24,27 +27,28 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.storage import archive
+from lcpi.storage.files import FileName
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: FrameLike,
     *,
     length: float | None = None,
     coverage: float | None = None,
     variance: str | None = None,
-    unlabeled: Any = None,
-    learner: Any = "glm",
-    family: str = "normal",
-    transform: str | None = None,
+    unlabeled: FrameLike = None,
+    learner: LearnerOption = "glm",
+    family: FamilyName = "normal",
+    transform: TransformName | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     min_length: float = 0,
     max_length: float | None = None,
     by: str | None = None,
-    calibration: Any = None,
+    calibration: FrameLike = None,
     two_stage: bool = False,
     grid: Grid | None = None,
-    missing: str = "drop",
+    missing: Missing = "drop",
     rng: int | np.random.Generator | None = 0,
 ) -> Results:
     """Fit prediction intervals of a set mean length, or of a set coverage.
@@ -125,9 +129,10 @@ def fit(
         two_stage=two_stage,
         grid=grid,
     )
-    spec = ModelSpec.of(learner, family, transform, draw_seed(rng))
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise LcpiError(f'missing must be "drop" or "raise", not {missing!r}.')
+    check_choice(family, "family", [*FAMILIES, "auto"])
+    check_choice(transform, "transform", [None, *TRANSFORMS])
+    check_choice(missing, "missing", get_args(Missing))
+    spec = ModelSpec(make_learner(learner), family, transform, draw_seed(rng))
     share = calibration_share(calibration, target)
     frame = snapshot(data)
     labeled = learn(
@@ -159,7 +164,7 @@ def fit(
     return Results(sources, find_rule(sources, target))
 
 
-def load(path: str | os.PathLike[str], trusted: bool = False) -> Results:
+def load(path: FileName, trusted: bool = False) -> Results:
     """Open results that `Results.save` wrote.
 
     They predict as before, show the same summary, and can be calibrated on new frames. The file holds no

@@ -1,11 +1,18 @@
 """Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, listing
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
+
+
+def check_choice(value: object, option: str, allowed: Sequence[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in allowed:
+        raise LcpiError(f"{option} must be one of {listing(allowed, 12)}, not {value!r}.")
 
 
 def column_name(value: object, option: str) -> str | None:

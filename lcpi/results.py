@@ -32,7 +32,7 @@ from lcpi.validation.tradeoff import tradeoff
 if TYPE_CHECKING:
     import dask.dataframe as dd
     from matplotlib.axes import Axes
-    from matplotlib.figure import FigureBase
+    from matplotlib.figure import Figure
 
     from lcpi.learners.glm.to_statsmodels import GLMResults
 
@@ -365,7 +365,7 @@ class Results:
 
         return plot_tradeoff(self._view, lengths, data, ax)
 
-    def plot_diagnostics(self, *, fig: "FigureBase | None" = None) -> "FigureBase":
+    def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
         """Draw four checks on the cross-validated rows.
 
         They are a quantile plot against the fitted law, scale against location, coverage by the fitted
@@ -385,8 +385,8 @@ class Results:
         return plot_checks(self._view, fig)
 
     def plot_terms(
-        self, columns: str | Iterable[str] | None = None, *, fig: "FigureBase | None" = None
-    ) -> "FigureBase":
+        self, columns: str | Iterable[str] | None = None, *, fig: "Figure | None" = None
+    ) -> "Figure":
         """Draw each predictor's effect on the mean and on the standard deviation.
 
         The other predictors are held at their mean or commonest level. A GLM's curves have 95% bands.

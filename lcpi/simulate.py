@@ -4,15 +4,15 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lcpi._checks import count_of, is_number, one_target
+from lcpi._checks import as_list, count_of, is_number, one_target
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
 from lcpi._progress import advancing, working
 from lcpi._random import draw_seed
+from lcpi._records import UserValue
 from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying
 from lcpi.oracle.best import MEASURES
@@ -34,8 +34,8 @@ class _Experiment:
     """One repeat's work. Every method and target sees the same rows, so their differences are paired."""
 
     model: Model
-    methods: Mapping[str, Mapping[str, Any]]
-    names: Mapping[str, Any]
+    methods: Mapping[str, Mapping[str, UserValue]]
+    names: Mapping[str, UserValue]
     targets: list[tuple[float | None, float | None, float]]  # length, coverage, the oracle's log λ
     unlabeled_sizes: list[int]
     n_test: int
@@ -44,7 +44,7 @@ class _Experiment:
     def sample(self, size: int, *key: int) -> pd.DataFrame:
         return self.model.sample(size, np.random.default_rng([self.seed, size, *key]))
 
-    def run(self, n: int, repeat: int) -> tuple[list[dict[str, Any]], list[str]]:
+    def run(self, n: int, repeat: int) -> tuple[list[dict[str, UserValue]], list[str]]:
         """The rows of the table, and the warnings."""
         test, rows = self.sample(self.n_test, repeat, 1), []
         with carrying(self.names), collecting_warnings() as warnings, working(0, "", show=False):
@@ -55,14 +55,14 @@ class _Experiment:
                     rows.append(setting | dict(zip([*MEASURES, "empty_share"], found, strict=True)))
         return rows, [str(warning) for warning in warnings]
 
-    def fits(self, method: str, n: int, repeat: int) -> Iterator[tuple[dict[str, Any], Results, float]]:
+    def fits(self, method: str, n: int, repeat: int) -> Iterator[tuple[dict[str, UserValue], Results, float]]:
         """The results at each setting, from one fit; or two, since a calibration share changes the fit."""
         options, data = self.methods[method], self.sample(n, repeat, 0)
         fitted: dict[bool, Results] = {}
         for size in self.unlabeled_sizes:
             unlabeled, labeled = self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3)
             for length, coverage, level in self.targets:
-                rule: dict[str, Any] = {"length": length, "coverage": coverage, "unlabeled": unlabeled}
+                rule: dict[str, UserValue] = {"length": length, "coverage": coverage, "unlabeled": unlabeled}
                 rule["two_stage"] = coverage is not None and options.get("two_stage", False)
                 rule["calibration"] = None if coverage is None else options.get("calibration", labeled)
                 try:
@@ -77,11 +77,7 @@ class _Experiment:
                 yield sizes | {"length": length, "coverage": coverage, "repeat": repeat}, results, level
 
 
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if np.ndim(value) else [value]
-
-
-def _check(model: Any, methods: Any, has_coverages: bool) -> None:
+def _check(model: object, methods: object, has_coverages: bool) -> None:
     if not isinstance(model, Model):
         raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
     if not (
@@ -99,7 +95,7 @@ def _check(model: Any, methods: Any, has_coverages: bool) -> None:
 
 def study(
     model: Model,
-    methods: Mapping[str, Mapping[str, Any]],
+    methods: Mapping[str, Mapping[str, UserValue]],
     *,
     lengths: float | Sequence[float] | None = None,
     coverages: float | Sequence[float] | None = None,
@@ -154,12 +150,12 @@ def study(
     """
     import joblib
 
-    wanted = [one_target(length, None) for length in _listed(lengths)]
-    wanted += [one_target(None, coverage) for coverage in _listed(coverages)]
+    wanted = [one_target(length, None) for length in as_list(lengths)]
+    wanted += [one_target(None, coverage) for coverage in as_list(coverages)]
     _check(model, methods, coverages is not None)
     sizes = {"n": n, "n_unlabeled": n_unlabeled, "n_test": n_test}
     labeled, unlabeled, tested = (
-        [count_of(size, name) for size in _listed(given)] for name, given in sizes.items()
+        [count_of(size, name) for size in as_list(given)] for name, given in sizes.items()
     )
     if not (wanted and labeled and unlabeled and tested):
         raise LcpiError("a study needs lengths= or coverages=, and at least one of each size.")

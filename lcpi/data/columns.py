@@ -1,18 +1,20 @@
 """Reading one column by its values, whatever its dtype."""
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError
-from lcpi._records import record
+from lcpi._records import UserValue, record
 from lcpi.data.labels import Label, Labels
 from lcpi.data.text import refuse_disguised
 
-# Numbers are float64 arrays. Dates and durations stay Series, for their `.dt` and their time zone.
-Values: TypeAlias = Any
+# A column, or what the user's expression makes of columns. Numbers are float64 arrays, and categories are
+# `Labels`. Dates and durations stay Series, for their `.dt` and their time zone.
+Values: TypeAlias = UserValue
 
 _KINDS = {
     **dict.fromkeys(
@@ -168,7 +170,7 @@ class Column:
         numbers = days(values) if is_time(values) else values
         return (numbers < self.low) | (numbers > self.high)
 
-    def series(self, values: Any) -> pd.Series:
+    def series(self, values: Sequence[Label] | FloatArray) -> pd.Series:
         """The column that has these levels, numbers or days."""
         if self.levels or self.kind == "number":
             return pd.Series(values)

@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import IntArray, Rows
 from lcpi._errors import LcpiError
+from lcpi._records import UserValue
 
 Label: TypeAlias = str | int | float | bool
 
 
-def plain(value: Any) -> Label:
+def plain(value: UserValue) -> Label:
     """One spelling for each value: 2, 2.0 and numpy's 2 are the same level."""
     if isinstance(value, bool | np.bool_):
         return bool(value)
@@ -24,12 +25,12 @@ def plain(value: Any) -> Label:
         number = float(value)  # type: ignore[arg-type]
         return int(number) if number.is_integer() else number
     if hasattr(value, "year") and hasattr(value, "isoformat"):
-        moment = pd.Timestamp(value)
+        moment = cast(pd.Timestamp, pd.Timestamp(value))
         return str(moment.tz_convert("UTC") if moment.tz else moment).removesuffix(" 00:00:00")
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def by_value(label: Label) -> tuple[bool, Any]:
+def by_value(label: Label) -> tuple[bool, Label]:
     """A sort key that puts numbers before text."""
     return isinstance(label, str), label
 
@@ -43,7 +44,7 @@ class Labels:
     declared: bool = False  # a Categorical: the user chose the order, and means them as categories
 
     @staticmethod
-    def of(values: Any, name: str) -> "Labels":
+    def of(values: UserValue, name: str) -> "Labels":
         series = values if isinstance(values, pd.Series) else pd.Series(values)
         declared = isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype)
         if isinstance(series.dtype, pd.CategoricalDtype):

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lcpi._arrays import FloatArray, LogDensity, Rows
 from lcpi.densities.sets import Sets
 
 
+@dataclass(frozen=True, eq=False)
 class Density(ABC):
     """The law of y for each row of a batch.
 
@@ -67,25 +68,29 @@ class Density(ABC):
         return len(first[0] if isinstance(first, tuple) else first)
 
     def take(self, rows: Rows) -> Self:
-        this: Any = self
-        return replace(this, **{name: _take(getattr(self, name), rows) for name in self.row_fields})
+        return replace(self, **{name: _take(getattr(self, name), rows) for name in self.row_fields})
+
+
+RowField: TypeAlias = "np.ndarray | Density | tuple[RowField, ...]"
 
 
 def join(densities: Sequence[Density]) -> Density:
     """The rows of several batches from one model, in order."""
-    return densities[0] if len(densities) == 1 else _join(densities)
+    first = densities[0]
+    if len(densities) == 1:
+        return first
+    return replace(first, **{name: _join([getattr(d, name) for d in densities]) for name in first.row_fields})
 
 
-def _take(value: Any, rows: Rows) -> Any:
+def _take(value: RowField, rows: Rows) -> RowField:
     if isinstance(value, tuple):
         return tuple(_take(part, rows) for part in value)
     return value.take(rows) if isinstance(value, Density) else value[rows]
 
 
-def _join(values: Sequence[Any]) -> Any:
-    first: Any = values[0]
-    if isinstance(first, np.ndarray):
-        return np.concatenate(values)
-    if isinstance(first, tuple):
-        return tuple(_join(parts) for parts in zip(*values, strict=True))
-    return replace(first, **{name: _join([getattr(v, name) for v in values]) for name in first.row_fields})
+def _join(values: list[RowField]) -> RowField:
+    if isinstance(values[0], tuple):
+        return tuple(_join(list(parts)) for parts in zip(*cast(list[tuple], values), strict=True))
+    if isinstance(values[0], Density):
+        return join(cast(list[Density], values))
+    return np.concatenate(cast(list[np.ndarray], values))

@@ -11,19 +11,29 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial, reduce
 from types import FunctionType, ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, counted
-from lcpi._records import UserObject
+from lcpi._records import UserObject, UserValue
 from lcpi.data.columns import Values, days, is_time, take
 from lcpi.data.frames import unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.text import refuse_disguised
 from lcpi.formula import functions
-from lcpi.formula.expressions import Call, Constant, Elapsed, Items, Method, Node, Read, Stateful, as_floats
+from lcpi.formula.expressions import (
+    Call,
+    Constant,
+    Elapsed,
+    Items,
+    Method,
+    Node,
+    Read,
+    Stateful,
+    StatefulTransform,
+    as_floats,
+)
 from lcpi.formula.snippets import Snippet
 from lcpi.formula.transforms import STATEFUL
 
@@ -67,7 +77,7 @@ class Compiled:
         return isinstance(self.node, Constant)
 
 
-def _is_plain(value: Any) -> bool:
+def _is_plain(value: UserValue) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     if isinstance(value, dict):
@@ -77,7 +87,7 @@ def _is_plain(value: Any) -> bool:
     return value is None or isinstance(value, str | int | float)
 
 
-def _fixed(value: Any, label: str) -> Compiled:
+def _fixed(value: UserValue, label: str) -> Compiled:
     """A constant that the caller's later edits cannot reach."""
     if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
         value = value.item()
@@ -97,7 +107,9 @@ def _refuse_handling_missing(name: str) -> None:
         raise LcpiError(_ADVICE["is_na"])
 
 
-def _member(path: str, called: bool, target: Any, *arguments: Any, **options: Any) -> Any:
+def _member(
+    path: str, called: bool, target: UserValue, *arguments: UserValue, **options: UserValue
+) -> UserValue:
     found = reduce(getattr, path.split("."), target)
     return found(*arguments, **options) if called else found
 
@@ -121,7 +133,7 @@ class Compiler:
         columns: Mapping[str, Values],
         rows: int,
         names: list[str],
-        namespace: Mapping[str, Any],
+        namespace: Mapping[str, UserValue],
     ) -> None:
         self.snippet, self.rows, self.names, self.namespace = snippet, rows, names, namespace
         self.columns = {name: columns[name] for name in snippet.columns.values()}
@@ -166,11 +178,11 @@ class Compiler:
     def reads_columns(self, tree: ast.AST) -> bool:
         return any(isinstance(node, ast.Name) and node.id in self.snippet.columns for node in ast.walk(tree))
 
-    def has_rows(self, value: Any) -> bool:
+    def has_rows(self, value: UserValue) -> bool:
         sized = isinstance(value, Labels | list | tuple) or getattr(value, "ndim", 0) > 0
         return sized and len(value) == self.rows
 
-    def lookup(self, name: str, called: bool) -> Any:
+    def lookup(self, name: str, called: bool) -> UserValue:
         """What a name that is no column stands for."""
         own = functions.NAMES | (functions.BARE | functions.CONSTANT_MAKERS if called else {})
         if name in self.namespace and (callable(self.namespace[name]) or not called):
@@ -187,7 +199,7 @@ class Compiler:
             )
         raise self.unknown(name)
 
-    def constant(self, tree: ast.expr, called: bool = False) -> Any:
+    def constant(self, tree: ast.expr, called: bool = False) -> UserValue:
         """The value of an expression that reads no column."""
         match tree:
             case ast.Constant(value=value):
@@ -335,7 +347,9 @@ class Compiler:
             UserObject(self.snippet.text(tree.func), function).frozen(), arguments, options, False
         )
 
-    def stateful(self, learn: Any, arguments: list[Compiled], options: dict[str, Compiled]) -> Compiled:
+    def stateful(
+        self, learn: Callable[..., StatefulTransform], arguments: list[Compiled], options: dict[str, Compiled]
+    ) -> Compiled:
         varying = [self.numeric(argument) for argument in arguments if not argument.is_constant]
         if (
             any(not option.is_constant for option in options.values())

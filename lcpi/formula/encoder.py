@@ -20,6 +20,7 @@ from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, naming_term
 from lcpi.formula.layout import Layout
 
+Missing: TypeAlias = Literal["drop", "raise"]
 Part: TypeAlias = Literal["mean", "variance"]
 
 
@@ -55,7 +56,7 @@ class RowProblems:
         for code, count in zip(*np.unique(labels.codes[labels.codes >= 0], return_counts=True), strict=True):
             self.unseen[name, labels.levels[code]] += int(count)
 
-    def report(self, argument: str, missing: str, outcome: str) -> None:
+    def report(self, argument: str, missing: Missing, outcome: str) -> None:
         """Raise or warn. `outcome` says what becomes of a row with an unseen level."""
         if self.ungrouped is not None:
             self.missing |= self.ungrouped.missing

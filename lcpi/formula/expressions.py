@@ -1,16 +1,16 @@
 """A factor's expression as a tree of plain data, which is evaluated without `eval`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._records import UserObject, record
+from lcpi._records import UserObject, UserValue, record
 from lcpi.data.columns import Values, days, is_time
 from lcpi.data.labels import Labels
 from lcpi.formula import functions
@@ -26,7 +26,8 @@ class Node(ABC):
 class StatefulTransform(Protocol):
     """A transform that has learnt its state, such as a spline with its knots."""
 
-    def __call__(self, *values: Any) -> FloatArray: ...
+    @property
+    def __call__(self) -> Callable[..., FloatArray]: ...
 
 
 def as_floats(value: Values) -> FloatArray:
@@ -49,7 +50,7 @@ def _as_pandas(value: Values) -> Values:
     return value.copy() if isinstance(value, np.ndarray | pd.Series) else value
 
 
-def _result(value: Any) -> Values:
+def _result(value: UserValue) -> Values:
     """Bring what a function returned back to float64, booleans, labels or times."""
     if isinstance(value, pd.Categorical) or isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         return Labels.of(value, "the term")
@@ -76,7 +77,7 @@ class Read(Node):
 class Constant(Node):
     """A value that is the same for every row, fixed at the fit."""
 
-    value: Any
+    value: UserValue
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
         return self.value.value if isinstance(self.value, UserObject) else self.value
@@ -167,7 +168,7 @@ class Stateful(Node):
 
 def check_names(root: Node) -> None:
     """Refuse a tree that names an unknown function or method, or that is too large to be a formula's."""
-    waiting: list[Any] = [root]
+    waiting: list[object] = [root]
     for _ in range(100_000):
         if not waiting:
             return

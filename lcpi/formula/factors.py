@@ -4,13 +4,13 @@ import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, listing
-from lcpi._records import record
+from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
 from lcpi.data.labels import Label, Labels, plain
@@ -87,8 +87,8 @@ class FittedFactor:
     """A factor, with what it gave on the labeled rows: floats, level codes, or nothing for a smooth."""
 
     factor: Factor
-    values: Any = None
-    contrast: Any = None
+    values: Values = None
+    contrast: UserValue = None
 
 
 @contextmanager
@@ -164,7 +164,7 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
 
 
 def _categorical(
-    label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: Any = None
+    label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: UserValue = None
 ) -> FittedFactor:
     if len(levels) > MAX_COLUMNS:
         raise LcpiError(f"it has {len(levels):,} levels, past the limit of {MAX_COLUMNS:,} design columns")

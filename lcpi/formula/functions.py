@@ -4,31 +4,35 @@ Loading a file can call nothing else, so each entry must be free of side effects
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError
+from lcpi.data.columns import Values
+
+Function: TypeAlias = Callable[..., Values]
 
 
-def _log(x: Any, base: float | None = None) -> Any:
+def _log(x: FloatArray, base: float | None = None) -> FloatArray:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _is_in(x: Any, values: Any) -> Any:
+def _is_in(x: Values, values: Iterable[object]) -> BoolArray:
     return pd.Series(x).isin(list(values)).to_numpy()
 
 
-def _as_numeric(x: Any) -> Any:
+def _as_numeric(x: Values) -> FloatArray:
     return np.asarray(x, dtype=float)
 
 
-def _ordering(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def guarded(left: Any, right: Any) -> Any:
+def _ordering(compare: Function) -> Function:
+    def guarded(left: Values, right: Values) -> Values:
         if any(getattr(side, "dtype", None) == np.dtype(object) for side in (left, right)):
             raise LcpiError("text would be compared in alphabetical order; name the levels with g in [...]")
         return compare(left, right)
@@ -42,11 +46,11 @@ def _short_range(*arguments: int) -> range:
     return values
 
 
-def _matrix_column(matrix: Any, index: int) -> Any:
+def _matrix_column(matrix: FloatArray, index: int) -> FloatArray:
     return matrix[:, index]
 
 
-COMPARISONS: dict[str, Callable[..., Any]] = {
+COMPARISONS: dict[str, Function] = {
     "==": operator.eq,
     "!=": operator.ne,
     "<": _ordering(operator.lt),
@@ -57,7 +61,7 @@ COMPARISONS: dict[str, Callable[..., Any]] = {
     "not in": lambda x, values: ~_is_in(x, values),
 }
 # As ufuncs, so that 9**9**9 overflows at once and "a" * 10**9 is refused.
-ARITHMETIC: dict[str, Callable[..., Any]] = {
+ARITHMETIC: dict[str, Function] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -68,8 +72,8 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     "positive": np.positive,
 }
-LOGIC: dict[str, Callable[..., Any]] = {"&": np.logical_and, "|": np.logical_or, "~": np.logical_not}
-BARE: dict[str, Callable[..., Any]] = {
+LOGIC: dict[str, Function] = {"&": np.logical_and, "|": np.logical_or, "~": np.logical_not}
+BARE: dict[str, Function] = {
     **{
         name: getattr(np, name)
         for name in ["exp", "sqrt", "log2", "log10", "log1p", "expm1", "sign", "floor"]
@@ -84,7 +88,7 @@ BARE: dict[str, Callable[..., Any]] = {
     "as_numeric": _as_numeric,
 }
 # These give one value for all rows, which is fixed at the fit; a file never names them.
-CONSTANT_MAKERS: dict[str, Any] = {
+CONSTANT_MAKERS: dict[str, Function] = {
     **{name: getattr(np, name) for name in ["mean", "median", "quantile", "sum"]},
     "min": lambda *values: np.min(values[0]) if len(values) == 1 else min(values),
     "max": lambda *values: np.max(values[0]) if len(values) == 1 else max(values),
@@ -93,7 +97,15 @@ CONSTANT_MAKERS: dict[str, Any] = {
     **{function.__name__: function for function in (len, list, sorted)},
     "range": _short_range,
 }
-NAMES: dict[str, Any] = {"np": np, "numpy": np, "pd": pd, "pi": np.pi, "float": float, "int": int, "str": str}
+NAMES: dict[str, object] = {
+    "np": np,
+    "numpy": np,
+    "pd": pd,
+    "pi": np.pi,
+    "float": float,
+    "int": int,
+    "str": str,
+}
 _NUMPY = ["where", "clip", "round", "around", "digitize", "isin", "interp", "column_stack", "sinc", "select"]
 METHODS = frozenset(
     ["abs", "astype", "between", "clip", "isin", "map", "pow", "replace", "round", "to_numpy", "values"]
@@ -106,7 +118,7 @@ RENAMED = {"dt.dayofweek": "dt.day_of_week", "dt.weekday": "dt.day_of_week", "dt
 
 
 @cache
-def _table() -> dict[str, Callable[..., Any]]:
+def _table() -> dict[str, Function]:
     ufuncs = {f"np.{value.__name__}": value for value in vars(np).values() if isinstance(value, np.ufunc)}
     others = {f"np.{name}": getattr(np, name) for name in _NUMPY}
     return (
@@ -114,7 +126,7 @@ def _table() -> dict[str, Callable[..., Any]]:
     )
 
 
-def known_function(name: str) -> Callable[..., Any]:
+def known_function(name: str) -> Function:
     found = _table().get(name)
     if found is None and name in ("special.expit", "special.logit", "special.ndtr", "special.ndtri"):
         found = getattr(scipy.special, name.removeprefix("special."))
@@ -123,7 +135,7 @@ def known_function(name: str) -> Callable[..., Any]:
     return found
 
 
-def name_of(function: Any) -> str | None:
+def name_of(function: object) -> str | None:
     """The name under which a function is known, if it is."""
     for prefix in ("np.", "pd.", "special."):
         name = prefix + str(getattr(function, "__name__", ""))

@@ -4,22 +4,22 @@ import ast
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._records import UserValue
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.text import refuse_disguised
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import Design, Encoder, RowProblems, keep_rows, most_missing, read_columns
+from lcpi.formula.encoder import Design, Encoder, Missing, RowProblems, keep_rows, most_missing, read_columns
 from lcpi.formula.factors import FittedFactor, Numeric, Smooth, called_name, learn_factor, naming_term
-from lcpi.formula.layout import feature_layout, model_layout
+from lcpi.formula.layout import Layout, feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
 from lcpi.formula.snippets import Snippet, quoted
 
@@ -43,9 +43,9 @@ def learn(
     formula: str,
     variance: str | None,
     frame: pd.DataFrame,
-    namespace: Mapping[str, Any],
+    namespace: Mapping[str, UserValue],
     *,
-    missing: str = "drop",
+    missing: Missing = "drop",
     linear: bool = True,
     features: bool = False,
     hold_out: Callable[[int], BoolArray] | None = None,
@@ -227,10 +227,10 @@ def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
 
 def _layouts(
     sides: Mapping[str, Side], learned: Mapping[str, FittedFactor], linear: bool, features: bool
-) -> tuple[tuple[Any, ...], dict[str, int]]:
+) -> tuple[tuple[Layout, ...], dict[str, int]]:
     mean = sides["mean"]
     both = {"mean": mean, "variance": sides.get("variance", Side(mean.terms, True))}
-    layouts: dict[object, Any] = {}
+    layouts: dict[object, Layout] = {}
     parts = {}
     for part, side in both.items():
         terms = _terms(side, learned)

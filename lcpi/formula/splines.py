@@ -4,21 +4,22 @@
 and whose `bs` refuses to extrapolate.
 """
 
+from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 import scipy
+from numpy.typing import ArrayLike
 
 from lcpi._arrays import FloatArray
+from lcpi._checks import is_number
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.formula.parser import MAX_COLUMNS
 
 
-def whole_number(value: Any, name: str, least: int, most: int = MAX_COLUMNS) -> int:
-    is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
-    if not is_number or not least <= value <= most or value != int(value):
+def whole_number(value: object, name: str, least: int, most: int = MAX_COLUMNS) -> int:
+    if not is_number(value) or not least <= value <= most or value != int(value):
         raise LcpiError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
     return int(value)
 
@@ -34,7 +35,9 @@ def row_products(left: FloatArray, right: FloatArray) -> FloatArray:
     return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
 
 
-def _extended(spline: Any, x: FloatArray, low: float, high: float, slopes: bool = True) -> FloatArray:
+def _extended(
+    spline: Callable[..., FloatArray], x: FloatArray, low: float, high: float, slopes: bool = True
+) -> FloatArray:
     inside = np.clip(x, low, high)
     values = spline(inside)
     beyond = np.flatnonzero(x != inside)
@@ -73,7 +76,7 @@ class CubicSpline:
         return CubicSpline(knots, np.vstack([values, values[:1]]) if cyclic else values, cyclic)
 
     @cached_property
-    def unit_spline(self) -> Any:
+    def unit_spline(self) -> "scipy.interpolate.CubicSpline":
         """The splines, with the knots moved to the range 0 to 1."""
         ends = "periodic" if self.cyclic else "natural"
         knots, values = self._unit(self.knots), self.values
@@ -109,7 +112,7 @@ class Tensor:
         return products if self.free is None else products @ self.free
 
 
-def _free_directions(constraints: Any, columns: FloatArray) -> FloatArray:
+def _free_directions(constraints: ArrayLike, columns: FloatArray) -> FloatArray:
     """A basis of the coefficients that meet the constraints."""
     centred = isinstance(constraints, str) and constraints == "center"
     rows = np.atleast_2d(columns.mean(axis=0) if centred else np.asarray(constraints, dtype=float))
@@ -117,7 +120,12 @@ def _free_directions(constraints: Any, columns: FloatArray) -> FloatArray:
 
 
 def _knots(
-    x: FloatArray, spread: FloatArray, count: int | None, knots: Any, low: float | None, high: float | None
+    x: FloatArray,
+    spread: FloatArray,
+    count: int | None,
+    knots: ArrayLike | None,
+    low: float | None,
+    high: float | None,
 ) -> FloatArray:
     """The boundary knots round the inner ones, which are given or lie at quantiles of `spread`."""
     low, high = x.min() if low is None else low, x.max() if high is None else high
@@ -138,7 +146,7 @@ def _knots(
 def bs(
     x: FloatArray,
     df: int | None = None,
-    knots: Any = None,
+    knots: ArrayLike | None = None,
     degree: int = 3,
     include_intercept: bool = False,
     lower_bound: float | None = None,
@@ -157,14 +165,14 @@ def bs(
     )
 
 
-def _regression_spline(cyclic: bool) -> Any:
+def _regression_spline(cyclic: bool) -> Callable[..., CubicSpline]:
     def learn(
         x: FloatArray,
         df: int | None = None,
-        knots: Any = None,
+        knots: ArrayLike | None = None,
         lower_bound: float | None = None,
         upper_bound: float | None = None,
-        constraints: Any = None,
+        constraints: ArrayLike | None = None,
     ) -> CubicSpline:
         lost = 0 if constraints is None else len(np.atleast_2d(constraints))
         count = None if df is None else whole_number(df, "df", max(2 - lost, 1)) - 2 + lost + cyclic
@@ -179,7 +187,10 @@ cr, cc = _regression_spline(cyclic=False), _regression_spline(cyclic=True)
 
 
 def ns(
-    x: FloatArray, df: int | None = None, knots: Any = None, boundary_knots: Any = (None, None)
+    x: FloatArray,
+    df: int | None = None,
+    knots: ArrayLike | None = None,
+    boundary_knots: tuple[float | None, float | None] = (None, None),
 ) -> CubicSpline:
     """The span of R's `ns`."""
     count = None if knots is not None else whole_number(1 if df is None else df, "df", 1) - 1
@@ -187,7 +198,7 @@ def ns(
     return CubicSpline.cardinal(places, cyclic=False).combined(np.eye(len(places))[:, 1:])
 
 
-def te(*bases: FloatArray, constraints: Any = None) -> Tensor:
+def te(*bases: FloatArray, constraints: ArrayLike | None = None) -> Tensor:
     if all(basis.ndim == 1 for basis in bases):
         raise LcpiError(
             "te() takes bases, as in te(cr(x, df=4), cr(z, df=4)); for mgcv's te(x, z), write s(x, z)"

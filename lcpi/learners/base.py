@@ -14,6 +14,16 @@ from lcpi.formula.encoder import Design
 SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
 
 
+class Regressor(Protocol):
+    """The user's own regressor, such as one of scikit-learn's."""
+
+    @property
+    def fit(self) -> Callable[..., object]: ...
+
+    @property
+    def predict(self) -> Callable[..., object]: ...
+
+
 class Regression(Protocol):
     """A fitted location and scale. It is a record, so that it can be saved."""
 

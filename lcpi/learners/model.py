@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from lcpi.densities.tilted import Tilted
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression
+from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
 
-Predict: TypeAlias = Callable[[Any], tuple[FloatArray, FloatArray]]  # from a regression
+Predict: TypeAlias = Callable[[Regression], tuple[FloatArray, FloatArray]]  # from a regression
 
 
 @record("candidate")
@@ -64,7 +65,7 @@ class DensityModel:
     trials: tuple[CandidateScore, ...]  # every candidate that was tried, if they were combined
     learner: str  # in words, like the next
     noise: str
-    family: str  # as given to `fit`
+    family: FamilyName  # as given to `fit`
     converged: bool
 
     def densities(self, design: Design) -> Density:
@@ -76,14 +77,14 @@ class DensityModel:
         predict: Predict,
         own: IntArray | None = None,
     ) -> Density:
-        @cache  # candidates share regressions
         def once(regression: Regression) -> tuple[FloatArray, FloatArray]:
             location, scale = predict(regression)
             if len(self.candidates) > 1:  # further out, a mixture's nodes could not be told apart
                 location = np.clip(location, -1e14 * scale, 1e14 * scale)
             return location, scale
 
-        parts = tuple(candidate.density(design, once, own) for candidate in self.candidates)
+        shared = cast(Predict, cache(once))  # candidates share regressions
+        parts = tuple(candidate.density(design, shared, own) for candidate in self.candidates)
         return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
 
     def inestimable(self, design: Design) -> BoolArray | bool:

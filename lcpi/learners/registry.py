@@ -1,17 +1,21 @@
 """The learners, by name."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, TypeAlias
 
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
-from lcpi.learners.base import Learner
+from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.residual.custom import CrossFittedRegressor, is_regressor, unfitted_copy
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
+
+LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
+MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor
+LearnerOption: TypeAlias = LearnerName | Regressor | tuple[MethodOption, MethodOption] | list[MethodOption]
 
 METHODS: dict[str, FitMethod] = {"knn": fit_knn, "forest": fit_forest}
 LEARNERS: dict[str, Callable[[], Learner]] = {
@@ -22,14 +26,14 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 }
 
 
-def make_learner(learner: Any) -> Learner:
+def make_learner(learner: LearnerOption) -> Learner:
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
     return ResidualLearner("residual method", _method(pair[0]), _method(pair[1]), finds_curves=False)
 
 
-def _method(given: Any) -> FitMethod:
+def _method(given: object) -> FitMethod:
     if isinstance(given, str) and given in METHODS:
         return METHODS[given]
     if is_regressor(given):

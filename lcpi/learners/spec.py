@@ -3,23 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import LcpiError, collecting_warnings, listing, warn
+from lcpi._errors import LcpiError, collecting_warnings, warn
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit, Learner, canonical_order
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel
-from lcpi.learners.noise.families import FAMILIES
+from lcpi.learners.noise.families import FAMILIES, FamilyName
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
-from lcpi.learners.noise.transforms import TRANSFORMS, make_transform
-from lcpi.learners.registry import make_learner
+from lcpi.learners.noise.transforms import TransformName, make_transform
 from lcpi.learners.stacking import stack
 
 FEWEST_ROWS = 10  # for anything but the normal GLM
@@ -38,17 +36,9 @@ class ModelSpec:
     """All that is needed to fit the same model again, on other rows."""
 
     learner: Learner
-    family: str
-    transform: str | None
+    family: FamilyName
+    transform: TransformName | None
     seed: int
-
-    @staticmethod
-    def of(learner: Any, family: Any, transform: Any, seed: int) -> "ModelSpec":
-        if not isinstance(family, str) or family not in (*FAMILIES, "auto"):
-            raise LcpiError(f"family must be one of {listing([*FAMILIES, 'auto'])}, not {family!r}.")
-        if transform is not None and (not isinstance(transform, str) or transform not in TRANSFORMS):
-            raise LcpiError(f"transform must be None or one of {listing(TRANSFORMS)}, not {transform!r}.")
-        return ModelSpec(make_learner(learner), family, transform, seed)
 
     def check_rows(self, rows: int) -> None:
         if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
@@ -108,7 +98,7 @@ class _Contest:
     def smooth_y(self) -> FloatArray:
         return unrounded(self.y, self.order, self.spec.seed)
 
-    def scales(self) -> list[str | None]:
+    def scales(self) -> list[TransformName | None]:
         if self.spec.family == "auto" and self.spec.transform is None:
             return [None, "log" if self.y.min() > 0 else "asinh"]
         return [self.spec.transform]

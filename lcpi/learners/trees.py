@@ -1,14 +1,17 @@
 """scikit-learn's trees as plain arrays, which can be saved without a pickle."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
 
-DEEPEST = 60
+if TYPE_CHECKING:
+    from sklearn.tree import DecisionTreeRegressor
+
+DEEPEST = 60  # levels of a tree; it bounds the walk through one that a damaged file has made circular
 
 
 @record("trees")
@@ -22,7 +25,7 @@ class Trees:
     value: FloatArray
 
     @staticmethod
-    def of(estimators: Sequence[Any]) -> "Trees":
+    def of(estimators: "Sequence[DecisionTreeRegressor]") -> "Trees":
         trees = [estimator.tree_ for estimator in estimators]
         return Trees.from_nodes(
             [tree.node_count for tree in trees],
@@ -85,7 +88,7 @@ def grow(
     bags: IntArray,
     seed: int,
     weights: FloatArray | None = None,
-    **options: Any,
+    **options: float | str,
 ) -> Trees:
     """One of scikit-learn's regression trees for each row of `bags`, which counts each row's draws."""
     from sklearn import config_context

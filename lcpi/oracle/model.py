@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lcpi._arrays import FloatArray
 from lcpi._checks import count_of, one_target
 from lcpi._errors import LcpiError
 from lcpi._random import generator
-from lcpi.data.frames import as_frame
+from lcpi._records import UserValue
+from lcpi.data.frames import FrameLike, as_frame
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
 from lcpi.oracle import noise as laws
@@ -53,10 +54,10 @@ class Model:
 
     def __init__(
         self,
-        predictors: Callable[[int, np.random.Generator], Any],
-        mean: Callable[[pd.DataFrame], Any],
-        sd: Callable[[pd.DataFrame], Any],
-        noise: Any = None,
+        predictors: Callable[[int, np.random.Generator], FrameLike],
+        mean: Callable[[pd.DataFrame], ArrayLike],
+        sd: Callable[[pd.DataFrame], ArrayLike],
+        noise: UserValue = None,
     ) -> None:
         for name, function in (("predictors", predictors), ("mean", mean), ("sd", sd)):
             if not callable(function):
@@ -156,7 +157,7 @@ class Oracle:
         self._model, self.log_threshold, self.threshold = model, level, float(np.exp(level))
         self.mean_length, self.error_rate, self.empty_share = mean_length, error_rate, empty_share
 
-    def predict(self, data: Any) -> pd.DataFrame:
+    def predict(self, data: FrameLike) -> pd.DataFrame:
         """The best set for each row.
 
         Parameters

@@ -1,18 +1,17 @@
 """A SciPy law as a shape."""
 
-from typing import Any
-
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
+from lcpi._records import UserValue
 from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.tabulated import Tabulated
 
 NODES_PER_STEP = 40  # between one quantile and the next
 
 
-def check_law(law: Any) -> None:
+def check_law(law: UserValue) -> None:
     frozen = all(hasattr(law, name) for name in ("rvs", "ppf", "logpdf"))
     if (
         law is not None
@@ -24,13 +23,13 @@ def check_law(law: Any) -> None:
         raise LcpiError(f"noise must be frozen: give its parameters, as in scipy.stats.{law.name}(...).")
 
 
-def draw(law: Any, count: int, rng: np.random.Generator) -> FloatArray:
+def draw(law: UserValue, count: int, rng: np.random.Generator) -> FloatArray:
     if law is None:
         return rng.standard_normal(count)
     return law.rvs(size=count, random_state=rng) if hasattr(law, "rvs") else law.sample(count, rng=rng)
 
 
-def as_shape(law: Any) -> tuple[Shape, float, float]:
+def as_shape(law: UserValue) -> tuple[Shape, float, float]:
     """A shape, a location and a scale that give the law. All but the normal and the t are tabulated finely."""
     if law is None:
         return Normal(), 0.0, 1.0

@@ -13,7 +13,7 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import Encoder, RowProblems
+from lcpi.formula.encoder import Encoder, Missing, RowProblems
 from lcpi.learners.model import DensityModel
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
@@ -100,7 +100,7 @@ class FittedModel:
     encoder: Encoder
     model: DensityModel
     row_counts: RowCounts
-    missing: str
+    missing: Missing
     seed: int
     largest_response: float
 

@@ -10,7 +10,7 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.encoder import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, group_codes
 from lcpi.rules.pool import LocalPool, Pool
 
@@ -33,7 +33,7 @@ class LocalRows:
 
     frame: pd.DataFrame
     argument: str
-    missing: str
+    missing: Missing
     blocks: list[Block]
     total: int  # with those that were unusable
     y: FloatArray | None = None

@@ -10,7 +10,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
-from lcpi.formula.encoder import Design, most_missing
+from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.learning import ModelFrame
 from lcpi.learners.base import assign_folds, canonical_order
 from lcpi.learners.model import DensityModel
@@ -37,7 +37,7 @@ class TrainingData:
 
     @staticmethod
     def fit(
-        frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: str, share: float | None
+        frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: Missing, share: float | None
     ) -> "TrainingData":
         try:
             spec.check_rows(len(labeled.y))

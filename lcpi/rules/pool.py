@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -84,8 +84,8 @@ class Pool(ABC):
     def sample(self) -> "LocalPool":
         """A pool of some of the rows; all of them if they are few."""
 
-    def total(self, function: Callable[[Batch], Any]) -> FloatArray:
-        return np.sum(self.map(function), axis=0)
+    def total(self, function: Callable[[Batch], FloatArray | float]) -> FloatArray:
+        return np.array(self.map(function)).sum(axis=0)
 
     def for_many_passes(self) -> "Pool":
         """The same rows, in the form that is quickest for many passes."""

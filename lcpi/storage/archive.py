@@ -6,19 +6,18 @@ import re
 import zipfile
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from lcpi._errors import LcpiError, collecting_warnings, listing
-from lcpi._records import RECORDS, UserObject, record
+from lcpi._records import RECORDS, UserObject, UserValue, record
 from lcpi._version import __version__
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import predict
 from lcpi.pipeline.profiles import typical_rows
 from lcpi.rules.rule import Rule
 from lcpi.storage.files import FileName, as_path, replacing
-from lcpi.storage.migrations import FORMAT_VERSION, migrate
+from lcpi.storage.migrations import FORMAT_VERSION, Json, Objects, migrate
 from lcpi.validation.statistics import SummaryStatistics
 
 MANIFEST = "model.json"
@@ -41,11 +40,11 @@ class _Writer:
 
     def __init__(self) -> None:
         self.tags = {cls: tag for tag, cls in RECORDS.items()}
-        self.objects: list[Any] = []
+        self.objects: Objects = []
         self.members: dict[str, bytes] = {}
         self.seen: dict[int, int] = {}
 
-    def encode(self, value: Any) -> Any:
+    def encode(self, value: object) -> Json:
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, float) and not np.isfinite(value):
@@ -63,14 +62,14 @@ class _Writer:
             self.seen[id(value)] = len(self.objects) - 1
         return {"object": self.seen[id(value)]}
 
-    def _object(self, value: Any) -> dict[str, Any]:
+    def _object(self, value: object) -> dict[str, Json]:
         member = f"data/{len(self.members)}"
         if isinstance(value, np.ndarray):
             array = value.astype(
                 value.dtype.newbyteorder("<") if value.dtype != np.float16 else "<f4", copy=False
             )
             self.members[member] = array.tobytes()
-            return {"array": member, "dtype": array.dtype.str, "shape": array.shape}
+            return {"array": member, "dtype": array.dtype.str, "shape": list(array.shape)}
         if isinstance(value, UserObject):
             try:
                 self.members[member] = value.dumps()
@@ -79,7 +78,10 @@ class _Writer:
                     f"the model cannot be saved, since {value.name!r} cannot be pickled: {error}"
                 ) from error
             return {"pickle": member, "name": value.name}
-        content = {item.name: self.encode(getattr(value, item.name)) for item in fields(value)}
+        content = {
+            item.name: self.encode(getattr(value, item.name))
+            for item in fields(RECORDS[self.tags[type(value)]])
+        }
         return {"record": self.tags[type(value)], "fields": content}
 
 
@@ -104,7 +106,7 @@ class _Refusal(Exception):
     """A file that is whole, but must not be opened."""
 
 
-def _read_manifest(archive: zipfile.ZipFile) -> dict[str, Any]:
+def _read_manifest(archive: zipfile.ZipFile) -> dict[str, UserValue]:
     sizes = {member.filename: member.file_size for member in archive.infolist()}
     # zipfile never unpacks more than a member declares.
     if (
@@ -140,7 +142,7 @@ def _read(archive: zipfile.ZipFile, name: str) -> bytes:
         return file.read(member.file_size + 1)  # a bounded read, which also checks the CRC
 
 
-def _decode(value: Any, objects: list[Any]) -> Any:
+def _decode(value: UserValue, objects: list[object]) -> object:
     match value:
         case list():
             return tuple(_decode(item, objects) for item in value)
@@ -157,7 +159,7 @@ def _decode(value: Any, objects: list[Any]) -> Any:
     return value
 
 
-def _build(archive: zipfile.ZipFile, entry: dict[str, Any], objects: list[Any]) -> Any:
+def _build(archive: zipfile.ZipFile, entry: dict[str, UserValue], objects: list[object]) -> object:
     if "array" in entry:
         if not _DTYPE.fullmatch(entry["dtype"]):
             raise ValueError("it has an unknown kind of array")
@@ -199,7 +201,7 @@ def _load(archive: zipfile.ZipFile, trusted: bool) -> Saved:
             f"it holds {listing(dict.fromkeys(pickled))} as a pickle, which can run any code. If you trust where "
             "the file came from, call lcpi.load(path, trusted=True)"
         )
-    objects: list[Any] = []
+    objects: list[object] = []
     for entry in entries:  # each refers only to earlier ones, so there can be no cycle
         objects.append(_build(archive, entry, objects))
     saved = objects[-1]

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
@@ -14,7 +14,7 @@ from lcpi.validation.evaluation import wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
 
-def plot_checks(view: ResultsView, fig: FigureBase | None = None) -> FigureBase:
+def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     training = view.data.need_training("plot_diagnostics")
     statistics, outcomes = view.statistics, view.outcomes
     if outcomes is None or statistics.tallies is None:

@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure, FigureBase
 
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
@@ -25,7 +25,7 @@ MOST_POINTS = 3_000
 Style: TypeAlias = dict[str, Any]  # keyword arguments that pass straight to matplotlib
 
 
-def figure(fig: FigureBase | None, size: tuple[float, float]) -> FigureBase:
+def figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
     if fig is None:
         import matplotlib.pyplot as plt
 

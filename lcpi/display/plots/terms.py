@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
@@ -29,8 +29,8 @@ def arrangement(predictors: int) -> tuple[int, int, tuple[float, float]]:
 
 
 def plot_terms(
-    view: ResultsView, columns: str | Iterable[str] | None = None, fig: FigureBase | None = None
-) -> FigureBase:
+    view: ResultsView, columns: str | Iterable[str] | None = None, fig: Figure | None = None
+) -> Figure:
     encoder = view.fitted.encoder
     known = {column.name: column for column in encoder.predictors}
     names = (

@@ -76,7 +76,11 @@ def fit_correction(
     unit = float(np.std(residuals))  # the trees' target is of order 1, however small the noise
 
     bags = bootstrap_bags(TREES, len(y), seed)
-    options = {"splitter": "random", "min_samples_leaf": max(2, len(y) // 5_000), "max_features": 0.7}
+    options: dict[str, float | str] = {
+        "splitter": "random",
+        "min_samples_leaf": max(2, len(y) // 5_000),
+        "max_features": 0.7,
+    }
     trees = grow(features, _single(residuals / unit), bags, seed, weights, **options)
     advance()
     boosting, boosted = fit_boosting(features, _single(base + residuals), weights, seed)

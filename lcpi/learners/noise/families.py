@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -73,6 +74,7 @@ class Family:
     robust: tuple[bool, ...]
 
 
+FamilyName: TypeAlias = Literal["normal", "t", "empirical", "auto"]
 FAMILIES = {
     "normal": Family(_normal, (False,)),
     "t": Family(_student, (True,)),

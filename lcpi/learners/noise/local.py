@@ -6,7 +6,6 @@ those trees then say by what ratio its density departs from the shape that all r
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -55,7 +54,7 @@ class LocalShape:
         return self.scaler(np.column_stack([design.matrix("variance features"), location]))
 
     @cached_property
-    def _counts(self) -> tuple[Any, FloatArray]:
+    def _counts(self) -> tuple[FloatArray, FloatArray]:
         """Each node's histogram of scores, and that of all rows."""
         below, share = linear_bins(self.positions, len(SCORES))
         each = np.tile(np.arange(len(below)), 2)

@@ -1,5 +1,7 @@
 """Choosing the scale on which the response is modelled."""
 
+from typing import Literal, TypeAlias, get_args
+
 import numpy as np
 
 from lcpi._arrays import FloatArray
@@ -7,11 +9,12 @@ from lcpi._errors import LcpiError, counted
 from lcpi.densities.transformed import Asinh, Log, Transform
 from lcpi.formula.encoder import Design
 
-TRANSFORMS = ("log", "asinh")
+TransformName: TypeAlias = Literal["log", "asinh"]
+TRANSFORMS = get_args(TransformName)
 
 
 def make_transform(
-    name: str | None, design: Design, y: FloatArray, reach: float, mixed: bool
+    name: TransformName | None, design: Design, y: FloatArray, reach: float, mixed: bool
 ) -> Transform | None:
     """The transform, which turns linear at `reach` times the largest response.
 

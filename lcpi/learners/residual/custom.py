@@ -2,13 +2,12 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._records import UserObject, record
+from lcpi._records import UserObject, UserValue, record
 from lcpi.learners.base import assign_folds
 from lcpi.learners.residual.learner import Loss, Predictor
 
@@ -38,7 +37,7 @@ class FittedRegressor:
         return predicted
 
 
-def unfitted_copy(estimator: Any) -> Any:
+def unfitted_copy(estimator: UserValue) -> UserValue:
     try:
         if hasattr(estimator, "get_params"):
             from sklearn.base import clone

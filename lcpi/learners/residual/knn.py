@@ -1,7 +1,6 @@
 """k nearest neighbours on standardised predictors, with k chosen by leave-one-out error."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
@@ -28,7 +27,7 @@ class Neighbours:
     k: int
 
     @cached_property
-    def index(self) -> Any:
+    def index(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.points)
 
     def totals(self, points: FloatArray, ks: IntArray) -> tuple[FloatArray, FloatArray]:
