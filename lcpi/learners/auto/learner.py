@@ -87,8 +87,8 @@ def _fit_additive(
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
-    glm, state = fit_bases(basis, variance_basis, (curved, variance_curved), y, robust)
-    return Additive(scalers, mean, variance, glm), *leave_one_out(state, y), state.converged
+    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), y, robust)
+    return Additive(scalers, mean, variance, glm), *leave_one_out(solution, y), solution.converged
 
 
 def _fit_flexible(
@@ -110,13 +110,13 @@ def _fit_flexible(
         standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True),
         y - origin - unit * found,
     )
-    glm, state = fit_bases(constant, basis, (no, curved), left, robust)
-    shift, scale = leave_one_out(state, left)
+    glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
+    shift, scale = leave_one_out(solution, left)
     return (
         Flexible(additive, origin, unit, correction, variance, glm),
         y - left + shift,
         scale,
-        state.converged,
+        solution.converged,
     )
 
 

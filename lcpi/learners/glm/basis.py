@@ -39,7 +39,7 @@ def row_norms(matrix: FloatArray, root: FloatArray | None = None) -> FloatArray:
 
 @dataclass(frozen=True)
 class Basis:
-    """The columns `q @ rotation`, whose penalty is λ[block] × coefficient² in each block."""
+    """The columns `q @ rotation`, whose penalty is a weight for each block times its squared coefficients."""
 
     q: FloatArray
     rotation: FloatArray
@@ -81,7 +81,7 @@ class Basis:
 
         The penalty on a function f is Σ h(row) f(row)², where h is the leverage within the span. For one
         factor that is the sum of its squared level effects, so rare levels shrink most; and no choice of
-        contrasts, units or origins changes it. Numeric and categorical terms get a λ each.
+        contrasts, units or origins changes it. Numeric and categorical terms get a weight each.
         """
         rotation, kinds, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
         for span in self.spans:

@@ -11,8 +11,10 @@ from lcpi._records import record
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner, Regression, scale_limits
+from lcpi.learners.glm import estimates
 from lcpi.learners.glm.basis import Basis, standardise
-from lcpi.learners.glm.reml import DoubleGlm, Estimate
+from lcpi.learners.glm.estimates import Estimate
+from lcpi.learners.glm.reml import Problem, Solution, solve
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
 
@@ -29,9 +31,9 @@ class LinearPredictor:
     penalised: bool
 
     @staticmethod
-    def of(basis: Basis, estimate: Estimate, shift: float, curved: BoolArray) -> "LinearPredictor":
+    def of(basis: Basis, estimate: Estimate, curved: BoolArray) -> "LinearPredictor":
         coefficients = basis.raw(estimate.coefficients)
-        coefficients[0] += shift if basis.intercept else 0
+        coefficients[0] += estimate.shift if basis.intercept else 0
         edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
         edf[curved] = estimate.edf[rank:]
         for span, kind in zip(basis.spans, (False, True), strict=True):
@@ -83,26 +85,27 @@ class Glm(Regression):
 
 def fit_bases(
     mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], y: FloatArray, robust: bool
-) -> tuple[Glm, DoubleGlm]:
+) -> tuple[Glm, Solution]:
     """Fit the double GLM. `curved` marks each part's penalised columns in the design."""
-    state = DoubleGlm(mean, variance, y, robust)
-    if floored := int(np.count_nonzero(state.eta < np.log(100 * state.floor))):
+    solution = solve(Problem.of(mean, variance, y), robust)
+    problem, eta = solution.problem, solution.variance.eta
+    if floored := int(np.count_nonzero(eta < np.log(100 * problem.floor))):
         warn(
             f"the fitted variance is all but 0 in {counted(floored)}, where the responses are tied or fitted "
             'exactly. Their intervals are very short; a simpler variance=, such as "~ 1", avoids that.'
         )
-    limits = scale_limits(state.unit * np.exp(np.array([state.eta.min(), state.eta.max()]) / 2))
+    limits = scale_limits(problem.unit * np.exp(np.array([eta.min(), eta.max()]) / 2))
     regression = Glm(
-        LinearPredictor.of(mean, state.mean_estimate(), state.origin, curved[0]),
-        LinearPredictor.of(variance, state.variance_estimate(), 2 * np.log(state.unit), curved[1]),
+        LinearPredictor.of(mean, estimates.mean_estimate(solution), curved[0]),
+        LinearPredictor.of(variance, estimates.variance_estimate(solution), curved[1]),
         *limits,
     )
-    return regression, state
+    return regression, solution
 
 
-def leave_one_out(state: DoubleGlm, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+def leave_one_out(solution: Solution, y: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
-    residuals, scale = state.leave_one_out()
+    residuals, scale = estimates.leave_one_out(solution)
     alone = np.isnan(residuals)
     return np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale)
 
@@ -128,10 +131,10 @@ class GlmLearner(Learner):
         else:
             _refuse_unidentified(mean, variance, design.encoder.variance)
         curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
-        regression, state = fit_bases(mean, variance, (curved[0], curved[1]), y, robust)
-        df = float(state.df) if robust else None
-        held_out = cache(lambda: leave_one_out(state, y))
-        return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", state.converged, df)}
+        regression, solution = fit_bases(mean, variance, (curved[0], curved[1]), y, robust)
+        df = float(solution.squares.df) if robust else None
+        held_out = cache(lambda: leave_one_out(solution, y))
+        return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", solution.converged, df)}
 
 
 def _refuse_saturated(mean: Basis, design: Design) -> None:

@@ -1,8 +1,23 @@
-"""The iteration of the double GLM.
+"""The solver of the double GLM: y ~ N(Xβ, σ²) with log σ² = Zγ.
 
-It alternates weighted least squares for the mean with a Gamma GLM (log link, weights 1 - h, dispersion 2)
-for r² / (1 - h), where h is the leverage. The fixed point is the REML estimate. With a t law, the mean's
-weights are those of EM, and the Gamma deviance gives way to the t's.
+With W = diag(1/σ²), and ridge penalties P on β and Q on γ, it minimises the restricted deviance
+
+    Σ log σ² + (y - Xβ)'W(y - Xβ) + β'Pβ + log det(X'WX + P) + γ'Qγ.
+
+Starting from the least-squares fit with a constant variance, it repeats these steps until nothing moves:
+
+1. Choose P by REML (`smoothness.py`), and solve the weighted least squares for β.
+2. Find each row's leverage h, and its squared residual d = r² / (1 - h), whose expectation is σ².
+3. Choose Q by REML, and fit γ by a Gamma GLM of d with log link, weights 1 - h and dispersion 2.
+4. Move γ all the way to that fit, or part of the way if the two parts have been overshooting each other.
+
+Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), step 2 also estimates ν, and the t's deviance
+takes the place of the Gamma's in step 3.
+
+References
+----------
+Smyth (2002), "An efficient algorithm for REML in heteroscedastic regression", for the REML equations.
+Lange, Little and Taylor (1989), "Robust statistical modeling using the t distribution", for the t weights.
 """
 
 from dataclasses import dataclass
@@ -18,218 +33,247 @@ from lcpi.learners.noise.student import fit_student
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ
-SETTLING, FREEZING = 20, 60  # the penalties slow down, then stop, since they can cycle
+SETTLING, FREEZING = 20, 60  # iterations after which the penalties slow down, then stop, since they can cycle
 LEAST_WEIGHT = 1e-6  # of a row that the mean fits exactly, which says nothing of the variance
-START_DF = 4.0
-MANY_ROWS = 2_000  # for each coefficient
+START_DF = 4.0  # heavy enough that outliers cannot drag the first fit
+MANY_ROWS = 2_000  # for each coefficient; the expected information then stands in for the observed
+LONGEST_MOVE = 5.0  # of any row's log σ² in one Newton step, beyond which the quadratic model is useless
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """One part's coefficients in its basis, a root of their covariance, and each one's degrees of freedom."""
+class Problem:
+    """The solver's inputs. y is held as its least-squares residual over `unit`, so that its units cannot matter."""
 
-    coefficients: FloatArray
-    root: FloatArray
-    edf: FloatArray
+    mean: Basis
+    variance: Basis
+    y: FloatArray
+    origin: float  # the mean of y, if the mean has an intercept
+    least_squares: FloatArray  # the coefficients that were taken out of y
+    unit: float  # the standard deviation of the least-squares residuals
+    floor: float  # the least σ², over unit²
 
-
-def _estimate(
-    coefficients: FloatArray, information: FloatArray, penalty: FloatArray, inflation: float
-) -> Estimate:
-    root = inverse_root(information + np.diag(penalty))
-    return Estimate(coefficients, root * np.sqrt(inflation), 1 - penalty * np.sum(root**2, axis=1))
-
-
-class DoubleGlm:
-    """The state of one fit. y is held as its least-squares residual, in units of its spread."""
-
-    def __init__(self, mean: Basis, variance: Basis, y: FloatArray, robust: bool) -> None:
-        self.mean, self.variance, self.rows = mean, variance, len(y)
-        self.df = START_DF if robust else np.inf
+    @staticmethod
+    def of(mean: Basis, variance: Basis, y: FloatArray) -> "Problem":
         free = mean.blocks == UNPENALISED
-        self.origin = float(y.mean()) if mean.intercept else 0.0
-        self.base, residuals = np.zeros(len(free)), y - self.origin
+        origin = float(y.mean()) if mean.intercept else 0.0
+        coefficients, residuals = np.zeros(len(free)), y - origin
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
         for _ in range(2):  # the second pass removes the first's rounding, which a perfect fit would show
             step = np.where(free, mean.transposed_times(residuals), 0)
-            self.base, residuals = self.base + step, residuals - mean.times(step)
-            self.unit = float(
-                largest * np.sqrt(np.sum((residuals / largest) ** 2) / (self.rows - free.sum()))
-            )
-            if self.unit > 1e-4 * largest:
+            coefficients, residuals = coefficients + step, residuals - mean.times(step)
+            unit = float(largest * np.sqrt(np.sum((residuals / largest) ** 2) / (len(y) - free.sum())))
+            if unit > 1e-4 * largest:
                 break
-        refuse_perfect_fit(y, self.unit)
-        self.floor = (scale_floor(y, self.unit) / self.unit) ** 2
-        self.residuals = residuals / self.unit
-        self.beta = np.zeros(len(free))
-        self.information = mean.products
-        self.mean_penalties = Penalties(mean, self.information, 1e-3)
-        level = self._constant_variance_start()
+        refuse_perfect_fit(y, unit)
+        return Problem(
+            mean, variance, residuals / unit, origin, coefficients, unit, (scale_floor(y, unit) / unit) ** 2
+        )
 
-        # Without an intercept, the units of y stay in log σ² as an offset.
-        self.offset = 0.0 if variance.intercept else -2 * np.log(self.unit)
-        constant = variance.transposed_times(np.full(self.rows, level - self.offset))
-        self.gamma = np.where(variance.blocks == UNPENALISED, constant, 0)
-        self.eta = variance.times(self.gamma) + self.offset
-        self.variance_penalties: Penalties | None = None
-        self.dispersion = 1.0
-        self.converged = self._iterate()
 
-    def _robust_weights(self, squares: FloatArray) -> FloatArray | float:
-        return 1.0 if np.isinf(self.df) else (self.df + 1) / (self.df + squares)
+@dataclass
+class MeanState:
+    """The current estimate of the mean."""
 
-    def _mean_step(self, weights: FloatArray | float, pace: float) -> FloatArray:
-        """Penalised least squares with `self.information`. Returns the change in the fitted values."""
-        score = self.mean.transposed_times(weights * self.residuals)
-        self.mean_penalties.update(self.information, score, self.beta, pace)
-        penalty = self.mean_penalties.diagonal()
-        self.root = inverse_root(self.information + np.diag(penalty))
-        step = self.root @ (self.root.T @ (score - penalty * self.beta))
-        change = self.mean.times(step)
-        self.beta = self.beta + step
-        self.residuals -= change
-        return change
+    beta: FloatArray
+    residuals: FloatArray
+    information: FloatArray  # X'WX
+    penalties: Penalties
+    root: FloatArray  # root @ root.T inverts X'WX + P
 
-    def _constant_variance_start(self) -> float:
-        """Fit the mean first, or the variance would explain its curvature and its outliers. Returns log σ²."""
-        robust, products, variance = np.isfinite(self.df), self.information, 1.0
-        if not (robust or self.mean_penalties):
-            return 0.0
-        for iteration in range(60):
-            weights = self._robust_weights(self.residuals**2 / variance) / variance
-            self.information = self.mean.gram(np.asarray(weights)) if robust else products / variance
-            self._mean_step(weights, pace=float(iteration > 0))
-            used = len(self.beta) - self.mean_penalties.diagonal() @ np.sum(self.root**2, axis=1)
-            spread = robust_spread(self.residuals) ** 2 if robust else np.mean(self.residuals**2)
-            previous, variance = variance, max(spread * self.rows / max(self.rows - used, 1), self.floor)
-            self.mean_penalties.log_weights -= np.log(variance / previous)
-            if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
-                break
-        return float(np.log(variance))
 
-    def _iterate(self) -> bool:
-        stride, drift = 1.0, np.inf
-        previous: FloatArray = np.zeros(0)
-        # X'WX and the leverages are dear. They are kept while the change in W cannot matter.
-        allowed_drift = min(0.02, 1e-7 * self.rows / len(self.beta)) if np.isinf(self.df) else 0.0
-        for iteration in range(MAX_ITERATIONS):
-            pace = 1.0 if iteration < SETTLING else 0.5 if iteration < FREEZING else 0.0
-            precision = np.exp(-self.eta)
-            self.weights = precision
-            if np.isfinite(self.df):
-                self.weights = precision * self._robust_weights(self.residuals**2 * precision)
-            refresh = drift > allowed_drift or (pace > 0 and bool(self.mean_penalties))
-            if refresh:
-                self.information, drift = self.mean.gram(self.weights), 0.0
-            change = self._mean_step(self.weights, pace)
-            moved = float(np.sqrt(change @ (change * self.weights) / self.rows))
-            if refresh:
-                self.one_minus_leverage = np.maximum(
-                    1 - self.weights * self.mean.norms(self.root), LEAST_WEIGHT
-                )
-                exact = self.one_minus_leverage <= LEAST_WEIGHT
-            self.squares = self.residuals**2 / self.one_minus_leverage + self.floor
-            if exact.any():
-                self.squares[exact] = np.exp(np.mean(self.eta[~exact])) if not exact.all() else 1.0
-            if np.isfinite(self.df):
-                self.df = fit_student(self.squares * precision, self.one_minus_leverage)[0]
+@dataclass
+class VarianceState:
+    """The current estimate of log σ²."""
 
-            gamma, eta = self._variance_fit(pace, precision, refresh)
-            step = eta - self.eta
-            size = float(np.abs(step).max())
-            if len(previous) and step @ previous < -0.5 * (previous @ previous):
-                stride = max(stride / 2, 0.1)  # the two parts are overshooting each other
-            self.gamma, self.eta = self.gamma + stride * (gamma - self.gamma), self.eta + stride * step
-            previous, drift = step, drift + stride * size
-            if max(size, moved) < TOLERANCE:
-                return True
-        return max(size, moved) < 1e3 * TOLERANCE
+    gamma: FloatArray
+    eta: FloatArray  # each row's log σ²
+    fisher: FloatArray  # the expected information under normal noise
+    hessian: FloatArray  # the observed information, when it was last computed
+    penalties: Penalties
+    root: FloatArray  # root @ root.T inverts the hessian plus Q
+    dispersion: float = 1.0  # how much noisier the squared residuals are than their law says
+    last_moves: tuple[float, float] = (np.inf, np.inf)  # the sizes of the last two Newton steps
 
-    def _deviance(self, eta: FloatArray, precision: FloatArray | None = None) -> tuple[float, FloatArray]:
-        """-2 log likelihood in log σ², up to a constant, and the standardised squares."""
-        squares = self.squares * (np.exp(np.minimum(-eta, 300)) if precision is None else precision)
+
+@dataclass(frozen=True)
+class SquaredResiduals:
+    """The data of step 3, and their likelihood."""
+
+    values: FloatArray  # r² / (1 - h)
+    one_minus_leverage: FloatArray
+    df: float  # of the t law; ∞ for the normal
+
+    def deviance(self, eta: FloatArray, precision: FloatArray | None = None) -> tuple[float, FloatArray]:
+        """-2 log likelihood of log σ², up to a constant, and the squares over σ²."""
+        squares = self.values * (np.exp(np.minimum(-eta, 300)) if precision is None else precision)
         misfit = squares if np.isinf(self.df) else (self.df + 1) * np.log1p(squares / self.df)
         return float(self.one_minus_leverage @ eta + self.one_minus_leverage @ misfit), squares
 
-    def variance_scores(self, squares: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def derivatives(self, squares: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each row's first and (negated) second derivative of the log likelihood in log σ²."""
         half = 0.5 * self.one_minus_leverage
         if np.isinf(self.df):
             curvature = half * squares
             return curvature - half, curvature
-        pull = half * squares * self._robust_weights(squares)
-        return pull - half, pull * self.df / (self.df + squares)
+        weighted = half * squares * _t_weights(squares, self.df)
+        return weighted - half, weighted * self.df / (self.df + squares)
 
-    def _variance_fit(
-        self, pace: float, precision: FloatArray, refresh: bool
-    ) -> tuple[FloatArray, FloatArray]:
-        """Newton's method with step halving. For given residuals the problem is convex."""
-        basis, gamma, eta = self.variance, self.gamma, self.eta
-        deviance, squares = self._deviance(eta, precision)
-        # With many rows the expected information is nearly the observed, and needs no pass over them.
-        many = self.rows > MANY_ROWS * len(gamma) and np.isinf(self.df)
-        if refresh:
-            self.fisher = basis.gram(0.5 * self.one_minus_leverage, 0.02 if many else 0.0)
-        if self.variance_penalties is None:
-            self.variance_penalties = Penalties(basis, self.fisher, 1.0)
-            self.hessian, self.last_sizes = self.fisher, (np.inf, np.inf)
-        for attempt in range(30):
-            scores, curvatures = self.variance_scores(squares)
-            score = basis.transposed_times(scores)
-            if attempt == 0 and pace and self.variance_penalties:
-                # Heavy tails make the squares noisier than the normal law says; believing it would overfit.
-                expected = 1 if np.isinf(self.df) else self.df / (self.df + 3)
-                self.dispersion = max(
-                    2 * (scores @ scores) / (self.one_minus_leverage @ self.one_minus_leverage) / expected,
-                    1.0,
-                )
-                information = self.fisher * expected / self.dispersion
-                self.variance_penalties.update(information, score / self.dispersion, gamma, pace)
-            penalty = self.dispersion * self.variance_penalties.diagonal()
-            if not many or self.last_sizes[1] > self.last_sizes[0] * (0.7 if attempt else 0.25):
-                self.hessian = basis.gram(curvatures) + 1e-6 * self.fisher
-            self.variance_root = inverse_root(self.hessian + np.diag(penalty))
-            step = self.variance_root @ (self.variance_root.T @ (score - penalty * gamma))
-            change = basis.times(step)
-            size = float(np.abs(change).max())
-            self.last_sizes = self.last_sizes[1], size
-            if size < 1e-3:  # so near the optimum that the step cannot fail
-                return gamma + step, eta + change
-            length, before = min(1.0, 5 / size), deviance + penalty @ gamma**2
-            for _ in range(25):
-                trial = gamma + length * step, eta + length * change
-                deviance, squares = self._deviance(trial[1])
-                if deviance + penalty @ trial[0] ** 2 <= before + 1e-12 * abs(before):
-                    break
-                length /= 2
-            gamma, eta = trial
-            if size < 0.1:
+    @property
+    def efficiency(self) -> float:
+        """The information on log σ², over that of normal noise."""
+        return 1.0 if np.isinf(self.df) else self.df / (self.df + 3)
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the iteration stopped."""
+
+    problem: Problem
+    mean: MeanState
+    variance: VarianceState
+    squares: SquaredResiduals
+    weights: FloatArray  # the diagonal of W
+    converged: bool
+
+
+def _t_weights(squares: FloatArray, df: float) -> FloatArray | float:
+    return 1.0 if np.isinf(df) else (df + 1) / (df + squares)
+
+
+def _mean_step(basis: Basis, mean: MeanState, weights: FloatArray | float, pace: float) -> FloatArray:
+    """Step 1, with the information that `mean` holds. Returns the change in the fitted values."""
+    score = basis.transposed_times(weights * mean.residuals)
+    mean.penalties.update(mean.information, score, mean.beta, pace)
+    penalty = mean.penalties.diagonal()
+    mean.root = inverse_root(mean.information + np.diag(penalty))
+    step = mean.root @ (mean.root.T @ (score - penalty * mean.beta))
+    change = basis.times(step)
+    mean.beta = mean.beta + step
+    mean.residuals -= change
+    return change
+
+
+def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
+    """The mean under a constant variance, and that log σ². Else the variance would explain curves and outliers."""
+    basis, rows, robust, variance = problem.mean, len(problem.y), np.isfinite(df), 1.0
+    penalties = Penalties(basis, basis.products, 1e-3)
+    mean = MeanState(np.zeros(len(basis.blocks)), problem.y.copy(), basis.products, penalties, np.zeros(0))
+    for iteration in range(60 if robust or penalties else 0):
+        weights = _t_weights(mean.residuals**2 / variance, df) / variance
+        mean.information = basis.gram(np.asarray(weights)) if robust else basis.products / variance
+        _mean_step(basis, mean, weights, pace=float(iteration > 0))
+        edf = len(mean.beta) - penalties.diagonal() @ np.sum(mean.root**2, axis=1)
+        spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
+        previous, variance = variance, max(spread * rows / max(rows - edf, 1), problem.floor)
+        penalties.log_weights -= np.log(variance / previous)
+        if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
+            break
+    return mean, float(np.log(variance))
+
+
+def _constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArray, FloatArray]:
+    """The γ that comes nearest to a constant, and each row's log σ² under it."""
+    basis = problem.variance
+    offset = 0.0 if basis.intercept else -2 * np.log(problem.unit)  # no intercept can take up the units of y
+    constant = basis.transposed_times(np.full(len(problem.y), log_variance - offset))
+    gamma = np.where(basis.blocks == UNPENALISED, constant, 0)
+    return gamma, basis.times(gamma) + offset
+
+
+def _squared_residuals(
+    problem: Problem, residuals: FloatArray, one_minus_leverage: FloatArray, eta: FloatArray, df: float
+) -> SquaredResiduals:
+    """Step 2. A row that the mean fits exactly is given the typical variance."""
+    squares = residuals**2 / one_minus_leverage + problem.floor
+    if one_minus_leverage.min() <= LEAST_WEIGHT:
+        exact = one_minus_leverage <= LEAST_WEIGHT
+        squares[exact] = np.exp(np.mean(eta[~exact])) if not exact.all() else 1.0
+    if np.isfinite(df):
+        df = fit_student(squares * np.exp(-eta), one_minus_leverage)[0]
+    return SquaredResiduals(squares, one_minus_leverage, df)
+
+
+def _variance_step(
+    basis: Basis,
+    variance: VarianceState,
+    data: SquaredResiduals,
+    precision: FloatArray,
+    pace: float,
+    many: bool,
+) -> tuple[FloatArray, FloatArray]:
+    """Step 3, by Newton's method with step halving; the problem is convex. Returns the new γ and log σ²."""
+    gamma, eta = variance.gamma, variance.eta
+    deviance, squares = data.deviance(eta, precision)
+    for attempt in range(30):
+        scores, curvatures = data.derivatives(squares)
+        score = basis.transposed_times(scores)
+        if attempt == 0 and pace and variance.penalties:
+            # Heavy tails make the squares noisier than the normal law says; believing it would overfit.
+            expected = data.one_minus_leverage @ data.one_minus_leverage
+            variance.dispersion = max(2 * (scores @ scores) / expected / data.efficiency, 1.0)
+            information = variance.fisher * data.efficiency / variance.dispersion
+            variance.penalties.update(information, score / variance.dispersion, gamma, pace)
+        penalty = variance.dispersion * variance.penalties.diagonal()
+        if not many or variance.last_moves[1] > variance.last_moves[0] * (0.7 if attempt else 0.25):
+            variance.hessian = basis.gram(curvatures) + 1e-6 * variance.fisher
+        variance.root = inverse_root(variance.hessian + np.diag(penalty))
+        step = variance.root @ (variance.root.T @ (score - penalty * gamma))
+        change = basis.times(step)
+        size = float(np.abs(change).max())
+        variance.last_moves = variance.last_moves[1], size
+        if size < 1e-3:  # so near the optimum that the step cannot fail
+            return gamma + step, eta + change
+        length, before = min(1.0, LONGEST_MOVE / size), deviance + penalty @ gamma**2
+        for _ in range(25):
+            trial = gamma + length * step, eta + length * change
+            deviance, squares = data.deviance(trial[1])
+            if deviance + penalty @ trial[0] ** 2 <= before + 1e-12 * abs(before):
                 break
-        return gamma, eta
+            length /= 2
+        gamma, eta = trial
+        if size < 0.1:
+            break
+    return gamma, eta
 
-    def _inflation(self) -> float:
-        """How much less a t law tells of the mean than its weights claim."""
-        return 1.0 if np.isinf(self.df) else (self.df + 3) / (self.df + 1)
 
-    def mean_estimate(self) -> Estimate:
-        """In the units of y, without `origin`."""
-        found = _estimate(self.beta, self.information, self.mean_penalties.diagonal(), self._inflation())
-        return Estimate(self.base + self.unit * found.coefficients, self.unit * found.root, found.edf)
+def solve(problem: Problem, robust: bool) -> Solution:
+    """Fit the double GLM, with t noise if `robust`."""
+    rows, df = len(problem.y), START_DF if robust else np.inf
+    mean, log_variance = _start_mean(problem, df)
+    gamma, eta = _constant_variance(problem, log_variance)
+    many = rows > MANY_ROWS * len(gamma) and not robust
+    # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
+    allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / len(mean.beta))
+    drift: float = np.inf
+    stride: float = 1.0
+    previous: FloatArray = np.zeros(0)
+    for iteration in range(MAX_ITERATIONS):
+        pace = 1.0 if iteration < SETTLING else 0.5 if iteration < FREEZING else 0.0
+        precision = np.exp(-eta)
+        weights = precision * _t_weights(mean.residuals**2 * precision, df) if robust else precision
+        if refresh := drift > allowed_drift or (pace > 0 and bool(mean.penalties)):
+            mean.information, drift = problem.mean.gram(weights), 0.0
+        change = _mean_step(problem.mean, mean, weights, pace)
+        moved = float(np.sqrt(change @ (change * weights) / rows))
 
-    def variance_estimate(self) -> Estimate:
-        """For log σ² in the units of y, without 2 log `unit` in the intercept."""
-        assert self.variance_penalties is not None
-        fisher = self.fisher if np.isinf(self.df) else self.fisher * self.df / (self.df + 3)
-        penalty = self.dispersion * self.variance_penalties.diagonal()
-        return _estimate(self.gamma, fisher, penalty, self.dispersion)
+        if refresh:
+            one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.root), LEAST_WEIGHT)
+            fisher = problem.variance.gram(0.5 * one_minus_leverage, 0.02 if many else 0.0)
+        squares = _squared_residuals(problem, mean.residuals, one_minus_leverage, eta, df)
+        df = squares.df
 
-    def leave_one_out(self) -> tuple[FloatArray, FloatArray]:
-        """Each row's residual and scale from a fit without it, by one Newton step, in the units of y."""
-        residuals = self.residuals * (
-            1 + self._inflation() * (1 - self.one_minus_leverage) / self.one_minus_leverage
-        )
-        scores, curvatures = self.variance_scores(self._deviance(self.eta)[1])
-        reach = self.variance.norms(self.variance_root)
-        eta = self.eta - np.clip(reach * scores / np.maximum(1 - reach * curvatures, 0.05), -3, 3)
-        residuals[self.one_minus_leverage <= LEAST_WEIGHT] = np.nan
-        return self.unit * residuals, self.unit * np.exp(eta / 2)
+        if iteration == 0:
+            penalties = Penalties(problem.variance, fisher, 1.0)
+            variance = VarianceState(gamma, eta, fisher, fisher, penalties, np.zeros(0))
+        variance.fisher = fisher
+        best_gamma, best_eta = _variance_step(problem.variance, variance, squares, precision, pace, many)
+
+        step = best_eta - eta
+        size = float(np.abs(step).max())
+        if len(previous) and step @ previous < -0.5 * (previous @ previous):
+            stride = max(stride / 2, 0.1)
+        variance.gamma, variance.eta = gamma, eta = gamma + stride * (best_gamma - gamma), eta + stride * step
+        previous, drift = step, drift + stride * size
+        if max(size, moved) < TOLERANCE:
+            break
+    return Solution(problem, mean, variance, squares, weights, max(size, moved) < 1e3 * TOLERANCE)

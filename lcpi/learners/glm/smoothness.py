@@ -1,7 +1,13 @@
 """Choosing penalties by REML, on a quadratic approximation of the log likelihood.
 
-This works on coefficients alone, so its cost does not grow with the rows. It takes Newton steps in log λ:
-Fellner–Schall updates have the same fixed point, but crawl when a term is shrinking to nothing.
+This works on coefficients alone, so its cost does not grow with the rows. It takes Newton steps in the
+logarithm of each block's penalty weight. Fellner–Schall updates have the same fixed point, but crawl when a
+term is shrinking to nothing.
+
+References
+----------
+Wood (2011), "Fast stable restricted maximum likelihood and marginal likelihood estimation of semiparametric
+generalized linear models".
 """
 
 import numpy as np
@@ -27,10 +33,10 @@ def inverse_root(matrix: FloatArray) -> FloatArray:
 
 
 class Penalties:
-    """The λ of each block of a basis."""
+    """The penalty weight of each block of a basis."""
 
     def __init__(self, basis: Basis, information: FloatArray, share: float) -> None:
-        """Start each λ at `share` of its block's mean information."""
+        """Start each weight at `share` of its block's mean information."""
         self.least = basis.least_penalty
         self.members = (basis.blocks[:, None] == np.arange(len(self.least))).astype(float)
         self.sizes = self.members.sum(axis=0)
@@ -48,7 +54,7 @@ class Penalties:
     def update(
         self, information: FloatArray, score: FloatArray, coefficients: FloatArray, pace: float
     ) -> None:
-        """Move a share `pace` of the way to the best λ, given the unpenalised score at `coefficients`."""
+        """Move a share `pace` of the way to the best weights, given the unpenalised score at `coefficients`."""
         if not self or not pace:
             return
         traces = self._traces(information)
@@ -62,7 +68,7 @@ class Penalties:
             best = coefficients + step
             fit = step @ (information @ step - 2 * score) + penalty @ best**2
             value = fit - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_weights
-            # Scaled by √λ, the derivatives of -2 log REML are sums over the blocks.
+            # Scaled by the root of the penalty, the derivatives of -2 log REML are sums over the blocks.
             root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty)
             covariance = root @ root.T
             first = (best**2 + np.diag(covariance)) @ self.members
@@ -82,7 +88,7 @@ class Penalties:
             if np.abs(step).max() < 1e-3:
                 current = np.clip(current + step, low, high)
                 break
-            # Where the criterion levels off toward λ = ∞, Newton's steps are all of length 1.
+            # Where the criterion levels off toward an infinite penalty, Newton's steps are all of length 1.
             step[(np.abs(step - 1) < 0.1) & (np.abs(gradient) < 0.05)] = LONGEST_STEP
             for _ in range(8):
                 trial = np.clip(current + step, low, high)
