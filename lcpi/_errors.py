@@ -16,6 +16,18 @@ class LcpiError(ValueError):
     """Input that lcpi cannot use. The message gives the cause and what to do."""
 
 
+class TooFewRowsError(LcpiError):
+    """The complete rows cannot support the model. Rows dropped for missing values may be the cause."""
+
+
+class ColumnError(LcpiError):
+    """A column that is absent or cannot be read. The message names it, so a term need not be named too."""
+
+    def __init__(self, message: str, column: str = "") -> None:
+        super().__init__(message)
+        self.column = column
+
+
 class UnavailableError(LcpiError, AttributeError):
     """An attribute that these results lack; `hasattr` then gives False."""
 

@@ -21,7 +21,6 @@ from lcpi.pipeline.calibration import (
     CalibrationData,
     check_columns,
     find_rule,
-    held_out_rows,
 )
 from lcpi.pipeline.training import TrainingData
 from lcpi.results import Results
@@ -143,7 +142,8 @@ def fit(
         missing=missing,
         linear=spec.learner.needs_linear,
         features=spec.learner.needs_features,
-        hold_out=None if share is None else lambda count: held_out_rows(count, share, spec.seed),
+        share=share,
+        seed=spec.seed,
     )
     response = labeled.design.encoder.response.label
     if transform is not None and re.match(r"(np\.)?log\w*\(", response):

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lcpi._errors import LcpiError, listing
+from lcpi._errors import ColumnError, LcpiError, listing
 
 # The user's own table: a pandas, polars or Dask frame, an Arrow table, or a dict of arrays.
 FrameLike: TypeAlias = Any
@@ -96,7 +96,7 @@ def get_column(frame: pd.DataFrame, name: str, argument: str = "data") -> pd.Ser
 def unknown_column(name: str, columns: Iterable[str], argument: str = "data") -> LcpiError:
     """The error for a column that is not there, with the likeliest cause."""
     names = list(columns)
-    return LcpiError(f"{argument} has no column {name!r}. {_likely_cause(name, names)}")
+    return ColumnError(f"{argument} has no column {name!r}. {_likely_cause(name, names)}", name)
 
 
 def _likely_cause(name: str, names: list[str]) -> str:

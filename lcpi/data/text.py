@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from lcpi._errors import LcpiError, listing, warn
+from lcpi._errors import ColumnError, listing, warn
 from lcpi.data.labels import Label, Labels
 
 _DIGITS = r"[-+−]?(\d[\d.,'’_\s]*|[.,]\d+)([eE][-+]?\d+)?"
@@ -43,20 +43,23 @@ def _example(labels: Labels, pattern: re.Pattern[str], fewest: int = 1) -> tuple
 def refuse_disguised(name: str, labels: Labels, remedy: str) -> None:
     """Refuse numbers and dates that are stored as text."""
     if found := _example(labels, DATE):
-        raise LcpiError(
+        raise ColumnError(
             f"column {name!r} holds dates or times stored as text, such as {found[0]!r}. "
-            f"Convert it first (pd.to_datetime or pd.to_timedelta){remedy}."
+            f"Convert it first (pd.to_datetime or pd.to_timedelta){remedy}.",
+            name,
         )
     if found := _example(labels, NUMBER) or _example(labels, MEASURE, fewest=13):
         number, strays = found
         if strays:
-            raise LcpiError(
+            raise ColumnError(
                 f"column {name!r} holds numbers stored as text, such as {number!r}, beside {listing(strays, 3)}. "
-                f"Convert it first (pd.read_csv(..., na_values=[{strays[0]!r}]) or pd.to_numeric){remedy}."
+                f"Convert it first (pd.read_csv(..., na_values=[{strays[0]!r}]) or pd.to_numeric){remedy}.",
+                name,
             )
-        raise LcpiError(
+        raise ColumnError(
             f"column {name!r} holds numbers stored as text, such as {number!r}. Convert it first "
-            f'(pd.to_numeric, or pd.read_csv(..., decimal=",", thousands=".")){remedy}.'
+            f'(pd.to_numeric, or pd.read_csv(..., decimal=",", thousands=".")){remedy}.',
+            name,
         )
 
 

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import LcpiError, listing
+from lcpi._errors import ColumnError, LcpiError, listing
 from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
@@ -99,7 +99,7 @@ def naming_term(label: str) -> Iterator[None]:
             yield
     except Exception as error:
         cause = str(error) if isinstance(error, LcpiError) else f"{type(error).__name__}: {error}"
-        if cause.startswith((f"column {label!r}", f"data has no column {label!r}")):
+        if isinstance(error, ColumnError) and error.column == label:
             raise LcpiError(cause) from None
         cause = cause.replace("_regression_spline.<locals>.learn()", "it").replace("<lambda>()", "it")
         raise LcpiError(f"term {label!r}: {cause}{'' if cause.endswith(('.', '?')) else '.'}") from None
@@ -157,9 +157,10 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
             label, labels, f", or write C({quoted(label)}) in its place if these are categories"
         )
     if identifier:
-        raise LcpiError(
+        raise ColumnError(
             f"column {label!r} has {count:,} levels in {len(labels):,} rows, so it looks like an identifier. "
-            f"Leave it out, as in y ~ . - {quoted(label)}."
+            f"Leave it out, as in y ~ . - {quoted(label)}.",
+            label,
         )
 
 

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels
+from lcpi.data.splits import Splitter
 from lcpi.data.text import refuse_disguised
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import Design, Encoder, Missing, RowProblems, keep_rows, most_missing, read_columns
@@ -33,6 +34,7 @@ class ModelFrame:
 
     design: Design
     y: FloatArray
+    splitter: Splitter
     used: BoolArray  # over all the rows of the frame, like the next two
     held_out: BoolArray
     complete: BoolArray  # every predictor is there
@@ -48,12 +50,13 @@ def learn(
     missing: Missing = "drop",
     linear: bool = True,
     features: bool = False,
-    hold_out: Callable[[int], BoolArray] | None = None,
+    share: float | None = None,
+    seed: int = 0,
 ) -> ModelFrame:
     """Parse both formulas, find the complete rows, and let every transform learn from those alone.
 
-    `linear` and `features` say which layouts the learner needs. `hold_out` picks, from a count of complete
-    rows, those that the fit must not see.
+    `linear` and `features` say which layouts the learner needs. `share` of the complete rows are kept from
+    the fit, for calibration.
     """
     names = dict.fromkeys(frame.columns.tolist())
     left, right = split(formula, "formula")
@@ -87,14 +90,20 @@ def learn(
     problems.report("data", missing, "")
     _check_losses(used & complete, used, problems, outcome_names)
     used, held_out = used & complete, np.zeros(len(frame), dtype=bool)
-    if hold_out is not None:
+    splitter = Splitter(len(frame))
+    if share is not None:
         # In the order of the response, so that the choice does not depend on the order of the rows.
         first = (columns | outcomes)[outcome_names[0]]
         order = np.argsort(
             np.asarray(first.codes if isinstance(first, Labels) else first)[used], kind="stable"
         )
-        held_out[np.flatnonzero(used)[order]] = hold_out(len(order))
+        ordered = np.flatnonzero(used)[order]
+        held_out[ordered] = splitter.take(ordered).hold_out(share, seed)
         used &= ~held_out
+        if used.sum() < FEWEST_ROWS:
+            raise LcpiError(
+                f"calibration={share:g} leaves {counted(int(used.sum()))} to fit on. Hold out a smaller share."
+            )
     columns, rows = keep_rows(columns | outcomes, used), int(used.sum())
 
     def compiler(snippet: Snippet) -> Compiler:
@@ -125,7 +134,13 @@ def learn(
     )
     values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
     return ModelFrame(
-        Design(encoder, values, rows), outcome.values, used, held_out, complete, dict(problems.missing)
+        Design(encoder, values, rows),
+        outcome.values,
+        splitter.take(used),
+        used,
+        held_out,
+        complete,
+        dict(problems.missing),
     )
 
 

@@ -7,9 +7,10 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray, robust_spread
+from lcpi._arrays import BoolArray, FloatArray, robust_spread
 from lcpi._errors import LcpiError
 from lcpi.formula.encoder import Design
+from lcpi.learners.sample import Sample
 
 SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
 
@@ -58,7 +59,7 @@ class Learner(ABC):
     steps: ClassVar[int] = 0  # how often it advances the progress bar
 
     @abstractmethod
-    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         """The fits, by name."""
 
 
@@ -77,22 +78,3 @@ def refuse_perfect_fit(y: FloatArray, residual_sd: float) -> None:
             "the fit is perfect: the response is an exact function of the predictors, so there is no noise to "
             "build intervals from. Check for a predictor that is computed from the response."
         )
-
-
-def canonical_order(design: Design, y: FloatArray) -> IntArray:
-    """An order that depends on the rows' values alone, so that random steps ignore how a frame is sorted."""
-    order = np.argsort(y, kind="stable")
-    if np.all(np.diff(y[order]) > 0):
-        return order
-    keys = []
-    for label, values in design.values.items():
-        levels = getattr(design.encoder.factors[label], "levels", None)
-        if levels is not None:
-            values = np.argsort(np.argsort([str(level) for level in levels]))[values]
-        keys.append(values if values.ndim == 1 else values[:, 0])
-    return np.lexsort([*keys[:12][::-1], y])
-
-
-def assign_folds(count: int, folds: int, seed: int) -> IntArray:
-    """Each row's fold, at random, with sizes as equal as can be."""
-    return np.random.default_rng(seed).permutation(count) % min(folds, count)

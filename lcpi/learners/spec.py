@@ -6,18 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import LcpiError, collecting_warnings, warn
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, warn
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
-from lcpi.formula.encoder import Design
-from lcpi.learners.base import Fit, Learner, canonical_order
+from lcpi.learners.base import Fit, Learner
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel
 from lcpi.learners.noise.families import FAMILIES, FamilyName
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.noise.transforms import TransformName, make_transform
+from lcpi.learners.sample import Sample
 from lcpi.learners.stacking import stack
 
 FEWEST_ROWS = 10  # for anything but the normal GLM
@@ -42,22 +42,20 @@ class ModelSpec:
 
     def check_rows(self, rows: int) -> None:
         if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
-            raise LcpiError(
+            raise TooFewRowsError(
                 f"this learner and family need at least {FEWEST_ROWS} complete rows, and there are {rows}. "
                 'Use learner="glm" with family="normal".'
             )
 
-    def fit(self, design: Design, y: FloatArray) -> FitResult:
-        contest = _Contest(self, design, y)
+    def fit(self, sample: Sample) -> FitResult:
+        contest = _Contest(self, sample)
         steps = [(name, robust) for name in contest.scales() for robust in contest.robustness()]
         entries: list[_Entry] = []
         reach = 2.0 if contest.combines else np.inf if self.family == "normal" else 10.0
         with working(len(steps) * (self.learner.steps + 1), "fitting"):
             for name, robust in advancing(steps):
                 try:
-                    entries += contest.entries(
-                        make_transform(name, design, y, reach, contest.combines), robust
-                    )
+                    entries += contest.entries(make_transform(name, sample, reach, contest.combines), robust)
                 except LcpiError:
                     if not entries:  # another scale may fit perfectly, say, and is then just left out
                         raise
@@ -79,8 +77,7 @@ class _Contest:
     """The candidates that a recipe allows, on one set of labeled rows."""
 
     spec: ModelSpec
-    design: Design
-    y: FloatArray
+    sample: Sample
 
     @property
     def families(self) -> list[str]:
@@ -91,16 +88,12 @@ class _Contest:
         return self.spec.family == "auto" or self.spec.learner.combines
 
     @cached_property
-    def order(self) -> IntArray:
-        return canonical_order(self.design, self.y)
-
-    @cached_property
     def smooth_y(self) -> FloatArray:
-        return unrounded(self.y, self.order, self.spec.seed)
+        return unrounded(self.sample.y, self.sample.order, self.spec.seed)
 
     def scales(self) -> list[TransformName | None]:
         if self.spec.family == "auto" and self.spec.transform is None:
-            return [None, "log" if self.y.min() > 0 else "asinh"]
+            return [None, "log" if self.sample.y.min() > 0 else "asinh"]
         return [self.spec.transform]
 
     def robustness(self) -> list[bool]:
@@ -108,9 +101,9 @@ class _Contest:
         return sorted(wanted) if self.spec.learner.has_robust_fit else [self.spec.family != "normal"]
 
     def entries(self, transform: Transform | None, robust: bool) -> list[_Entry]:
-        target = self.y if transform is None else transform.forward(self.y)
+        target = self.sample.y if transform is None else transform.forward(self.sample.y)
         with collecting_warnings() as warnings:
-            fits = self.spec.learner.fit(self.design, target, robust, self.spec.seed)
+            fits = self.spec.learner.fit(self.sample.with_response(target), robust, self.spec.seed)
         return [
             entry
             for name, fit in fits.items()
@@ -142,9 +135,7 @@ class _Contest:
                 yield _Entry(candidate, fit, name, noise.description, score, warnings)
             if family == "empirical" and fit.leaf and score is not None:
                 location, seed = (fit.guide or fit).held_out()[0], self.spec.seed + len(name)
-                local, gain = fit_local(
-                    self.design, location, residuals(), noise.shape, self.order, fit.leaf, seed
-                )
+                local, gain = fit_local(self.sample, location, residuals(), noise.shape, fit.leaf, seed)
                 candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
                 yield _Entry(candidate, fit, name, "local shape", score + gain, warnings)
 
@@ -175,7 +166,7 @@ class _Contest:
             return FitResult(model, None)
         fits = {id(entry.fit.regression): entry.fit for entry in kept}
         fits |= {id(fit.guide.regression): fit.guide for fit in fits.values() if fit.guide}
-        own = np.arange(len(self.y))
+        own = np.arange(len(self.sample.y))
         return FitResult(
-            model, model.assemble(self.design, lambda regression: fits[id(regression)].held_out(), own)
+            model, model.assemble(self.sample.design, lambda regression: fits[id(regression)].held_out(), own)
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
+from lcpi.learners.sample import FeatureSample
 
 if TYPE_CHECKING:
     from sklearn.tree import DecisionTreeRegressor
@@ -83,21 +84,19 @@ class Trees:
 
 
 def grow(
-    features: FloatArray,
-    target: FloatArray,
+    sample: FeatureSample,
     bags: IntArray,
     seed: int,
-    weights: FloatArray | None = None,
     **options: float | str,
 ) -> Trees:
     """One of scikit-learn's regression trees for each row of `bags`, which counts each row's draws."""
     from sklearn import config_context
     from sklearn.tree import DecisionTreeRegressor
 
-    features = np.asfortranarray(features, dtype=np.float32)
+    features = np.asfortranarray(sample.features, dtype=np.float32)
     # Rounding the target keeps tied splits from turning on its last digits, and so on its units.
-    target = np.ascontiguousarray(target.astype(np.float32), dtype=float)
-    weights = np.ones(len(target)) if weights is None else weights.astype(np.float32).astype(float)
+    target = np.ascontiguousarray(sample.target.astype(np.float32), dtype=float)
+    weights = sample.weights_or_ones().astype(np.float32).astype(float)
     state = np.random.RandomState(seed % 2**32)
     with config_context(skip_parameter_validation=True):
         fitted = [
@@ -107,20 +106,6 @@ def grow(
             for bag in bags
         ]
     return Trees.of(fitted)
-
-
-def bootstrap_bags(trees: int, rows: int, seed: int) -> IntArray:
-    rng = np.random.default_rng(seed)
-    return np.array(
-        [np.bincount(rng.integers(rows, size=rows), minlength=rows) for _ in range(trees)], dtype=np.uint8
-    )
-
-
-def half_bags(trees: int, rows: int, seed: int) -> IntArray:
-    """Pairs of complementary halves, so that every row is out of exactly half the trees."""
-    rng = np.random.default_rng(seed)
-    halves = np.array([rng.permutation(rows) % 2 for _ in range(trees // 2)], dtype=np.uint8)
-    return np.concatenate([halves, 1 - halves])
 
 
 def out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: float) -> FloatArray:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
 from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
-from lcpi.formula.learning import FEWEST_ROWS
 from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.rows import LocalRows, Unlabeled
@@ -20,15 +19,6 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
-
-
-def held_out_rows(count: int, share: float, seed: int) -> BoolArray:
-    held = round(share * count)
-    if count - held < FEWEST_ROWS:
-        raise LcpiError(
-            f"calibration={share:g} leaves {counted(count - held)} to fit on. Hold out a smaller share."
-        )
-    return np.random.default_rng(seed).permutation(count) < held
 
 
 def check_columns(

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
-from lcpi._errors import LcpiError, collecting_warnings
+from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.learning import ModelFrame
-from lcpi.learners.base import assign_folds, canonical_order
 from lcpi.learners.model import DensityModel
+from lcpi.learners.sample import Sample
 from lcpi.learners.spec import ModelSpec
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.rows import LocalRows
@@ -30,6 +30,7 @@ class TrainingData:
 
     frame: pd.DataFrame
     labeled: ModelFrame
+    sample: Sample
     spec: ModelSpec
     fitted: FittedModel
     held_out: Density | None
@@ -39,11 +40,12 @@ class TrainingData:
     def fit(
         frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: Missing, share: float | None
     ) -> "TrainingData":
+        sample = Sample(labeled.design, labeled.y, labeled.splitter)
         try:
             spec.check_rows(len(labeled.y))
-            trained = spec.fit(labeled.design, labeled.y)
-        except LcpiError as error:
-            if "complete rows" not in str(error) or not labeled.missing:
+            trained = spec.fit(sample)
+        except TooFewRowsError as error:
+            if not labeled.missing:
                 raise
             raise LcpiError(f"{error} Rows were dropped: {most_missing(labeled.missing)}.") from None
         used, held, complete = (
@@ -54,7 +56,7 @@ class TrainingData:
         )
         largest = float(np.abs(labeled.y).max())
         fitted = FittedModel(labeled.design.encoder, trained.model, row_counts, missing, spec.seed, largest)
-        return TrainingData(frame, labeled, spec, fitted, trained.held_out, share)
+        return TrainingData(frame, labeled, sample, spec, fitted, trained.held_out, share)
 
     @cached_property
     def positions(self) -> IntArray:
@@ -120,15 +122,13 @@ class TrainingData:
         if self.spec.learner.combines and len(y) > REFIT_LIMIT:
             return [self.out_of_sample]
         quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= 20_000
-        count = min(10 if quick else 5, len(y))
-        fold_of = np.empty(len(y), dtype=int)
-        fold_of[canonical_order(design, y)] = assign_folds(len(y), count, self.spec.seed)
-        folds = []
-        with working(count, "cross-validating"), collecting_warnings():
-            for fold in advancing(range(count)):
-                test = fold_of == fold
+        order, folds = self.sample.order, []
+        splits = self.sample.splitter.take(order).folds(10 if quick else 5, self.spec.seed)
+        with working(len(splits), "cross-validating"), collecting_warnings():
+            for split in advancing(splits):
+                train, test = np.sort(order[split.train]), np.sort(order[split.test])
                 try:
-                    model = self.spec.fit(design.take(~test), y[~test]).model
+                    model = self.spec.fit(self.sample.take(train)).model
                 except LcpiError as error:
                     cause = f"cross-validation is not possible, since without one of its folds {error}"
                     raise LcpiError(cause) from None

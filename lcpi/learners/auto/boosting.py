@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
-from lcpi.learners.base import assign_folds
+from lcpi.learners.sample import FeatureSample
 from lcpi.learners.trees import Trees
 
 FOLDS = 5
@@ -27,15 +27,13 @@ class TreeSum:
         return self.factor * self.trees.mean(features)
 
 
-def fit_boosting(
-    features: FloatArray, target: FloatArray, weights: FloatArray, seed: int
-) -> tuple[TreeSum, FloatArray]:
+def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]:
     """The predictor and its held-out predictions, for a target that is centred near 0."""
     from sklearn import config_context
     from sklearn.ensemble import GradientBoostingRegressor
 
-    folds = assign_folds(len(target), FOLDS, seed)
-    tests = [folds == fold for fold in range(FOLDS)]
+    features, target, weights = sample.features, sample.target, sample.weights_or_ones()
+    folds = sample.splitter.folds(FOLDS, seed)
     models = [
         GradientBoostingRegressor(
             init="zero",
@@ -46,22 +44,22 @@ def fit_boosting(
             max_features=0.5,
             subsample=min(0.6, ROWS_PER_TREE / len(target)),
             warm_start=True,
-            random_state=(seed + fold) % 2**32,
+            random_state=(seed + index) % 2**32,
         )
-        for fold in range(FOLDS)
+        for index in range(len(folds))
     ]
     for stage in STAGES:
         errors = np.zeros(stage)
-        for model, test in zip(models, tests, strict=True):
+        for model, (train, test) in zip(models, folds, strict=True):
             with config_context(skip_parameter_validation=True, assume_finite=True):
-                model.set_params(n_estimators=stage).fit(features[~test], target[~test], weights[~test])
+                model.set_params(n_estimators=stage).fit(features[train], target[train], weights[train])
             errors += [
                 weights[test] @ (target[test] - found) ** 2 for found in model.staged_predict(features[test])
             ]
         if errors[stage * 3 // 4] < 1.01 * errors[-1]:
             break
     count, held_out = int(np.argmin(errors)) + 1, np.empty(len(target))
-    for model, test in zip(models, tests, strict=True):
+    for model, (_, test) in zip(models, folds, strict=True):
         held_out[test] = next(islice(model.staged_predict(features[test]), count - 1, None))
     return TreeSum(
         Trees.of([tree for model in models for tree in model.estimators_[:count, 0]]), RATE * count

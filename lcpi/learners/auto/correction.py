@@ -1,5 +1,7 @@
 """Corrections to the additive mean from three other methods, weighted by their held-out predictions."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy
 
@@ -9,7 +11,8 @@ from lcpi._records import record
 from lcpi.learners.auto.additive import warp
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
-from lcpi.learners.trees import bootstrap_bags, grow, out_of_bag
+from lcpi.learners.sample import FeatureSample
+from lcpi.learners.trees import grow, out_of_bag
 
 TREES = 100
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
@@ -57,36 +60,38 @@ def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
     return values, (warped - found.mean()) / found.std()
 
 
-def _single(values: FloatArray) -> FloatArray:
+def _rounded(values: FloatArray) -> FloatArray:
     """Rounded, so that the methods' discrete choices do not turn on the last digits, and so on the units."""
     return np.round(values, 5)
 
 
 def fit_correction(
-    features: FloatArray, y: FloatArray, base: FloatArray, scale: FloatArray, robust: bool, seed: int
+    sample: FeatureSample, base: FloatArray, scale: FloatArray, robust: bool, seed: int
 ) -> tuple[MeanCorrection, FloatArray, FloatArray]:
     """The correction, and what it gives for each labeled row without that row.
 
-    `y` is standardised, and `base` and `scale` are the additive model's, held out.
+    The target is standardised, and `base` and `scale` are the additive model's, held out.
     """
+    features, y = sample.features, sample.target
     reach = CLIP * robust_spread((y - base) / scale) * scale
     residuals = np.clip(y - base, -reach, reach)
     weights = (scale**2 + np.median(scale) ** 2 / 4) ** -0.5  # tempered, since the scale is itself noisy
-    weights = np.maximum(_single(weights / weights.mean()), 1e-5)
+    weights = np.maximum(_rounded(weights / weights.mean()), 1e-5)
     unit = float(np.std(residuals))  # the trees' target is of order 1, however small the noise
 
-    bags = bootstrap_bags(TREES, len(y), seed)
+    bags = sample.splitter.bootstrap(TREES, seed)
     options: dict[str, float | str] = {
         "splitter": "random",
         "min_samples_leaf": max(2, len(y) // 5_000),
         "max_features": 0.7,
     }
-    trees = grow(features, _single(residuals / unit), bags, seed, weights, **options)
+    trees = grow(replace(sample, target=_rounded(residuals / unit), weights=weights), bags, seed, **options)
     advance()
-    boosting, boosted = fit_boosting(features, _single(base + residuals), weights, seed)
+    clipped = replace(sample, target=_rounded(base + residuals), weights=weights)
+    boosting, boosted = fit_boosting(clipped, seed)
     advance()
     warps = tuple(_standard_warp(column) for column in features.T.astype(float))
-    process, smoothed = fit_process(_warped(features, warps), _single(base + residuals), weights, seed)
+    process, smoothed = fit_process(replace(clipped, features=_warped(features, warps)), seed)
     advance()
 
     corrections = np.array([unit * out_of_bag(trees, features, bags, 0.0), boosted - base, smoothed - base])

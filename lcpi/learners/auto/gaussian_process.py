@@ -9,6 +9,8 @@ import scipy
 from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
 from lcpi.learners.glm.smoothness import inverse_root
+from lcpi.learners.sample import FeatureSample
+from lcpi.learners.smoother import changes_without
 
 TUNING_ROWS = 600
 CENTRES = 1_000
@@ -74,11 +76,10 @@ def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tupl
     return np.exp(found[:-1]), float(np.exp(found[-1]))
 
 
-def fit_process(
-    features: FloatArray, target: FloatArray, weights: FloatArray, seed: int
-) -> tuple[GaussianProcess, FloatArray]:
-    """The predictor and its leave-one-out predictions."""
-    features, shuffled = features.astype(float), np.random.default_rng(seed).permutation(len(target))
+def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, FloatArray]:
+    """The predictor and its held-out predictions."""
+    features, target, weights = sample.features.astype(float), sample.target, sample.weights_or_ones()
+    shuffled = np.random.default_rng(seed).permutation(len(target))
     some = shuffled[:TUNING_ROWS]
     relevance, noise = _tune(features[some], target[some], weights[some])
     scaled = features * relevance
@@ -93,9 +94,16 @@ def fit_process(
         moments += (target[rows] * np.sqrt(weights[rows])) @ columns
     root = inverse_root(products)
     coefficients, root = whitening @ (root @ (root.T @ moments)), whitening @ root
+    process = GaussianProcess(relevance, centres, coefficients)
+    if folds := sample.splitter.leave_out(seed):
+        fitted = process(features)
+        scores = weights * (target - fitted)
+        return process, fitted + changes_without(
+            folds, lambda rows: _matern(scaled[rows], centres) @ root, scores, weights
+        )
     held_out = np.empty(len(target))
     for rows in parts:
         kernels = _matern(scaled[rows], centres)
         one_minus_leverage = np.maximum(1 - weights[rows] * np.sum((kernels @ root) ** 2, axis=1), 1e-6)
         held_out[rows] = target[rows] - (target[rows] - kernels @ coefficients) / one_minus_leverage
-    return GaussianProcess(relevance, centres, coefficients), held_out
+    return process, held_out

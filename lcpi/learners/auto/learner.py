@@ -9,9 +9,10 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Expansion
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
-from lcpi.learners.base import Fit, Learner, Regression, canonical_order
+from lcpi.learners.base import Fit, Learner, Regression
 from lcpi.learners.glm.basis import Basis, standardise
-from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, leave_one_out
+from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, held_out_fit
+from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10
@@ -77,9 +78,8 @@ def _variance_part(design: Design, features: FloatArray) -> tuple[Expansion, Bas
     return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE), curved
 
 
-def _fit_additive(
-    design: Design, y: FloatArray, robust: bool
-) -> tuple[Additive, FloatArray, FloatArray, bool]:
+def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[Additive, FloatArray, FloatArray, bool]:
+    design, y = sample.design, sample.y
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
     mean = Expansion.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
@@ -87,22 +87,22 @@ def _fit_additive(
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
-    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), y, robust)
-    return Additive(scalers, mean, variance, glm), *leave_one_out(solution, y), solution.converged
+    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust)
+    return Additive(scalers, mean, variance, glm), *held_out_fit(solution, sample, seed), solution.converged
 
 
 def _fit_flexible(
     additive: Additive,
-    design: Design,
-    y: FloatArray,
+    sample: Sample,
     held_out: tuple[FloatArray, FloatArray],
     robust: bool,
     seed: int,
 ) -> tuple[Flexible, FloatArray, FloatArray, bool]:
+    design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out[0] - origin) / unit, held_out[1] / unit
     correction, found, disagreement = fit_correction(
-        features[0], (y - origin) / unit, base, scale, robust, seed
+        FeatureSample(features[0], (y - origin) / unit, sample.splitter), base, scale, robust, seed
     )
     variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
@@ -110,8 +110,8 @@ def _fit_flexible(
         standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True),
         y - origin - unit * found,
     )
-    glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
-    shift, scale = leave_one_out(solution, left)
+    glm, solution = fit_bases(constant, basis, (no, curved), sample.with_response(left), robust)
+    shift, scale = held_out_fit(solution, sample.with_response(left), seed)
     return (
         Flexible(additive, origin, unit, correction, variance, glm),
         y - left + shift,
@@ -128,9 +128,9 @@ class AutoLearner(Learner):
     combines = True
     steps = 5
 
-    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
-        order = canonical_order(design, y)
-        design, y, back = design.take(order), y[order], np.argsort(order)
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
+        back, sample = np.argsort(sample.order), sample.take(sample.order)
+        design, y = sample.design, sample.y
 
         def as_fit(
             regression: Regression,
@@ -143,7 +143,7 @@ class AutoLearner(Learner):
             held_out = location[back], scale[back]
             return Fit(regression, lambda: held_out, DESCRIPTION, converged, leaf=leaf, guide=guide)
 
-        additive = _fit_additive(design, y, robust)
+        additive = _fit_additive(sample, robust, seed)
         advance()
         fits = {"additive": as_fit(*additive)}
         if not np.any(np.isfinite(additive[0].scalers[0].spread)):  # no predictor varies
@@ -151,7 +151,7 @@ class AutoLearner(Learner):
         # A local shape would override a variance that the user has typed.
         leaf = 0 if design.encoder.variance is not None else max(len(y) ** 0.3, len(y) / 1_000)
         fits["flexible"] = as_fit(
-            *_fit_flexible(additive[0], design, y, additive[1:3], robust, seed), int(2 * leaf)
+            *_fit_flexible(additive[0], sample, additive[1:3], robust, seed), int(2 * leaf)
         )
         advance()
         if leaf:

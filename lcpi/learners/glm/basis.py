@@ -73,6 +73,10 @@ class Basis:
     def norms(self, root: FloatArray) -> FloatArray:
         return row_norms(self.q, self.rotation @ root)
 
+    def rows(self, root: FloatArray, rows: IntArray) -> FloatArray:
+        """Some rows of the basis, times `root`."""
+        return self.q[rows] @ (self.rotation @ root)
+
     def raw(self, coefficients: FloatArray) -> FloatArray:
         return self.to_raw @ (self.rotation @ coefficients)
 

@@ -1,12 +1,15 @@
 """What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
+from lcpi.data.splits import Fold
 from lcpi.learners.glm.reml import LEAST_WEIGHT, Solution
 from lcpi.learners.glm.smoothness import inverse_root
+from lcpi.learners.smoother import changes_without
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,21 @@ def variance_estimate(solution: Solution) -> Estimate:
     return Estimate(variance.gamma, root, edf, 2 * np.log(solution.problem.unit))
 
 
-def leave_one_out(solution: Solution) -> tuple[FloatArray, FloatArray]:
+def held_out(solution: Solution, folds: list[Fold] | None) -> tuple[FloatArray, FloatArray]:
+    """Each row's residual and scale from a fit without it, or without all that its fold leaves out."""
+    if folds is None:
+        return _leave_one_out(solution)
+    problem, mean, variance, squares = solution.problem, solution.mean, solution.variance, solution.squares
+    moved = changes_without(
+        folds, partial(problem.mean.rows, mean.root), solution.weights * mean.residuals, solution.weights
+    )
+    scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
+    change = changes_without(folds, partial(problem.variance.rows, variance.root), scores, curvatures)
+    residuals = mean.residuals - _inflation(squares.df) * moved
+    return problem.unit * residuals, problem.unit * np.exp((variance.eta + np.clip(change, -3, 3)) / 2)
+
+
+def _leave_one_out(solution: Solution) -> tuple[FloatArray, FloatArray]:
     """Each row's residual and scale from a fit without it, by one Newton step. NaN if the mean fits it exactly."""
     problem, variance, squares = solution.problem, solution.variance, solution.squares
     odds = (1 - squares.one_minus_leverage) / squares.one_minus_leverage

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray
-from lcpi._errors import LcpiError, counted, warn
+from lcpi._errors import LcpiError, TooFewRowsError, counted, warn
 from lcpi._records import record
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
@@ -15,6 +15,7 @@ from lcpi.learners.glm import estimates
 from lcpi.learners.glm.basis import Basis, standardise
 from lcpi.learners.glm.estimates import Estimate
 from lcpi.learners.glm.reml import Problem, Solution, solve
+from lcpi.learners.sample import Sample
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
 
@@ -84,10 +85,10 @@ class Glm(Regression):
 
 
 def fit_bases(
-    mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], y: FloatArray, robust: bool
+    mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], sample: Sample, robust: bool
 ) -> tuple[Glm, Solution]:
     """Fit the double GLM. `curved` marks each part's penalised columns in the design."""
-    solution = solve(Problem.of(mean, variance, y), robust)
+    solution = solve(Problem.of(mean, variance, sample.y), robust)
     problem, eta = solution.problem, solution.variance.eta
     if floored := int(np.count_nonzero(eta < np.log(100 * problem.floor))):
         warn(
@@ -103,9 +104,9 @@ def fit_bases(
     return regression, solution
 
 
-def leave_one_out(solution: Solution, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+def held_out_fit(solution: Solution, sample: Sample, seed: int) -> tuple[FloatArray, FloatArray]:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
-    residuals, scale = estimates.leave_one_out(solution)
+    y, (residuals, scale) = sample.y, estimates.held_out(solution, sample.splitter.leave_out(seed))
     alone = np.isnan(residuals)
     return np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale)
 
@@ -122,7 +123,8 @@ class GlmLearner(Learner):
     memorises = False
     has_robust_fit = True
 
-    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
+        design = sample.design
         mean = _basis(design, "mean")
         _refuse_saturated(mean, design)
         variance = mean if design.same("mean", "variance") else _basis(design, "variance")
@@ -131,9 +133,9 @@ class GlmLearner(Learner):
         else:
             _refuse_unidentified(mean, variance, design.encoder.variance)
         curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
-        regression, solution = fit_bases(mean, variance, (curved[0], curved[1]), y, robust)
+        regression, solution = fit_bases(mean, variance, (curved[0], curved[1]), sample, robust)
         df = float(solution.squares.df) if robust else None
-        held_out = cache(lambda: leave_one_out(solution, y))
+        held_out = cache(lambda: held_out_fit(solution, sample, seed))
         return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", solution.converged, df)}
 
 
@@ -143,7 +145,7 @@ def _refuse_saturated(mean: Basis, design: Design) -> None:
         widest = ", ".join(
             f"{term!r} has {count}" for term, count in Counter(terms).most_common(3) if count > 1
         )
-        raise LcpiError(
+        raise TooFewRowsError(
             f"the mean has more coefficients ({len(terms):,}) than {len(design):,} complete rows can support"
             f"{'; ' if widest else ''}{widest}. Use fewer terms or more rows."
         )

@@ -271,7 +271,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
         step = best_eta - eta
         size = float(np.abs(step).max())
         if len(previous) and step @ previous < -0.5 * (previous @ previous):
-            stride = max(stride / 2, 0.1)
+            stride = max(float(stride) / 2, 0.1)
         variance.gamma, variance.eta = gamma, eta = gamma + stride * (best_gamma - gamma), eta + stride * step
         previous, drift = step, drift + stride * size
         if max(size, moved) < TOLERANCE:

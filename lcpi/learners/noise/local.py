@@ -15,8 +15,9 @@ from lcpi._records import record
 from lcpi.densities.shapes import Shape
 from lcpi.densities.tilted import SCORES, ratio_at, score_position
 from lcpi.formula.encoder import Design
+from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
-from lcpi.learners.trees import Trees, grow, half_bags
+from lcpi.learners.trees import Trees, grow
 
 TREES = 100
 BANDWIDTHS = (
@@ -80,20 +81,19 @@ class LocalShape:
 
 
 def fit_local(
-    design: Design, location: FloatArray, z: FloatArray, shape: Shape, order: IntArray, leaf: int, seed: int
+    sample: Sample, location: FloatArray, z: FloatArray, shape: Shape, leaf: int, seed: int
 ) -> tuple[LocalShape, FloatArray]:
     """The local shape, and each labeled residual's log ratio from the trees that did not see it."""
-    raw = np.column_stack([design.matrix("variance features"), location])
+    order, raw = sample.order, np.column_stack([sample.design.matrix("variance features"), location])
     scaler, count = Scaler.of(raw), len(z)
     features, positions = scaler(raw), score_position(shape, z)
     # Splits on cosines of the rank find changes in location, spread, skew and modes alike.
     uniform = scipy.special.ndtr(np.interp(positions, np.arange(len(SCORES)), SCORES))
     waves = np.arange(1, 7)
     target = np.cos(np.pi * uniform[:, None] * waves) / np.sqrt(waves)
-    bags = half_bags(TREES, count, seed)
-    trees = grow(
-        features[order], target[order], bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7
-    )
+    ordered = FeatureSample(features, target, sample.splitter).take(order)
+    bags = ordered.splitter.halves(TREES, seed)
+    trees = grow(ordered, bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7)
     bags = bags[:, np.argsort(order)]
     local = LocalShape(scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0)
     own = np.arange(count)

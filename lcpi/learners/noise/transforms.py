@@ -8,18 +8,18 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.transformed import Asinh, Log, Transform
 from lcpi.formula.encoder import Design
+from lcpi.learners.sample import Sample
 
 TransformName: TypeAlias = Literal["log", "asinh"]
 TRANSFORMS = get_args(TransformName)
 
 
-def make_transform(
-    name: TransformName | None, design: Design, y: FloatArray, reach: float, mixed: bool
-) -> Transform | None:
+def make_transform(name: TransformName | None, sample: Sample, reach: float, mixed: bool) -> Transform | None:
     """The transform, which turns linear at `reach` times the largest response.
 
     In a mixture, whose nodes are not spaced for a spike at 0, the logarithm does so below the least too.
     """
+    design, y = sample.design, sample.y
     knee = reach * float(np.abs(y).max())
     if name is None:
         return None

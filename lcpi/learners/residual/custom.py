@@ -8,8 +8,8 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import UserObject, UserValue, record
-from lcpi.learners.base import assign_folds
-from lcpi.learners.residual.learner import Loss, Predictor
+from lcpi.learners.residual.learner import Loss, MethodFit
+from lcpi.learners.sample import FeatureSample
 
 FOLDS = 5
 
@@ -54,7 +54,7 @@ class CrossFittedRegressor:
 
     template: UserObject
 
-    def _fitted(self, features: FloatArray, target: FloatArray, seed: int) -> FittedRegressor:
+    def _fitted(self, sample: FeatureSample, seed: int) -> FittedRegressor:
         estimator = unfitted_copy(self.template.value)
         if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):
             unseeded = [
@@ -62,19 +62,17 @@ class CrossFittedRegressor:
             ]
             estimator.set_params(**dict.fromkeys(unseeded, seed % 2**31))
         try:
-            estimator.fit(features, target)
+            estimator.fit(sample.features, sample.target)
         except Exception as error:
             raise LcpiError(f"the learner {self.template.name} failed to fit: {error}") from error
         return FittedRegressor(UserObject(self.template.name, estimator))
 
-    def __call__(
-        self, features: FloatArray, target: FloatArray, loss: Loss, seed: int
-    ) -> tuple[Predictor, FloatArray, str]:
+    def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
         # Rows come sorted by the response, which would mislead a regressor that splits them in order.
-        order = np.random.default_rng(seed).permutation(len(target))
-        features, target = features[order], target[order]
-        folds, held_out = assign_folds(len(target), FOLDS, seed + 1), np.empty(len(target))
-        for fold in range(FOLDS):
-            test = folds == fold
-            held_out[order[test]] = self._fitted(features[~test], target[~test], seed)(features[test])
-        return self._fitted(features, target, seed), held_out, self.template.name
+        order = np.random.default_rng(seed).permutation(len(sample))
+        sample, held_out = sample.take(order), np.empty(len(sample))
+        for fold in sample.splitter.folds(FOLDS, seed + 1):
+            held_out[order[fold.test]] = self._fitted(sample.take(fold.train), seed)(
+                sample.features[fold.test]
+            )
+        return MethodFit(self._fitted(sample, seed), held_out, self.template.name)

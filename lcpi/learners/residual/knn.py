@@ -1,5 +1,6 @@
 """k nearest neighbours on standardised predictors, with k chosen by leave-one-out error."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,8 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
-from lcpi.learners.residual.learner import Loss, Predictor
+from lcpi.learners.residual.learner import Loss, MethodFit
+from lcpi.learners.sample import FeatureSample
 from lcpi.learners.scaler import Scaler
 
 MOST_NEIGHBOURS = 1_000
@@ -49,20 +51,35 @@ class Neighbours:
         return sums[:, 0] / counts[:, 0]
 
 
-def fit_knn(
-    features: FloatArray, target: FloatArray, loss: Loss, seed: int
-) -> tuple[Predictor, FloatArray, str]:
-    scaler = Scaler.of(features)
-    points, which, counts = np.unique(scaler(features), axis=0, return_inverse=True, return_counts=True)
+def _index(sample: FeatureSample, scaler: Scaler) -> tuple[Neighbours, IntArray]:
+    """The distinct rows, with k still to be chosen, and which of them each row is."""
+    points, which, counts = np.unique(
+        scaler(sample.features), axis=0, return_inverse=True, return_counts=True
+    )
     which = which.reshape(-1)
-    sums = np.bincount(which, target).astype(float)
-    ks = np.unique(np.geomspace(1, min(len(target) - 1, MOST_NEIGHBOURS), 30).round().astype(int))
-    # Each row is among its own neighbours: take one more, and remove it.
-    totals, sizes = Neighbours(scaler, points, counts, sums, 0).totals(points, ks + 1)
+    return Neighbours(scaler, points, counts, np.bincount(which, sample.target).astype(float), 0), which
 
-    def held_out(column: int) -> FloatArray:
-        return (totals[which, column] - target) / (sizes[which, column] - 1)
 
-    losses = np.array([loss(target, held_out(column)) for column in range(len(ks))])
+def _held_out(
+    sample: FeatureSample, whole: Neighbours, which: IntArray, ks: IntArray, seed: int
+) -> FloatArray:
+    """Each row's prediction from the rows that the splitter allows it, ks × rows."""
+    folds = sample.splitter.leave_out(seed)
+    if folds is None:  # each row is among its own neighbours: take one more, and remove it
+        totals, sizes = whole.totals(whole.points, ks + 1)
+        return (totals.T[:, which] - sample.target) / (sizes.T[:, which] - 1)
+    found = np.empty((len(ks), len(sample)))
+    for fold in folds:
+        others = _index(sample.take(fold.train), whole.scaler)[0]
+        totals, sizes = others.totals(whole.scaler(sample.features[fold.test]), ks)
+        found[:, fold.test] = (totals / sizes).T
+    return found
+
+
+def fit_knn(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
+    whole, which = _index(sample, Scaler.of(sample.features))
+    ks = np.unique(np.geomspace(1, min(len(sample) - 1, MOST_NEIGHBOURS), 30).round().astype(int))
+    held_out = _held_out(sample, whole, which, ks, seed)
+    losses = np.array([loss(sample.target, predicted) for predicted in held_out])
     best = int(np.argmax(losses <= losses.min() + 1e-9 * np.ptp(losses)))  # rounding must not break a tie
-    return Neighbours(scaler, points, counts, sums, int(ks[best])), held_out(best), f"k = {ks[best]}"
+    return MethodFit(replace(whole, k=int(ks[best])), held_out[best].copy(), f"k = {ks[best]}")

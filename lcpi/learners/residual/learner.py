@@ -1,7 +1,7 @@
 """The residual method: fit the mean, then fit the variance to its held-out squared residuals."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,16 +9,16 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._progress import advance
 from lcpi._records import record
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import (
     Fit,
     Learner,
     Regression,
-    canonical_order,
     refuse_perfect_fit,
     scale_floor,
     scale_limits,
 )
+from lcpi.learners.sample import FeatureSample, Sample
 
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 
@@ -35,12 +35,18 @@ class Loss(Protocol):
     def __call__(self, target: FloatArray, predicted: FloatArray) -> float: ...
 
 
-class FitMethod(Protocol):
-    """Fits a predictor. Returns it, its held-out predictions, and a few words on its tuning."""
+class MethodFit(NamedTuple):
+    """A predictor, its held-out prediction for each row, and a few words on its tuning."""
 
-    def __call__(
-        self, features: FloatArray, target: FloatArray, loss: Loss, seed: int
-    ) -> tuple[Predictor, FloatArray, str]: ...
+    predictor: Predictor
+    held_out: FloatArray
+    tuning: str
+
+
+class FitMethod(Protocol):
+    """Fits a predictor, and tunes it to the least held-out loss."""
+
+    def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit: ...
 
 
 @record("constant-predictor")
@@ -92,10 +98,12 @@ class ResidualRegression(Regression):
         )
 
 
-def _fit_constant(
-    features: FloatArray, target: FloatArray, loss: Loss, seed: int
-) -> tuple[Predictor, FloatArray, str]:
-    return ConstantPredictor(float(target.mean())), (target.sum() - target) / (len(target) - 1), "constant"
+def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
+    target = sample.target
+    held_out = (target.sum() - target) / (len(target) - 1)
+    for fold in sample.splitter.leave_out(seed) or ():
+        held_out[fold.test] = target[fold.train].mean()
+    return MethodFit(ConstantPredictor(float(target.mean())), held_out, "constant")
 
 
 @dataclass
@@ -110,21 +118,19 @@ class ResidualLearner(Learner):
     needs_features = True
     steps = 2
 
-    def fit(self, design: Design, y: FloatArray, robust: bool, seed: int) -> dict[str, Fit]:
-        smooths = [label for label in design.encoder.factors if label not in design.values]
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
+        smooths = [label for label in sample.design.encoder.factors if label not in sample.design.values]
         if smooths and not self.finds_curves:
             raise LcpiError(
                 f"term {smooths[0]!r}: your own regressor cannot choose a smooth's penalty. Give it the plain "
                 'column or a fixed basis such as cr(x, df=5), or use learner="glm".'
             )
-        order = canonical_order(design, y)
-        design, y, back = design.take(order), y[order], np.argsort(order)
+        back, sample = np.argsort(sample.order), sample.take(sample.order)
+        y = sample.y
 
-        def run(
-            method: FitMethod, part: str, target: FloatArray, loss: Loss
-        ) -> tuple[Predictor, FloatArray, str]:
-            features = design.matrix(f"{part} features")
-            found = (method if features.shape[1] else _fit_constant)(features, target, loss, seed + len(part))
+        def run(method: FitMethod, part: Part, target: FloatArray, loss: Loss) -> MethodFit:
+            rows = sample.with_response(target).features(part)
+            found = (method if rows.features.shape[1] else _fit_constant)(rows, loss, seed + len(part))
             advance()
             return found
 

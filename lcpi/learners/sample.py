@@ -1,0 +1,67 @@
+"""The labeled rows, as the one object that a learner is given."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, Rows
+from lcpi.data.splits import Splitter
+from lcpi.formula.encoder import Design, Part
+from lcpi.formula.factors import Categorical
+
+SORTING_FACTORS = 12  # rows that tie on the response and on this many factors are left in their order
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The design and the response, with the splitter that every held-out prediction must obey."""
+
+    design: Design
+    y: FloatArray
+    splitter: Splitter
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Rows) -> "Sample":
+        return Sample(self.design.take(rows), self.y[rows], self.splitter.take(rows))
+
+    def with_response(self, y: FloatArray) -> "Sample":
+        return replace(self, y=y)
+
+    def features(self, part: Part) -> "FeatureSample":
+        return FeatureSample(self.design.matrix(f"{part} features"), self.y, self.splitter)
+
+    @cached_property
+    def order(self) -> IntArray:
+        """An order that depends on the rows' values alone, so that random steps ignore how a frame is sorted."""
+        order = np.argsort(self.y, kind="stable")
+        if np.all(np.diff(self.y[order]) > 0):
+            return order
+        keys = []
+        for label, values in self.design.values.items():
+            if isinstance(factor := self.design.encoder.factors[label], Categorical):
+                values = np.argsort(np.argsort([str(level) for level in factor.levels]))[values]
+            keys.append(values if values.ndim == 1 else values[:, 0])
+        return np.lexsort([*keys[:SORTING_FACTORS][::-1], self.y])
+
+
+@dataclass(frozen=True)
+class FeatureSample:
+    """A sample as a regressor sees it: a matrix of features, and a target. Without `weights`, all are 1."""
+
+    features: FloatArray
+    target: FloatArray
+    splitter: Splitter
+    weights: FloatArray | None = None
+
+    def __len__(self) -> int:
+        return len(self.target)
+
+    def take(self, rows: Rows) -> "FeatureSample":
+        weights = None if self.weights is None else self.weights[rows]
+        return FeatureSample(self.features[rows], self.target[rows], self.splitter.take(rows), weights)
+
+    def weights_or_ones(self) -> FloatArray:
+        return np.ones(len(self)) if self.weights is None else self.weights
