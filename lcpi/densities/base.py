@@ -1,4 +1,4 @@
-"""The seam of the package: what every conditional density can do."""
+"""What every conditional density can do. Rules and results know a model only through this."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,8 +7,11 @@ from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, LogDensity, Rows
+from lcpi._arrays import FloatArray, LogDensity, Rows, per_row
 from lcpi.densities.sets import Sets
+
+FURTHEST = 64.0  # in asinh of a standardised value: beyond any quantile of a t law with 2 degrees of freedom
+BISECTIONS = 60  # enough to reach the last digit from there
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ class Density(ABC):
         return None
 
     def tabulate(self) -> "Density":
-        """The form in which to ask many questions. It may be large: call it on a block of rows."""
+        """The same laws as a table, if they have no closed form. It may be large: call it on a block of rows."""
         return self
 
     def mass(self, sets: Sets) -> FloatArray:
@@ -62,6 +65,25 @@ class Density(ABC):
         unused = np.isnan(sets.lower)
         lower, upper = np.where(unused, 0, sets.lower), np.where(unused, 0, sets.upper)
         return (self.cdf(upper) - self.cdf(lower)).sum(axis=1)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        """The quantiles: the least y whose cdf reaches each probability. This form bisects the cdf."""
+        law = self.tabulate()
+        nodes = law.nodes(8)
+        first, last = per_row(nodes[:, 0], q), per_row(nodes[:, -1], q)
+        # On this scale the ends lie far out in the tails, and the middle keeps its digits.
+        centre, unit = per_row(np.median(nodes, axis=1), q), 1e-3 * (last - first)
+        low, high = np.full(q.shape, -FURTHEST), np.full(q.shape, FURTHEST)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            short = law.cdf(centre + unit * np.sinh(middle)) < q
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        least, most = self.support()
+        return np.where(q <= 0, least, np.where(q >= 1, most, centre + unit * np.sinh(high)))
+
+    def rvs(self, size: int, rng: np.random.Generator) -> FloatArray:
+        """Draws, rows × `size`."""
+        return self.ppf(rng.uniform(2**-53, 1, (len(self), size)))
 
     def __len__(self) -> int:
         first = getattr(self, self.row_fields[0])

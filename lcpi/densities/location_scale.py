@@ -8,7 +8,9 @@ import numpy as np
 from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.densities.shapes import Shape, SymmetricShape
+from lcpi.densities.shapes import Normal, Shape, SymmetricShape
+
+NORMAL = Normal()
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +19,7 @@ class LocationScale(Density):
 
     location: FloatArray
     scale: FloatArray
-    shape: Shape
+    shape: Shape = NORMAL
 
     row_fields = ("location", "scale")
 

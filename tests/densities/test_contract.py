@@ -77,6 +77,15 @@ def test_level_sets_agree_with_brute_force(density, threshold):
 
 
 @every_density
+def test_quantiles_invert_the_cdf_and_draws_follow_it(density):
+    q = np.tile([1e-6, 0.025, 0.4, 0.5, 0.9, 1 - 1e-6], (3, 1))
+    np.testing.assert_allclose(density.cdf(density.ppf(q)), q, rtol=1e-8)
+    np.testing.assert_array_equal(density.ppf(np.array([0.0, 1.0, 0.0]))[:2], density.support())
+    draws = density.rvs(500, np.random.default_rng(0))
+    assert stats.kstest(density.cdf(draws).ravel(), "uniform").pvalue > 0.01
+
+
+@every_density
 def test_rows_are_independent(density):
     again = join([density.take(slice(0, 1)), density.take(np.array([1, 2]))])
     np.testing.assert_array_equal(again.level_length(-2.0), density.level_length(-2.0))
@@ -113,3 +122,4 @@ def test_closed_forms_match_scipy():
     }
     for name, law in laws.items():
         np.testing.assert_allclose(DENSITIES[name].logpdf(y), law.logpdf(y), rtol=1e-12)
+        np.testing.assert_allclose(DENSITIES[name].ppf(y / 2.1), law.ppf(y / 2.1), rtol=1e-3)
