@@ -62,3 +62,9 @@ class LocationScale(Density):
 
     def _placed(self, z: FloatArray) -> FloatArray:
         return self.location[:, None] + self.scale[:, None] * z
+
+
+def as_location_scale(density: Density) -> LocationScale:
+    """The density, which the caller knows to have a location and a scale."""
+    assert isinstance(density, LocationScale)
+    return density

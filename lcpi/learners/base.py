@@ -1,4 +1,4 @@
-"""What a learner returns."""
+"""What a learner is, what it returns, and the limits on σ̂ that all learners share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, robust_spread
 from lcpi._errors import LcpiError
+from lcpi.densities.base import Density
 from lcpi.formula.encoder import Design
 from lcpi.learners.sample import Sample
 
@@ -26,9 +27,10 @@ class Regressor(Protocol):
 
 
 class Regression(Protocol):
-    """A fitted location and scale. It is a record, so that it can be saved."""
+    """A fitted law of the response given the design. It is a record, so that it can be saved."""
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]: ...
+    def predict(self, design: Design) -> Density:
+        """Each row's law. Most regressions give a normal one, whose shape a family may then replace."""
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         """The rows whose combination of predictors the labeled rows say nothing about."""
@@ -40,16 +42,19 @@ class Fit:
     """A regression, and what is known of it only at the fit."""
 
     regression: Regression
-    held_out: Callable[[], tuple[FloatArray, FloatArray]]  # each labeled row's location and scale, without it
+    held_out: Callable[[], Density]  # each labeled row's law, from a fit without it
     description: str
     converged: bool = True
     df: float | None = None  # of the t law, if the learner estimated it
     leaf: int = 0  # if not 0, the empirical shape is also tried in a local form, with leaves of this size
     guide: "Fit | None" = None  # if given, only that form is tried, and it splits on this fit's location
+    own_law: str = (
+        ""  # in words, if the regression's law is final: one that has no location and scale to reshape
+    )
 
 
 class Learner(ABC):
-    """A way to fit a location and a scale. To add one, write it and list it in `registry.py`."""
+    """A way to fit a regression to a sample. To add one, write it and list it in `registry.py`."""
 
     needs_linear: ClassVar[bool] = False  # which of the design's matrices it reads
     needs_features: ClassVar[bool] = False

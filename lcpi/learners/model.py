@@ -1,6 +1,7 @@
 """A fitted model: from a design to a density for each row."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import TypeAlias, cast
 
@@ -9,7 +10,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.shapes import Shape
 from lcpi.densities.tilted import Tilted
@@ -19,7 +20,8 @@ from lcpi.learners.base import Regression
 from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
 
-Predict: TypeAlias = Callable[[Regression], tuple[FloatArray, FloatArray]]  # from a regression
+Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand
+FURTHEST = 1e14  # in scales from 0; further out, a mixture's nodes could not be told apart
 
 
 @record("candidate")
@@ -28,26 +30,33 @@ class Candidate:
 
     regression: Regression
     transform: Transform | None
-    shape: Shape
-    stretch: float
+    shape: Shape | None  # None keeps the regression's own law
+    stretch: float  # multiplies the regression's scale
     local: LocalShape | None = None
     guide: Regression | None = None  # its location is a feature of the local shape
 
     def density(self, design: Design, predict: Predict, own: IntArray | None) -> Density:
-        location, scale = predict(self.regression)
+        """`own` is each row's place among the labeled rows, if they are being held out."""
+        if self.shape is None:
+            return on_response_scale(predict(self.regression), self.transform)
+        law = as_location_scale(predict(self.regression))
+        location = law.location
         if self.transform is not None:
             location = np.clip(location, -LARGEST_LOCATION, LARGEST_LOCATION)
-        inner = LocationScale(location, scale if self.stretch == 1 else scale * self.stretch, self.shape)
+        inner = LocationScale(
+            location, law.scale if self.stretch == 1 else law.scale * self.stretch, self.shape
+        )
         if self.local is None:
             return on_response_scale(inner, self.transform)
-        features = self.local.features(design, predict(self.guide)[0] if self.guide else location)
+        guide = as_location_scale(predict(self.guide)).location if self.guide else location
         own = np.full(len(design), -1) if own is None else own
-        return on_response_scale(Tilted(inner, features, own, self.local.ratios), self.transform)
+        tilted = Tilted(inner, self.local.features(design, guide), own, self.local.ratios)
+        return on_response_scale(tilted, self.transform)
 
 
 @record("trial")
 class CandidateScore:
-    """How a candidate fared."""
+    """A candidate's held-out score, and its weight in the mixture."""
 
     learner: str
     scale: str
@@ -77,11 +86,13 @@ class DensityModel:
         predict: Predict,
         own: IntArray | None = None,
     ) -> Density:
-        def once(regression: Regression) -> tuple[FloatArray, FloatArray]:
-            location, scale = predict(regression)
-            if len(self.candidates) > 1:  # further out, a mixture's nodes could not be told apart
-                location = np.clip(location, -1e14 * scale, 1e14 * scale)
-            return location, scale
+        def once(regression: Regression) -> Density:
+            law = predict(regression)
+            if len(self.candidates) > 1 and isinstance(law, LocationScale):
+                return replace(
+                    law, location=np.clip(law.location, -FURTHEST * law.scale, FURTHEST * law.scale)
+                )
+            return law
 
         shared = cast(Predict, cache(once))  # candidates share regressions
         parts = tuple(candidate.density(design, shared, own) for candidate in self.candidates)

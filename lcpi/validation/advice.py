@@ -14,7 +14,7 @@ EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger 
 
 
 def advice(training: TrainingData) -> tuple[str, ...]:
-    if training.fitted.model.trials:
+    if training.fitted.model.trials or training.fitted.model.candidates[0].shape is None:
         return ()
     rows, inner = [], []
     for block in training.cross_fitted.blocks:

@@ -48,12 +48,17 @@ def copied(rows, copies, formula="y ~ x + g", variance=None):
 def test_no_learner_sees_a_copy_of_a_held_out_row(learner):
     sample = copied(80, copies=5)
     for fit in make_learner(learner).fit(sample, False, 0).values():
-        assert np.std(sample.y - fit.held_out()[0]) > 0.6  # the noise is 0.67, and a leak gives 0.3 or less
+        assert (
+            np.std(sample.y - fit.held_out().location) > 0.6
+        )  # the noise is 0.67, and a leak gives 0.3 or less
 
 
 def test_the_glms_held_out_fit_is_the_refit():
     sample = copied(40, copies=3, variance="~ 1")
-    found, x = make_learner("glm").fit(sample, False, 0)["GLM"].held_out()[0], sample.design.matrix("mean")
+    found, x = (
+        make_learner("glm").fit(sample, False, 0)["GLM"].held_out().location,
+        sample.design.matrix("mean"),
+    )
     for train, test in sample.splitter.leave_out(0):
         np.testing.assert_allclose(
             found[test], x[test] @ np.linalg.lstsq(x[train], sample.y[train], rcond=None)[0]

@@ -79,11 +79,15 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     if glm is None:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
         return curves
-    location, scale = glm.predict(design)
+    law = glm.predict(design)
+    location, scale = law.location, law.scale
     mean, variance = (
         np.linalg.norm(design.matrix(part) @ getattr(glm, part).root, axis=1) for part in ("mean", "variance")
     )
-    sides, (shift, spread) = Z * np.array([[0], [-1], [1]]), fitted.model.candidates[0].shape.moments()
+    sides, (shift, spread) = (
+        Z * np.array([[0], [-1], [1]]),
+        (fitted.model.candidates[0].shape or law.shape).moments(),
+    )
     curves[0][:, rows] = location + shift * scale + sides * mean
     curves[1][:, rows] = spread * scale * np.exp(np.clip(sides * variance / 2, -5, 5))
     return curves

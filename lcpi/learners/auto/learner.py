@@ -1,10 +1,13 @@
 """Three regressions to be mixed: an additive one, a flexible one built on it, and a constant one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, robust_spread
 from lcpi._progress import advance
 from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Expansion
@@ -33,7 +36,7 @@ class Additive(Regression):
             design.matrix("variance features")
         )
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+    def predict(self, design: Design) -> LocationScale:
         mean, variance = self.features(design)
         return self.glm.on_matrices(self.mean.matrix(design, mean), self.variance.matrix(design, variance))
 
@@ -47,16 +50,16 @@ class Flexible(Regression):
     unit: float
     correction: MeanCorrection
     variance: Expansion
-    glm: Glm  # of what the centre leaves: a constant, and the variance
+    glm: Glm  # of what the corrected mean leaves: a constant, and the variance
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+    def predict(self, design: Design) -> LocationScale:
         mean, variance = self.additive.features(design)
-        correction, disagreement = self.correction(
-            mean, (self.additive.predict(design)[0] - self.origin) / self.unit
+        corrected, disagreement = self.correction(
+            mean, (self.additive.predict(design).location - self.origin) / self.unit
         )
-        matrix = self.variance.matrix(design, np.column_stack([variance, correction, disagreement]))
-        shift, scale = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
-        return self.origin + self.unit * correction + shift, scale
+        matrix = self.variance.matrix(design, np.column_stack([variance, corrected, disagreement]))
+        rest = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
+        return LocationScale(self.origin + self.unit * corrected + rest.location, rest.scale)
 
 
 @record("flat")
@@ -66,8 +69,8 @@ class ConstantRegression(Regression):
     location: float
     scale: float
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
-        return np.full(len(design), self.location), np.full(len(design), self.scale)
+    def predict(self, design: Design) -> LocationScale:
+        return LocationScale(np.full(len(design), self.location), np.full(len(design), self.scale))
 
 
 def _variance_part(design: Design, features: FloatArray) -> tuple[Expansion, Basis, BoolArray]:
@@ -78,7 +81,7 @@ def _variance_part(design: Design, features: FloatArray) -> tuple[Expansion, Bas
     return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE), curved
 
 
-def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[Additive, FloatArray, FloatArray, bool]:
+def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[Additive, LocationScale, bool]:
     design, y = sample.design, sample.y
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
@@ -88,36 +91,30 @@ def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[Additive, Fl
         basis = basis.shrunk(0.0)
     variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
     glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust)
-    return Additive(scalers, mean, variance, glm), *held_out_fit(solution, sample, seed), solution.converged
+    return Additive(scalers, mean, variance, glm), held_out_fit(solution, sample, seed), solution.converged
 
 
 def _fit_flexible(
     additive: Additive,
     sample: Sample,
-    held_out: tuple[FloatArray, FloatArray],
+    held_out: LocationScale,
     robust: bool,
     seed: int,
-) -> tuple[Flexible, FloatArray, FloatArray, bool]:
+) -> tuple[Flexible, LocationScale, bool]:
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
-    base, scale = (held_out[0] - origin) / unit, held_out[1] / unit
+    base, scale = (held_out.location - origin) / unit, held_out.scale / unit
     correction, found, disagreement = fit_correction(
         FeatureSample(features[0], (y - origin) / unit, sample.splitter), base, scale, robust, seed
     )
     variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
-    constant, left = (
-        standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True),
-        y - origin - unit * found,
-    )
-    glm, solution = fit_bases(constant, basis, (no, curved), sample.with_response(left), robust)
-    shift, scale = held_out_fit(solution, sample.with_response(left), seed)
-    return (
-        Flexible(additive, origin, unit, correction, variance, glm),
-        y - left + shift,
-        scale,
-        solution.converged,
-    )
+    constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True)
+    left = sample.with_response(y - origin - unit * found)
+    glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
+    rest = held_out_fit(solution, left, seed)
+    flexible = Flexible(additive, origin, unit, correction, variance, glm)
+    return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged
 
 
 class AutoLearner(Learner):
@@ -132,31 +129,23 @@ class AutoLearner(Learner):
         back, sample = np.argsort(sample.order), sample.take(sample.order)
         design, y = sample.design, sample.y
 
-        def as_fit(
-            regression: Regression,
-            location: FloatArray,
-            scale: FloatArray,
-            converged: bool,
-            leaf: int = 0,
-            guide: Fit | None = None,
-        ) -> Fit:
-            held_out = location[back], scale[back]
-            return Fit(regression, lambda: held_out, DESCRIPTION, converged, leaf=leaf, guide=guide)
+        def as_fit(regression: Regression, held_out: LocationScale, converged: bool = True) -> Fit:
+            in_place = held_out.take(back)
+            return Fit(regression, lambda: in_place, DESCRIPTION, converged)
 
-        additive = _fit_additive(sample, robust, seed)
+        additive, held_out, converged = _fit_additive(sample, robust, seed)
         advance()
-        fits = {"additive": as_fit(*additive)}
-        if not np.any(np.isfinite(additive[0].scalers[0].spread)):  # no predictor varies
+        fits = {"additive": as_fit(additive, held_out, converged)}
+        if not np.any(np.isfinite(additive.scalers[0].spread)):  # no predictor varies
             return fits
-        # A local shape would override a variance that the user has typed.
-        leaf = 0 if design.encoder.variance is not None else max(len(y) ** 0.3, len(y) / 1_000)
-        fits["flexible"] = as_fit(
-            *_fit_flexible(additive[0], sample, additive[1:3], robust, seed), int(2 * leaf)
-        )
+        fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
-        if leaf:
-            flat = ConstantRegression(float(np.median(y)), robust_spread(y))
-            fits["forest"] = as_fit(
-                flat, *flat.predict(design), True, max(int(leaf / 2), 2), fits["flexible"]
-            )
+        if design.encoder.variance is None:  # a local shape would override a variance that the user has typed
+            leaf = max(
+                len(y) ** 0.3, len(y) / 1_000
+            )  # grows slowly, as a density estimate's neighbourhood should
+            fits["flexible"] = replace(fits["flexible"], leaf=int(2 * leaf))
+            constant = ConstantRegression(float(np.median(y)), robust_spread(y))
+            plain = as_fit(constant, constant.predict(design))
+            fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
         return fits

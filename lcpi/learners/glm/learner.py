@@ -1,4 +1,4 @@
-"""The GLM as a learner: matrices in, coefficients out."""
+"""`learner="glm"`: linear or additive models for the mean and for log σ²."""
 
 from collections import Counter
 from functools import cache
@@ -8,6 +8,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError, counted, warn
 from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner, Regression, scale_limits
@@ -62,17 +63,19 @@ class Glm(Regression):
     def _scale(self, log_variance: FloatArray) -> FloatArray:
         return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
 
-    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
+    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> LocationScale:
+        return LocationScale(
+            mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
+        )
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+    def predict(self, design: Design) -> LocationScale:
         if design.same("mean", "variance"):
             mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
-            return mean.copy(), self._scale(log_variance)  # a view would keep both rows alive
+            return LocationScale(mean.copy(), self._scale(log_variance))  # a view would keep both rows alive
         (mean,), (log_variance,) = (
             design.times(p, getattr(self, p).coefficients) for p in ("mean", "variance")
         )
-        return mean, self._scale(log_variance)
+        return LocationScale(mean, self._scale(log_variance))
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         outside: BoolArray | bool = False
@@ -104,11 +107,11 @@ def fit_bases(
     return regression, solution
 
 
-def held_out_fit(solution: Solution, sample: Sample, seed: int) -> tuple[FloatArray, FloatArray]:
+def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
     y, (residuals, scale) = sample.y, estimates.held_out(solution, sample.splitter.leave_out(seed))
     alone = np.isnan(residuals)
-    return np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale)
+    return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
 def _basis(design: Design, part: str) -> Basis:

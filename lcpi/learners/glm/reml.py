@@ -210,7 +210,7 @@ def _variance_step(
         if attempt == 0 and pace and variance.penalties:
             # Heavy tails make the squares noisier than the normal law says; believing it would overfit.
             expected = data.one_minus_leverage @ data.one_minus_leverage
-            variance.dispersion = max(2 * (scores @ scores) / expected / data.efficiency, 1.0)
+            variance.dispersion = max(float(2 * (scores @ scores) / expected / data.efficiency), 1.0)
             information = variance.fisher * data.efficiency / variance.dispersion
             variance.penalties.update(information, score / variance.dispersion, gamma, pace)
         penalty = variance.dispersion * variance.penalties.diagonal()
@@ -271,7 +271,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
         step = best_eta - eta
         size = float(np.abs(step).max())
         if len(previous) and step @ previous < -0.5 * (previous @ previous):
-            stride = max(float(stride) / 2, 0.1)
+            stride = max(stride / 2, 0.1)
         variance.gamma, variance.eta = gamma, eta = gamma + stride * (best_gamma - gamma), eta + stride * step
         previous, drift = step, drift + stride * size
         if max(size, moved) < TOLERANCE:

@@ -18,7 +18,8 @@ def statsmodels_fit(glm: Glm, part: Part, design: Design, y: FloatArray) -> "GLM
     from statsmodels.genmod import families
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    location, scale = glm.predict(design)
+    law = glm.predict(design)
+    location, scale = law.location, law.scale
     linear = glm.part(part)
     kept = ~linear.aliased
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.

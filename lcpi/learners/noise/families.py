@@ -72,11 +72,12 @@ class Family:
 
     fit: Callable[[Residuals, float | None, bool], Noise]
     robust: tuple[bool, ...]
+    has_local_form: bool = False  # trees may reweight the shape for each row
 
 
 FamilyName: TypeAlias = Literal["normal", "t", "empirical", "auto"]
 FAMILIES = {
     "normal": Family(_normal, (False,)),
     "t": Family(_student, (True,)),
-    "empirical": Family(_empirical, (False, True)),
+    "empirical": Family(_empirical, (False, True), has_local_form=True),
 }

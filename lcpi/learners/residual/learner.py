@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._progress import advance
 from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import (
     Fit,
@@ -90,12 +91,11 @@ class ResidualRegression(Regression):
         variance = (1 - self.shrinkage) * np.maximum(predicted, 0) + self.shrinkage * self.average
         return np.clip(np.sqrt(variance), self.least_scale, self.most_scale)
 
-    def predict(self, design: Design) -> tuple[FloatArray, FloatArray]:
+    def predict(self, design: Design) -> LocationScale:
         mean = design.matrix("mean features")
         same = design.same("mean features", "variance features")
-        return self.mean(mean), self.scale(
-            self.variance(mean if same else design.matrix("variance features"))
-        )
+        variance = self.variance(mean if same else design.matrix("variance features"))
+        return LocationScale(self.mean(mean), self.scale(variance))
 
 
 def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
@@ -145,4 +145,4 @@ class ResidualLearner(Learner):
         scale = free.scale(predicted)
         regression = ResidualRegression(mean, variance, shrinkage, residual_sd**2, *scale_limits(scale))
         description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
-        return {self.name: Fit(regression, lambda: (location[back], scale[back]), description)}
+        return {self.name: Fit(regression, lambda: LocationScale(location[back], scale[back]), description)}

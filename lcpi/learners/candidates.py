@@ -1,0 +1,130 @@
+"""Candidates for the law of y: each regression with each shape of noise, scored, and then picked or mixed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, warn
+from lcpi.densities.base import Density
+from lcpi.densities.location_scale import as_location_scale
+from lcpi.densities.transformed import Transform, on_response_scale
+from lcpi.learners.base import Fit
+from lcpi.learners.model import Candidate, CandidateScore, DensityModel
+from lcpi.learners.noise.families import FAMILIES, FamilyName
+from lcpi.learners.noise.local import fit_local
+from lcpi.learners.noise.rounding import unrounded
+from lcpi.learners.sample import Sample
+from lcpi.learners.stacking import stack
+
+
+@dataclass(frozen=True)
+class FitResult:
+    """A model, and for a learner that memorises, the density of each labeled row without that row."""
+
+    model: DensityModel
+    held_out: Density | None
+
+
+@dataclass(frozen=True)
+class FittedCandidate:
+    """A candidate, with what is needed to judge it."""
+
+    candidate: Candidate
+    fit: Fit
+    learner: str  # in words, like the next
+    noise: str
+    score: FloatArray | None  # each labeled row's held-out log density of y
+    warnings: list[Warning]
+
+
+@dataclass
+class NoiseSetting:
+    """The rows and the scale on which shapes of noise are fitted."""
+
+    sample: Sample
+    transform: Transform | None
+    seed: int
+    scored: bool  # whether there will be candidates to compare
+    warnings: list[Warning]  # of the learner's fit
+
+    @cached_property
+    def y(self) -> FloatArray:
+        """The response with its rounding undone."""
+        return unrounded(self.sample.y, self.sample.order, self.seed)
+
+    def residuals(self, fit: Fit) -> FloatArray:
+        """Standardised and held out."""
+        y = self.y if self.transform is None else self.transform.forward(self.y)
+        return as_location_scale(fit.held_out()).standardised(y)
+
+
+def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -> Iterator[FittedCandidate]:
+    """The candidates that one regression gives."""
+    sample, transform, score = setting.sample, setting.transform, None
+    if fit.own_law:
+        if "normal" not in families:
+            raise LcpiError(f"this learner gives a {fit.own_law} law of its own. Leave family= out.")
+        score = on_response_scale(fit.held_out(), transform).logpdf(sample.y) if setting.scored else None
+        candidate = Candidate(fit.regression, transform, None, 1.0)
+        yield FittedCandidate(candidate, fit, name, fit.own_law, score, setting.warnings)
+        return
+    for family in families:
+        noise = FAMILIES[family].fit(lambda: setting.residuals(fit), fit.df, transform is not None)
+        if setting.scored:
+            score = noise.score(setting.residuals(fit)) - as_location_scale(fit.held_out()).log_scale
+            score += 0 if transform is None else transform.log_jacobian(setting.y)
+        candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch)
+        if fit.guide is None:
+            yield FittedCandidate(candidate, fit, name, noise.description, score, setting.warnings)
+        if FAMILIES[family].has_local_form and fit.leaf and score is not None:
+            location, seed = (
+                as_location_scale((fit.guide or fit).held_out()).location,
+                setting.seed + len(name),
+            )
+            local, gain = fit_local(sample, location, setting.residuals(fit), noise.shape, fit.leaf, seed)
+            candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
+            yield FittedCandidate(candidate, fit, name, "local shape", score + gain, setting.warnings)
+
+
+def pick_best(candidates: list[FittedCandidate], family: FamilyName) -> tuple[DensityModel, list[Fit]]:
+    """The model of the candidate with the highest held-out likelihood, and its fit."""
+    best = candidates[0]
+    if len(candidates) > 1:
+        best = candidates[int(np.array([entry.score for entry in candidates]).sum(axis=1).argmax())]
+    for warning in best.warnings:
+        warn(str(warning))
+    fit = best.fit
+    return DensityModel(
+        (best.candidate,), np.ones(1), (), fit.description, best.noise, family, fit.converged
+    ), [fit]
+
+
+def combine(candidates: list[FittedCandidate], family: FamilyName) -> tuple[DensityModel, list[Fit]]:
+    """The mixture with the highest held-out likelihood, and the fits in it."""
+    scores = np.array([entry.score for entry in candidates])
+    weights, trials = stack(scores), []
+    for entry, weight, score in zip(candidates, weights, scores.mean(axis=1), strict=True):
+        scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
+        trials.append(CandidateScore(entry.learner, scale, entry.noise, float(score), float(weight)))
+    kept = [entry for entry, weight in zip(candidates, weights, strict=True) if weight > 0]
+    model = DensityModel(
+        candidates=tuple(entry.candidate for entry in kept),
+        weights=weights[weights > 0],
+        trials=tuple(trials),
+        learner=kept[0].fit.description,
+        noise=family,
+        family=family,
+        converged=all(entry.fit.converged for entry in kept),
+    )
+    return model, [entry.fit for entry in kept]
+
+
+def held_out_density(model: DensityModel, fits: list[Fit], sample: Sample) -> Density:
+    """The model's law for each labeled row, from regressions that did not see it."""
+    by_regression = {id(fit.regression): fit for own in fits for fit in (own, own.guide) if fit is not None}
+    return model.assemble(
+        sample.design, lambda regression: by_regression[id(regression)].held_out(), np.arange(len(sample))
+    )
