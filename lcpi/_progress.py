@@ -1,4 +1,4 @@
-"""Progress bars that appear only once a job has proved slow."""
+"""Progress bars, shown only for jobs that take more than a few seconds."""
 
 import time
 from collections.abc import Iterable, Iterator
@@ -13,7 +13,7 @@ T = TypeVar("T")
 PATIENCE = 2.0  # seconds
 
 
-class _Job:
+class _Progress:
     def __init__(self, total: int, label: str, show: bool) -> None:
         self.total, self.label, self.show = total, label, show
         self.done, self.start = 0, time.monotonic()
@@ -29,13 +29,13 @@ class _Job:
             self.bar = tqdm(total=self.total, initial=self.done, desc=self.label, leave=False)
 
 
-_current: ContextVar[_Job | None] = ContextVar("job", default=None)
+_current: ContextVar[_Progress | None] = ContextVar("job", default=None)
 
 
 @contextmanager
 def working(total: int, label: str, show: bool = True) -> Iterator[None]:
     """A job of `total` calls to `advance`. A job inside another gets no bar, and its steps do not count."""
-    job = _Job(total, label, show and _current.get() is None)
+    job = _Progress(total, label, show and _current.get() is None)
     token = _current.set(job)
     try:
         yield

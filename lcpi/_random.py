@@ -1,4 +1,4 @@
-"""The `rng` argument."""
+"""Turning the `rng` argument into a generator or a seed."""
 
 from numbers import Integral
 from typing import TypeAlias

@@ -43,7 +43,7 @@ class UserObject:
         return UserObject(name, pickle.loads(payload))
 
     def frozen(self) -> "UserObject":
-        """A copy that keeps today's values of the notebook variables that it reads."""
+        """A copy that does not change when the notebook variables that it reads do."""
         try:
             return UserObject.loads(self.name, self.dumps())
         except Exception:  # it still works in this process; `save` names it if it is tried

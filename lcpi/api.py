@@ -11,7 +11,7 @@ from lcpi._random import draw_seed
 from lcpi.arguments import calibration_share, check_choice, checked_target
 from lcpi.data.frames import FrameLike, snapshot
 from lcpi.formula.encoder import Missing
-from lcpi.formula.learning import learn
+from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
 from lcpi.learners.noise.families import FAMILIES, FamilyName
 from lcpi.learners.noise.transforms import TRANSFORMS, TransformName
@@ -134,7 +134,7 @@ def fit(
     spec = ModelSpec(make_learner(learner), family, transform, draw_seed(rng))
     share = calibration_share(calibration, target)
     frame = snapshot(data)
-    labeled = learn(
+    labeled = model_frame(
         formula,
         variance,
         frame,

@@ -25,7 +25,7 @@ from lcpi.rules.target import Target
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
-from lcpi.validation.oracle_distance import diagnose
+from lcpi.validation.oracle_distance import distance_to_oracle
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 from lcpi.validation.tradeoff import tradeoff
 
@@ -268,7 +268,7 @@ class Results:
             λ times the mean length), ``excess_risk`` (over the oracle's) and ``symmetric_difference`` (the
             expected length of what is in one set but not the other).
         """
-        return diagnose(self._fitted, self._rule, model)
+        return distance_to_oracle(self._fitted, self._rule, model)
 
     def save(self, path: FileName) -> None:
         """Write a file that `lcpi.load` opens in this and every later version.

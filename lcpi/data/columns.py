@@ -141,7 +141,7 @@ def zone_of(series: pd.Series, kind: str) -> str | None:
 
 @record("column")
 class Column:
-    """A column as the labeled rows had it. Dates and durations are described in days."""
+    """A column's kind, range and typical value on the labeled rows. Dates and durations are described in days."""
 
     name: str
     kind: str

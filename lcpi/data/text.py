@@ -1,4 +1,4 @@
-"""Signs that a text column is not the set of categories that a formula would take it for."""
+"""Checks of text columns: numbers or dates stored as text, identifiers, and levels spelt in two ways."""
 
 import re
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Rows that share one shape, moved and stretched."""
+"""Location-scale laws: all rows share one shape of noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,15 +52,17 @@ class LocationScale(Density):
         if isinstance(self.shape, SymmetricShape):
             return Sets.around(self.location, self.level_length(level) / 2)
         noise = Sets.between(*self.shape.level_ends(level + self.log_scale))
-        return Sets(self._placed(noise.lower), self._placed(noise.upper), noise.length * self.scale)
+        return Sets(
+            self._unstandardised(noise.lower), self._unstandardised(noise.upper), noise.length * self.scale
+        )
 
     def nodes(self, count: int) -> FloatArray:
-        return self._placed(self.shape.nodes(count))
+        return self._unstandardised(self.shape.nodes(count))
 
     def centre_of_symmetry(self) -> FloatArray | None:
         return self.location if isinstance(self.shape, SymmetricShape) else None
 
-    def _placed(self, z: FloatArray) -> FloatArray:
+    def _unstandardised(self, z: FloatArray) -> FloatArray:
         return self.location[:, None] + self.scale[:, None] * z
 
 

@@ -10,7 +10,7 @@ from lcpi.densities import segments
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 
-NODES = 400
+NODES = 400  # for each row; the interpolated density is then within about 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +38,8 @@ class DensityTable(Density):
         """The slope of the log density after `node`; -1 and the last node stand for the tails."""
         last = self.y.shape[1] - 1
         inner = np.clip(node, 0, last - 1)
-        rise = self.log_density[row, inner + 1] - self.log_density[row, inner]
-        slope = rise / np.maximum(self.y[row, inner + 1] - self.y[row, inner], 1e-150)
+        increase = self.log_density[row, inner + 1] - self.log_density[row, inner]
+        slope = increase / np.maximum(self.y[row, inner + 1] - self.y[row, inner], 1e-150)
         left, right = self._rates
         return np.where(node < 0, left[row], np.where(node == last, -right[row], slope))
 
@@ -92,7 +92,7 @@ class DensityTable(Density):
 
 
 class TabulatedOnDemand(Density):
-    """A density with a formula for `logpdf` alone. It stays small until `tabulate` makes its table."""
+    """A density with a formula for `logpdf` alone. Its cdf, moments and sets come from a table of that."""
 
     block_rows = 1024
 

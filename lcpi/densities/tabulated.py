@@ -34,7 +34,7 @@ class Tabulated(Shape):
 
     @cached_property
     def _runs(self) -> list[slice]:
-        """The stretches of nodes on which the density rises and falls, in turn, from a rise."""
+        """The runs of nodes on which the density is monotone: first a rising one, then falling, and so on."""
         rising = np.concatenate([[True], np.diff(self.log_density) > 0, [False]])
         turns = [0, *np.flatnonzero(rising[1:] != rising[:-1]), len(self.z) - 1]
         return [slice(start, end + 1) for start, end in pairwise(turns)]

@@ -24,7 +24,7 @@ def _exp(value: FloatArray) -> FloatArray:
 
 
 class Transform(ABC):
-    """A rising map of y, which goes on linearly below `foot` and above `knee`.
+    """An increasing transform of y, continued as a straight line below y = `foot` and above y = `knee`.
 
     Without those, heavy tails on the transformed scale give y a mean far beyond any data, and under the
     logarithm a spike of density next to 0.

@@ -1,4 +1,4 @@
-"""One self-contained HTML file."""
+"""`Results.report`: the summary and the plots in one self-contained HTML file."""
 
 import base64
 import html

@@ -1,4 +1,4 @@
-"""One summary, rendered three ways."""
+"""Rendering a summary's tables as text, HTML and LaTeX."""
 
 import html
 import textwrap

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
-from lcpi.validation.evaluation import Outcomes
+from lcpi.validation.evaluation import RowOutcomes
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 
 
@@ -26,5 +26,5 @@ class ResultsView:
         return self.lazy.summary()[0]
 
     @property
-    def outcomes(self) -> Outcomes | None:
+    def outcomes(self) -> RowOutcomes | None:
         return self.lazy.summary()[1]

@@ -1,4 +1,4 @@
-"""From a parsed expression to a tree that treats each row alone.
+"""Compiling the expression in a term, so that its value in a row depends on that row alone.
 
 Whatever is the same for all rows (the caller's constants, a statistic such as `x.mean()`) is computed
 here, once. Anything else that looks at other rows is refused.
@@ -34,7 +34,7 @@ from lcpi.formula.expressions import (
     StatefulTransform,
     as_floats,
 )
-from lcpi.formula.snippets import Snippet
+from lcpi.formula.syntax import Expression
 from lcpi.formula.transforms import STATEFUL
 
 _OPERATORS: dict[type, str] = {
@@ -125,28 +125,28 @@ def _same(left: Values, right: Values) -> bool:
 
 
 class Compiler:
-    """Compiles one snippet against the labeled rows and the caller's names."""
+    """Compiles one expression against the labeled rows and the caller's names."""
 
     def __init__(
         self,
-        snippet: Snippet,
+        expression: Expression,
         columns: Mapping[str, Values],
         rows: int,
         names: list[str],
         namespace: Mapping[str, UserValue],
     ) -> None:
-        self.snippet, self.rows, self.names, self.namespace = snippet, rows, names, namespace
-        self.columns = {name: columns[name] for name in snippet.columns.values()}
+        self.expression, self.rows, self.names, self.namespace = expression, rows, names, namespace
+        self.columns = {name: columns[name] for name in expression.columns.values()}
 
     def compile(self, tree: ast.expr) -> Compiled:
         if not self.reads_columns(tree):
             value = self.constant(tree)
             if self.has_rows(value) and self.rows > 10:
-                raise self.unknown(self.snippet.text(tree))
-            return _fixed(value, self.snippet.text(tree))
+                raise self.unknown(self.expression.text(tree))
+            return _fixed(value, self.expression.text(tree))
         match tree:
             case ast.Name(id=placeholder):
-                name = self.snippet.columns[placeholder]
+                name = self.expression.columns[placeholder]
                 return Compiled(Read(name), self.columns[name])
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 compiled = [self.compile(item) for item in items]
@@ -176,7 +176,9 @@ class Compiler:
         return compiled
 
     def reads_columns(self, tree: ast.AST) -> bool:
-        return any(isinstance(node, ast.Name) and node.id in self.snippet.columns for node in ast.walk(tree))
+        return any(
+            isinstance(node, ast.Name) and node.id in self.expression.columns for node in ast.walk(tree)
+        )
 
     def has_rows(self, value: UserValue) -> bool:
         sized = isinstance(value, Labels | list | tuple) or getattr(value, "ndim", 0) > 0
@@ -252,7 +254,7 @@ class Compiler:
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return self.known("np.where", [compile_part(part) for part in (test, body, otherwise)], {})
         raise LcpiError(
-            f"a formula cannot hold {self.snippet.text(tree)!r}; put it in a function and call that"
+            f"a formula cannot hold {self.expression.text(tree)!r}; put it in a function and call that"
         )
 
     def known(self, name: str, arguments: list[Compiled], options: dict[str, Compiled]) -> Compiled:
@@ -278,13 +280,13 @@ class Compiler:
         node = Call(function, tuple(a.node for a in arguments), {k: v.node for k, v in options.items()})
         value = node.apply([a.value for a in arguments], {k: v.value for k, v in options.items()})
         if all(part.is_constant for part in [*arguments, *options.values()]):
-            return _fixed(value, self.snippet.label)
-        return Compiled(node, value) if checked else self.settle(node, value)
+            return _fixed(value, self.expression.label)
+        return Compiled(node, value) if checked else self.check_rowwise(node, value)
 
-    def settle(self, node: Node, value: Values) -> Compiled:
+    def check_rowwise(self, node: Node, value: Values) -> Compiled:
         """Fix a statistic at its value, and check that anything else treats each row alone."""
         if not self.has_rows(value):
-            return _fixed(value.to_numpy() if isinstance(value, pd.Series) else value, self.snippet.label)
+            return _fixed(value.to_numpy() if isinstance(value, pd.Series) else value, self.expression.label)
         if isinstance(value, list | tuple):
             raise LcpiError("its function returns a list; return an array or a Series")
         shuffled = np.random.default_rng(0).permutation(self.rows)
@@ -342,9 +344,9 @@ class Compiler:
             state.memorize_finish()
             function = state.transform
         if isinstance(function, ModuleType) or not callable(function):
-            raise LcpiError(f"{self.snippet.text(tree.func)!r} is not a function")
+            raise LcpiError(f"{self.expression.text(tree.func)!r} is not a function")
         return self.apply(
-            UserObject(self.snippet.text(tree.func), function).frozen(), arguments, options, False
+            UserObject(self.expression.text(tree.func), function).frozen(), arguments, options, False
         )
 
     def stateful(
@@ -379,7 +381,7 @@ class Compiler:
             return self.apply(function, [target, *arguments], options, checked=False)
         given = tuple(argument.node for argument in arguments) if call else None
         node = Method(path, target.node, given, {name: option.node for name, option in options.items()})
-        return self.settle(node, node.evaluate(self.columns))
+        return self.check_rowwise(node, node.evaluate(self.columns))
 
     def subscript(self, tree: ast.Subscript) -> Compiled:
         parts = [self.compile(tree.value), self.compile(tree.slice)]

@@ -1,4 +1,4 @@
-"""Replaying a learnt encoding on any frame."""
+"""Building the design of any frame, with the levels, knots and centres that the labeled rows fixed."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ def most_missing(counts: Mapping[str, int]) -> str:
 
 @dataclass
 class RowProblems:
-    """Why rows could not be used. They add up over the blocks of a frame, and are reported once."""
+    """Counts of the rows that could not be used, by cause. They add up over the blocks of a frame, and are reported once."""
 
     missing: Counter[str] = field(default_factory=Counter)
     infinite: Counter[str] = field(default_factory=Counter)
@@ -109,7 +109,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class Encoded:
+class EncodedFrame:
     """A frame's usable rows."""
 
     design: Design
@@ -147,7 +147,7 @@ def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, str | None]]:
 
 @record("encoder")
 class Encoder:
-    """Both formulas, with all that they learnt from the labeled rows."""
+    """Both formulas, with the levels, knots and centres that were fixed on the labeled rows."""
 
     formula: str
     variance: str | None
@@ -166,7 +166,7 @@ class Encoder:
         """The columns that a frame must have."""
         return [column.name for column in self.predictors + (self.response_columns if labeled else ())]
 
-    def encode(self, frame: pd.DataFrame, argument: str = "data") -> Encoded:
+    def encode(self, frame: pd.DataFrame, argument: str = "data") -> EncodedFrame:
         problems = RowProblems()
         columns, usable = read_columns(frame, _kinds(self.predictors), argument, problems)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
@@ -177,7 +177,7 @@ class Encoder:
                 sound &= ~unsound
         usable[usable] = sound
         design = Design(self, keep_rows(values, sound), int(np.count_nonzero(sound)))
-        return Encoded(design, usable, keep_rows(columns, sound), problems)
+        return EncodedFrame(design, usable, keep_rows(columns, sound), problems)
 
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""

@@ -1,4 +1,4 @@
-"""The three kinds of factor in a term: numbers, categories and smooths."""
+"""The variables that a term multiplies (patsy calls them factors): numeric, categorical and smooth."""
 
 import ast
 from collections.abc import Iterator, Mapping
@@ -18,13 +18,13 @@ from lcpi.formula.compiler import CATEGORICAL, Compiled, Compiler, refuse_infini
 from lcpi.formula.expressions import Node, Read, as_floats
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
-from lcpi.formula.snippets import quoted
 from lcpi.formula.splines import row_products
+from lcpi.formula.syntax import quoted
 
 
 @record("numeric")
 class Numeric:
-    """One column of numbers, or several."""
+    """A numeric variable: one column, or several such as a spline basis."""
 
     label: str
     node: Node
@@ -37,7 +37,7 @@ class Numeric:
 
 @record("categorical")
 class Categorical:
-    """Levels, matched by value."""
+    """A categorical variable and its levels."""
 
     label: str
     node: Node
@@ -119,9 +119,9 @@ def called_name(tree: ast.expr) -> str:
 
 def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     """The factor that `tree` describes, last, after any that it is built on."""
-    label = compiler.snippet.label if tree is compiler.snippet.tree else compiler.snippet.text(tree)
+    label = compiler.expression.label if tree is compiler.expression.tree else compiler.expression.text(tree)
     if isinstance(tree, ast.Name):
-        label = compiler.snippet.columns.get(tree.id, label)
+        label = compiler.expression.columns.get(tree.id, label)
     if isinstance(tree, ast.Call) and called_name(tree) == "s":
         return _learn_smooth(compiler, tree, label)
     if isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL:

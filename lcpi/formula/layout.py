@@ -1,4 +1,4 @@
-"""Which columns a formula's terms give, and building them.
+"""The columns of a design matrix: their names and contrasts, and how they are built.
 
 patsy chooses the order of the terms and the contrasts, so names and coefficients are those of statsmodels.
 The columns are then built from plain data, which is quick and can be saved.

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from lcpi._errors import LcpiError, warn
-from lcpi.formula.snippets import MAX_DEPTH, NAME, NUMBER, STRING, Snippet, parse_snippet
+from lcpi.formula.syntax import MAX_DEPTH, NAME, NUMBER, STRING, Expression, parse_expression
 
 MAX_COLUMNS = 2_000
 MAX_CHARACTERS = 100_000
 MAX_ORDER = 8  # factors in one interaction
 
-Term: TypeAlias = tuple[Snippet, ...]
+Term: TypeAlias = tuple[Expression, ...]
 _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _TOKEN = re.compile(rf"\s*(?:(?P<word>{NAME}|`[^`]*`)|(?P<other>{NUMBER}|\*\*|\S))")
 _ATTRIBUTE = re.compile(r"\.\w+")
@@ -37,7 +37,7 @@ class Side:
     terms: tuple[Term, ...]
     intercept: bool | None = None  # None until the formula says
 
-    def factors(self) -> list[Snippet]:
+    def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
 
@@ -70,16 +70,18 @@ def _masked(text: str) -> str:
     return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
 
 
-def parse_response(text: str, columns: Collection[str]) -> Snippet:
-    snippet = Snippet.of_column(text.strip()) if text.strip() in columns else parse_snippet(text, columns)
-    tree = snippet.tree
-    summed = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and len(snippet.columns) > 1
-    if summed or isinstance(tree, ast.Tuple | ast.List) or snippet.label.startswith("cbind("):
+def parse_response(text: str, columns: Collection[str]) -> Expression:
+    expression = (
+        Expression.of_column(text.strip()) if text.strip() in columns else parse_expression(text, columns)
+    )
+    tree = expression.tree
+    summed = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and len(expression.columns) > 1
+    if summed or isinstance(tree, ast.Tuple | ast.List) or expression.label.startswith("cbind("):
         raise LcpiError(
-            f"the response {snippet.label!r} has two or more columns. Fit one response at a time, or write "
+            f"the response {expression.label!r} has two or more columns. Fit one response at a time, or write "
             "I(a + b) for a sum."
         )
-    return snippet
+    return expression
 
 
 def parse_side(text: str, columns: Collection[str], response: Collection[str]) -> Side:
@@ -91,7 +93,7 @@ def parse_side(text: str, columns: Collection[str], response: Collection[str]) -
 
 
 def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
-    seen: dict[frozenset[Snippet], Term] = {}
+    seen: dict[frozenset[Expression], Term] = {}
     for count, term in enumerate(terms):
         seen.setdefault(frozenset(term), term)
         if len(seen) > MAX_COLUMNS or count > 100 * MAX_COLUMNS:
@@ -148,7 +150,7 @@ class _Parser:
     def sum(self, depth: int) -> Side:
         if depth > MAX_DEPTH:
             raise self.error("its brackets are nested too deeply")
-        terms: dict[frozenset[Snippet], Term] = {}
+        terms: dict[frozenset[Expression], Term] = {}
         intercept, first = None, True
         while first or self.token in ("+", "-"):
             adding = (self.advance() if self.token in ("+", "-") else "+") == "+"
@@ -167,7 +169,7 @@ class _Parser:
     def removed_nothing(self, term: Term) -> None:
         for factor in term:
             if not factor.columns:
-                parse_snippet(f"`{factor.label}`", self.columns)  # names the nearest column
+                parse_expression(f"`{factor.label}`", self.columns)  # names the nearest column
         warn(
             f"the formula removes {term_label(term)!r}, which is not among its terms. To subtract, use I(a - b)."
         )
@@ -225,12 +227,12 @@ class _Parser:
 
     def atom(self, depth: int) -> Side:
         if self.is_word:
-            return Side(((parse_snippet(self.advance(), self.columns),),))
+            return Side(((parse_expression(self.advance(), self.columns),),))
         if self.token in ("0", "1"):
             return Side((), self.advance() == "1")
         if self.token == ".":
             self.advance()
-            return Side(_distinct((Snippet.of_column(n),) for n in self.columns if n not in self.response))
+            return Side(_distinct((Expression.of_column(n),) for n in self.columns if n not in self.response))
         if self.token == "(":
             self.advance()
             inside = self.sum(depth + 1)

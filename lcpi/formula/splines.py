@@ -1,4 +1,4 @@
-"""Spline bases with stored knots, which go on linearly beyond them.
+"""Spline bases with stored knots, continued as straight lines beyond them.
 
 `bs`, `cr`, `cc` and `te` give the same columns as patsy's, whose state can be neither saved nor copied
 and whose `bs` refuses to extrapolate.

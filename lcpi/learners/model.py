@@ -12,8 +12,8 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.mixture import Mixture
+from lcpi.densities.reweighted import Reweighted
 from lcpi.densities.shapes import Shape
-from lcpi.densities.tilted import Tilted
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression
@@ -50,7 +50,7 @@ class Candidate:
             return on_response_scale(inner, self.transform)
         guide = as_location_scale(predict(self.guide)).location if self.guide else location
         own = np.full(len(design), -1) if own is None else own
-        tilted = Tilted(inner, self.local.features(design, guide), own, self.local.ratios)
+        tilted = Reweighted(inner, self.local.features(design, guide), own, self.local.ratios)
         return on_response_scale(tilted, self.transform)
 
 

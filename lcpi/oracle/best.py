@@ -1,4 +1,4 @@
-"""The oracle is the usual rule on the true density. Other sets are measured against it."""
+"""The best possible sets, from the true density, and the distance of other sets from them."""
 
 from functools import partial
 

@@ -17,9 +17,9 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
 from lcpi.oracle import noise as laws
 from lcpi.oracle.best import best_level, coverage_of
-from lcpi.rules.intervals import Intervals
-from lcpi.rules.length import measure
+from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool
+from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.set_family import SetFamily
 
 ORACLE_ROWS = 2**19  # the Monte Carlo error of an error rate is then below 0.0004
@@ -102,7 +102,7 @@ class Model:
         length, coverage = one_target(length, coverage)
         pool = LocalPool([Batch(self._density(self._population(ORACLE_ROWS)))])
         level = best_level(pool, length, coverage)
-        lengths = measure(pool, SetFamily(), np.array([level]))
+        lengths = measure_lengths(pool, SetFamily(), np.array([level]))
         return Oracle(
             self, level, float(lengths.mean[0]), 1 - coverage_of(pool, level), float(lengths.empty_share[0])
         )
@@ -171,7 +171,7 @@ class Oracle:
             The columns of `lcpi.Results.predict`.
         """
         frame = as_frame(data)
-        density, intervals = self._model._density(frame), Intervals(frame.index)
+        density, intervals = self._model._density(frame), PredictionTable(frame.index)
         intervals.fill(slice(None), density, density.level_set(self.log_threshold))
         return intervals.frame()
 

@@ -1,4 +1,4 @@
-"""A SciPy law as a shape."""
+"""Turning a SciPy distribution into a shape of noise."""
 
 import numpy as np
 

@@ -148,8 +148,10 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         _warn_outside_bounds(data.training.labeled.y, target)
     labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
-    stands_in = labeled if data.training is None and data.unlabeled is None and not target.two_stage else None
-    unlabeled = stands_in or data.unlabeled_rows()
+    substitute = (
+        labeled if data.training is None and data.unlabeled is None and not target.two_stage else None
+    )
+    unlabeled = substitute or data.unlabeled_rows()
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
@@ -177,7 +179,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         empty_share=lengths.empty_share,
         unlabeled_rows=pool.counts,
         unlabeled_dropped=dropped,
-        unlabeled_given=data.unlabeled is not None or stands_in is not None,
+        unlabeled_given=data.unlabeled is not None or substitute is not None,
         calibration=kind,
         calibration_rows=used,
         calibration_dropped=labeled.total - used if labeled else 0,

@@ -23,7 +23,7 @@ BLOCK_CELLS = 2**21  # of a design matrix
 
 @record("account")
 class RowCounts:
-    """What became of the rows of `data`."""
+    """How many rows of `data` were used, and why the others were not."""
 
     rows: int
     used: int
@@ -95,7 +95,7 @@ def group_codes(
 
 @record("fitted")
 class FittedModel:
-    """Everything that does not depend on λ."""
+    """The fitted law of the response given a frame's columns. It does not depend on λ."""
 
     encoder: Encoder
     model: DensityModel

@@ -9,7 +9,7 @@ from lcpi._errors import EmptyIntervalWarning, warn
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.rules.intervals import Intervals
+from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.rule import Rule
 
 NO_INTERVAL = "Those rows get no interval"
@@ -26,7 +26,7 @@ def warn_of_empty_sets(empty: float, rows: int, which: str = "rows") -> None:
 
 
 def predict(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
-    problems, intervals = RowProblems(), Intervals(frame.index)
+    problems, intervals = RowProblems(), PredictionTable(frame.index)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
         intervals.fill(block.place(), *block.sets(rule), block.extrapolated)

@@ -1,4 +1,4 @@
-"""Made-up rows that vary one predictor and hold the others at typical values."""
+"""Grids of predictor values for plots: one predictor varies, and the others are held at typical values."""
 
 import numpy as np
 import pandas as pd

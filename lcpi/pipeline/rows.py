@@ -18,7 +18,7 @@ LEFT_OUT = "Those rows are left out"
 
 
 class Unlabeled(Protocol):
-    """Rows on which a length can be held."""
+    """Unlabeled rows, in memory or on Dask."""
 
     def levels(self, by: str) -> tuple[Label, ...]:
         """The groups that have a usable row."""

@@ -11,7 +11,7 @@ from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
-from lcpi.formula.learning import ModelFrame
+from lcpi.formula.model_frame import ModelFrame
 from lcpi.learners.model import DensityModel
 from lcpi.learners.sample import Sample
 from lcpi.learners.spec import ModelSpec
@@ -22,11 +22,12 @@ from lcpi.rules.pool import Batch
 # Above this many rows learner="auto" is not refitted: its own held-out densities stand in, since its few
 # tuning choices can no longer flatter them.
 REFIT_LIMIT = 2_000
+TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
 
 
 @dataclass
 class TrainingData:
-    """The frame as it was at the fit."""
+    """The frame given to `fit`, and the fitted, held-out and cross-validated densities of its rows."""
 
     frame: pd.DataFrame
     labeled: ModelFrame
@@ -104,7 +105,7 @@ class TrainingData:
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
-        """The default unlabeled rows."""
+        """All rows of the frame that have every predictor."""
         others = self.labeled.complete & ~self.labeled.used
         parts = self.out_of_sample.blocks + (
             self._others(others, labeled=False).blocks if others.any() else []
@@ -121,7 +122,7 @@ class TrainingData:
         design, y = self.labeled.design, self.labeled.y
         if self.spec.learner.combines and len(y) > REFIT_LIMIT:
             return [self.out_of_sample]
-        quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= 20_000
+        quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= TEN_FOLD_LIMIT
         order, folds = self.sample.order, []
         splits = self.sample.splitter.take(order).folds(10 if quick else 5, self.spec.seed)
         with working(len(splits), "cross-validating"), collecting_warnings():

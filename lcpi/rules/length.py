@@ -15,8 +15,8 @@ LOWEST = -1e100  # log λ at which every set is as long as it may be
 
 
 @dataclass(frozen=True)
-class Lengths:
-    """What a threshold gives on a pool, in each group."""
+class LengthSummary:
+    """The mean length of each group's sets, its standard error, and the share of them that are empty."""
 
     mean: FloatArray
     se: FloatArray
@@ -34,9 +34,9 @@ def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, 
         return np.array([total, batch.by_group(lengths, len(centre)), empty])
 
 
-def measure(
+def measure_lengths(
     pool: Pool, set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray | None = None
-) -> Lengths:
+) -> LengthSummary:
     """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
     if centre is None:
         guess = np.concatenate(
@@ -46,7 +46,9 @@ def measure(
     total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
     with np.errstate(all="ignore"):
         variance = np.maximum(squares - total**2 / pool.counts, 0) / (pool.counts - 1)
-        return Lengths(centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts)
+        return LengthSummary(
+            centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts
+        )
 
 
 def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> float:
@@ -75,14 +77,14 @@ def _solve(
     start: FloatArray,
     slope: FloatArray | float,
     tolerance: float,
-) -> tuple[FloatArray, Lengths]:
-    """`fixed` is NaN for the groups to be solved, and the threshold of the others."""
+) -> tuple[FloatArray, LengthSummary]:
+    """Find log λ where `fixed` is NaN; the other groups keep that value."""
     free = np.isnan(fixed) & (pool.counts > 0)
-    passes: list[tuple[FloatArray, Lengths]] = []
+    passes: list[tuple[FloatArray, LengthSummary]] = []
 
     def excess(level: FloatArray) -> FloatArray:
         level = np.where(np.isnan(fixed), level, fixed)
-        passes.append((level, measure(pool, set_family, level, length)))
+        passes.append((level, measure_lengths(pool, set_family, level, length)))
         return np.where(free, relative_excess(np.where(free, passes[-1][1].mean, length), length), 0)
 
     level = np.where(np.isnan(fixed), solve_decreasing(excess, start, slope, tolerance), fixed)
@@ -91,7 +93,7 @@ def _solve(
     return passes[-1]
 
 
-def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, Lengths]:
+def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ, and the lengths that it gives."""
     longest = check_reachable(pool, set_family, length)
     fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
@@ -105,7 +107,7 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     if not whole:
         # The sample's root and slope leave the whole pool only a few passes.
         step = 1e-4 * np.maximum(np.abs(np.where(np.isnan(fixed), level, 0) - _start(sample, length)), 1e-2)
-        nearby = measure(sample, set_family, level - step, length)
+        nearby = measure_lengths(sample, set_family, level - step, length)
         slope = (
             np.nan_to_num(relative_excess(lengths.mean, length) - relative_excess(nearby.mean, length)) / step
         )

@@ -1,4 +1,4 @@
-"""The rows on which a length is held, as blocks of densities that may live anywhere."""
+"""The unlabeled rows as a rule sees them: blocks of densities, in memory or on Dask."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -71,13 +71,13 @@ def sample_size(batch: Batch) -> int:
 
 
 class Pool(ABC):
-    """All that a rule may ask of its rows: their number, a sample, and a function of each block."""
+    """Rows that can be counted, sampled, and summed over block by block."""
 
     counts: IntArray  # of each group
 
     @abstractmethod
     def map(self, function: Callable[[Batch], T]) -> list[T]:
-        """The function's result on each block, whose density may not be `tabulate` yet."""
+        """The function's result on each block, whose density may not be tabulated yet."""
 
     @property
     @abstractmethod

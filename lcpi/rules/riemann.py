@@ -10,7 +10,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.rules.grid import Grid
-from lcpi.rules.length import Lengths, check_reachable, hold_length, measure
+from lcpi.rules.length import LengthSummary, check_reachable, hold_length, measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.roots import solve_decreasing
 from lcpi.rules.set_family import SetFamily
@@ -29,7 +29,7 @@ def _points_inside(
 
 def hold_length_on_grid(
     pool: Pool, set_family: SetFamily, grid: Grid, length: FloatArray
-) -> tuple[FloatArray, Lengths]:
+) -> tuple[FloatArray, LengthSummary]:
     """The least λ at which the Riemann sum is at most the target, in each group."""
     assert grid.bound is not None
     bound, cell = grid.bound, 2 * grid.bound / grid.points
@@ -56,7 +56,7 @@ def hold_length_on_grid(
         raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
     start = hold_length(pool.sample, SetFamily(variance_clip=set_family.variance_clip), length)[0]
     level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
-    lengths = measure(pool, set_family, level, length)
+    lengths = measure_lengths(pool, set_family, level, length)
     _warn_if_coarse(pool, set_family, grid, level, np.abs(lengths.mean / length - 1).max())
     return level, lengths
 

@@ -10,7 +10,7 @@ from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.rules.coverage import hold_coverage
 from lcpi.rules.grid import Grid
-from lcpi.rules.length import Lengths, hold_length, measure
+from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.riemann import hold_length_on_grid
 from lcpi.rules.set_family import SetFamily
@@ -75,7 +75,7 @@ class CalibrationScores:
 
 def thresholds_for_length(
     pool: Pool, set_family: SetFamily, grid: Grid | None, length: FloatArray | float
-) -> tuple[FloatArray, Lengths]:
+) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ at a mean length, exactly or on the paper's grid."""
     lengths = np.full(len(pool.counts), length, dtype=float)
     if grid is None:
@@ -85,7 +85,7 @@ def thresholds_for_length(
 
 def find_thresholds(
     target: Target, set_family: SetFamily, unlabeled: Pool, calibration: CalibrationScores | None
-) -> tuple[FloatArray, Lengths]:
+) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ for the target, whose grid is resolved, and the lengths on the unlabeled rows."""
     if target.length is not None:
         return thresholds_for_length(unlabeled, set_family, target.grid, target.length)
@@ -98,6 +98,6 @@ def find_thresholds(
         ]
     )
     if calibration.pool is None:
-        return level, measure(unlabeled, set_family, level)
-    first_stage = measure(calibration.pool, set_family, level).mean
+        return level, measure_lengths(unlabeled, set_family, level)
+    first_stage = measure_lengths(calibration.pool, set_family, level).mean
     return thresholds_for_length(unlabeled, set_family, target.grid, first_stage)

@@ -1,4 +1,4 @@
-"""The family of nested sets that a threshold picks from, under the user's limits."""
+"""Each row's set at any threshold λ, within the user's bounds and limits on length."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from lcpi.rules.roots import relative_excess, solve_decreasing
 
 @record("nest")
 class SetFamily:
-    """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Densities must be `tabulate`.
+    """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Tabulate densities first.
 
     Clipping a row's length is still optimal, because its coverage is concave in its length. The last
     three fields belong to the paper's grid.

@@ -102,7 +102,7 @@ def save(path: FileName, content: Callable[[], Saved]) -> None:
                 archive.writestr(zipfile.ZipInfo(name), payload, zipfile.ZIP_DEFLATED, compresslevel=3)
 
 
-class _Refusal(Exception):
+class _CannotOpenError(Exception):
     """A file that is whole, but must not be opened."""
 
 
@@ -114,14 +114,14 @@ def _read_manifest(archive: zipfile.ZipFile) -> dict[str, UserValue]:
         or sizes.get(MANIFEST, 0) > MAX_MANIFEST_BYTES
     ):
         limits = f"{MAX_BYTES // 2**20} MiB in all, and {MAX_MANIFEST_BYTES // 2**20} MiB for {MANIFEST}"
-        raise _Refusal(f"it is too large: it unpacks past the size limit of {limits}")
+        raise _CannotOpenError(f"it is too large: it unpacks past the size limit of {limits}")
     if MANIFEST not in sizes:
-        raise _Refusal("it is a zip file, but not a saved lcpi model")
+        raise _CannotOpenError("it is a zip file, but not a saved lcpi model")
     manifest = json.loads(_read(archive, MANIFEST))
     if not isinstance(manifest, dict) or manifest.get("format") != "lcpi":
-        raise _Refusal("it is not a saved lcpi model")
+        raise _CannotOpenError("it is not a saved lcpi model")
     if manifest["version"] > FORMAT_VERSION:
-        raise _Refusal(
+        raise _CannotOpenError(
             f"it has format version {manifest['version']}, from a newer lcpi, and this one reads up to version "
             f"{FORMAT_VERSION}. Upgrade lcpi"
         )
@@ -169,7 +169,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, UserValue], objects: list[
         try:
             return UserObject.loads(entry["name"], payload)
         except Exception as error:
-            raise _Refusal(
+            raise _CannotOpenError(
                 f"{entry['name']!r} cannot be unpickled here ({error}). Load it with the Python and the packages "
                 "that it was saved with"
             ) from error
@@ -183,9 +183,9 @@ def load(path: FileName, trusted: bool) -> Saved:
     try:
         with open(target, "rb") as file:
             if not zipfile.is_zipfile(file):
-                raise _Refusal("it is damaged, or is not a saved lcpi model")
+                raise _CannotOpenError("it is damaged, or is not a saved lcpi model")
             return _load(zipfile.ZipFile(file), trusted)
-    except _Refusal as refusal:
+    except _CannotOpenError as refusal:
         cause = str(refusal)
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         cause = str(error.strerror).lower()
@@ -197,7 +197,7 @@ def load(path: FileName, trusted: bool) -> Saved:
 def _load(archive: zipfile.ZipFile, trusted: bool) -> Saved:
     entries = _read_manifest(archive)["objects"]
     if (pickled := [entry["name"] for entry in entries if "pickle" in entry]) and not trusted:
-        raise _Refusal(
+        raise _CannotOpenError(
             f"it holds {listing(dict.fromkeys(pickled))} as a pickle, which can run any code. If you trust where "
             "the file came from, call lcpi.load(path, trusted=True)"
         )

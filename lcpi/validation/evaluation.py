@@ -18,7 +18,7 @@ from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.length import hold_length, measure
+from lcpi.rules.length import hold_length, measure_lengths
 from lcpi.rules.pool import LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
@@ -28,15 +28,15 @@ TALLIES = ["n", "length", "covered", "empty", "mass", "constant"]
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class RowOutcomes:
     """For each row of a frame, its set's length (NaN if it was not evaluated) and whether it covered."""
 
     length: FloatArray
     covered: BoolArray
 
     @staticmethod
-    def blank(rows: int) -> "Outcomes":
-        return Outcomes(np.full(rows, np.nan), np.zeros(rows, dtype=bool))
+    def blank(rows: int) -> "RowOutcomes":
+        return RowOutcomes(np.full(rows, np.nan), np.zeros(rows, dtype=bool))
 
     def tallies(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, FloatArray]:
         """The first four `TALLIES`, for each group. Rows with no group come under None."""
@@ -71,8 +71,8 @@ def as_table(tallies: dict[Label | None, FloatArray], by: str | None) -> pd.Data
     return pd.DataFrame(columns, index=None if by is None else pd.Index(list(tallies), name=by))
 
 
-def on_frame(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, problems: RowProblems) -> Outcomes:
-    y, outcomes = fitted.encoder.outcomes(frame, "data", problems), Outcomes.blank(len(frame))
+def on_frame(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, problems: RowProblems) -> RowOutcomes:
+    y, outcomes = fitted.encoder.outcomes(frame, "data", problems), RowOutcomes.blank(len(frame))
     for block in fitted.scan_groups(rule, frame, problems):
         sets, rows = block.sets(rule)[1], block.place()
         outcomes.length[rows], outcomes.covered[rows] = sets.length, sets.contains(y[rows])
@@ -140,7 +140,7 @@ def tally_curve(
     set_family: SetFamily,
     levels: Sequence[FloatArray],
     widths: Sequence[FloatArray],
-    outcomes: Outcomes | None = None,
+    outcomes: RowOutcomes | None = None,
 ) -> FloatArray:
     """The `TALLIES` at each of several thresholds, thresholds × tallies × groups.
 
@@ -170,7 +170,7 @@ def tally_curve(
 
 
 def cross_validate(
-    training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: Outcomes | None = None
+    training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: RowOutcomes | None = None
 ) -> FloatArray:
     """`tally_curve` with each row's density from a model that did not see it.
 
@@ -185,7 +185,7 @@ def cross_validate(
         )
     labeled = labeled.for_many_passes()
     widths = [
-        np.nan_to_num(measure(labeled, rule.set_family, level).mean, nan=set_family.min_length)
+        np.nan_to_num(measure_lengths(labeled, rule.set_family, level).mean, nan=set_family.min_length)
         for level in levels
     ]
     sums = np.zeros((len(levels), len(TALLIES), max(len(groups), 1)))

@@ -1,4 +1,4 @@
-"""Fitted sets against the oracle's."""
+"""How far the fitted sets are from the best possible ones, under a known model."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 
-ROWS = 2**17
+ROWS = 2**17  # of predictors; the Monte Carlo error of an error rate is then below 0.001
 
 
 def check_model(fitted: FittedModel, model: Model) -> None:
@@ -41,7 +41,7 @@ def mean_distances(
     return total / count
 
 
-def diagnose(fitted: FittedModel, rule: Rule, model: Model) -> pd.Series:
+def distance_to_oracle(fitted: FittedModel, rule: Rule, model: Model) -> pd.Series:
     check_model(fitted, model)
     frame = model._population(ROWS)
     level = best_level(LocalPool([Batch(model._density(frame))]), rule.target.length, rule.target.coverage)

@@ -14,7 +14,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
-from lcpi.validation.evaluation import Outcomes, as_table, cross_validate
+from lcpi.validation.evaluation import RowOutcomes, as_table, cross_validate
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # the lengths' quartiles come from a sample of this size from larger frames
@@ -62,7 +62,7 @@ def log_likelihood(training: TrainingData) -> float:
 
 
 def compute_statistics(
-    data: CalibrationData, rule: Rule, outcomes: Outcomes | None, llf: float
+    data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
     lengths, shortest, longest = length_sample(data, rule)
     spread = np.array([shortest, *np.quantile(lengths, QUANTILES[1:-1]), longest])
@@ -82,17 +82,17 @@ class LazyStatistics:
     rule: Rule
     statistics: SummaryStatistics | None = None
     known_llf: float | None = None
-    outcomes: Outcomes | None = None  # of each row in cross-validation; a saved file has none
+    outcomes: RowOutcomes | None = None  # of each row in cross-validation; a saved file has none
 
     def llf(self) -> float:
         if self.known_llf is None:
             self.known_llf = log_likelihood(self.data.need_training("llf"))
         return self.known_llf
 
-    def summary(self) -> tuple[SummaryStatistics, Outcomes | None]:
+    def summary(self) -> tuple[SummaryStatistics, RowOutcomes | None]:
         if self.statistics is None:
             training = self.data.training
-            self.outcomes = None if training is None else Outcomes.blank(len(training.frame))
+            self.outcomes = None if training is None else RowOutcomes.blank(len(training.frame))
             self.statistics = compute_statistics(self.data, self.rule, self.outcomes, self.llf())
         return self.statistics, self.outcomes
 

@@ -10,7 +10,7 @@ from lcpi.data.frames import FrameLike, as_frame
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
-from lcpi.rules.length import measure
+from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
 from lcpi.validation.evaluation import cross_validate, note_left_out, tally_curve, wilson
@@ -76,7 +76,7 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
     else:
         assert rows.y is not None
         evaluated = evaluated.for_many_passes()
-        widths = [measure(evaluated, rule.set_family, level).mean for level in levels]
+        widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
         sums = tally_curve(rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
     n, _, covered, empty, mass, constant = sums.sum(axis=2).T
     low, high = wilson(covered, n)

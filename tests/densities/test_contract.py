@@ -8,9 +8,9 @@ from scipy.integrate import trapezoid
 from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture
+from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
 from lcpi.densities.tabulated import Tabulated
-from lcpi.densities.tilted import SCORES, Tilted
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
 from lcpi.rules.set_family import SetFamily
 
@@ -22,7 +22,7 @@ THREE_MODES = Tabulated.normalised(
 GRID = np.sinh(np.linspace(-7, 7, 400_001))
 
 
-def placed(shape):
+def with_shape(shape):
     return LocationScale(LOCATION, SCALE, shape)
 
 
@@ -31,15 +31,17 @@ def exponential_tilt(features, own):
 
 
 DENSITIES = {
-    "normal": placed(Normal()),
-    "t": placed(Student(5.0)),
-    "tabulated": placed(THREE_MODES),
-    "lognormal": on_response_scale(placed(Normal()), Log()),
-    "log tabulated": on_response_scale(placed(THREE_MODES), Log()),
-    "asinh normal": on_response_scale(placed(Normal()), Asinh(0.7)),
-    "tilted": Tilted(placed(THREE_MODES), np.array([[-0.3], [0.0], [0.3]]), np.full(3, -1), exponential_tilt),
+    "normal": with_shape(Normal()),
+    "t": with_shape(Student(5.0)),
+    "tabulated": with_shape(THREE_MODES),
+    "lognormal": on_response_scale(with_shape(Normal()), Log()),
+    "log tabulated": on_response_scale(with_shape(THREE_MODES), Log()),
+    "asinh normal": on_response_scale(with_shape(Normal()), Asinh(0.7)),
+    "tilted": Reweighted(
+        with_shape(THREE_MODES), np.array([[-0.3], [0.0], [0.3]]), np.full(3, -1), exponential_tilt
+    ),
     "mixture": Mixture(
-        (placed(Student(5.0)), on_response_scale(placed(THREE_MODES), Log())), np.array([0.4, 0.6])
+        (with_shape(Student(5.0)), on_response_scale(with_shape(THREE_MODES), Log())), np.array([0.4, 0.6])
     ),
 }
 every_density = pytest.mark.parametrize("density", DENSITIES.values(), ids=DENSITIES)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import lcpi
 from lcpi._errors import collecting_warnings
-from lcpi.formula.learning import learn
+from lcpi.formula.model_frame import model_frame
 from tests.helpers import assert_same, intervals, make_frame
 
 DATA = make_frame(80).assign(z=np.sin(np.arange(80)), k=np.arange(80) % 4, b=np.arange(80) % 3 == 0)
@@ -31,7 +31,7 @@ DATA = make_frame(80).assign(z=np.sin(np.arange(80)), k=np.arange(80) % 4, b=np.
 )
 def test_columns_and_names_are_patsys(terms):
     theirs = patsy.dmatrix(terms, DATA)
-    design = learn(f"y ~ {terms}", None, DATA, {}).design
+    design = model_frame(f"y ~ {terms}", None, DATA, {}).design
     assert list(design.layout("mean").names) == theirs.design_info.column_names
     np.testing.assert_allclose(design.matrix("mean"), theirs, atol=1e-10)
     again = patsy.build_design_matrices([theirs.design_info], DATA[5:9])[0]

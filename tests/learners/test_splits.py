@@ -10,7 +10,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
 from lcpi.data.splits import Fold, Splitter
-from lcpi.formula.learning import learn
+from lcpi.formula.model_frame import model_frame
 from lcpi.learners.registry import LEARNERS, make_learner
 from lcpi.learners.sample import Sample
 from tests.helpers import make_frame
@@ -40,7 +40,7 @@ class KeepsCopiesTogether(Splitter):
 
 def copied(rows, copies, formula="y ~ x + g", variance=None):
     data = make_frame(rows).loc[np.repeat(np.arange(rows), copies)]
-    frame = learn(formula, variance, data, {}, features=True)
+    frame = model_frame(formula, variance, data, {}, features=True)
     return Sample(frame.design, frame.y, KeepsCopiesTogether(len(data), data.index.to_numpy()))
 
 

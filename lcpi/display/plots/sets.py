@@ -1,4 +1,4 @@
-"""The data, the fit and the sets."""
+"""`Results.plot`: the data, the fit and the prediction sets."""
 
 from dataclasses import dataclass
 from itertools import pairwise

@@ -31,7 +31,7 @@ class Curve:
         return self.spline(np.interp(features[:, self.column], self.values, self.warped))
 
 
-def warp(x: FloatArray) -> tuple[FloatArray, FloatArray]:
+def blend_with_ranks(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Nodes of a rising map from x to about [0, 1]."""
     values = np.unique(np.quantile(x, np.linspace(0, 1, 21)))
     ordered = np.sort(x)
@@ -46,14 +46,14 @@ def learn_curves(features: FloatArray, knots: int, wanted: IntArray) -> tuple[Cu
     knots = min(knots, MOST_COLUMNS // max(len(columns), 1) + 1)
     curves = []
     for column in columns if knots >= 3 else []:
-        values, warped = warp(features[:, column].astype(float))
+        values, warped = blend_with_ranks(features[:, column].astype(float))
         spline, _ = margin(np.interp(features[:, column], values, warped), knots)
         curves.append(Curve(column, values, warped, spline))
     return tuple(curves)
 
 
 @record("expansion")
-class Expansion:
+class AdditiveTerms:
     """One part's matrix: the formula's columns, kept near their labeled range, and then the curves."""
 
     part: str
@@ -62,14 +62,14 @@ class Expansion:
     curves: tuple[Curve, ...]
 
     @staticmethod
-    def learn(design: Design, part: str, features: FloatArray, knots: int) -> "Expansion":
+    def learn(design: Design, part: str, features: FloatArray, knots: int) -> "AdditiveTerms":
         matrix, layout = design.matrix(part), design.layout(f"{part} features")
         low, high = matrix.min(axis=0), matrix.max(axis=0)
         typed = {name for factor in design.encoder.factors.values() for name in getattr(factor, "inputs", ())}
         single = [layout.terms.count(term) == 1 and term not in typed for term in layout.terms]
         wanted = np.concatenate([np.flatnonzero(single), np.arange(len(single), features.shape[1])])
         curves = learn_curves(features, knots, wanted) if knots else ()
-        return Expansion(part, low - REACH * (high - low), high + REACH * (high - low), curves)
+        return AdditiveTerms(part, low - REACH * (high - low), high + REACH * (high - low), curves)
 
     def matrix(self, design: Design, features: FloatArray) -> FloatArray:
         linear = np.clip(design.matrix(self.part), self.low, self.high)

@@ -10,15 +10,15 @@ from lcpi.learners.sample import FeatureSample
 from lcpi.learners.trees import Trees
 
 FOLDS = 5
-RATE = 0.15
-LEAVES = 12
+RATE = 0.15  # high, since five models are averaged and each stage costs time
+LEAVES = 12  # enough for interactions of three or four predictors
 STAGES = (15, 30, 60, 110, 180, 280)  # of trees; it goes on to the next only while the held-out error falls
-ROWS_PER_TREE = 5_000
+ROWS_PER_TREE = 5_000  # at most, which bounds the time for each tree
 
 
 @record("tree-sum")
 class TreeSum:
-    """A multiple of the mean of the trees."""
+    """A sum of trees, held as their mean times a factor."""
 
     trees: Trees
     factor: float

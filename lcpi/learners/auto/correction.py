@@ -8,7 +8,7 @@ import scipy
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi._progress import advance
 from lcpi._records import record
-from lcpi.learners.auto.additive import warp
+from lcpi.learners.auto.additive import blend_with_ranks
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.sample import FeatureSample
@@ -21,7 +21,7 @@ RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 
 @record("centre")
 class MeanCorrection:
-    """Extra trees on the additive model's residuals, and boosting and a Gaussian process on the response."""
+    """Corrections from extra trees on the additive model's residuals, and from boosting and a Gaussian process on the response."""
 
     trees: TreeSum
     boosting: TreeSum
@@ -55,7 +55,7 @@ def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
     """An indicator goes to 0 and 1, so that a rare level is no outlier; anything else gets unit variance."""
     if len(values := np.unique(column)) <= 2:
         return values, np.arange(len(values), dtype=float)
-    values, warped = warp(column)
+    values, warped = blend_with_ranks(column)
     found = np.interp(column, values, warped)
     return values, (warped - found.mean()) / found.std()
 

@@ -12,10 +12,10 @@ from lcpi.learners.glm.smoothness import inverse_root
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.smoother import changes_without
 
-TUNING_ROWS = 600
-CENTRES = 1_000
+TUNING_ROWS = 600  # the marginal likelihood costs the cube of this
+CENTRES = 1_000  # of the Nyström approximation; it is exact up to this many rows
 PRIOR = 0.5  # the precision of each log relevance
-STEPS = 25
+STEPS = 25  # of the optimiser; the length scales need not be precise
 
 
 def _distances(left: FloatArray, right: FloatArray) -> FloatArray:

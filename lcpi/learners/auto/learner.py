@@ -1,4 +1,4 @@
-"""Three regressions to be mixed: an additive one, a flexible one built on it, and a constant one."""
+"""`learner="auto"`: an additive regression, a flexible one built on it, and a constant one, to be mixed."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.auto.additive import Expansion
+from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.base import Fit, Learner, Regression
 from lcpi.learners.glm.basis import Basis, standardise
@@ -18,17 +18,17 @@ from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, held_out_
 from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 
-MEAN_KNOTS, VARIANCE_KNOTS = 20, 10
+MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
 DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
 
 
 @record("additive")
-class Additive(Regression):
+class AdditiveRegression(Regression):
     """A double GLM with a curve in every numeric predictor."""
 
     scalers: tuple[Scaler, Scaler]
-    mean: Expansion
-    variance: Expansion
+    mean: AdditiveTerms
+    variance: AdditiveTerms
     glm: Glm
 
     def features(self, design: Design) -> tuple[FloatArray, FloatArray]:
@@ -42,14 +42,14 @@ class Additive(Regression):
 
 
 @record("flexible")
-class Flexible(Regression):
+class FlexibleRegression(Regression):
     """A corrected mean. Its variance may also depend on that mean, and on how much the methods disagree."""
 
-    additive: Additive
+    additive: AdditiveRegression
     origin: float
     unit: float
     correction: MeanCorrection
-    variance: Expansion
+    variance: AdditiveTerms
     glm: Glm  # of what the corrected mean leaves: a constant, and the variance
 
     def predict(self, design: Design) -> LocationScale:
@@ -73,34 +73,38 @@ class ConstantRegression(Regression):
         return LocationScale(np.full(len(design), self.location), np.full(len(design), self.scale))
 
 
-def _variance_part(design: Design, features: FloatArray) -> tuple[Expansion, Basis, BoolArray]:
+def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis, BoolArray]:
     """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
     typed = design.encoder.variance is not None
-    expansion = Expansion.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
+    expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
     basis, curved = expansion.basis(design, features)
     return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE), curved
 
 
-def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[Additive, LocationScale, bool]:
+def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
     design, y = sample.design, sample.y
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
-    mean = Expansion.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
+    mean = AdditiveTerms.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
     basis, curved = mean.basis(design, scalers[0](raw[0]))
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
     glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust)
-    return Additive(scalers, mean, variance, glm), held_out_fit(solution, sample, seed), solution.converged
+    return (
+        AdditiveRegression(scalers, mean, variance, glm),
+        held_out_fit(solution, sample, seed),
+        solution.converged,
+    )
 
 
 def _fit_flexible(
-    additive: Additive,
+    additive: AdditiveRegression,
     sample: Sample,
     held_out: LocationScale,
     robust: bool,
     seed: int,
-) -> tuple[Flexible, LocationScale, bool]:
+) -> tuple[FlexibleRegression, LocationScale, bool]:
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out.location - origin) / unit, held_out.scale / unit
@@ -113,7 +117,7 @@ def _fit_flexible(
     left = sample.with_response(y - origin - unit * found)
     glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
     rest = held_out_fit(solution, left, seed)
-    flexible = Flexible(additive, origin, unit, correction, variance, glm)
+    flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged
 
 

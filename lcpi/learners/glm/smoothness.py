@@ -16,8 +16,8 @@ from lcpi._arrays import FloatArray
 from lcpi.learners.glm.basis import Basis
 
 LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
-SMALLEST = 1e-12
-LONGEST_STEP = 4.0
+SMALLEST = 1e-12  # likewise; a smaller penalty is lost in rounding
+LONGEST_STEP = 4.0  # in the logarithm of a weight
 
 
 def inverse_root(matrix: FloatArray) -> FloatArray:

@@ -12,13 +12,13 @@ from lcpi._arrays import BoolArray, FloatArray, binned_counts, linear_bins, robu
 from lcpi.densities.shapes import LOG_SQRT_2PI, Normal
 from lcpi.densities.tabulated import Tabulated
 
-NODES = 500
+NODES = 500  # of the grid on which the estimate is computed
 BANDWIDTHS = np.geomspace(0.04, 2.0, 14)  # times the normal reference rule
-MOST_MODES = 5
+MOST_MODES = 5  # more than this is taken for rounding, not for real structure
 SLACK = 2.0  # log likelihood given up for a smoother estimate
 
 
-def _is_comb(density: FloatArray) -> bool:
+def _is_spiky(density: FloatArray) -> bool:
     """Whether a density has many modes, or several that are mere ripples. Heaped responses give those."""
     turns = np.diff(np.sign(np.diff(density)))
     peaks = np.flatnonzero((turns < 0) & (density[1:-1] > 0.01 * density.max())) + 1
@@ -26,7 +26,7 @@ def _is_comb(density: FloatArray) -> bool:
     return len(peaks) > MOST_MODES or ripples > 1
 
 
-def _atom(counts: FloatArray) -> BoolArray:
+def _tied_nodes(counts: FloatArray) -> BoolArray:
     """The nodes of one value that a tenth of the rows share, such as the zeros of a spend."""
     found = np.zeros(len(counts), dtype=bool)
     first = int(np.argmax(counts[1:] + counts[:-1]))
@@ -46,7 +46,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     spacing = np.gradient(grid)
     position = (np.arcsinh(warped) - ends[0]) / (ends[1] - ends[0]) * (NODES - 1)
     counts = binned_counts(position, NODES)
-    atom, occupied = _atom(counts), np.flatnonzero(counts > 0)
+    atom, occupied = _tied_nodes(counts), np.flatnonzero(counts > 0)
     below, share = linear_bins(position, NODES)
     distance = grid[:, None] - grid[occupied]
     # One more point, spread widely, keeps the density positive between outliers.
@@ -71,7 +71,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     ]
     slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
     scores = np.array(
-        [-np.inf if _is_comb((density / slope)[apart]) else found.sum() for density, found in trials]
+        [-np.inf if _is_spiky((density / slope)[apart]) else found.sum() for density, found in trials]
     )
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
     shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))

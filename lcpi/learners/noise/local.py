@@ -12,22 +12,17 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks, linear_bins
 from lcpi._records import record
+from lcpi.densities.reweighted import SCORES, ratio_at, score_position
 from lcpi.densities.shapes import Shape
-from lcpi.densities.tilted import SCORES, ratio_at, score_position
 from lcpi.formula.encoder import Design
 from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, grow
 
 TREES = 100
-BANDWIDTHS = (
-    0.2,
-    0.28,
-    0.4,
-    0.6,
-    0.9,
-)  # in normal scores; a narrower one could resolve the heaps of a response
-POWERS = (0.5, 0.75, 1.0, 1.25, 1.5)
+# In normal scores. A narrower one could resolve the round numbers of a response.
+BANDWIDTHS = (0.2, 0.28, 0.4, 0.6, 0.9)
+POWERS = (0.5, 0.75, 1.0, 1.25, 1.5)  # of the ratio: below 1 it shrinks toward the shared shape
 FLOOR = 0.02  # the share of the common shape that every row keeps
 _EDGES = np.concatenate([[-np.inf], (SCORES[1:] + SCORES[:-1]) / 2, [np.inf]])
 

@@ -1,10 +1,10 @@
-"""Undoing the rounding of a response, so that a density estimate does not learn it as a comb of spikes."""
+"""Undoing the rounding of a response, so that a density estimate has no spike at each round number."""
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 
-PEER_SHARE = 0.25  # a value with this share of another's count is a heap of the same rank
+PEER_SHARE = 0.25  # a value with this share of another's count is about as frequent
 
 
 def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:
@@ -14,10 +14,10 @@ def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:
 
 
 def rounding_widths(values: FloatArray, counts: IntArray) -> FloatArray:
-    """The width of the cell that each distinct value stands for.
+    """The step to which each distinct value seems to have been rounded.
 
-    That is the distance to the nearest heap of its rank. A value seen once is exact. One or two heaps
-    that tower over all else, such as zeros or a top code, are real and stay narrow.
+    That is the distance to the nearest value that is about as frequent. A value seen once is exact. One or
+    two values that are far more frequent than all others, such as zero or a cap, are not due to rounding.
     """
     widths = np.where(counts > 1, _nearest(values, values), 0)
     for count in np.unique(counts[counts > 1 / PEER_SHARE]):
@@ -31,7 +31,7 @@ def rounding_widths(values: FloatArray, counts: IntArray) -> FloatArray:
 
 
 def unrounded(y: FloatArray, order: IntArray, seed: int) -> FloatArray:
-    """The responses, with each heap spread evenly over its cell. `order` sorts them."""
+    """The responses, where those rounded to 5 (say) are spread evenly over 2.5 either side. `order` sorts them."""
     values, counts = np.unique(y, return_counts=True)
     widths = rounding_widths(values, counts)
     if values[0] > 0:

@@ -14,13 +14,15 @@ TransformName: TypeAlias = Literal["log", "asinh"]
 TRANSFORMS = get_args(TransformName)
 
 
-def make_transform(name: TransformName | None, sample: Sample, reach: float, mixed: bool) -> Transform | None:
-    """The transform, which turns linear at `reach` times the largest response.
+def make_transform(
+    name: TransformName | None, sample: Sample, linear_beyond: float, mixed: bool
+) -> Transform | None:
+    """The transform, which turns linear at `linear_beyond` times the largest response.
 
     In a mixture, whose nodes are not spaced for a spike at 0, the logarithm does so below the least too.
     """
     design, y = sample.design, sample.y
-    knee = reach * float(np.abs(y).max())
+    knee = linear_beyond * float(np.abs(y).max())
     if name is None:
         return None
     if name == "asinh":
@@ -30,7 +32,7 @@ def make_transform(name: TransformName | None, sample: Sample, reach: float, mix
             f'transform="log" needs a positive response, but {design.encoder.response.label!r} is 0 or less in '
             f'{counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    return Log(float(y.min()) / reach if mixed else 0.0, knee)
+    return Log(float(y.min()) / linear_beyond if mixed else 0.0, knee)
 
 
 def _best_asinh(design: Design, y: FloatArray) -> Asinh:

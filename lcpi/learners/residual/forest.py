@@ -11,7 +11,7 @@ from lcpi.learners.sample import FeatureSample
 from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, grow, out_of_bag
 
-TREES = 120
+TREES = 120  # about 44 of them leave out each row
 TRIAL_TREES = 40  # for each leaf size that is tried
 FEATURE_SHARE = 0.6  # tried at each split: between the third that suits many noisy features, and all
 

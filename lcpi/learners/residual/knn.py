@@ -12,7 +12,7 @@ from lcpi.learners.residual.learner import Loss, MethodFit
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.scaler import Scaler
 
-MOST_NEIGHBOURS = 1_000
+MOST_NEIGHBOURS = 1_000  # more would cost time, and average away little more noise
 
 
 @record("neighbours")

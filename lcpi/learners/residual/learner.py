@@ -21,6 +21,7 @@ from lcpi.learners.base import (
 )
 from lcpi.learners.sample import FeatureSample, Sample
 
+# The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
 
 

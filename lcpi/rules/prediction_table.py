@@ -10,8 +10,8 @@ from lcpi.densities.sets import Sets
 NUMBERS = ["fit", "sd", "lower", "upper", "length"]
 
 
-class Intervals:
-    """Rows that are never filled in stay missing."""
+class PredictionTable:
+    """The columns of `predict`. Rows that are never filled in stay missing."""
 
     def __init__(self, index: pd.Index) -> None:
         self.index = index

@@ -1,4 +1,4 @@
-"""A shared shape, reweighted for each row."""
+"""A law whose shape varies by row: a shared shape times a ratio that each row has for itself."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def ratio_at(ratios: FloatArray, position: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Tilted(TabulatedOnDemand):
+class Reweighted(TabulatedOnDemand):
     """The density `inner` times a ratio that depends on the row and on the normal score of y.
 
     `ratios(features, own)` gives rows × `SCORES`, with mean 1 under the normal law. `own` is each row's

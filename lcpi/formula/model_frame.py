@@ -1,4 +1,4 @@
-"""Learning an encoding from the formulas and the labeled rows."""
+"""The model frame: from the formulas and a data frame to the complete rows, their design and their response."""
 
 import ast
 import re
@@ -22,7 +22,7 @@ from lcpi.formula.encoder import Design, Encoder, Missing, RowProblems, keep_row
 from lcpi.formula.factors import FittedFactor, Numeric, Smooth, called_name, learn_factor, naming_term
 from lcpi.formula.layout import Layout, feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
-from lcpi.formula.snippets import Snippet, quoted
+from lcpi.formula.syntax import Expression, quoted
 
 FEWEST_ROWS = 3
 _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)
@@ -30,7 +30,7 @@ _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index
 
 @dataclass(frozen=True)
 class ModelFrame:
-    """The rows that the model is fitted to, and an account of the others."""
+    """The rows that the model is fitted to, and what became of the others."""
 
     design: Design
     y: FloatArray
@@ -41,7 +41,7 @@ class ModelFrame:
     missing: dict[str, int]  # by column
 
 
-def learn(
+def model_frame(
     formula: str,
     variance: str | None,
     frame: pd.DataFrame,
@@ -70,14 +70,16 @@ def learn(
     sides = {"mean": parse_side(right, names, outcome_names)}
     if variance is not None:
         sides["variance"] = parse_side(split(variance, "variance")[1], names, outcome_names)
-    snippets = list(dict.fromkeys(snippet for side in sides.values() for snippet in side.factors()))
-    predictor_names = list(dict.fromkeys(name for snippet in snippets for name in snippet.columns.values()))
+    expressions = list(dict.fromkeys(expression for side in sides.values() for expression in side.factors()))
+    predictor_names = list(
+        dict.fromkeys(name for expression in expressions for name in expression.columns.values())
+    )
     if set(outcome_names) <= set(predictor_names):
         raise LcpiError(
             f"the response {response.label!r} is also among the predictors. Remove it from the right."
         )
 
-    only_categories = _only_categories([response, *snippets])
+    only_categories = _only_categories([response, *expressions])
     kinds = {
         name: _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
@@ -106,17 +108,17 @@ def learn(
             )
     columns, rows = keep_rows(columns | outcomes, used), int(used.sum())
 
-    def compiler(snippet: Snippet) -> Compiler:
-        return Compiler(snippet, columns, rows, list(names) if not snippet.is_column else [], namespace)
+    def compiler(expression: Expression) -> Compiler:
+        return Compiler(expression, columns, rows, list(names) if not expression.is_column else [], namespace)
 
     outcome = _learn_response(compiler(response))
     learned: dict[str, FittedFactor] = {}
     reads: dict[str, tuple[str, ...]] = {}
-    for snippet in snippets:
-        with naming_term(snippet.label):
-            for entry in learn_factor(compiler(snippet), snippet.tree):
+    for expression in expressions:
+        with naming_term(expression.label):
+            for entry in learn_factor(compiler(expression), expression.tree):
                 learned.setdefault(entry.factor.label, entry)
-                reads.setdefault(entry.factor.label, tuple(snippet.columns.values()))
+                reads.setdefault(entry.factor.label, tuple(expression.columns.values()))
     _warn_of_row_numbers(learned, formula)
     layouts, parts = _layouts(sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
@@ -144,16 +146,16 @@ def learn(
     )
 
 
-def _only_categories(snippets: list[Snippet]) -> set[str]:
+def _only_categories(expressions: list[Expression]) -> set[str]:
     """The columns that appear only as `C(column)`. They are read as labels, so long integers stay exact."""
     declared: set[str] = set()
     other: set[str] = set()
-    for snippet in snippets:
-        match snippet.tree:
+    for expression in expressions:
+        match expression.tree:
             case ast.Call(func=ast.Name(id=name), args=[ast.Name(), *_]) if name in CATEGORICAL:
-                declared.update(snippet.columns.values())
+                declared.update(expression.columns.values())
             case _:
-                other.update(snippet.columns.values())
+                other.update(expression.columns.values())
     return declared - other
 
 
@@ -184,32 +186,34 @@ def _check_losses(
 
 
 def _learn_response(compiler: Compiler) -> FittedFactor:
-    snippet = compiler.snippet
-    with naming_term(snippet.label):
+    expression = compiler.expression
+    with naming_term(expression.label):
         value: Values = (
-            compiler.compile(snippet.tree).value if called_name(snippet.tree) not in CATEGORICAL else None
+            compiler.compile(expression.tree).value
+            if called_name(expression.tree) not in CATEGORICAL
+            else None
         )
-    if isinstance(value, Labels) and snippet.is_column and not value.declared:
-        refuse_disguised(snippet.label, value, "")
+    if isinstance(value, Labels) and expression.is_column and not value.declared:
+        refuse_disguised(expression.label, value, "")
     if isinstance(value, pd.Series) and value.dtype.kind == "M":
         raise LcpiError(
-            f"the response {snippet.label!r} holds dates. Subtract a start date to get durations."
+            f"the response {expression.label!r} holds dates. Subtract a start date to get durations."
         )
     if value is None or isinstance(value, Labels) or np.asarray(value).dtype.kind in "bO":
         kind = "boolean" if getattr(value, "dtype", None) == np.dtype(bool) else "text or categorical"
         shown = f" (such as {listing(value.used(), 3)})" if isinstance(value, Labels) else ""
         raise LcpiError(
-            f"the response {snippet.label!r} is {kind}{shown}. Intervals need a numeric response."
+            f"the response {expression.label!r} is {kind}{shown}. Intervals need a numeric response."
         )
-    with naming_term(snippet.label):
-        outcome = learn_factor(compiler, snippet.tree)[-1]
+    with naming_term(expression.label):
+        outcome = learn_factor(compiler, expression.tree)[-1]
     if not isinstance(outcome.factor, Numeric) or outcome.factor.width > 1:
         raise LcpiError(
-            f"the response {snippet.label!r} has two or more columns. Fit one response at a time."
+            f"the response {expression.label!r} has two or more columns. Fit one response at a time."
         )
     if np.ptp(outcome.values) <= 4 * np.finfo(float).eps * np.abs(outcome.values[0]):
         raise LcpiError(
-            f"the response {snippet.label!r} is constant on the complete rows: there is nothing to predict."
+            f"the response {expression.label!r} is constant on the complete rows: there is nothing to predict."
         )
     return outcome
 
@@ -227,7 +231,7 @@ def _warn_of_row_numbers(learned: Mapping[str, FittedFactor], formula: str) -> N
 
 
 def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
-    terms = [[snippet.label for snippet in term] for term in side.terms]
+    terms = [[expression.label for expression in term] for term in side.terms]
     for term in list(terms):
         for factor in (learned[label].factor for label in term):
             if isinstance(factor, Smooth) and len(term) > 1:

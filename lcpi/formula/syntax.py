@@ -28,7 +28,7 @@ MAX_DEPTH = 60
 
 
 @dataclass(frozen=True)
-class Snippet:
+class Expression:
     """A parsed expression, in which placeholders stand for the columns. Equal ones have equal labels."""
 
     label: str
@@ -37,8 +37,8 @@ class Snippet:
     columns: dict[str, str] = field(compare=False)  # by placeholder
 
     @staticmethod
-    def of_column(name: str) -> "Snippet":
-        return Snippet(name, True, ast.Name("_column0_"), {"_column0_": name})
+    def of_column(name: str) -> "Expression":
+        return Expression(name, True, ast.Name("_column0_"), {"_column0_": name})
 
     def text(self, tree: ast.AST) -> str:
         """Part of the expression, as the user would write it."""
@@ -50,7 +50,7 @@ def quoted(name: str) -> str:
     return name if re.fullmatch(NAME, name) else f"`{name}`"
 
 
-def parse_snippet(code: str, columns: Collection[str]) -> Snippet:
+def parse_expression(code: str, columns: Collection[str]) -> Expression:
     found: dict[str, str] = {}
 
     def placeholder(name: str) -> str:
@@ -85,8 +85,8 @@ def parse_snippet(code: str, columns: Collection[str]) -> Snippet:
     _refuse_deep(tree, code)
     names = {holder: name for name, holder in found.items()}
     if isinstance(tree, ast.Name) and tree.id in names:
-        return Snippet.of_column(names[tree.id])
-    return Snippet(Snippet("", False, tree, names).text(tree), False, tree, names)
+        return Expression.of_column(names[tree.id])
+    return Expression(Expression("", False, tree, names).text(tree), False, tree, names)
 
 
 def _refuse_deep(tree: ast.AST, code: str) -> None:
