@@ -15,8 +15,13 @@ def make_frame(n=200, seed=0):
     """A numeric y and x, and a text column g. The noise grows with x."""
     rng = np.random.default_rng(seed)
     x, g = rng.uniform(1, 5, n), rng.choice(list("abc"), n)
-    y = 10 + x + np.sin(2 * x) / 2 + (g == "b") + (0.2 + 0.15 * x) * rng.standard_normal(n)
-    return pd.DataFrame({"y": y, "x": x, "g": g})
+    mean, sd = true_moments({"x": x, "g": g})
+    return pd.DataFrame({"y": mean + sd * rng.standard_normal(n), "x": x, "g": g})
+
+
+def true_moments(frame):
+    x = frame["x"]
+    return 10 + x + np.sin(2 * x) / 2 + (frame["g"] == "b"), 0.2 + 0.15 * x
 
 
 def intervals(formula, data, new=None, **options):

@@ -33,7 +33,7 @@ def most_missing(counts: Mapping[str, int]) -> str:
 
 @dataclass
 class RowProblems:
-    """Counts of the rows that could not be used, by cause. They add up over the blocks of a frame, and are reported once."""
+    """Counts of the rows that could not be used, by cause, added up over the blocks of a frame."""
 
     missing: Counter[str] = field(default_factory=Counter)
     infinite: Counter[str] = field(default_factory=Counter)

@@ -14,7 +14,7 @@ from sklearn.neighbors import KNeighborsRegressor
 import lcpi
 from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.registry import LEARNERS
-from tests.helpers import LeastSquares, assert_same, make_frame
+from tests.helpers import LeastSquares, assert_same, make_frame, true_moments
 
 OPTIONS = {name: {"learner": name} for name in LEARNERS}
 OPTIONS |= {name: {"family": name, "transform": "log"} for name in FAMILIES}
@@ -24,6 +24,18 @@ OPTIONS |= {
     "all auto": {"learner": "auto", "family": "auto"},
     "auto family": {"family": "auto"},
 }
+# What each can reach on these rows: its coverage, its mean log score, the root mean square error of its mean,
+# and that of its log sd. The truth gives 0.88, -1.04, 0 and 0. A straight line misses the mean by 0.33.
+STRAIGHT = (0.815, -1.16, 0.35, 0.35)
+BOUNDS = {
+    **dict.fromkeys(["glm", "auto family", *FAMILIES], STRAIGHT),
+    "regressor": (0.815, -1.22, 0.35, 0.35),
+    "pair": (0.815, -1.21, 0.35, 0.40),
+    "knn": (0.84, -1.16, 0.21, 0.35),
+    "forest": (0.825, -1.18, 0.36, 0.28),
+    "auto": (0.86, -1.11, 0.16, 0.13),
+    "all auto": (0.855, -1.09, 0.16, 0.20),
+}
 DATA, NEW = make_frame(150), make_frame(2_000, seed=1)
 
 
@@ -31,17 +43,29 @@ def fit(data, options, length=2.0, new=NEW):
     return lcpi.fit("y ~ x + g", data, length=length, unlabeled=new, **options)
 
 
-@pytest.fixture(scope="module", params=OPTIONS.values(), ids=list(OPTIONS))
-def case(request):
-    return request.param, fit(DATA, request.param)
+@pytest.fixture(scope="module", params=OPTIONS)
+def name(request):
+    return request.param
 
 
-def test_it_holds_the_length_and_nearly_matches_the_truth(case):
+@pytest.fixture(scope="module")
+def case(name):
+    return OPTIONS[name], fit(DATA, OPTIONS[name])
+
+
+def test_it_holds_the_length_and_nearly_matches_the_truth(case, name):
     _, res = case
     found = res.evaluate(NEW).iloc[0]
     assert found["mean_length"] == pytest.approx(2, rel=1e-6)
-    assert found["coverage"] > 0.77  # the true density covers 0.88, and ignoring x covers 0.5
-    assert res.evaluate()["coverage"].item() == pytest.approx(found["coverage"], abs=0.08)
+    coverage, log_score, mean_error, sd_error = BOUNDS[name]
+    assert coverage < found["coverage"] < 0.89
+    assert log_score < res.llf / res.nobs < -1.0
+    assert res.evaluate()["coverage"].item() == pytest.approx(
+        found["coverage"], abs=0.045
+    )  # 1.5 standard errors
+    law, (mean, sd) = res.predict(NEW), true_moments(NEW)
+    assert np.sqrt(np.mean((law["fit"] - mean) ** 2)) < mean_error
+    assert np.sqrt(np.mean(np.log(law["sd"] / sd) ** 2)) < sd_error
 
 
 def test_a_row_depends_on_itself_alone(case):
@@ -104,7 +128,6 @@ def test_its_attributes_are_sensible(case):
         == 4 * has_coefficients
     )
     np.testing.assert_allclose(res.fittedvalues + res.resid, DATA["y"])
-    assert -1.6 < res.llf / res.nobs < -0.7  # the true density gives -0.93
     assert res.converged
 
 

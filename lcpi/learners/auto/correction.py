@@ -21,7 +21,7 @@ RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 
 @record("centre")
 class MeanCorrection:
-    """Corrections from extra trees on the additive model's residuals, and from boosting and a Gaussian process on the response."""
+    """Extra trees fitted to the additive model's residuals; boosting and a Gaussian process, to the response."""
 
     trees: TreeSum
     boosting: TreeSum
