@@ -3,13 +3,9 @@
 import ast
 import graphlib
 import inspect
-import re
 import subprocess
 import sys
 from pathlib import Path
-
-import matplotlib.pyplot as plt
-import pytest
 
 import lcpi
 
@@ -96,18 +92,3 @@ print({heavy} & set(sys.modules))"""
         ).stdout.strip()
         == "set()"
     )
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
-)
-def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
-    """A text block right after an example is what that example prints."""
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(encoding="utf-8"), {}
-    for code, printed in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, flags=re.DOTALL):
-        exec(code, names)
-        assert " ".join(printed.split()) in " ".join(capsys.readouterr().out.split())
-    plt.close("all")
-    for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
-        assert (page.parent / target).exists(), target

@@ -1,0 +1,78 @@
+"""The manual's examples run, its links lead somewhere, and its recipes work as written."""
+
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import lcpi
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda page: page.name
+)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, capsys):
+    """A text block right after an example is what that example prints."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, printed in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", text, flags=re.DOTALL):
+        exec(code, names)
+        assert " ".join(printed.split()) in " ".join(capsys.readouterr().out.split())
+    plt.close("all")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", re.sub(r"```.*?```", "", text, flags=re.DOTALL)):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_method_in_plain_code_gives_lcpis_intervals(engel):
+    exec(blocks("method.md", "python")[0], plain := {})
+    res = lcpi.fit("foodexp ~ income", engel, length=250, variance="~ log(income)")
+    found = res.predict()
+    assert res.log_threshold == pytest.approx(plain["log_threshold"], rel=1e-6)
+    for column in ("lower", "upper"):
+        np.testing.assert_allclose(found[column].fillna(found["fit"]), plain[column], rtol=1e-5)
+
+
+USE_THE_RECIPES = """
+import numpy as np, pandas as pd, lcpi
+from scipy import stats
+
+rng = np.random.default_rng(0)
+x = rng.random(4_000)
+for options, law in [
+    ({"family": "laplace"}, stats.laplace(x, np.exp(x))),
+    ({"learner": "exponential"}, stats.expon(scale=np.exp(x))),
+]:
+    data = pd.DataFrame({"x": x, "y": law.rvs(random_state=rng)})
+    res = lcpi.fit("y ~ x", data, length=3, **options)
+    assert abs(res.llf / 4_000 - law.logpdf(data["y"]).mean()) < 0.005
+    res.save("model"), res.report("report.html")
+    found = lcpi.load("model").predict(data)
+    assert abs(found["length"].mean() - 3) < 0.02
+    assert abs(np.mean(law.cdf(found["upper"]) - law.cdf(found["lower"])) - res.evaluate()["coverage"][0]) < 0.025
+"""
+
+
+def test_the_recipes_for_a_family_and_a_learner(tmp_path):
+    shutil.copytree(ROOT / "lcpi", tmp_path / "lcpi")
+    for code in blocks("architecture.md", "py"):
+        with open(
+            tmp_path / re.match(r"# At the end of ([\w/]+\.py)", code)[1], "a", encoding="utf-8"
+        ) as file:
+            file.write(code)
+    run = subprocess.run(
+        [sys.executable, "-c", USE_THE_RECIPES], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
