@@ -10,6 +10,7 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
+from lcpi.densities.table import DensityTable
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
 from lcpi.rules.set_family import SetFamily
@@ -125,3 +126,34 @@ def test_closed_forms_match_scipy():
     for name, law in laws.items():
         np.testing.assert_allclose(DENSITIES[name].logpdf(y), law.logpdf(y), rtol=1e-12)
         np.testing.assert_allclose(DENSITIES[name].ppf(y / 2.1), law.ppf(y / 2.1), rtol=1e-3)
+
+
+def test_a_set_of_several_pieces_has_their_mass_hull_and_ends():
+    density = DENSITIES["tabulated"].take(np.array([0, 0, 1]))
+    sets, pdf = density.level_set(np.log(0.5)), on_grid(density)
+    assert sets.pieces.min() > 1
+    np.testing.assert_allclose(density.mass(sets), trapezoid(pdf * (pdf >= 0.5), GRID), atol=1e-3)
+    np.testing.assert_allclose(
+        np.transpose(sets.hull()), [GRID[row >= 0.5][[0, -1]] for row in pdf], atol=1e-3
+    )
+    assert all(sets.contains(end).all() for end in sets.hull())
+
+
+@pytest.mark.parametrize("transform", [Log(0.5, 4.0), Asinh(0.7, -3.0, 3.0)])
+def test_a_transform_goes_on_as_its_tangent(transform):
+    y = np.array([0.1, 0.4, 1.0, 3.5, 9.0, 50.0])
+    np.testing.assert_allclose(transform.inverse(transform.forward(y)), y)
+    slope = (transform.forward(y + 1e-6) - transform.forward(y - 1e-6)) / 2e-6
+    np.testing.assert_allclose(np.exp(transform.log_jacobian(y)), slope, rtol=1e-6)
+    assert slope[-1] == pytest.approx(slope[-2])
+
+
+def test_a_coarse_table_is_exact_for_a_laplace_law_that_is_cut_off():
+    """Its log density is linear between any nodes, and the tails hold much of the mass."""
+    y = np.linspace(-3, 3, 61)[None]
+    table, law = DensityTable(y, -2 * np.abs(y), low=-3.2), stats.laplace(scale=0.5)
+    points = np.array([[-3.1, -1.0, 2.0, 3.0, 4.0]])
+    np.testing.assert_allclose(table.cdf(points), (law.cdf(points) - law.cdf(-3.2)) / law.sf(-3.2), rtol=1e-9)
+    assert np.ravel(table.level_set(-10.0).hull()).tolist() == pytest.approx([-3.2, 5.0])
+    steps = np.linspace(0, 30, 61)[None]
+    assert DensityTable(steps, -steps, low=0.0).moments()[0].item() == pytest.approx(1, abs=1e-3)

@@ -5,7 +5,11 @@ import statsmodels.formula.api as smf
 from scipy import optimize, stats
 
 import lcpi
+from lcpi.data.splits import Splitter
+from lcpi.formula.model_frame import model_frame
 from lcpi.learners.glm import reml
+from lcpi.learners.registry import make_learner
+from lcpi.learners.sample import Sample
 from tests.helpers import intervals, make_frame, noisy_model
 
 MGCV_FIT, MGCV_EDF = [0.60675, -0.32129, 0.0588, 3.98053], 7.022
@@ -145,3 +149,52 @@ def test_non_convergence_warns_at_the_callers_line(d, monkeypatch):
     assert caught[0].filename == __file__
     assert not res.converged
     assert "DID NOT CONVERGE" in repr(res)
+
+
+def test_the_t_fits_standard_errors_are_those_of_its_expected_information():
+    data = noisy_model(stats.t(4)).sample(3_000, rng=1)
+    res = lcpi.fit("y ~ x", data, length=2, family="t", variance="~ x")
+    df, x = res._fitted.model.candidates[0].shape.df, np.column_stack([np.ones(3_000), data["x"]])
+    for bse, weights in (
+        (res.bse, (df + 1) / (df + 3) / np.exp(x @ res.variance_params)),
+        (res.variance_bse, np.full(3_000, df / (df + 3) / 2)),
+    ):
+        np.testing.assert_allclose(bse, np.sqrt(np.diag(np.linalg.inv(x.T * weights @ x))), rtol=0.03)
+
+
+def test_heavy_tails_do_not_pass_for_a_changing_variance():
+    spreads = []
+    for seed in range(8):
+        r = np.random.default_rng(seed)
+        data = pd.DataFrame(r.normal(size=(300, 10))).add_prefix("x").assign(y=r.standard_t(3, 300))
+        spreads.append(np.log(intervals("y ~ .", data)["sd"]).std())
+    assert np.mean(spreads) < 0.12
+
+
+@pytest.mark.parametrize("by_folds", [False, True])
+def test_the_held_out_fit_is_near_the_refit(by_folds):
+    class OneByOne(Splitter):
+        def leave_out(self, seed):
+            return self.folds(self.rows, seed)
+
+    frame = model_frame("y ~ x + g", "~ x", make_frame(60), {})
+    sample = Sample(frame.design, frame.y, (OneByOne if by_folds else Splitter)(60))
+
+    def fit(rows):
+        return make_learner("glm").fit(rows, False, 0)["GLM"]
+
+    refits = [
+        fit(sample.take(np.arange(60) != i)).regression.predict(frame.design.take([i])) for i in range(60)
+    ]
+    whole, found = fit(sample).regression.predict(frame.design), fit(sample).held_out()
+    for part in ("location", "log_scale"):
+        exact = np.concatenate([getattr(law, part) for law in refits])
+        assert np.std(getattr(found, part) - exact) < 0.6 * np.std(getattr(whole, part) - exact)
+
+
+def test_breaking_one_of_several_collinearities_is_extrapolation(d):
+    res = lcpi.fit("y ~ x + a + b", d.assign(a=2 * d["x"], b=3 * d["x"]), length=2)
+    assert res.predict({"x": [2.0, 2.0], "a": [4.0, 5.0], "b": [6.0, 6.0]})["extrapolated"].tolist() == [
+        False,
+        True,
+    ]

@@ -60,3 +60,14 @@ def test_a_grid_that_does_not_suit_the_data_warns_or_is_refused():
 def test_bad_settings(options):
     with pytest.raises(lcpi.LcpiError, match=next(iter(options))):
         lcpi.Grid(**options)
+
+
+def test_the_variance_clip_is_on_the_variance_and_not_on_the_t_laws_scale():
+    res = fit(lcpi.Grid(2.0, clip_variance=True), family="t")
+    np.testing.assert_allclose(res.predict(UNLABELED)["sd"] ** 2, 1 / 2)
+
+
+def test_the_jitter_counts_in_the_coverage_rule():
+    rows = MODEL.sample(99, rng=3)
+    res = fit(lcpi.Grid(3.0, jitter=0.1), None, coverage=0.7, calibration=rows)
+    assert res.covers(rows).sum() == 70

@@ -126,3 +126,25 @@ def test_the_standard_error_is_that_of_the_length_on_fresh_rows(d):
 def test_a_length_beyond_floating_point_is_refused(d):
     with pytest.raises(lcpi.LcpiError, match="out of scale"):
         lcpi.fit("y ~ x", d, length=1e-12, variance="~ 1")
+
+
+def test_the_reported_figures_are_those_of_the_unlabeled_rows_over_all_groups(d):
+    rows = make_frame(600, seed=1).query("g != 'a' or x < 1.5")
+    res = lcpi.fit("y ~ x", d, coverage=0.3, by="g", unlabeled=rows)
+    lengths, figures = res.predict(rows)["length"], res.glance().iloc[0]
+    assert figures["mean_length"] == pytest.approx(lengths.mean())
+    assert figures["empty_share"] == pytest.approx(np.mean(lengths == 0)) and figures["empty_share"] > 0
+    groups = lengths.groupby(rows["g"])
+    assert figures["mean_length_se"] == pytest.approx(
+        np.sqrt(np.sum(groups.var() * groups.size())) / len(rows)
+    )
+
+
+def test_a_positive_response_leaves_less_room_within_the_bounds(d):
+    with pytest.raises(lcpi.LcpiError, match="no set can be longer than 20"):
+        lcpi.fit("y ~ x", d, length=25, transform="log", bounds=(-50, 20))
+
+
+def test_a_length_that_is_missed_by_a_little_is_refused(d):
+    with pytest.raises(lcpi.LcpiError, match="cannot be held in floating point"):
+        lcpi.fit("y ~ x", d, length=1e-6, variance="~ 1")  # the nearest is off by about one part in 10,000
