@@ -3,6 +3,7 @@ import pandas as pd
 from scipy import stats
 
 import lcpi
+from lcpi._errors import collecting_warnings
 
 NUMBERS = ["fit", "sd", "lower", "upper", "length"]
 TWO_MODES = stats.rv_histogram(
@@ -22,6 +23,16 @@ def make_frame(n=200, seed=0):
 def true_moments(frame):
     x = frame["x"]
     return 10 + x + np.sin(2 * x) / 2 + (frame["g"] == "b"), 0.2 + 0.15 * x
+
+
+def quiet_fit(formula, data, **options):
+    with collecting_warnings():
+        return lcpi.fit(formula, data, **options)
+
+
+def said(res):
+    """The summary's text, on one line."""
+    return " ".join(res.summary().as_text().split())
 
 
 def intervals(formula, data, new=None, **options):

@@ -14,6 +14,8 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.sample import Sample
 
 SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
+# On a log scale the mean of y grows as exp(σ²/2), so σ̂ may hardly pass its labeled range, unless it is small.
+TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE = 1.05, 0.5
 
 
 class Regressor(Protocol):
@@ -68,8 +70,16 @@ class Learner(ABC):
         """The fits, by name."""
 
 
-def scale_limits(scale: FloatArray) -> tuple[float, float]:
-    return float(scale.min()) / SCALE_MARGIN, float(scale.max()) * SCALE_MARGIN
+def scale_limits(scale: FloatArray, sample: Sample) -> tuple[float, float]:
+    """The range of σ̂ on new rows, from its values on the labeled ones."""
+    most = float(scale.max()) * SCALE_MARGIN
+    if sample.is_transformed:
+        most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
+    if (
+        sample.ties is not None
+    ):  # a slope fitted to the tied rows may take σ̂ past anything that the range of y allows
+        most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))
+    return float(scale.min()) / SCALE_MARGIN, most
 
 
 def scale_floor(y: FloatArray, residual_sd: float) -> float:

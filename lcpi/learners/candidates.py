@@ -13,7 +13,7 @@ from lcpi.densities.location_scale import as_location_scale
 from lcpi.densities.transformed import Transform, on_response_scale
 from lcpi.learners.base import Fit
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel
-from lcpi.learners.noise.families import FAMILIES, FamilyName
+from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.sample import Sample
@@ -55,10 +55,26 @@ class NoiseSetting:
         """The response with its rounding undone."""
         return unrounded(self.sample.y, self.sample.order, self.seed)
 
-    def residuals(self, fit: Fit) -> FloatArray:
-        """Standardised and held out."""
-        y = self.y if self.transform is None else self.transform.forward(self.y)
-        return as_location_scale(fit.held_out()).standardised(y)
+    def most_scale(self, noise: Noise) -> float:
+        """With tied responses, the scale at which the law would be wider than the range of y allows."""
+        if self.sample.ties is None:
+            return np.inf
+        # A variable's sd is at most half its range. On a log scale, that much would still inflate the mean of y.
+        y = self.sample.y
+        widest = np.ptp(y) / 2 if self.transform is None else np.ptp(self.transform.forward(y)) / 3
+        return float(widest / np.hypot(*noise.shape.moments()))
+
+    def residuals(self, fit: Fit) -> Residuals:
+        def standardised() -> FloatArray:
+            law = as_location_scale(fit.held_out())
+            y = self.y if self.transform is None else self.transform.forward(self.y)
+            if self.sample.ties is None:
+                return law.standardised(y)
+            # Next to a tied stretch a residual can be huge in its own small σ̂, and must not be lent to other rows.
+            limit = max(float(np.ptp(y) / law.scale.max()), 4.0)
+            return np.clip(law.standardised(y), -limit, limit)
+
+        return Residuals(standardised, fit.df, self.transform is not None, self.sample.piles_up)
 
 
 def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -> Iterator[FittedCandidate]:
@@ -71,12 +87,15 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
         candidate = Candidate(fit.regression, transform, None, 1.0)
         yield FittedCandidate(candidate, fit, name, fit.own_law, score, setting.warnings)
         return
+    residuals = setting.residuals(fit)
     for family in families:
-        noise = FAMILIES[family].fit(lambda: setting.residuals(fit), fit.df, transform is not None)
+        noise = FAMILIES[family].fit(residuals)
         if setting.scored:
-            score = noise.score(setting.residuals(fit)) - as_location_scale(fit.held_out()).log_scale
+            score = noise.score(residuals.z) - as_location_scale(fit.held_out()).log_scale
             score += 0 if transform is None else transform.log_jacobian(setting.y)
-        candidate = Candidate(fit.regression, transform, noise.shape, noise.stretch)
+        candidate = Candidate(
+            fit.regression, transform, noise.shape, noise.stretch, most_scale=setting.most_scale(noise)
+        )
         if fit.guide is None:
             yield FittedCandidate(candidate, fit, name, noise.description, score, setting.warnings)
         if FAMILIES[family].has_local_form and fit.leaf and score is not None:
@@ -84,7 +103,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
                 as_location_scale((fit.guide or fit).held_out()).location,
                 setting.seed + len(name),
             )
-            local, gain = fit_local(sample, location, setting.residuals(fit), noise.shape, fit.leaf, seed)
+            local, gain = fit_local(sample, location, residuals.z, noise.shape, fit.leaf, seed)
             candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
             yield FittedCandidate(candidate, fit, name, "local shape", score + gain, setting.warnings)
 
@@ -110,6 +129,8 @@ def combine(candidates: list[FittedCandidate], family: FamilyName) -> tuple[Dens
         scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
         trials.append(CandidateScore(entry.learner, scale, entry.noise, float(score), float(weight)))
     kept = [entry for entry, weight in zip(candidates, weights, strict=True) if weight > 0]
+    for warning in [warning for entry in kept for warning in entry.warnings][:1]:  # the rest say the same
+        warn(str(warning))
     model = DensityModel(
         candidates=tuple(entry.candidate for entry in kept),
         weights=weights[weights > 0],

@@ -34,6 +34,7 @@ class Candidate:
     stretch: float  # multiplies the regression's scale
     local: LocalShape | None = None
     guide: Regression | None = None  # its location is a feature of the local shape
+    most_scale: float = np.inf  # after the stretch
 
     def density(self, design: Design, predict: Predict, own: IntArray | None) -> Density:
         """`own` is each row's place among the labeled rows, if they are being held out."""
@@ -43,8 +44,9 @@ class Candidate:
         location = law.location
         if self.transform is not None:
             location = np.clip(location, -LARGEST_LOCATION, LARGEST_LOCATION)
+        scale = law.scale if self.stretch == 1 else law.scale * self.stretch
         inner = LocationScale(
-            location, law.scale if self.stretch == 1 else law.scale * self.stretch, self.shape
+            location, scale if self.most_scale == np.inf else np.minimum(scale, self.most_scale), self.shape
         )
         if self.local is None:
             return on_response_scale(inner, self.transform)

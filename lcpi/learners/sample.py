@@ -7,6 +7,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, Rows
 from lcpi.data.splits import Splitter
+from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical
 
@@ -20,12 +21,26 @@ class Sample:
     design: Design
     y: FloatArray
     splitter: Splitter
+    ties: FloatArray | None = None  # the `tie_widths` of the response
+    is_transformed: bool = False  # y is on a logarithmic scale
 
     def __len__(self) -> int:
         return len(self.y)
 
+    @property
+    def piles_up(self) -> bool:
+        """Whether many responses share a value for another reason than rounding."""
+        return self.ties is not None and bool(np.isinf(self.ties).any())
+
+    def transformed(self, transform: Transform) -> "Sample":
+        ties = None if self.ties is None else self.ties * np.exp(transform.log_jacobian(self.y))
+        return replace(self, y=transform.forward(self.y), ties=ties, is_transformed=True)
+
     def take(self, rows: Rows) -> "Sample":
-        return Sample(self.design.take(rows), self.y[rows], self.splitter.take(rows))
+        ties = None if self.ties is None else self.ties[rows]
+        return replace(
+            self, design=self.design.take(rows), y=self.y[rows], splitter=self.splitter.take(rows), ties=ties
+        )
 
     def with_response(self, y: FloatArray) -> "Sample":
         return replace(self, y=y)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
 from lcpi._progress import advancing, working
 from lcpi.learners.base import Learner
@@ -21,8 +19,6 @@ from lcpi.learners.noise.transforms import TransformName, make_transform
 from lcpi.learners.sample import Sample
 
 FEWEST_ROWS = 10  # for anything but the normal GLM
-# A transform turns linear beyond this many times the largest response, so that heavy tails keep a sane mean.
-LINEAR_BEYOND, LINEAR_BEYOND_IN_A_MIXTURE = 10.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -62,12 +58,9 @@ class ModelSpec:
         return {robust: names for robust, names in wanted.items() if names}
 
     def _candidates(self, sample: Sample, name: TransformName | None, robust: bool) -> list[FittedCandidate]:
-        limit = (
-            LINEAR_BEYOND_IN_A_MIXTURE if self.mixes else np.inf if self.family == "normal" else LINEAR_BEYOND
-        )
-        transform = make_transform(name, sample, limit, self.mixes)
+        transform = make_transform(name, sample, self.family == "normal", self.mixes)
         with collecting_warnings() as warnings:
-            target = sample if transform is None else sample.with_response(transform.forward(sample.y))
+            target = sample if transform is None else sample.transformed(transform)
             fits = self.learner.fit(target, robust, self.seed)
         prefix = "robust " if robust and self.learner.has_robust_fit else ""
         families = self._families()

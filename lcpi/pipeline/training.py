@@ -15,6 +15,7 @@ from lcpi.formula.model_frame import ModelFrame
 from lcpi.learners.model import DensityModel
 from lcpi.learners.sample import Sample
 from lcpi.learners.spec import ModelSpec
+from lcpi.learners.ties import tie_widths
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
@@ -41,7 +42,7 @@ class TrainingData:
     def fit(
         frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: Missing, share: float | None
     ) -> "TrainingData":
-        sample = Sample(labeled.design, labeled.y, labeled.splitter)
+        sample = Sample(labeled.design, labeled.y, labeled.splitter, tie_widths(labeled.y))
         try:
             spec.check_rows(len(labeled.y))
             trained = spec.fit(sample)

@@ -6,7 +6,7 @@ import scipy
 from lcpi._arrays import FloatArray
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal
-from lcpi.learners.noise.families import FAMILIES
+from lcpi.learners.noise.families import FAMILIES, Residuals
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.pipeline.training import TrainingData
 
@@ -45,7 +45,7 @@ def advice(training: TrainingData) -> tuple[str, ...]:
 
 def _shape_advice(z: FloatArray) -> str:
     z = (z - z.mean()) / z.std()
-    gain = FAMILIES["empirical"].fit(lambda: z, None, False).score(z) - Normal().logpdf(z)
+    gain = FAMILIES["empirical"].fit(Residuals(lambda: z)).score(z) - Normal().logpdf(z)
     if gain.mean() < 0.015 or gain.sum() < 6:
         return ""
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3

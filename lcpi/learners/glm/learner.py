@@ -91,14 +91,20 @@ def fit_bases(
     mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], sample: Sample, robust: bool
 ) -> tuple[Glm, Solution]:
     """Fit the double GLM. `curved` marks each part's penalised columns in the design."""
-    solution = solve(Problem.of(mean, variance, sample.y), robust)
+    solution = solve(Problem.of(mean, variance, sample), robust)
     problem, eta = solution.problem, solution.variance.eta
-    if floored := int(np.count_nonzero(eta < np.log(100 * problem.floor))):
+    if solution.floored and sample.ties is not None:
+        warn(
+            f"the fitted variance would be all but 0 where the response {sample.design.encoder.response.label!r} is "
+            f"tied ({counted(int(np.count_nonzero(sample.ties)))}), so sd is held at about {solution.scale.min():.2g} "
+            "or more. If the ties are at a limit, give it as bounds=."
+        )
+    elif floored := int(np.count_nonzero(eta < np.log(100 * problem.floor))):
         warn(
             f"the fitted variance is all but 0 in {counted(floored)}, where the responses are tied or fitted "
             'exactly. Their intervals are very short; a simpler variance=, such as "~ 1", avoids that.'
         )
-    limits = scale_limits(problem.unit * np.exp(np.array([eta.min(), eta.max()]) / 2))
+    limits = scale_limits(solution.scale, sample)
     regression = Glm(
         LinearPredictor.of(mean, estimates.mean_estimate(solution), curved[0]),
         LinearPredictor.of(variance, estimates.variance_estimate(solution), curved[1]),
@@ -110,7 +116,7 @@ def fit_bases(
 def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
     y, (residuals, scale) = sample.y, estimates.held_out(solution, sample.splitter.leave_out(seed))
-    alone = np.isnan(residuals)
+    alone, scale = np.isnan(residuals), np.clip(scale, *scale_limits(solution.scale, sample))
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 

@@ -8,6 +8,7 @@ Starting from the least-squares fit with a constant variance, it repeats these s
 
 1. Choose P by REML (`smoothness.py`), and solve the weighted least squares for β.
 2. Find each row's leverage h, and its squared residual d = r² / (1 - h), whose expectation is σ².
+   Once σ̂ starts to collapse on tied responses, their d gain a floor (`ties.py`).
 3. Choose Q by REML, and fit γ by a Gamma GLM of d with log link, weights 1 - h and dispersion 2.
 4. Move γ all the way to that fit, or part of the way if the two parts have been overshooting each other.
 
@@ -20,7 +21,7 @@ Smyth (2002), "An efficient algorithm for REML in heteroscedastic regression", f
 Lange, Little and Taylor (1989), "Robust statistical modeling using the t distribution", for the t weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +30,9 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import refuse_perfect_fit, scale_floor
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.smoothness import Penalties, inverse_root
-from lcpi.learners.noise.student import fit_student
+from lcpi.learners.noise.student import fit_student, least_df
+from lcpi.learners.sample import Sample
+from lcpi.learners.ties import least_scales
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ
@@ -51,10 +54,12 @@ class Problem:
     least_squares: FloatArray  # the coefficients that were taken out of y
     unit: float  # the standard deviation of the least-squares residuals
     floor: float  # the least σ², over unit²
+    least_df: float
+    tied_floor: FloatArray | None = None  # the least σ² that each row can vouch for, over unit²
 
     @staticmethod
-    def of(mean: Basis, variance: Basis, y: FloatArray) -> "Problem":
-        free = mean.blocks == UNPENALISED
+    def of(mean: Basis, variance: Basis, sample: Sample) -> "Problem":
+        y, free = sample.y, mean.blocks == UNPENALISED
         origin = float(y.mean()) if mean.intercept else 0.0
         coefficients, residuals = np.zeros(len(free)), y - origin
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
@@ -65,9 +70,14 @@ class Problem:
             if unit > 1e-4 * largest:
                 break
         refuse_perfect_fit(y, unit)
-        return Problem(
-            mean, variance, residuals / unit, origin, coefficients, unit, (scale_floor(y, unit) / unit) ** 2
+        floor = (scale_floor(y, unit) / unit) ** 2
+        problem = Problem(
+            mean, variance, residuals / unit, origin, coefficients, unit, floor, least_df(sample.piles_up)
         )
+        if sample.ties is None:
+            return problem
+        least = least_scales(sample.ties, unit * _start_mean(problem, np.inf)[0].residuals, y)
+        return replace(problem, tied_floor=(least / unit) ** 2)
 
 
 @dataclass
@@ -133,7 +143,13 @@ class Solution:
     variance: VarianceState
     squares: SquaredResiduals
     weights: FloatArray  # the diagonal of W
+    floored: bool  # whether tied responses had to be kept from collapsing σ̂
     converged: bool
+
+    @property
+    def scale(self) -> FloatArray:
+        """Each row's σ̂, in the units of y."""
+        return self.problem.unit * np.exp(self.variance.eta / 2)
 
 
 def _t_weights(squares: FloatArray, df: float) -> FloatArray | float:
@@ -157,6 +173,7 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
     """The mean under a constant variance, and that log σ². Else the variance would explain curves and outliers."""
     basis, rows, robust, variance = problem.mean, len(problem.y), np.isfinite(df), 1.0
     penalties = Penalties(basis, basis.products, 1e-3)
+    least = problem.floor + (0.0 if problem.tied_floor is None else problem.tied_floor.max() / 2)
     mean = MeanState(np.zeros(len(basis.blocks)), problem.y.copy(), basis.products, penalties, np.zeros(0))
     for iteration in range(60 if robust or penalties else 0):
         weights = _t_weights(mean.residuals**2 / variance, df) / variance
@@ -164,7 +181,7 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
         _mean_step(basis, mean, weights, pace=float(iteration > 0))
         edf = len(mean.beta) - penalties.diagonal() @ np.sum(mean.root**2, axis=1)
         spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
-        previous, variance = variance, max(spread * rows / max(rows - edf, 1), problem.floor)
+        previous, variance = variance, max(spread * rows / max(rows - edf, 1), least)
         penalties.log_weights -= np.log(variance / previous)
         if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
             break
@@ -181,15 +198,22 @@ def _constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArra
 
 
 def _squared_residuals(
-    problem: Problem, residuals: FloatArray, one_minus_leverage: FloatArray, eta: FloatArray, df: float
+    problem: Problem,
+    residuals: FloatArray,
+    one_minus_leverage: FloatArray,
+    eta: FloatArray,
+    df: float,
+    floored: bool,
 ) -> SquaredResiduals:
     """Step 2. A row that the mean fits exactly is given the typical variance."""
     squares = residuals**2 / one_minus_leverage + problem.floor
+    if floored and problem.tied_floor is not None:
+        squares += problem.tied_floor
     if one_minus_leverage.min() <= LEAST_WEIGHT:
         exact = one_minus_leverage <= LEAST_WEIGHT
         squares[exact] = np.exp(np.mean(eta[~exact])) if not exact.all() else 1.0
     if np.isfinite(df):
-        df = fit_student(squares * np.exp(-eta), one_minus_leverage)[0]
+        df = fit_student(squares * np.exp(-eta), one_minus_leverage, problem.least_df)[0]
     return SquaredResiduals(squares, one_minus_leverage, df)
 
 
@@ -246,6 +270,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
     allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / len(mean.beta))
     drift: float = np.inf
     stride: float = 1.0
+    floored = False
     previous: FloatArray = np.zeros(0)
     for iteration in range(MAX_ITERATIONS):
         pace = 1.0 if iteration < SETTLING else 0.5 if iteration < FREEZING else 0.0
@@ -259,7 +284,10 @@ def solve(problem: Problem, robust: bool) -> Solution:
         if refresh:
             one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.root), LEAST_WEIGHT)
             fisher = problem.variance.gram(0.5 * one_minus_leverage, 0.02 if many else 0.0)
-        squares = _squared_residuals(problem, mean.residuals, one_minus_leverage, eta, df)
+        floored = floored or (
+            problem.tied_floor is not None and bool(np.any(problem.tied_floor * precision > 1))
+        )
+        squares = _squared_residuals(problem, mean.residuals, one_minus_leverage, eta, df, floored)
         df = squares.df
 
         if iteration == 0:
@@ -276,4 +304,4 @@ def solve(problem: Problem, robust: bool) -> Solution:
         previous, drift = step, drift + stride * size
         if max(size, moved) < TOLERANCE:
             break
-    return Solution(problem, mean, variance, squares, weights, max(size, moved) < 1e3 * TOLERANCE)
+    return Solution(problem, mean, variance, squares, weights, floored, max(size, moved) < 1e3 * TOLERANCE)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,7 +11,7 @@ from lcpi._arrays import FloatArray, robust_spread
 from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.tabulated import Tabulated
 from lcpi.learners.noise.kernel import fit_kernel
-from lcpi.learners.noise.student import fit_student
+from lcpi.learners.noise.student import fit_student, least_df
 
 
 @dataclass(frozen=True)
@@ -28,22 +29,33 @@ class Noise:
         return self.shape.logpdf(z / self.stretch) - np.log(self.stretch)
 
 
-Residuals = Callable[[], FloatArray]  # standardised and held out; computed only if a family asks
+@dataclass
+class Residuals:
+    """A regression's standardised held-out residuals, computed only if a family reads `z`."""
+
+    compute: Callable[[], FloatArray]
+    df: float | None = None  # of the t law, if the learner estimated it
+    transformed: bool = False  # they are on a logarithmic scale
+    piles_up: bool = False  # many responses share one value
+
+    @cached_property
+    def z(self) -> FloatArray:
+        return self.compute()
 
 
-def _normal(residuals: Residuals, df: float | None, transformed: bool) -> Noise:
+def _normal(residuals: Residuals) -> Noise:
     return Noise(Normal(), "normal")
 
 
-def _student(residuals: Residuals, df: float | None, transformed: bool) -> Noise:
-    stretch = 1.0
+def _student(residuals: Residuals) -> Noise:
+    df, stretch = residuals.df, 1.0
     if df is None:
-        unit = robust_spread(residuals()) or 1.0
-        df, stretch = fit_student((residuals() / unit) ** 2)
+        unit = robust_spread(residuals.z) or 1.0
+        df, stretch = fit_student((residuals.z / unit) ** 2, least=least_df(residuals.piles_up))
         stretch *= unit
     shape: Shape = Student(df)
-    if transformed:
-        shape = _tapered(shape, residuals() / stretch)
+    if residuals.transformed:
+        shape = _tapered(shape, residuals.z / stretch)
     return Noise(shape, f"t with {df:.3g} degrees of freedom", stretch)
 
 
@@ -60,9 +72,11 @@ def _tapered(shape: Shape, z: FloatArray) -> Tabulated:
     return Tabulated.normalised(nodes, shape.logpdf(nodes) - 2 * beyond**2)
 
 
-def _empirical(residuals: Residuals, df: float | None, transformed: bool) -> Noise:
-    shape, held_out = fit_kernel(residuals())
-    shape = _tapered(shape, residuals()) if transformed else shape
+def _empirical(residuals: Residuals) -> Noise:
+    shape, held_out = fit_kernel(residuals.z)
+    # A spike among the residuals makes all the others look like a heavy tail, which the kernel carries on.
+    if residuals.transformed or residuals.piles_up or shape.moments()[1] > 2 * residuals.z.std():
+        shape = _tapered(shape, residuals.z)
     return Noise(shape, "empirical", held_out=held_out)
 
 
@@ -70,7 +84,7 @@ def _empirical(residuals: Residuals, df: float | None, transformed: bool) -> Noi
 class Family:
     """How to fit a shape, and which fits of the regression (plain, robust) it may follow."""
 
-    fit: Callable[[Residuals, float | None, bool], Noise]
+    fit: Callable[[Residuals], Noise]
     robust: tuple[bool, ...]
     has_local_form: bool = False  # trees may reweight the shape for each row
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-
-PEER_SHARE = 0.25  # a value with this share of another's count is about as frequent
+from lcpi.learners.ties import PEER_SHARE
 
 
 def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:

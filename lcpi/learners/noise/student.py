@@ -10,7 +10,14 @@ MOST_DF = 200.0
 _LOG_SQUARES = np.linspace(-25, 45, 1401)
 
 
-def fit_student(squares: FloatArray, weights: float | FloatArray = 1.0) -> tuple[float, float]:
+def least_df(piles_up: bool) -> float:
+    """A pile of tied responses looks like heavy tails to a t law, whose sd would then be many times that of y."""
+    return 4.0 if piles_up else LEAST_DF
+
+
+def fit_student(
+    squares: FloatArray, weights: float | FloatArray = 1.0, least: float = LEAST_DF
+) -> tuple[float, float]:
     """The maximum-likelihood degrees of freedom and scale, from squared residuals of order 1."""
     position = (np.log(squares + 1e-300) - _LOG_SQUARES[0]) / (_LOG_SQUARES[1] - _LOG_SQUARES[0])
     shares = binned_counts(position, len(_LOG_SQUARES), weights)
@@ -33,8 +40,8 @@ def fit_student(squares: FloatArray, weights: float | FloatArray = 1.0) -> tuple
 
     if profile_score(1 / MOST_DF) >= 0:
         df = MOST_DF
-    elif profile_score(1 / LEAST_DF) <= 0:
-        df = LEAST_DF
+    elif profile_score(1 / least) <= 0:
+        df = least
     else:
-        df = 1 / scipy.optimize.brentq(profile_score, 1 / MOST_DF, 1 / LEAST_DF, xtol=1e-12)
+        df = 1 / scipy.optimize.brentq(profile_score, 1 / MOST_DF, 1 / least, xtol=1e-12)
     return df, float(np.exp(best_log_variance(df) / 2))

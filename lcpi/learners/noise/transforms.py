@@ -1,54 +1,63 @@
 """Choosing the scale on which the response is modelled."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.transformed import Asinh, Log, Transform
-from lcpi.formula.encoder import Design
 from lcpi.learners.sample import Sample
 
 TransformName: TypeAlias = Literal["log", "asinh"]
 TRANSFORMS = get_args(TransformName)
+T = TypeVar("T", bound=Transform)
+FEWEST_VALUES = 10  # outside the piles, from which to choose a transform
+EXAMINED_ROWS = 20_000
+# A transform turns linear beyond this many times the largest response, so that heavy tails keep a sane mean.
+LINEAR_BEYOND, LINEAR_BEYOND_IN_A_MIXTURE = 10.0, 2.0
 
 
-def make_transform(
-    name: TransformName | None, sample: Sample, linear_beyond: float, mixed: bool
-) -> Transform | None:
-    """The transform, which turns linear at `linear_beyond` times the largest response.
+def make_transform(name: TransformName | None, sample: Sample, normal: bool, mixed: bool) -> Transform | None:
+    """The transform, for `normal` noise or another kind, alone or in a mixture.
 
-    In a mixture, whose nodes are not spaced for a spike at 0, the logarithm does so below the least too.
+    A pile of tied responses makes σ̂ large on the transformed scale, so the transform then turns linear at the
+    largest response; in a mixture, which has no coefficients to interpret, wherever fits best. A mixture's
+    nodes are not spaced for a spike at 0, so its logarithm is linear below the least response too.
     """
-    design, y = sample.design, sample.y
-    knee = linear_beyond * float(np.abs(y).max())
     if name is None:
         return None
-    if name == "asinh":
-        return Asinh(_best_asinh(design, y).unit, -knee, knee)
-    if bad := int(np.count_nonzero(y <= 0)):
+    if name == "log" and (bad := int(np.count_nonzero(sample.y <= 0))):
         raise LcpiError(
-            f'transform="log" needs a positive response, but {design.encoder.response.label!r} is 0 or less in '
-            f'{counted(bad)}. Use transform="asinh", which is like log for large values.'
+            f'transform="log" needs a positive response, but {sample.design.encoder.response.label!r} is 0 or less '
+            f'in {counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    return Log(float(y.min()) / linear_beyond if mixed else 0.0, knee)
+    beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else np.inf if normal else LINEAR_BEYOND
+    knees = [float(np.abs(sample.y).max()) * (1.0 if sample.piles_up else beyond)]
+    foot = float(sample.y.min()) / beyond if mixed else 0.0
+    # Zeros would make the likelihood grow without bound as asinh's unit falls, so piles are left out.
+    untied = sample
+    if sample.ties is not None and len(np.unique(sample.y[np.isfinite(sample.ties)])) > FEWEST_VALUES:
+        untied = sample.take(np.isfinite(sample.ties))
+    sizes = np.abs(untied.y[untied.y != 0])
+    if mixed and sample.piles_up:
+        knees += np.quantile(sizes, [0.95, 0.85, 0.7, 0.5]).tolist()
+    if name == "log":
+        return _likeliest([Log(foot, knee) for knee in knees], untied)
+    units = np.geomspace(np.quantile(sizes, 0.1), np.quantile(sizes, 0.9), 25)
+    return _likeliest([Asinh(float(unit), -knee, knee) for knee in knees for unit in units], untied)
 
 
-def _best_asinh(design: Design, y: FloatArray) -> Asinh:
-    """The unit under which a linear fit has the highest normal likelihood.
-
-    It stays above the small responses, where zeros would make the likelihood grow without bound.
-    """
-    rows = np.argsort(y, kind="stable")[:: len(y) // 20_000 + 1]
-    part = "mean" if "mean" in design.encoder.parts else "mean features"
-    matrix, y = design.take(rows).matrix(part), y[rows]
+def _likeliest(candidates: list[T], sample: Sample) -> T:
+    """The transform under which a linear fit has the highest normal likelihood."""
+    if len(candidates) == 1:
+        return candidates[0]
+    sample = sample.take(np.argsort(sample.y, kind="stable")[:: len(sample) // EXAMINED_ROWS + 1])
+    y, matrix = (
+        sample.y,
+        sample.design.matrix("mean" if "mean" in sample.design.encoder.parts else "mean features"),
+    )
     matrix = matrix - matrix.mean(axis=0)
     matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-    sizes = np.abs(y[y != 0])
-    candidates = [
-        Asinh(float(unit)) for unit in np.geomspace(np.quantile(sizes, 0.1), np.quantile(sizes, 0.9), 25)
-    ]
     values = np.column_stack([candidate.forward(y) for candidate in candidates])
     values -= values.mean(axis=0)
     if 0 < 2 * matrix.shape[1] < len(y):

@@ -144,6 +144,8 @@ class ResidualLearner(Learner):
             mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf
         )
         scale = free.scale(predicted)
-        regression = ResidualRegression(mean, variance, shrinkage, residual_sd**2, *scale_limits(scale))
+        regression = ResidualRegression(
+            mean, variance, shrinkage, residual_sd**2, *scale_limits(scale, sample)
+        )
         description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
         return {self.name: Fit(regression, lambda: LocationScale(location[back], scale[back]), description)}
