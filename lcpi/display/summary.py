@@ -31,7 +31,7 @@ def _threshold(level: float) -> str:
     return f"exp({number(level)})" if -np.inf < level < -700 else number(np.exp(level))
 
 
-def _target_facts(rule: Rule) -> Facts:
+def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     target = rule.target
     within = f" in each group of {target.by}" if target.by else ""
     length = f"{number(rule.overall_length)} (standard error {number(rule.overall_se, 2)})"
@@ -46,6 +46,7 @@ def _target_facts(rule: Rule) -> Facts:
     else:
         promise = PROMISES.get(rule.calibration, "guaranteed on average (split conformal)")
         promise = "approximate (two-stage)" if target.two_stage else promise
+        promise = "only if the fitted learner has not seen these rows" if fitted.model.prefit else promise
         facts = [
             ["Target coverage", f"{100 * target.coverage:g}%{within}, {promise}"],
             ["Mean length", length],
@@ -56,7 +57,7 @@ def _target_facts(rule: Rule) -> Facts:
 def _headline(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
-    facts = _target_facts(rule)
+    facts = _target_facts(fitted, rule)
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread)
         facts.append(["LengthSummary", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
@@ -289,6 +290,8 @@ def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> li
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
         )
+    if fitted.model.prefit:
+        notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
     notes += statistics.advice
     return notes + (["A length guarantees no coverage."] if rule.target.coverage is None else [])
 

@@ -117,7 +117,7 @@ def pick_best(candidates: list[FittedCandidate], family: FamilyName) -> tuple[De
         warn(str(warning))
     fit = best.fit
     return DensityModel(
-        (best.candidate,), np.ones(1), (), fit.description, best.noise, family, fit.converged
+        (best.candidate,), np.ones(1), (), fit.description, best.noise, family, fit.converged, fit.prefit
     ), [fit]
 
 
@@ -129,7 +129,7 @@ def combine(candidates: list[FittedCandidate], family: FamilyName) -> tuple[Dens
         scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
         trials.append(CandidateScore(entry.learner, scale, entry.noise, float(score), float(weight)))
     kept = [entry for entry, weight in zip(candidates, weights, strict=True) if weight > 0]
-    for warning in [warning for entry in kept for warning in entry.warnings][:1]:  # the rest say the same
+    for warning in max((entry.warnings for entry in kept), key=len):  # the others say the same
         warn(str(warning))
     model = DensityModel(
         candidates=tuple(entry.candidate for entry in kept),
@@ -139,6 +139,7 @@ def combine(candidates: list[FittedCandidate], family: FamilyName) -> tuple[Dens
         noise=family,
         family=family,
         converged=all(entry.fit.converged for entry in kept),
+        prefit=kept[0].fit.prefit,
     )
     return model, [entry.fit for entry in kept]
 

@@ -78,6 +78,7 @@ class DensityModel:
     noise: str
     family: FamilyName  # as given to `fit`
     converged: bool
+    prefit: bool = False  # see `Fit`
 
     def densities(self, design: Design) -> Density:
         return self.assemble(design, lambda regression: regression.predict(design))

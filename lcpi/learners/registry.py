@@ -8,7 +8,13 @@ from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.residual.custom import CrossFittedRegressor, is_regressor, unfitted_copy
+from lcpi.learners.residual.custom import CrossFittedRegressor
+from lcpi.learners.residual.estimators import (
+    has_fit_and_predict,
+    picks_columns_by_position,
+    refuse_other_kinds,
+    unfitted_copy,
+)
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
@@ -30,15 +36,16 @@ def make_learner(learner: LearnerOption) -> Learner:
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
-    return ResidualLearner("residual method", _method(pair[0]), _method(pair[1]), finds_curves=False)
+    mean, variance = _method(pair[0]), _method(pair[1])
+    by_position = any(map(picks_columns_by_position, pair))
+    return ResidualLearner("residual method", mean, variance, finds_curves=False, by_position=by_position)
 
 
 def _method(given: object) -> FitMethod:
     if isinstance(given, str) and given in METHODS:
         return METHODS[given]
-    if is_regressor(given):
-        if hasattr(given, "predict_proba"):
-            raise LcpiError(f"the learner {type(given).__name__} is a classifier. Give a regressor.")
+    if has_fit_and_predict(given):
+        refuse_other_kinds(given)
         return CrossFittedRegressor(UserObject(type(given).__name__, unfitted_copy(given)))
     hint = f" Give an instance: {given.__name__}()." if isinstance(given, type) else ""
     raise LcpiError(

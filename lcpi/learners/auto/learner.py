@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, robust_spread
+from lcpi._errors import collecting_warnings
 from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
@@ -115,7 +116,8 @@ def _fit_flexible(
     no = np.zeros(1, dtype=bool)
     constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True)
     left = sample.with_response(y - origin - unit * found)
-    glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
+    with collecting_warnings():  # the additive fit has given them
+        glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
     rest = held_out_fit(solution, left, seed)
     flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged

@@ -1,22 +1,17 @@
 """Any regressor with `fit` and `predict`."""
 
-import copy
 from dataclasses import dataclass
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi._records import UserObject, UserValue, record
+from lcpi._records import UserObject, record
+from lcpi.learners.residual.estimators import holds_a_frozen_model, set_seeds, unfitted_copy
 from lcpi.learners.residual.learner import Loss, MethodFit
 from lcpi.learners.sample import FeatureSample
 
 FOLDS = 5
-
-
-def is_regressor(candidate: object) -> bool:
-    has_methods = all(callable(getattr(candidate, name, None)) for name in ("fit", "predict"))
-    return has_methods and not isinstance(candidate, type)
 
 
 @record("estimator")
@@ -29,23 +24,12 @@ class FittedRegressor:
         if not len(features):
             return np.zeros(0)
         try:
-            predicted = np.asarray(self.estimator.value.predict(features), dtype=float).reshape(-1)
+            predicted = np.asarray(self.estimator.value.predict(features.copy()), dtype=float).reshape(-1)
         except Exception as error:
             raise LcpiError(f"the learner {self.estimator.name} failed to predict: {error}") from error
         if len(predicted) != len(features) or not np.isfinite(predicted).all():
             raise LcpiError(f"the learner {self.estimator.name} must predict one finite number for each row.")
         return predicted
-
-
-def unfitted_copy(estimator: UserValue) -> UserValue:
-    try:
-        if hasattr(estimator, "get_params"):
-            from sklearn.base import clone
-
-            return clone(estimator)
-        return copy.deepcopy(estimator)
-    except Exception as error:
-        raise LcpiError(f"the learner {type(estimator).__name__} cannot be copied: {error}") from error
 
 
 @dataclass(frozen=True)
@@ -56,15 +40,14 @@ class CrossFittedRegressor:
 
     def _fitted(self, sample: FeatureSample, seed: int) -> FittedRegressor:
         estimator = unfitted_copy(self.template.value)
-        if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):
-            unseeded = [
-                k for k, v in estimator.get_params().items() if k.endswith("random_state") and v is None
-            ]
-            estimator.set_params(**dict.fromkeys(unseeded, seed % 2**31))
+        set_seeds(estimator, seed)
         try:
-            estimator.fit(sample.features, sample.target)
+            estimator.fit(sample.features.copy(), sample.target.copy())  # it may overwrite what it is given
         except Exception as error:
-            raise LcpiError(f"the learner {self.template.name} failed to fit: {error}") from error
+            raise LcpiError(
+                f"the learner {self.template.name} failed to fit: {str(error).rstrip('.')}. It is given a NumPy array "
+                "of the formula's terms, with an indicator column for each level."
+            ) from error
         return FittedRegressor(UserObject(self.template.name, estimator))
 
     def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
@@ -75,4 +58,11 @@ class CrossFittedRegressor:
             held_out[order[fold.test]] = self._fitted(sample.take(fold.train), seed)(
                 sample.features[fold.test]
             )
-        return MethodFit(self._fitted(sample, seed), held_out, self.template.name)
+        whole, some = self._fitted(sample, seed), slice(200)
+        predicted = whole(sample.features[some])
+        ignores_rows = np.ptp(predicted) > 0 and np.allclose(
+            predicted, held_out[order[some]], rtol=1e-13, atol=0
+        )
+        perfect = np.allclose(held_out[order], sample.target)
+        prefit = bool(ignores_rows and not perfect) or holds_a_frozen_model(self.template.value)
+        return MethodFit(whole, held_out, self.template.name, prefit)

@@ -6,11 +6,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, listing, warn
 from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
+from lcpi.formula.layout import Layout
 from lcpi.learners.base import (
     Fit,
     Learner,
@@ -43,6 +44,7 @@ class MethodFit(NamedTuple):
     predictor: Predictor
     held_out: FloatArray
     tuning: str
+    prefit: bool = False  # it was fitted elsewhere, so those predictions may not be held out at all
 
 
 class FitMethod(Protocol):
@@ -107,6 +109,15 @@ def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     return MethodFit(ConstantPredictor(float(target.mean())), held_out, "constant")
 
 
+def _warn_if_expanded(layout: Layout) -> None:
+    if len(layout.names) > len(set(layout.terms)):
+        warn(
+            "the learner picks columns by position, but is given one for each level or basis function: "
+            f"{listing(layout.names, 12)}. Make the positions refer to these, or code the levels as numbers in the "
+            "frame. (lcpi.Estimator is planned, to pass columns by name.)"
+        )
+
+
 @dataclass
 class ResidualLearner(Learner):
     """A learner made of one method for the mean and one for the variance."""
@@ -115,6 +126,7 @@ class ResidualLearner(Learner):
     mean: FitMethod
     variance: FitMethod
     finds_curves: bool = True
+    by_position: bool = False  # it treats the columns differently according to their places
 
     needs_features = True
     steps = 2
@@ -126,6 +138,8 @@ class ResidualLearner(Learner):
                 f"term {smooths[0]!r}: your own regressor cannot choose a smooth's penalty. Give it the plain "
                 'column or a fixed basis such as cr(x, df=5), or use learner="glm".'
             )
+        if self.by_position:
+            _warn_if_expanded(sample.design.layout("mean features"))
         back, sample = np.argsort(sample.order), sample.take(sample.order)
         y = sample.y
 
@@ -135,10 +149,16 @@ class ResidualLearner(Learner):
             advance()
             return found
 
-        mean, location, mean_tuning = run(self.mean, "mean", y, squared_error)
+        mean, location, mean_tuning, prefit = run(self.mean, "mean", y, squared_error)
+        if prefit:
+            warn(
+                f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
+                "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
+                "unfitted, or give new rows. (lcpi.Estimator(prefit=True) is planned for such models.)"
+            )
         squares = (y - location) ** 2
         refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.mean())))
-        variance, predicted, variance_tuning = run(self.variance, "variance", squares, variance_loss)
+        variance, predicted, variance_tuning, _ = run(self.variance, "variance", squares, variance_loss)
         shrinkage = _shrinkage(squares, predicted)[0]
         free = ResidualRegression(
             mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf
@@ -148,4 +168,8 @@ class ResidualLearner(Learner):
             mean, variance, shrinkage, residual_sd**2, *scale_limits(scale, sample)
         )
         description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
-        return {self.name: Fit(regression, lambda: LocationScale(location[back], scale[back]), description)}
+        return {
+            self.name: Fit(
+                regression, lambda: LocationScale(location[back], scale[back]), description, prefit=prefit
+            )
+        }

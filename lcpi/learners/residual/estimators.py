@@ -1,0 +1,91 @@
+"""Recognising, copying and seeding the user's estimator, by scikit-learn's rules."""
+
+import copy
+from collections.abc import Iterator
+from types import FunctionType, ModuleType
+
+from lcpi._errors import LcpiError
+from lcpi._records import UserValue
+
+MOST_PARTS = 10_000  # of an estimator that are looked at; the rest are data
+NOT_REGRESSORS = {"classifier", "clusterer", "outlier_detector", "density_estimator", "DensityEstimator"}
+
+
+def has_fit_and_predict(candidate: object) -> bool:
+    """The class is asked too, since a stack or a search may show `predict` only once it is fitted."""
+    owners = candidate, type(candidate)
+    return not isinstance(candidate, type) and all(
+        any(hasattr(owner, name) for owner in owners) for name in ("fit", "predict")
+    )
+
+
+def refuse_other_kinds(estimator: UserValue) -> None:
+    try:
+        kind = estimator.__sklearn_tags__().estimator_type
+    except Exception:  # an older scikit-learn, or no part of it
+        kind = getattr(estimator, "_estimator_type", None)
+    kind = kind or ("classifier" if hasattr(estimator, "predict_proba") else "")
+    if kind in NOT_REGRESSORS:
+        raise LcpiError(
+            f"the learner {type(estimator).__name__} is a {kind.replace('_', ' ')}. Give a regressor."
+        )
+
+
+def unfitted_copy(estimator: UserValue) -> UserValue:
+    try:
+        if hasattr(estimator, "get_params"):
+            from sklearn.base import clone
+
+            return clone(estimator)
+        return copy.deepcopy(estimator)
+    except Exception as error:
+        raise LcpiError(f"the learner {type(estimator).__name__} cannot be copied: {error}") from error
+
+
+def _is_frozen(part: object) -> bool:
+    """Whether cloning gives back the object itself, as for scikit-learn's `FrozenEstimator`."""
+    clone = getattr(type(part), "__sklearn_clone__", None)
+    return clone is not None and clone(part) is part
+
+
+def _parts(estimator: object) -> Iterator[UserValue]:
+    """The estimator and every object inside it, each once: steps, splitters, and the candidates of a search."""
+    waiting = [estimator]
+    seen: set[int] = set()
+    while waiting and len(seen) < MOST_PARTS:
+        if id(part := waiting.pop(0)) in seen or isinstance(part, type | ModuleType | FunctionType):
+            continue
+        seen.add(id(part))
+        if isinstance(part, list | tuple | dict):
+            waiting += part.values() if isinstance(part, dict) else part
+        elif hasattr(part, "__dict__"):
+            yield part
+            waiting += [] if _is_frozen(part) else vars(part).values()
+
+
+def set_seeds(estimator: UserValue, seed: int) -> None:
+    """Give each unset `random_state` in a copy of the estimator a seed of its own."""
+    unset = [part for part in _parts(estimator) if vars(part).get("random_state", 0) is None]
+    for index, part in enumerate(unset):
+        vars(part)["random_state"] = (seed + 7919 * index) % 2**31
+    if hasattr(estimator, "get_params") and hasattr(estimator, "set_params") and not _is_frozen(estimator):
+        # Some keep their parameters elsewhere than in attributes.
+        rest = [
+            key for key, value in estimator.get_params().items() if key == "random_state" and value is None
+        ]
+        estimator.set_params(**dict.fromkeys(rest, seed % 2**31))
+
+
+def holds_a_frozen_model(estimator: object) -> bool:
+    return any(_is_frozen(part) and hasattr(part, "predict") for part in _parts(estimator))
+
+
+def picks_columns_by_position(estimator: object) -> bool:
+    def by_position(part: object) -> bool:
+        options = (
+            vars(part).get(name) for name in ("categorical_features", "monotonic_cst", "interaction_cst")
+        )
+        listed = any(option is not None and not isinstance(option, str) for option in options)
+        return listed or any(cls.__name__ == "ColumnTransformer" for cls in type(part).__mro__)
+
+    return any(map(by_position, _parts(estimator)))
