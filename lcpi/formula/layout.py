@@ -20,6 +20,8 @@ from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.splines import row_products
 
+KINDS = 3  # of column; see `Layout.kinds`
+
 
 @record("product")
 class Product:
@@ -45,6 +47,14 @@ class Layout:
     @property
     def intercept(self) -> bool:
         return bool(self.products) and not self.products[0].factors
+
+    @property
+    def kinds(self) -> IntArray:
+        """For each column: 0 if it is numeric, 1 if it is one categorical variable's, 2 if it crosses one."""
+        crossed = np.repeat(
+            [len(part.factors) > 1 for part in self.products], [part.width for part in self.products]
+        )
+        return self.categorical * (1 + (crossed.astype(bool) | self.smooth))
 
     def build(self, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray], rows: int) -> FloatArray:
         """The matrix, as a new array with contiguous columns."""

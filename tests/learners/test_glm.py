@@ -198,3 +198,13 @@ def test_breaking_one_of_several_collinearities_is_extrapolation(d):
         False,
         True,
     ]
+
+
+def test_the_default_variance_of_a_wide_mean_does_not_chase_outliers():
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"subject": np.repeat(np.arange(18), 10), "day": np.tile(np.arange(10.0), 18)})
+    sd = np.exp(0.5 * r.normal(size=18))[data["subject"]]
+    found = intervals("y ~ day * C(subject)", data.assign(y=sd * r.standard_t(4, 180)), length=4)["sd"]
+    within = np.log(found).groupby(data["subject"]).std()
+    assert within.max() < 0.15  # the truth is 0
+    assert np.corrcoef(np.log(found), np.log(sd))[0, 1] > 0.7

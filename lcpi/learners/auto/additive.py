@@ -79,12 +79,7 @@ class AdditiveTerms:
         """The basis, and which of the matrix's columns are penalised."""
         layout = design.layout(self.part)
         first = int(layout.blocks.max()) + 1
-        kinds = [
-            layout.blocks,
-            *(np.full(c.spline.values.shape[1], first + i) for i, c in enumerate(self.curves)),
-        ]
-        blocks = np.concatenate(kinds)
-        categorical = np.concatenate(
-            [layout.categorical, np.zeros(len(blocks) - len(layout.blocks), dtype=bool)]
-        )
-        return standardise(self.matrix(design, features), blocks, categorical, layout.intercept), blocks >= 0
+        curves = (np.full(curve.spline.values.shape[1], first + i) for i, curve in enumerate(self.curves))
+        blocks = np.concatenate([layout.blocks, *curves])
+        kinds = np.pad(layout.kinds, (0, len(blocks) - len(layout.blocks)))
+        return standardise(self.matrix(design, features), blocks, kinds, layout.intercept), blocks >= 0

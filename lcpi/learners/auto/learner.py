@@ -114,7 +114,7 @@ def _fit_flexible(
     )
     variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
-    constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), no, True)
+    constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
         glm, solution = fit_bases(constant, basis, (no, curved), left, robust)

@@ -5,10 +5,12 @@ The unpenalised columns are made orthonormal, so the fit does not depend on unit
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
+from lcpi.formula.layout import KINDS
 from lcpi.formula.smooths import UNPENALISED
 
 ALIAS_TOLERANCE = 1e-7  # as in R's lm
@@ -47,15 +49,15 @@ class Basis:
     least_penalty: FloatArray  # for each block
     to_raw: FloatArray  # from coefficients of q to those of the design's columns
     aliased: BoolArray
-    categorical: BoolArray  # of the design's columns, like `aliased`
+    kinds: IntArray  # each of the design's columns' `Layout.kinds`
     relations: FloatArray  # each column r has X @ r = 0 on the labeled rows, and is scaled by its tolerance
     intercept: bool
-    spans: tuple[slice, slice]  # the numeric and the categorical unpenalised columns, without the intercept
+    spans: tuple[slice, ...]  # the unpenalised columns of each kind, without the intercept
 
     @cached_property
     def products(self) -> FloatArray:
         """The unweighted Gram matrix."""
-        plain = np.eye(self.q.shape[1]) if self.spans[1].stop == self.q.shape[1] else gram(self.q)
+        plain = np.eye(self.q.shape[1]) if self.spans[-1].stop == self.q.shape[1] else gram(self.q)
         return self.rotation.T @ plain @ self.rotation
 
     def gram(self, weights: FloatArray, tolerance: float = 1e-13) -> FloatArray:
@@ -85,16 +87,28 @@ class Basis:
 
         The penalty on a function f is Σ h(row) f(row)², where h is the leverage within the span. For one
         factor that is the sum of its squared level effects, so rare levels shrink most; and no choice of
-        contrasts, units or origins changes it. Numeric and categorical terms get a weight each.
+        contrasts, units or origins changes it. Each kind of term gets a weight of its own.
         """
-        rotation, kinds, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
+        rotation, penalties, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
         for span in self.spans:
             if span.stop > span.start:
                 sizes, directions = np.linalg.eigh(gram(self.q[:, span], row_norms(self.q[:, span])))
                 rotation[span, span] = directions / np.sqrt(sizes)
-                kinds[span] = len(least)
+                penalties[span] = len(least)
                 least.append(least_penalty)
-        return replace(self, rotation=rotation, blocks=kinds, least_penalty=np.array(least))
+        return replace(self, rotation=rotation, blocks=penalties, least_penalty=np.array(least))
+
+    def capped(self, most_edf: FloatArray, weight: float) -> "Basis":
+        """With least penalties that leave each kind of shrunk term at most its `most_edf`, if rows have that weight."""
+        least = self.least_penalty.copy()
+        for span, most in zip(self.spans, most_edf, strict=True):
+            if span.stop - span.start > most:
+                information = weight * np.diag(self.products)[span]
+                trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
+                edf = np.array([np.sum(information / (information + trial)) for trial in trials])
+                block = self.blocks[span.start]
+                least[block] = max(least[block], np.interp(-most, -edf, trials))
+        return replace(self, least_penalty=least)
 
 
 def _triangle(matrix: FloatArray, products: FloatArray) -> FloatArray:
@@ -125,10 +139,13 @@ def _independent(root: FloatArray, tolerances: FloatArray) -> BoolArray:
     return kept
 
 
-def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, intercept: bool) -> Basis:
-    """Turn a design matrix into a basis, in place. `kinds` is each column's penalty block."""
+def standardise(matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, intercept: bool) -> Basis:
+    """Turn a design matrix into a basis, in place."""
     count, width = matrix.shape
-    free, curved = np.flatnonzero(kinds == UNPENALISED), np.flatnonzero(kinds != UNPENALISED)
+    free, curved = (
+        np.flatnonzero(penalty_blocks == UNPENALISED),
+        np.flatnonzero(penalty_blocks != UNPENALISED),
+    )
     centre = np.ones(count) @ matrix / count if intercept else np.zeros(width)
     centre[: int(intercept)] = 0
     matrix -= centre
@@ -143,7 +160,7 @@ def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, int
     )
     kept = _independent(root, tolerances)
 
-    order = np.flatnonzero(kept)[np.argsort(categorical[free][kept], kind="stable")]
+    order = np.flatnonzero(kept)[np.argsort(kinds[free][kept], kind="stable")]
     rotated, triangle = np.linalg.qr(root[:, order])
     signs = np.sign(np.diag(triangle))
     inverse = np.linalg.inv(triangle * signs[:, None])
@@ -161,8 +178,8 @@ def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, int
         matrix[rows, : weights.shape[1]] = (weights.T @ matrix[rows].T).T
     aliased = np.zeros(width, dtype=bool)
     aliased[free[~kept]] = True
-    penalties = np.unique(kinds[curved], return_inverse=True)[1]
-    numeric = int(np.sum(~categorical[free][kept]))
+    penalties = np.unique(penalty_blocks[curved], return_inverse=True)[1]
+    ends = [int(intercept), *np.cumsum(np.bincount(kinds[free][kept], minlength=KINDS)).tolist()]
     return Basis(
         q=matrix[:, : weights.shape[1]],
         rotation=np.eye(weights.shape[1]),
@@ -170,8 +187,8 @@ def standardise(matrix: FloatArray, kinds: IntArray, categorical: BoolArray, int
         least_penalty=np.zeros(penalties.max(initial=-1) + 1),
         to_raw=uncentre @ weights,
         aliased=aliased,
-        categorical=categorical,
+        kinds=kinds,
         relations=uncentre @ relations,
         intercept=intercept,
-        spans=(slice(int(intercept), numeric), slice(numeric, rank)),
+        spans=tuple(slice(*pair) for pair in pairwise(ends)),
     )

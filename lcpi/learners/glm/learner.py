@@ -19,6 +19,9 @@ from lcpi.learners.glm.reml import Problem, Solution, solve
 from lcpi.learners.sample import Sample
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
+# The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,
+# categorical ones, and their interactions. With fewer it fits outliers.
+ROWS_PER_EDF = np.array([12, 12, 50])
 
 
 @record("linear")
@@ -38,9 +41,9 @@ class LinearPredictor:
         coefficients[0] += estimate.shift if basis.intercept else 0
         edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
         edf[curved] = estimate.edf[rank:]
-        for span, kind in zip(basis.spans, (False, True), strict=True):
+        for kind, span in enumerate(basis.spans):
             if span.stop > span.start:
-                edf[~curved & ~basis.aliased & (basis.categorical == kind)] = estimate.edf[span].mean()
+                edf[~curved & ~basis.aliased & (basis.kinds == kind)] = estimate.edf[span].mean()
         edf[: int(basis.intercept)] = 1
         penalised = bool(np.any(basis.blocks != UNPENALISED))
         return LinearPredictor(
@@ -122,7 +125,7 @@ def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale
 
 def _basis(design: Design, part: str) -> Basis:
     layout = design.layout(part)
-    return standardise(design.matrix(part), layout.blocks, layout.categorical, layout.intercept)
+    return standardise(design.matrix(part), layout.blocks, layout.kinds, layout.intercept)
 
 
 class GlmLearner(Learner):
@@ -138,7 +141,8 @@ class GlmLearner(Learner):
         _refuse_saturated(mean, design)
         variance = mean if design.same("mean", "variance") else _basis(design, "variance")
         if design.encoder.variance is None:
-            variance = variance.shrunk(LEAST_SHRINKAGE)
+            spare = len(sample) - np.sum(mean.blocks == UNPENALISED)
+            variance = variance.shrunk(LEAST_SHRINKAGE).capped(spare / ROWS_PER_EDF, spare / len(sample) / 2)
         else:
             _refuse_unidentified(mean, variance, design.encoder.variance)
         curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
