@@ -12,6 +12,7 @@ from lcpi.densities.sets import Sets
 
 FURTHEST = 64.0  # in asinh of a standardised value: beyond any quantile of a t law with 2 degrees of freedom
 BISECTIONS = 60  # enough to reach the last digit from there
+TRIAL_QUANTILES = (0.001, 0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.98, 0.999)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,26 @@ class Density(ABC):
         unused = np.isnan(sets.lower)
         lower, upper = np.where(unused, 0, sets.lower), np.where(unused, 0, sets.upper)
         return (self.cdf(upper) - self.cdf(lower)).sum(axis=1)
+
+    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
+        """The lower end of each row's most probable interval of that width between two bounds.
+
+        This form tries intervals that start or end at a quantile, and then searches round the best.
+        """
+        law, width = self.tabulate(), width[:, None]
+        nodes = law.nodes(200)
+        reached = law.cdf(nodes)
+        places = [
+            np.minimum(np.count_nonzero(reached < q, axis=1), nodes.shape[1] - 1) for q in TRIAL_QUANTILES
+        ]
+        ends = np.take_along_axis(nodes, np.transpose(places), axis=1)
+        trials, step = np.hstack([ends, ends - width]), np.minimum(width, ends[:, -1:] - ends[:, :1]) / 8
+        for _ in range(4):
+            trials = np.clip(trials, low, np.maximum(high - width, low))
+            best = np.argmax(law.cdf(trials + width) - law.cdf(trials), axis=1)
+            start = np.take_along_axis(trials, best[:, None], axis=1)
+            trials, step = start + step * np.arange(-2, 3), step / 3
+        return start[:, 0]
 
     def ppf(self, q: FloatArray) -> FloatArray:
         """The quantiles: the least y whose cdf reaches each probability. This form bisects the cdf."""

@@ -56,6 +56,20 @@ class LocationScale(Density):
             self._unstandardised(noise.lower), self._unstandardised(noise.upper), noise.length * self.scale
         )
 
+    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
+        if isinstance(self.shape, SymmetricShape):
+            return np.clip(self.location - width / 2, low, np.maximum(high - width, low))
+        # The answer depends on width / scale alone, so it is found once for each value of that, to 1%.
+        steps, which = np.unique(
+            np.round(100 * np.log(np.maximum(width / self.scale, 1e-9))), return_inverse=True
+        )
+        standard = LocationScale(np.zeros(len(steps)), np.ones(len(steps)), self.shape)
+        start = Density.best_interval(standard, np.exp(steps / 100), -np.inf, np.inf)[which]
+        start = self.location + self.scale * start
+        cut = np.flatnonzero((start < low) | (start + width > high))
+        start[cut] = Density.best_interval(self.take(cut), width[cut], low, high)
+        return start
+
     def nodes(self, count: int) -> FloatArray:
         return self._unstandardised(self.shape.nodes(count))
 

@@ -146,6 +146,11 @@ class LogNormal(Transformed):
     def log_peak(self) -> FloatArray:
         return self.inner.log_peak() - self.inner.location + self.inner.scale**2 / 2
 
+    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
+        # The density is equal at two points whose product is the square of the mode.
+        mode = _exp(self.inner.location - self.inner.scale**2)
+        return np.clip(mode**2 / (width / 2 + np.hypot(width / 2, mode)), low, np.maximum(high - width, low))
+
     def level_set(self, level: LogDensity) -> Sets:
         # The Jacobian moves the parabola in log y down by σ², to the mode.
         log_mode = self.inner.location - self.inner.scale**2

@@ -89,6 +89,17 @@ def test_quantiles_invert_the_cdf_and_draws_follow_it(density):
 
 
 @every_density
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.6, 4.0)])
+def test_no_interval_of_the_same_width_is_more_probable_than_the_best(density, bounds):
+    for width in (0.1, 0.8, 2.5):
+        start = density.best_interval(np.full(3, width), *bounds)
+        trials = np.tile(np.linspace(max(bounds[0], -4), 4 - width, 2_000), (3, 1))
+        best = (density.cdf(trials + width) - density.cdf(trials)).max(axis=1)
+        assert np.all(density.cdf(start + width) - density.cdf(start) > best - 0.003)
+        assert np.all((bounds[0] <= start) & (start + width <= bounds[1]))
+
+
+@every_density
 def test_rows_are_independent(density):
     again = join([density.take(slice(0, 1)), density.take(np.array([1, 2]))])
     np.testing.assert_array_equal(again.level_length(-2.0), density.level_length(-2.0))
@@ -156,4 +167,6 @@ def test_a_coarse_table_is_exact_for_a_laplace_law_that_is_cut_off():
     np.testing.assert_allclose(table.cdf(points), (law.cdf(points) - law.cdf(-3.2)) / law.sf(-3.2), rtol=1e-9)
     assert np.ravel(table.level_set(-10.0).hull()).tolist() == pytest.approx([-3.2, 5.0])
     steps = np.linspace(0, 30, 61)[None]
-    assert DensityTable(steps, -steps, low=0.0).moments()[0].item() == pytest.approx(1, abs=1e-3)
+    assert np.ravel(DensityTable(steps, -steps, low=0.0).moments()).tolist() == pytest.approx(
+        [1, 1], abs=1e-3
+    )
