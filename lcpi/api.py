@@ -1,6 +1,5 @@
 """`fit` and `load`."""
 
-import re
 from typing import get_args
 
 import numpy as np
@@ -27,6 +26,7 @@ from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
+from lcpi.validation.guards import warn_if_worse_than_constant
 
 
 def fit(
@@ -145,10 +145,10 @@ def fit(
         share=share,
         seed=spec.seed,
     )
-    response = labeled.design.encoder.response.label
-    if transform is not None and re.match(r"(np\.)?log\w*\(", response):
+    response = labeled.design.encoder.response
+    if transform is not None and response.is_logged:
         warn(
-            f"transform={transform!r} comes on top of {response}. To transform once, put the plain column first."
+            f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column first."
         )
     check_columns(labeled.design.encoder, target, frame, unlabeled, None if share else calibration)
     training = TrainingData.fit(frame, labeled, spec, missing, share)
@@ -158,10 +158,9 @@ def fit(
             'Try a simpler variance= (or none), or family="t" if there are outliers.',
             ConvergenceWarning,
         )
-    sources = (
-        CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
-    )
-    return Results(sources, find_rule(sources, target))
+    warn_if_worse_than_constant(training)
+    rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
+    return Results(rows, find_rule(rows, target))
 
 
 def load(path: FileName, trusted: bool = False) -> Results:

@@ -193,7 +193,7 @@ class Results:
         DataFrame
             One row for each length: ``length``, ``threshold`` (NaN under `by`, where each group has its own),
             ``coverage``, ``coverage_low``, ``coverage_high``, ``model_coverage`` (what the fitted law
-            expects), ``constant_width_coverage`` (the same mean length, spent evenly round ``fit``) and
+            expects), ``constant_width_coverage`` (of each row's most probable single interval of that length) and
             ``empty_share``.
         """
         return tradeoff(self._data, self._rule, lengths, data)

@@ -5,6 +5,7 @@ import html
 import io
 from collections.abc import Callable
 
+import matplotlib.style
 from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
@@ -41,7 +42,7 @@ SETS = (
 )
 TRADEOFF = (
     "The cross-validated coverage at other mean lengths. Where the solid curve lies above the dashed one, "
-    "varying the width from row to row pays. Where it departs from the dotted one, the fitted law is off."
+    "the sets beat a constant width. Where it departs from the dotted one, the fitted law is off."
 )
 CHECKS = (
     "Each row is judged by a model that did not see it. If the fitted law is right, the quantile plot follows "
@@ -58,12 +59,17 @@ def _finding(view: ResultsView) -> str:
     if tallies is not None:
         n, _, covered, _, _, constant = tallies.sum(axis=1)
         low, high = map(percent, wilson(covered, n))
-        text += (
-            f" In cross-validation they held {percent(covered / n)} of the outcomes (95% CI {low} to {high}), where "
-            f"intervals of constant width held {percent(constant / n)}."
+        held = f"{percent(covered / n)} of the outcomes (95% CI {low} to {high})"
+        held = (
+            f"{percent(covered / n)} of the outcomes, by construction"
+            if rule.calibration == "cross-fitted"
+            else held
         )
+        text += f" In cross-validation they held {held}; intervals of constant width held {percent(constant / n)}."
     if empty := rule.overall_empty_share:
-        text += f" The most uncertain rows, {percent(empty)} of all, get an empty set."
+        text += f" The set is empty in {percent(empty)} of the rows."
+    if view.fitted.model.prefit or rule.calibration == "overlapping":
+        text += " These figures may be too good: see the summary."
     return text
 
 
@@ -83,7 +89,8 @@ def write_report(view: ResultsView, path: FileName) -> None:
         raise LcpiError(
             f"a report is HTML, so its name must end in .html, not {ending}. For a PDF, print it."
         )
-    with replacing(path) as file:
+    # The page is the same whatever style the user has chosen for their own plots.
+    with replacing(path) as file, matplotlib.style.context("default"):
         encoder = view.fitted.encoder
         size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]
         body = [

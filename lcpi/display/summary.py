@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray
-from lcpi._errors import counted, listing
+from lcpi._errors import listing
+from lcpi.display.notes import summary_notes
 from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Part
-from lcpi.formula.expressions import Read
 from lcpi.inference import coefficient_table, criteria, single_glm
 from lcpi.learners.glm.learner import Glm
-from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
@@ -19,10 +18,6 @@ from lcpi.validation.evaluation import wilson
 from lcpi.validation.statistics import SummaryStatistics
 
 Facts = list[list[str]]
-PROMISES = {
-    "cross-fitted": "approximate (cross-fitted)",
-    "overlapping": "NOT HELD: the fit has seen the calibration rows",
-}
 
 
 def _threshold(level: float) -> str:
@@ -31,26 +26,30 @@ def _threshold(level: float) -> str:
     return f"exp({number(level)})" if -np.inf < level < -700 else number(np.exp(level))
 
 
+def _promise(fitted: FittedModel, rule: Rule) -> str:
+    """What can be said of a target coverage."""
+    if rule.calibration == "overlapping":
+        return "NOT HELD: the fit has seen the calibration rows"
+    if fitted.model.prefit:
+        return "only if the fitted learner has not seen these rows"
+    if rule.target.two_stage:
+        return "approximate (two-stage)"
+    if rule.calibration == "cross-fitted":
+        return "approximate (cross-fitted)"
+    return "guaranteed on average (split conformal), for new rows exchangeable with the calibration rows"
+
+
 def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
-    target = rule.target
-    within = f" in each group of {target.by}" if target.by else ""
-    length = f"{number(rule.overall_length)} (standard error {number(rule.overall_se, 2)})"
+    target, unit = rule.target, " days" if fitted.encoder.response.is_duration else ""
+    within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
+    found = ["Mean length", f"{number(rule.overall_length)}{unit} (standard error {error})"]
     if target.coverage is None:
         facts = [
-            [
-                "Target mean length",
-                f"{number(target.length or 0)} (standard error {number(rule.overall_se, 2)}){within}",
-            ]
+            ["Target mean length", f"{number(rule.chosen_length)}{unit} (standard error {error}){within}"]
         ]
-        facts += [["Mean length", length]] if target.grid else []
-    else:
-        promise = PROMISES.get(rule.calibration, "guaranteed on average (split conformal)")
-        promise = "approximate (two-stage)" if target.two_stage else promise
-        promise = "only if the fitted learner has not seen these rows" if fitted.model.prefit else promise
-        facts = [
-            ["Target coverage", f"{100 * target.coverage:g}%{within}, {promise}"],
-            ["Mean length", length],
-        ]
+        facts += [found] if target.grid else []
+    else:  # the coverage is given, so the length is the finding
+        facts = [found, ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"]]
     return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
 
 
@@ -65,18 +64,21 @@ def _headline(
     if statistics is not None and statistics.tallies is not None:
         n, length, covered, _, _, constant = statistics.tallies.sum(axis=1)
         low, high = map(percent, wilson(covered, n, alpha))
-        facts.append(
-            [
-                "Cross-validated coverage",
-                f"{percent(covered / n)} ({100 * (1 - alpha):g}% CI {low} to {high})",
-            ]
-        )
+        remark = f"{100 * (1 - alpha):g}% CI {low} to {high}"
+        remark = "by construction, so no check of the model" if rule.calibration == "cross-fitted" else remark
+        facts.append(["Cross-validated coverage", f"{percent(covered / n)} ({remark})"])
         facts.append(
             [
                 "Constant-width coverage",
                 f"{percent(constant / n)} at the same length, {number(length / n, 3)}",
             ]
         )
+        if statistics.fixed_interval is not None:
+            start, end, share = statistics.fixed_interval
+            ends = f"{number(start)} to {number(end)}"
+            facts.append(
+                ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
+            )
     elif statistics is not None:
         facts.append(["Cross-validated coverage", "not available; see below"])
     return SummaryTable(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
@@ -252,50 +254,6 @@ def _candidates(fitted: FittedModel) -> SummaryTable:
     )
 
 
-def _notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
-    notes: list[str] = []
-    response = fitted.encoder.response
-    if not isinstance(response.node, Read):
-        on_log = "log" in response.label
-        advice = (
-            ' For lengths in the original units, model the response itself with transform="log".'
-            if on_log
-            else ""
-        )
-        notes.append(f"Lengths are on the {'log ' if on_log else ''}scale of {response.label}.{advice}")
-    if empty := np.nansum(rule.empty_share * rule.unlabeled_rows):
-        notes.append(
-            f"The set is empty in {counted(round(empty))}, the most uncertain, whose length covers more elsewhere. "
-            "To give every row an interval, set min_length."
-        )
-    if statistics.tallies is None:
-        notes.append(statistics.failure[0].upper() + statistics.failure[1:])
-    elif rule.unlabeled_given:
-        n, length = statistics.tallies.sum(axis=1)[:2]
-        if abs(length / n - rule.overall_length) > max(
-            0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se)
-        ):
-            notes.append(
-                "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "
-                f"{number(length / n, 3)}. The cross-validated coverage is theirs, and may not carry over."
-            )
-    if getattr(fitted.model.candidates[0].shape, "df", np.inf) <= LEAST_DF and not fitted.model.trials:
-        notes.append(
-            'The degrees of freedom are at their lower limit; family="empirical" allows heavier tails.'
-        )
-    first = fitted.model.candidates[0]
-    irregular = bool(fitted.model.trials) or fitted.model.family == "empirical"
-    if irregular or first.transform is not None:
-        pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
-        notes.append(
-            f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
-        )
-    if fitted.model.prefit:
-        notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
-    notes += statistics.advice
-    return notes + (["A length guarantees no coverage."] if rule.target.coverage is None else [])
-
-
 def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
     fitted, rule, statistics = view.fitted, view.rule, view.statistics
     tables = [_headline(fitted, rule, statistics, alpha)]
@@ -306,7 +264,7 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
         more, notes = _glm_tables(fitted, glm, alpha)
         tables += more
     tables += [_candidates(fitted)] if fitted.model.trials else []
-    return Summary(tables, notes + _notes(fitted, rule, statistics))
+    return Summary(tables, notes + summary_notes(fitted, rule, statistics))
 
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:

@@ -141,7 +141,8 @@ class Summary:
     def as_text(self) -> str:
         """The summary as plain text."""
         notes = [
-            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ") for note in self._notes
+            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes
         ]
         return "\n\n".join([table.text() for table in self._tables] + (["\n".join(notes)] if notes else []))
 

@@ -15,11 +15,13 @@ from lcpi.data import text
 from lcpi.data.columns import Values
 from lcpi.data.labels import Label, Labels, plain
 from lcpi.formula.compiler import CATEGORICAL, Compiled, Compiler, refuse_infinite
-from lcpi.formula.expressions import Node, Read, as_floats
+from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
 from lcpi.formula.splines import row_products
 from lcpi.formula.syntax import quoted
+
+LOGARITHMS = [prefix + name for prefix in ("", "np.") for name in ("log", "log2", "log10", "log1p")]
 
 
 @record("numeric")
@@ -29,6 +31,14 @@ class Numeric:
     label: str
     node: Node
     width: int
+
+    @property
+    def is_duration(self) -> bool:
+        return isinstance(self.node, Elapsed)
+
+    @property
+    def is_logged(self) -> bool:
+        return isinstance(self.node, Call) and self.node.function in LOGARITHMS
 
     def evaluate(self, columns: Mapping[str, Values]) -> FloatArray:
         values = as_floats(self.node.evaluate(columns))

@@ -1,6 +1,6 @@
 """Candidates for the law of y: each regression with each shape of noise, scored, and then picked or mixed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,10 +22,10 @@ from lcpi.learners.stacking import stack
 
 @dataclass(frozen=True)
 class FitResult:
-    """A model, and for a learner that memorises, the density of each labeled row without that row."""
+    """A model, and the way to get the density of each labeled row without that row."""
 
     model: DensityModel
-    held_out: Density | None
+    held_out: Callable[[], Density]
 
 
 @dataclass(frozen=True)

@@ -82,4 +82,4 @@ class ModelSpec:
                     if not candidates:  # another scale may fit perfectly, say, and is then just left out
                         raise
         model, kept = combine(candidates, self.family) if self.mixes else pick_best(candidates, self.family)
-        return FitResult(model, held_out_density(model, kept, sample) if self.learner.memorises else None)
+        return FitResult(model, lambda: held_out_density(model, kept, sample))

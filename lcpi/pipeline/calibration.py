@@ -14,11 +14,14 @@ from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
 from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.overlap import overlaps
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
+
+FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
 
 
 def check_columns(
@@ -75,30 +78,13 @@ class CalibrationData:
                 )
             return replace(self, calibration=training.calibration, calibration_kind="share")
         rows = LocalRows.of(self.fitted, snapshot(calibration, "calibration"), "calibration", labeled=True)
-        assert rows.y is not None
-        seen = self.training is not None and _overlaps(self.training, rows.frame.index, rows.y)
+        if self.training is None:
+            return replace(self, calibration=rows, calibration_kind="unchecked")
+        seen = overlaps(self.training, rows)
         return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
         return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").default_unlabeled
-
-
-def _overlaps(training: TrainingData, index: pd.Index, y: FloatArray) -> bool:
-    """The same label with the same response is taken for the same row, unless responses often tie."""
-    if 2 * len(np.unique(training.labeled.y)) < min(len(training.labeled.y), 40):
-        return False
-    seen, given = (
-        pd.util.hash_pandas_object(pd.Series(values, rows)).to_numpy()
-        for values, rows in ((training.labeled.y, training.frame.index[training.positions]), (y, index))
-    )
-    commonest = np.unique(training.labeled.y, return_counts=True)[1].max() / len(training.labeled.y)
-    if (shared := int(np.isin(given, seen).sum())) > 2 + (0.2 + commonest) * len(given):
-        warn(
-            f"{shared:,} of the {len(given):,} calibration rows seem to be training rows too, which voids the "
-            "guarantee. Give rows that the fit has not seen, or a share such as calibration=0.25."
-        )
-        return True
-    return False
 
 
 def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
@@ -165,6 +151,13 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
             f"{pool.counts.sum():,} used."
         )
+    if target.length is not None:
+        _warn_of_units(fitted, target.length)
+    if lone := [group for group, count in zip(groups, pool.counts, strict=False) if count == 1]:
+        warn(
+            f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
+            "little about its other rows, and has no standard error. Merge small groups, or give more rows."
+        )
     scores = None if labeled is None else _scores(data, labeled, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
@@ -195,6 +188,16 @@ def _with_unlabeled_groups(
             f"two_stage needs unlabeled rows in every group of {target.by!r}; {listing(lacking)} has none."
         )
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
+
+
+def _warn_of_units(fitted: FittedModel, length: float) -> None:
+    response = fitted.encoder.response
+    if length > FAR_BEYOND * fitted.response_range:
+        units = "days, or as a Timedelta" if response.is_duration else f"the units of {response.label}"
+        warn(
+            f"length={length:g} is {length / fitted.response_range:.3g} times the whole range of the response "
+            f"({fitted.response_range:.3g}). Give length in {units}."
+        )
 
 
 def _warn_outside_bounds(y: FloatArray, target: Target) -> None:

@@ -102,7 +102,8 @@ class FittedModel:
     row_counts: RowCounts
     missing: Missing
     seed: int
-    largest_response: float
+    largest_response: float  # in absolute value
+    response_range: float = np.inf
 
     @property
     def block_rows(self) -> int:

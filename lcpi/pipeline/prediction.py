@@ -1,56 +1,93 @@
 """Each row's set, for a frame in memory."""
 
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from lcpi._arrays import BoolArray
 from lcpi._errors import EmptyIntervalWarning, warn
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.rule import Rule
+from lcpi.rules.set_family import SetFamily
 
 NO_INTERVAL = "Those rows get no interval"
 
 
-def warn_of_empty_sets(empty: float, rows: int, which: str = "rows") -> None:
-    if empty:
-        share = f"{empty / rows:.1%}" if empty >= rows / 1000 else "under 0.1%"
-        warn(
-            f"{empty:,.0f} of {rows:,} {which} ({share}) get an empty set: their outcomes are so uncertain that the "
-            "length covers more elsewhere. To give every row an interval, set min_length.",
-            EmptyIntervalWarning,
-        )
+def why_empty(empty: float, outside: float) -> str:
+    """The cause of empty sets and the remedy. In `outside` of them, the fit lies outside the bounds."""
+    uncertain = "their outcomes are so uncertain that the length covers more elsewhere"
+    if not outside:
+        return f"{uncertain}. To give every row an interval, set min_length."
+    cause = "their fit lies outside bounds="
+    cause = (
+        cause
+        if outside >= empty
+        else f"in {outside:,.0f} of them the fit lies outside bounds=, and in the rest {uncertain}"
+    )
+    return f"{cause}. Check the bounds and the model; min_length gives every row an interval within them."
+
+
+def count_outside_bounds(density: Density, empty: BoolArray, set_family: SetFamily) -> int:
+    """How many of the rows with empty sets have their fit outside the bounds."""
+    if not empty.any() or (set_family.low, set_family.high) == (-np.inf, np.inf):
+        return 0
+    fit = density.take(empty).moments()[0]
+    return int(np.count_nonzero((fit < set_family.low) | (fit > set_family.high)))
+
+
+@dataclass
+class EmptySets:
+    """Counts of the empty sets among some rows, for one warning."""
+
+    rows: int = 0
+    empty: float = 0
+    outside: int = 0
+
+    def add(self, density: Density, sets: Sets, rule: Rule) -> None:
+        empty = sets.length == 0
+        self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
+        self.outside += count_outside_bounds(density, empty, rule.set_family)
+
+    def warn(self, which: str = "rows", cause: str = "") -> None:
+        if self.empty:
+            share = f"{self.empty / self.rows:.1%}" if self.empty >= self.rows / 1000 else "under 0.1%"
+            cause = cause or why_empty(self.empty, self.outside)
+            warn(
+                f"{self.empty:,.0f} of {self.rows:,} {which} ({share}) get an empty set: {cause}",
+                EmptyIntervalWarning,
+            )
 
 
 def predict(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
-    problems, intervals = RowProblems(), PredictionTable(frame.index)
+    problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
-        intervals.fill(block.place(), *block.sets(rule), block.extrapolated)
+        density, sets = block.sets(rule)
+        intervals.fill(block.place(), density, sets, block.extrapolated)
+        empty.add(density, sets, rule)
     problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
-        warn_of_empty_sets(
-            int(np.count_nonzero(intervals.pieces == 0)), int(np.count_nonzero(intervals.pieces >= 0))
-        )
+        empty.warn()
     return intervals.frame()
 
 
-def predict_sets(
-    fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True
-) -> pd.DataFrame:
-    problems, empty, total = RowProblems(), 0, 0
+def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.DataFrame:
+    problems, empty = RowProblems(), EmptySets()
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
-        sets = block.sets(rule)[1]
+        density, sets = block.sets(rule)
         real = ~np.isnan(sets.lower)
         parts.append((block.rows[np.nonzero(real)[0]], sets.lower[real], sets.upper[real]))
-        empty, total = empty + int(np.count_nonzero(sets.pieces == 0)), total + len(block.rows)
+        empty.add(density, sets, rule)
     problems.report("data", fitted.missing, NO_INTERVAL)
-    if warn_empty:
-        warn_of_empty_sets(empty, total)
+    empty.warn()
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
     return pd.DataFrame({"row": rows, "lower": lower, "upper": upper})
 
@@ -60,5 +97,6 @@ def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFra
     needed = select(frame, [*fitted.encoder.needed(), rule.target.by], "data")
     lazy = lazily(needed, partial(predict, fitted, rule, warn_empty=False))
     rows = int(rule.unlabeled_rows.sum())
-    warn_of_empty_sets(rule.overall_empty_share * rows, rows, "unlabeled rows")
+    either = "their fit lies outside bounds=, or " if rule.target.bounds else ""
+    EmptySets(rows, rule.overall_empty_share * rows).warn("unlabeled rows", either + why_empty(1, 0))
     return lazy

@@ -12,9 +12,10 @@ from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
+from lcpi.learners.glm.learner import Glm
 from lcpi.learners.model import DensityModel
 from lcpi.learners.sample import Sample
-from lcpi.learners.spec import ModelSpec
+from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
 from lcpi.learners.ties import tie_widths
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.rows import LocalRows
@@ -23,6 +24,10 @@ from lcpi.rules.pool import Batch
 # Above this many rows learner="auto" is not refitted: its own held-out densities stand in, since its few
 # tuning choices can no longer flatter them.
 REFIT_LIMIT = 2_000
+ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
+WIDE = (
+    0.3  # coefficients for each row; above it, losing a tenth of the rows adds over 5% to the squared error
+)
 TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
 
 
@@ -35,7 +40,7 @@ class TrainingData:
     sample: Sample
     spec: ModelSpec
     fitted: FittedModel
-    held_out: Density | None
+    held_out: Density | None  # each labeled row's density without it; None where that could hardly differ
     share: float | None  # of the rows, kept from the fit for calibration
 
     @staticmethod
@@ -56,9 +61,21 @@ class TrainingData:
         row_counts = RowCounts(
             len(frame), used, complete - used - held, len(frame) - complete, held, labeled.missing
         )
+        flatters = spec.learner.memorises or len(sample) < ROWS_PER_COLUMN * len(
+            sample.design.layout("mean").names
+        )
+        held_out = trained.held_out() if flatters else None
         largest = float(np.abs(labeled.y).max())
-        fitted = FittedModel(labeled.design.encoder, trained.model, row_counts, missing, spec.seed, largest)
-        return TrainingData(frame, labeled, sample, spec, fitted, trained.held_out, share)
+        fitted = FittedModel(
+            labeled.design.encoder,
+            trained.model,
+            row_counts,
+            missing,
+            spec.seed,
+            largest,
+            float(np.ptp(labeled.y)),
+        )
+        return TrainingData(frame, labeled, sample, spec, fitted, held_out, share)
 
     @cached_property
     def positions(self) -> IntArray:
@@ -93,7 +110,21 @@ class TrainingData:
     @cached_property
     def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""
+        return self.left_out if self.spec.learner.memorises else self.in_sample
+
+    @cached_property
+    def left_out(self) -> LocalRows:
+        """The labeled rows, each with the density that it gets when the learner holds it out."""
         return self.in_sample if self.held_out is None else self._rows(self.positions, self.held_out)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether a fold's linear model would have far fewer residual degrees of freedom than the whole."""
+        regression = self.fitted.model.candidates[0].regression
+        return (
+            isinstance(regression, Glm)
+            and regression.mean.edf.sum() > WIDE * len(self.sample) >= WIDE * FEWEST_ROWS
+        )
 
     def _others(self, mask: BoolArray, labeled: bool) -> LocalRows:
         """Some rows that the fit did not use, at their places in the whole frame."""
@@ -121,8 +152,8 @@ class TrainingData:
     def folds(self) -> list[LocalRows]:
         """Each fold's rows, with densities from a model that was fitted without them."""
         design, y = self.labeled.design, self.labeled.y
-        if self.spec.learner.combines and len(y) > REFIT_LIMIT:
-            return [self.out_of_sample]
+        if self.is_wide or (self.spec.learner.combines and len(y) > REFIT_LIMIT):
+            return [self.left_out]
         quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= TEN_FOLD_LIMIT
         order, folds = self.sample.order, []
         splits = self.sample.splitter.take(order).folds(10 if quick else 5, self.spec.seed)

@@ -17,7 +17,8 @@ from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
 
 # Where the coverage rule's labeled rows came from; "" under the length rule.
-CalibrationKind: TypeAlias = Literal["frame", "share", "overlapping", "cross-fitted", ""]
+# A frame is "overlapping" if the fit has seen its rows, and "unchecked" if a loaded model cannot tell.
+CalibrationKind: TypeAlias = Literal["frame", "share", "overlapping", "unchecked", "cross-fitted", ""]
 
 
 @record("rule")
@@ -54,8 +55,13 @@ class Rule:
 
     @property
     def overall_se(self) -> float:
-        counts = self.unlabeled_rows
-        return float(np.linalg.norm(np.where(counts > 0, self.mean_length_se * counts, 0)) / counts.sum())
+        """A group of one row has no variance of its own, and is given that of the others."""
+        counts, known = self.unlabeled_rows, self.unlabeled_rows > 1
+        if not known.any():
+            return np.nan
+        variances = np.nan_to_num(self.mean_length_se) ** 2 * counts
+        variances = np.where(known, variances, np.average(variances[known], weights=counts[known] - 1))
+        return float(np.sqrt(variances @ counts) / counts.sum())
 
     @property
     def chosen_length(self) -> float:

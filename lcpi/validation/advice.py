@@ -1,58 +1,141 @@
-"""What the cross-validated residuals of a single model suggest trying next."""
+"""What the cross-validated residuals say of the model, and what they suggest trying next."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray
-from lcpi.densities.location_scale import LocationScale
-from lcpi.densities.shapes import Normal
+from lcpi._arrays import FloatArray, IntArray
+from lcpi.densities.base import join
+from lcpi.densities.location_scale import LocationScale, as_location_scale
+from lcpi.densities.transformed import Transform, Transformed, on_response_scale
 from lcpi.learners.noise.families import FAMILIES, Residuals
 from lcpi.learners.noise.rounding import unrounded
+from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
+from lcpi.rules.length import hold_length
+from lcpi.rules.pool import Batch, LocalPool
+from lcpi.rules.rule import Rule
+from lcpi.rules.set_family import SetFamily
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
+FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably
+LEAST_GAIN = 0.015  # in coverage, that is worth advice; less will do where it is a quarter of the misses
 
 
-def advice(training: TrainingData) -> tuple[str, ...]:
-    if training.fitted.model.trials or training.fitted.model.candidates[0].shape is None:
-        return ()
-    rows, inner = [], []
-    for block in training.cross_fitted.blocks:
-        block = block.take(block.batch.sample_rows(EXAMINED_ROWS / len(training.positions)))
-        rows.append(block.rows)
-        inner.append(getattr(block.batch.density, "inner", block.batch.density))
-    laws = [law for law in inner if isinstance(law, LocationScale)]
-    location, scale = (np.concatenate([getattr(law, name) for law in laws]) for name in ("location", "scale"))
-    places = np.concatenate(rows)
-    y, transform = training.y[places], training.fitted.model.candidates[0].transform
-    y = unrounded(y, np.lexsort([location, y]), training.spec.seed)
-    z = ((y if transform is None else transform.forward(y)) - location) / scale
-    if len(z) < 30:
-        return ()
-    found = [_shape_advice(z) if isinstance(laws[0].shape, Normal) else ""]
-    if training.spec.learner.needs_linear:
-        design = training.labeled.design.take(np.searchsorted(training.positions, places))
-        numeric = {
-            label: values
-            for label, values in design.values.items()
-            if values.dtype.kind == "f" and values.ndim == 1
-        }
-        found.append(
-            _curvature_advice(z, {"the fitted mean": location} | {repr(k): v for k, v in numeric.items()})
+@dataclass(frozen=True)
+class HeldOutResiduals:
+    """Some cross-validated rows of a location-scale model, on the scale on which it was fitted."""
+
+    places: IntArray  # in the frame
+    law: LocationScale
+    transform: Transform | None
+    y: FloatArray  # with its rounding undone, in its own units
+    z: FloatArray
+
+    @staticmethod
+    def of(training: TrainingData) -> "HeldOutResiduals":
+        share = EXAMINED_ROWS / len(training.positions)
+        blocks = [block.take(block.batch.sample_rows(share)) for block in training.cross_fitted.blocks]
+        densities = (block.batch.density for block in blocks)
+        laws = [as_location_scale(law.inner if isinstance(law, Transformed) else law) for law in densities]
+        law = as_location_scale(join(laws))
+        places, transform = (
+            np.concatenate([block.rows for block in blocks]),
+            training.fitted.model.candidates[0].transform,
         )
+        y = unrounded(training.y[places], np.lexsort([law.location, training.y[places]]), training.spec.seed)
+        return HeldOutResiduals(
+            places, law, transform, y, law.standardised(y if transform is None else transform.forward(y))
+        )
+
+
+def advice(data: CalibrationData, rule: Rule, tallies: FloatArray) -> tuple[str, ...]:
+    """The notes that the cross-validated `tallies` and residuals call for."""
+    training = data.need_training("advice")
+    n, length, covered, _, expected, _ = tallies
+    found = [_gap_note(n, covered / n, expected / n), _extrapolation_note(data, training)]
+    model = training.fitted.model
+    if not model.trials and model.candidates[0].shape is not None and n >= FEWEST_ROWS:
+        residuals = HeldOutResiduals.of(training)
+        if model.family == "normal":
+            found += [
+                _shape_advice(residuals, rule.set_family, length / n),
+                _standard_error_note(training, residuals.z),
+            ]
+        if training.spec.learner.needs_linear:
+            design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
+            numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
+            found.append(
+                _curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric)
+            )
     return tuple(filter(None, found))
 
 
-def _shape_advice(z: FloatArray) -> str:
-    z = (z - z.mean()) / z.std()
-    gain = FAMILIES["empirical"].fit(Residuals(lambda: z)).score(z) - Normal().logpdf(z)
-    if gain.mean() < 0.015 or gain.sum() < 6:
+def _gap_note(n: float, found: float, expected: float) -> str:
+    error = np.sqrt(max(found * (1 - found), expected * (1 - expected)) / n)
+    if abs(found - expected) < max(0.03, 2.5 * error):
         return ""
+    cause = (
+        "too sure of itself, as with many terms for the rows"
+        if expected > found
+        else "too wide or of the wrong shape"
+    )
+    return (
+        f"The fitted law expects these sets to cover {expected:.0%}, but cross-validation finds {found:.0%}: "
+        f"the law is {cause}. Rely on the cross-validated figure, and not on sd."
+    )
+
+
+def _extrapolation_note(data: CalibrationData, training: TrainingData) -> str:
+    if not isinstance(data.unlabeled, LocalRows):
+        return ""
+    frame, encoder = data.unlabeled.frame, data.fitted.encoder
+    outside = encoder.encode(frame.iloc[:: len(frame) // 10_000 + 1], "unlabeled").extrapolated()
+    by_chance = 2 * len(encoder.predictors) / (len(training.sample) + 1)
+    if outside.sum() <= 2 + (0.05 + 3 * by_chance) * len(outside):
+        return ""
+    return (
+        f"{outside.mean():.0%} of the unlabeled rows lie beyond the labeled range of a predictor. No coverage shown "
+        "here has been checked on such rows."
+    )
+
+
+def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: float) -> str:
+    """Compare the normal sets with those of an empirical shape, at this length."""
+    if not length > 0:
+        return ""
+    some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
+    law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
+    noise = FAMILIES["empirical"].fit(Residuals(lambda: z, transformed=residuals.transform is not None))
+    limits, covered = replace(set_family, variance_clip=None, jitter=0.0), []
+    # Each residual is judged by a shape that was fitted without it.
+    for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):
+        density = on_response_scale(replace(law, shape=shape), residuals.transform).tabulate()
+        level = hold_length(LocalPool([Batch(density)]), limits, np.array([length]))[0][0]
+        covered.append(limits.scores(density, y) - optimism >= level)
+    gains = covered[1].astype(float) - covered[0]
+    matters = gains.mean() > min(LEAST_GAIN, max(LEAST_GAIN / 2, 0.25 * np.mean(~covered[0])))
+    if not matters or gains.mean() < 2 * gains.std() / np.sqrt(len(z)):
+        return ""
+    z = (z - z.mean()) / z.std()
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
     kind = "skewed" if abs(skewness) > 0.6 else "heavy-tailed" if kurtosis > 0.5 else "flat or bimodal"
     return (
-        f"The residuals are {kind} (skewness {skewness:.2g}, excess kurtosis {kurtosis:.2g}). "
-        'family="auto" should cover more at the same length.'
+        f"The residuals are {kind} (skewness {skewness:.2g}, excess kurtosis {kurtosis:.2g}). At this length, a shape "
+        f'fitted to them covers {100 * gains.mean():.1f} points more. Try family="auto".'
+    )
+
+
+def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
+    typed = training.fitted.encoder.variance is not None and not training.spec.learner.memorises
+    factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
+    if not typed or factor < 1.3 or len(training.fitted.encoder.layout("variance").names) < 2:
+        return ""
+    return (
+        "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
+        f"ones may be {factor:.1f} times as large."
     )
 
 

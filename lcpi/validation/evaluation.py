@@ -22,6 +22,7 @@ from lcpi.rules.length import hold_length, measure_lengths
 from lcpi.rules.pool import LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
+from lcpi.validation.rivals import constant_width_covers
 
 Count = TypeVar("Count", float, FloatArray)
 TALLIES = ["n", "length", "covered", "empty", "mass", "constant"]
@@ -144,24 +145,26 @@ def tally_curve(
 ) -> FloatArray:
     """The `TALLIES` at each of several thresholds, thresholds × tallies × groups.
 
-    "constant" counts the rows that an interval of the group's width, centred on the fit, would cover.
+    "constant" counts the rows that their best single interval of the group's width would cover.
     """
-    groups = len(levels[0])
+    groups, bounds = len(levels[0]), (set_family.low, set_family.high)
+    piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     sums = np.zeros((len(levels), len(TALLIES), groups))
     for block in blocks:
         batch, density, outcome = block.batch, block.batch.density.tabulate(), y[block.rows]
         law = set_family.law(density)
-        miss = 2 * np.abs(outcome - law.moments()[0])
         for total, level, width in zip(sums, levels, widths, strict=True):
             sets = set_family.sets(density, batch.by_row(level))
             covered = sets.contains(outcome)
             columns = (
-                np.ones(len(miss)),
+                np.ones(len(outcome)),
                 sets.length,
                 covered,
                 sets.length == 0,
                 law.mass(sets),
-                miss <= batch.by_row(width),
+                constant_width_covers(
+                    law, outcome, np.full(len(outcome), batch.by_row(width)), bounds, piled
+                ),
             )
             total += [batch.by_group(column, groups) for column in columns]
             if outcomes is not None:

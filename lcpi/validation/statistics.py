@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,13 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.prediction import count_outside_bounds
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
 from lcpi.validation.evaluation import RowOutcomes, as_table, cross_validate
+from lcpi.validation.rivals import best_fixed_interval
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # the lengths' quartiles come from a sample of this size from larger frames
@@ -30,25 +33,33 @@ class SummaryStatistics:
     failure: str  # why there are no tallies
     advice: tuple[str, ...]
     llf: float
+    fixed_interval: tuple[float, float, float] | None = None  # of `best_fixed_interval`
+    outside_bounds: int = 0  # of `LengthSample`
 
 
-def _some_lengths(rule: Rule, share: float, batch: Batch) -> FloatArray:
-    """The shortest and the longest length, then a sample."""
-    lengths = rule.set_family.lengths(batch.density.tabulate(), batch.by_row(rule.log_threshold))
-    return np.concatenate([[lengths.min(), lengths.max()], lengths[batch.sample_rows(share)]])
+class LengthSample(NamedTuple):
+    """The lengths on the unlabeled rows."""
+
+    sample: FloatArray
+    shortest: float
+    longest: float
+    outside_bounds: int  # empty sets whose fit lies outside the bounds
 
 
-def length_sample(data: CalibrationData, rule: Rule) -> tuple[FloatArray, float, float]:
-    """Lengths on the unlabeled rows, with the shortest and the longest."""
+def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
+    density = batch.density.tabulate()
+    lengths = rule.set_family.lengths(density, batch.by_row(rule.log_threshold))
+    outside = count_outside_bounds(density, lengths == 0, rule.set_family)
+    return LengthSample(lengths[batch.sample_rows(share)], lengths.min(), lengths.max(), outside)
+
+
+def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
     loaded = data.training is None and data.unlabeled is None
     rows = data.calibration if loaded and data.calibration else data.unlabeled_rows("the spread of lengths")
     pool = rows.pool(rule.target.by, rule.groups)[0]
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
-    return (
-        np.concatenate([part[2:] for part in parts]),
-        min(part[0] for part in parts),
-        max(part[1] for part in parts),
-    )
+    samples, shortest, longest, outside = zip(*parts, strict=True)
+    return LengthSample(np.concatenate(samples), min(shortest), max(longest), sum(outside))
 
 
 def log_likelihood(training: TrainingData) -> float:
@@ -64,14 +75,17 @@ def log_likelihood(training: TrainingData) -> float:
 def compute_statistics(
     data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
-    lengths, shortest, longest = length_sample(data, rule)
+    lengths, shortest, longest, outside = length_sample(data, rule)
     spread = np.array([shortest, *np.quantile(lengths, QUANTILES[1:-1]), longest])
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
         tallies = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
-        return SummaryStatistics(spread, None, 0, str(error), (), llf)
-    return SummaryStatistics(spread, tallies, len(training.folds), "", advice(training), llf)
+        return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside)
+    n, length = tallies.sum(axis=1)[:2]
+    fixed = best_fixed_interval(training.labeled.y, length / n, (rule.set_family.low, rule.set_family.high))
+    notes = advice(data, rule, tallies.sum(axis=1))
+    return SummaryStatistics(spread, tallies, len(training.folds), "", notes, llf, fixed, outside)
 
 
 @dataclass

@@ -29,6 +29,7 @@ def test_engel_matches_r(engel):
     assert (found["pieces"] == 0).sum() == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*worse than a constant")  # true of a line through the origin
 @pytest.mark.parametrize("formula", ["y ~ x * g", "y ~ 0 + g + np.log(x)", "y ~ 0 + x"])
 def test_a_constant_variance_is_least_squares(d, formula):
     res, ols = lcpi.fit(formula, d, length=2, variance="~ 1"), smf.ols(formula, d).fit()

@@ -8,8 +8,10 @@ import lcpi
 from tests.helpers import assert_same, intervals, make_frame
 
 lengths = st.floats(-3, 4).map(lambda power: 0.6 * 10**power)  # the noise is about 0.6
+any_length = pytest.mark.filterwarnings("ignore:length=.*whole range")
 
 
+@any_length
 @given(lengths, st.sampled_from([None, "~ 1", "~ g", "~ x"]), st.integers(1, 300))
 def test_the_mean_length_is_held(length, variance, rows):
     unlabeled = make_frame(rows, seed=1)
@@ -20,6 +22,7 @@ def test_the_mean_length_is_held(length, variance, rows):
     assert np.isfinite(res.log_threshold)
 
 
+@any_length
 @pytest.mark.parametrize("transform", [None, "log", "asinh"])
 @pytest.mark.parametrize("family", ["normal", "t", "empirical", "auto"])
 def test_every_family_holds_every_length(d, family, transform):
@@ -40,6 +43,7 @@ def test_many_rows_are_solved_from_a_sample_and_still_exactly(d, options):
     np.testing.assert_allclose(res.mean_length_se, found.sem(), rtol=1e-6)
 
 
+@any_length
 @given(lengths, st.floats(1.01, 3), st.booleans())
 def test_sets_are_nested(length, growth, limited):
     limits = {"min_length": length / 2, "max_length": 4 * length} if limited else {}

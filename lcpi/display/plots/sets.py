@@ -73,7 +73,7 @@ def plot_sets(
     best, rows = _as_oracle(view, oracle), RowSets.of(view, frame)
     ax = style.axes(ax)
     title = f"Mean length {number(rule.overall_length, 3)}"
-    title += f", for a coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
+    title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:

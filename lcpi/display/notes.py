@@ -1,0 +1,77 @@
+"""The notes under a summary's tables."""
+
+import numpy as np
+
+from lcpi._errors import counted
+from lcpi.densities.shapes import Student
+from lcpi.display.tables import number
+from lcpi.formula.expressions import Read
+from lcpi.learners.noise.student import LEAST_DF
+from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.prediction import why_empty
+from lcpi.rules.rule import Rule
+from lcpi.validation.statistics import SummaryStatistics
+
+
+def _scale_note(fitted: FittedModel) -> str:
+    response = fitted.encoder.response
+    if response.is_duration:
+        return f"{response.label} is a duration, so lengths, fits and ends are in days. A length may be a Timedelta."
+    if response.is_logged:
+        return (
+            f"Lengths are on the log scale of {response.label}. For lengths in the original units, model the "
+            'response itself with transform="log".'
+        )
+    return "" if isinstance(response.node, Read) else f"Lengths are on the scale of {response.label}."
+
+
+def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
+    empty = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
+    return (
+        f"The set is empty in {counted(empty)}: {why_empty(empty, statistics.outside_bounds)}"
+        if empty
+        else ""
+    )
+
+
+def _population_note(rule: Rule, statistics: SummaryStatistics) -> str:
+    if statistics.tallies is None:
+        return statistics.failure[0].upper() + statistics.failure[1:]
+    n, length = statistics.tallies.sum(axis=1)[:2]
+    allowed = max(0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se))
+    if not rule.unlabeled_given or abs(length / n - rule.overall_length) <= allowed:
+        return ""
+    return (
+        "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "
+        f"{number(length / n, 3)}. The cross-validated coverage is theirs, and may not carry over."
+    )
+
+
+def _law_notes(fitted: FittedModel) -> list[str]:
+    model, first, notes = fitted.model, fitted.model.candidates[0], []
+    if isinstance(first.shape, Student) and first.shape.df <= LEAST_DF and not model.trials:
+        notes.append(
+            "The degrees of freedom are at their lower limit, so sd is set by that limit and says little; "
+            'family="empirical" allows heavier tails.'
+        )
+    irregular = bool(model.trials) or model.family == "empirical"
+    if irregular or first.transform is not None:
+        pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
+        notes.append(
+            f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
+        )
+    if model.prefit:
+        notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
+    return notes
+
+
+def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
+    notes = [_scale_note(fitted), _empty_note(rule, statistics), _population_note(rule, statistics)]
+    notes += [*_law_notes(fitted), *statistics.advice]
+    if rule.calibration == "unchecked":
+        notes.append(
+            "A loaded model cannot check that the fit has not seen the calibration rows; that is assumed."
+        )
+    if rule.target.coverage is None:
+        notes.append("A length guarantees no coverage.")
+    return [note for note in notes if note]

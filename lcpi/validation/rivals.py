@@ -1,0 +1,41 @@
+"""The simpler intervals with which the sets are compared, each in its best form."""
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi.densities.base import Density
+
+
+def constant_width_covers(
+    law: Density, y: FloatArray, width: FloatArray, bounds: tuple[float, float], piled: tuple[bool, bool]
+) -> BoolArray:
+    """Whether each row's most probable single interval of its width, within the bounds, holds its y.
+
+    Where responses are `piled` on a bound, an interval that touches it gains the law's mass beyond it.
+    """
+    low, high = bounds
+    lower = law.best_interval(width, low, high)
+    upper = lower + width
+    if any(piled):
+        mass = law.cdf(upper) - law.cdf(lower)
+        if piled[0]:
+            touching = law.cdf(low + width)
+            better, mass = touching >= mass, np.maximum(touching, mass)
+            lower, upper = np.where(better, low, lower), np.where(better, low + width, upper)
+        if piled[1]:
+            better = 1 - law.cdf(high - width) >= mass
+            lower, upper = np.where(better, high - width, lower), np.where(better, high, upper)
+    return (lower <= y) & (y <= upper)
+
+
+def best_fixed_interval(
+    y: FloatArray, width: float, bounds: tuple[float, float]
+) -> tuple[float, float, float]:
+    """The one interval of that width, within the bounds, that holds the most responses: its ends and that share."""
+    low, high = bounds
+    ordered = np.sort(y)
+    lower = np.clip(ordered, low, max(high - width, low))
+    upper = np.where(lower >= high - width, high, lower + width)
+    held = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower, "left")
+    best = int(np.argmax(held))
+    return float(lower[best]), float(upper[best]), float(held[best] / len(y))
