@@ -12,6 +12,7 @@ import pytest
 
 import lcpi
 from lcpi.storage import migrations
+from lcpi.storage.files import replacing
 from tests.helpers import make_frame
 
 
@@ -175,3 +176,12 @@ def test_results_pass_through_joblib_with_a_lambda(d):
     assert pickle.loads(pickle.dumps(res)).mean_glm.nobs == 200
     (found,) = joblib.Parallel(2)([joblib.delayed(res.calibrate)(length=1)])
     pd.testing.assert_frame_equal(found.predict(), res.calibrate(length=1).predict())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640])
+def test_a_draft_is_never_more_open_than_the_file(path, mode):
+    path.chmod(mode)
+    with replacing(path):
+        assert [file.stat().st_mode & 0o777 & ~mode for file in path.parent.iterdir()] == [0, 0]
+    assert path.stat().st_mode & 0o777 == mode
