@@ -12,7 +12,7 @@ from lcpi._checks import as_list, count_of, is_number, one_target
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
 from lcpi._progress import advancing, working
 from lcpi._random import draw_seed
-from lcpi._records import UserValue
+from lcpi._records import UserObject, UserValue
 from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying
 from lcpi.oracle.best import MEASURES
@@ -75,6 +75,10 @@ class _Experiment:
                     raise LcpiError(f"method {method!r} at n={n}, n_unlabeled={size}: {error}") from None
                 sizes = {"method": method, "n": n, "n_unlabeled": size, "n_test": self.n_test}
                 yield sizes | {"length": length, "coverage": coverage, "repeat": repeat}, results, level
+
+
+def _run(experiment: UserObject, n: int, repeat: int) -> tuple[list[dict[str, UserValue]], list[str]]:
+    return experiment.value.run(n, repeat)
 
 
 def _check(model: object, methods: object, has_coverages: bool) -> None:
@@ -174,9 +178,13 @@ def study(
     experiments = {
         size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
     }
-    tasks = (joblib.delayed(experiments[size].run)(rows, repeat) for size, rows, repeat in jobs)
+    # As a UserObject it travels by cloudpickle, which can carry lambdas to any back end.
+    tasks = (joblib.delayed(_run)(UserObject("the study", experiments[size]), *job) for size, *job in jobs)
+    streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     with working(len(jobs), "simulating", progress):
-        runs = list(advancing(joblib.Parallel(n_jobs=n_jobs, return_as="generator")(tasks)))
+        runs = list(
+            advancing(joblib.Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(tasks))
+        )
     if warned := [messages[0] for _, messages in runs if messages]:
         warn(f"{len(warned):,} of the {len(runs):,} repeats gave warnings. The first: {warned[0]}")
     table = pd.DataFrame([row for rows, _ in runs for row in rows])

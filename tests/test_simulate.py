@@ -1,5 +1,6 @@
 """Small, seeded versions of the experiments in benchmarks/paper.py."""
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,3 +76,11 @@ def test_a_length_is_more_stable_than_a_coverage():
 def test_bad_studies(methods, options, message):
     with pytest.raises(lcpi.LcpiError, match=message):
         simulate.study(noisy_model(), methods, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_study_on_the_multiprocessing_back_end():
+    arguments = noisy_model(), {"glm": {"formula": "y ~ x"}}
+    with joblib.parallel_config(backend="multiprocessing"):
+        found = simulate.study(*arguments, lengths=1, repeats=2, n_jobs=2)
+    pd.testing.assert_frame_equal(found, simulate.study(*arguments, lengths=1, repeats=2))
