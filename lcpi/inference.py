@@ -12,12 +12,11 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
 from lcpi.formula.encoder import Part
 from lcpi.learners.glm.learner import Glm
-from lcpi.learners.glm.to_statsmodels import statsmodels_fit
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 
 if TYPE_CHECKING:
-    from lcpi.learners.glm.to_statsmodels import GLMResults
+    from statsmodels.genmod.generalized_linear_model import GLMResults
 
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
@@ -74,9 +73,12 @@ def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
         raise UnavailableError(
             f"the {part} is penalised, so it is no plain GLM. Use cr(x, df=5) in place of s(x){also}, or read tidy()."
         )
-    labeled = data.need_training(f"{part}_glm").labeled
+    from lcpi.learners.glm.to_statsmodels import statsmodels_fit
+
+    training = data.need_training(f"{part}_glm")
+    labeled = training.labeled
     y = labeled.y if candidate.transform is None else candidate.transform.forward(labeled.y)
-    return statsmodels_fit(glm, part, labeled.design, y)
+    return statsmodels_fit(glm, part, labeled.design, y, training.frame.index[training.positions])
 
 
 def criteria(fitted: FittedModel, llf: float) -> tuple[float, float]:

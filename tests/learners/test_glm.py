@@ -209,3 +209,19 @@ def test_the_default_variance_of_a_wide_mean_does_not_chase_outliers():
     within = np.log(found).groupby(data["subject"]).std()
     assert within.max() < 0.15  # the truth is 0
     assert np.corrcoef(np.log(found), np.log(sd))[0, 1] > 0.7
+
+
+def test_statsmodels_fit_has_the_rows_index_or_is_refused(d):
+    d = d.assign(year=1990 + 6 * d["x"]).set_axis(d.index + 1_000)
+    assert lcpi.fit("y ~ poly(year, 3)", d, length=2).mean_glm.resid_response.index.equals(d.index)
+    with pytest.raises(lcpi.LcpiError, match=r"cannot reproduce.*poly"):
+        _ = lcpi.fit("y ~ year + I(year**2) + I(year**3)", d, length=2).mean_glm
+
+
+@pytest.mark.parametrize("quote", ["'", '"'])
+def test_a_hypothesis_may_be_typed_as_the_formula_was(d, quote):
+    res = lcpi.fit('y ~ C(g, Treatment("b")) + I(x**2)', d, length=2)
+    hypothesis, expected = f"C(g,Treatment({quote}b{quote}))[T.a] = 0", (res.params / res.bse).iloc[1]
+    assert res.mean_glm.t_test(hypothesis).tvalue.item() == pytest.approx(expected, rel=1e-4)
+    assert res.mean_glm.f_test([hypothesis]).fvalue == pytest.approx(expected**2, rel=1e-4)
+    assert res.mean_glm.t_test("I(x**2) = 0").effect.item() == pytest.approx(res.params.iloc[-1])
