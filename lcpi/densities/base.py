@@ -1,7 +1,7 @@
 """What every conditional density can do. Rules and results know a model only through this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeAlias, cast
 
@@ -109,6 +109,12 @@ class Density(ABC):
     def __len__(self) -> int:
         first = getattr(self, self.row_fields[0])
         return len(first[0] if isinstance(first, tuple) else first)
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        """The arrays that have an entry for each row."""
+        for value in (getattr(self, name) for name in self.row_fields):
+            for part in value if isinstance(value, tuple) else (value,):
+                yield from part.arrays() if isinstance(part, Density) else (part,)
 
     def take(self, rows: Rows) -> Self:
         return replace(self, **{name: _take(getattr(self, name), rows) for name in self.row_fields})

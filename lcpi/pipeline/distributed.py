@@ -9,7 +9,8 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import IntArray
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import RowProblems
@@ -61,6 +62,11 @@ class _Task:
         return self.token
 
 
+def _fingerprint(batch: Batch) -> FloatArray:
+    """Sums that change if the rows do, whatever their order."""
+    return np.array([len(batch), *(np.abs(values).sum() for values in batch.density.arrays())])
+
+
 @dataclass(frozen=True)
 class _Reader:
     """Turns a partition into batches, on a worker."""
@@ -77,12 +83,17 @@ class _Reader:
         batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", problems))
         return [function(batch) for batch in batches if len(batch)]
 
+    def checked_map(
+        self, function: Callable[[Batch], T], partition: pd.DataFrame
+    ) -> list[tuple[T, FloatArray]]:
+        return self.map(lambda batch: (function(batch), _fingerprint(batch)), partition)
+
     def survey(
         self, partitions: int, partition: pd.DataFrame
-    ) -> tuple[list[tuple[IntArray, Batch]], int, RowProblems]:
-        def look(batch: Batch) -> tuple[IntArray, Batch]:
+    ) -> tuple[list[tuple[IntArray, Batch, FloatArray]], int, RowProblems]:
+        def look(batch: Batch) -> tuple[IntArray, Batch, FloatArray]:
             share = min(sample_size(batch) / partitions / len(partition), 0.5)
-            return batch.counts(max(len(self.groups), 1)), batch.subsample(share)
+            return batch.counts(max(len(self.groups), 1)), batch.subsample(share), _fingerprint(batch)
 
         problems = RowProblems()
         return self.map(look, partition, problems), len(partition), problems
@@ -99,14 +110,20 @@ class DaskPool(Pool):
             problems.update(survey[2])
         problems.report("unlabeled", reader.fitted.missing, LEFT_OUT)
         looks = [look for survey in surveys for look in survey[0]]
-        self.counts = sum((counts for counts, _ in looks), np.zeros(groups, dtype=int))
+        self.counts = sum((counts for counts, _, _ in looks), np.zeros(groups, dtype=int))
+        self.fingerprint = np.sum([look[2] for look in looks], axis=0)
         self.dropped = sum(survey[1] for survey in surveys) - int(self.counts.sum())
-        self._sample = LocalPool([join_batches([batch for _, batch in looks])] if looks else [], groups)
+        self._sample = LocalPool([join_batches([batch for _, batch, _ in looks])] if looks else [], groups)
 
     def map(self, function: Callable[[Batch], T]) -> list[T]:
-        return [
-            found for part in each_partition(self.frame, partial(self.reader.map, function)) for found in part
-        ]
+        parts = each_partition(self.frame, partial(self.reader.checked_map, function))
+        found = [pair for part in parts for pair in part]
+        if not np.allclose(np.sum([pair[1] for pair in found], axis=0), self.fingerprint, rtol=1e-9, atol=0):
+            raise LcpiError(
+                "the rows of the Dask frame unlabeled change between passes, as they do after unseeded sampling or "
+                "while its files are being written. Fix them first with unlabeled.persist(), or write them to Parquet."
+            )
+        return [pair[0] for pair in found]
 
     @property
     def sample(self) -> LocalPool:

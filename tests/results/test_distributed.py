@@ -103,3 +103,13 @@ def test_a_cluster_of_two_workers(tmp_path):
         assert (tmp_path / "stopped").exists()
         assert ours.threshold == pytest.approx(theirs.threshold, rel=1e-6)
         assert ours.n_unlabeled == len(KEPT)
+
+
+@pytest.mark.parametrize(
+    "change", [lambda part: part.sample(frac=0.5), lambda part: part.sample(frac=1, replace=True)]
+)
+def test_rows_that_change_between_passes_are_named_as_the_cause(change):
+    with pytest.raises(lcpi.LcpiError, match=r"change between passes.*persist\(\)"):
+        lcpi.fit("y ~ x", DATA, length=2, unlabeled=lazy().map_partitions(change))
+    shuffled = lazy().map_partitions(lambda part: part.sample(frac=1))
+    assert lcpi.fit("y ~ x", DATA, length=2, unlabeled=shuffled).mean_length == pytest.approx(2)
