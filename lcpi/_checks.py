@@ -10,7 +10,11 @@ from lcpi._errors import LcpiError
 
 
 def is_number(value: object) -> TypeGuard[float]:
-    return isinstance(value, Real) and not isinstance(value, bool | np.bool_) and not np.isnan(float(value))
+    return (
+        isinstance(value, Real)
+        and not isinstance(value, bool | np.bool_ | np.timedelta64)
+        and not np.isnan(float(value))
+    )
 
 
 def flag(value: object, name: str) -> bool:

@@ -1,5 +1,6 @@
 """`fit` and `load`."""
 
+from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ from lcpi._errors import ConvergenceWarning, warn
 from lcpi._random import draw_seed
 from lcpi.arguments import calibration_share, check_choice, checked_target
 from lcpi.data.frames import FrameLike, snapshot
+from lcpi.data.times import Length
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
@@ -33,16 +35,16 @@ def fit(
     formula: str,
     data: FrameLike,
     *,
-    length: float | None = None,
+    length: Length | None = None,
     coverage: float | None = None,
     variance: str | None = None,
     unlabeled: FrameLike = None,
     learner: LearnerOption = "glm",
     family: FamilyName = "normal",
     transform: TransformName | None = None,
-    bounds: tuple[float | None, float | None] | None = None,
-    min_length: float = 0,
-    max_length: float | None = None,
+    bounds: tuple[Length | None, Length | None] | None = None,
+    min_length: Length = 0,
+    max_length: Length | None = None,
     by: str | None = None,
     calibration: FrameLike = None,
     two_stage: bool = False,
@@ -64,7 +66,8 @@ def fit(
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled.
     length : float, optional
-        The mean length to hold, in the units of the formula's left side.
+        The mean length to hold, in the units of the formula's left side. If that is a duration, the unit is
+        the day, and this and the limits below may be a ``Timedelta``.
     coverage : float, optional
         The coverage to hold, such as 0.9. Give exactly one of `length` and `coverage`.
     variance : str, optional
@@ -118,16 +121,16 @@ def fit(
     0  236.7  372.1
     1  290.1  460.3
     """
-    target = checked_target(
-        length=length,
-        coverage=coverage,
-        bounds=bounds,
-        min_length=min_length,
-        max_length=max_length,
-        by=by,
-        two_stage=two_stage,
-        grid=grid,
+    options: dict[str, object] = {
+        "length": length,
+        "coverage": coverage,
+        "bounds": bounds,
+        "min_length": min_length,
+    }
+    check_target = partial(
+        checked_target, **options, max_length=max_length, by=by, two_stage=two_stage, grid=grid
     )
+    target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto"])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
@@ -146,6 +149,7 @@ def fit(
         seed=spec.seed,
     )
     response = labeled.design.encoder.response
+    check_target(durations=response.is_duration)
     if transform is not None and response.is_logged:
         warn(
             f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column first."

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
+from lcpi.data.times import length_in_days
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 
@@ -50,7 +51,13 @@ def checked_target(
     by: object,
     two_stage: object,
     grid: object,
+    durations: bool,
 ) -> Target:
+    """`durations` says whether the response is one, so that lengths may be too."""
+    given = {"length": length, "bounds": bounds, "min_length": min_length, "max_length": max_length}
+    length, bounds, min_length, max_length = (
+        length_in_days(value, name, durations) for name, value in given.items()
+    )
     length, coverage = one_target(length, coverage)
     shortest = 0 if min_length is None else min_length
     if not (is_number(shortest) and 0 <= shortest < np.inf):

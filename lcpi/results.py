@@ -13,6 +13,7 @@ from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import probability
 from lcpi.arguments import calibration_share, checked_target, column_name
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask
+from lcpi.data.times import Length
 from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
@@ -33,8 +34,7 @@ if TYPE_CHECKING:
     import dask.dataframe as dd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-    from lcpi.learners.glm.to_statsmodels import GLMResults
+    from statsmodels.genmod.generalized_linear_model import GLMResults
 
 
 class _Same:
@@ -201,12 +201,12 @@ class Results:
     def calibrate(
         self,
         *,
-        length: float | None = None,
+        length: Length | None = None,
         coverage: float | None = None,
         unlabeled: FrameLike = SAME,
-        bounds: tuple[float | None, float | None] | None = SAME,
-        min_length: float = SAME,
-        max_length: float | None = SAME,
+        bounds: tuple[Length | None, Length | None] | None = SAME,
+        min_length: Length = SAME,
+        max_length: Length | None = SAME,
         by: str | None = SAME,
         calibration: FrameLike = SAME,
         two_stage: bool = SAME,
@@ -242,7 +242,8 @@ class Results:
         }
         given |= {"two_stage": two_stage, "grid": grid}
         target = checked_target(
-            **options | {name: value for name, value in given.items() if value is not SAME}
+            **options | {name: value for name, value in given.items() if value is not SAME},
+            durations=self._fitted.encoder.response.is_duration,
         )
         rows = self._data if unlabeled is SAME else self._data.with_unlabeled(unlabeled)
         if calibration is not SAME:
@@ -328,7 +329,7 @@ class Results:
         Parameters
         ----------
         x : str, optional
-            The predictor on the horizontal axis; the others are held at their mean or commonest level. By
+            The predictor on the horizontal axis; the others are held at typical values of the rows shown. By
             default, the only predictor; with several, each row's set is drawn, sorted by the fit.
         ax : matplotlib Axes, optional
             Where to draw.
@@ -389,7 +390,7 @@ class Results:
     ) -> "Figure":
         """Draw each predictor's effect on the mean and on the standard deviation.
 
-        The other predictors are held at their mean or commonest level. A GLM's curves have 95% bands.
+        The other predictors are held at typical values. A GLM's curves have 95% bands.
 
         Parameters
         ----------

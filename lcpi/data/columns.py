@@ -9,10 +9,11 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue, record
-from lcpi.data.labels import Label, Labels
+from lcpi.data.labels import BOOLEANS, Label, Labels
 from lcpi.data.text import refuse_disguised
+from lcpi.data.times import Zone, days, from_days, is_time, read_times
 
-# A column, or what the user's expression makes of columns. Numbers are float64 arrays, and categories are
+# A column, or what the user's expression makes of columns. Numbers are arrays, and categories are
 # `Labels`. Dates and durations stay Series, for their `.dt` and their time zone.
 Values: TypeAlias = UserValue
 
@@ -21,7 +22,7 @@ _KINDS = {
         ["floating", "integer", "mixed-integer-float", "decimal", "integer-na", "empty"], "number"
     ),
     **dict.fromkeys(["datetime", "datetime64", "date", "period"], "date"),
-    **dict.fromkeys(["timedelta", "timedelta64"], "duration"),
+    **dict.fromkeys(["timedelta", "timedelta64", "time"], "duration"),
     "boolean": "boolean",
     "complex": "complex",
 }
@@ -33,7 +34,7 @@ _WORDS = {
     "duration": "durations",
     "label": "text",
 }
-DAY = np.timedelta64(86_400, "s")
+FEW_VALUES = 5  # a column with no more is typically at one of them, not at its mean
 
 
 def kind_of(series: pd.Series) -> str:
@@ -52,23 +53,11 @@ def kind_of(series: pd.Series) -> str:
     return kind
 
 
-def is_time(values: Values) -> bool:
-    return isinstance(values, pd.Series) and values.dtype.kind in "Mm"
-
-
-def days(values: pd.Series) -> FloatArray:
-    """Durations in days, or dates in days since 1970."""
-    if values.dtype.kind == "m":
-        return values.to_numpy() / DAY
-    naive = values.dt.tz_convert(None) if values.dt.tz else values
-    return (naive.to_numpy() - np.datetime64(0, "s")) / DAY
-
-
 def take(values: Values, rows: Rows) -> Values:
     return values.iloc[rows].reset_index(drop=True) if isinstance(values, pd.Series) else values[rows]
 
 
-def read(series: pd.Series, kind: str, zone: str | None = None) -> tuple[Values, BoolArray]:
+def read(series: pd.Series, kind: str, zone: Zone = None) -> tuple[Values, BoolArray]:
     """The values of a column as `kind`, and which are missing."""
     name = str(series.name)
     if kind == "label":
@@ -77,6 +66,13 @@ def read(series: pd.Series, kind: str, zone: str | None = None) -> tuple[Values,
     found = kind_of(series)
     if found == "label" and kind_of(unwrapped := series.astype(object)) != "label":
         series, found = unwrapped, kind_of(unwrapped)  # a Categorical of numbers or dates
+    if (
+        found == "label"
+        and kind == "boolean"
+        and set((labels := Labels.of(series, name)).used()) <= set(BOOLEANS)
+    ):
+        codes = labels.positions((False, True))
+        return codes == 1, codes < 0
     if found != kind and {found, kind} != {"number", "boolean"}:
         labels = Labels.of(series, name)
         if labels.used():
@@ -88,7 +84,7 @@ def read(series: pd.Series, kind: str, zone: str | None = None) -> tuple[Values,
             )
         series = pd.Series(np.full(len(series), None), name=name)
     if kind in ("date", "duration"):
-        times = _read_times(series, kind, zone)
+        times = read_times(series, kind, zone)
         return times, times.isna().to_numpy()
     if series.dtype == object:
         series = series.where(series.notna(), np.nan)
@@ -96,47 +92,30 @@ def read(series: pd.Series, kind: str, zone: str | None = None) -> tuple[Values,
     numbers = series.to_numpy(dtype=float) if plain else series.to_numpy(dtype=float, na_value=np.nan)
     missing = np.isnan(numbers)
     if kind == "number":
-        return numbers, missing
+        return _as_stored(series, numbers), missing
     if np.any(other := (numbers != 0) & (numbers != 1) & ~missing):
         raise LcpiError(f"column {name!r} holds {numbers[other][0]:g}, but the model was fitted on booleans.")
     return numbers == 1, missing
 
 
-def _as_times(series: pd.Series, kind: str) -> pd.Series:
-    if isinstance(series.dtype, pd.PeriodDtype):
-        series = series.dt.to_timestamp()
-    if not isinstance(series.dtype, np.dtype | pd.DatetimeTZDtype):
-        series = series.astype(object).where(series.notna(), None)
-    try:
-        # One resolution, so that no term can depend on how the times were stored.
-        times = (
-            pd.to_datetime(series).dt.as_unit("us")
-            if kind == "date"
-            else pd.to_timedelta(series).dt.as_unit("ns")
-        )
-        return times.reset_index(drop=True)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise LcpiError(
-            f"column {series.name!r} cannot be read as {_WORDS[kind]} ({error}). "
-            "Convert it first, for instance with pd.to_datetime(..., utc=True)."
-        ) from None
+def _as_stored(series: pd.Series, numbers: FloatArray) -> np.ndarray:
+    """`numbers`, unless pandas would compare the column otherwise: short floats, and integers beyond 2⁵³."""
+    dtype: UserValue = series.dtype
+    stored = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    if stored.kind == "f" and stored.itemsize < 8:
+        return numbers.astype(stored)
+    if stored.kind in "iu" and stored.itemsize == 8 and np.any(np.abs(numbers) >= 2**53):
+        return series.to_numpy(dtype=stored, na_value=0)
+    return numbers
 
 
-def _read_times(series: pd.Series, kind: str, zone: str | None) -> pd.Series:
-    times = _as_times(series, kind)
-    if kind == "duration" or times.isna().all():
-        return times
-    if (times.dt.tz is None) != (zone is None):
-        raise LcpiError(
-            f"column {series.name!r} has {'no' if zone else 'a'} time zone, unlike at the fit. "
-            f"Use .dt.tz_localize({zone!r}) on it first."
-        )
-    return times.dt.tz_convert(zone) if zone else times
-
-
-def zone_of(series: pd.Series, kind: str) -> str | None:
-    zone = _as_times(series, kind).dt.tz if kind == "date" else None
-    return None if zone is None else str(zone)
+def widened(values: Values) -> Values:
+    """Numbers as float64, and anything else as it is."""
+    return (
+        values.astype(float, copy=False)
+        if isinstance(values, np.ndarray) and values.dtype.kind in "fiu"
+        else values
+    )
 
 
 @record("column")
@@ -145,37 +124,34 @@ class Column:
 
     name: str
     kind: str
-    zone: str | None
+    zone: Zone
     low: float
     high: float
-    typical: Label  # the mean, or the commonest level
+    typical: Label  # the mean, the nearest to it of a few values, or the commonest level
     levels: tuple[Label, ...]
 
     @staticmethod
-    def describe(name: str, kind: str, zone: str | None, values: Values) -> "Column":
+    def describe(name: str, kind: str, zone: Zone, values: Values) -> "Column":
         if kind in ("label", "boolean"):
             labels = values if isinstance(values, Labels) else Labels.of(values, name)
             commonest = labels.levels[int(np.bincount(labels.codes).argmax())]
             return Column(name, kind, zone, -np.inf, np.inf, commonest, labels.used())
-        numbers = days(values) if is_time(values) else values
+        numbers = days(values) if is_time(values) else widened(values)
         with np.errstate(all="ignore"):
-            return Column(
-                name, kind, zone, float(numbers.min()), float(numbers.max()), float(numbers.mean()), ()
-            )
+            typical = float(numbers.mean())
+            if len(np.unique(numbers[:100])) <= FEW_VALUES and len(few := np.unique(numbers)) <= FEW_VALUES:
+                typical = float(few[np.argmin(np.abs(few - typical))])
+        return Column(name, kind, zone, float(numbers.min()), float(numbers.max()), typical, ())
 
     def outside(self, values: Values) -> BoolArray | bool:
         """Which values lie beyond the labeled range."""
         if self.levels:
             return False
-        numbers = days(values) if is_time(values) else values
+        numbers = days(values) if is_time(values) else widened(values)
         return (numbers < self.low) | (numbers > self.high)
 
     def series(self, values: Sequence[Label] | FloatArray) -> pd.Series:
         """The column that has these levels, numbers or days."""
         if self.levels or self.kind == "number":
             return pd.Series(values)
-        elapsed = pd.Series(pd.to_timedelta(np.asarray(values), unit="D"))
-        if self.kind == "duration":
-            return elapsed
-        dates = pd.Timestamp(0) + elapsed
-        return dates.dt.tz_localize("UTC").dt.tz_convert(self.zone) if self.zone else dates
+        return from_days(np.asarray(values), self.kind, self.zone)

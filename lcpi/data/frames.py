@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import ColumnError, LcpiError, listing
+from lcpi._records import UserValue
 
 # The user's own table: a pandas, polars or Dask frame, an Arrow table, or a dict of arrays.
 FrameLike: TypeAlias = Any
@@ -50,14 +51,35 @@ def as_frame(data: FrameLike, argument: str = "data") -> pd.DataFrame:
     return data
 
 
+def _foreign_column(column: UserValue) -> pd.Series:
+    """A polars or Arrow column. One that pandas has no type for is kept as objects, so it matters only if used."""
+    try:
+        series = column.to_pandas()
+    except Exception:  # polars also needs pyarrow for this, which it does not install
+        return pd.Series(list(column) if hasattr(column, "chunks") else column.to_list())
+    name = str(column.type if hasattr(column, "chunks") else column.dtype).lower()
+    if name in ("int64", "uint64") and series.dtype.kind == "f" and (series.abs() >= 2**53).any():
+        values = column.to_pylist() if hasattr(column, "chunks") else column.to_list()
+        return pd.Series(
+            values, dtype="Int64" if name == "int64" else "UInt64"
+        )  # a null had made them floats
+    return series
+
+
 def _convert(data: FrameLike, argument: str) -> pd.DataFrame:
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars converts through pyarrow, which it does not install
-            return pd.DataFrame(data.to_dict(as_series=False))
+        columns = {column.name: _foreign_column(column) for column in data.get_columns()}
+        return pd.DataFrame(columns, pd.RangeIndex(len(data)), copy=False)
     if hasattr(data, "to_pandas") and hasattr(data, "column_names"):
-        return data.to_pandas()
+        frame = data.to_pandas()  # this restores an index that pandas stored
+        for name, column in zip(data.column_names, data.columns, strict=True):
+            if (
+                column.null_count
+                and str(column.type).endswith("int64")
+                and list(frame.columns).count(name) == 1
+            ):
+                frame[name] = _foreign_column(column).array
+        return frame
     if isinstance(data, Mapping):
         indexes = [column.index for column in data.values() if isinstance(column, pd.Series)]
         if not all(index.equals(indexes[0]) for index in indexes):

@@ -13,6 +13,10 @@ from lcpi._errors import LcpiError
 from lcpi._records import UserValue
 
 Label: TypeAlias = str | int | float | bool
+# A reader that meets a blank may leave a column of booleans as text.
+BOOLEANS = {
+    spell(value): value == "True" for value in ("True", "False") for spell in (str, str.lower, str.upper)
+}
 
 
 def plain(value: UserValue) -> Label:
@@ -47,6 +51,8 @@ class Labels:
     def of(values: UserValue, name: str) -> "Labels":
         series = values if isinstance(values, pd.Series) else pd.Series(values)
         declared = isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype)
+        if isinstance(series.dtype, pd.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
+            series = cast(UserValue, series.array).__arrow_array__().to_pandas()
         if isinstance(series.dtype, pd.CategoricalDtype):
             codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
         else:
@@ -81,8 +87,18 @@ class Labels:
     def positions(self, levels: Sequence[Label]) -> IntArray:
         """Each row's place in another list of levels, or -1."""
         place = {level: index for index, level in enumerate(levels)}
+        # Booleans match their text, but only where the other side has none of the same kind.
+        if set(levels) <= set(BOOLEANS) and not self.has_text:
+            place |= {BOOLEANS[str(level)]: index for level, index in place.items()}
+        elif all(isinstance(level, bool) for level in levels):
+            place |= {text: place[value] for text, value in BOOLEANS.items() if value in place}
         return np.array([place.get(level, -1) for level in self.levels] + [-1], dtype=np.intp)[self.codes]
 
     def values(self) -> np.ndarray:
-        """Each row's level: floats if all levels are numbers, and objects if not."""
+        """Each row's level: numbers if all levels are, and objects if not."""
+        if (
+            any(isinstance(level, int) and 2**53 <= abs(level) < 2**63 for level in self.levels)
+            and not self.has_text
+        ):
+            return np.array([*self.levels, 0])[self.codes]
         return np.array([*self.levels, np.nan], dtype=object if self.has_text else float)[self.codes]

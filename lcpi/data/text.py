@@ -1,6 +1,7 @@
 """Checks of text columns: numbers or dates stored as text, identifiers, and levels spelt in two ways."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 import numpy as np
@@ -67,14 +68,19 @@ def looks_like_identifier(levels: int, rows: int) -> bool:
     return levels > 20 and levels > 0.6 * rows
 
 
+def _plain_spelling(level: str) -> str:
+    visible = "".join(c for c in unicodedata.normalize("NFKC", level) if unicodedata.category(c) != "Cf")
+    return unicodedata.normalize("NFKC", " ".join(visible.split()).casefold())
+
+
 def warn_of_near_duplicates(name: str, levels: tuple[Label, ...]) -> None:
     spellings = defaultdict(list)
     for level in levels:
         if isinstance(level, str):
-            spellings[" ".join(level.split()).casefold()].append(level)
+            spellings[_plain_spelling(level)].append(level)
     alike = [level for group in spellings.values() if len(group) > 1 for level in group]
     if alike:
         warn(
-            f"{name!r} has levels that differ only in case or spaces: {listing(alike, 8)}. They count as "
-            "different levels; to merge them, use .str.strip().str.lower() on the column."
+            f"{name!r} has levels that differ only in case, spaces or Unicode form: {listing(alike, 8)}. They count as "
+            'different levels; to merge them, use .str.normalize("NFKC").str.strip().str.lower() on the column.'
         )

@@ -106,5 +106,5 @@ def write_report(view: ResultsView, path: FileName) -> None:
             _section("Checks", CHECKS, (9, 6.8), lambda figure: plot_checks(view, fig=figure)),
             _section("The predictors", TERMS, size, lambda figure: plot_terms(view, fig=figure)),
         ]
-        title = html.escape(f"Prediction intervals for {encoder.response.label}")
+        title = html.escape(f"Prediction intervals for {encoder.response.axis_label}")
         file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())

@@ -81,7 +81,7 @@ def _headline(
             )
     elif statistics is not None:
         facts.append(["Cross-validated coverage", "not available; see below"])
-    return SummaryTable(f"Prediction intervals for {fitted.encoder.response.label}", None, facts)
+    return SummaryTable(f"Prediction intervals for {fitted.encoder.response.axis_label}", None, facts)
 
 
 def _model_facts(fitted: FittedModel) -> Facts:

@@ -5,27 +5,26 @@ here, once. Anything else that looks at other rows is refused.
 """
 
 import ast
-import copy
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial, reduce
-from types import FunctionType, ModuleType
+from types import ModuleType
 
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, counted
 from lcpi._records import UserObject, UserValue
-from lcpi.data.columns import Values, days, is_time, take
+from lcpi.data.columns import Values, take, widened
 from lcpi.data.frames import unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.text import refuse_disguised
-from lcpi.formula import functions
+from lcpi.data.times import days, is_time
+from lcpi.formula import conversions, functions
+from lcpi.formula.conversions import Compiled, fixed
 from lcpi.formula.expressions import (
     Call,
     Constant,
-    Elapsed,
     Items,
     Method,
     Node,
@@ -33,6 +32,8 @@ from lcpi.formula.expressions import (
     Stateful,
     StatefulTransform,
     as_floats,
+    evaluate,
+    has_time,
 )
 from lcpi.formula.syntax import Expression
 from lcpi.formula.transforms import STATEFUL
@@ -65,41 +66,28 @@ _ADVICE = {
 _CONTRASTS = ("Treatment", "Sum", "Poly", "Helmert", "Diff", "ContrastMatrix")
 
 
-@dataclass(frozen=True)
-class Compiled:
-    """A node, with its value on the labeled rows."""
-
-    node: Node
-    value: Values
-
-    @property
-    def is_constant(self) -> bool:
-        return isinstance(self.node, Constant)
+def _whole_arithmetic(op: ast.operator, left: object, right: object) -> int | None:
+    """The exact value for two integers, as in 2**60 + 1, if it is an integer of at most 64 bits."""
+    if not (type(left) is int and type(right) is int) or (isinstance(op, ast.Pow) and not 0 <= right <= 64):
+        return None
+    found = {**functions.ON_TIMES, "**": operator.pow}[_OPERATORS[type(op)]](left, right)
+    return found if abs(found) < 2**64 else None
 
 
-def _is_plain(value: UserValue) -> bool:
-    if isinstance(value, list | tuple):
-        return all(map(_is_plain, value))
-    if isinstance(value, dict):
-        return _is_plain(list(value.items()))
-    if isinstance(value, np.ndarray):
-        return value.dtype.kind in "fiub"
-    return value is None or isinstance(value, str | int | float)
+def _overrides(name: str, theirs: object) -> bool:
+    """Whether the caller's own `log` or `scale` wins over lcpi's. The same name from NumPy, math or patsy does not."""
+    library = str(getattr(theirs, "__module__", "numpy")).partition(".")[0] in (
+        "numpy",
+        "math",
+        "patsy",
+        "builtins",
+    )
+    same = library and (getattr(theirs, "__name__", "").lower() == name or theirs is functions.BARE.get(name))
+    return callable(theirs) and not isinstance(theirs, type) and not same and not _is_patsys(theirs)
 
 
-def _fixed(value: UserValue, label: str) -> Compiled:
-    """A constant that the caller's later edits cannot reach."""
-    if isinstance(value, np.generic) and value.dtype.kind in "fiubU":
-        value = value.item()
-    elif isinstance(value, set | frozenset | range) and len(value) < 100_000:
-        value = list(value)
-    elif isinstance(value, type) and value in (float, int, str, bool):  # as in x.astype(float)
-        value = value.__name__
-    if _is_plain(value):
-        value = copy.deepcopy(value)
-        return Compiled(Constant(value), value)
-    frozen = UserObject(label, value).frozen()
-    return Compiled(Constant(frozen), frozen.value)
+def _is_patsys(function: object) -> bool:
+    return str(getattr(function, "__module__", "")).startswith("patsy")
 
 
 def _refuse_handling_missing(name: str) -> None:
@@ -132,18 +120,26 @@ class Compiler:
         expression: Expression,
         columns: Mapping[str, Values],
         rows: int,
-        names: list[str],
+        dtypes: Mapping[str, object],
         namespace: Mapping[str, UserValue],
     ) -> None:
-        self.expression, self.rows, self.names, self.namespace = expression, rows, names, namespace
-        self.columns = {name: columns[name] for name in expression.columns.values()}
+        self.expression, self.rows, self.dtypes, self.namespace = expression, rows, dtypes, namespace
+        self.stored = {name: columns[name] for name in expression.columns.values()}
+        self.columns = {name: widened(values) for name, values in self.stored.items()}
+
+    def term(self, tree: ast.expr) -> Compiled:
+        """A whole variable, with the value that new rows will get."""
+        compiled = conversions.as_dates(self.compile(tree))
+        if all(self.stored[name] is values for name, values in self.columns.items()):
+            return Compiled(compiled.node, widened(compiled.value))
+        return Compiled(compiled.node, evaluate(compiled.node, self.stored))
 
     def compile(self, tree: ast.expr) -> Compiled:
         if not self.reads_columns(tree):
             value = self.constant(tree)
             if self.has_rows(value) and self.rows > 10:
                 raise self.unknown(self.expression.text(tree))
-            return _fixed(value, self.expression.text(tree))
+            return fixed(value, self.expression.text(tree))
         match tree:
             case ast.Name(id=placeholder):
                 name = self.expression.columns[placeholder]
@@ -153,7 +149,7 @@ class Compiler:
                 node = Items(tuple(item.node for item in compiled))
                 value = node.evaluate(self.columns)
                 return (
-                    _fixed(value, "a list") if all(i.is_constant for i in compiled) else Compiled(node, value)
+                    fixed(value, "a list") if all(i.is_constant for i in compiled) else Compiled(node, value)
                 )
             case ast.Call():
                 return self.call(tree)
@@ -164,16 +160,13 @@ class Compiler:
         return self.operation(tree, self.compile)
 
     def unknown(self, name: str) -> LcpiError:
-        return unknown_column(name, self.names)
+        return unknown_column(name, self.dtypes)
 
     def numeric(self, compiled: Compiled) -> Compiled:
         """Times become elapsed days, and numbers stored as text are refused."""
-        if is_time(compiled.value):
-            origin = float(days(compiled.value).min()) if compiled.value.dtype.kind == "M" else 0.0
-            return Compiled(Elapsed(compiled.node, origin), days(compiled.value) - origin)
         if isinstance(compiled.node, Read) and isinstance(compiled.value, Labels) and compiled.value.has_text:
             refuse_disguised(compiled.node.name, compiled.value, "")
-        return compiled
+        return conversions.as_days(compiled)
 
     def reads_columns(self, tree: ast.AST) -> bool:
         return any(
@@ -227,6 +220,9 @@ class Compiler:
             case ast.Call(func=function, args=arguments, keywords=keywords):
                 options = {self.keyword(item): self.constant(item.value) for item in keywords}
                 return self.constant(function, called=True)(*map(self.constant, arguments), **options)
+            case ast.BinOp(left=left, op=ast.Add() | ast.Sub() | ast.Mult() | ast.Pow() as op, right=right):
+                if (exact := _whole_arithmetic(op, self.constant(left), self.constant(right))) is not None:
+                    return exact
         value = self.operation(tree, lambda part: Compiled(Constant(None), self.constant(part))).value
         return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
@@ -262,13 +258,30 @@ class Compiler:
             raise LcpiError(
                 f"{name} needs conditions on its sides, each in brackets, as in (x > 0) & (z < 1)"
             )
-        date_difference = name == "-" and all(is_time(part.value) for part in arguments)
-        if name in functions.COMPARISONS:
-            if isinstance(arguments[1].value, int | float):
-                self.numeric(arguments[0])  # "1" == 1 would be False in every row
-        elif not date_difference and (name != "as_numeric" or is_time(arguments[0].value)):
+        if name in functions.COMPARISONS or name == "np.isin":
+            arguments = self.comparable("in" if name == "np.isin" else name, *arguments)
+        elif name in functions.ON_TIMES and any(has_time(part.value) for part in arguments):
+            try:
+                return self.apply(
+                    name, [conversions.as_dates(part) for part in arguments], options, checked=True
+                )
+            except (TypeError, OverflowError, ValueError):  # pandas has no meaning for it, as in t * x
+                arguments = [self.numeric(argument) for argument in arguments]
+        elif name != "as_numeric" or has_time(arguments[0].value):
             arguments = [self.numeric(argument) for argument in arguments]
         return self.apply(name, arguments, options, checked=functions.is_rowwise(name))
+
+    def comparable(self, name: str, left: Compiled, right: Compiled) -> list[Compiled]:
+        sides = [conversions.as_compared(side, self.dtypes) for side in (left, right)]
+        for index, (side, other) in enumerate([sides, sides[::-1]]):
+            if isinstance(other.value, int | float):
+                as_number = self.numeric(side)  # this names numbers that are stored as text
+                scaled = isinstance(side.node, Call) and side.node.function != "-"  # as in u / 7 > 2, in days
+                sides[index] = as_number if scaled else side
+            elif is_time(other.value) or isinstance(other.value, pd.Timestamp):
+                sides[index] = conversions.as_dates(side)
+        conversions.check_comparison(name, *sides)
+        return sides
 
     def apply(
         self,
@@ -280,13 +293,17 @@ class Compiler:
         node = Call(function, tuple(a.node for a in arguments), {k: v.node for k, v in options.items()})
         value = node.apply([a.value for a in arguments], {k: v.value for k, v in options.items()})
         if all(part.is_constant for part in [*arguments, *options.values()]):
-            return _fixed(value, self.expression.label)
+            return fixed(value, self.expression.label)
         return Compiled(node, value) if checked else self.check_rowwise(node, value)
 
     def check_rowwise(self, node: Node, value: Values) -> Compiled:
         """Fix a statistic at its value, and check that anything else treats each row alone."""
         if not self.has_rows(value):
-            return _fixed(value.to_numpy() if isinstance(value, pd.Series) else value, self.expression.label)
+            if any(
+                getattr(column, "dtype", None) in (np.int64, np.uint64) for column in self.stored.values()
+            ):
+                value = node.evaluate(self.stored)  # these integers are too long for floats
+            return fixed(value.to_numpy() if isinstance(value, pd.Series) else value, self.expression.label)
         if isinstance(value, list | tuple):
             raise LcpiError("its function returns a list; return an array or a Series")
         shuffled = np.random.default_rng(0).permutation(self.rows)
@@ -308,7 +325,8 @@ class Compiler:
             if not same:
                 raise LcpiError(
                     "its value in one row depends on the other rows, so new rows would be coded differently. "
-                    "Use center(x) or standardize(x), which remember the fit, or compute it as a column first"
+                    "Use center(x) or standardize(x), which remember the fit, "
+                    "or compute it (a lag, say) as a column first"
                 )
         return Compiled(node, value)
 
@@ -324,9 +342,7 @@ class Compiler:
             raise LcpiError(_ADVICE[name])
         if name == "I" and len(tree.args) == 1 and not tree.keywords:
             return self.compile(tree.args[0])
-        # The caller's own `log` or `scale` wins over lcpi's; one imported from patsy or math does not.
-        theirs = self.namespace.get(name)
-        overridden = isinstance(theirs, FunctionType) and not theirs.__module__.startswith(("patsy", "numpy"))
+        overridden = _overrides(name, self.namespace.get(name))
         if name in functions.BARE and not overridden:
             return self.known(name, *self.arguments(tree))
         if name in STATEFUL and not overridden:
@@ -345,6 +361,7 @@ class Compiler:
             function = state.transform
         if isinstance(function, ModuleType) or not callable(function):
             raise LcpiError(f"{self.expression.text(tree.func)!r} is not a function")
+        arguments = [conversions.as_stored(argument, self.dtypes) for argument in arguments]
         return self.apply(
             UserObject(self.expression.text(tree.func), function).frozen(), arguments, options, False
         )
@@ -376,6 +393,22 @@ class Compiler:
         target, path = self.compile(owner), functions.RENAMED.get(path, path)
         _refuse_handling_missing(path)
         arguments, options = self.arguments(call) if call else ([], {})
+        target = conversions.as_stored(
+            target, self.dtypes, resolution=path in ("astype", "values", "to_numpy", "view")
+        )
+        if path in ("between", "lt", "le", "gt", "ge", "eq", "ne") and arguments:
+            target = self.comparable("==" if path in ("eq", "ne") else "<", target, arguments[0])[0]
+        if path == "isin" and arguments:
+            conversions.check_comparison("in", target, arguments[0])
+        if path in ("min", "max") and isinstance(target.value, Labels) and target.value.declared:
+            return fixed(target.value.used()[-1 if path == "max" else 0], path)
+        as_text = path == "astype" and arguments and arguments[0].value in ("str", "string")
+        if (
+            as_text
+            and isinstance(target.value, np.ndarray)
+            and conversions.holds_integers(target.node, self.dtypes)
+        ):
+            return self.apply("integer_text", [target], {}, checked=True)
         if path not in functions.METHODS or target.is_constant:
             function = UserObject(f".{path}", partial(_member, path, call is not None))
             return self.apply(function, [target, *arguments], options, checked=False)
@@ -392,7 +425,7 @@ class Compiler:
             and index[0] == slice(None)
             and isinstance(index[1], int)
         ):
-            return self.apply("[:,]", [parts[0], _fixed(index[1], "an index")], {}, checked=True)
+            return self.apply("[:,]", [parts[0], fixed(index[1], "an index")], {}, checked=True)
         return self.apply(UserObject("[]", operator.getitem), parts, {}, checked=False)
 
 

@@ -3,18 +3,19 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray, FloatArray, Rows
+from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
 from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import record
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, naming_term
@@ -121,11 +122,21 @@ class EncodedFrame:
         outside = np.zeros(len(self.design), dtype=bool)
         for column in self.design.encoder.predictors:
             outside |= column.outside(self.columns[column.name])
+        for labels, seen in self.design.encoder.cells.items():
+            outside |= ~np.isin(cell_codes(self.design.encoder.factors, self.design.values, labels), seen)
         return outside
 
 
+def cell_codes(
+    factors: Mapping[str, Factor], values: Mapping[str, np.ndarray], labels: tuple[str, ...]
+) -> IntArray:
+    """Each row's combination of the levels of some categorical variables, as one number."""
+    sizes = [len(cast(Categorical, factors[label]).levels) for label in labels]
+    return np.ravel_multi_index([values[label] for label in labels], sizes)
+
+
 def read_columns(
-    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, str | None]], argument: str, problems: RowProblems
+    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, Zone]], argument: str, problems: RowProblems
 ) -> tuple[dict[str, Values], BoolArray]:
     """The named columns, by their kind and time zone, and which rows have them all."""
     values, complete = {}, np.ones(len(frame), dtype=bool)
@@ -141,7 +152,7 @@ def keep_rows(values: Mapping[str, Values], rows: BoolArray) -> dict[str, Values
     return dict(values) if rows.all() else {name: cols.take(value, rows) for name, value in values.items()}
 
 
-def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, str | None]]:
+def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, Zone]]:
     return {column.name: (column.kind, column.zone) for column in columns}
 
 
@@ -158,6 +169,8 @@ class Encoder:
     reads: dict[str, tuple[str, ...]]  # the columns behind each factor
     layouts: tuple[Layout, ...]
     parts: dict[str, int]  # each part's layout; parts may share one
+    # For each set of categorical variables that a term crosses, the combinations of levels that some row had.
+    cells: dict[tuple[str, ...], IntArray] = field(default_factory=dict)
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]

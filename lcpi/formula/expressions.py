@@ -1,7 +1,7 @@
 """A factor's expression as a tree of plain data, which is evaluated without `eval`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from typing import Protocol
 
@@ -11,9 +11,13 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import UserObject, UserValue, record
-from lcpi.data.columns import Values, days, is_time
+from lcpi.data import times
+from lcpi.data.columns import Values, widened
 from lcpi.data.labels import Labels
+from lcpi.data.times import days, is_period, is_time
 from lcpi.formula import functions
+
+STORED_TOLERANCE = 1e-4  # a relative difference beyond float32's rounding in a few operations
 
 
 class Node(ABC):
@@ -38,6 +42,46 @@ def as_floats(value: Values) -> FloatArray:
     return np.asarray(value, dtype=float)
 
 
+def has_time(value: Values) -> bool:
+    return is_time(value) or is_period(value) or isinstance(value, times.SCALARS)
+
+
+def _numbers(arguments: list[Values]) -> list[Values]:
+    """Operands for arithmetic: floats, so True + True is 2 as in R, unless some are in their stored type."""
+    stored = [_is_stored(argument) for argument in arguments]
+    plain = [any(stored) and type(argument) in (int, float) for argument in arguments]
+    return [
+        a if keep or scalar else as_floats(a)
+        for a, keep, scalar in zip(arguments, stored, plain, strict=True)
+    ]
+
+
+def _is_stored(value: Values) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and value.dtype != float
+
+
+def evaluate(root: Node, columns: Mapping[str, Values]) -> Values:
+    """A term's value in float64, except where the columns' own types give a materially different one.
+
+    float32's 0.2 is above float64's, and integers beyond 2⁵³ merge as floats. So such columns are also
+    evaluated as they are stored, and comparisons, remainders and the like then agree with pandas.
+    """
+    wide = widened(root.evaluate({name: widened(columns[name]) for name in columns_read(root)}))
+    narrow = [name for name in columns_read(root) if _is_stored(columns[name])]
+    if isinstance(root, Read) or not narrow:
+        return wide
+    try:
+        stored = root.evaluate(columns)
+    except (OverflowError, ValueError):  # such as an integer to a negative power
+        return wide
+    if not (isinstance(wide, np.ndarray) and wide.dtype.kind == "f"):
+        return stored
+    differs = np.isfinite(stored) & ~np.isclose(stored, wide, rtol=STORED_TOLERANCE, atol=0)
+    if any(columns[name].dtype.kind in "iu" for name in narrow):
+        differs &= np.abs(wide) < 2**53  # beyond that the integers may have overflowed
+    return np.where(differs, stored, wide).astype(float)
+
+
 def _operand(value: Values) -> Values:
     return value.values() if isinstance(value, Labels) else value
 
@@ -51,16 +95,25 @@ def _as_pandas(value: Values) -> Values:
 
 
 def _result(value: UserValue) -> Values:
-    """Bring what a function returned back to float64, booleans, labels or times."""
+    """Bring what a function returned back to numbers, booleans, labels or times."""
     if isinstance(value, pd.Categorical) or isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         return Labels.of(value, "the term")
-    if is_time(value) or not isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+    if (
+        is_time(value)
+        or is_period(value)
+        or not isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index)
+    ):
         return value
     array = np.asarray(value)
     if array.dtype.kind in "OUST" and array.ndim == 1:
         inferred = pd.Series(array, dtype=object).infer_objects()
         array = inferred.to_numpy() if inferred.dtype.kind in "fiub" else array.astype(object)
-    return array.astype(float, copy=False) if array.dtype.kind in "fiu" else array
+    exact = (
+        array.dtype.kind in "iu"
+        and array.dtype.itemsize == 8
+        and np.any(np.abs(array.astype(float)) >= 2**53)
+    )
+    return array.astype(float) if array.dtype.kind in "iu" and not exact else array
 
 
 @record("read")
@@ -73,6 +126,20 @@ class Read(Node):
         return columns[self.name]
 
 
+@record("time")
+class Time:
+    """A date or a duration in a term, in a form that needs no pickle."""
+
+    count: int
+    dtype: str  # NumPy's, such as "datetime64[us]"
+    zone: str | None
+
+    @property
+    def value(self) -> pd.Timestamp | pd.Timedelta:
+        stored = pd.Series(np.array([self.count]).astype(self.dtype))
+        return (stored.dt.tz_localize("UTC").dt.tz_convert(self.zone) if self.zone else stored).iloc[0]
+
+
 @record("constant")
 class Constant(Node):
     """A value that is the same for every row, fixed at the fit."""
@@ -80,7 +147,7 @@ class Constant(Node):
     value: UserValue
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
-        return self.value.value if isinstance(self.value, UserObject) else self.value
+        return self.value.value if isinstance(self.value, UserObject | Time) else self.value
 
 
 @record("elapsed")
@@ -132,8 +199,10 @@ class Call(Node):
             isinstance(function, np.ufunc) and (options or len(arguments) != function.nin)
         ):
             raise LcpiError(f"{self.function} got arguments that it does not take in a formula")
-        if self.function in functions.ARITHMETIC and not all(map(is_time, arguments)):
-            arguments = [as_floats(argument) for argument in arguments]  # so True + True is 2, as in R
+        if self.function in functions.ON_TIMES and any(map(has_time, arguments)):
+            function = functions.ON_TIMES[self.function]
+        elif self.function in functions.ARITHMETIC:
+            arguments = _numbers(arguments)
         return _result(function(*map(_operand, arguments), **{k: _operand(v) for k, v in options.items()}))
 
 
@@ -166,19 +235,29 @@ class Stateful(Node):
         return self.basis(*[as_floats(argument.evaluate(columns)) for argument in self.arguments])
 
 
-def check_names(root: Node) -> None:
-    """Refuse a tree that names an unknown function or method, or that is too large to be a formula's."""
+def _nodes(root: Node) -> Iterator[Node]:
+    """Every node of a tree. One from a damaged file may be too large to be a formula's."""
     waiting: list[object] = [root]
     for _ in range(100_000):
         if not waiting:
             return
-        node = waiting.pop()
-        if isinstance(node, Call) and not isinstance(node.function, UserObject):
-            functions.known_function(node.function)
-        if isinstance(node, Method) and node.path not in functions.METHODS:
-            raise LcpiError(f"{node.path!r} is not a method that lcpi knows.")
+        if isinstance(node := waiting.pop(), Node):
+            yield node
         if isinstance(node, tuple | dict | Node) and not isinstance(node, Constant):
             waiting += (
                 node if isinstance(node, tuple) else (node if isinstance(node, dict) else vars(node)).values()
             )
     raise LcpiError("a term is too large.")
+
+
+def columns_read(root: Node) -> set[str]:
+    return {node.name for node in _nodes(root) if isinstance(node, Read)}
+
+
+def check_names(root: Node) -> None:
+    """Refuse a tree that names an unknown function or method."""
+    for node in _nodes(root):
+        if isinstance(node, Call) and not isinstance(node.function, UserObject):
+            functions.known_function(node.function)
+        if isinstance(node, Method) and node.path not in functions.METHODS:
+            raise LcpiError(f"{node.path!r} is not a method that lcpi knows.")

@@ -14,8 +14,9 @@ from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
 from lcpi.data.labels import Label, Labels, plain
-from lcpi.formula.compiler import CATEGORICAL, Compiled, Compiler, refuse_infinite
-from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats
+from lcpi.formula.compiler import CATEGORICAL, Compiler, refuse_infinite
+from lcpi.formula.conversions import Compiled
+from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats, evaluate
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
 from lcpi.formula.splines import row_products
@@ -37,11 +38,15 @@ class Numeric:
         return isinstance(self.node, Elapsed)
 
     @property
+    def axis_label(self) -> str:
+        return f"{self.label} (days)" if self.is_duration else self.label
+
+    @property
     def is_logged(self) -> bool:
         return isinstance(self.node, Call) and self.node.function in LOGARITHMS
 
     def evaluate(self, columns: Mapping[str, Values]) -> FloatArray:
-        values = as_floats(self.node.evaluate(columns))
+        values = as_floats(evaluate(self.node, columns))
         return values[:, 0] if values.ndim == 2 and self.width == 1 else values
 
 
@@ -54,7 +59,7 @@ class Categorical:
     levels: tuple[Label, ...]
 
     def evaluate(self, columns: Mapping[str, Values]) -> Labels:
-        return _as_labels(self.node.evaluate(columns), self.label)
+        return _as_labels(evaluate(self.node, columns), self.label)
 
 
 @record("smooth")
@@ -153,7 +158,7 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
 def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
     if isinstance(tree, ast.Name) and not compiler.reads_columns(tree):
         raise compiler.unknown(tree.id)
-    compiled = compiler.compile(tree)
+    compiled = compiler.term(tree)
     if compiled.is_constant or not compiler.has_rows(compiled.value) or isinstance(compiled.value, list):
         raise LcpiError("it does not give one value for each row of the data")
     return compiled

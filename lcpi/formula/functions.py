@@ -15,6 +15,7 @@ import scipy
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError
 from lcpi.data.columns import Values
+from lcpi.data.labels import plain
 
 Function: TypeAlias = Callable[..., Values]
 
@@ -46,6 +47,11 @@ def _short_range(*arguments: int) -> range:
     return values
 
 
+def _integer_text(x: np.ndarray) -> np.ndarray:
+    """`astype(str)` of a column that held integers, which are floats here."""
+    return np.array([str(plain(value)) for value in x.tolist()], dtype=object)
+
+
 def _matrix_column(matrix: FloatArray, index: int) -> FloatArray:
     return matrix[:, index]
 
@@ -71,6 +77,19 @@ ARITHMETIC: dict[str, Function] = {
     "**": np.power,
     "negative": np.negative,
     "positive": np.positive,
+}
+# What pandas itself does with dates and durations.
+ON_TIMES: dict[str, Function] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "negative": operator.neg,
+    "positive": operator.pos,
+    "abs": operator.abs,
+    "np.absolute": operator.abs,
 }
 LOGIC: dict[str, Function] = {"&": np.logical_and, "|": np.logical_or, "~": np.logical_not}
 BARE: dict[str, Function] = {
@@ -112,7 +131,8 @@ METHODS = frozenset(
     + [f"str.{name}" for name in ["lower", "upper", "strip", "len", "startswith", "endswith", "slice", "get"]]
     + [f"dt.{name}" for name in ["year", "quarter", "month", "day", "hour", "minute", "second", "days"]]
     + [f"dt.{name}" for name in ["day_of_week", "day_of_year"]]
-    + [f"dt.{name}" for name in ["day_name", "month_name", "total_seconds"]]
+    + [f"dt.{name}" for name in ["day_name", "month_name", "total_seconds", "seconds", "qyear"]]
+    + [f"dt.{name}" for name in ["to_period", "to_timestamp", "as_unit", "normalize", "floor"]]
 )
 RENAMED = {"dt.dayofweek": "dt.day_of_week", "dt.weekday": "dt.day_of_week", "dt.dayofyear": "dt.day_of_year"}
 
@@ -122,7 +142,13 @@ def _table() -> dict[str, Function]:
     ufuncs = {f"np.{value.__name__}": value for value in vars(np).values() if isinstance(value, np.ufunc)}
     others = {f"np.{name}": getattr(np, name) for name in _NUMPY}
     return (
-        COMPARISONS | ARITHMETIC | LOGIC | BARE | ufuncs | others | {"pd.cut": pd.cut, "[:,]": _matrix_column}
+        COMPARISONS
+        | ARITHMETIC
+        | LOGIC
+        | BARE
+        | ufuncs
+        | others
+        | {"pd.cut": pd.cut, "[:,]": _matrix_column, "integer_text": _integer_text}
     )
 
 

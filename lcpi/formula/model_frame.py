@@ -17,14 +17,33 @@ from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.text import refuse_disguised
+from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import Design, Encoder, Missing, RowProblems, keep_rows, most_missing, read_columns
-from lcpi.formula.factors import FittedFactor, Numeric, Smooth, called_name, learn_factor, naming_term
+from lcpi.formula.encoder import (
+    Design,
+    Encoder,
+    Missing,
+    RowProblems,
+    cell_codes,
+    keep_rows,
+    most_missing,
+    read_columns,
+)
+from lcpi.formula.factors import (
+    Categorical,
+    FittedFactor,
+    Numeric,
+    Smooth,
+    called_name,
+    learn_factor,
+    naming_term,
+)
 from lcpi.formula.layout import Layout, feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, quoted
 
 FEWEST_ROWS = 3
+LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "roll", "L")
 _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)
 
 
@@ -75,9 +94,16 @@ def model_frame(
         dict.fromkeys(name for expression in expressions for name in expression.columns.values())
     )
     if set(outcome_names) <= set(predictor_names):
-        raise LcpiError(
-            f"the response {response.label!r} is also among the predictors. Remove it from the right."
+        lagged = any(
+            isinstance(node, ast.Attribute | ast.Name)
+            and getattr(node, "attr", getattr(node, "id", "")) in LAGS
+            for expression in expressions
+            for node in ast.walk(expression.tree)
         )
+        name = outcome_names[0]
+        remedy = f"Make a lag column first, as in data['lag'] = data[{name!r}].shift(1), and give time="
+        remedy = remedy if lagged else "Remove it from the right"
+        raise LcpiError(f"the response {response.label!r} is also among the predictors. {remedy}.")
 
     only_categories = _only_categories([response, *expressions])
     kinds = {
@@ -108,8 +134,15 @@ def model_frame(
             )
     columns, rows = keep_rows(columns | outcomes, used), int(used.sum())
 
+    dtypes = dict(zip(frame.columns, frame.dtypes, strict=True))
+    dtypes |= {
+        name: frame[name].head(1_000).infer_objects().dtype
+        for name in kinds
+        if dtypes[name] == np.dtype(object)
+    }
+
     def compiler(expression: Expression) -> Compiler:
-        return Compiler(expression, columns, rows, list(names) if not expression.is_column else [], namespace)
+        return Compiler(expression, columns, rows, dtypes, namespace)
 
     outcome = _learn_response(compiler(response))
     learned: dict[str, FittedFactor] = {}
@@ -123,18 +156,25 @@ def model_frame(
     layouts, parts = _layouts(sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
     assert isinstance(outcome.factor, Numeric)
+    factors = {label: entry.factor for label, entry in learned.items()}
+    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
+    crossed = (
+        tuple(label for label in part.factors if isinstance(factors[label], Categorical))
+        for layout in layouts
+        for part in layout.products
+    )
     encoder = Encoder(
         formula,
         variance,
         outcome.factor,
         tuple(described[name] for name in outcome_names),
         tuple(described[name] for name in predictor_names),
-        {label: entry.factor for label, entry in learned.items()},
+        factors,
         reads,
         layouts,
         parts,
+        {labels: np.unique(cell_codes(factors, values, labels)) for labels in crossed if len(labels) > 1},
     )
-    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
     return ModelFrame(
         Design(encoder, values, rows),
         outcome.values,
@@ -159,9 +199,9 @@ def _only_categories(expressions: list[Expression]) -> set[str]:
     return declared - other
 
 
-def _kind(series: pd.Series, categorical: bool) -> tuple[str, str | None]:
+def _kind(series: pd.Series, categorical: bool) -> tuple[str, Zone]:
     kind = "label" if categorical else cols.kind_of(series)
-    return kind, cols.zone_of(series, kind)
+    return kind, zone_of(series, kind)
 
 
 def _check_losses(

@@ -102,4 +102,5 @@ class DensityModel:
         return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
 
     def inestimable(self, design: Design) -> BoolArray | bool:
-        return self.candidates[0].regression.inestimable(design)
+        first = self.candidates[0]
+        return (first.guide or first.regression).inestimable(design)

@@ -5,7 +5,7 @@ import numpy as np
 from lcpi._errors import warn
 from lcpi.pipeline.training import TrainingData
 
-FAR_WORSE = 1.7  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
+FAR_WORSE = 1.8  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
 FEWEST_ROWS = 20  # with fewer, chance alone can do that
 EXAMINED_BLOCKS = 0.4  # of a density's own block size, which is smaller the dearer its moments are
 

@@ -7,6 +7,7 @@ from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
+from lcpi.data.times import length_in_days
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
@@ -39,8 +40,11 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
 
 
-def _checked_lengths(lengths: Numbers, rule: Rule) -> list[float]:
-    given = [positive(length, "each of lengths") for length in as_list(lengths)]
+def _checked_lengths(lengths: Numbers, rule: Rule, durations: bool) -> list[float]:
+    given = [
+        positive(length_in_days(length, "lengths", durations), "each of lengths")
+        for length in as_list(lengths)
+    ]
     if not given:
         raise LcpiError("lengths is empty. Give some, or leave it out.")
     shortest, longest = rule.set_family.min_length, rule.set_family.max_length
@@ -66,7 +70,11 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         if data.training is None and data.unlabeled is None
         else data.unlabeled_rows().pool(by, groups)[0]
     )
-    lengths = _default_lengths(pool, rule) if lengths is None else _checked_lengths(lengths, rule)
+    lengths = (
+        _default_lengths(pool, rule)
+        if lengths is None
+        else _checked_lengths(lengths, rule, fitted.encoder.response.is_duration)
+    )
     pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]

@@ -11,6 +11,7 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
+from lcpi.data.times import days
 from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
@@ -131,7 +132,7 @@ def _place(column: Column, series: pd.Series, jitter: bool = False) -> np.ndarra
         )
     if column.kind == "date":
         return (values.dt.tz_localize(None) if column.zone else values).to_numpy()
-    return cols.days(values) if column.kind == "duration" else values
+    return days(values) if column.kind == "duration" else values
 
 
 def axis_places(ax: Axes, column: Column, grid: pd.Series) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure, FigureBase
 
 from lcpi._arrays import IntArray
@@ -91,6 +92,12 @@ def thinned(count: int, most: int = MOST_POINTS) -> IntArray:
         if count > most
         else np.arange(count)
     )
+
+
+def ink(ax: Axes) -> str:
+    """A grey that shows on the axes' background."""
+    *colour, opacity = to_rgba(ax.get_facecolor())
+    return "0.75" if opacity and np.mean(colour) < 0.4 else "0.3"
 
 
 def point_style(count: int) -> Style:

@@ -51,7 +51,7 @@ def plot_terms(
         _draw(view, known[name], _partner(encoder, name), list(pair))
     for ax in panels[len(names) :].ravel():
         ax.remove()
-    notes = ["Other predictors at their mean or commonest level"] * (len(known) > 1)
+    notes = ["Other predictors at typical values"] * (len(known) > 1)
     notes += [f"the first {len(names)} of {len(known)} predictors"] * (
         columns is None and len(known) > len(names)
     )
@@ -103,7 +103,7 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, transform = fitted.encoder.response.label, fitted.model.candidates[0].transform
+    response, transform = fitted.encoder.response.axis_label, fitted.model.candidates[0].transform
     response = f"{transform.name} {response}" if transform and single_glm(view.fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)

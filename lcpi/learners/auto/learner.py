@@ -41,6 +41,9 @@ class AdditiveRegression(Regression):
         mean, variance = self.features(design)
         return self.glm.on_matrices(self.mean.matrix(design, mean), self.variance.matrix(design, variance))
 
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        return self.glm.inestimable(design)
+
 
 @record("flexible")
 class FlexibleRegression(Regression):
@@ -61,6 +64,9 @@ class FlexibleRegression(Regression):
         matrix = self.variance.matrix(design, np.column_stack([variance, corrected, disagreement]))
         rest = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
         return LocationScale(self.origin + self.unit * corrected + rest.location, rest.scale)
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        return self.additive.inestimable(design)
 
 
 @record("flat")

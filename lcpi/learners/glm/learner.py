@@ -85,7 +85,10 @@ class Glm(Regression):
         for name, part in (("mean", self.mean), ("variance", self.variance)):
             if part.relations.size:
                 outside = np.asarray(
-                    outside | (np.abs(design.times(name, *part.relations.T)) > 1).any(axis=0)
+                    outside
+                    | (
+                        np.abs(design.times(name, *part.relations[: len(design.layout(name).names)].T)) > 1
+                    ).any(axis=0)
                 )
         return outside
 
