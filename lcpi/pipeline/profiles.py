@@ -4,24 +4,39 @@ import numpy as np
 import pandas as pd
 
 from lcpi.data.columns import Column
+from lcpi.data.frames import get_column
+from lcpi.data.labels import Labels
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 
 POINTS = 300
 
 
-def typical_rows(fitted: FittedModel, rule: Rule | None, count: int) -> pd.DataFrame:
-    """Each predictor at its mean or its commonest level, in the largest group of `by`."""
-    columns = {column.name: column.series([column.typical] * count) for column in fitted.encoder.predictors}
-    if rule is not None and rule.target.by is not None:
-        columns.setdefault(
-            rule.target.by, pd.Series([rule.groups[int(np.argmax(rule.unlabeled_rows))]] * count)
-        )
+def describe(fitted: FittedModel, frame: pd.DataFrame) -> dict[str, Column]:
+    """The predictors' ranges and typical values on the usable rows of a frame; the fit's, if it has none."""
+    encoded, known = fitted.encoder.encode(frame), fitted.encoder.predictors
+    if not len(encoded.design):
+        return {column.name: column for column in known}
+    return {c.name: Column.describe(c.name, c.kind, c.zone, encoded.columns[c.name]) for c in known}
+
+
+def typical_rows(
+    fitted: FittedModel, rule: Rule | None, count: int, frame: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """Each predictor at its typical value, in the largest group of `by`: of the labeled rows, or of a frame."""
+    predictors = fitted.encoder.predictors if frame is None else describe(fitted, frame).values()
+    columns = {column.name: column.series([column.typical] * count) for column in predictors}
+    if rule is not None and (by := rule.target.by) is not None:
+        sizes = rule.unlabeled_rows
+        if frame is not None and len(frame):
+            codes = Labels.of(get_column(frame, by), by).positions(rule.groups)
+            sizes = np.bincount(codes[codes >= 0], minlength=len(sizes))
+        columns.setdefault(by, pd.Series([rule.groups[int(np.argmax(sizes))]] * count))
     return pd.DataFrame(columns, index=pd.RangeIndex(count))
 
 
 def sweep(column: Column) -> pd.Series:
-    """Every level, or even steps across the labeled range."""
+    """Every level, or even steps across the column's range."""
     return column.series(
         list(column.levels) if column.levels else np.linspace(column.low, column.high, POINTS)
     )

@@ -126,3 +126,23 @@ def test_a_report_is_one_self_contained_file(d, tmp_path, formula, options):
     res.save(tmp_path / "model")
     lcpi.load(tmp_path / "model").report(tmp_path / "report.html")
     assert "needs the training rows" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_band_is_that_of_the_rows_given(d):
+    d["flag"] = (d.index % 10 < 7).astype(int)
+    res = lcpi.fit("y ~ x + g + flag", d, length=2, min_length=1)
+    assert "flag = 1" in res.plot("x").get_title("left")
+    future = pd.DataFrame({"x": np.linspace(6, 8, 20), "g": "b", "flag": 0})
+    ax = res.plot("x", data=future)
+    x, fit = ax.lines[0].get_data()
+    assert "g = b, flag = 0" in ax.get_title("left") and x.max() == 8
+    np.testing.assert_allclose(fit, res.predict({"x": x, "g": "b", "flag": 0})["fit"])
+
+
+def test_a_report_does_not_depend_on_the_users_style(d, tmp_path):
+    res = lcpi.fit("y ~ x", d, length=2)
+    res.report(tmp_path / "plain.html")
+    with plt.style.context("dark_background"):
+        res.report(tmp_path / "dark.html")
+        assert plt.rcParams["text.color"] == "white"
+    assert (tmp_path / "dark.html").read_bytes() == (tmp_path / "plain.html").read_bytes()

@@ -1,6 +1,6 @@
 """`Results.plot`: the data, the fit and the prediction sets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,15 +11,15 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
-from lcpi.data.times import days
 from lcpi.data.frames import FrameLike, as_frame, get_column
+from lcpi.data.times import days
 from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import RowProblems
 from lcpi.oracle.model import Model, Oracle
-from lcpi.pipeline.profiles import sweep, typical_rows
+from lcpi.pipeline.profiles import describe, sweep, typical_rows
 from lcpi.validation.oracle_distance import check_model
 
 MOST_BARS = 250
@@ -66,6 +66,7 @@ def plot_sets(
         frame = view.data.need_training("plot() of several predictors", "Give x= or data=").frame
     else:
         frame = typical_rows(fitted, rule, 0)
+    given = None if data is None else frame
     total, frame = len(frame), frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
@@ -80,8 +81,13 @@ def plot_sets(
     if x is None:
         _sorted_rows(ax, rows, y, None if best is None else best.predict(frame))
     else:
+        if given is not None and not columns[x].levels:  # the band spans the labeled rows and those shown
+            shown = describe(fitted, given)[x]
+            columns[x] = replace(
+                shown, low=min(shown.low, columns[x].low), high=max(shown.high, columns[x].high)
+            )
         grid = sweep(columns[x])
-        profile = typical_rows(fitted, rule, len(grid)).assign(**{x: grid})
+        profile = typical_rows(fitted, rule, len(grid), given).assign(**{x: grid})
         _profile(
             ax,
             columns[x],
@@ -91,7 +97,7 @@ def plot_sets(
         )
         _points(ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows, own=len(others) > 1)
         title += _held_values(profile.drop(columns=x))
-    style.finish(ax, x or "rows, sorted by their fit", fitted.encoder.response.label, title, legend=True)
+    style.finish(ax, x or "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend=True)
     return ax
 
 
@@ -151,7 +157,7 @@ def _points(ax: Axes, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = F
     known, look = ~np.isnan(y) & ~np.isnan(rows.fit), style.point_style(len(y))
     covered, whose = rows.sets.contains(y), " by its own set" if own else ""
     if (shown := known & covered).any():
-        ax.scatter(x[shown], y[shown], c="0.3", label=f"covered{whose}", zorder=3, **look)
+        ax.scatter(x[shown], y[shown], c=style.ink(ax), label=f"covered{whose}", zorder=3, **look)
     if (shown := known & ~covered).any():
         look |= {"linewidths": 0.8, "alpha": 0.85, "s": 1.3 * look["s"]}
         ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
