@@ -121,14 +121,16 @@ def fit(
     0  236.7  372.1
     1  290.1  460.3
     """
-    options: dict[str, object] = {
-        "length": length,
-        "coverage": coverage,
-        "bounds": bounds,
-        "min_length": min_length,
-    }
     check_target = partial(
-        checked_target, **options, max_length=max_length, by=by, two_stage=two_stage, grid=grid
+        checked_target,
+        length=length,
+        coverage=coverage,
+        bounds=bounds,
+        min_length=min_length,
+        max_length=max_length,
+        by=by,
+        two_stage=two_stage,
+        grid=grid,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto"])

@@ -112,7 +112,7 @@ def as_stored(compiled: Compiled, dtypes: Mapping[str, object], resolution: bool
 def as_compared(compiled: Compiled, dtypes: Mapping[str, object]) -> Compiled:
     """One side of a comparison. Arrow, unlike NumPy, widens a float32 to compare it with a constant."""
     read = (dtypes[name] for name in columns_read(compiled.node))
-    arrow = any(isinstance(dtype, pd.ArrowDtype) and dtype.numpy_dtype == np.float32 for dtype in read)
+    arrow = any(str(dtype) == "float[pyarrow]" for dtype in read)
     if arrow and getattr(compiled.value, "dtype", None) == np.dtype(float):
         return compiled.then("astype", "float64")
     return as_stored(compiled, dtypes)

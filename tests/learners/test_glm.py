@@ -225,3 +225,10 @@ def test_a_hypothesis_may_be_typed_as_the_formula_was(d, quote):
     assert res.mean_glm.t_test(hypothesis).tvalue.item() == pytest.approx(expected, rel=1e-4)
     assert res.mean_glm.f_test([hypothesis]).fvalue == pytest.approx(expected**2, rel=1e-4)
     assert res.mean_glm.t_test("I(x**2) = 0").effect.item() == pytest.approx(res.params.iloc[-1])
+
+
+def test_a_curve_that_other_terms_already_span_adds_nothing(d):
+    d["level"], new = np.arange(200) % 9, {"level": [0, 4], "z": [2.5, 7.5]}
+    found = intervals("y ~ C(level) + s(z)", d.assign(z=d["level"] ** 1.5), new)
+    np.testing.assert_allclose(found["fit"], intervals("y ~ C(level)", d, new)["fit"], atol=0.05)
+    assert found["extrapolated"].all()

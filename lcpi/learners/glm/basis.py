@@ -169,6 +169,9 @@ def standardise(matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, i
     weights[free[order], :rank] = inverse
     weights[free[order], rank:] = -inverse @ (inverse.T @ products[np.ix_(free[order], curved)])
     weights[curved, rank + np.arange(len(curved))] = 1
+    # A curve that the unpenalised columns already span would be left as rounding error, and fitted as such.
+    explained = np.sum((inverse.T @ products[np.ix_(free[order], curved)]) ** 2, axis=0)
+    weights[:, rank:] *= (explained < (1 - 1e-10) * np.diag(products)[curved]) & (rank < count)
     relations = np.zeros((width, int(np.sum(~kept))))
     relations[free[order]] = -inverse @ ((rotated * signs).T @ root[:, ~kept])
     relations[free[~kept], np.arange(relations.shape[1])] = 1
