@@ -59,7 +59,7 @@ def _headline(
     facts = _target_facts(fitted, rule)
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread)
-        facts.append(["LengthSummary", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
+        facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     if statistics is not None and statistics.tallies is not None:
         n, length, covered, _, _, constant = statistics.tallies.sum(axis=1)

@@ -110,7 +110,7 @@ def test_the_summary_leads_with_the_target_and_says_when_the_population_differs(
     topics = [
         "Target mean length",
         "Threshold λ",
-        "LengthSummary",
+        "Lengths",
         "Empty",
         "90% CI",
         "Constant-width",
