@@ -1,11 +1,14 @@
 """Every way in which rows are kept from a fit: folds, a calibration share, bags, and leaving one out."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from lcpi._arrays import BoolArray, IntArray, Rows
+
+TIME_BLOCKS = 6  # as in scikit-learn's TimeSeriesSplit(5)
+LEAVE_OUT_FOLDS = 20  # at most: nearly the same as leaving out each cluster, at a bounded cost
 
 
 class Fold(NamedTuple):
@@ -21,6 +24,8 @@ class Splitter:
 
     rows: int
 
+    forecasts: ClassVar[bool] = False  # whether rows may be predicted from earlier ones only
+
     def take(self, rows: Rows) -> "Splitter":
         """The splitter of some of the rows, or of all in another order."""
         return Splitter(len(np.empty(self.rows, dtype=bool)[rows]))
@@ -30,6 +35,14 @@ class Splitter:
         count = min(count, self.rows)
         fold = np.random.default_rng(seed).permutation(self.rows) % count
         return [Fold(fold != index, fold == index) for index in range(count)]
+
+    def validation_folds(self, count: int, seed: int) -> list[Fold]:
+        """The folds of cross-validation, which need not test every row."""
+        return self.folds(count, seed)
+
+    def units(self) -> IntArray | None:
+        """Each row's cluster or time, as a code; None for independent rows."""
+        return None
 
     def leave_out(self, seed: int) -> list[Fold] | None:
         """The folds for a learner that has a formula for leaving out a row; None if one row at a time will do."""
@@ -50,3 +63,75 @@ class Splitter:
         rng = np.random.default_rng(seed)
         halves = np.array([rng.permutation(self.rows) % 2 for _ in range(trees // 2)], dtype=np.uint8)
         return np.concatenate([halves, 1 - halves])
+
+
+@dataclass(frozen=True)
+class ClusterSplitter(Splitter):
+    """Splits whole clusters at random."""
+
+    codes: IntArray  # 0, 1, 2, ... with none unused, in an order that does not depend on that of the rows
+
+    @classmethod
+    def of(cls, keys: np.ndarray) -> Splitter:
+        """From each row's cluster. The rows of a single one can only be split as if independent."""
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return cls(len(keys), codes) if len(distinct) > 1 else Splitter(len(keys))
+
+    def take(self, rows: Rows) -> Splitter:
+        return self.of(self.codes[rows])
+
+    def units(self) -> IntArray:
+        return self.codes
+
+    @property
+    def _clusters(self) -> Splitter:
+        return Splitter(int(self.codes.max()) + 1)
+
+    def folds(self, count: int, seed: int) -> list[Fold]:
+        return [
+            Fold(train[self.codes], test[self.codes]) for train, test in self._clusters.folds(count, seed)
+        ]
+
+    def leave_out(self, seed: int) -> list[Fold]:
+        return self.folds(LEAVE_OUT_FOLDS, seed)
+
+    def hold_out(self, share: float, seed: int) -> BoolArray:
+        return self._clusters.hold_out(share, seed)[self.codes]
+
+    def bootstrap(self, trees: int, seed: int) -> IntArray:
+        return self._clusters.bootstrap(trees, seed)[:, self.codes]
+
+    def halves(self, trees: int, seed: int) -> IntArray:
+        return self._clusters.halves(trees, seed)[:, self.codes]
+
+
+@dataclass(frozen=True)
+class TimeSplitter(ClusterSplitter):
+    """Predicts each block of time from all earlier rows. The codes are in the order of time.
+
+    Bags keep the rows of one time together, but cannot hold rows out: a learner must use the folds for that.
+    """
+
+    forecasts: ClassVar[bool] = True
+
+    def _middles(self) -> np.ndarray:
+        """For each row, how many rows come before the middle of its time."""
+        sizes = np.bincount(self.codes)
+        return (np.cumsum(sizes) - sizes / 2)[self.codes]
+
+    def blocks(self) -> IntArray:
+        """Each row's block. They are as equal as whole times allow, and the first takes the remainder."""
+        from_end = (self.rows - self._middles()) // max(self.rows // TIME_BLOCKS, 1)
+        return np.unique(-np.minimum(from_end, TIME_BLOCKS - 1), return_inverse=True)[1]
+
+    def validation_folds(self, count: int, seed: int) -> list[Fold]:
+        blocks = self.blocks()
+        return [Fold(blocks < block, blocks == block) for block in range(1, int(blocks.max()) + 1)]
+
+    def folds(self, count: int, seed: int) -> list[Fold]:
+        """A learner needs a residual for every row, so the first block is predicted from the later ones."""
+        forward = self.validation_folds(count, seed)
+        return [Fold(~forward[0].train, forward[0].train), *forward]
+
+    def hold_out(self, share: float, seed: int) -> BoolArray:
+        return self._middles() > (1 - share) * self.rows
