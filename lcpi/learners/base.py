@@ -50,6 +50,9 @@ class Fit:
     df: float | None = None  # of the t law, if the learner estimated it
     leaf: int = 0  # if not 0, the empirical shape is also tried in a local form, with leaves of this size
     guide: "Fit | None" = None  # if given, only that form is tried, and it splits on this fit's location
+    rescale: bool = (
+        False  # its σ̂ is too small if rows depend on each other, and must then match held-out rows
+    )
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
     own_law: str = (
         ""  # in words, if the regression's law is final: one that has no location and scale to reshape

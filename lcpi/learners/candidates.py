@@ -74,7 +74,15 @@ class NoiseSetting:
             limit = max(float(np.ptp(y) / law.scale.max()), 4.0)
             return np.clip(law.standardised(y), -limit, limit)
 
-        return Residuals(standardised, fit.df, self.transform is not None, self.sample.piles_up)
+        rescale = fit.rescale and self.sample.splitter.units() is not None
+        return Residuals(
+            standardised,
+            fit.df,
+            self.transform is not None,
+            self.sample.piles_up,
+            self.sample.weights,
+            rescale,
+        )
 
 
 def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -> Iterator[FittedCandidate]:
@@ -108,11 +116,13 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
             yield FittedCandidate(candidate, fit, name, "local shape", score + gain, setting.warnings)
 
 
-def pick_best(candidates: list[FittedCandidate], family: FamilyName) -> tuple[DensityModel, list[Fit]]:
+def pick_best(
+    candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
+) -> tuple[DensityModel, list[Fit]]:
     """The model of the candidate with the highest held-out likelihood, and its fit."""
     best = candidates[0]
     if len(candidates) > 1:
-        best = candidates[int(np.array([entry.score for entry in candidates]).sum(axis=1).argmax())]
+        best = candidates[int(np.argmax(np.array([entry.score for entry in candidates]) @ row_weights))]
     for warning in best.warnings:
         warn(str(warning))
     fit = best.fit
@@ -121,11 +131,15 @@ def pick_best(candidates: list[FittedCandidate], family: FamilyName) -> tuple[De
     ), [fit]
 
 
-def combine(candidates: list[FittedCandidate], family: FamilyName) -> tuple[DensityModel, list[Fit]]:
+def combine(
+    candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
+) -> tuple[DensityModel, list[Fit]]:
     """The mixture with the highest held-out likelihood, and the fits in it."""
     scores = np.array([entry.score for entry in candidates])
-    weights, trials = stack(scores), []
-    for entry, weight, score in zip(candidates, weights, scores.mean(axis=1), strict=True):
+    weights, trials = stack(scores, row_weights), []
+    for entry, weight, score in zip(
+        candidates, weights, scores @ row_weights / len(row_weights), strict=True
+    ):
         scale = entry.candidate.transform.name if entry.candidate.transform else "as is"
         trials.append(CandidateScore(entry.learner, scale, entry.noise, float(score), float(weight)))
     kept = [entry for entry, weight in zip(candidates, weights, strict=True) if weight > 0]

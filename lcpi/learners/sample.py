@@ -14,13 +14,18 @@ from lcpi.formula.factors import Categorical
 SORTING_FACTORS = 12  # rows that tie on the response and on this many factors are left in their order
 
 
+def _some(weights: FloatArray | None, rows: Rows) -> FloatArray | None:
+    return None if weights is None else weights[rows] / weights[rows].mean()
+
+
 @dataclass(frozen=True)
 class Sample:
-    """The design and the response, with the splitter that every held-out prediction must obey."""
+    """The design, the response and the weights, with the splitter that every held-out prediction must obey."""
 
     design: Design
     y: FloatArray
     splitter: Splitter
+    weights: FloatArray | None = None  # sampling weights, with a mean of 1
     ties: FloatArray | None = None  # the `tie_widths` of the response
     is_transformed: bool = False  # y is on a logarithmic scale
 
@@ -39,14 +44,22 @@ class Sample:
     def take(self, rows: Rows) -> "Sample":
         ties = None if self.ties is None else self.ties[rows]
         return replace(
-            self, design=self.design.take(rows), y=self.y[rows], splitter=self.splitter.take(rows), ties=ties
+            self,
+            design=self.design.take(rows),
+            y=self.y[rows],
+            splitter=self.splitter.take(rows),
+            weights=_some(self.weights, rows),
+            ties=ties,
         )
+
+    def weights_or_ones(self) -> FloatArray:
+        return np.ones(len(self)) if self.weights is None else self.weights
 
     def with_response(self, y: FloatArray) -> "Sample":
         return replace(self, y=y)
 
     def features(self, part: Part) -> "FeatureSample":
-        return FeatureSample(self.design.matrix(f"{part} features"), self.y, self.splitter)
+        return FeatureSample(self.design.matrix(f"{part} features"), self.y, self.splitter, self.weights)
 
     @cached_property
     def order(self) -> IntArray:
@@ -59,7 +72,8 @@ class Sample:
             if isinstance(factor := self.design.encoder.factors[label], Categorical):
                 values = np.argsort(np.argsort([str(level) for level in factor.levels]))[values]
             keys.append(values if values.ndim == 1 else values[:, 0])
-        return np.lexsort([*keys[:SORTING_FACTORS][::-1], self.y])
+        design = (values for values in (self.weights, self.splitter.units()) if values is not None)
+        return np.lexsort([*design, *keys[:SORTING_FACTORS][::-1], self.y])
 
 
 @dataclass(frozen=True)
@@ -80,3 +94,6 @@ class FeatureSample:
 
     def weights_or_ones(self) -> FloatArray:
         return np.ones(len(self)) if self.weights is None else self.weights
+
+    def average(self, values: FloatArray) -> float:
+        return float(np.average(values, weights=self.weights))

@@ -81,5 +81,7 @@ class ModelSpec:
                 except LcpiError:
                     if not candidates:  # another scale may fit perfectly, say, and is then just left out
                         raise
-        model, kept = combine(candidates, self.family) if self.mixes else pick_best(candidates, self.family)
+        model, kept = (combine if self.mixes else pick_best)(
+            candidates, self.family, sample.weights_or_ones()
+        )
         return FitResult(model, lambda: held_out_density(model, kept, sample))

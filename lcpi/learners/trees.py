@@ -108,7 +108,7 @@ def grow(
     return Trees.of(fitted)
 
 
-def out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: float) -> FloatArray:
+def _out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: float) -> FloatArray:
     """Each labeled row's mean prediction over the trees that did not draw it."""
     found = np.empty(len(features))
     for rows, values in trees.values(features):
@@ -117,3 +117,19 @@ def out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: flo
             out.any(axis=0), (values * out).sum(axis=0) / np.maximum(out.sum(axis=0), 1), fallback
         )
     return found
+
+
+def bagged(sample: FeatureSample, count: int, seed: int, **options: float | str) -> tuple[Trees, FloatArray]:
+    """Trees on bootstrap samples, and their held-out predictions, for a target that is centred near 0."""
+    bags = sample.splitter.bootstrap(count, seed)
+    trees = grow(sample, bags, seed, **options)
+    if not sample.splitter.forecasts:
+        return trees, _out_of_bag(trees, sample.features, bags, 0.0)
+    held_out = np.empty(len(sample))
+    for train, test in sample.splitter.folds(
+        0, seed
+    ):  # with as many trees as would leave a row out of their bags
+        earlier = sample.take(train)
+        own = grow(earlier, earlier.splitter.bootstrap(count // 3, seed), seed, **options)
+        held_out[test] = own.mean(sample.features[test])
+    return trees, held_out

@@ -1,47 +1,27 @@
 """Every held-out prediction obeys the sample's splitter."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.model_selection import TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
-from lcpi.data.splits import Fold, Splitter
+from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.formula.model_frame import model_frame
 from lcpi.learners.registry import LEARNERS, make_learner
 from lcpi.learners.sample import Sample
 from tests.helpers import make_frame
 
 
-@dataclass(frozen=True)
-class KeepsCopiesTogether(Splitter):
-    original: np.ndarray
-
-    def take(self, rows):
-        codes = np.unique(self.original[rows], return_inverse=True)[1]
-        return KeepsCopiesTogether(len(codes), codes)
-
-    @property
-    def originals(self):
-        return Splitter(self.original.max() + 1)
-
-    def folds(self, count, seed):
-        return [Fold(*(rows[self.original] for rows in fold)) for fold in self.originals.folds(count, seed)]
-
-    def leave_out(self, seed):
-        return self.folds(20, seed)
-
-    def bootstrap(self, trees, seed):
-        return self.originals.bootstrap(trees, seed)[:, self.original]
-
-
 def copied(rows, copies, formula="y ~ x + g", variance=None):
     data = make_frame(rows).loc[np.repeat(np.arange(rows), copies)]
     frame = model_frame(formula, variance, data, {}, features=True)
-    return Sample(frame.design, frame.y, KeepsCopiesTogether(len(data), data.index.to_numpy()))
+    return Sample(frame.design, frame.y, ClusterSplitter.of(data.index.to_numpy()))
 
 
 @pytest.mark.parametrize("learner", [*LEARNERS, KNeighborsRegressor(6)], ids=str)
@@ -73,6 +53,40 @@ def test_independent_rows_are_split_evenly():
     assert splitter.hold_out(0.3, seed=1).sum() == 31
     assert np.all(splitter.bootstrap(7, seed=1).sum(axis=1) == 103)
     assert np.all(splitter.halves(8, seed=1).sum(axis=0) == 4)
+
+
+@pytest.mark.parametrize("rows", [60, 103])
+def test_time_is_split_as_by_scikit_learn(rows):
+    times = np.random.default_rng(0).permutation(rows)
+    folds = TimeSplitter.of(times).validation_folds(10, 0)
+    for fold, expected in zip(folds, TimeSeriesSplit(5).split(times), strict=True):
+        assert [sorted(times[mask]) for mask in fold] == [list(part) for part in expected]
+
+
+@given(st.lists(st.integers(0, 30), min_size=6, max_size=60).filter(lambda keys: len(set(keys)) > 1))
+def test_the_rows_of_a_cluster_or_a_time_stay_together(keys):
+    keys = np.array(keys)
+    for splitter in (ClusterSplitter.of(keys), TimeSplitter.of(keys)):
+        folds = splitter.folds(5, 0)
+        assert np.all(sum(fold.test for fold in folds) == 1)
+        for train, test in [*folds, (~splitter.hold_out(0.3, 0), splitter.hold_out(0.3, 0))]:
+            assert not set(keys[train]) & set(keys[test])
+        for bag in [*splitter.bootstrap(3, 0), *splitter.halves(2, 0)]:
+            assert len(set(zip(keys, bag, strict=True))) == len(set(keys))
+    assert all(keys[train].max() < keys[test].min() for train, test in splitter.validation_folds(5, 0))
+
+
+@pytest.mark.parametrize("learner", [*LEARNERS, KNeighborsRegressor(6)], ids=str)
+def test_no_learner_sees_the_future(learner):
+    """The last block jumps by 10, which only its own rows could reveal."""
+    data = make_frame(180).assign(t=np.arange(180.0), y=lambda d: d["y"] + 10 * (d.index >= 150))
+    frame = model_frame("y ~ x + t", None, data, {}, features=True)
+    for fit in (
+        make_learner(learner)
+        .fit(Sample(frame.design, frame.y, TimeSplitter.of(data["t"])), False, 0)
+        .values()
+    ):
+        assert np.mean((frame.y - fit.held_out().location)[150:]) > 7
 
 
 def test_nothing_else_draws_rows_at_random():

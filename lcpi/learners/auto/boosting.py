@@ -61,6 +61,8 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
     count, held_out = int(np.argmin(errors)) + 1, np.empty(len(target))
     for model, (_, test) in zip(models, folds, strict=True):
         held_out[test] = next(islice(model.staged_predict(features[test]), count - 1, None))
+    if sample.splitter.forecasts:  # most of the folds' models know nothing of recent rows
+        models = [models[0].set_params(n_estimators=count, warm_start=False).fit(features, target, weights)]
     return TreeSum(
         Trees.of([tree for model in models for tree in model.estimators_[:count, 0]]), RATE * count
     ), held_out

@@ -12,7 +12,7 @@ from lcpi.learners.auto.additive import blend_with_ranks
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.sample import FeatureSample
-from lcpi.learners.trees import grow, out_of_bag
+from lcpi.learners.trees import bagged
 
 TREES = 100
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
@@ -76,16 +76,18 @@ def fit_correction(
     reach = CLIP * robust_spread((y - base) / scale) * scale
     residuals = np.clip(y - base, -reach, reach)
     weights = (scale**2 + np.median(scale) ** 2 / 4) ** -0.5  # tempered, since the scale is itself noisy
+    weights = weights * sample.weights_or_ones()
     weights = np.maximum(_rounded(weights / weights.mean()), 1e-5)
     unit = float(np.std(residuals))  # the trees' target is of order 1, however small the noise
 
-    bags = sample.splitter.bootstrap(TREES, seed)
     options: dict[str, float | str] = {
         "splitter": "random",
         "min_samples_leaf": max(2, len(y) // 5_000),
         "max_features": 0.7,
     }
-    trees = grow(replace(sample, target=_rounded(residuals / unit), weights=weights), bags, seed, **options)
+    trees, averaged = bagged(
+        replace(sample, target=_rounded(residuals / unit), weights=weights), TREES, seed, **options
+    )
     advance()
     clipped = replace(sample, target=_rounded(base + residuals), weights=weights)
     boosting, boosted = fit_boosting(clipped, seed)
@@ -94,7 +96,7 @@ def fit_correction(
     process, smoothed = fit_process(replace(clipped, features=_warped(features, warps)), seed)
     advance()
 
-    corrections = np.array([unit * out_of_bag(trees, features, bags, 0.0), boosted - base, smoothed - base])
+    corrections = np.array([unit * averaged, boosted - base, smoothed - base])
     shares = _stack(corrections * np.sqrt(weights), (y - base) * np.sqrt(weights), robust)
     return MeanCorrection(TreeSum(trees, unit), boosting, process, warps, shares), *_combined(
         base, corrections, shares

@@ -97,7 +97,7 @@ def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegr
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
-    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust)
+    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust, seed)
     return (
         AdditiveRegression(scalers, mean, variance, glm),
         held_out_fit(solution, sample, seed),
@@ -116,14 +116,18 @@ def _fit_flexible(
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out.location - origin) / unit, held_out.scale / unit
     correction, found, disagreement = fit_correction(
-        FeatureSample(features[0], (y - origin) / unit, sample.splitter), base, scale, robust, seed
+        FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights),
+        base,
+        scale,
+        robust,
+        seed,
     )
     variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     no = np.zeros(1, dtype=bool)
     constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
-        glm, solution = fit_bases(constant, basis, (no, curved), left, robust)
+        glm, solution = fit_bases(constant, basis, (no, curved), left, robust, seed)
     rest = held_out_fit(solution, left, seed)
     flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged
@@ -143,7 +147,7 @@ class AutoLearner(Learner):
 
         def as_fit(regression: Regression, held_out: LocationScale, converged: bool = True) -> Fit:
             in_place = held_out.take(back)
-            return Fit(regression, lambda: in_place, DESCRIPTION, converged)
+            return Fit(regression, lambda: in_place, DESCRIPTION, converged, rescale=True)
 
         additive, held_out, converged = _fit_additive(sample, robust, seed)
         advance()
@@ -152,7 +156,8 @@ class AutoLearner(Learner):
             return fits
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
-        if design.encoder.variance is None:  # a local shape would override a variance that the user has typed
+        # A local shape would override a variance that the user has typed, and its bags cannot forecast.
+        if design.encoder.variance is None and not sample.splitter.forecasts:
             leaf = max(
                 len(y) ** 0.3, len(y) / 1_000
             )  # grows slowly, as a density estimate's neighbourhood should

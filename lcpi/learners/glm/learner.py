@@ -1,6 +1,7 @@
 """`learner="glm"`: linear or additive models for the mean and for log σ²."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -22,6 +23,8 @@ LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect
 # The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,
 # categorical ones, and their interactions. With fewer it fits outliers.
 ROWS_PER_EDF = np.array([12, 12, 50])
+DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
+TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
 
 @record("linear")
@@ -93,11 +96,41 @@ class Glm(Regression):
         return outside
 
 
+def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, seed: int) -> Solution:
+    """REML takes what the rows of a cluster or a period share for signal. Penalise more while held-out rows gain."""
+
+    def loss(trial: Solution) -> float:
+        law, weights = held_out_fit(trial, sample, seed), sample.weights_or_ones()
+        # A Laplace likelihood, whatever its overall scale, so that a few wild forecasts do not decide.
+        return float(
+            np.log(weights @ np.abs(law.standardised(sample.y))) + weights @ law.log_scale / len(sample)
+        )
+
+    least = loss(solution)
+    for effect in DESIGN_EFFECTS:
+        trial = solve(replace(solution.problem, design_effect=effect), robust)
+        if (found := loss(trial)) < least + TIED_LOSS:
+            solution, least = trial, min(found, least)
+        elif found > least + 10 * TIED_LOSS:
+            break
+    return solution
+
+
 def fit_bases(
-    mean: Basis, variance: Basis, curved: tuple[BoolArray, BoolArray], sample: Sample, robust: bool
+    mean: Basis,
+    variance: Basis,
+    curved: tuple[BoolArray, BoolArray],
+    sample: Sample,
+    robust: bool,
+    tuning_seed: int | None,
 ) -> tuple[Glm, Solution]:
-    """Fit the double GLM. `curved` marks each part's penalised columns in the design."""
+    """Fit the double GLM. `curved` marks each part's penalised columns in the design.
+
+    With a `tuning_seed`, the penalties allow for rows that depend on each other.
+    """
     solution = solve(Problem.of(mean, variance, sample), robust)
+    if tuning_seed is not None and sample.splitter.units() is not None:
+        solution = _with_best_design_effect(solution, sample, robust, tuning_seed)
     problem, eta = solution.problem, solution.variance.eta
     if solution.floored and sample.ties is not None:
         warn(
@@ -149,10 +182,17 @@ class GlmLearner(Learner):
         else:
             _refuse_unidentified(mean, variance, design.encoder.variance)
         curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
-        regression, solution = fit_bases(mean, variance, (curved[0], curved[1]), sample, robust)
+        smooths = bool(curved[0].any())
+        regression, solution = fit_bases(
+            mean, variance, (curved[0], curved[1]), sample, robust, seed if smooths else None
+        )
         df = float(solution.squares.df) if robust else None
         held_out = cache(lambda: held_out_fit(solution, sample, seed))
-        return {"GLM": Fit(regression, held_out, "double GLM, fitted by REML", solution.converged, df)}
+        return {
+            "GLM": Fit(
+                regression, held_out, "double GLM, fitted by REML", solution.converged, df, rescale=smooths
+            )
+        }
 
 
 def _refuse_saturated(mean: Basis, design: Design) -> None:

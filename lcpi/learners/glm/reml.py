@@ -13,7 +13,7 @@ Starting from the least-squares fit with a constant variance, it repeats these s
 4. Move γ all the way to that fit, or part of the way if the two parts have been overshooting each other.
 
 Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), step 2 also estimates ν, and the t's deviance
-takes the place of the Gamma's in step 3.
+takes the place of the Gamma's in step 3. Sampling weights multiply each row's weight in both parts.
 
 References
 ----------
@@ -55,6 +55,8 @@ class Problem:
     unit: float  # the standard deviation of the least-squares residuals
     floor: float  # the least σ², over unit²
     least_df: float
+    weights: FloatArray | float  # the sampling weights
+    design_effect: float = 1.0  # penalties are chosen as if the rows held this many times less information
     tied_floor: FloatArray | None = None  # the least σ² that each row can vouch for, over unit²
 
     @staticmethod
@@ -72,12 +74,23 @@ class Problem:
         refuse_perfect_fit(y, unit)
         floor = (scale_floor(y, unit) / unit) ** 2
         problem = Problem(
-            mean, variance, residuals / unit, origin, coefficients, unit, floor, least_df(sample.piles_up)
+            mean,
+            variance,
+            residuals / unit,
+            origin,
+            coefficients,
+            unit,
+            floor,
+            least_df(sample.piles_up),
+            1.0 if sample.weights is None else sample.weights,
         )
         if sample.ties is None:
             return problem
         least = least_scales(sample.ties, unit * _start_mean(problem, np.inf)[0].residuals, y)
         return replace(problem, tied_floor=(least / unit) ** 2)
+
+    def weighted(self, values: FloatArray) -> FloatArray:
+        return values * self.weights if isinstance(self.weights, np.ndarray) else values
 
 
 @dataclass
@@ -111,17 +124,18 @@ class SquaredResiduals:
 
     values: FloatArray  # r² / (1 - h)
     one_minus_leverage: FloatArray
+    weights: FloatArray  # 1 - h times the sampling weight
     df: float  # of the t law; ∞ for the normal
 
     def deviance(self, eta: FloatArray, precision: FloatArray | None = None) -> tuple[float, FloatArray]:
         """-2 log likelihood of log σ², up to a constant, and the squares over σ²."""
         squares = self.values * (np.exp(np.minimum(-eta, 300)) if precision is None else precision)
         misfit = squares if np.isinf(self.df) else (self.df + 1) * np.log1p(squares / self.df)
-        return float(self.one_minus_leverage @ eta + self.one_minus_leverage @ misfit), squares
+        return float(self.weights @ eta + self.weights @ misfit), squares
 
     def derivatives(self, squares: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Each row's first and (negated) second derivative of the log likelihood in log σ²."""
-        half = 0.5 * self.one_minus_leverage
+        half = 0.5 * self.weights
         if np.isinf(self.df):
             curvature = half * squares
             return curvature - half, curvature
@@ -156,10 +170,11 @@ def _t_weights(squares: FloatArray, df: float) -> FloatArray | float:
     return 1.0 if np.isinf(df) else (df + 1) / (df + squares)
 
 
-def _mean_step(basis: Basis, mean: MeanState, weights: FloatArray | float, pace: float) -> FloatArray:
+def _mean_step(problem: Problem, mean: MeanState, weights: FloatArray | float, pace: float) -> FloatArray:
     """Step 1, with the information that `mean` holds. Returns the change in the fitted values."""
+    basis = problem.mean
     score = basis.transposed_times(weights * mean.residuals)
-    mean.penalties.update(mean.information, score, mean.beta, pace)
+    mean.penalties.update(mean.information, score, mean.beta, pace, problem.design_effect)
     penalty = mean.penalties.diagonal()
     mean.root = inverse_root(mean.information + np.diag(penalty))
     step = mean.root @ (mean.root.T @ (score - penalty * mean.beta))
@@ -176,9 +191,11 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
     least = problem.floor + (0.0 if problem.tied_floor is None else problem.tied_floor.max() / 2)
     mean = MeanState(np.zeros(len(basis.blocks)), problem.y.copy(), basis.products, penalties, np.zeros(0))
     for iteration in range(60 if robust or penalties else 0):
-        weights = _t_weights(mean.residuals**2 / variance, df) / variance
-        mean.information = basis.gram(np.asarray(weights)) if robust else basis.products / variance
-        _mean_step(basis, mean, weights, pace=float(iteration > 0))
+        weights = problem.weights * _t_weights(mean.residuals**2 / variance, df) / variance
+        mean.information = (
+            basis.gram(weights) if isinstance(weights, np.ndarray) else basis.products / variance
+        )
+        _mean_step(problem, mean, weights, pace=float(iteration > 0))
         edf = len(mean.beta) - penalties.diagonal() @ np.sum(mean.root**2, axis=1)
         spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
         previous, variance = variance, max(spread * rows / max(rows - edf, 1), least)
@@ -212,13 +229,14 @@ def _squared_residuals(
     if one_minus_leverage.min() <= LEAST_WEIGHT:
         exact = one_minus_leverage <= LEAST_WEIGHT
         squares[exact] = np.exp(np.mean(eta[~exact])) if not exact.all() else 1.0
+    weights = problem.weighted(one_minus_leverage)
     if np.isfinite(df):
-        df = fit_student(squares * np.exp(-eta), one_minus_leverage, problem.least_df)[0]
-    return SquaredResiduals(squares, one_minus_leverage, df)
+        df = fit_student(squares * np.exp(-eta), weights, problem.least_df)[0]
+    return SquaredResiduals(squares, one_minus_leverage, weights, df)
 
 
 def _variance_step(
-    basis: Basis,
+    problem: Problem,
     variance: VarianceState,
     data: SquaredResiduals,
     precision: FloatArray,
@@ -226,17 +244,19 @@ def _variance_step(
     many: bool,
 ) -> tuple[FloatArray, FloatArray]:
     """Step 3, by Newton's method with step halving; the problem is convex. Returns the new γ and log σ²."""
-    gamma, eta = variance.gamma, variance.eta
+    basis, gamma, eta = problem.variance, variance.gamma, variance.eta
     deviance, squares = data.deviance(eta, precision)
     for attempt in range(30):
         scores, curvatures = data.derivatives(squares)
         score = basis.transposed_times(scores)
         if attempt == 0 and pace and variance.penalties:
             # Heavy tails make the squares noisier than the normal law says; believing it would overfit.
-            expected = data.one_minus_leverage @ data.one_minus_leverage
+            expected = data.weights @ data.weights
             variance.dispersion = max(float(2 * (scores @ scores) / expected / data.efficiency), 1.0)
             information = variance.fisher * data.efficiency / variance.dispersion
-            variance.penalties.update(information, score / variance.dispersion, gamma, pace)
+            variance.penalties.update(
+                information, score / variance.dispersion, gamma, pace, problem.design_effect
+            )
         penalty = variance.dispersion * variance.penalties.diagonal()
         if not many or variance.last_moves[1] > variance.last_moves[0] * (0.7 if attempt else 0.25):
             variance.hessian = basis.gram(curvatures) + 1e-6 * variance.fisher
@@ -275,15 +295,17 @@ def solve(problem: Problem, robust: bool) -> Solution:
     for iteration in range(MAX_ITERATIONS):
         pace = 1.0 if iteration < SETTLING else 0.5 if iteration < FREEZING else 0.0
         precision = np.exp(-eta)
-        weights = precision * _t_weights(mean.residuals**2 * precision, df) if robust else precision
+        weights = problem.weighted(
+            precision * _t_weights(mean.residuals**2 * precision, df) if robust else precision
+        )
         if refresh := drift > allowed_drift or (pace > 0 and bool(mean.penalties)):
             mean.information, drift = problem.mean.gram(weights), 0.0
-        change = _mean_step(problem.mean, mean, weights, pace)
+        change = _mean_step(problem, mean, weights, pace)
         moved = float(np.sqrt(change @ (change * weights) / rows))
 
         if refresh:
             one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.root), LEAST_WEIGHT)
-            fisher = problem.variance.gram(0.5 * one_minus_leverage, 0.02 if many else 0.0)
+            fisher = problem.variance.gram(0.5 * problem.weighted(one_minus_leverage), 0.02 if many else 0.0)
         floored = floored or (
             problem.tied_floor is not None and bool(np.any(problem.tied_floor * precision > 1))
         )
@@ -294,7 +316,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
             penalties = Penalties(problem.variance, fisher, 1.0)
             variance = VarianceState(gamma, eta, fisher, fisher, penalties, np.zeros(0))
         variance.fisher = fisher
-        best_gamma, best_eta = _variance_step(problem.variance, variance, squares, precision, pace, many)
+        best_gamma, best_eta = _variance_step(problem, variance, squares, precision, pace, many)
 
         step = best_eta - eta
         size = float(np.abs(step).max())

@@ -52,9 +52,17 @@ class Penalties:
         return np.maximum(np.diag(information) @ self.members, 1e-100)
 
     def update(
-        self, information: FloatArray, score: FloatArray, coefficients: FloatArray, pace: float
+        self,
+        information: FloatArray,
+        score: FloatArray,
+        coefficients: FloatArray,
+        pace: float,
+        design_effect: float,
     ) -> None:
-        """Move a share `pace` of the way to the best weights, given the unpenalised score at `coefficients`."""
+        """Move a share `pace` of the way to the best weights, given the unpenalised score at `coefficients`.
+
+        The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`.
+        """
         if not self or not pace:
             return
         traces = self._traces(information)
@@ -67,9 +75,9 @@ class Penalties:
             step = root @ (root.T @ (score - penalty * coefficients))
             best = coefficients + step
             fit = step @ (information @ step - 2 * score) + penalty @ best**2
-            value = fit - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_weights
+            value = fit / design_effect - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_weights
             # Scaled by the root of the penalty, the derivatives of -2 log REML are sums over the blocks.
-            root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty)
+            root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty / design_effect)
             covariance = root @ root.T
             first = (best**2 + np.diag(covariance)) @ self.members
             second = self.members.T @ (covariance * (2 * np.outer(best, best) + covariance)) @ self.members

@@ -37,6 +37,8 @@ class Residuals:
     df: float | None = None  # of the t law, if the learner estimated it
     transformed: bool = False  # they are on a logarithmic scale
     piles_up: bool = False  # many responses share one value
+    weights: FloatArray | None = None  # sampling weights, with a mean of 1
+    rescale: bool = False  # the regression's own scale cannot be trusted
 
     @cached_property
     def z(self) -> FloatArray:
@@ -44,14 +46,21 @@ class Residuals:
 
 
 def _normal(residuals: Residuals) -> Noise:
-    return Noise(Normal(), "normal")
+    if not residuals.rescale:
+        return Noise(Normal(), "normal")
+    stretch = max(float(np.sqrt(np.average(residuals.z**2, weights=residuals.weights))), 1.0)
+    return Noise(Normal(), f"normal, with sd widened {stretch:.3g} times to match held-out rows", stretch)
 
 
 def _student(residuals: Residuals) -> Noise:
     df, stretch = residuals.df, 1.0
-    if df is None:
+    if df is None or residuals.rescale:
         unit = robust_spread(residuals.z) or 1.0
-        df, stretch = fit_student((residuals.z / unit) ** 2, least=least_df(residuals.piles_up))
+        df, stretch = fit_student(
+            (residuals.z / unit) ** 2,
+            1.0 if residuals.weights is None else residuals.weights,
+            least=least_df(residuals.piles_up),
+        )
         stretch *= unit
     shape: Shape = Student(df)
     if residuals.transformed:
@@ -73,7 +82,7 @@ def _tapered(shape: Shape, z: FloatArray) -> Tabulated:
 
 
 def _empirical(residuals: Residuals) -> Noise:
-    shape, held_out = fit_kernel(residuals.z)
+    shape, held_out = fit_kernel(residuals.z, residuals.weights)
     # A spike among the residuals makes all the others look like a heavy tail, which the kernel carries on.
     if residuals.transformed or residuals.piles_up or shape.moments()[1] > 2 * residuals.z.std():
         shape = _tapered(shape, residuals.z)

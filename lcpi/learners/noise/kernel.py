@@ -35,8 +35,9 @@ def _tied_nodes(counts: FloatArray) -> BoolArray:
     return found
 
 
-def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
+def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabulated, FloatArray]:
     """The shape, and each residual's log density under an estimate that leaves it out."""
+    weights = np.ones(len(z)) if weights is None else weights
     count, centre, unit = len(z), float(np.median(z)), 2 * (robust_spread(z) or 1.0)
     warped = np.arcsinh((z - centre) / unit)
     reference = 1.06 * (robust_spread(warped) or 0.5) * count**-0.2
@@ -45,7 +46,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     grid = np.sinh(np.linspace(ends[0], ends[1], NODES))
     spacing = np.gradient(grid)
     position = (np.arcsinh(warped) - ends[0]) / (ends[1] - ends[0]) * (NODES - 1)
-    counts = binned_counts(position, NODES)
+    counts = binned_counts(position, NODES, weights)
     atom, occupied = _tied_nodes(counts), np.flatnonzero(counts > 0)
     below, share = linear_bins(position, NODES)
     distance = grid[:, None] - grid[occupied]
@@ -61,8 +62,10 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
         far = np.exp(-0.5 * (np.diff(grid) / widths[1:]) ** 2)
         own = (1 - share) * peak[below] * (1 - share + share * near[below])
         own += share * peak[below + 1] * (share + (1 - share) * far[below])
-        others = np.maximum((1 - share) * total[below] + share * total[below + 1] - own, 0)
-        return (total + background) / (count + 1), np.log((others + background[below]) / count)
+        others = np.maximum((1 - share) * total[below] + share * total[below + 1] - weights * own, 0)
+        return (total + background) / (count + 1), np.log(
+            (others + background[below]) / (count + 1 - weights)
+        )
 
     pilot = estimate(np.full(NODES, reference))[0]
     sparseness = np.clip(np.sqrt(np.exp(counts @ np.log(pilot) / count) / pilot), 0, 5)
@@ -71,7 +74,7 @@ def fit_kernel(z: FloatArray) -> tuple[Tabulated, FloatArray]:
     ]
     slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
     scores = np.array(
-        [-np.inf if _is_spiky((density / slope)[apart]) else found.sum() for density, found in trials]
+        [-np.inf if _is_spiky((density / slope)[apart]) else weights @ found for density, found in trials]
     )
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
     shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))

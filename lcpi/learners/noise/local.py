@@ -45,6 +45,7 @@ class LocalShape:
     positions: FloatArray  # of each labeled row's residual among the scores
     bandwidth: float
     power: float
+    weights: FloatArray | None = None  # the labeled rows' sampling weights
 
     def features(self, design: Design, location: FloatArray) -> FloatArray:
         return self.scaler(np.column_stack([design.matrix("variance features"), location]))
@@ -56,10 +57,10 @@ class LocalShape:
         each = np.tile(np.arange(len(below)), 2)
         entries = np.concatenate([1 - share, share]), (each, np.concatenate([below, below + 1]))
         rows = scipy.sparse.csr_array(entries, shape=(len(below), len(SCORES)))
-        weights = 1 / np.bincount(self.leaves)[self.leaves]
-        members = weights, (self.leaves, np.nonzero(self.bags)[1])
+        own, member = np.ones(len(below)) if self.weights is None else self.weights, np.nonzero(self.bags)[1]
+        members = own[member] / np.bincount(self.leaves, own[member])[self.leaves], (self.leaves, member)
         by_node = scipy.sparse.csr_array(members, shape=(len(self.trees.value), len(below))) @ rows
-        return by_node.astype(np.float32).toarray(), np.asarray(rows.mean(axis=0)).ravel()
+        return by_node.astype(np.float32).toarray(), own @ rows / own.sum()
 
     def histograms(self, features: FloatArray, own: IntArray) -> FloatArray:
         """The scores of each row's neighbours. A labeled row asks only the trees that did not see it."""
@@ -86,17 +87,19 @@ def fit_local(
     uniform = scipy.special.ndtr(np.interp(positions, np.arange(len(SCORES)), SCORES))
     waves = np.arange(1, 7)
     target = np.cos(np.pi * uniform[:, None] * waves) / np.sqrt(waves)
-    ordered = FeatureSample(features, target, sample.splitter).take(order)
+    ordered = FeatureSample(features, target, sample.splitter, sample.weights).take(order)
     bags = ordered.splitter.halves(TREES, seed)
     trees = grow(ordered, bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7)
     bags = bags[:, np.argsort(order)]
-    local = LocalShape(scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0)
+    local = LocalShape(
+        scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0, sample.weights
+    )
     own = np.arange(count)
     histograms = np.vstack([local.histograms(features[rows], own[rows]) for rows in blocks(count, 4_096)])
 
     def log_ratios(setting: tuple[float, float]) -> FloatArray:
         return np.log(ratio_at(_ratios(histograms, local._counts[1], *setting), positions))
 
-    bandwidth = max(BANDWIDTHS, key=lambda trial: log_ratios((trial, 1.0)).sum())
-    power = max(POWERS, key=lambda trial: log_ratios((bandwidth, trial)).sum())
+    bandwidth = max(BANDWIDTHS, key=lambda trial: sample.weights_or_ones() @ log_ratios((trial, 1.0)))
+    power = max(POWERS, key=lambda trial: sample.weights_or_ones() @ log_ratios((bandwidth, trial)))
     return replace(local, bandwidth=bandwidth, power=power), log_ratios((bandwidth, power))

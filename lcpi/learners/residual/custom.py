@@ -7,7 +7,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import UserObject, record
-from lcpi.learners.residual.estimators import holds_a_frozen_model, set_seeds, unfitted_copy
+from lcpi.learners.residual.estimators import holds_a_frozen_model, set_seeds, unfitted_copy, weight_keyword
 from lcpi.learners.residual.learner import Loss, MethodFit
 from lcpi.learners.sample import FeatureSample
 
@@ -41,8 +41,11 @@ class CrossFittedRegressor:
     def _fitted(self, sample: FeatureSample, seed: int) -> FittedRegressor:
         estimator = unfitted_copy(self.template.value)
         set_seeds(estimator, seed)
+        weights = {} if sample.weights is None else {weight_keyword(estimator): sample.weights.copy()}
         try:
-            estimator.fit(sample.features.copy(), sample.target.copy())  # it may overwrite what it is given
+            estimator.fit(
+                sample.features.copy(), sample.target.copy(), **weights
+            )  # it may overwrite what it is given
         except Exception as error:
             raise LcpiError(
                 f"the learner {self.template.name} failed to fit: {str(error).rstrip('.')}. It is given a NumPy array "

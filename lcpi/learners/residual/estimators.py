@@ -1,6 +1,7 @@
 """Recognising, copying and seeding the user's estimator, by scikit-learn's rules."""
 
 import copy
+import inspect
 from collections.abc import Iterator
 from types import FunctionType, ModuleType
 
@@ -89,3 +90,24 @@ def picks_columns_by_position(estimator: object) -> bool:
         return listed or any(cls.__name__ == "ColumnTransformer" for cls in type(part).__mro__)
 
     return any(map(by_position, _parts(estimator)))
+
+
+def weight_keyword(estimator: UserValue) -> str:
+    """The argument of `fit` by which sampling weights reach the estimator, or the last step of a pipeline."""
+    if isinstance(steps := getattr(estimator, "steps", None), list):
+        from sklearn import get_config
+
+        last = weight_keyword(steps[-1][1])
+        return "sample_weight" if get_config()["enable_metadata_routing"] else f"{steps[-1][0]}__{last}"
+    parameters = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    inner = getattr(estimator, "estimator", None)
+    inner = getattr(estimator, "regressor", None) if inner is None else inner
+    if passes_on and (inner is not None or type(estimator).__module__.startswith("sklearn")):
+        return "sample_weight" if inner is None else weight_keyword(inner)
+    raise LcpiError(
+        f"the learner {type(estimator).__name__} takes no sample_weight, so it cannot obey sampling_weights=. "
+        "Use one that does."
+    )

@@ -9,7 +9,7 @@ from lcpi._records import record
 from lcpi.learners.residual.learner import Loss, MethodFit
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.scaler import Scaler
-from lcpi.learners.trees import Trees, grow, out_of_bag
+from lcpi.learners.trees import Trees, bagged
 
 TREES = 120  # about 44 of them leave out each row
 TRIAL_TREES = 40  # for each leaf size that is tried
@@ -31,20 +31,18 @@ class Forest:
 
 def fit_forest(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     target = sample.target
-    scaler, origin, unit = Scaler.of(sample.features), float(target.mean()), float(target.std()) or 1.0
+    scaler, origin, unit = Scaler.of(sample.features), sample.average(target), float(target.std()) or 1.0
     standard = replace(sample, features=scaler(sample.features), target=(target - origin) / unit)
-    bags = sample.splitter.bootstrap(TREES, seed)
     share = 1.0 if sample.features.shape[1] <= 2 else FEATURE_SHARE
 
     def forest(leaf: int, count: int) -> MethodFit:
-        trees = grow(standard, bags[:count], seed, min_samples_leaf=leaf, max_features=share)
-        held_out = origin + unit * out_of_bag(trees, standard.features, bags[:count], 0.0)
-        return MethodFit(Forest(scaler, trees, origin, unit), held_out, f"leaves of {leaf}")
+        trees, held_out = bagged(standard, count, seed, min_samples_leaf=leaf, max_features=share)
+        return MethodFit(Forest(scaler, trees, origin, unit), origin + unit * held_out, f"leaves of {leaf}")
 
     # From large leaves, which are cheap, down to small, until two sizes in a row do worse.
     losses: dict[int, float] = {}
     for leaf in 2 ** np.arange(int(np.log2(np.clip(len(target) / 6, 1, 512))), -1, -1):
-        losses[int(leaf)] = loss(target, forest(int(leaf), TRIAL_TREES).held_out)
+        losses[int(leaf)] = loss(sample, forest(int(leaf), TRIAL_TREES).held_out)
         best = min(losses, key=losses.__getitem__)
         if best >= 4 * leaf:
             break

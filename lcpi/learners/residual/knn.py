@@ -27,23 +27,25 @@ class Neighbours:
     counts: IntArray
     sums: FloatArray
     k: int
+    weights: FloatArray | None = None  # of each point's rows together; `sums` are then weighted too
 
     @cached_property
     def index(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.points)
 
     def totals(self, points: FloatArray, ks: IntArray) -> tuple[FloatArray, FloatArray]:
-        """The sum and the count over each point's neighbours, points × ks."""
+        """The sum and the total weight over each point's neighbours, points × ks."""
         wanted = min(int(ks.max()) + 8, len(self.points))
         sums, counts = np.empty((2, len(points), len(ks)))
         for rows in blocks(len(points), max(2**19 // wanted, 1)):
             distance, nearest = self.index.query(points[rows], np.arange(1, wanted + 1))
             count, total = np.cumsum(self.counts[nearest], axis=1), np.cumsum(self.sums[nearest], axis=1)
+            weight = count if self.weights is None else np.cumsum(self.weights[nearest], axis=1)
             each = np.arange(len(distance))
             for column, k in enumerate(ks):
                 last = np.minimum(np.count_nonzero(count < k, axis=1), wanted - 1)
                 last = np.count_nonzero(distance <= distance[each, last][:, None] * (1 + 1e-6), axis=1) - 1
-                sums[rows, column], counts[rows, column] = total[each, last], count[each, last]
+                sums[rows, column], counts[rows, column] = total[each, last], weight[each, last]
         return sums, counts
 
     def __call__(self, features: FloatArray) -> FloatArray:
@@ -57,7 +59,9 @@ def _index(sample: FeatureSample, scaler: Scaler) -> tuple[Neighbours, IntArray]
         scaler(sample.features), axis=0, return_inverse=True, return_counts=True
     )
     which = which.reshape(-1)
-    return Neighbours(scaler, points, counts, np.bincount(which, sample.target).astype(float), 0), which
+    sums = np.bincount(which, sample.weights_or_ones() * sample.target).astype(float)
+    weights = None if sample.weights is None else np.bincount(which, sample.weights).astype(float)
+    return Neighbours(scaler, points, counts, sums, 0, weights), which
 
 
 def _held_out(
@@ -67,7 +71,8 @@ def _held_out(
     folds = sample.splitter.leave_out(seed)
     if folds is None:  # each row is among its own neighbours: take one more, and remove it
         totals, sizes = whole.totals(whole.points, ks + 1)
-        return (totals.T[:, which] - sample.target) / (sizes.T[:, which] - 1)
+        own = sample.weights_or_ones()
+        return (totals.T[:, which] - own * sample.target) / (sizes.T[:, which] - own)
     found = np.empty((len(ks), len(sample)))
     for fold in folds:
         others = _index(sample.take(fold.train), whole.scaler)[0]
@@ -80,6 +85,6 @@ def fit_knn(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     whole, which = _index(sample, Scaler.of(sample.features))
     ks = np.unique(np.geomspace(1, min(len(sample) - 1, MOST_NEIGHBOURS), 30).round().astype(int))
     held_out = _held_out(sample, whole, which, ks, seed)
-    losses = np.array([loss(sample.target, predicted) for predicted in held_out])
+    losses = np.array([loss(sample, predicted) for predicted in held_out])
     best = int(np.argmax(losses <= losses.min() + 1e-9 * np.ptp(losses)))  # rounding must not break a tie
     return MethodFit(replace(whole, k=int(ks[best])), held_out[best].copy(), f"k = {ks[best]}")

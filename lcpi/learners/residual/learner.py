@@ -35,7 +35,7 @@ class Predictor(Protocol):
 class Loss(Protocol):
     """How badly held-out predictions miss their target."""
 
-    def __call__(self, target: FloatArray, predicted: FloatArray) -> float: ...
+    def __call__(self, sample: FeatureSample, predicted: FloatArray) -> float: ...
 
 
 class MethodFit(NamedTuple):
@@ -63,20 +63,20 @@ class ConstantPredictor:
         return np.full(len(features), self.value)
 
 
-def squared_error(target: FloatArray, predicted: FloatArray) -> float:
-    return float(np.mean((target - predicted) ** 2))
+def squared_error(sample: FeatureSample, predicted: FloatArray) -> float:
+    return sample.average((sample.target - predicted) ** 2)
 
 
-def _shrinkage(squares: FloatArray, predicted: FloatArray) -> tuple[float, float]:
+def _shrinkage(squares: FeatureSample, predicted: FloatArray) -> tuple[float, float]:
     """The share of constant variance to mix in that gives the best held-out likelihood, and that loss."""
-    positive, level = np.maximum(predicted, 0), squares.mean()
+    positive, level = np.maximum(predicted, 0), squares.average(squares.target)
     variances = ((1 - share) * positive + share * level for share in SHRINKAGES)
-    losses = [float(np.mean(np.log(variance) + squares / variance)) for variance in variances]
+    losses = [squares.average(np.log(variance) + squares.target / variance) for variance in variances]
     return float(SHRINKAGES[np.argmin(losses)]), min(losses)
 
 
-def variance_loss(target: FloatArray, predicted: FloatArray) -> float:
-    return _shrinkage(target, predicted)[1]
+def variance_loss(sample: FeatureSample, predicted: FloatArray) -> float:
+    return _shrinkage(sample, predicted)[1]
 
 
 @record("residual")
@@ -102,11 +102,11 @@ class ResidualRegression(Regression):
 
 
 def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
-    target = sample.target
-    held_out = (target.sum() - target) / (len(target) - 1)
+    target, weights = sample.target, sample.weights_or_ones()
+    held_out = (weights @ target - weights * target) / (weights.sum() - weights)
     for fold in sample.splitter.leave_out(seed) or ():
-        held_out[fold.test] = target[fold.train].mean()
-    return MethodFit(ConstantPredictor(float(target.mean())), held_out, "constant")
+        held_out[fold.test] = np.average(target[fold.train], weights=weights[fold.train])
+    return MethodFit(ConstantPredictor(sample.average(target)), held_out, "constant")
 
 
 def _warn_if_expanded(layout: Layout) -> None:
@@ -143,21 +143,20 @@ class ResidualLearner(Learner):
         back, sample = np.argsort(sample.order), sample.take(sample.order)
         y = sample.y
 
-        def run(method: FitMethod, part: Part, target: FloatArray, loss: Loss) -> MethodFit:
-            rows = sample.with_response(target).features(part)
+        def run(method: FitMethod, part: Part, rows: FeatureSample, loss: Loss) -> MethodFit:
             found = (method if rows.features.shape[1] else _fit_constant)(rows, loss, seed + len(part))
             advance()
             return found
 
-        mean, location, mean_tuning, prefit = run(self.mean, "mean", y, squared_error)
+        mean, location, mean_tuning, prefit = run(self.mean, "mean", sample.features("mean"), squared_error)
         if prefit:
             warn(
                 f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
                 "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
                 "unfitted, or give new rows. (lcpi.Estimator(prefit=True) is planned for such models.)"
             )
-        squares = (y - location) ** 2
-        refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.mean())))
+        squares = sample.with_response((y - location) ** 2).features("variance")
+        refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.average(squares.target))))
         variance, predicted, variance_tuning, _ = run(self.variance, "variance", squares, variance_loss)
         shrinkage = _shrinkage(squares, predicted)[0]
         free = ResidualRegression(
