@@ -44,3 +44,10 @@ def binned_counts(position: FloatArray, count: int, weights: float | FloatArray 
     below, share = linear_bins(position, count)
     counts = np.bincount(below, weights * (1 - share), count) + np.bincount(below + 1, weights * share, count)
     return counts.astype(float)
+
+
+def weighted_quantiles(values: FloatArray, weights: FloatArray, levels: Iterable[float]) -> FloatArray:
+    """With equal weights, those of `np.quantile`."""
+    order = np.argsort(values)
+    places = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(places[0] + np.array(list(levels)) * (places[-1] - places[0]), places, values[order])

@@ -6,7 +6,7 @@ A record is a frozen dataclass of plain data. Its tag and its field names are pa
 
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 T = TypeVar("T")
@@ -14,7 +14,7 @@ UserValue: TypeAlias = Any  # an object of the user's, of which nothing is known
 RECORDS: dict[str, type] = {}
 
 
-@dataclass_transform(eq_default=False, frozen_default=True)
+@dataclass_transform(eq_default=False, frozen_default=True, field_specifiers=(field,))
 def record(tag: str) -> Callable[[type[T]], type[T]]:
     """Make a class a frozen dataclass that is saved under `tag`."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from lcpi._checks import flag
 from lcpi._errors import ConvergenceWarning, warn
 from lcpi._random import draw_seed
-from lcpi.arguments import calibration_share, check_choice, checked_target
+from lcpi.arguments import calibration_share, check_choice, checked_study, checked_target
 from lcpi.data.frames import FrameLike, snapshot
 from lcpi.data.times import Length
 from lcpi.formula.encoder import Missing
@@ -49,6 +49,9 @@ def fit(
     calibration: FrameLike = None,
     two_stage: bool = False,
     grid: Grid | None = None,
+    cluster: str | None = None,
+    time: str | None = None,
+    sampling_weights: str | None = None,
     missing: Missing = "drop",
     rng: int | np.random.Generator | None = 0,
 ) -> Results:
@@ -96,6 +99,15 @@ def fit(
         the unlabeled rows. The coverage is then not guaranteed.
     grid : Grid, optional
         Use the paper's estimator in place of the exact rule.
+    cluster : str, optional
+        A column whose rows stay together in every split. The figures then describe rows of new clusters, and
+        standard errors and confidence intervals allow for the clusters.
+    time : str, optional
+        A column of numbers or dates. The rows are cut into six equal blocks of time, and each of the last five
+        is predicted from all earlier rows. A calibration share is the latest rows.
+    sampling_weights : str, optional
+        A column: how much of the population each row stands for. It weights the fit, the mean length and every
+        coverage, in any frame that has the column. Its scale does not matter.
     missing : {"drop", "raise"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
     rng : int or numpy.random.Generator, default 0
@@ -138,12 +150,14 @@ def fit(
     check_choice(missing, "missing", get_args(Missing))
     spec = ModelSpec(make_learner(learner), family, transform, draw_seed(rng))
     share = calibration_share(calibration, target)
+    study = checked_study(cluster=cluster, time=time, sampling_weights=sampling_weights)
     frame = snapshot(data)
     labeled = model_frame(
         formula,
         variance,
         frame,
         caller_names(),
+        study=study,
         missing=missing,
         linear=spec.learner.needs_linear,
         features=spec.learner.needs_features,

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
+from lcpi.data.study import Study
 from lcpi.data.times import length_in_days
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
@@ -95,3 +96,13 @@ def calibration_share(calibration: object, target: Target) -> float | None:
             "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
         )
     return probability(calibration, "a calibration share") if is_number(calibration) else None
+
+
+def checked_study(**columns: object) -> Study:
+    study = Study(**{option: column_name(name, option) for option, name in columns.items()})  # type: ignore[arg-type]
+    if study.cluster is not None and study.time is not None:
+        raise LcpiError(
+            "give cluster= or time=, not both: cluster= to predict for new clusters, or time= to forecast later rows "
+            "of the clusters seen."
+        )
+    return study

@@ -63,3 +63,21 @@ class LeastSquares:
 
     def predict(self, x):
         return x @ self.slopes
+
+
+def clustered(clusters, seed, size=12):
+    """Predictors a and b are constant within a cluster k. The cluster's own effect has sd 1, and the noise 0.5."""
+    r, k = np.random.default_rng(seed), np.repeat(np.arange(clusters), size)
+    a, b, effect = r.normal(size=(3, clusters))[:, k]
+    x, noise = r.normal(size=(2, len(k)))
+    return pd.DataFrame(
+        {"k": k + 10_000 * seed, "a": a, "b": b, "x": x, "y": a + (b + x + noise) / 2 + effect}
+    )
+
+
+def series(rows, seed, drift):
+    """A level that moves by steps of sd `drift`, plus x and unit noise."""
+    x, steps, noise = np.random.default_rng(seed).normal(size=(3, rows))
+    return pd.DataFrame(
+        {"t": pd.date_range("2020", periods=rows), "x": x, "y": x + np.cumsum(drift * steps) + noise}
+    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpi._errors import counted
 from lcpi.densities.shapes import Student
-from lcpi.display.tables import number
+from lcpi.display.tables import number, percent
 from lcpi.formula.expressions import Read
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
@@ -26,6 +26,11 @@ def _scale_note(fitted: FittedModel) -> str:
 
 
 def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
+    if rule.unlabeled_weight is not None and rule.overall_empty_share:
+        share = percent(rule.overall_empty_share)
+        return (
+            f"The set is empty in {share} of the population: {why_empty(np.inf, statistics.outside_bounds)}"
+        )
     empty = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
     return (
         f"The set is empty in {counted(empty)}: {why_empty(empty, statistics.outside_bounds)}"
@@ -37,13 +42,13 @@ def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
 def _population_note(rule: Rule, statistics: SummaryStatistics) -> str:
     if statistics.tallies is None:
         return statistics.failure[0].upper() + statistics.failure[1:]
-    n, length = statistics.tallies.sum(axis=1)[:2]
+    length = statistics.performance.length
     allowed = max(0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se))
-    if not rule.unlabeled_given or abs(length / n - rule.overall_length) <= allowed:
+    if not rule.unlabeled_given or abs(length - rule.overall_length) <= allowed:
         return ""
     return (
         "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "
-        f"{number(length / n, 3)}. The cross-validated coverage is theirs, and may not carry over."
+        f"{number(length, 3)}. The cross-validated coverage is theirs, and may not carry over."
     )
 
 

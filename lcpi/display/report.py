@@ -18,7 +18,6 @@ from lcpi.display.summary import summarise
 from lcpi.display.tables import number, percent
 from lcpi.display.view import ResultsView
 from lcpi.storage.files import FileName, as_path, replacing
-from lcpi.validation.evaluation import wilson
 
 PAGE = """<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
@@ -54,20 +53,23 @@ TERMS = (
 
 
 def _finding(view: ResultsView) -> str:
-    rule, tallies = view.rule, view.statistics.tallies
+    rule, found = view.rule, view.statistics.performance
     text = f"These intervals have a mean length of {number(rule.overall_length, 3)}."
-    if tallies is not None:
-        n, _, covered, _, _, constant = tallies.sum(axis=1)
-        low, high = map(percent, wilson(covered, n))
-        held = f"{percent(covered / n)} of the outcomes (95% CI {low} to {high})"
+    if view.statistics.tallies is not None:
+        low, high = map(percent, view.statistics.interval())
+        held = f"{percent(found.coverage)} of the outcomes (95% CI {low} to {high})"
         held = (
-            f"{percent(covered / n)} of the outcomes, by construction"
+            f"{percent(found.coverage)} of the outcomes, by construction"
             if rule.calibration == "cross-fitted"
             else held
         )
-        text += f" In cross-validation they held {held}; intervals of constant width held {percent(constant / n)}."
+        text += f" In cross-validation they held {held}; intervals of constant width held {percent(found.constant)}."
     if empty := rule.overall_empty_share:
         text += f" The set is empty in {percent(empty)} of the rows."
+    if (study := view.fitted.encoder.study).dependence:
+        text += (
+            f" The figures are for {'rows of new clusters' if study.cluster else 'forecasts of later rows'}."
+        )
     if view.fitted.model.prefit or rule.calibration == "overlapping":
         text += " These figures may be too good: see the summary."
     return text

@@ -14,7 +14,6 @@ from lcpi.learners.glm.learner import Glm
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
-from lcpi.validation.evaluation import wilson
 from lcpi.validation.statistics import SummaryStatistics
 
 Facts = list[list[str]]
@@ -28,14 +27,20 @@ def _threshold(level: float) -> str:
 
 def _promise(fitted: FittedModel, rule: Rule) -> str:
     """What can be said of a target coverage."""
+    study = fitted.encoder.study
     if rule.calibration == "overlapping":
-        return "NOT HELD: the fit has seen the calibration rows"
+        return "NOT HELD: the fit has seen the calibration rows" + (
+            ", or rows like them" if study.dependence else ""
+        )
     if fitted.model.prefit:
         return "only if the fitted learner has not seen these rows"
     if rule.target.two_stage:
         return "approximate (two-stage)"
     if rule.calibration == "cross-fitted":
         return "approximate (cross-fitted)"
+    if study.dependence or study.sampling_weights:
+        kind = "in clusters" if study.cluster else "ordered in time" if study.time else "weighted"
+        return f"approximate: rows {kind} are not exchangeable, as split conformal needs"
     return "guaranteed on average (split conformal), for new rows exchangeable with the calibration rows"
 
 
@@ -62,15 +67,14 @@ def _headline(
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     if statistics is not None and statistics.tallies is not None:
-        n, length, covered, _, _, constant = statistics.tallies.sum(axis=1)
-        low, high = map(percent, wilson(covered, n, alpha))
+        found, (low, high) = statistics.performance, map(percent, statistics.interval(alpha))
         remark = f"{100 * (1 - alpha):g}% CI {low} to {high}"
         remark = "by construction, so no check of the model" if rule.calibration == "cross-fitted" else remark
-        facts.append(["Cross-validated coverage", f"{percent(covered / n)} ({remark})"])
+        facts.append(["Cross-validated coverage", f"{percent(found.coverage)} ({remark})"])
         facts.append(
             [
                 "Constant-width coverage",
-                f"{percent(constant / n)} at the same length, {number(length / n, 3)}",
+                f"{percent(found.constant)} at the same length, {number(found.length, 3)}",
             ]
         )
         if statistics.fixed_interval is not None:
@@ -107,6 +111,30 @@ def _model_facts(fitted: FittedModel) -> Facts:
     ]
 
 
+def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
+    study, facts = fitted.encoder.study, []
+    if study.cluster is not None:
+        facts.append(
+            ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
+        )
+    if study.time is not None:
+        horizon = number(study.horizon, 3) + (" days" if study.time_in_days else f" in {study.time}")
+        facts.append(
+            ["Time", f"{study.time}; the figures are for forecasts with a horizon of up to {horizon}"]
+        )
+    if study.sampling_weights is not None:
+        unweighted = "; the unlabeled rows have none" if rule.unlabeled_weight is None else ""
+        facts.append(
+            [
+                "Sampling weights",
+                f"{study.sampling_weights}; {study.effective_rows:,.0f} effective rows{unweighted}",
+            ]
+        )
+    if study.var_weights is not None:
+        facts.append(["Variance weights", f"{study.var_weights}, by which each row's variance is divided"])
+    return facts
+
+
 def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     row_counts, target = fitted.row_counts, rule.target
     facts = [["Rows used", f"{row_counts.used:,} of {row_counts.rows:,}"]]
@@ -123,6 +151,10 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     facts += (
         [["Without a response", f"{row_counts.without_response:,}"]] if row_counts.without_response else []
     )
+    if row_counts.outside_study:
+        facts.append(
+            ["Left out of the fit", f"{row_counts.outside_study:,} with no cluster, time or sampling weight"]
+        )
     facts += [["Held out of the fit", f"{row_counts.held_out:,}"]] if row_counts.held_out else []
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"
@@ -259,7 +291,13 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
     tables = [_headline(fitted, rule, statistics, alpha)]
     notes: list[str] = []
     tables += [_groups(rule, statistics)] if rule.groups else []
-    tables.append(SummaryTable("Model and rows", None, _model_facts(fitted) + _row_facts(fitted, rule)))
+    tables.append(
+        SummaryTable(
+            "Model and rows",
+            None,
+            _model_facts(fitted) + _study_facts(fitted, rule) + _row_facts(fitted, rule),
+        )
+    )
     if (glm := single_glm(fitted)) is not None:
         more, notes = _glm_tables(fitted, glm, alpha)
         tables += more
@@ -279,9 +317,8 @@ def compact(fitted: FittedModel, rule: Rule) -> Summary:
 
 def glance(view: ResultsView) -> pd.DataFrame:
     """The summary's figures as one row."""
-    fitted, rule, tallies = view.fitted, view.rule, view.statistics.tallies
-    n, _, covered, _, _, constant = np.full(6, np.nan) if tallies is None else tallies.sum(axis=1)
-    (low, high), (aic, bic) = wilson(covered, n), criteria(fitted, view.statistics.llf)
+    fitted, rule, found = view.fitted, view.rule, view.statistics.performance
+    (low, high), (aic, bic) = view.statistics.interval(), criteria(fitted, view.statistics.llf)
     row = {
         "target_length": rule.target.length or np.nan,
         "target_coverage": rule.target.coverage or np.nan,
@@ -289,10 +326,10 @@ def glance(view: ResultsView) -> pd.DataFrame:
         "mean_length": rule.overall_length,
         "mean_length_se": rule.overall_se,
         "empty_share": rule.overall_empty_share,
-        "coverage": covered / n,
+        "coverage": found.coverage,
         "coverage_low": low,
         "coverage_high": high,
-        "constant_width_coverage": constant / n,
+        "constant_width_coverage": found.constant,
         "nobs": fitted.row_counts.used,
         "n_unlabeled": int(rule.unlabeled_rows.sum()),
         "llf": view.statistics.llf,

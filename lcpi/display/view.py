@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
-from lcpi.validation.evaluation import RowOutcomes
+from lcpi.validation.coverage import RowOutcomes
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 
 

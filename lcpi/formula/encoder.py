@@ -15,6 +15,7 @@ from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.study import Study
 from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
@@ -171,6 +172,7 @@ class Encoder:
     parts: dict[str, int]  # each part's layout; parts may share one
     # For each set of categorical variables that a term crosses, the combinations of levels that some row had.
     cells: dict[tuple[str, ...], IntArray] = field(default_factory=dict)
+    study: Study = field(default_factory=Study)
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]

@@ -2,8 +2,9 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
+from lcpi.data.study import Study
 from lcpi.data.text import refuse_disguised
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
@@ -24,23 +26,20 @@ from lcpi.formula.encoder import (
     Encoder,
     Missing,
     RowProblems,
-    cell_codes,
     keep_rows,
     most_missing,
     read_columns,
 )
 from lcpi.formula.factors import (
-    Categorical,
     FittedFactor,
     Numeric,
-    Smooth,
     called_name,
     learn_factor,
     naming_term,
 )
-from lcpi.formula.layout import Layout, feature_layout, model_layout
 from lcpi.formula.parser import Side, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, quoted
+from lcpi.formula.terms import make_layouts, seen_cells
 
 FEWEST_ROWS = 3
 LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "roll", "L")
@@ -54,10 +53,61 @@ class ModelFrame:
     design: Design
     y: FloatArray
     splitter: Splitter
-    used: BoolArray  # over all the rows of the frame, like the next two
+    weights: FloatArray | None  # the sampling weights, with a mean of 1
+    used: BoolArray  # over all the rows of the frame, like the next three
     held_out: BoolArray
     complete: BoolArray  # every predictor is there
+    outside_study: BoolArray  # labeled and complete, but with no cluster, time or sampling weight
     missing: dict[str, int]  # by column
+
+
+@dataclass(frozen=True)
+class _Formulas:
+    """Both formulas, parsed."""
+
+    response: Expression
+    sides: dict[str, Side]
+
+    @staticmethod
+    def parse(formula: str, variance: str | None, frame: pd.DataFrame, study: Study) -> "_Formulas":
+        names = dict.fromkeys(frame.columns.tolist())
+        left, right = split(formula, "formula")
+        response = parse_response(left, names)
+        if not response.columns:
+            unknown = [node.id for node in ast.walk(response.tree) if isinstance(node, ast.Name)]
+            raise unknown_column(
+                unknown[-1] if isinstance(response.tree, ast.Call) and unknown else left.strip(), names
+            )
+        not_in_dot = [
+            *response.columns.values(),
+            *filter(None, [study.cluster, study.sampling_weights, study.var_weights]),
+        ]
+        sides = {"mean": parse_side(right, names, not_in_dot)}
+        if variance is not None:
+            sides["variance"] = parse_side(split(variance, "variance")[1], names, not_in_dot)
+        return _Formulas(response, sides)
+
+    @property
+    def variables(self) -> list[Expression]:
+        return list(
+            dict.fromkeys(expression for side in self.sides.values() for expression in side.factors())
+        )
+
+    def column_names(self) -> tuple[list[str], list[str]]:
+        """Those of the response, and those of the predictors."""
+        outcomes = list(self.response.columns.values())
+        predictors = list(
+            dict.fromkeys(name for variable in self.variables for name in variable.columns.values())
+        )
+        if set(outcomes) <= set(predictors):
+            nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
+            lagged = any(getattr(node, "attr", getattr(node, "id", "")) in LAGS for node in nodes)
+            remedy = (
+                f"Make a lag column first, as in data['lag'] = data[{outcomes[0]!r}].shift(1), and give time="
+            )
+            remedy = remedy if lagged else "Remove it from the right"
+            raise LcpiError(f"the response {self.response.label!r} is also among the predictors. {remedy}.")
+        return outcomes, predictors
 
 
 def model_frame(
@@ -66,6 +116,7 @@ def model_frame(
     frame: pd.DataFrame,
     namespace: Mapping[str, UserValue],
     *,
+    study: Study | None = None,
     missing: Missing = "drop",
     linear: bool = True,
     features: bool = False,
@@ -77,113 +128,101 @@ def model_frame(
     `linear` and `features` say which layouts the learner needs. `share` of the complete rows are kept from
     the fit, for calibration.
     """
-    names = dict.fromkeys(frame.columns.tolist())
-    left, right = split(formula, "formula")
-    response = parse_response(left, names)
-    outcome_names = list(response.columns.values())
-    if not outcome_names:
-        unknown = [node.id for node in ast.walk(response.tree) if isinstance(node, ast.Name)]
-        raise unknown_column(
-            unknown[-1] if isinstance(response.tree, ast.Call) and unknown else left.strip(), names
-        )
-    sides = {"mean": parse_side(right, names, outcome_names)}
-    if variance is not None:
-        sides["variance"] = parse_side(split(variance, "variance")[1], names, outcome_names)
-    expressions = list(dict.fromkeys(expression for side in sides.values() for expression in side.factors()))
-    predictor_names = list(
-        dict.fromkeys(name for expression in expressions for name in expression.columns.values())
-    )
-    if set(outcome_names) <= set(predictor_names):
-        lagged = any(
-            isinstance(node, ast.Attribute | ast.Name)
-            and getattr(node, "attr", getattr(node, "id", "")) in LAGS
-            for expression in expressions
-            for node in ast.walk(expression.tree)
-        )
-        name = outcome_names[0]
-        remedy = f"Make a lag column first, as in data['lag'] = data[{name!r}].shift(1), and give time="
-        remedy = remedy if lagged else "Remove it from the right"
-        raise LcpiError(f"the response {response.label!r} is also among the predictors. {remedy}.")
-
-    only_categories = _only_categories([response, *expressions])
+    study = study or Study()
+    formulas = _Formulas.parse(formula, variance, frame, study)
+    outcome_names, predictor_names = formulas.column_names()
+    only_categories = _only_categories([formulas.response, *formulas.variables])
     kinds = {
         name: _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
     }
+
     problems = RowProblems()
     columns, complete = read_columns(frame, {name: kinds[name] for name in predictor_names}, "data", problems)
-    outcomes, used = read_columns(
+    outcomes, labeled = read_columns(
         frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
     )
+    columns |= outcomes
+    lacking, outside_study = study.usable(frame)
+    for name, absent in lacking.items():
+        problems.note_missing(name, absent & labeled & (name not in kinds))
+        outside_study = outside_study | absent
+    outside_study = outside_study & labeled & complete
     problems.report("data", missing, "")
-    _check_losses(used & complete, used, problems, outcome_names)
-    used, held_out = used & complete, np.zeros(len(frame), dtype=bool)
-    splitter = Splitter(len(frame))
-    if share is not None:
-        # In the order of the response, so that the choice does not depend on the order of the rows.
-        first = (columns | outcomes)[outcome_names[0]]
-        order = np.argsort(
-            np.asarray(first.codes if isinstance(first, Labels) else first)[used], kind="stable"
-        )
-        ordered = np.flatnonzero(used)[order]
-        held_out[ordered] = splitter.take(ordered).hold_out(share, seed)
-        used &= ~held_out
-        if used.sum() < FEWEST_ROWS:
-            raise LcpiError(
-                f"calibration={share:g} leaves {counted(int(used.sum()))} to fit on. Hold out a smaller share."
-            )
-    columns, rows = keep_rows(columns | outcomes, used), int(used.sum())
+    used = labeled & complete & ~outside_study
+    _check_losses(used, labeled, problems, outcome_names)
+    held_out = _calibration_share(frame, study, used, columns[outcome_names[0]], share, seed)
+    used &= ~held_out
+    places = np.flatnonzero(used)
+    splitter = study.splitter(frame, places)
+    study, weights = study.observed(frame, places, splitter)
 
-    dtypes = dict(zip(frame.columns, frame.dtypes, strict=True))
-    dtypes |= {
-        name: frame[name].head(1_000).infer_objects().dtype
-        for name in kinds
-        if dtypes[name] == np.dtype(object)
-    }
+    columns = keep_rows(columns, used)
+    compiler = partial(
+        Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
+    )
+    outcome = _learn_response(compiler(formulas.response))
+    learned, reads = _learn_variables(formulas.variables, compiler)
+    _warn_of_row_numbers(learned, formula)
+    layouts, parts = make_layouts(formulas.sides, learned, linear, features)
+    described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
+    factors = {label: entry.factor for label, entry in learned.items()}
+    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
+    assert isinstance(outcome.factor, Numeric)
+    encoder = Encoder(
+        formula=formula,
+        variance=variance,
+        response=outcome.factor,
+        response_columns=tuple(described[name] for name in outcome_names),
+        predictors=tuple(described[name] for name in predictor_names),
+        factors=factors,
+        reads=reads,
+        layouts=layouts,
+        parts=parts,
+        cells=seen_cells(layouts, factors, values),
+        study=study,
+    )
+    design, counts = Design(encoder, values, len(places)), dict(problems.missing)
+    return ModelFrame(
+        design, outcome.values, splitter, weights, used, held_out, complete, outside_study, counts
+    )
 
-    def compiler(expression: Expression) -> Compiler:
-        return Compiler(expression, columns, rows, dtypes, namespace)
 
-    outcome = _learn_response(compiler(response))
+def _calibration_share(
+    frame: pd.DataFrame, study: Study, used: BoolArray, response: Values, share: float | None, seed: int
+) -> BoolArray:
+    """Which of the used rows to keep from the fit."""
+    held_out = np.zeros(len(frame), dtype=bool)
+    if share is None:
+        return held_out
+    # In the order of the response, so that the choice does not depend on the order of the rows.
+    key = np.asarray(response.codes if isinstance(response, Labels) else response)[used]
+    ordered = np.flatnonzero(used)[np.argsort(key, kind="stable")]
+    held_out[ordered] = study.splitter(frame, ordered).hold_out(share, seed)
+    if (left := int(used.sum() - held_out.sum())) < FEWEST_ROWS:
+        raise LcpiError(f"calibration={share:g} leaves {counted(left)} to fit on. Hold out a smaller share.")
+    return held_out
+
+
+def _dtypes(frame: pd.DataFrame, used: Collection[str]) -> dict[str, object]:
+    """Every column's type; for a used column of objects, that of its values."""
+    dtypes: dict[str, object] = dict(zip(frame.columns, frame.dtypes, strict=True))
+    objects = [name for name in used if dtypes[name] == np.dtype(object)]
+    return dtypes | {name: frame[name].head(1_000).infer_objects().dtype for name in objects}
+
+
+def _learn_variables(
+    variables: list[Expression], compiler: Callable[[Expression], Compiler]
+) -> tuple[dict[str, FittedFactor], dict[str, tuple[str, ...]]]:
+    """Each variable by its label, and the columns that it reads."""
     learned: dict[str, FittedFactor] = {}
     reads: dict[str, tuple[str, ...]] = {}
-    for expression in expressions:
+    for expression in variables:
         with naming_term(expression.label):
             for entry in learn_factor(compiler(expression), expression.tree):
                 learned.setdefault(entry.factor.label, entry)
                 reads.setdefault(entry.factor.label, tuple(expression.columns.values()))
-    _warn_of_row_numbers(learned, formula)
-    layouts, parts = _layouts(sides, learned, linear, features)
-    described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
-    assert isinstance(outcome.factor, Numeric)
-    factors = {label: entry.factor for label, entry in learned.items()}
-    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
-    crossed = (
-        tuple(label for label in part.factors if isinstance(factors[label], Categorical))
-        for layout in layouts
-        for part in layout.products
-    )
-    encoder = Encoder(
-        formula,
-        variance,
-        outcome.factor,
-        tuple(described[name] for name in outcome_names),
-        tuple(described[name] for name in predictor_names),
-        factors,
-        reads,
-        layouts,
-        parts,
-        {labels: np.unique(cell_codes(factors, values, labels)) for labels in crossed if len(labels) > 1},
-    )
-    return ModelFrame(
-        Design(encoder, values, rows),
-        outcome.values,
-        splitter.take(used),
-        used,
-        held_out,
-        complete,
-        dict(problems.missing),
-    )
+    return learned, reads
 
 
 def _only_categories(expressions: list[Expression]) -> set[str]:
@@ -217,7 +256,7 @@ def _check_losses(
         raise LcpiError(
             f"data has {counted(count, 'complete row')} out of {len(used):,}, too few to fit{cause}."
         )
-    if count < 0.75 * labeled.sum():
+    if count < 0.75 * labeled.sum() and set(problems.missing) - set(outcome_names):
         culprits = {name: rows for name, rows in problems.missing.most_common() if name not in outcome_names}
         warn(
             f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
@@ -268,41 +307,3 @@ def _warn_of_row_numbers(learned: Mapping[str, FittedFactor], formula: str) -> N
                 f"the dot takes in column {label!r}, which looks like an identifier, as a numeric predictor. "
                 f"To leave it out, write y ~ . - {quoted(label)}."
             )
-
-
-def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
-    terms = [[expression.label for expression in term] for term in side.terms]
-    for term in list(terms):
-        for factor in (learned[label].factor for label in term):
-            if isinstance(factor, Smooth) and len(term) > 1:
-                raise LcpiError(
-                    f"term {':'.join(term)!r}: a smooth cannot be crossed. Write s(x, by=group) or s(x, z)."
-                )
-            # The curves of s(x, by=g) are centred, so each group needs a level of its own.
-            if isinstance(factor, Smooth) and factor.by and factor.by_levels and [factor.by] not in terms:
-                terms.append([factor.by])
-    return terms
-
-
-def _layouts(
-    sides: Mapping[str, Side], learned: Mapping[str, FittedFactor], linear: bool, features: bool
-) -> tuple[tuple[Layout, ...], dict[str, int]]:
-    mean = sides["mean"]
-    both = {"mean": mean, "variance": sides.get("variance", Side(mean.terms, True))}
-    layouts: dict[object, Layout] = {}
-    parts = {}
-    for part, side in both.items():
-        terms = _terms(side, learned)
-        if not terms and not side.intercept:
-            raise LcpiError(f"the {part}'s formula has no terms and no intercept. Write ~ 1 for a constant.")
-        for name, wanted, key in ((part, linear, side), (f"{part} features", features, side.terms)):
-            if wanted:
-                if key not in layouts:
-                    is_linear = name == part
-                    layouts[key] = (
-                        model_layout(terms, bool(side.intercept), learned)
-                        if is_linear
-                        else feature_layout(terms, learned)
-                    )
-                parts[name] = list(layouts).index(key)
-    return tuple(layouts.values()), parts

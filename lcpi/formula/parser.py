@@ -84,8 +84,8 @@ def parse_response(text: str, columns: Collection[str]) -> Expression:
     return expression
 
 
-def parse_side(text: str, columns: Collection[str], response: Collection[str]) -> Side:
-    parser = _Parser(text, columns, response)
+def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str]) -> Side:
+    parser = _Parser(text, columns, not_in_dot)
     side = parser.sum(0)
     if parser.token:
         raise parser.error(f"did not expect {parser.token!r}")
@@ -113,8 +113,8 @@ def _crossed(left: Iterable[Term], right: tuple[Term, ...]) -> tuple[Term, ...]:
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, text: str, columns: Collection[str], response: Collection[str]) -> None:
-        self.text, self.masked, self.columns, self.response = text, _masked(text), columns, response
+    def __init__(self, text: str, columns: Collection[str], not_in_dot: Collection[str]) -> None:
+        self.text, self.masked, self.columns, self.not_in_dot = text, _masked(text), columns, not_in_dot
         self.start = self.end = 0
         self.token, self.is_word = "", False
         self.advance()
@@ -232,7 +232,9 @@ class _Parser:
             return Side((), self.advance() == "1")
         if self.token == ".":
             self.advance()
-            return Side(_distinct((Expression.of_column(n),) for n in self.columns if n not in self.response))
+            return Side(
+                _distinct((Expression.of_column(n),) for n in self.columns if n not in self.not_in_dot)
+            )
         if self.token == "(":
             self.advance()
             inside = self.sum(depth + 1)

@@ -14,9 +14,10 @@ from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
 from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.pipeline.overlap import overlaps
+from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData
+from lcpi.rules.length import allow_for_design
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
@@ -80,7 +81,7 @@ class CalibrationData:
         rows = LocalRows.of(self.fitted, snapshot(calibration, "calibration"), "calibration", labeled=True)
         if self.training is None:
             return replace(self, calibration=rows, calibration_kind="unchecked")
-        seen = overlaps(self.training, rows)
+        seen = overlaps(self.training, rows) or leaks(self.training, rows)
         return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
@@ -107,13 +108,21 @@ def _scores(
     assert rows.y is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[IntArray] = [np.zeros(0, dtype=int)]
+    places: list[IntArray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(target.by, groups):
         scores.append(set_family.scores(block.batch.density.tabulate(), rows.y[block.rows]))
+        places.append(block.rows)
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     pool = None
     if target.two_stage:
         pool = (data.calibration or data.need_training("two_stage").out_of_sample).pool(target.by, groups)[0]
-    return CalibrationScores(np.concatenate(scores), np.concatenate(codes), groups, pool)
+    return CalibrationScores(
+        np.concatenate(scores),
+        np.concatenate(codes),
+        groups,
+        rows.design.take(np.concatenate(places)).weights,
+        pool,
+    )
 
 
 def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
@@ -128,7 +137,11 @@ def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | No
 
 def find_rule(data: CalibrationData, target: Target) -> Rule:
     """Gather the rows that the target needs, and find each group's λ on them."""
-    fitted, by = data.fitted, target.by
+    fitted, by, study = data.fitted, target.by, data.fitted.encoder.study
+    if target.grid is not None and study.sampling_weights is not None:
+        raise LcpiError(
+            "grid= is the paper's estimator, which has no sampling weights. Leave one of them out."
+        )
     set_family = target.set_family(fitted.largest_response, fitted.seed)
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.labeled.y, target)
@@ -146,6 +159,9 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         raise LcpiError(
             f"unlabeled has no usable row out of {dropped:,}: each needs every predictor, with known levels."
         )
+    if np.any((pool.counts > 0) & (pool.totals == 0)):
+        where = f" of a group of {by!r}" if by else ""
+        raise LcpiError(f"sampling_weights={study.sampling_weights!r} is 0 in every unlabeled row{where}.")
     if dropped and data.unlabeled is not None:
         warn(
             f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
@@ -161,6 +177,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     scores = None if labeled is None else _scores(data, labeled, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
+    lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     used = 0 if scores is None else len(scores.scores)
     return Rule(
         target=target,
@@ -176,6 +193,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         calibration=kind,
         calibration_rows=used,
         calibration_dropped=labeled.total - used if labeled else 0,
+        unlabeled_weight=None if pool.sample.batches[0].design.weights is None else pool.totals,
     )
 
 

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -67,6 +67,15 @@ def _fingerprint(batch: Batch) -> FloatArray:
     return np.array([len(batch), *(np.abs(values).sum() for values in batch.density.arrays())])
 
 
+class _Look(NamedTuple):
+    """What the first pass keeps of a batch."""
+
+    counts: IntArray
+    totals: FloatArray
+    sample: Batch
+    fingerprint: FloatArray
+
+
 @dataclass(frozen=True)
 class _Reader:
     """Turns a partition into batches, on a worker."""
@@ -80,7 +89,10 @@ class _Reader:
     ) -> list[T]:
         problems = problems or RowProblems()
         codes = group_codes(partition, self.by, self.groups, "unlabeled", problems)
-        batches = (block.grouped(codes).batch for block in self.fitted.scan(partition, "unlabeled", problems))
+        design = self.fitted.encoder.study.rows(partition, "unlabeled")
+        batches = (
+            block.grouped(codes, design).batch for block in self.fitted.scan(partition, "unlabeled", problems)
+        )
         return [function(batch) for batch in batches if len(batch)]
 
     def checked_map(
@@ -88,12 +100,13 @@ class _Reader:
     ) -> list[tuple[T, FloatArray]]:
         return self.map(lambda batch: (function(batch), _fingerprint(batch)), partition)
 
-    def survey(
-        self, partitions: int, partition: pd.DataFrame
-    ) -> tuple[list[tuple[IntArray, Batch, FloatArray]], int, RowProblems]:
-        def look(batch: Batch) -> tuple[IntArray, Batch, FloatArray]:
+    def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[_Look], int, RowProblems]:
+        def look(batch: Batch) -> _Look:
             share = min(sample_size(batch) / partitions / len(partition), 0.5)
-            return batch.counts(max(len(self.groups), 1)), batch.subsample(share), _fingerprint(batch)
+            groups = max(len(self.groups), 1)
+            return _Look(
+                batch.counts(groups), batch.totals(groups), batch.subsample(share), _fingerprint(batch)
+            )
 
         problems = RowProblems()
         return self.map(look, partition, problems), len(partition), problems
@@ -110,10 +123,11 @@ class DaskPool(Pool):
             problems.update(survey[2])
         problems.report("unlabeled", reader.fitted.missing, LEFT_OUT)
         looks = [look for survey in surveys for look in survey[0]]
-        self.counts = sum((counts for counts, _, _ in looks), np.zeros(groups, dtype=int))
-        self.fingerprint = np.sum([look[2] for look in looks], axis=0)
+        self.counts = sum((look.counts for look in looks), np.zeros(groups, dtype=int))
+        self.totals = sum((look.totals for look in looks), np.zeros(groups))
+        self.fingerprint = np.sum([look.fingerprint for look in looks], axis=0)
         self.dropped = sum(survey[1] for survey in surveys) - int(self.counts.sum())
-        self._sample = LocalPool([join_batches([batch for _, batch, _ in looks])] if looks else [], groups)
+        self._sample = LocalPool([join_batches([look.sample for look in looks])] if looks else [], groups)
 
     def map(self, function: Callable[[Batch], T]) -> list[T]:
         parts = each_partition(self.frame, partial(self.reader.checked_map, function))
@@ -145,7 +159,10 @@ class DaskRows:
     _pools: dict[object, DaskPool] = field(default_factory=dict)
 
     def _needed(self, by: str | None) -> DaskFrame:
-        return select(self.frame, [*self.fitted.encoder.needed(), by], "unlabeled")
+        encoder = self.fitted.encoder
+        return select(
+            self.frame, [*encoder.needed(), *encoder.study.optional_columns(self.frame), by], "unlabeled"
+        )
 
     def levels(self, by: str) -> tuple[Label, ...]:
         found = each_partition(self._needed(by), partial(_levels, self.fitted, by))

@@ -11,6 +11,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder, Missing, RowProblems
@@ -31,6 +32,7 @@ class RowCounts:
     incomplete: int  # a predictor is missing
     held_out: int
     missing: dict[str, int]  # by column
+    outside_study: int = 0  # with no cluster, time or sampling weight
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,16 @@ class Block:
             else (self.take(rows) for rows in blocks(len(self.rows), size))
         )
 
-    def grouped(self, codes: IntArray | None) -> "Block":
-        """With each row's group, from codes for the whole frame. Rows in no group are left out."""
-        if codes is None:
-            return self
-        block = Block(self.rows, Batch(self.batch.density, codes[self.rows]), self.extrapolated)
-        known = codes[self.rows] >= 0
+    def grouped(self, codes: IntArray | None, design: RowDesign | None = None) -> "Block":
+        """With each row's group, weight and cluster, from those of the whole frame.
+
+        Rows in no group, or with a missing weight, are left out.
+        """
+        design = (design or RowDesign()).take(self.rows)
+        batch = Batch(self.batch.density, None if codes is None else codes[self.rows], design)
+        block = Block(self.rows, batch, self.extrapolated)
+        known = np.ones(len(self.rows), dtype=bool) if batch.group is None else batch.group >= 0
+        known &= True if design.weights is None else ~np.isnan(design.weights)
         return block if known.all() else block.take(known)
 
     def place(self) -> Rows:

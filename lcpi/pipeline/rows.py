@@ -10,6 +10,7 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.study import RowDesign
 from lcpi.formula.encoder import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, group_codes
 from lcpi.rules.pool import LocalPool, Pool
@@ -36,6 +37,7 @@ class LocalRows:
     missing: Missing
     blocks: list[Block]
     total: int  # with those that were unusable
+    design: RowDesign  # of the whole frame
     y: FloatArray | None = None
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
@@ -47,7 +49,9 @@ class LocalRows:
         problems.report(argument, fitted.missing, LEFT_OUT)
         if y is not None and np.isnan(y).any():
             blocks = [block.take(~np.isnan(y[block.rows])) for block in blocks]
-        return LocalRows(frame, argument, fitted.missing, blocks, len(frame), y)
+        return LocalRows(
+            frame, argument, fitted.missing, blocks, len(frame), fitted.encoder.study.rows(frame, argument), y
+        )
 
     def levels(self, by: str) -> tuple[Label, ...]:
         labels = Labels.of(get_column(self.frame, by, self.argument), by)
@@ -60,7 +64,12 @@ class LocalRows:
         codes = group_codes(self.frame, by, groups, self.argument, problems)
         if problems.ungrouped and self.missing == "raise":
             RowProblems(missing=problems.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
-        return (part for block in self.blocks for part in block.grouped(codes).split() if len(part.rows))
+        return (
+            part
+            for block in self.blocks
+            for part in block.grouped(codes, self.design).split()
+            if len(part.rows)
+        )
 
     def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
         if (by, groups) not in self._pools:

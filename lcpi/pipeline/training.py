@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
 from lcpi._progress import advancing, working
+from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
@@ -25,10 +27,15 @@ from lcpi.rules.pool import Batch
 # tuning choices can no longer flatter them.
 REFIT_LIMIT = 2_000
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
-WIDE = (
-    0.3  # coefficients for each row; above it, losing a tenth of the rows adds over 5% to the squared error
-)
+WIDE = 0.3  # coefficients a row; above it, losing a tenth of the rows adds over 5% to the squared error
 TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
+
+
+class ValidationFold(NamedTuple):
+    """The rows that one fold's model predicts; and in a forecast, the earlier rows on which it holds a length."""
+
+    tested: LocalRows
+    earlier: LocalRows | None
 
 
 @dataclass
@@ -47,7 +54,7 @@ class TrainingData:
     def fit(
         frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: Missing, share: float | None
     ) -> "TrainingData":
-        sample = Sample(labeled.design, labeled.y, labeled.splitter, tie_widths(labeled.y))
+        sample = Sample(labeled.design, labeled.y, labeled.splitter, labeled.weights, tie_widths(labeled.y))
         try:
             spec.check_rows(len(labeled.y))
             trained = spec.fit(sample)
@@ -55,11 +62,18 @@ class TrainingData:
             if not labeled.missing:
                 raise
             raise LcpiError(f"{error} Rows were dropped: {most_missing(labeled.missing)}.") from None
-        used, held, complete = (
-            int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete)
+        used, held, complete, outside = (
+            int(mask.sum())
+            for mask in (labeled.used, labeled.held_out, labeled.complete, labeled.outside_study)
         )
         row_counts = RowCounts(
-            len(frame), used, complete - used - held, len(frame) - complete, held, labeled.missing
+            len(frame),
+            used,
+            complete - used - held - outside,
+            len(frame) - complete,
+            held,
+            labeled.missing,
+            outside,
         )
         flatters = spec.learner.memorises or len(sample) < ROWS_PER_COLUMN * len(
             sample.design.layout("mean").names
@@ -88,12 +102,16 @@ class TrainingData:
         y[self.positions] = self.labeled.y
         return y
 
+    @cached_property
+    def design(self) -> RowDesign:
+        return self.fitted.encoder.study.rows(self.frame, "data")
+
     def _densities(self, model: DensityModel, design: Design) -> list[Density]:
         return [model.densities(design.take(rows)) for rows in blocks(len(design), self.fitted.block_rows)]
 
     def _rows(self, positions: IntArray, density: Density) -> LocalRows:
         parts = list(Block(positions, Batch(density)).split())
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(positions), self.y)
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.y)
 
     @cached_property
     def in_sample(self) -> LocalRows:
@@ -133,7 +151,7 @@ class TrainingData:
         y = np.full(len(self.frame), np.nan)
         y[places] = np.nan if rows.y is None else rows.y
         moved = [replace(block, rows=places[block.rows]) for block in rows.blocks]
-        return LocalRows(self.frame, "data", rows.missing, moved, len(places), y)
+        return LocalRows(self.frame, "data", rows.missing, moved, len(places), self.design, y)
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
@@ -142,35 +160,56 @@ class TrainingData:
         parts = self.out_of_sample.blocks + (
             self._others(others, labeled=False).blocks if others.any() else []
         )
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.frame))
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.frame), self.design)
 
     @cached_property
     def calibration(self) -> LocalRows:
         return self._others(self.labeled.held_out, labeled=True)
 
     @cached_property
-    def folds(self) -> list[LocalRows]:
+    def folds(self) -> list[ValidationFold]:
         """Each fold's rows, with densities from a model that was fitted without them."""
-        design, y = self.labeled.design, self.labeled.y
-        if self.is_wide or (self.spec.learner.combines and len(y) > REFIT_LIMIT):
-            return [self.left_out]
-        quick = not self.spec.learner.memorises and self.spec.family != "auto" and len(y) <= TEN_FOLD_LIMIT
-        order, folds = self.sample.order, []
-        splits = self.sample.splitter.take(order).folds(10 if quick else 5, self.spec.seed)
+        sample, learner = self.sample, self.spec.learner
+        if sample.splitter.units() is None and (
+            self.is_wide or (learner.combines and len(sample) > REFIT_LIMIT)
+        ):
+            return [ValidationFold(self.left_out, None)]
+        quick = not learner.memorises and self.spec.family != "auto" and len(sample) <= TEN_FOLD_LIMIT
+        order = sample.order
+        splits = sample.splitter.take(order).validation_folds(10 if quick else 5, self.spec.seed)
         with working(len(splits), "cross-validating"), collecting_warnings():
-            for split in advancing(splits):
-                train, test = np.sort(order[split.train]), np.sort(order[split.test])
-                try:
-                    model = self.spec.fit(self.sample.take(train)).model
-                except LcpiError as error:
-                    cause = f"cross-validation is not possible, since without one of its folds {error}"
-                    raise LcpiError(cause) from None
-                folds.append(
-                    self._rows(self.positions[test], join(self._densities(model, design.take(test))))
-                )
-        return folds
+            return [
+                self._fold(np.sort(order[train]), np.sort(order[test])) for train, test in advancing(splits)
+            ]
+
+    def _fold(self, train: IntArray, test: IntArray) -> ValidationFold:
+        try:
+            found = self.spec.fit(self.sample.take(train))
+        except LcpiError as error:
+            raise LcpiError(
+                f"cross-validation is not possible, since without one of its folds {error}"
+            ) from None
+
+        def fitted(rows: IntArray) -> Density:
+            return join(self._densities(found.model, self.sample.design.take(rows)))
+
+        tested = self._rows(self.positions[test], fitted(test))
+        if not self.sample.splitter.forecasts:
+            return ValidationFold(tested, None)
+        # Each block is one stretch of time, whatever the units of the whole frame are.
+        tested.design = replace(self.design, units=np.full(len(self.frame), len(train)))
+        earlier = found.held_out() if self.spec.learner.memorises else fitted(train)
+        return ValidationFold(tested, self._rows(self.positions[train], earlier))
 
     @property
     def cross_fitted(self) -> LocalRows:
-        parts = [block for fold in self.folds for block in fold.blocks]
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.positions), self.y)
+        parts = [block for fold in self.folds for block in fold.tested.blocks]
+        return LocalRows(
+            self.frame,
+            "data",
+            self.fitted.missing,
+            parts,
+            sum(fold.tested.total for fold in self.folds),
+            self.design,
+            self.y,
+        )

@@ -14,9 +14,25 @@ def miss_rate(coverage: float) -> Fraction:
     return 1 - Fraction(coverage).limit_denominator(10**9)
 
 
-def hold_coverage(scores: FloatArray, coverage: float, where: str = "") -> float:
-    """The ⌊(1 - c)(K + 1)⌋-th smallest of K scores. A new score is at least that with probability c or more."""
+def hold_coverage(
+    scores: FloatArray, coverage: float, where: str = "", weights: FloatArray | None = None
+) -> float:
+    """The ⌊(1 - c)(K + 1)⌋-th smallest of K scores. A new score is at least that with probability c or more.
+
+    With weights, it is the same quantile of the weighted scores, with the new row given a typical weight.
+    """
+    if weights is not None:
+        scores, weights = scores[weights > 0], weights[weights > 0]
     rank = floor(miss_rate(coverage) * (len(scores) + 1))
+    if rank >= 1 and weights is not None:
+        below, new_row = np.cumsum(weights[np.argsort(scores)]), weights @ weights / weights.sum()
+        allowed = (1 - coverage) * (below[-1] + new_row) - new_row
+        if allowed < -1e-9 * new_row:
+            raise LcpiError(
+                f"coverage={coverage:g} needs more calibration rows{where}: under their sampling weights, the "
+                f"{len(scores):,} count as only {below[-1] / new_row:.1f}. Give more rows, or ask for less coverage."
+            )
+        rank = int(np.searchsorted(below, allowed + 1e-9 * new_row, side="right")) + 1
     if rank < 1:
         needed = ceil(1 / max(miss_rate(coverage), Fraction(1, 10**9))) - 1
         raise LcpiError(

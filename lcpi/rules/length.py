@@ -1,6 +1,6 @@
 """The exact length rule: the λ at which the mean length on a pool equals the target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.roots import relative_excess, solve_decreasing
+from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
 
 LOWEST = -1e100  # log λ at which every set is as long as it may be
@@ -45,10 +46,26 @@ def measure_lengths(
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
     total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
     with np.errstate(all="ignore"):
-        variance = np.maximum(squares - total**2 / pool.counts, 0) / (pool.counts - 1)
+        variance = np.maximum(squares - total**2 / pool.totals, 0) / (pool.counts - 1)
         return LengthSummary(
-            centre + total / pool.counts, np.sqrt(variance / pool.counts), empty / pool.counts
+            centre + total / pool.totals, np.sqrt(variance / pool.counts), empty / pool.totals
         )
+
+
+def _design_sums(set_family: SetFamily, log_threshold: FloatArray, mean: FloatArray, batch: Batch) -> Sums:
+    lengths = set_family.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
+    return Sums.of(lengths - batch.by_row(mean), batch.design, batch.group, len(mean))
+
+
+def allow_for_design(
+    pool: Pool, set_family: SetFamily, log_threshold: FloatArray, lengths: LengthSummary
+) -> LengthSummary:
+    """With a standard error that allows for the rows' weights and clusters, if they have any."""
+    design = pool.sample.batches[0].design
+    if design.weights is None and design.units is None:
+        return lengths
+    sums = Sums.total(pool.map(partial(_design_sums, set_family, log_threshold, np.nan_to_num(lengths.mean))))
+    return replace(lengths, se=np.sqrt(sums.variance()[0]))
 
 
 def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> float:
@@ -79,7 +96,7 @@ def _solve(
     tolerance: float,
 ) -> tuple[FloatArray, LengthSummary]:
     """Find log λ where `fixed` is NaN; the other groups keep that value."""
-    free = np.isnan(fixed) & (pool.counts > 0)
+    free = np.isnan(fixed) & (pool.totals > 0)
     passes: list[tuple[FloatArray, LengthSummary]] = []
 
     def excess(level: FloatArray) -> FloatArray:
@@ -115,7 +132,7 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
         level, lengths = _solve(
             pool, set_family, length, fixed, start, np.where(slope < 0, slope, -2.0), 2e-8
         )
-    missed = np.isnan(fixed) & (pool.counts > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
+    missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
     if missed.any():
         raise LcpiError(
             f"a mean length of {length[missed][0]:g} cannot be held in floating point (the nearest is "

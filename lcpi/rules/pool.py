@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, LogDensity, Rows, blocks
+from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 
 T = TypeVar("T")
@@ -18,19 +19,22 @@ SAMPLE_ROWS = 16_384
 
 @dataclass(frozen=True)
 class Batch:
-    """Some rows' densities, with each row's group if there is more than one."""
+    """Some rows' densities, with each row's group if there is more than one, and its weight and cluster."""
 
     density: Density
     group: IntArray | None = None
+    design: RowDesign = field(default_factory=RowDesign)
 
     def __len__(self) -> int:
         return len(self.density)
 
     def take(self, rows: Rows) -> "Batch":
-        return Batch(self.density.take(rows), None if self.group is None else self.group[rows])
+        return Batch(
+            self.density.take(rows), None if self.group is None else self.group[rows], self.design.take(rows)
+        )
 
     def tabulate(self) -> "Batch":
-        return Batch(self.density.tabulate(), self.group)
+        return Batch(self.density.tabulate(), self.group, self.design)
 
     def split(self) -> list["Batch"]:
         if len(self) <= self.density.block_rows:
@@ -52,7 +56,9 @@ class Batch:
         return float(values[0]) if self.group is None else values[self.group]
 
     def by_group(self, values: np.ndarray, groups: int) -> FloatArray:
-        """Each group's sum, from each row's value."""
+        """Each group's sum of its rows' values times their sampling weights."""
+        if self.design.weights is not None:
+            values = values * self.design.weights
         if self.group is None:
             return np.array([np.count_nonzero(values) if values.dtype == bool else values.sum()], dtype=float)
         return np.bincount(self.group, values, groups).astype(float)
@@ -60,10 +66,23 @@ class Batch:
     def counts(self, groups: int) -> IntArray:
         return np.array([len(self)]) if self.group is None else np.bincount(self.group, minlength=groups)
 
+    def totals(self, groups: int) -> FloatArray:
+        return (
+            self.counts(groups) * 1.0
+            if self.design.weights is None
+            else self.by_group(np.ones(len(self)), groups)
+        )
+
 
 def join_batches(batches: Sequence[Batch]) -> Batch:
-    groups = [batch.group for batch in batches if batch.group is not None]
-    return Batch(join([batch.density for batch in batches]), np.concatenate(groups) if groups else None)
+    def joined(parts: list[np.ndarray | None]) -> np.ndarray | None:
+        given = [part for part in parts if part is not None]
+        return np.concatenate(given) if given else None
+
+    design = RowDesign(joined([b.design.weights for b in batches]), joined([b.design.units for b in batches]))
+    return Batch(
+        join([batch.density for batch in batches]), joined([batch.group for batch in batches]), design
+    )
 
 
 def sample_size(batch: Batch) -> int:
@@ -73,7 +92,8 @@ def sample_size(batch: Batch) -> int:
 class Pool(ABC):
     """Rows that can be counted, sampled, and summed over block by block."""
 
-    counts: IntArray  # of each group
+    counts: IntArray  # of each group's rows
+    totals: FloatArray  # of their sampling weights; the counts, if there are none
 
     @abstractmethod
     def map(self, function: Callable[[Batch], T]) -> list[T]:
@@ -98,6 +118,7 @@ class LocalPool(Pool):
     def __init__(self, batches: Sequence[Batch], groups: int = 1) -> None:
         self.batches = [block for batch in batches for block in batch.split() if len(block)]
         self.counts = sum((batch.counts(groups) for batch in self.batches), np.zeros(groups, dtype=int))
+        self.totals = sum((batch.totals(groups) for batch in self.batches), np.zeros(groups))
 
     def map(self, function: Callable[[Batch], T]) -> list[T]:
         return [function(batch) for batch in self.batches]

@@ -41,9 +41,15 @@ class Rule:
     calibration: CalibrationKind
     calibration_rows: int
     calibration_dropped: int
+    unlabeled_weight: FloatArray | None = None  # the sum of the sampling weights, if the rows have them
+
+    @property
+    def _shares(self) -> FloatArray:
+        totals = self.unlabeled_rows if self.unlabeled_weight is None else self.unlabeled_weight
+        return totals / totals.sum()
 
     def _over_groups(self, values: FloatArray) -> float:
-        return float(np.nansum(values * self.unlabeled_rows) / self.unlabeled_rows.sum())
+        return float(np.nansum(values * self._shares))
 
     @property
     def overall_length(self) -> float:
@@ -56,12 +62,12 @@ class Rule:
     @property
     def overall_se(self) -> float:
         """A group of one row has no variance of its own, and is given that of the others."""
-        counts, known = self.unlabeled_rows, self.unlabeled_rows > 1
+        counts, known = self.unlabeled_rows, ~np.isnan(self.mean_length_se) & (self.unlabeled_rows > 1)
         if not known.any():
             return np.nan
         variances = np.nan_to_num(self.mean_length_se) ** 2 * counts
         variances = np.where(known, variances, np.average(variances[known], weights=counts[known] - 1))
-        return float(np.sqrt(variances @ counts) / counts.sum())
+        return float(np.sqrt(variances / np.maximum(counts, 1) @ self._shares**2))
 
     @property
     def chosen_length(self) -> float:
@@ -76,6 +82,7 @@ class CalibrationScores:
     scores: FloatArray  # of `SetFamily.scores`
     group: IntArray  # each row's place in `groups`
     groups: tuple[Label, ...]
+    weights: FloatArray | None
     pool: Pool | None  # for `two_stage`: the rows on which the first stage's mean length is measured
 
 
@@ -97,12 +104,11 @@ def find_thresholds(
         return thresholds_for_length(unlabeled, set_family, target.grid, target.length)
     assert calibration is not None and target.coverage is not None
     places = [f" in group {group!r} of {target.by!r}" for group in calibration.groups] or [""]
-    level = np.array(
-        [
-            hold_coverage(calibration.scores[calibration.group == index], target.coverage, place)
-            for index, place in enumerate(places)
-        ]
-    )
+    level = np.empty(len(places))
+    for index, place in enumerate(places):
+        rows = calibration.group == index
+        weights = None if calibration.weights is None else calibration.weights[rows]
+        level[index] = hold_coverage(calibration.scores[rows], target.coverage, place, weights)
     if calibration.pool is None:
         return level, measure_lengths(unlabeled, set_family, level)
     first_stage = measure_lengths(calibration.pool, set_family, level).mean

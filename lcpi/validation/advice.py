@@ -18,6 +18,7 @@ from lcpi.rules.length import hold_length
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
+from lcpi.validation.cross_validation import Performance
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
 FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably
@@ -51,17 +52,16 @@ class HeldOutResiduals:
         )
 
 
-def advice(data: CalibrationData, rule: Rule, tallies: FloatArray) -> tuple[str, ...]:
-    """The notes that the cross-validated `tallies` and residuals call for."""
+def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float) -> tuple[str, ...]:
+    """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
-    n, length, covered, _, expected, _ = tallies
-    found = [_gap_note(n, covered / n, expected / n), _extrapolation_note(data, training)]
+    found = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
     model = training.fitted.model
     if not model.trials and model.candidates[0].shape is not None and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
         if model.family == "normal":
             found += [
-                _shape_advice(residuals, rule.set_family, length / n),
+                _shape_advice(residuals, rule.set_family, performance.length),
                 _standard_error_note(training, residuals.z),
             ]
         if training.spec.learner.needs_linear:

@@ -29,13 +29,14 @@ def constant_width_covers(
 
 
 def best_fixed_interval(
-    y: FloatArray, width: float, bounds: tuple[float, float]
+    y: FloatArray, weights: FloatArray | None, width: float, bounds: tuple[float, float]
 ) -> tuple[float, float, float]:
     """The one interval of that width, within the bounds, that holds the most responses: its ends and that share."""
     low, high = bounds
-    ordered = np.sort(y)
+    order = np.argsort(y)
+    ordered, below = y[order], np.append(0, np.cumsum(np.ones(len(y)) if weights is None else weights[order]))
     lower = np.clip(ordered, low, max(high - width, low))
     upper = np.where(lower >= high - width, high, lower + width)
-    held = np.searchsorted(ordered, upper, "right") - np.searchsorted(ordered, lower, "left")
+    held = below[np.searchsorted(ordered, upper, "right")] - below[np.searchsorted(ordered, lower, "left")]
     best = int(np.argmax(held))
-    return float(lower[best]), float(upper[best]), float(held[best] / len(y))
+    return float(lower[best]), float(upper[best]), float(held[best] / below[-1])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, weighted_quantiles
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData
@@ -16,7 +16,8 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
-from lcpi.validation.evaluation import RowOutcomes, as_table, cross_validate
+from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
+from lcpi.validation.cross_validation import Performance, cross_validate
 from lcpi.validation.rivals import best_fixed_interval
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
@@ -28,19 +29,36 @@ class SummaryStatistics:
     """The spread of the lengths, the cross-validated coverage, and the advice that a summary shows."""
 
     spread: FloatArray  # `QUANTILES` of the lengths on the unlabeled rows
-    tallies: FloatArray | None  # cross-validated, tallies × groups
+    tallies: FloatArray | None  # the sums of the cross-validated `Tally`
     folds: int
     failure: str  # why there are no tallies
     advice: tuple[str, ...]
     llf: float
     fixed_interval: tuple[float, float, float] | None = None  # of `best_fixed_interval`
     outside_bounds: int = 0  # of `LengthSample`
+    rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
+
+    @property
+    def performance(self) -> Performance:
+        """The cross-validated figures; NaN if there are none."""
+        return Performance.of(np.full((6, 1), np.nan) if self.tallies is None else self.tallies)
+
+    @property
+    def evaluated(self) -> tuple[float, float]:
+        """The number of cross-validated rows, and their effective number."""
+        count = np.nan if self.tallies is None else float(self.tallies[0].sum())
+        return self.rows or (count, count)
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The confidence interval of the cross-validated coverage."""
+        return wilson(self.performance.coverage, self.evaluated[1], alpha)
 
 
 class LengthSample(NamedTuple):
     """The lengths on the unlabeled rows."""
 
     sample: FloatArray
+    weights: FloatArray  # of the sample
     shortest: float
     longest: float
     outside_bounds: int  # empty sets whose fit lies outside the bounds
@@ -50,7 +68,14 @@ def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
     density = batch.density.tabulate()
     lengths = rule.set_family.lengths(density, batch.by_row(rule.log_threshold))
     outside = count_outside_bounds(density, lengths == 0, rule.set_family)
-    return LengthSample(lengths[batch.sample_rows(share)], lengths.min(), lengths.max(), outside)
+    rows, weights = batch.sample_rows(share), batch.design.weights
+    return LengthSample(
+        lengths[rows],
+        np.ones(len(lengths[rows])) if weights is None else weights[rows],
+        lengths.min(),
+        lengths.max(),
+        outside,
+    )
 
 
 def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
@@ -58,34 +83,35 @@ def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
     rows = data.calibration if loaded and data.calibration else data.unlabeled_rows("the spread of lengths")
     pool = rows.pool(rule.target.by, rule.groups)[0]
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
-    samples, shortest, longest, outside = zip(*parts, strict=True)
-    return LengthSample(np.concatenate(samples), min(shortest), max(longest), sum(outside))
+    samples, weights, shortest, longest, outside = zip(*parts, strict=True)
+    return LengthSample(
+        np.concatenate(samples), np.concatenate(weights), min(shortest), max(longest), sum(outside)
+    )
 
 
 def log_likelihood(training: TrainingData) -> float:
-    """Of the labeled responses; held out, for a learner that memorises."""
-    return float(
-        sum(
-            block.batch.density.logpdf(training.y[block.rows]).sum()
-            for block in training.out_of_sample.blocks
-        )
-    )
+    """Of the labeled responses, under weights of mean 1; held out, for a learner that memorises."""
+    blocks = (training.left_out if training.spec.learner.memorises else training.in_sample).blocks
+    each = np.concatenate([block.batch.density.logpdf(training.y[block.rows]) for block in blocks])
+    return float(each @ training.sample.weights_or_ones())
 
 
 def compute_statistics(
     data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
-    lengths, shortest, longest, outside = length_sample(data, rule)
-    spread = np.array([shortest, *np.quantile(lengths, QUANTILES[1:-1]), longest])
+    lengths, weights, shortest, longest, outside = length_sample(data, rule)
+    spread = np.array([shortest, *weighted_quantiles(lengths, weights, QUANTILES[1:-1]), longest])
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
-        tallies = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
+        tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
         return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside)
-    n, length = tallies.sum(axis=1)[:2]
-    fixed = best_fixed_interval(training.labeled.y, length / n, (rule.set_family.low, rule.set_family.high))
-    notes = advice(data, rule, tallies.sum(axis=1))
-    return SummaryStatistics(spread, tallies, len(training.folds), "", notes, llf, fixed, outside)
+    found, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
+    fixed = best_fixed_interval(
+        sample.y, sample.weights, found.length, (rule.set_family.low, rule.set_family.high)
+    )
+    notes = advice(data, rule, found, figures[1])
+    return SummaryStatistics(spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures)
 
 
 @dataclass
@@ -106,7 +132,9 @@ class LazyStatistics:
     def summary(self) -> tuple[SummaryStatistics, RowOutcomes | None]:
         if self.statistics is None:
             training = self.data.training
-            self.outcomes = None if training is None else RowOutcomes.blank(len(training.frame))
+            self.outcomes = (
+                None if training is None else RowOutcomes.blank(len(training.frame), training.design)
+            )
             self.statistics = compute_statistics(self.data, self.rule, self.outcomes, self.llf())
         return self.statistics, self.outcomes
 
@@ -118,5 +146,10 @@ class LazyStatistics:
         if statistics.tallies is None:
             raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
-            return as_table({None: statistics.tallies.sum(axis=1)}, None)
-        return as_table(outcomes.tallies(frame, by), by)
+            found, (rows, effective) = statistics.performance, statistics.evaluated
+            return coverage_table(
+                {None: [rows, found.length, found.coverage, effective, found.empty_share]}, None
+            )
+        return coverage_table(
+            {group: own.figures() for group, own in outcomes.by_group(frame, by).items()}, by
+        )

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import FloatArray, Numbers
+from lcpi._arrays import Numbers
 from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
@@ -14,7 +14,9 @@ from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
-from lcpi.validation.evaluation import cross_validate, note_left_out, tally_curve, wilson
+from lcpi.validation.coverage import wilson
+from lcpi.validation.cross_validation import Performance, add_to_tallies, cross_validate, new_tallies
+from lcpi.validation.evaluation import note_left_out, warn_if_dependence_unknown
 
 STEPS = 16
 
@@ -64,7 +66,12 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         if evaluated.counts.sum() < rows.total:
             fitted.encoder.outcomes(rows.frame, "data", problems)
             problems.update(fitted.encoder.encode(rows.frame).problems)
+            if rows.design.weights is not None:
+                problems.note_missing(
+                    str(fitted.encoder.study.sampling_weights), np.isnan(rows.design.weights)
+                )
         note_left_out(int(evaluated.counts.sum()), rows.total, problems)
+        warn_if_dependence_unknown(fitted, rows.frame)
     pool = (
         evaluated
         if data.training is None and data.unlabeled is None
@@ -78,25 +85,24 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
     pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
-    sums: FloatArray
     if frame is None:
-        sums = cross_validate(training, rule, levels)
+        tallies = cross_validate(training, rule, levels)
     else:
         assert rows.y is not None
-        evaluated = evaluated.for_many_passes()
+        evaluated, tallies = evaluated.for_many_passes(), new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
-        sums = tally_curve(rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
-    n, _, covered, empty, mass, constant = sums.sum(axis=2).T
-    low, high = wilson(covered, n)
+        add_to_tallies(tallies, rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
+    _, coverage, empty, expected, constant = np.transpose([Performance.of(tally.sums) for tally in tallies])
+    low, high = wilson(coverage, np.array([tally.figures()[1] for tally in tallies]))
     return pd.DataFrame(
         {
             "length": lengths,
             "threshold": [np.nan if by else np.exp(level[0]) for level in levels],
-            "coverage": covered / n,
+            "coverage": coverage,
             "coverage_low": low,
             "coverage_high": high,
-            "model_coverage": mass / n,
-            "constant_width_coverage": constant / n,
-            "empty_share": empty / n,
+            "model_coverage": expected,
+            "constant_width_coverage": constant,
+            "empty_share": empty,
         }
     )

@@ -5,12 +5,13 @@ import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray, weighted_quantiles
 from lcpi._errors import LcpiError
 from lcpi.display.plots import style
 from lcpi.display.tables import percent
 from lcpi.display.view import ResultsView
-from lcpi.validation.evaluation import wilson
+from lcpi.rules.sampling_error import Sums
+from lcpi.validation.coverage import RowOutcomes, wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
 
@@ -22,18 +23,19 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     parts = []
     for whole in training.cross_fitted.blocks:
         block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / view.fitted.row_counts.used))
-        density, rows = block.batch.density.tabulate(), block.rows
-        parts.append(
-            [*density.moments(), density.cdf(training.y[rows]), outcomes.length[rows], outcomes.covered[rows]]
-        )
-    fit, sd, uniform, length, covered = np.concatenate(parts, axis=1)
-    scores = scipy.special.ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+        density = block.batch.density.tabulate()
+        parts.append([*density.moments(), density.cdf(training.y[block.rows]), block.rows])
+    fit, sd, uniform, places = np.concatenate(parts, axis=1)
+    rows, scores = places.astype(int), scipy.special.ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+    design = outcomes.design.take(rows)
+    weights = np.ones(len(rows)) if design.weights is None else design.weights
     fig = style.figure(fig, (9, 6.8))
     panels = fig.subplots(2, 2).ravel()
-    _quantiles(panels[0], scores)
-    _scale_location(panels[1], fit, scores)
-    _coverage(panels[2], sd[~np.isnan(length)], covered[~np.isnan(length)])
-    _lengths(panels[3], length_sample(view.data, view.rule)[0])
+    _quantiles(panels[0], scores, weights, independent=design.units is None)
+    _scale_location(panels[1], fit, scores, weights)
+    evaluated = ~np.isnan(outcomes.length[rows])
+    _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])
+    _lengths(panels[3], *length_sample(view.data, view.rule)[:2])
     return fig
 
 
@@ -41,8 +43,8 @@ def _bins(values: FloatArray) -> list[np.ndarray]:
     return np.array_split(np.argsort(values, kind="stable"), int(np.clip(len(values) // 30, 1, 10)))
 
 
-def _quantiles(ax: Axes, scores: FloatArray) -> None:
-    count = len(scores)
+def _quantiles(ax: Axes, scores: FloatArray, weights: FloatArray, independent: bool) -> None:
+    count = round(float(weights.sum() ** 2 / (weights @ weights)))  # the effective number
     even = scipy.special.ndtr(np.linspace(-5, 5, 2_000)) * count  # every tail point, and fewer in the middle
     ranks = np.arange(count) if count <= 2_000 else np.unique(np.minimum(even.astype(int), count - 1))
     expected = scipy.special.ndtri((ranks + 0.5) / count)
@@ -50,38 +52,52 @@ def _quantiles(ax: Axes, scores: FloatArray) -> None:
         scipy.special.ndtri(scipy.special.betaincinv(ranks + 1, count - ranks, q)) for q in (0.025, 0.975)
     )
     ax.fill_between(
-        expected, low, high, color=style.GREY, alpha=0.25, linewidth=0, label="95% band at each point"
+        expected,
+        low,
+        high,
+        color=style.GREY,
+        alpha=0.25,
+        linewidth=0,
+        label="95% band at each point" + ("" if independent else ", were rows independent"),
     )
     ax.plot(expected[[0, -1]], expected[[0, -1]], color=style.GREY, linewidth=1)
-    ax.scatter(expected, np.sort(scores)[ranks], c=style.BLUE, zorder=3, **style.point_style(len(ranks)))
+    ax.scatter(
+        expected,
+        weighted_quantiles(scores, weights, ranks / max(count - 1, 1)),
+        c=style.BLUE,
+        zorder=3,
+        **style.point_style(len(ranks)),
+    )
     style.finish(
         ax, "normal quantile", "quantile residual", "Does the fitted law have the right shape?", legend=True
     )
 
 
-def _scale_location(ax: Axes, fit: FloatArray, scores: FloatArray) -> None:
+def _scale_location(ax: Axes, fit: FloatArray, scores: FloatArray, weights: FloatArray) -> None:
     size, shown = np.sqrt(np.abs(scores)), style.thinned(len(fit))
     ax.scatter(fit[shown], size[shown], c=style.GREY, **style.point_style(len(shown)))
     expected = 2**0.25 * scipy.special.gamma(0.75) / np.sqrt(np.pi)  # the mean of √|z|
     ax.axhline(expected, color=style.ORANGE, linestyle="--", label="expected")
-    centres, means = np.transpose([(np.median(fit[rows]), size[rows].mean()) for rows in _bins(fit)])
+    centres, means = np.transpose(
+        [(np.median(fit[rows]), np.average(size[rows], weights=weights[rows])) for rows in _bins(fit)]
+    )
     ax.plot(centres, means, color=style.BLUE, marker="o", markersize=4, label="mean in each bin")
     style.finish(ax, "fitted mean", "√|quantile residual|", "Is the spread right everywhere?", legend=True)
 
 
-def _coverage(ax: Axes, sd: FloatArray, covered: FloatArray) -> None:
+def _coverage(ax: Axes, sd: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> None:
     # By σ̂ and not by length: the shortest sets belong to both the quietest rows and the noisiest.
-    centre, hits, count = np.transpose(
-        [(np.median(sd[rows]), covered[rows].sum(), len(rows)) for rows in _bins(sd)]
-    )
-    low, high = wilson(hits, count)
-    ax.axhline(
-        covered.mean(), color=style.ORANGE, linestyle="--", label=f"overall, {percent(covered.mean())}"
-    )
-    reach = [hits / count - low, high - hits / count]
+    bins, group = _bins(sd), np.empty(len(sd), dtype=int)
+    for index, members in enumerate(bins):
+        group[members] = index
+    sums = Sums.of(outcomes.covered[rows], outcomes.design.take(rows), group, len(bins))
+    centre, share = [np.median(sd[members]) for members in bins], sums.plain[2] / sums.plain[1]
+    (low, high), overall = wilson(share, sums.effective_rows()), sums.plain[2].sum() / sums.plain[1].sum()
+    ax.axhline(overall, color=style.ORANGE, linestyle="--", label=f"overall, {percent(overall)}")
+    reach = [share - low, high - share]
     ax.errorbar(
         centre,
-        hits / count,
+        share,
         reach,
         color=style.BLUE,
         marker="o",
@@ -95,12 +111,12 @@ def _coverage(ax: Axes, sd: FloatArray, covered: FloatArray) -> None:
     style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?", legend=True)
 
 
-def _lengths(ax: Axes, lengths: FloatArray) -> None:
+def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray) -> None:
     edges = np.linspace(0, 1.1 * lengths.max() or 1, 41).tolist()
-    weights = np.full(len(lengths), 1 / len(lengths))
+    weights = weights / weights.sum()
     ax.hist(lengths[lengths > 0], edges, weights=weights[lengths > 0], color=style.BLUE, alpha=0.6)
-    if empty := np.mean(lengths == 0):
+    if empty := float(weights @ (lengths == 0)):
         ax.bar(0, empty, -edges[1], align="edge", color=style.RED, label=f"empty, {percent(empty)}")
-    ax.axvline(lengths.mean(), color=style.ORANGE, linestyle="--", label="mean")
+    ax.axvline(float(weights @ lengths), color=style.ORANGE, linestyle="--", label="mean")
     style.percent_ticks(ax)
     style.finish(ax, "length", "share of unlabeled rows", "How is the length spent?", legend=True)

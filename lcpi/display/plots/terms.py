@@ -80,7 +80,7 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
         return curves
     law = glm.predict(design)
-    location, scale = law.location, law.scale
+    location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
     mean, variance = (
         np.linalg.norm(design.matrix(part) @ getattr(glm, part).root, axis=1) for part in ("mean", "variance")
     )

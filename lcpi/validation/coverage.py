@@ -1,0 +1,93 @@
+"""Coverage from the outcomes of single rows, with a confidence interval that allows for the study's design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi.data.frames import get_column
+from lcpi.data.labels import Label, Labels
+from lcpi.data.study import RowDesign
+from lcpi.rules.sampling_error import Sums
+
+Share = TypeVar("Share", float, FloatArray)
+
+
+def wilson(share: Share, n: Share, alpha: float = 0.05) -> tuple[Share, Share]:
+    """Wilson's confidence interval for a share of n independent rows, or of that effective number."""
+    z = scipy.special.ndtri(1 - alpha / 2)
+    centre, margin = n * share + z**2 / 2, z * np.sqrt(np.maximum(n * share * (1 - share), 0) + z**2 / 4)
+    return np.clip((centre - margin) / (n + z**2), 0, share), np.clip(
+        (centre + margin) / (n + z**2), share, 1
+    )
+
+
+@dataclass(frozen=True)
+class GroupOutcomes:
+    """Sums over the evaluated rows of one group. Those of several partitions can be added."""
+
+    covered: Sums
+    length: float  # times the weights, like the next
+    empty: float
+
+    @staticmethod
+    def total(parts: Sequence["GroupOutcomes"]) -> "GroupOutcomes":
+        sums = Sums.total([part.covered for part in parts])
+        return GroupOutcomes(sums, sum(part.length for part in parts), sum(part.empty for part in parts))
+
+    def figures(self) -> list[float]:
+        """The row of `coverage_table`."""
+        rows, weight, covered = self.covered.plain[:3, 0]
+        return [
+            rows,
+            self.length / weight,
+            covered / weight,
+            self.covered.effective_rows()[0],
+            self.empty / weight,
+        ]
+
+
+@dataclass(frozen=True)
+class RowOutcomes:
+    """For each row of a frame: its set's length (NaN if it was not evaluated), and whether it covered."""
+
+    length: FloatArray
+    covered: BoolArray
+    residual: FloatArray  # over the fitted sd; only cross-validation fills it in
+    design: RowDesign
+
+    @staticmethod
+    def blank(rows: int, design: RowDesign) -> "RowOutcomes":
+        units = None if design.units is None else design.units.copy()
+        blank = np.full(rows, np.nan)
+        return RowOutcomes(blank, np.zeros(rows, dtype=bool), blank.copy(), RowDesign(design.weights, units))
+
+    def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
+        """Rows with no group come under None, as do all rows if there is no `by`."""
+        weights = np.ones(len(frame)) if self.design.weights is None else self.design.weights
+        known = np.flatnonzero(~np.isnan(self.length) & (weights > 0))
+        labels = Labels(np.full(len(frame), -1), ()) if by is None else Labels.of(get_column(frame, by), by)
+        codes = np.where(labels.codes < 0, len(labels.levels), labels.codes)[known]
+        ordered, ends = known[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes, minlength=1))
+        return {
+            level: GroupOutcomes(
+                Sums.of(self.covered[rows], self.design.take(rows)),
+                float(weights[rows] @ self.length[rows]),
+                float(weights[rows] @ (self.length[rows] == 0)),
+            )
+            for level, rows in zip([*labels.levels, None], np.split(ordered, ends[:-1]), strict=False)
+            if len(rows)
+        }
+
+
+def coverage_table(figures: dict[Label | None, list[float]], by: str | None) -> pd.DataFrame:
+    """`Results.evaluate`, from each group's rows, mean length, coverage, effective rows and empty share."""
+    n, length, coverage, effective, empty = np.array(list(figures.values())).T
+    low, high = wilson(coverage, effective)
+    columns = {"n": np.round(n).astype(int), "mean_length": length, "coverage": coverage}
+    columns |= {"coverage_low": low, "coverage_high": high, "error_rate": 1 - coverage, "empty_share": empty}
+    return pd.DataFrame(columns, index=None if by is None else pd.Index(list(figures), name=by))

@@ -1,0 +1,115 @@
+"""The sets' performance at several thresholds at once: cross-validated, or on a labeled frame."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi.pipeline.fitted import Block
+from lcpi.pipeline.training import TrainingData
+from lcpi.rules.length import hold_length, measure_lengths
+from lcpi.rules.rule import Rule
+from lcpi.rules.sampling_error import Sums
+from lcpi.rules.set_family import SetFamily
+from lcpi.validation.coverage import RowOutcomes
+from lcpi.validation.rivals import constant_width_covers
+
+
+class Performance(NamedTuple):
+    """Means over the evaluated rows."""
+
+    length: float
+    coverage: float
+    empty_share: float
+    expected: float  # the coverage under the fitted law
+    constant: float  # the coverage of each row's best single interval of the mean length
+
+    @staticmethod
+    def of(tallies: FloatArray) -> "Performance":
+        """From a `Tally`'s sums, over all groups."""
+        totals = tallies.sum(axis=1)
+        return Performance(*(totals[1:] / totals[0]).tolist())
+
+
+@dataclass
+class Tally:
+    """Weighted sums at one threshold."""
+
+    sums: FloatArray  # 1 and then the fields of `Performance`, × groups
+    covered: list[Sums]  # of each block of rows
+
+    def figures(self) -> tuple[int, float]:
+        """The number of rows, and their effective number for the coverage."""
+        total = Sums.total(self.covered)
+        return int(total.plain[0, 0]), float(total.effective_rows()[0])
+
+
+def new_tallies(thresholds: int, groups: int) -> list[Tally]:
+    return [Tally(np.zeros((1 + len(Performance._fields), max(groups, 1))), []) for _ in range(thresholds)]
+
+
+def add_to_tallies(
+    tallies: Sequence[Tally],
+    blocks: Iterable[Block],
+    y: FloatArray,
+    set_family: SetFamily,
+    levels: Sequence[FloatArray],
+    widths: Sequence[FloatArray],
+    outcomes: RowOutcomes | None = None,
+) -> None:
+    """Add some rows to the tally of each threshold. `widths` are the mean lengths there, for the constant width."""
+    bounds = set_family.low, set_family.high
+    piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
+    for block in blocks:
+        batch, density, outcome = block.batch, block.batch.density.tabulate(), y[block.rows]
+        law, ones = set_family.law(density), np.ones(len(outcome))
+        for tally, level, width in zip(tallies, levels, widths, strict=True):
+            sets = set_family.sets(density, batch.by_row(level))
+            covered = sets.contains(outcome)
+            constant = constant_width_covers(law, outcome, ones * batch.by_row(width), bounds, piled)
+            columns = ones, sets.length, covered, sets.length == 0, law.mass(sets), constant
+            tally.sums += [batch.by_group(column, len(level)) for column in columns]
+            tally.covered.append(Sums.of(covered, batch.design))
+        if outcomes is not None:
+            mean, sd = law.moments()
+            outcomes.length[block.rows], outcomes.covered[block.rows] = sets.length, covered
+            outcomes.residual[block.rows] = (outcome - mean) / sd
+            if outcomes.design.units is not None and batch.design.units is not None:
+                outcomes.design.units[block.rows] = batch.design.units
+
+
+def cross_validate(
+    training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: RowOutcomes | None = None
+) -> list[Tally]:
+    """The tally of each threshold, with each row's density from a model that did not see it.
+
+    A fold's model cannot reuse λ, since a slightly larger σ̂ could empty all its sets. It holds, on its own
+    rows, the mean length that λ gives on the labeled rows. In a forecast without `unlabeled`, the rows to come
+    played no part in finding λ, so a fold holds that length on the earlier rows.
+    """
+    by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
+    labeled = training.out_of_sample.pool(by, groups)[0]
+    if not labeled.counts.sum():
+        raise LcpiError(
+            f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
+        )
+    labeled = labeled.for_many_passes()
+    widths = [
+        np.nan_to_num(measure_lengths(labeled, rule.set_family, level).mean, nan=set_family.min_length)
+        for level in levels
+    ]
+    tallies = new_tallies(len(levels), len(groups))
+    for tested, earlier in training.folds:
+        pool = tested.pool(by, groups)[0]
+        if not pool.counts.sum():
+            continue
+        if earlier is not None and not rule.unlabeled_given:
+            before = earlier.pool(by, groups)[0]
+            pool = before if np.all(before.counts[pool.counts > 0] > 0) else pool  # a new group has no past
+        pool = pool.for_many_passes()
+        own = [hold_length(pool, set_family, width)[0] for width in widths]
+        add_to_tallies(tallies, tested.grouped(by, groups), training.y, set_family, own, widths, outcomes)
+    return tallies
