@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import LcpiError, counted
+from lcpi._errors import ColumnError, LcpiError, counted
 from lcpi._records import record
 from lcpi.data import columns
-from lcpi.data.frames import get_column
+from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels, by_value
 from lcpi.data.splits import TIME_BLOCKS, ClusterSplitter, Splitter, TimeSplitter
 from lcpi.data.text import refuse_disguised
@@ -34,6 +34,8 @@ class RowDesign:
 
 def read_weights(frame: pd.DataFrame, name: str, option: str, argument: str) -> FloatArray:
     """A column of weights, NaN where missing. A sampling weight may be 0, but a variance cannot be divided by it."""
+    if name not in frame.columns:
+        raise ColumnError(f"{option}= needs a column: {unknown_column(name, frame.columns, argument)}", name)
     series = get_column(frame, name, argument)
     if columns.kind_of(series) not in ("number", "boolean") and series.notna().any():
         refuse_disguised(name, Labels.of(series, name), "")

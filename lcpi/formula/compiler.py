@@ -54,7 +54,7 @@ _OPERATORS: dict[type, str] = {
 }
 CATEGORICAL = ("C", "factor", "relevel")
 _ADVICE = {
-    "offset": "there are no offsets; subtract it from the response, as in I(y - z) ~ x",
+    "offset": "offset() must stand alone as a term, as in y ~ x + offset(log(z))",
     "ti": "write s(x, z) for a surface",
     "cut": "write pd.cut(x, [...]) with the breaks listed",
     "interaction": "write a:b",

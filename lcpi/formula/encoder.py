@@ -1,7 +1,7 @@
 """Building the design of any frame, with the levels, knots and centres that the labeled rows fixed."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias, cast
 
@@ -15,11 +15,11 @@ from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
-from lcpi.data.study import Study
+from lcpi.data.study import Study, read_weights
 from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
-from lcpi.formula.factors import Categorical, Factor, Numeric, Smooth, naming_term
+from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
 from lcpi.formula.layout import Layout
 
 Missing: TypeAlias = Literal["drop", "raise"]
@@ -101,6 +101,17 @@ class Design:
     def same(self, part: str, other: str) -> bool:
         return self.encoder.parts[part] == self.encoder.parts[other]
 
+    def offset(self, part: Part) -> FloatArray | None:
+        """What is added to the part's linear predictor with a coefficient of 1, `var_weights` included."""
+        labels = self.encoder.offsets.get(part, ())
+        return np.sum([self.values[label] for label in labels], axis=0) if labels else None
+
+    def with_new_levels(self, groupings: Iterable[str]) -> "Design":
+        """The same rows, as if those groupings' levels had not been seen."""
+        return Design(
+            self.encoder, {**self.values, **{label: np.full(self.rows, -1) for label in groupings}}, self.rows
+        )
+
     def matrix(self, part: str) -> FloatArray:
         """`part` is "mean", "variance", "mean features" or "variance features"."""
         return self.layout(part).build(self.encoder.factors, self.values, self.rows)
@@ -120,9 +131,10 @@ class EncodedFrame:
     problems: RowProblems
 
     def extrapolated(self) -> BoolArray:
-        outside = np.zeros(len(self.design), dtype=bool)
+        outside, modelled = np.zeros(len(self.design), dtype=bool), self.design.encoder.modelled_columns()
         for column in self.design.encoder.predictors:
-            outside |= column.outside(self.columns[column.name])
+            if column.name in modelled:
+                outside |= column.outside(self.columns[column.name])
         for labels, seen in self.design.encoder.cells.items():
             outside |= ~np.isin(cell_codes(self.design.encoder.factors, self.design.values, labels), seen)
         return outside
@@ -157,6 +169,24 @@ def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, Zone]]:
     return {column.name: (column.kind, column.zone) for column in columns}
 
 
+@record("random-effects")
+class RandomEffects:
+    """The independent random effects that share one `Grouping`."""
+
+    grouping: str
+    slopes: tuple[str | None, ...]  # the label of each one's variable; None for the intercept
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{slope or 1} | {self.grouping[1:-1]}" for slope in self.slopes]
+
+    def multipliers(self, design: Design) -> FloatArray:
+        """What each effect is multiplied by, rows × effects."""
+        return np.column_stack(
+            [design.values[slope] if slope else np.ones(len(design)) for slope in self.slopes]
+        )
+
+
 @record("encoder")
 class Encoder:
     """Both formulas, with the levels, knots and centres that were fixed on the labeled rows."""
@@ -173,9 +203,18 @@ class Encoder:
     # For each set of categorical variables that a term crosses, the combinations of levels that some row had.
     cells: dict[tuple[str, ...], IntArray] = field(default_factory=dict)
     study: Study = field(default_factory=Study)
+    offsets: dict[str, tuple[str, ...]] = field(
+        default_factory=dict
+    )  # for each part, the labels of its variables
+    random: dict[str, tuple[RandomEffects, ...]] = field(default_factory=dict)  # for each part
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
+
+    def modelled_columns(self) -> set[str]:
+        """The columns whose effect was estimated: not those that only an offset reads."""
+        fixed = {label for labels in self.offsets.values() for label in labels}
+        return {name for label, names in self.reads.items() if label not in fixed for name in names}
 
     def needed(self, labeled: bool = False) -> list[str]:
         """The columns that a frame must have."""
@@ -183,11 +222,17 @@ class Encoder:
 
     def encode(self, frame: pd.DataFrame, argument: str = "data") -> EncodedFrame:
         problems = RowProblems()
+        if (name := self.study.var_weights) is not None:
+            read_weights(frame, name, "var_weights", argument)  # to refuse bad ones by that name
         columns, usable = read_columns(frame, _kinds(self.predictors), argument, problems)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
         values, sound = {}, np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
-            if not isinstance(factor, Smooth):
+            if isinstance(factor, Grouping):  # a new level is no fault
+                with naming_term(label):
+                    labels = [variable.evaluate(columns) for variable in factor.variables if rows]
+                    values[label] = factor.codes(labels) if rows else np.zeros(0, dtype=np.intp)
+            elif not isinstance(factor, Smooth):
                 values[label], unsound = _evaluate(factor, columns, rows, problems)
                 sound &= ~unsound
         usable[usable] = sound
@@ -197,8 +242,9 @@ class Encoder:
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""
         for factor in (self.response, *self.factors.values()):
-            if not isinstance(factor, Smooth):
-                check_names(factor.node)
+            for variable in factor.variables if isinstance(factor, Grouping) else [factor]:
+                if not isinstance(variable, Smooth):
+                    check_names(variable.node)
 
     def outcomes(self, frame: pd.DataFrame, argument: str, problems: RowProblems) -> FloatArray:
         """The response of every row, NaN where it is missing."""

@@ -9,18 +9,18 @@ from typing import TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import ColumnError, LcpiError, listing
+from lcpi._errors import ColumnError, LcpiError, counted, listing
 from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
-from lcpi.data.labels import Label, Labels, plain
+from lcpi.data.labels import Label, Labels, by_value, plain
 from lcpi.formula.compiler import CATEGORICAL, Compiler, refuse_infinite
 from lcpi.formula.conversions import Compiled
 from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats, evaluate
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
 from lcpi.formula.splines import row_products
-from lcpi.formula.syntax import quoted
+from lcpi.formula.syntax import called_name, quoted
 
 LOGARITHMS = [prefix + name for prefix in ("", "np.") for name in ("log", "log2", "log10", "log1p")]
 
@@ -94,7 +94,25 @@ class Smooth:
         return np.column_stack([np.ones(len(curve)), curve]) * values[self.by][:, None]
 
 
-Factor: TypeAlias = Numeric | Categorical | Smooth
+@record("grouping")
+class Grouping:
+    """The groups of a random effect: each combination of some variables' levels that a labeled row had."""
+
+    label: str
+    variables: tuple[Categorical, ...]
+    cells: IntArray  # those combinations, as rising numbers
+
+    def codes(self, labels: list[Labels]) -> IntArray:
+        """Each row's group, or -1 for a new one."""
+        places = np.array(
+            [own.positions(variable.levels) for own, variable in zip(labels, self.variables, strict=True)]
+        )
+        cells = np.ravel_multi_index(tuple(np.maximum(places, 0)), [len(v.levels) for v in self.variables])
+        found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+        return np.where((places >= 0).all(axis=0) & (self.cells[found] == cells), found, -1)
+
+
+Factor: TypeAlias = Numeric | Categorical | Smooth | Grouping
 
 
 @dataclass(frozen=True)
@@ -128,15 +146,18 @@ def _is_categorical(value: Values) -> bool:
     return isinstance(value, Labels) or value.dtype.kind in "bO"
 
 
-def called_name(tree: ast.expr) -> str:
-    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else ""
-
-
 def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     """The factor that `tree` describes, last, after any that it is built on."""
     label = compiler.expression.label if tree is compiler.expression.tree else compiler.expression.text(tree)
     if isinstance(tree, ast.Name):
         label = compiler.expression.columns.get(tree.id, label)
+    if isinstance(tree, ast.Call) and called_name(tree) == "offset":
+        inner = (
+            learn_factor(compiler, tree.args[0])[-1] if len(tree.args) == 1 and not tree.keywords else None
+        )
+        if inner is None or not isinstance(inner.factor, Numeric) or inner.factor.width > 1:
+            raise LcpiError("it takes one column of numbers")
+        return [FittedFactor(Numeric(label, inner.factor.node, 1), inner.values)]
     if isinstance(tree, ast.Call) and called_name(tree) == "s":
         return _learn_smooth(compiler, tree, label)
     if isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL:
@@ -153,6 +174,28 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     width = compiled.value.shape[1] if compiled.value.ndim == 2 else 1
     values = compiled.value.reshape(-1) if width == 1 else compiled.value
     return [FittedFactor(Numeric(label, compiled.node, width), values)]
+
+
+def learn_grouping(label: str, compilers: list[Compiler]) -> FittedFactor:
+    """The groups of a random effect, from the compiler of each variable that it crosses."""
+    variables, labels = [], []
+    for compiler in compilers:
+        name, tree = compiler.expression.label, compiler.expression.tree
+        if isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL and tree.args:
+            tree = tree.args[0]
+        compiled = _varying(compiler, tree)
+        labels.append(_as_labels(compiled.value, name))
+        variables.append(Categorical(name, compiled.node, tuple(sorted(labels[-1].used(), key=by_value))))
+        text.warn_of_near_duplicates(name, variables[-1].levels)
+    places = [own.positions(variable.levels) for own, variable in zip(labels, variables, strict=True)]
+    cells = np.unique(np.ravel_multi_index(places, [len(variable.levels) for variable in variables]))
+    if not 1 < len(cells) < len(labels[0]):
+        raise LcpiError(
+            f"it has {counted(len(cells), 'level')} in {counted(len(labels[0]))}, but a random effect needs "
+            "at least two levels, and fewer than there are rows"
+        )
+    grouping = Grouping(label, tuple(variables), cells)
+    return FittedFactor(grouping, grouping.codes(labels))
 
 
 def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
@@ -182,8 +225,10 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
 def _categorical(
     label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: UserValue = None
 ) -> FittedFactor:
-    if len(levels) > MAX_COLUMNS:
-        raise LcpiError(f"it has {len(levels):,} levels, past the limit of {MAX_COLUMNS:,} design columns")
+    if len(levels) > MAX_COLUMNS and text.looks_like_identifier(len(levels), len(labels)):
+        raise LcpiError(
+            f"it has {len(levels):,} levels in {len(labels):,} rows; past {MAX_COLUMNS:,}, most need several"
+        )
     codes = labels.positions(levels)
     if np.any(labels.codes < 0):
         refuse_infinite([np.where(labels.codes < 0, np.nan, 0)])

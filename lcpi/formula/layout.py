@@ -4,9 +4,10 @@ patsy chooses the order of the terms and the contrasts, so names and coefficient
 The columns are then built from plain data, which is quick and can be saved.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import reduce
-from itertools import product
+from itertools import compress, product
 from math import prod
 
 import numpy as np
@@ -15,21 +16,29 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import by_value
-from lcpi.formula.factors import Categorical, Factor, FittedFactor, Smooth, naming_term
+from lcpi.formula.factors import Categorical, Factor, FittedFactor, Grouping, Smooth, naming_term
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.splines import row_products
 
+MANY_LEVELS = 50  # above this, a factor is quicker to fit from its codes than from indicator columns
 KINDS = 3  # of column; see `Layout.kinds`
 
 
 @record("product")
 class Product:
-    """Columns that multiply some factors, each coded by its contrast matrix or, with None, as it is."""
+    """Columns that multiply some factors, each coded by its contrast matrix or, with None, as it is.
+
+    A factor of many levels has no matrix, but the column of each level's indicator: -1 for the reference.
+    """
 
     factors: tuple[str, ...]
-    contrasts: tuple[FloatArray | None, ...]
+    contrasts: tuple[np.ndarray | None, ...]
     width: int
+
+    @property
+    def is_indexed(self) -> bool:
+        return len(self.contrasts) == 1 and self.contrasts[0] is not None and self.contrasts[0].ndim == 1
 
 
 @record("layout")
@@ -56,13 +65,33 @@ class Layout:
         )
         return self.categorical * (1 + (crossed.astype(bool) | self.smooth))
 
+    def indexed(self) -> tuple[Product, slice] | None:
+        """The factor of many levels, if there is one, and its columns."""
+        ends = np.cumsum([part.width for part in self.products])
+        found = [
+            (p, slice(end - p.width, end)) for p, end in zip(self.products, ends, strict=True) if p.is_indexed
+        ]
+        return found[0] if found else None
+
+    def without_indexed(self) -> "Layout":
+        """The other columns."""
+        kept = np.repeat(
+            [not part.is_indexed for part in self.products], [part.width for part in self.products]
+        )
+        names, terms = (tuple(compress(each, kept)) for each in (self.names, self.terms))
+        products = tuple(part for part in self.products if not part.is_indexed)
+        arrays = (each[kept.astype(bool)] for each in (self.blocks, self.categorical, self.smooth))
+        return Layout(products, names, terms, next(arrays), next(arrays), next(arrays), self.empty_terms)
+
     def build(self, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray], rows: int) -> FloatArray:
         """The matrix, as a new array with contiguous columns."""
         matrix, start = np.empty((len(self.names), rows)), 0
         for part in self.products:
             target = matrix[start : start + part.width]
             start += part.width
-            if len(part.factors) == 1 and part.contrasts[0] is not None:
+            if part.is_indexed and part.contrasts[0] is not None:
+                target[:] = part.contrasts[0][values[part.factors[0]]] == np.arange(part.width)[:, None]
+            elif len(part.factors) == 1 and part.contrasts[0] is not None:
                 np.take(part.contrasts[0].T, values[part.factors[0]], axis=1, out=target, mode="clip")
             else:
                 target[:] = _columns(part, factors, values).T
@@ -79,7 +108,9 @@ class Layout:
         total, start = np.zeros((len(coefficients), rows)), 0
         for part in self.products:
             own, start = coefficients[:, start : start + part.width], start + part.width
-            if len(part.factors) == 1 and part.contrasts[0] is not None:
+            if part.is_indexed and part.contrasts[0] is not None:
+                total += np.pad(own, ((0, 0), (0, 1)))[:, part.contrasts[0][values[part.factors[0]]]]
+            elif len(part.factors) == 1 and part.contrasts[0] is not None:
                 total += (own @ part.contrasts[0].T).take(values[part.factors[0]], axis=1)
             else:
                 columns = _columns(part, factors, values)
@@ -102,6 +133,7 @@ def _coded(factor: Factor, contrast: FloatArray | None, values: Mapping[str, np.
 
 
 def _width(factor: Factor) -> int:
+    assert not isinstance(factor, Grouping)
     return len(factor.levels) if isinstance(factor, Categorical) else factor.width
 
 
@@ -121,7 +153,7 @@ class _Builder:
         self.columns: list[tuple[str, str, int, bool, bool]] = []
         self.penalties = 0
 
-    def add(self, term: str, labels: list[str], codings: Mapping[str, tuple[FloatArray, list[str]]]) -> None:
+    def add(self, term: str, labels: list[str], codings: Mapping[str, tuple[np.ndarray, list[str]]]) -> None:
         factors = [self.factors[label] for label in labels]
         suffixes = [
             codings[f.label][1] if f.label in codings else [f"[{i}]" for i in range(_width(f))]
@@ -146,7 +178,7 @@ class _Builder:
         self.columns += [
             (*column, categorical, bool(smooth)) for column in zip(names, terms, blocks, strict=True)
         ]
-        contrasts = tuple(np.asarray(codings[n][0], dtype=float) if n in codings else None for n in labels)
+        contrasts = tuple(codings[n][0] if n in codings else None for n in labels)
         if names:
             self.products.append(Product(tuple(labels), contrasts, len(names)))
 
@@ -159,19 +191,58 @@ class _Builder:
         )
 
 
+def _factor_to_index(terms: list[list[str]], learned: Mapping[str, FittedFactor]) -> str | None:
+    """The factor with the most levels, if they are many, and it stands alone with treatment contrasts."""
+    import patsy
+
+    uses, sizes = Counter(label for term in terms for label in term), {}
+    for label in (term[0] for term in terms if len(term) == 1 and uses[term[0]] == 1):
+        factor, contrast = learned[label].factor, learned[label].contrast
+        plain = contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment
+        if isinstance(factor, Categorical) and len(factor.levels) > MANY_LEVELS and plain:
+            sizes[label] = len(factor.levels)
+    return max(sizes, key=sizes.__getitem__, default=None)
+
+
+def _index_coding(learned: FittedFactor, full: bool) -> tuple[IntArray, list[str]]:
+    """Treatment contrasts, as patsy would give them, without the matrix."""
+    assert isinstance(learned.factor, Categorical)
+    levels, reference = learned.factor.levels, getattr(learned.contrast, "reference", None)
+    if full:
+        return np.arange(len(levels)), [f"[{level}]" for level in levels]
+    if (
+        reference is not None
+        and reference not in levels
+        and reference not in range(-len(levels), len(levels))
+    ):
+        raise LcpiError(f"term {learned.factor.label!r}: {reference!r} is not among its levels.")
+    first = (
+        0
+        if reference is None
+        else levels.index(reference)
+        if reference in levels
+        else reference % len(levels)
+    )
+    suffixes = [f"[T.{level}]" for index, level in enumerate(levels) if index != first]
+    return np.insert(np.arange(len(levels) - 1), first, -1), suffixes
+
+
 def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, FittedFactor]) -> Layout:
     """The columns of a linear model, coded as patsy codes them."""
     import patsy
 
     builder = _Builder(learned)
-    widths = {":".join(term): [_width(builder.factors[label]) for label in term] for term in terms}
+    indexed = _factor_to_index(terms, learned)
+    widths = {":".join(t): [_width(builder.factors[label]) for label in t] for t in terms if t != [indexed]}
     # Two lower bounds, since patsy itself would take long over what is too wide: a term with its margins
     # spans all its cells, and it adds at least those that the margins lack.
     for term, sizes in widths.items():
         _refuse_wide({term: prod(sizes)})
     _refuse_wide({term: prod(max(size - 1, 1) for size in sizes) for term, sizes in widths.items()})
     lookups = {label: patsy.LookupFactor(label) for term in terms for label in term}
-    example = {label: _example(learned[label]) for label in lookups}
+    example = {label: _example(learned[label]) for label in lookups if label != indexed}
+    if indexed is not None:  # two levels are enough for patsy to place the term and choose its coding
+        example[indexed] = patsy.builtins.C([0], levels=[0, 1])
     described = [patsy.INTERCEPT] * intercept + [
         patsy.Term([lookups[label] for label in term]) for term in terms
     ]
@@ -186,7 +257,11 @@ def model_layout(terms: list[list[str]], intercept: bool, learned: Mapping[str, 
     )
     for term, parts in info.term_codings.items():
         for part in parts:
-            codings = {f.name(): (c.matrix, c.column_suffixes) for f, c in part.contrast_matrices.items()}
+            codings = {
+                f.name(): (c.matrix * 1.0, c.column_suffixes) for f, c in part.contrast_matrices.items()
+            }
+            if indexed is not None and indexed in codings:
+                codings[indexed] = _index_coding(learned[indexed], full=part.num_columns == 2)
             builder.add(term.name(), [factor.name() for factor in part.factors], codings)
     empty = [
         term.name() for term, parts in info.term_codings.items() if not any(p.num_columns for p in parts)
@@ -200,7 +275,7 @@ def _example(learned: FittedFactor) -> object:
     factor = learned.factor
     if isinstance(factor, Categorical):
         return patsy.builtins.C([factor.levels[0]], learned.contrast, levels=list(factor.levels))
-    return np.zeros((1, factor.width))
+    return np.zeros((1, _width(factor)))
 
 
 def feature_layout(terms: list[list[str]], learned: Mapping[str, FittedFactor]) -> Layout:

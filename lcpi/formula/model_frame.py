@@ -33,13 +33,13 @@ from lcpi.formula.encoder import (
 from lcpi.formula.factors import (
     FittedFactor,
     Numeric,
-    called_name,
     learn_factor,
+    learn_grouping,
     naming_term,
 )
-from lcpi.formula.parser import Side, parse_response, parse_side, split
-from lcpi.formula.syntax import Expression, quoted
-from lcpi.formula.terms import make_layouts, seen_cells
+from lcpi.formula.parser import Side, Term, parse_response, parse_side, split
+from lcpi.formula.syntax import Expression, called_name, quoted
+from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
 
 FEWEST_ROWS = 3
 LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "roll", "L")
@@ -67,6 +67,7 @@ class _Formulas:
 
     response: Expression
     sides: dict[str, Side]
+    offsets: dict[str, tuple[Expression, ...]]
 
     @staticmethod
     def parse(formula: str, variance: str | None, frame: pd.DataFrame, study: Study) -> "_Formulas":
@@ -85,20 +86,25 @@ class _Formulas:
         sides = {"mean": parse_side(right, names, not_in_dot)}
         if variance is not None:
             sides["variance"] = parse_side(split(variance, "variance")[1], names, not_in_dot)
-        return _Formulas(response, sides)
+        offsets = {part: side.offsets for part, side in sides.items()}
+        if study.var_weights is not None:  # dividing a variance by w adds -log w to log σ²
+            offsets["variance"] = (*offsets.get("variance", ()), _var_weights_offset(study.var_weights))
+        return _Formulas(response, sides, offsets)
 
     @property
     def variables(self) -> list[Expression]:
-        return list(
-            dict.fromkeys(expression for side in self.sides.values() for expression in side.factors())
-        )
+        parts = [*(side.variables() for side in self.sides.values()), *self.offsets.values()]
+        return list(dict.fromkeys(expression for part in parts for expression in part))
+
+    @property
+    def groupings(self) -> list[Term]:
+        return list(dict.fromkeys(term.groups for side in self.sides.values() for term in side.random))
 
     def column_names(self) -> tuple[list[str], list[str]]:
         """Those of the response, and those of the predictors."""
         outcomes = list(self.response.columns.values())
-        predictors = list(
-            dict.fromkeys(name for variable in self.variables for name in variable.columns.values())
-        )
+        variables = [*self.variables, *(variable for groups in self.groupings for variable in groups)]
+        predictors = list(dict.fromkeys(name for variable in variables for name in variable.columns.values()))
         if set(outcomes) <= set(predictors):
             nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
             lagged = any(getattr(node, "attr", getattr(node, "id", "")) in LAGS for node in nodes)
@@ -108,6 +114,11 @@ class _Formulas:
             remedy = remedy if lagged else "Remove it from the right"
             raise LcpiError(f"the response {self.response.label!r} is also among the predictors. {remedy}.")
         return outcomes, predictors
+
+
+def _var_weights_offset(name: str) -> Expression:
+    tree = ast.parse("offset(-_log(_column0_))", mode="eval").body
+    return Expression(f"var_weights({name})", False, tree, {"_column0_": name})
 
 
 def model_frame(
@@ -131,7 +142,9 @@ def model_frame(
     study = study or Study()
     formulas = _Formulas.parse(formula, variance, frame, study)
     outcome_names, predictor_names = formulas.column_names()
-    only_categories = _only_categories([formulas.response, *formulas.variables])
+    lacking, outside_study = study.usable(frame)
+    namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
+    only_categories = _only_categories([formulas.response, *formulas.variables], formulas.groupings)
     kinds = {
         name: _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
@@ -143,7 +156,6 @@ def model_frame(
         frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
     )
     columns |= outcomes
-    lacking, outside_study = study.usable(frame)
     for name, absent in lacking.items():
         problems.note_missing(name, absent & labeled & (name not in kinds))
         outside_study = outside_study | absent
@@ -162,7 +174,7 @@ def model_frame(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
     outcome = _learn_response(compiler(formulas.response))
-    learned, reads = _learn_variables(formulas.variables, compiler)
+    learned, reads = _learn_variables(formulas, compiler)
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
@@ -181,6 +193,10 @@ def model_frame(
         parts=parts,
         cells=seen_cells(layouts, factors, values),
         study=study,
+        offsets={
+            part: tuple(offset.label for offset in own) for part, own in formulas.offsets.items() if own
+        },
+        random={part: random_effects(side, learned) for part, side in formulas.sides.items() if side.random},
     )
     design, counts = Design(encoder, values, len(places)), dict(problems.missing)
     return ModelFrame(
@@ -212,12 +228,16 @@ def _dtypes(frame: pd.DataFrame, used: Collection[str]) -> dict[str, object]:
 
 
 def _learn_variables(
-    variables: list[Expression], compiler: Callable[[Expression], Compiler]
+    formulas: _Formulas, compiler: Callable[[Expression], Compiler]
 ) -> tuple[dict[str, FittedFactor], dict[str, tuple[str, ...]]]:
     """Each variable by its label, and the columns that it reads."""
     learned: dict[str, FittedFactor] = {}
     reads: dict[str, tuple[str, ...]] = {}
-    for expression in variables:
+    for groups in formulas.groupings:
+        with naming_term(label := grouping_label(groups)):
+            learned[label] = learn_grouping(label, [compiler(variable) for variable in groups])
+        reads[label] = tuple(name for variable in groups for name in variable.columns.values())
+    for expression in formulas.variables:
         with naming_term(expression.label):
             for entry in learn_factor(compiler(expression), expression.tree):
                 learned.setdefault(entry.factor.label, entry)
@@ -225,9 +245,9 @@ def _learn_variables(
     return learned, reads
 
 
-def _only_categories(expressions: list[Expression]) -> set[str]:
-    """The columns that appear only as `C(column)`. They are read as labels, so long integers stay exact."""
-    declared: set[str] = set()
+def _only_categories(expressions: list[Expression], groupings: list[Term]) -> set[str]:
+    """The columns that appear only as `C(column)` or as groups. As labels, long integers stay exact."""
+    declared = {variable.label for groups in groupings for variable in groups if variable.is_column}
     other: set[str] = set()
     for expression in expressions:
         match expression.tree:

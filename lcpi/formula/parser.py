@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from lcpi._errors import LcpiError, warn
-from lcpi.formula.syntax import MAX_DEPTH, NAME, NUMBER, STRING, Expression, parse_expression
+from lcpi.formula.syntax import MAX_DEPTH, NAME, NUMBER, STRING, Expression, called_name, parse_expression
 
 MAX_COLUMNS = 2_000
 MAX_CHARACTERS = 100_000
@@ -23,11 +23,19 @@ _TOKEN = re.compile(rf"\s*(?:(?P<word>{NAME}|`[^`]*`)|(?P<other>{NUMBER}|\*\*|\S
 _ATTRIBUTE = re.compile(r"\.\w+")
 _BRACKET = re.compile(r"\s*[(\[]")
 _HINTS = {
-    "|": "lcpi has no random effects; write the grouping column as a term, or give it as by=",
+    "|": "put a random effect in brackets of its own, as in (1 | group)",
     "%": "for a %in% b write b/a, and put arithmetic inside I()",
     "$": "name the column alone, without its frame",
     **dict.fromkeys("<>=!&", "put a comparison inside I(), as in I(x > 0)"),
 }
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One random effect: an intercept, or a slope, for each combination of some columns' levels."""
+
+    groups: Term
+    slope: Expression | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,12 @@ class Side:
 
     terms: tuple[Term, ...]
     intercept: bool | None = None  # None until the formula says
+    offsets: tuple[Expression, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
+
+    def variables(self) -> list[Expression]:
+        """Every expression that must be evaluated, apart from the groups of random effects."""
+        return [*self.factors(), *self.offsets, *(term.slope for term in self.random if term.slope)]
 
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
@@ -89,7 +103,11 @@ def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str])
     side = parser.sum(0)
     if parser.token:
         raise parser.error(f"did not expect {parser.token!r}")
-    return Side(side.terms, side.intercept is not False)
+    offsets = [term for term in side.terms if any(called_name(factor.tree) == "offset" for factor in term)]
+    if crossed := [term for term in offsets if len(term) > 1]:
+        raise LcpiError(f"term {term_label(crossed[0])!r}: an offset cannot be crossed. Add it with +.")
+    terms = tuple(term for term in side.terms if term not in offsets)
+    return Side(terms, side.intercept is not False, tuple(term[0] for term in offsets), side.random)
 
 
 def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
@@ -152,19 +170,23 @@ class _Parser:
             raise self.error("its brackets are nested too deeply")
         terms: dict[frozenset[Expression], Term] = {}
         intercept, first = None, True
+        random: dict[RandomTerm, None] = {}
         while first or self.token in ("+", "-"):
             adding = (self.advance() if self.token in ("+", "-") else "+") == "+"
             if adding and self.token in ("+", "-"):  # y ~ x + -1
                 adding = self.advance() == "+"
             side, first = self.product(depth), False
             intercept = intercept if side.intercept is None else side.intercept == adding
+            if side.random and not adding:
+                raise self.error("a random effect can only be added")
+            random |= dict.fromkeys(side.random)
             if adding:
                 terms.update({frozenset(term): terms.get(frozenset(term), term) for term in side.terms})
                 if len(terms) > MAX_COLUMNS:
                     _distinct(terms.values())
             elif side.terms and not [term for term in side.terms if terms.pop(frozenset(term), None)]:
                 self.removed_nothing(side.terms[0])
-        return Side(tuple(terms.values()), intercept)
+        return Side(tuple(terms.values()), intercept, random=tuple(random))
 
     def removed_nothing(self, term: Term) -> None:
         for factor in term:
@@ -196,6 +218,10 @@ class _Parser:
         return left
 
     def refuse_arithmetic(self, left: Side, right: Side) -> None:
+        if left.random or right.random:
+            raise LcpiError(
+                "a random effect cannot be crossed with a term. For a random slope, write (x || group)."
+            )
         if left.intercept is not None or right.intercept is not None:
             raise LcpiError(
                 "0 and 1 stand for the intercept and cannot be crossed. Put arithmetic inside I()."
@@ -218,12 +244,34 @@ class _Parser:
                 f"in a formula, {label}^{exponent} crosses {label} with itself and gives just {label}. "
                 f"For the power, write I({label}**{exponent})."
             )
-        if not re.fullmatch("[1-9][0-9]{0,8}", exponent) or base.intercept is not None:
+        if not re.fullmatch("[1-9][0-9]{0,8}", exponent) or base.intercept is not None or base.random:
             raise self.error("terms can only be crossed to a whole power, as in (a + b)^2")
         terms = base.terms
         for _ in range(min(int(exponent), len(base.terms)) - 1):
             terms = _distinct(terms + _crossed(terms, base.terms))
         return Side(terms)
+
+    def random_effects(self, effects: Side, depth: int) -> Side:
+        """The rest of `(1 | g)` or `(x || a/b)`, from the bar."""
+        self.advance()
+        independent = self.token == "|" and bool(self.advance())
+        groups = self.product(depth)
+        if effects.random or not groups.terms or any(len(term) > 1 for term in effects.terms):
+            raise LcpiError(
+                "a random effect is written (1 | group), (0 + x | group) or (x || group), for numbers x."
+            )
+        slopes = [None] * (effects.intercept is not False) + [term[0] for term in effects.terms]
+        if len(slopes) > 1 and not independent:
+            typed, group = " + ".join(term_label(term) for term in effects.terms), term_label(groups.terms[0])
+            raise LcpiError(
+                f"({typed} | {group}) asks for correlated random effects, which lcpi does not fit. Write "
+                f"({typed} || {group}) for independent ones."
+            )
+        if not slopes:
+            raise LcpiError(
+                f"the random effect of {term_label(groups.terms[0])!r} has no intercept and no slope."
+            )
+        return Side((), random=tuple(RandomTerm(group, slope) for group in groups.terms for slope in slopes))
 
     def atom(self, depth: int) -> Side:
         if self.is_word:
@@ -238,6 +286,8 @@ class _Parser:
         if self.token == "(":
             self.advance()
             inside = self.sum(depth + 1)
+            if self.token == "|":
+                inside = self.random_effects(inside, depth + 1)
             if self.token != ")":
                 raise self.error("expected a closing bracket")
             self.advance()

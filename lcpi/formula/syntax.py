@@ -95,3 +95,7 @@ def _refuse_deep(tree: ast.AST, code: str) -> None:
         level = [child for node in level for child in ast.iter_child_nodes(node)]
     if level:
         raise LcpiError(f"the term {code[:40]!r}... is nested too deeply. Compute it as a column first.")
+
+
+def called_name(tree: ast.expr) -> str:
+    return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else ""

@@ -6,10 +6,10 @@ import numpy as np
 
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
-from lcpi.formula.encoder import cell_codes
-from lcpi.formula.factors import Categorical, Factor, FittedFactor, Smooth
+from lcpi.formula.encoder import RandomEffects, cell_codes
+from lcpi.formula.factors import Categorical, Factor, FittedFactor, Numeric, Smooth
 from lcpi.formula.layout import Layout, feature_layout, model_layout
-from lcpi.formula.parser import Side
+from lcpi.formula.parser import Side, Term, term_label
 
 
 def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
@@ -37,7 +37,10 @@ def make_layouts(
         terms = _terms(side, learned)
         if not terms and not side.intercept:
             raise LcpiError(f"the {part}'s formula has no terms and no intercept. Write ~ 1 for a constant.")
-        for name, wanted, key in ((part, linear, side), (f"{part} features", features, side.terms)):
+        for name, wanted, key in (
+            (part, linear, (side.terms, side.intercept)),
+            (f"{part} features", features, side.terms),
+        ):
             if wanted:
                 if key not in layouts:
                     is_linear = name == part
@@ -59,3 +62,22 @@ def seen_cells(
         tuple(label for label in part.factors if isinstance(factors[label], Categorical)) for part in products
     )
     return {labels: np.unique(cell_codes(factors, values, labels)) for labels in crossed if len(labels) > 1}
+
+
+def grouping_label(groups: Term) -> str:
+    """In brackets, so that the same column may be a fixed term too."""
+    return f"({term_label(groups)})"
+
+
+def random_effects(side: Side, learned: Mapping[str, FittedFactor]) -> tuple[RandomEffects, ...]:
+    """A part's random effects, gathered by their groups."""
+    slopes: dict[str, list[str | None]] = {}
+    for term in side.random:
+        factor = term.slope and learned[term.slope.label].factor
+        if factor and not (isinstance(factor, Numeric) and factor.width == 1):
+            raise LcpiError(
+                f"a random slope needs one column of numbers, and {factor.label!r} is not. For an effect of each "
+                f"level, write (1 | {term_label(term.groups)}:{factor.label})."
+            )
+        slopes.setdefault(grouping_label(term.groups), []).append(factor.label if factor else None)
+    return tuple(RandomEffects(label, tuple(own)) for label, own in slopes.items())

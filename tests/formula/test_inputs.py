@@ -427,8 +427,8 @@ class TestFormulasMeanWhatAnRUserMeant:
     @pytest.mark.parametrize(
         ("terms", "message"),
         [
-            ("x + (1 | g)", "random effects"),
-            ("offset(x)", "subtract it"),
+            ("x | g", "brackets of its own"),
+            ("I(offset(x))", "stand alone"),
             ("x / 2", r"inside I\(\)"),
             ("x > 2", r"inside I\(\)"),
             ("I(x > 2 & x < 4)", "brackets"),
