@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, robust_spread
 from lcpi._errors import LcpiError
 from lcpi.densities.base import Density
+from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design
 from lcpi.learners.sample import Sample
 
@@ -32,7 +33,10 @@ class Regression(Protocol):
     """A fitted law of the response given the design. It is a record, so that it can be saved."""
 
     def predict(self, design: Design) -> Density:
-        """Each row's law. Most regressions give a normal one, whose shape a family may then replace."""
+        """Each row's law. Most regressions give a normal one, whose shape a family may then replace.
+
+        Such a law is that of a row whose offsets are 0; `with_offsets` adds them.
+        """
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         """The rows whose combination of predictors the labeled rows say nothing about."""
@@ -66,6 +70,7 @@ class Learner(ABC):
     needs_features: ClassVar[bool] = False
     memorises: ClassVar[bool] = True  # its predictions for its own labeled rows are too good
     has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
+    has_random_effects: ClassVar[bool] = False
     combines: ClassVar[bool] = False  # it gives several fits
     steps: ClassVar[int] = 0  # how often it advances the progress bar
 
@@ -74,14 +79,23 @@ class Learner(ABC):
         """The fits, by name."""
 
 
+def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:
+    offset = design.offset("variance")
+    return law if offset is None else replace(law, scale=law.scale * np.exp(offset / 2))
+
+
+def with_offsets(law: LocationScale, design: Design) -> LocationScale:
+    """A regression's law, moved by the mean's offset and stretched by the variance's."""
+    law, offset = with_variance_offset(law, design), design.offset("mean")
+    return law if offset is None else replace(law, location=law.location + offset)
+
+
 def scale_limits(scale: FloatArray, sample: Sample) -> tuple[float, float]:
     """The range of σ̂ on new rows, from its values on the labeled ones."""
     most = float(scale.max()) * SCALE_MARGIN
     if sample.is_transformed:
         most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
-    if (
-        sample.ties is not None
-    ):  # a slope fitted to the tied rows may take σ̂ past anything that the range of y allows
+    if sample.is_range_limited:  # a slope fitted to the tied rows may take σ̂ past what the range of y allows
         most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))
     return float(scale.min()) / SCALE_MARGIN, most
 

@@ -9,9 +9,9 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
-from lcpi.densities.location_scale import as_location_scale
+from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.transformed import Transform, on_response_scale
-from lcpi.learners.base import Fit
+from lcpi.learners.base import Fit, with_offsets
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel
 from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
@@ -55,6 +55,9 @@ class NoiseSetting:
         """The response with its rounding undone."""
         return unrounded(self.sample.y, self.sample.order, self.seed)
 
+    def held_out(self, fit: Fit) -> LocationScale:
+        return with_offsets(as_location_scale(fit.held_out()), self.sample.design)
+
     def most_scale(self, noise: Noise) -> float:
         """With tied responses, the scale at which the law would be wider than the range of y allows."""
         if self.sample.ties is None:
@@ -66,7 +69,7 @@ class NoiseSetting:
 
     def residuals(self, fit: Fit) -> Residuals:
         def standardised() -> FloatArray:
-            law = as_location_scale(fit.held_out())
+            law = self.held_out(fit)
             y = self.y if self.transform is None else self.transform.forward(self.y)
             if self.sample.ties is None:
                 return law.standardised(y)
@@ -99,7 +102,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
     for family in families:
         noise = FAMILIES[family].fit(residuals)
         if setting.scored:
-            score = noise.score(residuals.z) - as_location_scale(fit.held_out()).log_scale
+            score = noise.score(residuals.z) - setting.held_out(fit).log_scale
             score += 0 if transform is None else transform.log_jacobian(setting.y)
         candidate = Candidate(
             fit.regression, transform, noise.shape, noise.stretch, most_scale=setting.most_scale(noise)

@@ -16,7 +16,7 @@ from lcpi.densities.reweighted import Reweighted
 from lcpi.densities.shapes import Shape
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
-from lcpi.learners.base import Regression
+from lcpi.learners.base import Regression, with_offsets
 from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
 
@@ -41,16 +41,18 @@ class Candidate:
         if self.shape is None:
             return on_response_scale(predict(self.regression), self.transform)
         law = as_location_scale(predict(self.regression))
-        location = law.location
-        if self.transform is not None:
-            location = np.clip(location, -LARGEST_LOCATION, LARGEST_LOCATION)
-        scale = law.scale if self.stretch == 1 else law.scale * self.stretch
-        inner = LocationScale(
-            location, scale if self.most_scale == np.inf else np.minimum(scale, self.most_scale), self.shape
+        guide = as_location_scale(predict(self.guide)).location if self.guide else law.location
+        law = with_offsets(law, design)
+        location = (
+            law.location
+            if self.transform is None
+            else np.clip(law.location, -LARGEST_LOCATION, LARGEST_LOCATION)
         )
+        scale = law.scale if self.stretch == 1 else law.scale * self.stretch
+        scale = scale if self.most_scale == np.inf else np.minimum(scale, self.most_scale)
+        inner = LocationScale(location, scale, self.shape)
         if self.local is None:
             return on_response_scale(inner, self.transform)
-        guide = as_location_scale(predict(self.guide)).location if self.guide else location
         own = np.full(len(design), -1) if own is None else own
         tilted = Reweighted(inner, self.local.features(design, guide), own, self.local.ratios)
         return on_response_scale(tilted, self.transform)

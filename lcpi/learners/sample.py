@@ -37,6 +37,16 @@ class Sample:
         """Whether many responses share a value for another reason than rounding."""
         return self.ties is not None and bool(np.isinf(self.ties).any())
 
+    @property
+    def is_range_limited(self) -> bool:
+        """Whether the range of y must limit σ̂: with ties, unless an offset puts σ̂ on another scale."""
+        return self.ties is not None and "variance" not in self.design.encoder.offsets
+
+    def less_offset(self) -> "Sample":
+        """With the mean's offset taken from the response, as a learner gets it."""
+        offset = self.design.offset("mean")
+        return self if offset is None else replace(self, y=self.y - offset)
+
     def transformed(self, transform: Transform) -> "Sample":
         ties = None if self.ties is None else self.ties * np.exp(transform.log_jacobian(self.y))
         return replace(self, y=transform.forward(self.y), ties=ties, is_transformed=True)

@@ -35,8 +35,13 @@ class ModelSpec:
         """Whether the model is a mixture of candidates."""
         return self.family == "auto" or self.learner.combines
 
-    def check_rows(self, rows: int) -> None:
-        if rows < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
+    def check(self, sample: Sample) -> None:
+        if (random := sample.design.encoder.random) and not self.learner.has_random_effects:
+            raise LcpiError(
+                f'the random effect {next(iter(random.values()))[0].names[0]!r} needs learner="glm". With another '
+                "learner, make its column a plain term, or give it as cluster= to predict for new levels."
+            )
+        if (rows := len(sample)) < FEWEST_ROWS and (self.learner.memorises or self.family != "normal"):
             raise TooFewRowsError(
                 f"this learner and family need at least {FEWEST_ROWS} complete rows, and there are {rows}. "
                 'Use learner="glm" with family="normal".'
@@ -61,7 +66,7 @@ class ModelSpec:
         transform = make_transform(name, sample, self.family == "normal", self.mixes)
         with collecting_warnings() as warnings:
             target = sample if transform is None else sample.transformed(transform)
-            fits = self.learner.fit(target, robust, self.seed)
+            fits = self.learner.fit(target.less_offset(), robust, self.seed)
         prefix = "robust " if robust and self.learner.has_robust_fit else ""
         families = self._families()
         setting = NoiseSetting(sample, transform, self.seed, self.mixes or len(families) > 1, warnings)

@@ -75,11 +75,10 @@ class AdditiveTerms:
         linear = np.clip(design.matrix(self.part), self.low, self.high)
         return np.asfortranarray(np.hstack([linear, *(curve(features) for curve in self.curves)]))
 
-    def basis(self, design: Design, features: FloatArray) -> tuple[Basis, np.ndarray]:
-        """The basis, and which of the matrix's columns are penalised."""
+    def basis(self, design: Design, features: FloatArray) -> Basis:
         layout = design.layout(self.part)
         first = int(layout.blocks.max()) + 1
         curves = (np.full(curve.spline.values.shape[1], first + i) for i, curve in enumerate(self.curves))
         blocks = np.concatenate([layout.blocks, *curves])
         kinds = np.pad(layout.kinds, (0, len(blocks) - len(layout.blocks)))
-        return standardise(self.matrix(design, features), blocks, kinds, layout.intercept), blocks >= 0
+        return standardise(self.matrix(design, features), blocks, kinds, layout.intercept)

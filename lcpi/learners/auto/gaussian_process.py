@@ -8,7 +8,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
-from lcpi.learners.glm.smoothness import inverse_root
+from lcpi.learners.glm.information import inverse_root
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.smoother import changes_without
 

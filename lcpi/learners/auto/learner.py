@@ -13,9 +13,11 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
-from lcpi.learners.base import Fit, Learner, Regression
+from lcpi.learners.base import Fit, Learner, Regression, with_variance_offset
 from lcpi.learners.glm.basis import Basis, standardise
-from lcpi.learners.glm.learner import LEAST_SHRINKAGE, Glm, fit_bases, held_out_fit
+from lcpi.learners.glm.learner import fit_bases, held_out_fit
+from lcpi.learners.glm.levels import LEAST_SHRINKAGE
+from lcpi.learners.glm.regression import Glm
 from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 
@@ -80,12 +82,12 @@ class ConstantRegression(Regression):
         return LocationScale(np.full(len(design), self.location), np.full(len(design), self.scale))
 
 
-def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis, BoolArray]:
+def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis]:
     """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
     typed = design.encoder.variance is not None
     expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
-    basis, curved = expansion.basis(design, features)
-    return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE), curved
+    basis = expansion.basis(design, features)
+    return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE)
 
 
 def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
@@ -93,11 +95,11 @@ def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegr
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
     mean = AdditiveTerms.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
-    basis, curved = mean.basis(design, scalers[0](raw[0]))
+    basis = mean.basis(design, scalers[0](raw[0]))
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
-    variance, variance_basis, variance_curved = _variance_part(design, scalers[1](raw[1]))
-    glm, solution = fit_bases(basis, variance_basis, (curved, variance_curved), sample, robust, seed)
+    variance, variance_basis = _variance_part(design, scalers[1](raw[1]))
+    glm, solution = fit_bases(basis, variance_basis, sample, robust, seed)
     return (
         AdditiveRegression(scalers, mean, variance, glm),
         held_out_fit(solution, sample, seed),
@@ -114,7 +116,7 @@ def _fit_flexible(
 ) -> tuple[FlexibleRegression, LocationScale, bool]:
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
-    base, scale = (held_out.location - origin) / unit, held_out.scale / unit
+    base, scale = (held_out.location - origin) / unit, with_variance_offset(held_out, design).scale / unit
     correction, found, disagreement = fit_correction(
         FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights),
         base,
@@ -122,12 +124,11 @@ def _fit_flexible(
         robust,
         seed,
     )
-    variance, basis, curved = _variance_part(design, np.column_stack([features[1], found, disagreement]))
-    no = np.zeros(1, dtype=bool)
+    variance, basis = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
-        glm, solution = fit_bases(constant, basis, (no, curved), left, robust, seed)
+        glm, solution = fit_bases(constant, basis, left, robust, seed)
     rest = held_out_fit(solution, left, seed)
     flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged

@@ -12,6 +12,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi.formula.layout import KINDS
 from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.glm.information import Inverse
 
 ALIAS_TOLERANCE = 1e-7  # as in R's lm
 
@@ -49,6 +50,7 @@ class Basis:
     least_penalty: FloatArray  # for each block
     to_raw: FloatArray  # from coefficients of q to those of the design's columns
     aliased: BoolArray
+    curved: BoolArray  # which of the design's columns are penalised
     kinds: IntArray  # each of the design's columns' `Layout.kinds`
     relations: FloatArray  # each column r has X @ r = 0 on the labeled rows, and is scaled by its tolerance
     intercept: bool
@@ -72,8 +74,9 @@ class Basis:
     def transposed_times(self, values: FloatArray) -> FloatArray:
         return self.rotation.T @ (values @ self.q)
 
-    def norms(self, root: FloatArray) -> FloatArray:
-        return row_norms(self.q, self.rotation @ root)
+    def norms(self, inverse: Inverse) -> FloatArray:
+        """X' C x for each row x."""
+        return row_norms(self.q, self.rotation @ inverse.root)
 
     def rows(self, root: FloatArray, rows: IntArray) -> FloatArray:
         """Some rows of the basis, times `root`."""
@@ -81,6 +84,16 @@ class Basis:
 
     def raw(self, coefficients: FloatArray) -> FloatArray:
         return self.to_raw @ (self.rotation @ coefficients)
+
+    def raw_edf(self, edf: FloatArray) -> FloatArray:
+        """Each design column's degrees of freedom. The unpenalised ones share theirs equally when shrunk."""
+        found, rank = np.zeros(len(self.curved)), len(edf) - int(self.curved.sum())
+        found[self.curved] = edf[rank:]
+        for kind, span in enumerate(self.spans):
+            if span.stop > span.start:
+                found[~self.curved & ~self.aliased & (self.kinds == kind)] = edf[span].mean()
+        found[: int(self.intercept)] = 1
+        return found
 
     def shrunk(self, least_penalty: float) -> "Basis":
         """The same columns, with all but the intercept penalised toward a constant.
@@ -103,12 +116,16 @@ class Basis:
         least = self.least_penalty.copy()
         for span, most in zip(self.spans, most_edf, strict=True):
             if span.stop - span.start > most:
-                information = weight * np.diag(self.products)[span]
-                trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
-                edf = np.array([np.sum(information / (information + trial)) for trial in trials])
-                block = self.blocks[span.start]
-                least[block] = max(least[block], np.interp(-most, -edf, trials))
+                block, information = self.blocks[span.start], weight * np.diag(self.products)[span]
+                least[block] = max(least[block], penalty_for_edf(information, most))
         return replace(self, least_penalty=least)
+
+
+def penalty_for_edf(information: FloatArray, edf: float) -> float:
+    """The ridge that leaves independent coefficients, with that information each, so many degrees of freedom."""
+    trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
+    found = np.array([np.sum(information / (information + trial)) for trial in trials])
+    return float(np.interp(-edf, -found, trials))
 
 
 def _triangle(matrix: FloatArray, products: FloatArray) -> FloatArray:
@@ -139,7 +156,9 @@ def _independent(root: FloatArray, tolerances: FloatArray) -> BoolArray:
     return kept
 
 
-def standardise(matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, intercept: bool) -> Basis:
+def standardise(
+    matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, intercept: bool, centred: bool = False
+) -> Basis:
     """Turn a design matrix into a basis, in place."""
     count, width = matrix.shape
     free, curved = (
@@ -155,9 +174,9 @@ def standardise(matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, i
     root = _triangle(matrix[:, free] if len(curved) else matrix, products[np.ix_(free, free)])
     norms = np.sqrt(np.diag(products)[free])
     # Without an intercept nothing is centred, so a large origin must not pass for collinearity.
-    tolerances = (ALIAS_TOLERANCE if intercept else 1e-11) * norms + 1e-13 * np.sqrt(count) * np.abs(
-        centre[free]
-    )
+    tolerances = (ALIAS_TOLERANCE if intercept or centred else 1e-11) * norms + 1e-13 * np.sqrt(
+        count
+    ) * np.abs(centre[free])
     kept = _independent(root, tolerances)
 
     order = np.flatnonzero(kept)[np.argsort(kinds[free][kept], kind="stable")]
@@ -190,6 +209,7 @@ def standardise(matrix: FloatArray, penalty_blocks: IntArray, kinds: IntArray, i
         least_penalty=np.zeros(penalties.max(initial=-1) + 1),
         to_raw=uncentre @ weights,
         aliased=aliased,
+        curved=penalty_blocks != UNPENALISED,
         kinds=kinds,
         relations=uncentre @ relations,
         intercept=intercept,

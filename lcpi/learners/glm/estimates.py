@@ -1,32 +1,40 @@
 """What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi.data.splits import Fold
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.information import Information, Inverse, invert, square_root
+from lcpi.learners.glm.levels import AnyBasis, LevelBasis
 from lcpi.learners.glm.reml import LEAST_WEIGHT, Solution
-from lcpi.learners.glm.smoothness import inverse_root
 from lcpi.learners.smoother import changes_without
+
+LARGEST_CHANGE = (
+    3.0  # in a held-out log σ²; it keeps one step sane for a row that alone determines a coefficient
+)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """One part's coefficients in its basis, a root of their covariance, and each one's degrees of freedom."""
+    """One part's coefficients in its basis, with what is known of their uncertainty."""
 
     coefficients: FloatArray
-    root: FloatArray
-    edf: FloatArray
     shift: float  # to be added to the intercept
+    information: Information
+    penalty: FloatArray
+    inverse: Inverse  # of their sum
+    dispersion: float  # multiplies that inverse to give the covariance
+    sandwich: FloatArray | None = None  # a root of the dense coefficients' covariance, in place of that
 
-
-def _covariance(
-    information: FloatArray, penalty: FloatArray, inflation: float
-) -> tuple[FloatArray, FloatArray]:
-    root = inverse_root(information + np.diag(penalty))
-    return root * np.sqrt(inflation), 1 - penalty * np.sum(root**2, axis=1)
+    @property
+    def edf(self) -> FloatArray:
+        return 1 - self.penalty * self.inverse.diagonal()
 
 
 def _inflation(df: float) -> float:
@@ -34,45 +42,85 @@ def _inflation(df: float) -> float:
     return 1.0 if np.isinf(df) else (df + 3) / (df + 1)
 
 
-def mean_estimate(solution: Solution) -> Estimate:
-    problem, mean = solution.problem, solution.mean
-    root, edf = _covariance(mean.information, mean.penalties.diagonal(), _inflation(solution.squares.df))
-    return Estimate(
-        problem.least_squares + problem.unit * mean.beta, problem.unit * root, edf, problem.origin
+def mean_estimate(solution: Solution, clusters: IntArray | None) -> Estimate:
+    """With a sandwich covariance if there are `clusters`, which may be single rows."""
+    problem, mean, inflation = solution.problem, solution.mean, _inflation(solution.squares.df)
+    coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.diagonal()
+    found = Estimate(
+        coefficients, problem.origin, mean.information, penalty, mean.inverse, problem.unit**2 * inflation
+    )
+    if clusters is None:
+        return found
+    root = _sandwich(
+        problem.mean, mean.inverse, penalty / inflation, solution.weights * mean.residuals, clusters
+    )
+    return replace(found, sandwich=problem.unit * inflation * root)
+
+
+def variance_estimate(solution: Solution, clusters: IntArray | None) -> Estimate:
+    """Likewise. The model-based covariance uses the expected information, and the sandwich the observed."""
+    problem, variance, squares = solution.problem, solution.variance, solution.squares
+    information, penalty = (
+        variance.fisher * squares.efficiency,
+        variance.dispersion * variance.penalties.diagonal(),
+    )
+    inverse = invert(information, penalty)
+    found = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
+    if clusters is None:
+        return found
+    scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
+    bread = invert(problem.variance.gram(curvatures), penalty)
+    return replace(
+        found, sandwich=_sandwich(problem.variance, bread, variance.dispersion * penalty, scores, clusters)
     )
 
 
-def variance_estimate(solution: Solution) -> Estimate:
-    variance = solution.variance
-    information = variance.fisher * solution.squares.efficiency
-    root, edf = _covariance(
-        information, variance.dispersion * variance.penalties.diagonal(), variance.dispersion
-    )
-    return Estimate(variance.gamma, root, edf, 2 * np.log(solution.problem.unit))
+def _sandwich(
+    basis: AnyBasis, bread: Inverse, prior: FloatArray, scores: FloatArray, clusters: IntArray
+) -> FloatArray:
+    """A root of the dense coefficients' sandwich covariance, with statsmodels' corrections for small samples.
+
+    A penalty adds its prior's share, as in the Bayesian covariance. Random effects nested in the clusters add
+    nothing, since each cluster's score already carries them.
+    """
+    dense = len((basis.dense if isinstance(basis, LevelBasis) else basis).blocks)
+    columns = bread.root @ bread.root[:dense].T
+    if isinstance(basis, LevelBasis):
+        for factor, span in zip(basis.factors, basis.spans, strict=True):
+            columns[span] *= not is_nested(factor.codes, clusters)
+    rows, count = len(scores), int(clusters.max()) + 1
+    sums = scipy.sparse.csr_array((scores, (clusters, np.arange(rows))), (count, rows)) @ basis.times(columns)
+    correction = count / (count - 1) * (rows - 1) / (rows - np.sum(basis.blocks == UNPENALISED))
+    return square_root(np.vstack([np.sqrt(correction) * sums, np.sqrt(prior)[:, None] * columns]).T)
+
+
+def is_nested(levels: IntArray, clusters: IntArray) -> bool:
+    """Whether each level lies within one cluster."""
+    cluster_of = np.zeros(levels.max() + 1, dtype=clusters.dtype)
+    cluster_of[levels] = clusters
+    return bool(np.all(cluster_of[levels] == clusters))
 
 
 def held_out(solution: Solution, folds: list[Fold] | None) -> tuple[FloatArray, FloatArray]:
-    """Each row's residual and scale from a fit without it, or without all that its fold leaves out."""
-    if folds is None:
-        return _leave_one_out(solution)
+    """Each row's residual, and its scale before any offset, from a fit without it; or without its fold's others.
+
+    They come from one Newton step. The residual is NaN for a row that the mean fits exactly.
+    """
     problem, mean, variance, squares = solution.problem, solution.mean, solution.variance, solution.squares
-    moved = changes_without(
-        folds, partial(problem.mean.rows, mean.root), solution.weights * mean.residuals, solution.weights
-    )
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
-    change = changes_without(folds, partial(problem.variance.rows, variance.root), scores, curvatures)
-    residuals = mean.residuals - _inflation(squares.df) * moved
-    return problem.unit * residuals, problem.unit * np.exp((variance.eta + np.clip(change, -3, 3)) / 2)
-
-
-def _leave_one_out(solution: Solution) -> tuple[FloatArray, FloatArray]:
-    """Each row's residual and scale from a fit without it, by one Newton step. NaN if the mean fits it exactly."""
-    problem, variance, squares = solution.problem, solution.variance, solution.squares
-    odds = (1 - squares.one_minus_leverage) / squares.one_minus_leverage
-    residuals = solution.mean.residuals * (1 + _inflation(squares.df) * odds)
-    residuals[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan
-    scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
-    influence = problem.variance.norms(variance.root)
-    # The limits keep one step sane for a row that alone determines a coefficient.
-    eta = variance.eta - np.clip(influence * scores / np.maximum(1 - influence * curvatures, 0.05), -3, 3)
-    return problem.unit * residuals, problem.unit * np.exp(eta / 2)
+    moved: FloatArray
+    change: FloatArray
+    if folds is None:
+        moved = mean.residuals * (1 - 1 / squares.one_minus_leverage)
+        moved[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan
+        influence = problem.variance.norms(variance.inverse)
+        change = -influence * scores / np.maximum(1 - influence * curvatures, 0.05)
+    else:
+        assert isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)
+        whitened = partial(problem.mean.rows, mean.inverse.root)
+        moved = changes_without(folds, whitened, solution.weights * mean.residuals, solution.weights)
+        change = changes_without(
+            folds, partial(problem.variance.rows, variance.inverse.root), scores, curvatures
+        )
+    residuals = problem.unit * (mean.residuals - _inflation(squares.df) * moved)
+    return residuals, solution.scale * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE) / 2)

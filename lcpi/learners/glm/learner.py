@@ -6,94 +6,24 @@ from functools import cache
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray
-from lcpi._errors import LcpiError, TooFewRowsError, counted, warn
-from lcpi._records import record
+from lcpi._arrays import IntArray
+from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
+from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import Design, Part
+from lcpi.formula.encoder import Design
+from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.base import Fit, Learner, Regression, scale_limits
+from lcpi.learners.base import Fit, Learner, scale_limits
 from lcpi.learners.glm import estimates
-from lcpi.learners.glm.basis import Basis, standardise
-from lcpi.learners.glm.estimates import Estimate
-from lcpi.learners.glm.reml import Problem, Solution, solve
+from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.levels import AnyBasis, make_basis, shrunk
+from lcpi.learners.glm.regression import Glm, linear_predictor, widened
+from lcpi.learners.glm.reml import LEAST_WEIGHT, Problem, Solution, solve
 from lcpi.learners.sample import Sample
 
-LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
-# The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,
-# categorical ones, and their interactions. With fewer it fits outliers.
-ROWS_PER_EDF = np.array([12, 12, 50])
+REFITS = 5
 DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
-
-
-@record("linear")
-class LinearPredictor:
-    """A linear predictor in the design's own columns."""
-
-    coefficients: FloatArray  # 0 where aliased
-    root: FloatArray  # root @ root.T is their covariance
-    aliased: BoolArray
-    relations: FloatArray  # a row x can be estimated if |x @ relations| < 1
-    edf: FloatArray  # of each column; the unpenalised ones share theirs equally when shrunk
-    penalised: bool
-
-    @staticmethod
-    def of(basis: Basis, estimate: Estimate, curved: BoolArray) -> "LinearPredictor":
-        coefficients = basis.raw(estimate.coefficients)
-        coefficients[0] += estimate.shift if basis.intercept else 0
-        edf, rank = np.zeros(len(coefficients)), len(estimate.edf) - int(curved.sum())
-        edf[curved] = estimate.edf[rank:]
-        for kind, span in enumerate(basis.spans):
-            if span.stop > span.start:
-                edf[~curved & ~basis.aliased & (basis.kinds == kind)] = estimate.edf[span].mean()
-        edf[: int(basis.intercept)] = 1
-        penalised = bool(np.any(basis.blocks != UNPENALISED))
-        return LinearPredictor(
-            coefficients, basis.raw(estimate.root), basis.aliased, basis.relations, edf, penalised
-        )
-
-
-@record("glm")
-class Glm(Regression):
-    """The mean and the log-variance."""
-
-    mean: LinearPredictor
-    variance: LinearPredictor
-    least_scale: float
-    most_scale: float
-
-    def part(self, name: Part) -> LinearPredictor:
-        return self.mean if name == "mean" else self.variance
-
-    def _scale(self, log_variance: FloatArray) -> FloatArray:
-        return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
-
-    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> LocationScale:
-        return LocationScale(
-            mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
-        )
-
-    def predict(self, design: Design) -> LocationScale:
-        if design.same("mean", "variance"):
-            mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
-            return LocationScale(mean.copy(), self._scale(log_variance))  # a view would keep both rows alive
-        (mean,), (log_variance,) = (
-            design.times(p, getattr(self, p).coefficients) for p in ("mean", "variance")
-        )
-        return LocationScale(mean, self._scale(log_variance))
-
-    def inestimable(self, design: Design) -> BoolArray | bool:
-        outside: BoolArray | bool = False
-        for name, part in (("mean", self.mean), ("variance", self.variance)):
-            if part.relations.size:
-                outside = np.asarray(
-                    outside
-                    | (
-                        np.abs(design.times(name, *part.relations[: len(design.layout(name).names)].T)) > 1
-                    ).any(axis=0)
-                )
-        return outside
 
 
 def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, seed: int) -> Solution:
@@ -117,16 +47,17 @@ def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, s
 
 
 def fit_bases(
-    mean: Basis,
-    variance: Basis,
-    curved: tuple[BoolArray, BoolArray],
+    mean: AnyBasis,
+    variance: AnyBasis,
     sample: Sample,
     robust: bool,
     tuning_seed: int | None,
+    clusters: IntArray | None = None,
 ) -> tuple[Glm, Solution]:
-    """Fit the double GLM. `curved` marks each part's penalised columns in the design.
+    """Fit the double GLM.
 
-    With a `tuning_seed`, the penalties allow for rows that depend on each other.
+    With a `tuning_seed`, the penalties allow for rows that depend on each other. With `clusters`, the
+    covariances are sandwich ones.
     """
     solution = solve(Problem.of(mean, variance, sample), robust)
     if tuning_seed is not None and sample.splitter.units() is not None:
@@ -145,8 +76,8 @@ def fit_bases(
         )
     limits = scale_limits(solution.scale, sample)
     regression = Glm(
-        LinearPredictor.of(mean, estimates.mean_estimate(solution), curved[0]),
-        LinearPredictor.of(variance, estimates.variance_estimate(solution), curved[1]),
+        linear_predictor(mean, estimates.mean_estimate(solution, clusters)),
+        linear_predictor(variance, estimates.variance_estimate(solution, clusters)),
         *limits,
     )
     return regression, solution
@@ -159,9 +90,39 @@ def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
-def _basis(design: Design, part: str) -> Basis:
-    layout = design.layout(part)
-    return standardise(design.matrix(part), layout.blocks, layout.kinds, layout.intercept)
+def sandwich_clusters(sample: Sample) -> IntArray | None:
+    """The clusters for the standard errors: the study's, single rows under sampling weights, or none."""
+    units = None if sample.splitter.forecasts else sample.splitter.units()
+    return np.arange(len(sample)) if units is None and sample.weights is not None else units
+
+
+def _bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
+    for part in (
+        ("mean", "variance") if sandwich else ()
+    ):  # it needs every coefficient's covariance with every other
+        if (width := len(design.layout(part).names)) > MAX_COLUMNS:
+            raise LcpiError(
+                f"under cluster= or sampling_weights=, the {part} may have {MAX_COLUMNS:,} coefficients, and it has "
+                f"{width:,}. Give the factor of many levels a random effect, as in (1 | group)."
+            )
+    mean = make_basis(design, "mean", indexed=not sandwich)
+    _refuse_saturated(mean, design)
+    spare = len(design) - int(np.sum(mean.blocks == UNPENALISED))
+    typed = design.encoder.variance
+    if (
+        isinstance(mean, Basis)
+        and design.same("mean", "variance")
+        and "variance" not in design.encoder.random
+    ):
+        variance: AnyBasis = mean if typed else shrunk(mean, spare, spare / len(design) / 2)
+    else:
+        variance = make_basis(design, "variance", None if typed else spare, indexed=not sandwich)
+    if typed and spare < (wanted := int(np.sum(variance.blocks == UNPENALISED))):
+        raise LcpiError(
+            f"variance={typed!r} has more coefficients ({wanted}) than the mean leaves residual degrees of "
+            f"freedom ({spare}). Use fewer terms, or leave variance= out."
+        )
+    return mean, variance
 
 
 class GlmLearner(Learner):
@@ -170,32 +131,39 @@ class GlmLearner(Learner):
     needs_linear = True
     memorises = False
     has_robust_fit = True
+    has_random_effects = True
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        design = sample.design
-        mean = _basis(design, "mean")
-        _refuse_saturated(mean, design)
-        variance = mean if design.same("mean", "variance") else _basis(design, "variance")
-        if design.encoder.variance is None:
-            spare = len(sample) - np.sum(mean.blocks == UNPENALISED)
-            variance = variance.shrunk(LEAST_SHRINKAGE).capped(spare / ROWS_PER_EDF, spare / len(sample) / 2)
-        else:
-            _refuse_unidentified(mean, variance, design.encoder.variance)
-        curved = tuple(design.layout(part).blocks != UNPENALISED for part in ("mean", "variance"))
-        smooths = bool(curved[0].any())
-        regression, solution = fit_bases(
-            mean, variance, (curved[0], curved[1]), sample, robust, seed if smooths else None
-        )
+        clusters = sandwich_clusters(sample)
+        mean, variance = _bases(sample.design, clusters is not None)
+        dense = isinstance(mean, Basis) and isinstance(variance, Basis)
+        smooths = dense and bool(np.any(mean.blocks != UNPENALISED))
+        glm, solution = fit_bases(mean, variance, sample, robust, seed if smooths else None, clusters)
+
+        @cache
+        def held_out() -> Density:
+            if not dense and sample.splitter.units() is not None:
+                return self._refitted(sample, robust, seed)
+            law, precision = held_out_fit(solution, sample, seed), solution.weights / solution.problem.unit**2
+            known = (effects.variance(sample.design) for effects in glm.mean.random)
+            without = [variances / np.maximum(1 - precision * variances, LEAST_WEIGHT) for variances in known]
+            return replace(law, scale=widened(law.scale, without, sample.design))
+
         df = float(solution.squares.df) if robust else None
-        held_out = cache(lambda: held_out_fit(solution, sample, seed))
         return {
-            "GLM": Fit(
-                regression, held_out, "double GLM, fitted by REML", solution.converged, df, rescale=smooths
-            )
+            "GLM": Fit(glm, held_out, "double GLM, fitted by REML", solution.converged, df, rescale=smooths)
         }
 
+    def _refitted(self, sample: Sample, robust: bool, seed: int) -> Density:
+        """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula."""
+        folds = sample.splitter.folds(REFITS, seed)
+        with collecting_warnings():
+            fits = [self.fit(sample.take(train), robust, seed)["GLM"].regression for train, _ in folds]
+        laws = [fit.predict(sample.design.take(test)) for fit, (_, test) in zip(fits, folds, strict=True)]
+        return join(laws).take(np.argsort(np.concatenate([np.flatnonzero(test) for _, test in folds])))
 
-def _refuse_saturated(mean: Basis, design: Design) -> None:
+
+def _refuse_saturated(mean: AnyBasis, design: Design) -> None:
     if np.sum(mean.blocks == UNPENALISED) >= len(design):
         terms = design.layout("mean").terms
         widest = ", ".join(
@@ -204,13 +172,4 @@ def _refuse_saturated(mean: Basis, design: Design) -> None:
         raise TooFewRowsError(
             f"the mean has more coefficients ({len(terms):,}) than {len(design):,} complete rows can support"
             f"{'; ' if widest else ''}{widest}. Use fewer terms or more rows."
-        )
-
-
-def _refuse_unidentified(mean: Basis, variance: Basis, formula: str) -> None:
-    spare = len(mean.q) - int(np.sum(mean.blocks == UNPENALISED))
-    if 0 < spare < (wanted := int(np.sum(variance.blocks == UNPENALISED))):
-        raise LcpiError(
-            f"variance={formula!r} has more coefficients ({wanted}) than the mean leaves residual degrees of "
-            f"freedom ({spare}). Use fewer terms, or leave variance= out."
         )

@@ -13,7 +13,8 @@ Starting from the least-squares fit with a constant variance, it repeats these s
 4. Move γ all the way to that fit, or part of the way if the two parts have been overshooting each other.
 
 Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), step 2 also estimates ν, and the t's deviance
-takes the place of the Gamma's in step 3. Sampling weights multiply each row's weight in both parts.
+takes the place of the Gamma's in step 3. Sampling weights multiply each row's weight in both parts. A random
+effect is one more block of β or γ, whose penalty is one over its variance (`levels.py`).
 
 References
 ----------
@@ -21,15 +22,16 @@ Smyth (2002), "An efficient algorithm for REML in heteroscedastic regression", f
 Lange, Little and Taylor (1989), "Robust statistical modeling using the t distribution", for the t weights.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import refuse_perfect_fit, scale_floor
-from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.smoothness import Penalties, inverse_root
+from lcpi.learners.glm.information import Information, Inverse, invert
+from lcpi.learners.glm.levels import AnyBasis
+from lcpi.learners.glm.smoothness import Penalties
 from lcpi.learners.noise.student import fit_student, least_df
 from lcpi.learners.sample import Sample
 from lcpi.learners.ties import least_scales
@@ -47,8 +49,8 @@ LONGEST_MOVE = 5.0  # of any row's log σ² in one Newton step, beyond which the
 class Problem:
     """The solver's inputs. y is held as its least-squares residual over `unit`, so that its units cannot matter."""
 
-    mean: Basis
-    variance: Basis
+    mean: AnyBasis
+    variance: AnyBasis
     y: FloatArray
     origin: float  # the mean of y, if the mean has an intercept
     least_squares: FloatArray  # the coefficients that were taken out of y
@@ -56,14 +58,16 @@ class Problem:
     floor: float  # the least σ², over unit²
     least_df: float
     weights: FloatArray | float  # the sampling weights
+    offset: FloatArray | float  # of log σ²
     design_effect: float = 1.0  # penalties are chosen as if the rows held this many times less information
     tied_floor: FloatArray | None = None  # the least σ² that each row can vouch for, over unit²
 
     @staticmethod
-    def of(mean: Basis, variance: Basis, sample: Sample) -> "Problem":
+    def of(mean: AnyBasis, variance: AnyBasis, sample: Sample) -> "Problem":
         y, free = sample.y, mean.blocks == UNPENALISED
         origin = float(y.mean()) if mean.intercept else 0.0
         coefficients, residuals = np.zeros(len(free)), y - origin
+        offset = sample.design.offset("variance")
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
         for _ in range(2):  # the second pass removes the first's rounding, which a perfect fit would show
             step = np.where(free, mean.transposed_times(residuals), 0)
@@ -73,21 +77,29 @@ class Problem:
                 break
         refuse_perfect_fit(y, unit)
         floor = (scale_floor(y, unit) / unit) ** 2
+        weights = 1.0 if sample.weights is None else sample.weights
         problem = Problem(
-            mean,
-            variance,
-            residuals / unit,
-            origin,
-            coefficients,
-            unit,
-            floor,
-            least_df(sample.piles_up),
-            1.0 if sample.weights is None else sample.weights,
+            mean=mean,
+            variance=variance,
+            y=residuals / unit,
+            origin=origin,
+            least_squares=coefficients,
+            unit=unit,
+            floor=floor,
+            least_df=least_df(sample.piles_up),
+            weights=weights,
+            offset=0.0 if offset is None else offset,
         )
         if sample.ties is None:
             return problem
         least = least_scales(sample.ties, unit * _start_mean(problem, np.inf)[0].residuals, y)
         return replace(problem, tied_floor=(least / unit) ** 2)
+
+    @property
+    def shift(self) -> float:
+        """What the intercept of log σ² takes up: the units of y, and the average of the offset."""
+        average = np.max(self.offset) + np.log(np.mean(np.exp(self.offset - np.max(self.offset))))
+        return float(2 * np.log(self.unit) - average) if self.variance.intercept else 0.0
 
     def weighted(self, values: FloatArray) -> FloatArray:
         return values * self.weights if isinstance(self.weights, np.ndarray) else values
@@ -99,9 +111,9 @@ class MeanState:
 
     beta: FloatArray
     residuals: FloatArray
-    information: FloatArray  # X'WX
+    information: Information  # X'WX
     penalties: Penalties
-    root: FloatArray  # root @ root.T inverts X'WX + P
+    inverse: Inverse = field(init=False)  # of X'WX + P
 
 
 @dataclass
@@ -110,10 +122,10 @@ class VarianceState:
 
     gamma: FloatArray
     eta: FloatArray  # each row's log σ²
-    fisher: FloatArray  # the expected information under normal noise
-    hessian: FloatArray  # the observed information, when it was last computed
+    fisher: Information  # the expected information under normal noise
+    hessian: Information  # the observed information, when it was last computed
     penalties: Penalties
-    root: FloatArray  # root @ root.T inverts the hessian plus Q
+    inverse: Inverse = field(init=False)  # of the hessian plus Q
     dispersion: float = 1.0  # how much noisier the squared residuals are than their law says
     last_moves: tuple[float, float] = (np.inf, np.inf)  # the sizes of the last two Newton steps
 
@@ -162,8 +174,8 @@ class Solution:
 
     @property
     def scale(self) -> FloatArray:
-        """Each row's σ̂, in the units of y."""
-        return self.problem.unit * np.exp(self.variance.eta / 2)
+        """Each row's σ̂, in the units of y, before any offset."""
+        return self.problem.unit * np.exp((self.variance.eta - self.problem.offset) / 2)
 
 
 def _t_weights(squares: FloatArray, df: float) -> FloatArray | float:
@@ -176,8 +188,8 @@ def _mean_step(problem: Problem, mean: MeanState, weights: FloatArray | float, p
     score = basis.transposed_times(weights * mean.residuals)
     mean.penalties.update(mean.information, score, mean.beta, pace, problem.design_effect)
     penalty = mean.penalties.diagonal()
-    mean.root = inverse_root(mean.information + np.diag(penalty))
-    step = mean.root @ (mean.root.T @ (score - penalty * mean.beta))
+    mean.inverse = invert(mean.information, penalty)
+    step = mean.inverse @ (score - penalty * mean.beta)
     change = basis.times(step)
     mean.beta = mean.beta + step
     mean.residuals -= change
@@ -186,19 +198,20 @@ def _mean_step(problem: Problem, mean: MeanState, weights: FloatArray | float, p
 
 def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
     """The mean under a constant variance, and that log σ². Else the variance would explain curves and outliers."""
-    basis, rows, robust, variance = problem.mean, len(problem.y), np.isfinite(df), 1.0
+    basis, rows, robust = problem.mean, len(problem.y), np.isfinite(df)
+    variance: float = 1.0
     penalties = Penalties(basis, basis.products, 1e-3)
     least = problem.floor + (0.0 if problem.tied_floor is None else problem.tied_floor.max() / 2)
-    mean = MeanState(np.zeros(len(basis.blocks)), problem.y.copy(), basis.products, penalties, np.zeros(0))
+    mean = MeanState(np.zeros(len(basis.blocks)), problem.y.copy(), basis.products, penalties)
     for iteration in range(60 if robust or penalties else 0):
         weights = problem.weights * _t_weights(mean.residuals**2 / variance, df) / variance
         mean.information = (
             basis.gram(weights) if isinstance(weights, np.ndarray) else basis.products / variance
         )
         _mean_step(problem, mean, weights, pace=float(iteration > 0))
-        edf = len(mean.beta) - penalties.diagonal() @ np.sum(mean.root**2, axis=1)
+        edf = len(mean.beta) - penalties.diagonal() @ mean.inverse.diagonal()
         spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
-        previous, variance = variance, max(spread * rows / max(rows - edf, 1), least)
+        previous, variance = variance, max(float(spread * rows / max(float(rows - edf), 1.0)), float(least))
         penalties.log_weights -= np.log(variance / previous)
         if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
             break
@@ -208,8 +221,10 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
 def _constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArray, FloatArray]:
     """The γ that comes nearest to a constant, and each row's log σ² under it."""
     basis = problem.variance
-    offset = 0.0 if basis.intercept else -2 * np.log(problem.unit)  # no intercept can take up the units of y
-    constant = basis.transposed_times(np.full(len(problem.y), log_variance - offset))
+    offset = problem.offset + problem.shift - 2 * np.log(problem.unit)
+    constant = basis.transposed_times(
+        np.full(len(problem.y), log_variance if basis.intercept else log_variance - offset)
+    )
     gamma = np.where(basis.blocks == UNPENALISED, constant, 0)
     return gamma, basis.times(gamma) + offset
 
@@ -259,9 +274,10 @@ def _variance_step(
             )
         penalty = variance.dispersion * variance.penalties.diagonal()
         if not many or variance.last_moves[1] > variance.last_moves[0] * (0.7 if attempt else 0.25):
-            variance.hessian = basis.gram(curvatures) + 1e-6 * variance.fisher
-        variance.root = inverse_root(variance.hessian + np.diag(penalty))
-        step = variance.root @ (variance.root.T @ (score - penalty * gamma))
+            # A little of the expected information keeps the observed one positive.
+            variance.hessian = basis.gram(curvatures + 5e-7 * data.weights)
+        variance.inverse = invert(variance.hessian, penalty)
+        step = variance.inverse @ (score - penalty * gamma)
         change = basis.times(step)
         size = float(np.abs(change).max())
         variance.last_moves = variance.last_moves[1], size
@@ -304,7 +320,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
         moved = float(np.sqrt(change @ (change * weights) / rows))
 
         if refresh:
-            one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.root), LEAST_WEIGHT)
+            one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.inverse), LEAST_WEIGHT)
             fisher = problem.variance.gram(0.5 * problem.weighted(one_minus_leverage), 0.02 if many else 0.0)
         floored = floored or (
             problem.tied_floor is not None and bool(np.any(problem.tied_floor * precision > 1))
@@ -314,7 +330,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
 
         if iteration == 0:
             penalties = Penalties(problem.variance, fisher, 1.0)
-            variance = VarianceState(gamma, eta, fisher, fisher, penalties, np.zeros(0))
+            variance = VarianceState(gamma, eta, fisher, fisher, penalties)
         variance.fisher = fisher
         best_gamma, best_eta = _variance_step(problem, variance, squares, precision, pace, many)
 

@@ -13,29 +13,18 @@ generalized linear models".
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.information import Information, invert
+from lcpi.learners.glm.levels import AnyBasis
 
 LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
 SMALLEST = 1e-12  # likewise; a smaller penalty is lost in rounding
 LONGEST_STEP = 4.0  # in the logarithm of a weight
 
 
-def inverse_root(matrix: FloatArray) -> FloatArray:
-    """R with R R' the inverse of a positive matrix. A ridge at rounding level stands in where it is singular."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-200))
-    unit = matrix / np.outer(size, size)
-    for ridge in (0, 1e-13, 1e-10, 1e-6):
-        try:
-            return np.linalg.inv(np.linalg.cholesky(unit + ridge * np.eye(len(unit)))).T / size[:, None]
-        except np.linalg.LinAlgError:
-            continue
-    return np.diag(1 / size)
-
-
 class Penalties:
     """The penalty weight of each block of a basis."""
 
-    def __init__(self, basis: Basis, information: FloatArray, share: float) -> None:
+    def __init__(self, basis: AnyBasis, information: Information, share: float) -> None:
         """Start each weight at `share` of its block's mean information."""
         self.least = basis.least_penalty
         self.members = (basis.blocks[:, None] == np.arange(len(self.least))).astype(float)
@@ -48,12 +37,12 @@ class Penalties:
     def diagonal(self) -> FloatArray:
         return self.members @ np.exp(self.log_weights)
 
-    def _traces(self, information: FloatArray) -> FloatArray:
-        return np.maximum(np.diag(information) @ self.members, 1e-100)
+    def _traces(self, information: Information) -> FloatArray:
+        return np.maximum(information.diagonal() @ self.members, 1e-100)
 
     def update(
         self,
-        information: FloatArray,
+        information: Information,
         score: FloatArray,
         coefficients: FloatArray,
         pace: float,
@@ -71,16 +60,16 @@ class Penalties:
 
         def criterion(log_weights: FloatArray) -> tuple[float, FloatArray, FloatArray]:
             penalty = self.members @ np.exp(log_weights)
-            root = inverse_root(information + np.diag(penalty))
-            step = root @ (root.T @ (score - penalty * coefficients))
+            inverse = invert(information, penalty)
+            step = inverse @ (score - penalty * coefficients)
             best = coefficients + step
             fit = step @ (information @ step - 2 * score) + penalty @ best**2
-            value = fit / design_effect - 2 * np.log(np.abs(np.diag(root))).sum() - self.sizes @ log_weights
-            # Scaled by the root of the penalty, the derivatives of -2 log REML are sums over the blocks.
-            root, best = root * np.sqrt(penalty)[:, None], best * np.sqrt(penalty / design_effect)
-            covariance = root @ root.T
-            first = (best**2 + np.diag(covariance)) @ self.members
-            second = self.members.T @ (covariance * (2 * np.outer(best, best) + covariance)) @ self.members
+            value = fit / design_effect + inverse.log_det - self.sizes @ log_weights
+            # The derivatives of -2 log REML are sums over the blocks.
+            weights, pulls = np.exp(log_weights), self.members * (penalty * best)[:, None]
+            first = penalty * (best**2 / design_effect + inverse.diagonal()) @ self.members
+            second = 2 * pulls.T @ (inverse @ pulls) / design_effect
+            second += np.outer(weights, weights) * inverse.block_squares(self.members)
             return float(value), first - self.sizes, np.diag(first) - second
 
         current = np.clip(self.log_weights, low, high)

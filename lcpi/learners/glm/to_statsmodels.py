@@ -1,18 +1,23 @@
 """statsmodels' own GLM for each part, started at the fixed point that lcpi found. Importing this imports it."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
-from lcpi.formula.encoder import Design, Part
-from lcpi.learners.glm.learner import Glm
+from lcpi.formula.encoder import Part
+from lcpi.learners.base import with_offsets
+from lcpi.learners.glm.learner import sandwich_clusters
+from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.reml import LEAST_WEIGHT
+from lcpi.learners.sample import Sample
 
 AGREEMENT = 0.02  # in standard errors, for the coefficients; relative, for the standard errors
 
@@ -38,26 +43,39 @@ class _Results(GLMResults):
         return super().wald_test(_respelt(r_matrix, self.model.exog_names), *arguments, **options)
 
 
-def statsmodels_fit(glm: Glm, part: Part, design: Design, y: FloatArray, index: pd.Index) -> GLMResults:
-    law, linear = glm.predict(design), glm.part(part)
-    kept = ~linear.aliased
+def _leverage(matrix: FloatArray, weights: FloatArray) -> FloatArray:
+    return np.sum(np.linalg.qr(matrix * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
+
+
+def statsmodels_fit(glm: Glm, part: Part, sample: Sample, index: pd.Index) -> GLMResults:
+    design, y, linear = sample.design, sample.y, glm.part(part)
+    law, kept, weights = with_offsets(glm.predict(design), design), ~linear.aliased, sample.weights_or_ones()
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.
     matrix = pd.DataFrame(design.matrix(part)[:, kept], index, np.array(design.layout(part).names)[kept])
     if part == "mean":
-        response = pd.Series(y, index, name=design.encoder.response.label)
-        model = GLM(response, matrix, family=families.Gaussian(), var_weights=law.scale**-2.0)
+        response, family = pd.Series(y, index, name=design.encoder.response.label), families.Gaussian()
+        weights = weights / law.scale**2
     else:
-        leverage = np.sum((design.matrix("mean") @ glm.mean.root) ** 2, axis=1) / law.scale**2
-        weights = np.maximum(1 - leverage, LEAST_WEIGHT)
-        squares = np.maximum((y - law.location) ** 2 / weights, 1e-12 * law.scale**2)
-        response = pd.Series(
-            np.where(weights > LEAST_WEIGHT, squares, law.scale**2), index, name="squared residual"
+        one_minus_leverage = np.maximum(
+            1 - _leverage(design.matrix("mean")[:, ~glm.mean.aliased], weights / law.scale**2), LEAST_WEIGHT
         )
-        model = GLM(response, matrix, family=families.Gamma(families.links.Log()), var_weights=weights)
-    found = model.fit(
-        linear.coefficients[kept], scale=1.0 if part == "mean" else 2.0, use_t=part == "mean", maxiter=2
-    )
-    errors = np.linalg.norm(linear.root[kept], axis=1)
+        squares = np.maximum((y - law.location) ** 2 / one_minus_leverage, 1e-12 * law.scale**2)
+        squares = np.where(one_minus_leverage > LEAST_WEIGHT, squares, law.scale**2)
+        response, family = (
+            pd.Series(squares, index, name="squared residual"),
+            families.Gamma(families.links.Log()),
+        )
+        weights = weights * one_minus_leverage
+    model = GLM(response, matrix, family=family, var_weights=weights, offset=design.offset(part))
+    options: dict[str, object] = {"scale": 1.0 if part == "mean" else 2.0, "use_t": part == "mean"}
+    if (clusters := sandwich_clusters(sample)) is not None:  # clusters of one row give HC1
+        options |= {"cov_type": "cluster", "cov_kwds": {"groups": clusters}, "use_t": True}
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", SpecificationWarning
+        )  # of weights with a sandwich; the result is checked below
+        found = model.fit(linear.coefficients[kept], maxiter=2, **options)
+    errors = linear.standard_errors[kept]
     gaps = np.concatenate([found.params - linear.coefficients[kept], found.bse - errors]) / np.tile(errors, 2)
     if not np.all(np.abs(gaps) < AGREEMENT):
         raise UnavailableError(

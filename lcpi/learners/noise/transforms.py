@@ -52,13 +52,13 @@ def _likeliest(candidates: list[T], sample: Sample) -> T:
     if len(candidates) == 1:
         return candidates[0]
     sample = sample.take(np.argsort(sample.y, kind="stable")[:: len(sample) // EXAMINED_ROWS + 1])
-    y, matrix = (
-        sample.y,
-        sample.design.matrix("mean" if "mean" in sample.design.encoder.parts else "mean features"),
-    )
+    y, design = sample.y, sample.design
+    layout = design.layout("mean" if "mean" in design.encoder.parts else "mean features").without_indexed()
+    matrix = layout.build(design.encoder.factors, design.values, len(y))
     matrix = matrix - matrix.mean(axis=0)
     matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     values = np.column_stack([candidate.forward(y) for candidate in candidates])
+    values -= 0.0 if (offset := design.offset("mean")) is None else offset[:, None]
     values -= values.mean(axis=0)
     if 0 < 2 * matrix.shape[1] < len(y):
         values -= matrix @ np.linalg.lstsq(matrix, values, rcond=1e-8)[0]

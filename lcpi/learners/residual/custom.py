@@ -38,6 +38,13 @@ class CrossFittedRegressor:
 
     template: UserObject
 
+    @property
+    def takes_weights(self) -> bool:
+        try:
+            return bool(weight_keyword(self.template.value))
+        except LcpiError:
+            return False
+
     def _fitted(self, sample: FeatureSample, seed: int) -> FittedRegressor:
         estimator = unfitted_copy(self.template.value)
         set_seeds(estimator, seed)

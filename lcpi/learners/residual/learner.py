@@ -1,6 +1,6 @@
 """The residual method: fit the mean, then fit the variance to its held-out squared residuals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -109,6 +109,15 @@ def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     return MethodFit(ConstantPredictor(sample.average(target)), held_out, "constant")
 
 
+def _by_precision(sample: Sample, method: FitMethod) -> FeatureSample:
+    """The mean's rows, weighted by what the variance's offset says of their precision, if the method can."""
+    rows, offset = sample.features("mean"), sample.design.offset("variance")
+    if offset is None or not getattr(method, "takes_weights", True):
+        return rows
+    weights = rows.weights_or_ones() * np.exp(offset.min() - offset)
+    return replace(rows, weights=weights / weights.mean())
+
+
 def _warn_if_expanded(layout: Layout) -> None:
     if len(layout.names) > len(set(layout.terms)):
         warn(
@@ -148,19 +157,30 @@ class ResidualLearner(Learner):
             advance()
             return found
 
-        mean, location, mean_tuning, prefit = run(self.mean, "mean", sample.features("mean"), squared_error)
+        mean, location, mean_tuning, prefit = run(
+            self.mean, "mean", _by_precision(sample, self.mean), squared_error
+        )
         if prefit:
             warn(
                 f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
                 "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
                 "unfitted, or give new rows. (lcpi.Estimator(prefit=True) is planned for such models.)"
             )
-        squares = sample.with_response((y - location) ** 2).features("variance")
-        refuse_perfect_fit(y, residual_sd := float(np.sqrt(squares.average(squares.target))))
+        offset = sample.design.offset("variance")
+        squares = sample.with_response(
+            (y - location) ** 2 * (1.0 if offset is None else np.exp(-offset))
+        ).features("variance")
+        refuse_perfect_fit(y, float(np.sqrt(np.mean((y - location) ** 2))))
+        residual_sd = float(np.sqrt(squares.average(squares.target)))
         variance, predicted, variance_tuning, _ = run(self.variance, "variance", squares, variance_loss)
         shrinkage = _shrinkage(squares, predicted)[0]
         free = ResidualRegression(
-            mean, variance, shrinkage, residual_sd**2, scale_floor(y, residual_sd), np.inf
+            mean,
+            variance,
+            shrinkage,
+            residual_sd**2,
+            scale_floor(y, residual_sd) if offset is None else 1e-5 * residual_sd,
+            np.inf,
         )
         scale = free.scale(predicted)
         regression = ResidualRegression(

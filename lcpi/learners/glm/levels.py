@@ -1,0 +1,215 @@
+"""A basis with a coefficient for each level of some factors: random effects, or a fixed factor of many levels.
+
+Their columns are held as a sparse matrix. The largest factor comes last, and is eliminated level by level
+(`information.py`); any others join the dense part of the information.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._errors import LcpiError
+from lcpi.formula.encoder import Design, Part, RandomEffects
+from lcpi.formula.factors import Grouping
+from lcpi.formula.parser import MAX_COLUMNS
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.glm.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
+from lcpi.learners.glm.information import ArrowMatrix, Inverse
+
+LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
+# The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,
+# categorical ones, and their interactions. With fewer it fits outliers.
+ROWS_PER_EDF = np.array([12, 12, 50])
+MOST_OTHER_LEVELS = 2 * MAX_COLUMNS  # of the factors that are not eliminated; the cost grows as their cube
+
+
+@dataclass(frozen=True)
+class LevelBlock:
+    """The columns of one factor: k for each level, level by level."""
+
+    codes: IntArray
+    multipliers: FloatArray  # rows × k
+    levels: int
+    least_penalty: float | None  # None if the effects are not penalised; the columns then have length 1
+    effects: RandomEffects | None = None  # None for the fixed factor
+
+    @property
+    def width(self) -> int:
+        return self.levels * self.multipliers.shape[1]
+
+    def matrix(self) -> "scipy.sparse.csr_array":
+        rows, k = self.multipliers.shape
+        columns = (self.codes[:, None] * k + np.arange(k)).ravel()
+        return scipy.sparse.csr_array(
+            (self.multipliers.ravel(), columns, np.arange(rows + 1) * k), (rows, self.width)
+        )
+
+    def gram(self, weights: FloatArray) -> FloatArray:
+        """Each level's own block of Z'WZ, levels × k × k."""
+        columns = self.multipliers.T
+        sums = [[np.bincount(self.codes, weights * a * b, self.levels) for a in columns] for b in columns]
+        return np.transpose(sums, (2, 0, 1))
+
+    def quadratic(self, matrices: FloatArray) -> FloatArray:
+        """Z' M z for each row, with M the k × k matrix of its level."""
+        return np.einsum("ia,iab,ib->i", self.multipliers, matrices[self.codes], self.multipliers)
+
+
+@dataclass(frozen=True)
+class FixedFactor:
+    """What is needed to turn the coefficients of a fixed factor's block into those of its contrasts."""
+
+    columns: slice  # in the design
+    column_of: IntArray  # each level's column among those; -1 for the reference
+    present: IntArray  # the levels that some row has, which are those of the block
+    scale: FloatArray  # of each of the block's columns
+    means: FloatArray  # of the other design columns in each level, if those were taken out of them
+
+
+@dataclass(frozen=True)
+class LevelBasis:
+    """A dense basis, followed by blocks of levels. It offers what a `Basis` does."""
+
+    dense: Basis
+    factors: tuple[LevelBlock, ...]
+    fixed: FixedFactor | None
+    intercept: bool
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The coefficients of each factor."""
+        ends = len(self.dense.blocks) + np.cumsum([factor.width for factor in self.factors])
+        return [slice(end - factor.width, end) for factor, end in zip(self.factors, ends, strict=True)]
+
+    @cached_property
+    def _penalties(self) -> tuple[IntArray, FloatArray]:
+        found, least = [self.dense.blocks], list(self.dense.least_penalty)
+        for factor in self.factors:
+            k = factor.multipliers.shape[1]
+            if factor.least_penalty is None:
+                found.append(np.full(factor.width, UNPENALISED))
+            else:
+                found.append(np.tile(len(least) + np.arange(k), factor.levels))
+                least += [factor.least_penalty] * k
+        return np.concatenate(found), np.array(least)
+
+    @property
+    def blocks(self) -> IntArray:
+        return self._penalties[0]
+
+    @property
+    def least_penalty(self) -> FloatArray:
+        return self._penalties[1]
+
+    @cached_property
+    def _sparse(self) -> "scipy.sparse.csr_array":
+        return scipy.sparse.hstack([factor.matrix() for factor in self.factors], format="csr")
+
+    @cached_property
+    def products(self) -> ArrowMatrix:
+        return self.gram(np.ones(len(self.dense.q)))
+
+    def gram(self, weights: FloatArray, tolerance: float = 0.0) -> ArrowMatrix:
+        weighted, others = (
+            self._sparse.multiply(weights[:, None]).tocsr().T,
+            self.spans[-1].start - self.spans[0].start,
+        )
+        edge = weighted @ self.dense.q @ self.dense.rotation
+        corner = self.dense.gram(weights)
+        if others:
+            crossed = (weighted @ self._sparse[:, :others]).toarray()
+            corner, edge = (
+                np.block([[corner, edge[:others].T], [edge[:others], crossed[:others]]]),
+                np.hstack([edge, crossed]),
+            )
+        return ArrowMatrix(corner, edge[others:], self.factors[-1].gram(weights))
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        first = self.spans[0].start
+        return self.dense.times(coefficients[:first]) + self._sparse @ coefficients[first:]
+
+    def transposed_times(self, values: FloatArray) -> FloatArray:
+        return np.concatenate([self.dense.transposed_times(values), self._sparse.T @ values])
+
+    def norms(self, inverse: Inverse) -> FloatArray:
+        """X' C x for each row x."""
+        first, norms = self.spans[0].start, self.factors[-1].quadratic(inverse.levels)
+        rotated = self.dense.rotation @ inverse.root[:first]
+        for rows in blocks(
+            len(norms), max(2**20 // inverse.root.shape[1], 1) if inverse.root.size else len(norms)
+        ):
+            part = self.dense.q[rows] @ rotated + self._sparse[rows] @ inverse.root[first:]
+            norms[rows] += np.einsum("ij,ij->i", part, part)
+        return norms
+
+
+AnyBasis: TypeAlias = Basis | LevelBasis
+
+
+def _fixed_factor(
+    design: Design, part: Part, shrink: tuple[float, float] | None
+) -> tuple[Basis, LevelBlock, FixedFactor]:
+    """The factor of many levels as a block with a column for every level, and the rest as a dense basis."""
+    layout, indexed = design.layout(part).without_indexed(), design.layout(part).indexed()
+    assert indexed is not None and indexed[0].contrasts[0] is not None
+    matrix = layout.build(design.encoder.factors, design.values, len(design))
+    present, codes, counts = np.unique(
+        design.values[indexed[0].factors[0]], return_inverse=True, return_counts=True
+    )
+    means = np.zeros((len(present), matrix.shape[1]))
+    scale: FloatArray = np.ones(len(present))
+    if shrink is not None:
+        spare, weight = shrink
+        least = max(LEAST_SHRINKAGE, penalty_for_edf(weight * counts, spare / ROWS_PER_EDF[1]))
+        dense = standardise(matrix, layout.blocks, layout.kinds, layout.intercept)
+    else:  # the other columns, the intercept too, are centred within levels, and so orthogonal to the factor's
+        least, scale, sizes = None, counts**-0.5, matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))
+        for index, column in enumerate(matrix.T):
+            means[:, index] = np.bincount(codes, column) / counts
+            column -= means[codes, index]
+            column *= column.std() > ALIAS_TOLERANCE * sizes[index]
+        dense = standardise(matrix, layout.blocks, layout.kinds, intercept=False, centred=True)
+        if layout.intercept:  # the factor's columns took its place, so it is not aliased
+            dense = replace(
+                dense, aliased=np.append(False, dense.aliased[1:]), relations=dense.relations[:, 1:]
+            )
+    block = LevelBlock(codes, scale[codes, None], len(present), least)
+    return dense, block, FixedFactor(indexed[1], indexed[0].contrasts[0], present, scale, means)
+
+
+def make_basis(design: Design, part: Part, spare: float | None = None, indexed: bool = True) -> AnyBasis:
+    """The basis of one part. Given the mean's `spare` degrees of freedom, it is shrunk as the default variance is.
+
+    Without `indexed`, a fixed factor of many levels gets dense indicator columns like any other.
+    """
+    layout, factors, fixed = design.layout(part), [], None
+    shrink = None if spare is None else (spare, spare / len(design) / 2)
+    found = layout.indexed()
+    # Without an intercept, the factor must have a column for every level to stand in for one.
+    if indexed and found and (layout.intercept or len(found[0].contrasts[0]) == found[0].width):  # type: ignore[arg-type]
+        dense, block, fixed = _fixed_factor(design, part, shrink)
+        factors.append(block)
+    else:
+        dense = standardise(design.matrix(part), layout.blocks, layout.kinds, layout.intercept)
+    for effects in design.encoder.random.get(part, ()):
+        grouping = design.encoder.factors[effects.grouping]
+        assert isinstance(grouping, Grouping)
+        codes = design.values[effects.grouping]
+        factors.append(LevelBlock(codes, effects.multipliers(design), len(grouping.cells), 0.0, effects))
+    factors.sort(key=lambda factor: factor.width)
+    if (others := sum(factor.width for factor in factors[:-1])) > MOST_OTHER_LEVELS:
+        raise LcpiError(
+            f"beside its largest factor, the {part} has {others:,} random effects or levels, past the limit of "
+            f"{MOST_OTHER_LEVELS:,}. Leave out a grouping, or merge its levels."
+        )
+    dense = dense if shrink is None else shrunk(dense, *shrink)
+    return LevelBasis(dense, tuple(factors), fixed, layout.intercept) if factors else dense
+
+
+def shrunk(basis: Basis, spare: float, weight: float) -> Basis:
+    """The basis of the default variance."""
+    return basis.shrunk(LEAST_SHRINKAGE).capped(spare / ROWS_PER_EDF, weight)

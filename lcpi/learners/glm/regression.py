@@ -1,0 +1,194 @@
+"""The fitted double GLM, in the design's own columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
+from lcpi.formula.encoder import Design, Part, RandomEffects
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.base import Regression
+from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.estimates import Estimate
+from lcpi.learners.glm.information import ArrowMatrix, level_diagonal, square_root
+from lcpi.learners.glm.levels import AnyBasis, FixedFactor, LevelBasis
+
+
+@record("level-effects")
+class LevelEffects:
+    """The fitted random effects of one grouping. The last entry of each array is for a level that is new."""
+
+    term: RandomEffects
+    effects: FloatArray  # levels × effects
+    covariances: FloatArray  # of each level's effects, given all other coefficients
+
+    @property
+    def sd(self) -> FloatArray:
+        return np.sqrt(np.diag(self.covariances[-1]))
+
+    def mean(self, design: Design) -> FloatArray:
+        return np.sum(self.term.multipliers(design) * self.effects[design.values[self.term.grouping]], axis=1)
+
+    def variance(self, design: Design) -> FloatArray:
+        z = self.term.multipliers(design)
+        return np.einsum("ia,iab,ib->i", z, self.covariances[design.values[self.term.grouping]], z)
+
+
+@record("linear")
+class LinearPredictor:
+    """A linear predictor in the design's own columns, with any random effects."""
+
+    coefficients: FloatArray  # 0 where aliased
+    root: FloatArray  # root @ root.T is their covariance, with `own_variances` added to its diagonal
+    aliased: BoolArray
+    relations: FloatArray  # a row x can be estimated if |x @ relations| < 1
+    edf: FloatArray  # of each column
+    penalised: bool
+    own_variances: FloatArray | float = 0.0  # only the columns of a factor of many levels have any
+    random: tuple[LevelEffects, ...] = ()
+    random_edf: float = 0.0
+
+    @property
+    def standard_errors(self) -> FloatArray:
+        return np.sqrt(np.sum(self.root**2, axis=1) + self.own_variances)
+
+    def fit_variances(self, matrix: FloatArray) -> FloatArray:
+        """The variance of the estimate at each row of a design matrix."""
+        return np.sum((matrix @ self.root) ** 2, axis=1) + np.sum(matrix**2 * self.own_variances, axis=1)
+
+
+def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
+    dense = basis if isinstance(basis, Basis) else basis.dense
+    width, edf = len(dense.blocks), estimate.edf
+    root = estimate.inverse.root * np.sqrt(estimate.dispersion)
+    found = LinearPredictor(
+        coefficients=dense.raw(estimate.coefficients[:width]),
+        root=dense.raw(root[:width] if estimate.sandwich is None else estimate.sandwich),
+        aliased=dense.aliased,
+        relations=dense.relations,
+        edf=dense.raw_edf(edf[:width]),
+        penalised=bool(np.any(basis.blocks != UNPENALISED)),
+    )
+    if isinstance(basis, LevelBasis):
+        for index, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True)):
+            if factor.effects is not None:
+                random = (*found.random, _level_effects(basis, index, estimate, factor.effects))
+                found = replace(found, random=random, random_edf=found.random_edf + float(edf[span].sum()))
+            elif basis.fixed is not None:
+                last = index == len(basis.factors) - 1
+                own = (
+                    estimate.dispersion * level_diagonal(estimate.inverse.levels)
+                    if last
+                    else np.zeros(factor.width)
+                )
+                found = _with_fixed_factor(
+                    found, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
+                )
+        if found.root.shape[1] > found.root.shape[0]:
+            found = replace(found, root=square_root(found.root))
+    found.coefficients[0] += estimate.shift if basis.intercept else 0
+    return found
+
+
+def _level_effects(basis: LevelBasis, index: int, estimate: Estimate, term: RandomEffects) -> LevelEffects:
+    information, span, k = estimate.information, basis.spans[index], len(term.slopes)
+    assert isinstance(information, ArrowMatrix)
+    if index == len(basis.factors) - 1:
+        own = information.levels
+    else:
+        places = np.arange(span.start, span.stop).reshape(-1, k)
+        own = information.corner[places[:, :, None], places[:, None, :]]
+    precisions = np.concatenate([own, np.zeros((1, k, k))]) + np.diag(estimate.penalty[span][:k])
+    effects = np.vstack([estimate.coefficients[span].reshape(-1, k), np.zeros(k)])
+    return LevelEffects(term, effects, estimate.dispersion * np.linalg.inv(precisions))
+
+
+def _with_fixed_factor(
+    others: LinearPredictor,
+    factor: FixedFactor,
+    effects: FloatArray,
+    root: FloatArray,
+    own: FloatArray,
+    edf: FloatArray,
+) -> LinearPredictor:
+    """Add the columns of a factor's contrasts, from one effect for each level."""
+    coded, reference, at = factor.column_of >= 0, factor.column_of < 0, factor.columns.start
+
+    def by_level(values: FloatArray) -> FloatArray:
+        found = np.zeros((len(coded), *values.shape[1:]))
+        found[factor.present] = values
+        return found
+
+    def contrasts(dense: FloatArray, levels: FloatArray) -> FloatArray:
+        """For matrices with a row for each coefficient."""
+        levels, dense = by_level(levels - factor.means @ dense), dense.copy()
+        dense[:1] += levels[reference].sum(axis=0)  # the intercept is the reference level's effect
+        return np.vstack([dense[:at], levels[coded] - levels[reference].sum(axis=0), dense[at:]])
+
+    scale, own = factor.scale[:, None], own * factor.scale**2
+    # The reference's own variance is shared by every contrast, so it is one more column of the root.
+    shared = (np.sqrt(own) * reference[factor.present])[:, None]
+    edf, dense_edf = by_level(edf), others.edf.copy()
+    dense_edf[:1] += edf[reference].sum() * (dense_edf[:1] == 0)
+    return replace(
+        others,
+        coefficients=contrasts(others.coefficients[:, None], effects[:, None] * scale)[:, 0],
+        root=contrasts(np.pad(others.root, ((0, 0), (0, 1))), np.hstack([root * scale, shared])),
+        aliased=np.insert(others.aliased, at, np.zeros(coded.sum(), dtype=bool)),
+        relations=contrasts(others.relations, np.zeros((len(scale), others.relations.shape[1]))),
+        edf=np.insert(dense_edf, at, edf[coded]),
+        own_variances=np.insert(np.zeros(len(dense_edf)), at, by_level(own)[coded]),
+    )
+
+
+@record("glm")
+class Glm(Regression):
+    """The mean and the log-variance."""
+
+    mean: LinearPredictor
+    variance: LinearPredictor
+    least_scale: float
+    most_scale: float
+
+    def part(self, name: Part) -> LinearPredictor:
+        return self.mean if name == "mean" else self.variance
+
+    def _scale(self, log_variance: FloatArray) -> FloatArray:
+        return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
+
+    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> LocationScale:
+        return LocationScale(
+            mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
+        )
+
+    def predict(self, design: Design) -> LocationScale:
+        if design.same("mean", "variance"):
+            mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
+            mean = mean.copy()  # a view would keep both rows alive
+        else:
+            (mean,) = design.times("mean", self.mean.coefficients)
+            (log_variance,) = design.times("variance", self.variance.coefficients)
+        for effects in self.mean.random:
+            mean += effects.mean(design)
+        for effects in self.variance.random:  # the expected variance, given what is known of the level
+            log_variance += effects.mean(design) + effects.variance(design) / 2
+        uncertain = [effects.variance(design) for effects in self.mean.random]
+        return LocationScale(mean, widened(self._scale(log_variance), uncertain, design))
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        outside: BoolArray | bool = False
+        for name, part in (("mean", self.mean), ("variance", self.variance)):
+            if part.relations.size:
+                relations = part.relations[: len(design.layout(name).names)]  # any further columns are curves
+                outside = np.asarray(outside | (np.abs(design.times(name, *relations.T)) > 1).any(axis=0))
+        return outside
+
+
+def widened(scale: FloatArray, level_variances: list[FloatArray], design: Design) -> FloatArray:
+    """The scale with the uncertainty of the rows' random effects, which the variance's offset will not multiply."""
+    if not level_variances:
+        return scale
+    offset = design.offset("variance")
+    return np.sqrt(scale**2 + np.sum(level_variances, axis=0) * (1.0 if offset is None else np.exp(-offset)))
