@@ -28,7 +28,7 @@ from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
-from lcpi.validation.guards import warn_if_worse_than_constant
+from lcpi.validation.guards import warn_if_clusters_are_fixed, warn_if_worse_than_constant
 
 
 def fit(
@@ -52,6 +52,7 @@ def fit(
     cluster: str | None = None,
     time: str | None = None,
     sampling_weights: str | None = None,
+    var_weights: str | None = None,
     missing: Missing = "drop",
     rng: int | np.random.Generator | None = 0,
 ) -> Results:
@@ -64,7 +65,8 @@ def fit(
     Parameters
     ----------
     formula : str
-        The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``.
+        The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``. It may have
+        offsets, ``offset(z)``, and independent random effects: ``(1 | g)``, ``(0 + x | g)`` or ``(x || g)``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled.
@@ -108,6 +110,8 @@ def fit(
     sampling_weights : str, optional
         A column: how much of the population each row stands for. It weights the fit, the mean length and every
         coverage, in any frame that has the column. Its scale does not matter.
+    var_weights : str, optional
+        A column by which each row's variance is divided, as in R's ``lm(weights=)``. New rows need it too.
     missing : {"drop", "raise"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
     rng : int or numpy.random.Generator, default 0
@@ -150,7 +154,9 @@ def fit(
     check_choice(missing, "missing", get_args(Missing))
     spec = ModelSpec(make_learner(learner), family, transform, draw_seed(rng))
     share = calibration_share(calibration, target)
-    study = checked_study(cluster=cluster, time=time, sampling_weights=sampling_weights)
+    study = checked_study(
+        cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
+    )
     frame = snapshot(data)
     labeled = model_frame(
         formula,
@@ -179,6 +185,7 @@ def fit(
             ConvergenceWarning,
         )
     warn_if_worse_than_constant(training)
+    warn_if_clusters_are_fixed(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     return Results(rows, find_rule(rows, target))
 

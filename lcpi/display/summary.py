@@ -9,14 +9,16 @@ from lcpi.display.notes import summary_notes
 from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Part
-from lcpi.inference import coefficient_table, criteria, single_glm
-from lcpi.learners.glm.learner import Glm
+from lcpi.inference import coefficient_table, criteria, random_effects_table, single_glm
+from lcpi.learners.glm.regression import Glm
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.length import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.statistics import SummaryStatistics
 
 Facts = list[list[str]]
+FEW_LEVELS = 30  # with more, a t law hardly depends on its degrees of freedom
+MOST_COEFFICIENTS = 100  # in one table; a longer one shows its first and last rows
 
 
 def _threshold(level: float) -> str:
@@ -117,6 +119,10 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts.append(
             ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
         )
+    if fitted.encoder.random:
+        whom = "new levels where the cluster is new" if study.cluster else "new rows of known levels"
+        advice = "" if study.cluster else "; for new levels, give cluster="
+        facts.append(["Random effects", f"the figures are for {whom}{advice}"])
     if study.time is not None:
         horizon = number(study.horizon, 3) + (" days" if study.time_in_days else f" in {study.time}")
         facts.append(
@@ -228,6 +234,9 @@ def _coefficients(
         remark = "aliased" if np.isnan(estimate) else "shrunk to 0" if shrunk else ""
         rows.append([term, *([remark, "", "", "", "", ""] if remark else cells)])
     header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    if len(rows) > MOST_COEFFICIENTS:
+        shown = MOST_COEFFICIENTS // 4
+        rows[shown:-shown] = [[f"({len(rows) - 2 * shown:,} more in tidy())", *[""] * 6]]
     return SummaryTable(title, header, rows, values)
 
 
@@ -244,7 +253,15 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
             title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
         if len(values):
             gone = linear.edf[~layout.smooth] < 0.005
-            tables.append(_coefficients(title, values, gone, "t" if part == "mean" else "z", alpha))
+            tables.append(
+                _coefficients(
+                    title,
+                    values,
+                    gone,
+                    "t" if part == "mean" or fitted.encoder.study.clusters else "z",
+                    alpha,
+                )
+            )
         edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)
         smooths[part] = edf.sum()
         aliased = [name for name, out in zip(layout.names, linear.aliased, strict=True) if out] + list(
@@ -254,6 +271,9 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
             notes.append(
                 f"Aliased in the {part}, as constant or collinear with earlier terms: {listing(aliased, 20)}."
             )
+    if len(random := random_effects_table(fitted)):
+        rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
+        tables.append(SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random))
     edfs = pd.concat(smooths, axis=1, sort=False)
     if len(edfs):
         rows = [
@@ -265,6 +285,18 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
                 "Smooths: effective degrees of freedom (edf)", ["", "mean", "log-variance"], rows, edfs
             )
         )
+    study = fitted.encoder.study
+    if study.cluster or study.sampling_weights:
+        notes.append(
+            f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
+        )
+    elif (fewest := random["levels"].min()) < FEW_LEVELS:
+        notes.append(
+            f"The tests use the residual degrees of freedom. For a term that varies only between the {fewest} levels "
+            "of a random effect, or has a random slope, p is too small."
+        )
+    if study.time:
+        notes.append("Standard errors assume that errors are not serially correlated.")
     return tables, notes
 
 

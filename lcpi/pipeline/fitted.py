@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -111,9 +112,9 @@ class FittedModel:
     largest_response: float  # in absolute value
     response_range: float = np.inf
 
-    @property
+    @cached_property
     def block_rows(self) -> int:
-        width = max(len(layout.names) for layout in self.encoder.layouts)
+        width = max(len(layout.without_indexed().names) for layout in self.encoder.layouts)
         return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 32_768))
 
     def scan(

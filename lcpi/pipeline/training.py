@@ -14,7 +14,8 @@ from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
-from lcpi.learners.glm.learner import Glm
+from lcpi.learners.glm.estimates import is_nested
+from lcpi.learners.glm.regression import Glm
 from lcpi.learners.model import DensityModel
 from lcpi.learners.sample import Sample
 from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
@@ -56,7 +57,7 @@ class TrainingData:
     ) -> "TrainingData":
         sample = Sample(labeled.design, labeled.y, labeled.splitter, labeled.weights, tie_widths(labeled.y))
         try:
-            spec.check_rows(len(labeled.y))
+            spec.check(sample)
             trained = spec.fit(sample)
         except TooFewRowsError as error:
             if not labeled.missing:
@@ -76,7 +77,7 @@ class TrainingData:
             outside,
         )
         flatters = spec.learner.memorises or len(sample) < ROWS_PER_COLUMN * len(
-            sample.design.layout("mean").names
+            sample.design.layout("mean").without_indexed().names
         )
         held_out = trained.held_out() if flatters else None
         largest = float(np.abs(labeled.y).max())
@@ -128,7 +129,19 @@ class TrainingData:
     @cached_property
     def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""
+        if self.new_groupings:
+            design = self.sample.design.with_new_levels(self.new_groupings)
+            return self._rows(self.positions, join(self._densities(self.fitted.model, design)))
         return self.left_out if self.spec.learner.memorises else self.in_sample
+
+    @cached_property
+    def new_groupings(self) -> list[str]:
+        """The groupings of random effects whose levels are new whenever the cluster is."""
+        encoder, clusters = self.fitted.encoder, self.sample.splitter.units()
+        if encoder.study.cluster is None or clusters is None:
+            return []
+        labels = dict.fromkeys(effects.grouping for part in encoder.random.values() for effects in part)
+        return [label for label in labels if is_nested(self.sample.design.values[label], clusters)]
 
     @cached_property
     def left_out(self) -> LocalRows:
@@ -141,7 +154,9 @@ class TrainingData:
         regression = self.fitted.model.candidates[0].regression
         return (
             isinstance(regression, Glm)
-            and regression.mean.edf.sum() > WIDE * len(self.sample) >= WIDE * FEWEST_ROWS
+            and regression.mean.edf.sum() + regression.mean.random_edf
+            > WIDE * len(self.sample)
+            >= WIDE * FEWEST_ROWS
         )
 
     def _others(self, mask: BoolArray, labeled: bool) -> LocalRows:

@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.transformed import Transform, Transformed, on_response_scale
+from lcpi.learners.glm.learner import sandwich_clusters
 from lcpi.learners.noise.families import FAMILIES, Residuals
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.pipeline.calibration import CalibrationData
@@ -130,6 +131,7 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
 
 def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
     typed = training.fitted.encoder.variance is not None and not training.spec.learner.memorises
+    typed = typed and sandwich_clusters(training.sample) is None
     factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
     if not typed or factor < 1.3 or len(training.fitted.encoder.layout("variance").names) < 2:
         return ""

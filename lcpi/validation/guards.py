@@ -3,6 +3,8 @@
 import numpy as np
 
 from lcpi._errors import warn
+from lcpi.formula.factors import Categorical
+from lcpi.learners.glm.estimates import is_nested
 from lcpi.pipeline.training import TrainingData
 
 FAR_WORSE = 1.8  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
@@ -33,3 +35,17 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
             f"the fitted mean predicts held-out rows far worse than a constant does: its root mean square error is "
             f"{ours:.3g}, against {constant:.3g}. {cause}."
         )
+
+
+def warn_if_clusters_are_fixed(training: TrainingData) -> None:
+    """A fixed effect for each cluster cannot predict the new clusters that the figures describe."""
+    encoder, clusters = training.fitted.encoder, training.sample.splitter.units()
+    for label, factor in encoder.factors.items() if encoder.study.cluster and clusters is not None else ():
+        if isinstance(factor, Categorical) and is_nested(
+            training.sample.design.values[label], np.asarray(clusters)
+        ):
+            warn(
+                f"each level of {label!r} lies within one cluster, so rows of new clusters can get no interval, and "
+                f"the cross-validated figures say little. Write (1 | {encoder.reads[label][0]}), or leave it out."
+            )
+            return

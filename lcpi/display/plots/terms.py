@@ -15,6 +15,7 @@ from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Encoder
 from lcpi.inference import single_glm
+from lcpi.learners.base import with_offsets
 from lcpi.pipeline.profiles import sweep, typical_rows
 
 MOST_PANELS = 12
@@ -79,10 +80,10 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     if glm is None:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
         return curves
-    law = glm.predict(design)
+    law = with_offsets(glm.predict(design), design)
     location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
     mean, variance = (
-        np.linalg.norm(design.matrix(part) @ getattr(glm, part).root, axis=1) for part in ("mean", "variance")
+        np.sqrt(glm.part(part).fit_variances(design.matrix(part))) for part in ("mean", "variance")
     )
     sides, (shift, spread) = (
         Z * np.array([[0], [-1], [1]]),

@@ -1,0 +1,132 @@
+"""Random effects, against statsmodels' MixedLM and against the marginal likelihood."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import optimize
+
+import lcpi
+from lcpi import LcpiError
+from tests.helpers import assert_same, clustered, intervals, said
+
+
+def panel(groups=24, size=9, seed=0):
+    r, k = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
+    x, item = r.normal(size=len(k)), r.integers(7, size=len(k))
+    y = (
+        1
+        + x
+        + 1.2 * r.normal(size=groups)[k]
+        + 0.5 * r.normal(size=groups)[k] * x
+        + 0.6 * r.normal(size=len(k))
+    )
+    y += 0.8 * r.normal(size=7)[item] + r.normal(size=groups)[k // 4]
+    return pd.DataFrame(
+        {"k": k, "school": k // 4, "room": k % 4, "item": item, "x": x, "y": y, "w": 1 + k % 3}
+    )[2:]
+
+
+D = panel()
+
+
+def random_sds(res):
+    return res.tidy().query("component == 'random'").set_index("term")["estimate"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("term", "slopes"), [("(1 | k)", None), ("(x || k)", {"x": "0 + x"})])
+def test_they_are_statsmodels_reml_estimates(term, slopes):
+    res = lcpi.fit(f"y ~ x + {term}", D, length=3, variance="~ 1")
+    theirs = smf.mixedlm("y ~ x", D, groups="k", re_formula="1", vc_formula=slopes).fit(
+        method="bfgs", gtol=1e-9
+    )
+    np.testing.assert_allclose(random_sds(res) ** 2, [theirs.cov_re.iloc[0, 0], *theirs.vcomp], rtol=1e-4)
+    assert np.exp(res.variance_params.item()) == pytest.approx(theirs.scale, rel=1e-5)
+    np.testing.assert_allclose(res.params, theirs.fe_params, rtol=1e-5)
+    np.testing.assert_allclose(res.bse, theirs.bse_fe, rtol=0.01)
+    np.testing.assert_allclose(res.fittedvalues, theirs.fittedvalues, atol=1e-4)
+    z = np.array([1.0, 2.0])[: 1 + bool(slopes)]
+    law = res.predict({"k": [5, 999], "x": [2.0, 2.0]})
+    known, new = z @ theirs.random_effects_cov[5] @ z, z**2 @ random_sds(res) ** 2
+    np.testing.assert_allclose(law["sd"] ** 2, theirs.scale + np.array([known, new]), rtol=1e-4)
+    assert law["fit"][1] == pytest.approx(res.params @ [1, 2])
+
+
+def test_crossed_and_nested_effects_with_a_changing_variance_maximise_the_restricted_likelihood():
+    x, y = np.column_stack([np.ones(len(D)), D["x"]]), D["y"].to_numpy()
+    same = [np.equal.outer(D[name].to_numpy(), D[name].to_numpy()) for name in ("school", "k", "item")]
+
+    def deviance(p):
+        v = sum(np.exp(2 * sd) * s for sd, s in zip(p, same, strict=False)) + np.diag(
+            np.exp(x @ p[3:]) / D["w"]
+        )
+        inverse = np.linalg.inv(v)
+        residuals = y - x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)
+        return (
+            np.linalg.slogdet(v)[1]
+            + np.linalg.slogdet(x.T @ inverse @ x)[1]
+            + residuals @ inverse @ residuals
+        )
+
+    best = optimize.minimize(deviance, np.zeros(5)).x
+    res = lcpi.fit("y ~ x + (1 | school/room) + (1 | item)", D, length=3, variance="~ x", var_weights="w")
+    np.testing.assert_allclose(
+        random_sds(res)[["1 | school", "1 | school:room", "1 | item"]], np.exp(best[:3]), rtol=1e-3
+    )
+    np.testing.assert_allclose(res.variance_params, best[3:], atol=1e-3)
+
+
+def test_an_effect_that_is_not_there_shrinks_to_nothing():
+    data = D.assign(y=np.tile([1.0, -1.0, 0.0], 72)[2:] + D["x"])
+    res = lcpi.fit("y ~ x + (1 | k)", data, length=2)
+    assert res.converged and random_sds(res).item() < 0.01
+
+
+def test_a_random_effect_on_the_log_variance():
+    r, k = np.random.default_rng(0), np.repeat(np.arange(80), 40)
+    data = pd.DataFrame({"k": k, "y": np.exp(0.8 * r.normal(size=80) / 2)[k] * r.normal(size=3_200)})
+    res = lcpi.fit("y ~ 1", data, length=3, variance="~ (1 | k)")
+    assert random_sds(res)["log-variance: 1 | k"] == pytest.approx(0.8, abs=0.15)
+
+
+@pytest.mark.parametrize("family", ["normal", "auto"])
+def test_the_figures_are_for_known_levels_or_under_cluster_for_new_ones(family):
+    data = clustered(80, 0, size=16)
+    options = {"formula": "y ~ a + b + x + (1 | k)", "data": data[::2], "length": 2, "family": family}
+    for cluster, fresh, words in ((None, data[1::2], "known levels"), ("k", clustered(500, 1), "new levels")):
+        res = lcpi.fit(**options, cluster=cluster)
+        found = res.evaluate(fresh).iloc[0]
+        assert found["mean_length"] == pytest.approx(2, rel=0.03)
+        assert res.evaluate()["coverage"].item() == pytest.approx(found["coverage"], abs=0.06)
+        assert f"figures are for {'new rows of ' * (cluster is None)}{words}" in said(res)
+
+
+def test_they_save_score_on_dask_and_plot(tmp_path):
+    res = lcpi.fit("y ~ s(x) + (x || k) + (1 | item)", D, length=3)
+    rows = panel(30, seed=1)
+    res.save(tmp_path / "model"), res.report(tmp_path / "report.html")
+    loaded = lcpi.load(tmp_path / "model")
+    assert_same(loaded.predict(dd.from_pandas(rows, npartitions=3)).compute(), res.predict(rows))
+    assert said(loaded) == said(res) and len(res.predict(rows.head(0))) == 0
+    assert not any("k" in term for term in res.variance_params.index)
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "message"),
+    [
+        ("(x | k)", {}, r"correlated.*\(x \|\| k\)"),
+        ("(1 + x | k)", {}, r"\|\|"),
+        ("(0 | k)", {}, "no intercept and no slope"),
+        ("x:(1 | k)", {}, "cannot be crossed"),
+        ("(0 + C(item) | k)", {}, "one column of numbers"),
+        ("(1 | x)", {}, "fewer than there are rows"),
+        ("(1 | I(x > 99))", {}, "at least two"),
+        ("(1 | klass)", {}, "no column 'klass'"),
+        ("(1 | k)", {"learner": "forest"}, 'needs learner="glm"'),
+    ],
+)
+def test_what_is_not_fitted_is_refused(terms, options, message):
+    with pytest.raises(LcpiError, match=message):
+        intervals(f"y ~ {terms}", D, **options)
