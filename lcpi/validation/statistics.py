@@ -18,6 +18,7 @@ from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
 from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate
+from lcpi.validation.dependence import dependence_note
 from lcpi.validation.rivals import best_fixed_interval
 
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
@@ -111,6 +112,8 @@ def compute_statistics(
         sample.y, sample.weights, found.length, (rule.set_family.low, rule.set_family.high)
     )
     notes = advice(data, rule, found, figures[1])
+    if outcomes is not None and (dependence := dependence_note(training, outcomes.residual)):
+        notes = (dependence, *notes)
     return SummaryStatistics(spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures)
 
 
