@@ -10,10 +10,12 @@ from lcpi._errors import LcpiError
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
-def generator(rng: Seed) -> np.random.Generator:
+def generator(rng: Seed, name: str = "rng") -> np.random.Generator:
     seed = isinstance(rng, Integral) and not isinstance(rng, bool) and rng >= 0
     if not (seed or rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence)):
-        raise LcpiError(f"rng must be a whole number of at least 0 or a numpy.random.Generator, not {rng!r}.")
+        raise LcpiError(
+            f"{name} must be a whole number of at least 0 or a numpy.random.Generator, not {rng!r}."
+        )
     return np.random.default_rng(rng)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lcpi import inference
 from lcpi._arrays import FloatArray, Numbers
-from lcpi._checks import probability
+from lcpi._checks import flag, probability
 from lcpi.arguments import calibration_share, checked_target, column_name
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask
 from lcpi.data.times import Length
@@ -18,6 +18,7 @@ from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
 from lcpi.oracle.model import Model, Oracle
+from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
 from lcpi.rules.grid import Grid
@@ -84,18 +85,22 @@ class Results:
         return pd.Series(values, pd.Index(self._rule.groups, name=by), name=name, copy=True)
 
     @overload
-    def predict(self, data: pd.DataFrame | Mapping[str, object] | None = None) -> pd.DataFrame: ...
+    def predict(
+        self, data: pd.DataFrame | Mapping[str, object] | None = None, probability: bool = False
+    ) -> pd.DataFrame: ...
     @overload
-    def predict(self, data: LazyFrame) -> "dd.DataFrame": ...
+    def predict(self, data: LazyFrame, probability: bool = False) -> "dd.DataFrame": ...
     @overload
-    def predict(self, data: object) -> pd.DataFrame: ...
-    def predict(self, data: FrameLike = None) -> "pd.DataFrame | dd.DataFrame":
+    def predict(self, data: object, probability: bool = False) -> pd.DataFrame: ...
+    def predict(self, data: FrameLike = None, probability: bool = False) -> "pd.DataFrame | dd.DataFrame":
         """The interval of each row.
 
         Parameters
         ----------
         data : DataFrame, optional
             The predictors; by default, the frame given to `fit`. A Dask frame gives a lazy Dask frame.
+        probability : bool, default False
+            Add the column ``probability``: the chance, under the fitted law, that the row's set holds its outcome.
 
         Returns
         -------
@@ -113,9 +118,75 @@ class Results:
         EmptyIntervalWarning
             If some sets are empty.
         """
+        probability = flag(probability, "probability")
         if is_dask(data):
-            return prediction.predict_lazily(self._fitted, self._rule, data)
-        return prediction.predict(self._fitted, self._rule, self._frame(data, "predict"))
+            return prediction.predict_lazily(self._fitted, self._rule, data, probability)
+        return prediction.predict(self._fitted, self._rule, self._frame(data, "predict"), probability)
+
+    def distribution(self, data: FrameLike = None) -> laws.Distribution:
+        """Each row's fitted law, with SciPy's names. Mass beyond `bounds` sits on the bound.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors; by default, the frame given to `fit`.
+
+        Returns
+        -------
+        Distribution
+            Its ``cdf``, ``sf``, ``ppf``, ``pdf`` and ``logpdf`` (``pmf`` and ``logpmf`` if it is discrete) take
+            one number, or one for each row, and give a Series. ``rvs(size=1, random_state=None)`` gives a frame.
+        """
+        return laws.Distribution(self._fitted, self._rule, self._frame(data, "distribution"))
+
+    @overload
+    def predict_quantiles(
+        self, data: pd.DataFrame | Mapping[str, object] | None = None, q: Numbers = ...
+    ) -> pd.DataFrame: ...
+    @overload
+    def predict_quantiles(self, data: LazyFrame, q: Numbers = ...) -> "dd.DataFrame": ...
+    @overload
+    def predict_quantiles(self, data: object, q: Numbers = ...) -> pd.DataFrame: ...
+    def predict_quantiles(
+        self, data: FrameLike = None, q: Numbers = (0.05, 0.5, 0.95)
+    ) -> "pd.DataFrame | dd.DataFrame":
+        """Quantiles of each row's fitted law. They never cross, and do not depend on the target.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors; by default, the frame given to `fit`. A Dask frame gives a lazy Dask frame.
+        q : float or sequence of float, default (0.05, 0.5, 0.95)
+            The levels.
+
+        Returns
+        -------
+        DataFrame
+            One column for each level, labelled by that number.
+        """
+        levels = laws.checked_levels(q, "q")
+        if is_dask(data):
+            return laws.quantiles_lazily(self._fitted, self._rule, levels, data)
+        return laws.quantiles(self._fitted, self._rule, levels, self._frame(data, "predict_quantiles"))
+
+    def z_scores(self, data: FrameLike = None) -> pd.Series:
+        """Each response as a normal score, as on a growth chart: Φ⁻¹ of its cdf.
+
+        Where the cdf jumps (at a count, a point mass or a bound), the score is drawn within the jump, from the
+        fit's seed.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The predictors and the response; by default, the frame given to `fit`. A learner that memorises its
+            rows gives those too small scores.
+
+        Returns
+        -------
+        Series
+            Standard normal, if the law is right.
+        """
+        return laws.z_scores(self._fitted, self._rule, self._frame(data, "z_scores"))
 
     def predict_sets(self, data: FrameLike = None) -> pd.DataFrame:
         """The pieces of each row's set.

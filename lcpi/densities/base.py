@@ -47,6 +47,14 @@ class Density(ABC):
     def nodes(self, count: int) -> FloatArray:
         """Rising values of y, rows × about `count`, between which the log density is nearly linear."""
 
+    def sf(self, y: FloatArray) -> FloatArray:
+        """1 - cdf. A law overrides it to keep the digits of its upper tail."""
+        return 1 - self.cdf(y)
+
+    def jump(self, y: FloatArray) -> FloatArray:
+        """The probability of exactly y. Where it is positive, `logpdf` gives its logarithm."""
+        return np.zeros(y.shape)
+
     def level_length(self, level: LogDensity) -> FloatArray:
         return self.level_set(level).length
 
@@ -61,11 +69,12 @@ class Density(ABC):
         """The same laws as a table, if they have no closed form. It may be large: call it on a block of rows."""
         return self
 
-    def mass(self, sets: Sets) -> FloatArray:
-        """The probability of each row's set."""
+    def mass(self, sets: Sets, low: float = -np.inf, high: float = np.inf) -> FloatArray:
+        """The probability of each row's set. One that touches a bound holds all that lies beyond it."""
         unused = np.isnan(sets.lower)
         lower, upper = np.where(unused, 0, sets.lower), np.where(unused, 0, sets.upper)
-        return (self.cdf(upper) - self.cdf(lower)).sum(axis=1)
+        below = np.where(lower <= low, 0, self.cdf(lower) - self.jump(lower))
+        return np.sum(np.where(upper >= high, 1, self.cdf(upper)) - below, axis=1, where=~unused)
 
     def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
         """The lower end of each row's most probable interval of that width between two bounds.

@@ -36,6 +36,13 @@ class LocationScale(Density):
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.shape.cdf(self.standardised(y))
 
+    def sf(self, y: FloatArray) -> FloatArray:
+        return self.shape.sf(self.standardised(y))
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        shared = q.ndim == 2 and q.strides[0] == 0  # the same levels in every row
+        return per_row(self.location, q) + per_row(self.scale, q) * self.shape.ppf(q[:1] if shared else q)
+
     def moments(self) -> tuple[FloatArray, FloatArray]:
         mean, sd = self.shape.moments()
         return self.location + mean * self.scale, sd * self.scale

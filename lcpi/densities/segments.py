@@ -27,12 +27,14 @@ def segment_mass(width: FloatArray, start: FloatArray, end: FloatArray) -> Float
     return width * np.exp(np.maximum(start, end)) * -np.expm1(-drop) / drop
 
 
-def masses(nodes: FloatArray, log_density: FloatArray, low: float = -np.inf) -> FloatArray:
-    """The mass of the left tail (which stops at `low`), of each segment, and of the right tail."""
+def masses(
+    nodes: FloatArray, log_density: FloatArray, low: float = -np.inf, high: float = np.inf
+) -> FloatArray:
+    """The mass of the left tail (which stops at `low`), of each segment, and of the right tail (to `high`)."""
     left, right = tail_rates(nodes, log_density)
     below = np.exp(log_density[..., 0]) / left * -np.expm1(-left * (nodes[..., 0] - low))
     inner = segment_mass(np.diff(nodes), log_density[..., :-1], log_density[..., 1:])
-    above = np.exp(log_density[..., -1]) / right
+    above = np.exp(log_density[..., -1]) / right * -np.expm1(-right * (high - nodes[..., -1]))
     return np.concatenate([below[..., None], inner, above[..., None]], axis=-1)
 
 
@@ -50,3 +52,11 @@ def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tup
     between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
     within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12
     return mean, span[..., 0] * np.sqrt(between + within)
+
+
+def distance_holding(mass: FloatArray, log_density: FloatArray, slope: FloatArray) -> FloatArray:
+    """How far from a node the density has gathered that mass; a negative mass lies to its left."""
+    flat = mass * np.exp(np.minimum(-log_density, 600))
+    growth = np.maximum(flat * slope, -1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.abs(growth) < 1e-12, flat, np.log1p(growth) / slope)

@@ -36,6 +36,12 @@ class Shape(ABC):
     def nodes(self, count: int) -> FloatArray:
         """Rising values of z between which the log density is nearly linear."""
 
+    @abstractmethod
+    def ppf(self, q: FloatArray) -> FloatArray: ...
+
+    def sf(self, z: FloatArray) -> FloatArray:
+        return 1 - self.cdf(z)
+
     def level_ends(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The ends of that set's pieces, levels × pieces."""
         half_width = self.level_length(level.copy())[:, None] / 2
@@ -48,6 +54,9 @@ class SymmetricShape(Shape):
     def log_peak(self) -> float:
         return float(self.logpdf(np.zeros(1))[0])
 
+    def sf(self, z: FloatArray) -> FloatArray:
+        return self.cdf(-z)
+
 
 @record("normal")
 class Normal(SymmetricShape):
@@ -58,6 +67,9 @@ class Normal(SymmetricShape):
 
     def cdf(self, z: FloatArray) -> FloatArray:
         return scipy.special.ndtr(z)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return scipy.special.ndtri(q)
 
     def moments(self) -> tuple[float, float]:
         return 0.0, 1.0
@@ -74,6 +86,11 @@ class Normal(SymmetricShape):
         return 9 * np.sinh(np.linspace(-2, 2, count)) / np.sinh(2)
 
 
+def t_quantile(df: float | FloatArray, q: FloatArray) -> FloatArray:
+    """With infinite ends, which older versions of SciPy do not give."""
+    return np.where(q <= 0, -np.inf, np.where(q >= 1, np.inf, scipy.special.stdtrit(df, q)))
+
+
 @record("student")
 class Student(SymmetricShape):
     """Student's t law."""
@@ -88,6 +105,9 @@ class Student(SymmetricShape):
 
     def cdf(self, z: FloatArray) -> FloatArray:
         return scipy.special.stdtr(self.df, z)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return t_quantile(self.df, q)
 
     def moments(self) -> tuple[float, float]:
         return 0.0 if self.df > 1 else np.nan, sqrt(self.df / (self.df - 2)) if self.df > 2 else np.inf

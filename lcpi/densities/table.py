@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray, LogDensity
+from lcpi._arrays import FloatArray, IntArray, LogDensity, last_at_most, per_row
 from lcpi.densities import segments
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -15,20 +16,21 @@ NODES = 400  # for each row; the interpolated density is then within about 1e-3
 
 @dataclass(frozen=True, eq=False)
 class DensityTable(Density):
-    """Each row's log density is linear between its own nodes, with exponential tails down to `low`."""
+    """Each row's log density is linear between its own nodes, with exponential tails out to `low` and `high`."""
 
     y: FloatArray  # rows × nodes
     log_density: FloatArray
     low: float
+    high: float = np.inf
 
-    row_fields = ("y", "log_density")
+    row_fields: ClassVar[tuple[str, ...]] = ("y", "log_density")
 
     @cached_property
     def _rates(self) -> tuple[FloatArray, FloatArray]:
         return segments.tail_rates(self.y, self.log_density)
 
     def _masses(self) -> FloatArray:
-        return segments.masses(self.y, self.log_density, self.low)
+        return segments.masses(self.y, self.log_density, self.low, self.high)
 
     @cached_property
     def _cumulative(self) -> FloatArray:
@@ -45,23 +47,32 @@ class DensityTable(Density):
 
     def _locate(self, y: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
         """The row of each value, the node to measure from, and the log density there."""
-        row = np.broadcast_to(np.arange(len(y)).reshape((-1,) + (1,) * (y.ndim - 1)), y.shape)
-        node, count = np.full(y.shape, -1), self.y.shape[1]
-        for power in reversed(range(count.bit_length())):  # a binary search in all rows at once
-            trial = np.minimum(node + 2**power, count - 1)
-            node = np.where(self.y[row, trial] <= y, trial, node)
+        row, node = last_at_most(self.y, y)
         start = np.maximum(node, 0)
         return row, start, self.log_density[row, start] + self._slope(row, node) * (y - self.y[row, start])
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        return np.where(y < self.low, -np.inf, self._locate(y)[2])
+        return np.where((y < self.low) | (y > self.high), -np.inf, self._locate(y)[2])
 
     def cdf(self, y: FloatArray) -> FloatArray:
-        y = np.clip(y, max(self.low, -1e150), 1e150)
+        y = np.clip(y, max(self.low, -1e150), min(self.high, 1e150))
         row, node, here = self._locate(y)
         since = segments.segment_mass(y - self.y[row, node], self.log_density[row, node], here)
         total = np.maximum(self._cumulative[row, -1], segments.TINY)
         return np.clip((self._cumulative[row, node] + since) / total, 0, 1)
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return DensityTable(-self.y[:, ::-1], self.log_density[:, ::-1], -self.high, -self.low).cdf(-y)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        wanted = q * per_row(self._cumulative[:, -1], q)
+        row, node = last_at_most(self._cumulative[:, :-1], wanted)
+        start, last = np.maximum(node, 0), self.y.shape[1] - 1
+        y = self.y[row, start] + segments.distance_holding(
+            wanted - self._cumulative[row, start], self.log_density[row, start], self._slope(row, node)
+        )
+        y = np.clip(y, self.low, np.where(node < last, self.y[row, np.minimum(node + 1, last)], self.high))
+        return np.where(q <= 0, self.low, np.where(q >= 1, self.high, y))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         return segments.moments(self.y, self.log_density, self._masses())
@@ -81,14 +92,17 @@ class DensityTable(Density):
         owner = row[::2]
         place = np.arange(len(owner)) - np.searchsorted(owner, owner)
         lower, upper = np.full((2, rows, int(place.max(initial=0)) + 1), np.nan)
-        lower[owner, place], upper[owner, place] = np.maximum(ends[::2], self.low), ends[1::2]
+        lower[owner, place], upper[owner, place] = (
+            np.maximum(ends[::2], self.low),
+            np.minimum(ends[1::2], self.high),
+        )
         return Sets.between(lower, upper)
 
     def nodes(self, count: int) -> FloatArray:
         return self.y
 
     def support(self) -> tuple[float, float]:
-        return self.low, np.inf
+        return self.low, self.high
 
 
 class TabulatedOnDemand(Density):
@@ -98,10 +112,16 @@ class TabulatedOnDemand(Density):
 
     def tabulate(self) -> DensityTable:
         y = self.nodes(NODES)
-        return DensityTable(y, np.maximum(self.logpdf(y), -1e100), self.support()[0])
+        return DensityTable(y, np.maximum(self.logpdf(y), -1e100), *self.support())
 
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.tabulate().cdf(y)
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return self.tabulate().sf(y)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return self.tabulate().ppf(q)
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         return self.tabulate().moments()

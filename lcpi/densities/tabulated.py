@@ -58,6 +58,18 @@ class Tabulated(Shape):
         since = segments.segment_mass(z - self.z[node], self.log_density[node], here)
         return np.clip(np.cumsum(self._masses)[node] + since, 0, 1)
 
+    def ppf(self, q: FloatArray) -> FloatArray:
+        (left, right), below = self._rates, np.cumsum(self._masses)[:-1]
+        slopes = np.concatenate([[left], np.diff(self.log_density) / np.diff(self.z), [-right]])
+        segment = np.searchsorted(below, q)
+        node = np.maximum(segment - 1, 0)
+        z = self.z[node] + segments.distance_holding(q - below[node], self.log_density[node], slopes[segment])
+        z = np.minimum(z, np.append(self.z, np.inf)[segment])
+        return np.where(q <= 0, -np.inf, np.where(q >= 1, np.inf, z))
+
+    def sf(self, z: FloatArray) -> FloatArray:
+        return Tabulated(-self.z[::-1], self.log_density[::-1]).cdf(-z)
+
     def moments(self) -> tuple[float, float]:
         mean, sd = segments.moments(self.z, self.log_density, self._masses)
         return float(mean), float(sd)

@@ -1,7 +1,7 @@
 """The density of y itself, when the model is for a transform of y."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Normal
-from lcpi.densities.table import TabulatedOnDemand
+from lcpi.densities.table import DensityTable, TabulatedOnDemand
 
 # A row extrapolated far beyond the data still gets finite numbers.
 LARGEST_LOCATION = 200.0
@@ -125,18 +125,44 @@ class Transformed(TabulatedOnDemand):
 
 
 @dataclass(frozen=True, eq=False)
-class LogNormal(Transformed):
-    """The lognormal law, whose level sets have a closed form and need no table."""
+class TransformedTable(DensityTable):
+    """The table of a transformed location-scale law. It gives the sets; the law's own formulas give probabilities."""
+
+    law: "TransformedShape" = field(kw_only=True)
+    row_fields = ("y", "log_density", "law")
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return self.law.cdf(y)
+
+
+@dataclass(frozen=True, eq=False)
+class TransformedShape(Transformed):
+    """The transform has a location and a scale, so probabilities and quantiles need no table."""
 
     inner: LocationScale
+
+    def tabulate(self) -> DensityTable:
+        table = super().tabulate()
+        return TransformedTable(table.y, table.log_density, table.low, law=self)
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return np.where(y > self.transform.low, self.inner.cdf(self.transform.forward(y)), 0)
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return np.where(y > self.transform.low, self.inner.sf(self.transform.forward(y)), 1)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return np.where(q > 0, self.transform.inverse(self.inner.ppf(q)), self.transform.low)
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormal(TransformedShape):
+    """The lognormal law, whose level sets have a closed form and need no table."""
 
     block_rows = Density.block_rows
 
     def tabulate(self) -> "LogNormal":  # type: ignore[override]
         return self
-
-    def cdf(self, y: FloatArray) -> FloatArray:
-        return self.inner.cdf(self.transform.forward(y))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         variance = self.inner.scale**2
@@ -163,6 +189,8 @@ def on_response_scale(inner: Density, transform: Transform | None) -> Density:
     if transform is None:
         return inner
     plain_log = isinstance(transform, Log) and transform.knee == np.inf
-    if plain_log and isinstance(inner, LocationScale) and isinstance(inner.shape, Normal):
-        return LogNormal(inner, transform)
-    return Transformed(inner, transform)
+    if not isinstance(inner, LocationScale):
+        return Transformed(inner, transform)
+    return (LogNormal if plain_log and isinstance(inner.shape, Normal) else TransformedShape)(
+        inner, transform
+    )

@@ -81,6 +81,7 @@ class DensityModel:
     family: FamilyName  # as given to `fit`
     converged: bool
     prefit: bool = False  # see `Fit`
+    discrete: bool = False
 
     def densities(self, design: Design) -> Density:
         return self.assemble(design, lambda regression: regression.predict(design))

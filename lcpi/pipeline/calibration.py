@@ -219,10 +219,8 @@ def _warn_of_units(fitted: FittedModel, length: float) -> None:
 
 
 def _warn_outside_bounds(y: FloatArray, target: Target) -> None:
-    low, high = target.bounds or (None, None)
-    if count := np.count_nonzero(
-        (y < (-np.inf if low is None else low)) | (y > (np.inf if high is None else high))
-    ):
+    low, high = target.limits
+    if count := np.count_nonzero((y < low) | (y > high)):
         warn(
             f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
             "No set can cover those."

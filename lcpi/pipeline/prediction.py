@@ -65,17 +65,22 @@ class EmptySets:
             )
 
 
-def predict(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, warn_empty: bool = True) -> pd.DataFrame:
+def predict(
+    fitted: FittedModel, rule: Rule, frame: pd.DataFrame, probability: bool = False, warn_empty: bool = True
+) -> pd.DataFrame:
     problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
+    chances = np.full(len(frame) * probability, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
         density, sets = block.sets(rule)
         intervals.fill(block.place(), density, sets, block.extrapolated)
         empty.add(density, sets, rule)
+        if probability:
+            chances[block.rows] = rule.set_family.probability(density, sets)
     problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         empty.warn()
-    return intervals.frame()
+    return intervals.frame().assign(probability=chances) if probability else intervals.frame()
 
 
 def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.DataFrame:
@@ -92,10 +97,10 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Dat
     return pd.DataFrame({"row": rows, "lower": lower, "upper": upper})
 
 
-def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
+def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame, probability: bool) -> DaskFrame:
     """`predict` on each partition. The warning of empty sets is for the unlabeled rows, which are known now."""
     needed = select(frame, [*fitted.encoder.needed(), rule.target.by], "data")
-    lazy = lazily(needed, partial(predict, fitted, rule, warn_empty=False))
+    lazy = lazily(needed, partial(predict, fitted, rule, probability=probability, warn_empty=False))
     rows = int(rule.unlabeled_rows.sum())
     either = "their fit lies outside bounds=, or " if rule.target.bounds else ""
     EmptySets(rows, rule.overall_empty_share * rows).warn("unlabeled rows", either + why_empty(1, 0))

@@ -17,8 +17,8 @@ from lcpi.rules.roots import relative_excess, solve_decreasing
 class SetFamily:
     """Level sets, cut to the bounds and then grown or shrunk to a row's limits. Tabulate densities first.
 
-    Clipping a row's length is still optimal, because its coverage is concave in its length. The last
-    three fields belong to the paper's grid.
+    Clipping a row's length is still optimal, because its coverage is concave in its length. The fields
+    from `variance_clip` to `reach` belong to the paper's grid.
     """
 
     low: float = -np.inf
@@ -28,6 +28,7 @@ class SetFamily:
     variance_clip: float | None = None
     jitter: float = 0.0
     seed: int = 0
+    reach: float = np.inf  # the grid's own ends are no bounds of the response
 
     def law(self, density: Density) -> Density:
         """The density whose level sets are taken."""
@@ -59,6 +60,14 @@ class SetFamily:
         wanted = np.clip(sets.length, self.min_length, self.max_length)
         rows = np.flatnonzero(wanted != sets.length)
         return sets.replacing(rows, self._best_sets(density.take(rows), wanted[rows])) if len(rows) else sets
+
+    def probability(self, law: Density, sets: Sets) -> FloatArray:
+        """The chance that each set holds its outcome, with the mass beyond any bound that it touches."""
+        low, high = (
+            self.low if self.low > -self.reach else -np.inf,
+            self.high if self.high < self.reach else np.inf,
+        )
+        return law.mass(sets, low, high)
 
     def scores(self, density: Density, y: FloatArray) -> FloatArray:
         """The largest log λ at which each row's set holds its y: ∞ if always, -∞ if never."""

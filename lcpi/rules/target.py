@@ -23,6 +23,12 @@ class Target:
     two_stage: bool
     grid: Grid | None
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The bounds, infinite where there is none."""
+        low, high = self.bounds or (None, None)
+        return -np.inf if low is None else low, np.inf if high is None else high
+
     def resolved_grid(self, largest_response: float) -> Grid | None:
         """The grid, with its default bound filled in."""
         if self.grid is None or self.grid.bound is not None:
@@ -31,8 +37,7 @@ class Target:
 
     def set_family(self, largest_response: float, seed: int) -> SetFamily:
         """The nested sets that these limits allow."""
-        low, high = self.bounds or (None, None)
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        low, high = self.limits
         set_family = SetFamily(low, high, self.min_length, self.max_length or np.inf)
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None
@@ -43,7 +48,13 @@ class Target:
             clip = float(grid.bound) if grid.clip_variance else None
             low, high = max(low, -grid.bound), min(high, grid.bound)
             set_family = replace(
-                set_family, low=low, high=high, variance_clip=clip, jitter=float(grid.jitter), seed=seed
+                set_family,
+                low=low,
+                high=high,
+                variance_clip=clip,
+                jitter=float(grid.jitter),
+                seed=seed,
+                reach=float(grid.bound),
             )
         if not max(self.min_length, self.length or 0) <= high - low or not low < high:
             limit = "the grid and the bounds leave" if grid else "the bounds leave"

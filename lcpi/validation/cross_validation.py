@@ -70,7 +70,14 @@ def add_to_tallies(
             sets = set_family.sets(density, batch.by_row(level))
             covered = sets.contains(outcome)
             constant = constant_width_covers(law, outcome, ones * batch.by_row(width), bounds, piled)
-            columns = ones, sets.length, covered, sets.length == 0, law.mass(sets), constant
+            columns = (
+                ones,
+                sets.length,
+                covered,
+                sets.length == 0,
+                set_family.probability(law, sets),
+                constant,
+            )
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(covered, batch.design))
         if outcomes is not None:

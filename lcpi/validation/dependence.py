@@ -85,7 +85,7 @@ def _is_sorted(values: FloatArray) -> bool:
 
 def _serial_correlation(scores: FloatArray, checks: int) -> float:
     """The correlation of each value with the next; 0 unless it is significant."""
-    found = float(scores[1:] @ scores[:-1] / max(scores @ scores, 1e-300))
+    found = float(scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300))
     significant = found * np.sqrt(len(scores)) > -scipy.special.ndtri(FALSE_ALARM / checks)
     return found if significant and found > LEAST_CORRELATION else 0.0
 
@@ -217,8 +217,8 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
         "Give cluster= the column that names the blocks" if column is None else f'Give cluster="{column}"'
     )
     return (
-        f"The predictors {listing(names, 3)} repeat in {codes.max() + 1:,} blocks of rows, within which the residuals are "
-        f"alike (intraclass correlation {found:.2f}), {TOO_HIGH} for new blocks. {remedy}."
+        f"The predictors {listing(names, 3)} repeat in {codes.max() + 1:,} blocks of rows, within which the "
+        f"residuals are alike (intraclass correlation {found:.2f}), {TOO_HIGH} for new blocks. {remedy}."
     )
 
 

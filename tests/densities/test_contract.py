@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.integrate import trapezoid
 
-from lcpi.densities.base import join
+from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.reweighted import SCORES, Reweighted
@@ -84,6 +84,8 @@ def test_quantiles_invert_the_cdf_and_draws_follow_it(density):
     q = np.tile([1e-6, 0.025, 0.4, 0.5, 0.9, 1 - 1e-6], (3, 1))
     np.testing.assert_allclose(density.cdf(density.ppf(q)), q, rtol=1e-8)
     np.testing.assert_array_equal(density.ppf(np.array([0.0, 1.0, 0.0]))[:2], density.support())
+    np.testing.assert_allclose(density.sf(density.ppf(q)), 1 - q, rtol=1e-6)
+    np.testing.assert_allclose(Density.ppf(density, q), density.ppf(q), rtol=1e-6, atol=1e-9)
     draws = density.rvs(500, np.random.default_rng(0))
     assert stats.kstest(density.cdf(draws).ravel(), "uniform").pvalue > 0.01
 
@@ -136,7 +138,8 @@ def test_closed_forms_match_scipy():
     }
     for name, law in laws.items():
         np.testing.assert_allclose(DENSITIES[name].logpdf(y), law.logpdf(y), rtol=1e-12)
-        np.testing.assert_allclose(DENSITIES[name].ppf(y / 2.1), law.ppf(y / 2.1), rtol=1e-3)
+        np.testing.assert_allclose(DENSITIES[name].ppf(y / 2.1), law.ppf(y / 2.1), rtol=1e-9)
+        np.testing.assert_allclose(DENSITIES[name].sf(9 * y), law.sf(9 * y), rtol=1e-9)
 
 
 def test_a_set_of_several_pieces_has_their_mass_hull_and_ends():

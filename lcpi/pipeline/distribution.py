@@ -1,0 +1,204 @@
+"""Questions to each row's fitted law: probabilities, quantiles, draws and z-scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from lcpi._arrays import FloatArray, Numbers
+from lcpi._checks import as_list, count_of, is_number
+from lcpi._errors import LcpiError, UnavailableError
+from lcpi._random import Seed, generator
+from lcpi._records import UserValue
+from lcpi.densities.base import Density
+from lcpi.formula.encoder import RowProblems
+from lcpi.pipeline.distributed import DaskFrame, lazily, select
+from lcpi.pipeline.fitted import Block, FittedModel
+from lcpi.rules.rule import Rule
+
+NO_LAW = "Those rows are missing in the result"
+LEAST_TAIL = 1e-300  # keeps a z-score finite: it is then about 37
+Question: TypeAlias = Callable[["BoundedLaw", FloatArray], FloatArray]
+
+
+@dataclass(frozen=True)
+class BoundedLaw:
+    """Some rows' laws, with the mass beyond each bound put on that bound."""
+
+    law: Density
+    low: float
+    high: float
+
+    @staticmethod
+    def of(density: Density, rule: Rule) -> "BoundedLaw":
+        return BoundedLaw(rule.set_family.law(density), *rule.target.limits)
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        return np.where(y < self.low, 0, np.where(y >= self.high, 1, self.law.cdf(y)))
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return np.where(y < self.low, 1, np.where(y >= self.high, 0, self.law.sf(y)))
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return np.clip(self.law.ppf(q), self.low, self.high)
+
+    def jump(self, y: FloatArray) -> FloatArray:
+        jump = self.law.jump(y)
+        if np.any(y == self.low):
+            jump = np.where(y == self.low, self.law.cdf(y), jump)
+        if np.any(y == self.high):
+            jump = np.where(y == self.high, self.law.sf(y) + jump, jump)
+        return np.where((y < self.low) | (y > self.high), 0, jump)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        found = np.where((y < self.low) | (y > self.high), -np.inf, self.law.logpdf(y))
+        if np.any(on_bound := (y == self.low) | (y == self.high)):
+            np.log(jump := self.jump(y), out=found, where=on_bound & (jump > 0))
+        return found
+
+    def z_scores(self, y: FloatArray, uniform: FloatArray) -> FloatArray:
+        """Φ⁻¹ of the cdf, which `uniform` places within a jump. Each tail is taken from its own side."""
+        y = np.clip(y, self.low, self.high)
+        skipped = uniform * self.jump(y)
+        below, above = np.maximum([self.cdf(y) - skipped, self.sf(y) + skipped], LEAST_TAIL)
+        return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+
+
+def _laws(fitted: FittedModel, frame: pd.DataFrame) -> list[Block]:
+    blocks = list(fitted.scan(frame, "data", problems := RowProblems()))
+    problems.report("data", fitted.missing, NO_LAW)
+    return blocks
+
+
+class Distribution:
+    """The fitted law of each row of a frame, with SciPy's names. `Results.distribution` gives one.
+
+    Each method takes one number, or one for each row in the frame's order, and gives a Series on the frame's
+    index. A row with a missing predictor gets NaN.
+    """
+
+    def __init__(self, fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> None:
+        self._fitted, self._rule, self._index, self._blocks = fitted, rule, frame.index, _laws(fitted, frame)
+
+    def __repr__(self) -> str:
+        return f"<The fitted laws of {self._fitted.encoder.response.label} in {len(self._index):,} rows>"
+
+    def _per_row(self, values: UserValue, name: str) -> FloatArray:
+        if isinstance(values, pd.Series) and not values.index.equals(self._index):
+            raise LcpiError(
+                f"{name} is a Series whose index is not the frame's. Reindex it, or give {name}.to_numpy() to match "
+                "by position."
+            )
+        durations = name == "y" and self._fitted.encoder.response.is_duration
+        try:
+            given: UserValue = pd.Series([values] if np.ndim(values) == 0 else values)
+            given = given / pd.Timedelta(days=1) if durations and given.dtype.kind == "m" else given
+            usable = given.infer_objects().dtype.kind in "fiu" and (
+                np.ndim(values) == 0 or len(given) == len(self._index)
+            )
+        except (TypeError, ValueError):
+            usable = False
+        if not usable:
+            raise LcpiError(f"{name} must be one number, or one for each of the {len(self._index):,} rows.")
+        return np.broadcast_to(given.to_numpy(dtype=float, na_value=np.nan), len(self._index))
+
+    def _answer(self, question: Question, values: FloatArray) -> FloatArray:
+        found, known = np.full(values.shape, np.nan), ~np.isnan(values)
+        values = np.clip(np.where(known, values, 0.5), -1e150, 1e150)
+        for block in self._blocks:
+            found[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
+        return np.where(known, found, np.nan)
+
+    def _series(self, question: Question, y: Numbers, name: str) -> pd.Series:
+        return pd.Series(self._answer(question, self._per_row(y, "y")), self._index, name=name)
+
+    def _log_density(self, y: Numbers, name: str) -> pd.Series:
+        if name.endswith("pmf") != self._fitted.model.discrete:
+            kind, other = ("discrete", "pmf") if self._fitted.model.discrete else ("not discrete", "pdf")
+            raise UnavailableError(f"this law is {kind}, so it has no {name}. Use {name[:-3]}{other}.")
+        return self._series(BoundedLaw.logpdf, y, name)
+
+    def cdf(self, y: Numbers) -> pd.Series:
+        """The chance that the response is at most `y`."""
+        return self._series(BoundedLaw.cdf, y, "cdf")
+
+    def sf(self, y: Numbers) -> pd.Series:
+        """The chance that the response exceeds `y`."""
+        return self._series(BoundedLaw.sf, y, "sf")
+
+    def logpdf(self, y: Numbers) -> pd.Series:
+        """The logarithm of `pdf`."""
+        return self._log_density(y, "logpdf")
+
+    def pdf(self, y: Numbers) -> pd.Series:
+        """The density at `y`. At a point mass or on a bound, the probability of that value."""
+        return self._log_density(y, "pdf").transform(np.exp)
+
+    def logpmf(self, y: Numbers) -> pd.Series:
+        """The logarithm of `pmf`."""
+        return self._log_density(y, "logpmf")
+
+    def pmf(self, y: Numbers) -> pd.Series:
+        """The chance that a discrete response equals `y`."""
+        return self._log_density(y, "pmf").transform(np.exp)
+
+    def ppf(self, q: Numbers) -> pd.Series:
+        """The least value whose cdf reaches `q`."""
+        levels = self._per_row(q, "q")
+        if np.any(outside := (levels < 0) | (levels > 1)):
+            raise LcpiError(f"q must lie from 0 to 1, not {levels[outside][0]:g}.")
+        return pd.Series(self._answer(BoundedLaw.ppf, levels), self._index, name="ppf")
+
+    def rvs(self, size: int = 1, random_state: Seed | np.random.RandomState = None) -> pd.DataFrame:
+        """Independent draws, rows × `size`. `random_state` is a seed or a NumPy generator."""
+        rng = (
+            random_state
+            if isinstance(random_state, np.random.RandomState)
+            else generator(random_state, "random_state")
+        )
+        uniform = rng.uniform(2**-53, 1, (len(self._index), count_of(size, "size")))
+        return pd.DataFrame(self._answer(BoundedLaw.ppf, uniform), self._index)
+
+
+def checked_levels(levels: object, name: str) -> list[float]:
+    given = as_list(levels)
+    found = [float(level) for level in given if is_number(level) and 0 < level < 1]
+    if not given or len(set(found)) < len(given):
+        raise LcpiError(
+            f"{name} must be different numbers strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {levels!r}."
+        )
+    return found
+
+
+def quantiles(fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame) -> pd.DataFrame:
+    found, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
+    for block in fitted.scan(frame, "data", problems):
+        each = np.broadcast_to(levels, (len(block.rows), len(levels)))
+        found[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T
+    problems.report("data", fitted.missing, NO_LAW)
+    return pd.DataFrame(found.T, frame.index, levels, copy=False)
+
+
+def quantiles_lazily(fitted: FittedModel, rule: Rule, levels: list[float], frame: DaskFrame) -> DaskFrame:
+    return lazily(select(frame, fitted.encoder.needed(), "data"), partial(quantiles, fitted, rule, levels))
+
+
+def jump_positions(fitted: FittedModel, rows: int) -> FloatArray:
+    """Where each row falls within a jump of its cdf."""
+    return np.random.default_rng([fitted.seed, 1]).uniform(2**-53, 1, rows)
+
+
+def z_scores(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
+    problems, found = RowProblems(), np.full(len(frame), np.nan)
+    y, uniform = fitted.encoder.outcomes(frame, "data", problems), jump_positions(fitted, len(frame))
+    for whole in fitted.scan(frame, "data", problems):
+        block = whole.take(~np.isnan(y[whole.rows]))
+        found[block.rows] = BoundedLaw.of(block.batch.density, rule).z_scores(
+            y[block.rows], uniform[block.rows]
+        )
+    problems.report("data", fitted.missing, NO_LAW)
+    return pd.Series(found, frame.index, name="z_score")
