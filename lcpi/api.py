@@ -45,6 +45,7 @@ def fit(
     bounds: tuple[Length | None, Length | None] | None = None,
     min_length: Length = 0,
     max_length: Length | None = None,
+    min_probability: float | None = None,
     by: str | None = None,
     calibration: FrameLike = None,
     two_stage: bool = False,
@@ -91,11 +92,14 @@ def fit(
         The range of the response. No length is spent outside it.
     min_length, max_length : float, optional
         Limits on each row's length. The mean length, or the coverage, is still held.
+    min_probability : float, optional
+        No row's set has less than this probability under its fitted law. The target is still held.
     by : str, optional
         A column: hold the target within each of its groups.
-    calibration : DataFrame or float, optional
+    calibration : DataFrame, float or "model", optional
         With `coverage`: labeled rows that the fit has not seen, or a share of `data` to hold out. Either
         gives the split-conformal guarantee. By default the scores are cross-fitted, which is approximate.
+        ``"model"``, for samples too small to calibrate, trusts the fitted law's own probabilities.
     two_stage : bool, default False
         With `coverage`: measure that rule's mean length on its calibration rows, then hold that length on
         the unlabeled rows. The coverage is then not guaranteed.
@@ -147,6 +151,7 @@ def fit(
         by=by,
         two_stage=two_stage,
         grid=grid,
+        min_probability=min_probability,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto"])
@@ -214,4 +219,7 @@ def load(path: FileName, trusted: bool = False) -> Results:
         If the file is damaged, is not lcpi's, is from a newer lcpi, or is too large.
     """
     saved = archive.load(path, flag(trusted, "trusted"))
-    return Results(CalibrationData(saved.fitted, None), saved.rule, saved.statistics)
+    data = CalibrationData(saved.fitted, None).with_calibration(
+        "model" if saved.rule.calibration == "model" else None
+    )
+    return Results(data, saved.rule, saved.statistics)

@@ -52,6 +52,7 @@ def checked_target(
     by: object,
     two_stage: object,
     grid: object,
+    min_probability: object,
     durations: bool,
 ) -> Target:
     """`durations` says whether the response is one, so that lengths may be too."""
@@ -77,6 +78,15 @@ def checked_target(
         )
     if grid is not None and not isinstance(grid, Grid):
         raise LcpiError(f"grid must be an lcpi.Grid, such as lcpi.Grid(points=100), not {grid!r}.")
+    least = None if min_probability is None else probability(min_probability, "min_probability")
+    if least is not None and grid is not None:
+        raise LcpiError(
+            "grid= is the paper's estimator, which has no min_probability. Leave one of them out."
+        )
+    if least is not None and coverage is not None and least > coverage:
+        raise LcpiError(
+            f"min_probability ({least:g}) must not exceed coverage ({coverage:g}), which is its mean."
+        )
     return Target(
         length=length,
         coverage=coverage,
@@ -86,6 +96,7 @@ def checked_target(
         by=column_name(by, "by"),
         two_stage=bool(two_stage),
         grid=grid,
+        min_probability=least,
     )
 
 
@@ -95,6 +106,8 @@ def calibration_share(calibration: object, target: Target) -> float | None:
         raise LcpiError(
             "calibration= is for coverage=. A length is held on unlabeled=, which needs no response."
         )
+    if isinstance(calibration, str) and calibration != "model":
+        raise LcpiError(f'calibration must be a labeled frame, a share or "model", not {calibration!r}.')
     return probability(calibration, "a calibration share") if is_number(calibration) else None
 
 

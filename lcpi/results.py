@@ -282,6 +282,7 @@ class Results:
         calibration: FrameLike = SAME,
         two_stage: bool = SAME,
         grid: Grid | None = SAME,
+        min_probability: float | None = SAME,
     ) -> "Results":
         """New results from the same fitted model, with another threshold.
 
@@ -290,7 +291,7 @@ class Results:
 
         Parameters
         ----------
-        length, coverage, unlabeled, bounds, min_length, max_length, by, calibration, two_stage, grid
+        length, coverage, unlabeled, bounds, min_length, max_length, by, calibration, two_stage, grid, min_probability
             As in `lcpi.fit`. A calibration share can only be chosen at the fit. A loaded model holds no rows,
             so it needs `unlabeled` for a length and `calibration` for a coverage.
 
@@ -311,7 +312,7 @@ class Results:
             "max_length": max_length,
             "by": by,
         }
-        given |= {"two_stage": two_stage, "grid": grid}
+        given |= {"two_stage": two_stage, "grid": grid, "min_probability": min_probability}
         target = checked_target(
             **options | {name: value for name, value in given.items() if value is not SAME},
             durations=self._fitted.encoder.response.is_duration,

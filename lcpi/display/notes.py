@@ -10,7 +10,7 @@ from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule
-from lcpi.validation.statistics import SummaryStatistics
+from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
 
 def _scale_note(fitted: FittedModel) -> str:
@@ -26,16 +26,18 @@ def _scale_note(fitted: FittedModel) -> str:
 
 
 def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
-    if rule.unlabeled_weight is not None and rule.overall_empty_share:
-        share = percent(rule.overall_empty_share)
-        return (
-            f"The set is empty in {share} of the population: {why_empty(np.inf, statistics.outside_bounds)}"
-        )
-    empty = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
+    if not rule.overall_empty_share:
+        return ""
+    empty: float = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
+    where = counted(int(empty))
+    if rule.unlabeled_weight is not None:
+        where, empty = f"{percent(rule.overall_empty_share)} of the population", np.inf
+    note = f"The set is empty in {where}: {why_empty(empty, statistics.outside_bounds)}"
+    if np.isnan(statistics.improbable_share):
+        return note
     return (
-        f"The set is empty in {counted(empty)}: {why_empty(empty, statistics.outside_bounds)}"
-        if empty
-        else ""
+        f"{note} In all, {percent(statistics.improbable_share)} of the sets have a probability under "
+        f"{LOW_PROBABILITY:.0%}; predict(probability=True) shows which."
     )
 
 

@@ -12,7 +12,7 @@ from lcpi.formula.encoder import Part
 from lcpi.inference import coefficient_table, criteria, random_effects_table, single_glm
 from lcpi.learners.glm.regression import Glm
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.rules.length import LOWEST
+from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.statistics import SummaryStatistics
 
@@ -30,6 +30,8 @@ def _threshold(level: float) -> str:
 def _promise(fitted: FittedModel, rule: Rule) -> str:
     """What can be said of a target coverage."""
     study = fitted.encoder.study
+    if rule.calibration == "model":
+        return "under the fitted law: it rests on the model, and is not guaranteed"
     if rule.calibration == "overlapping":
         return "NOT HELD: the fit has seen the calibration rows" + (
             ", or rows like them" if study.dependence else ""
@@ -166,10 +168,15 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     source = "from their own frame" if rule.unlabeled_given else "from the data"
     dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
     facts.append(["Unlabeled rows", f"{rule.unlabeled_rows.sum():,} {source}{dropped}"])
-    if rule.calibration:
+    if rule.calibration_rows:
         dropped = f"; {rule.calibration_dropped:,} dropped" if rule.calibration_dropped else ""
         facts.append(["Calibration rows", f"{rule.calibration_rows:,}{dropped}"])
-    limits = {"bounds": target.bounds, "min_length": target.min_length, "max_length": target.max_length}
+    limits = {
+        "bounds": target.bounds,
+        "min_length": target.min_length,
+        "max_length": target.max_length,
+        "min_probability": target.min_probability,
+    }
     given = [
         f"{name} = {number(value) if isinstance(value, float) else value}"
         for name, value in limits.items()

@@ -1,6 +1,7 @@
 """Which rows each rule needs, and finding the thresholds on them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import allow_for_design
+from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
@@ -69,7 +71,9 @@ class CalibrationData:
 
     def with_calibration(self, calibration: FrameLike) -> "CalibrationData":
         if calibration is None:
-            return replace(self, calibration=None)
+            return replace(self, calibration=None, calibration_kind="")
+        if isinstance(calibration, str):
+            return replace(self, calibration=None, calibration_kind="model")
         if is_number(calibration):
             training = self.need_training("a calibration share", "Give calibration= a labeled frame")
             if calibration != training.share:
@@ -110,7 +114,7 @@ def _scores(
     codes: list[IntArray] = [np.zeros(0, dtype=int)]
     places: list[IntArray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(target.by, groups):
-        scores.append(set_family.scores(block.batch.density.tabulate(), rows.y[block.rows]))
+        scores.append(block.batch.scores(set_family, rows.y[block.rows]))
         places.append(block.rows)
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     pool = None
@@ -129,7 +133,11 @@ def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | No
     """The rows on which a coverage is held, and where they come from."""
     if target.coverage is None:
         return None, ""
-    if data.calibration is not None:
+    if data.calibration_kind == "model" and target.two_stage:
+        raise LcpiError(
+            'two_stage=True needs calibration rows, and calibration="model" has none. Leave one out.'
+        )
+    if data.calibration_kind:
         return data.calibration, data.calibration_kind
     training = data.need_training("cross-fitting a coverage", "Give calibration= a labeled frame")
     return training.cross_fitted, "cross-fitted"
@@ -150,7 +158,9 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     substitute = (
         labeled if data.training is None and data.unlabeled is None and not target.two_stage else None
     )
-    unlabeled = substitute or data.unlabeled_rows()
+    unlabeled = substitute or data.unlabeled_rows(
+        "holding a coverage under the model" if kind == "model" else "holding a length"
+    )
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
@@ -178,6 +188,8 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
+    if target.min_probability and target.max_length:
+        _refuse_long_floors(pool, set_family)
     used = 0 if scores is None else len(scores.scores)
     return Rule(
         target=target,
@@ -206,6 +218,20 @@ def _with_unlabeled_groups(
             f"two_stage needs unlabeled rows in every group of {target.by!r}; {listing(lacking)} has none."
         )
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
+
+
+def _longest_floor(set_family: SetFamily, groups: int, batch: Batch) -> float:
+    return float(batch.lengths(replace(set_family, max_length=np.inf), np.full(groups, np.inf)).max())
+
+
+def _refuse_long_floors(pool: Pool, set_family: SetFamily) -> None:
+    if (
+        needed := max(pool.map(partial(_longest_floor, set_family, len(pool.counts))))
+    ) > set_family.max_length:
+        raise LcpiError(
+            f"min_probability={set_family.min_probability:g} needs sets as long as {needed:.4g}, more than "
+            f"max_length={set_family.max_length:g}. Loosen one of them."
+        )
 
 
 def _warn_of_units(fitted: FittedModel, length: float) -> None:

@@ -78,10 +78,8 @@ class Block:
         )
 
     def sets(self, rule: Rule) -> tuple[Density, Sets]:
-        density = self.batch.density.tabulate()
-        return rule.set_family.law(density), rule.set_family.sets(
-            density, self.batch.by_row(rule.log_threshold)
-        )
+        batch = self.batch.tabulate(rule.set_family)
+        return batch.density, batch.sets(rule.set_family, rule.log_threshold)
 
 
 def group_codes(

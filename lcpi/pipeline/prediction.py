@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray
-from lcpi._errors import EmptyIntervalWarning, warn
+from lcpi._errors import EmptyIntervalWarning, counted, warn
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import RowProblems
@@ -24,7 +24,7 @@ def why_empty(empty: float, outside: float) -> str:
     """The cause of empty sets and the remedy. In `outside` of them, the fit lies outside the bounds."""
     uncertain = "their outcomes are so uncertain that the length covers more elsewhere"
     if not outside:
-        return f"{uncertain}. To give every row an interval, set min_length."
+        return f"{uncertain}. To give every row an interval, set min_length or min_probability."
     cause = "their fit lies outside bounds="
     cause = (
         cause
@@ -49,13 +49,20 @@ class EmptySets:
     rows: int = 0
     empty: float = 0
     outside: int = 0
+    improbable: int = 0  # max_length keeps their sets below min_probability
 
     def add(self, density: Density, sets: Sets, rule: Rule) -> None:
         empty = sets.length == 0
         self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
         self.outside += count_outside_bounds(density, empty, rule.set_family)
+        if (least := rule.target.min_probability) and rule.target.max_length:
+            self.improbable += int(
+                np.count_nonzero(rule.set_family.probability(density, sets) < least - 1e-6)
+            )
 
     def warn(self, which: str = "rows", cause: str = "") -> None:
+        if self.improbable:
+            warn(f"max_length keeps the sets of {counted(self.improbable)} below min_probability.")
         if self.empty:
             share = f"{self.empty / self.rows:.1%}" if self.empty >= self.rows / 1000 else "under 0.1%"
             cause = cause or why_empty(self.empty, self.outside)

@@ -8,11 +8,9 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, LocalPool, Pool
-from lcpi.rules.roots import relative_excess, solve_decreasing
+from lcpi.rules.roots import LOWEST, relative_excess, solve_decreasing
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
-
-LOWEST = -1e100  # log λ at which every set is as long as it may be
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class LengthSummary:
 
 def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
     """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
-    lengths = set_family.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
+    lengths = batch.lengths(set_family, log_threshold)
     empty = batch.by_group(lengths == 0, len(centre))
     lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
@@ -40,9 +38,7 @@ def measure_lengths(
 ) -> LengthSummary:
     """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
     if centre is None:
-        guess = np.concatenate(
-            pool.sample.map(lambda b: set_family.lengths(b.density.tabulate(), b.by_row(log_threshold)))
-        )
+        guess = np.concatenate(pool.sample.map(lambda b: b.lengths(set_family, log_threshold)))
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
     total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
     with np.errstate(all="ignore"):
@@ -53,7 +49,7 @@ def measure_lengths(
 
 
 def _design_sums(set_family: SetFamily, log_threshold: FloatArray, mean: FloatArray, batch: Batch) -> Sums:
-    lengths = set_family.lengths(batch.density.tabulate(), batch.by_row(log_threshold))
+    lengths = batch.lengths(set_family, log_threshold)
     return Sums.of(lengths - batch.by_row(mean), batch.design, batch.group, len(mean))
 
 
@@ -77,6 +73,12 @@ def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> fl
             f"{longest:g} within the bounds of the response."
         )
     return longest
+
+
+def shortest_lengths(pool: Pool, set_family: SetFamily) -> FloatArray:
+    """Each group's mean length when every set is as short as it may be."""
+    groups = len(pool.counts)
+    return np.nan_to_num(measure_lengths(pool, set_family, np.full(groups, np.inf), np.zeros(groups)).mean)
 
 
 def _start(sample: LocalPool, length: FloatArray) -> FloatArray:
@@ -115,8 +117,10 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     longest = check_reachable(pool, set_family, length)
     fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
     fixed[length >= longest * (1 - 1e-12)] = LOWEST
+    if set_family.min_probability:
+        fixed[length <= shortest_lengths(pool, set_family) * (1 + 1e-12)] = np.inf
     length = np.where(length > 0, length, 1.0)
-    sample = pool.sample.tabulate()
+    sample = pool.sample.tabulate(set_family)
     whole = sample.counts.sum() == pool.counts.sum()
     level, lengths = _solve(
         sample, set_family, length, fixed, _start(sample, length), -2.0, 1e-12 if whole else 1e-4

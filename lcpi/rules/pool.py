@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -11,6 +11,8 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray, LogDensity, Rows, blocks
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
+from lcpi.densities.sets import Sets
+from lcpi.rules.set_family import SetFamily
 
 T = TypeVar("T")
 SAMPLE_BLOCKS = 8  # of tabulated rows; the sample's tables are the only ones ever kept
@@ -24,6 +26,8 @@ class Batch:
     density: Density
     group: IntArray | None = None
     design: RowDesign = field(default_factory=RowDesign)
+    ceilings: FloatArray | None = None  # of `SetFamily.ceilings`
+    is_tabulated: bool = False
 
     def __len__(self) -> int:
         return len(self.density)
@@ -33,8 +37,32 @@ class Batch:
             self.density.take(rows), None if self.group is None else self.group[rows], self.design.take(rows)
         )
 
-    def tabulate(self) -> "Batch":
-        return Batch(self.density.tabulate(), self.group, self.design)
+    def tabulate(self, set_family: SetFamily) -> "Batch":
+        """The same rows, ready for that family's sets at any λ."""
+        if self.is_tabulated:
+            return self
+        law = set_family.law(self.density.tabulate())
+        ceilings = set_family.ceilings(law) if self.ceilings is None else self.ceilings
+        return replace(self, density=law, ceilings=ceilings, is_tabulated=True)
+
+    def levels(self, log_threshold: FloatArray) -> LogDensity:
+        """The level at which each row's density is cut, from each group's log λ."""
+        level = self.by_row(log_threshold)
+        return level if self.ceilings is None else np.minimum(level, self.ceilings)
+
+    def lengths(self, set_family: SetFamily, log_threshold: FloatArray) -> FloatArray:
+        ready = self.tabulate(set_family)
+        return set_family.lengths(ready.density, ready.levels(log_threshold))
+
+    def sets(self, set_family: SetFamily, log_threshold: FloatArray) -> Sets:
+        ready = self.tabulate(set_family)
+        return set_family.sets(ready.density, ready.levels(log_threshold))
+
+    def scores(self, set_family: SetFamily, y: FloatArray) -> FloatArray:
+        """The largest log λ at which each row's set holds its y."""
+        ready = self.tabulate(set_family)
+        scores = set_family.scores(ready.density, y)
+        return scores if ready.ceilings is None else np.where(scores >= ready.ceilings, np.inf, scores)
 
     def split(self) -> list["Batch"]:
         if len(self) <= self.density.block_rows:
@@ -107,9 +135,9 @@ class Pool(ABC):
     def total(self, function: Callable[[Batch], FloatArray | float]) -> FloatArray:
         return np.array(self.map(function)).sum(axis=0)
 
-    def for_many_passes(self) -> "Pool":
+    def for_many_passes(self, set_family: SetFamily) -> "Pool":
         """The same rows, in the form that is quickest for many passes."""
-        return self.sample.tabulate() if self.sample.counts.sum() == self.counts.sum() else self
+        return self.sample.tabulate(set_family) if self.sample.counts.sum() == self.counts.sum() else self
 
 
 class LocalPool(Pool):
@@ -138,5 +166,5 @@ class LocalPool(Pool):
             else self
         )
 
-    def tabulate(self) -> "LocalPool":
-        return LocalPool([batch.tabulate() for batch in self.batches], len(self.counts))
+    def tabulate(self, set_family: SetFamily) -> "LocalPool":
+        return LocalPool([batch.tabulate(set_family) for batch in self.batches], len(self.counts))

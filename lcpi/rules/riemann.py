@@ -21,7 +21,7 @@ TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
 def _points_inside(
     set_family: SetFamily, bound: float, points: int, level: FloatArray, batch: Batch
 ) -> FloatArray:
-    sets = set_family.sets(batch.density.tabulate(), batch.by_row(level))
+    sets = batch.sets(set_family, level)
     first = np.ceil((sets.lower + bound) / (2 * bound) * (points - 1) - 1e-9)
     last = np.floor((sets.upper + bound) / (2 * bound) * (points - 1) + 1e-9)
     return batch.by_group(np.nansum(last - first + 1, axis=1), len(level))
@@ -45,7 +45,7 @@ def hold_length_on_grid(
             "Raise Grid's points, or leave grid= out."
         )
     check_reachable(pool, set_family, length)
-    pool = pool.for_many_passes()
+    pool = pool.for_many_passes(set_family)
 
     def count(level: FloatArray) -> FloatArray:
         return pool.total(partial(_points_inside, set_family, bound, grid.points, level))

@@ -11,6 +11,10 @@ import numpy as np
 from lcpi._arrays import FloatArray
 
 EPSILON = np.finfo(float).eps
+LOWEST = -1e100  # log λ at which every set is as long as it may be
+CLEARANCE = (
+    1e-9  # of a log λ from a step in the sets, so that rounding cannot put equal rows on different sides
+)
 
 
 def solve_decreasing(
@@ -18,10 +22,12 @@ def solve_decreasing(
     start: FloatArray,
     slope: FloatArray | float,
     tolerance: float,
+    resolution: float = 0.0,
 ) -> FloatArray:
     """Where each entry of `function` is within `tolerance` of 0, or else the last point before it is negative.
 
-    Secant steps from `start`, the first with the guessed `slope`, fall back on bisection.
+    Secant steps from `start`, the first with the guessed `slope`, fall back on bisection. A function that jumps
+    over 0 is bracketed to within `resolution`.
     """
     x = np.array(start, dtype=float)
     low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
@@ -31,7 +37,7 @@ def solve_decreasing(
         value = function(x)
         low, high = np.where(value > 0, x, low), np.where(value > 0, high, x)
         close = np.abs(value) <= tolerance
-        done = close | (high - low <= 2 * EPSILON * np.maximum(np.abs(x), 1))
+        done = close | (high - low <= resolution + 2 * EPSILON * np.maximum(np.abs(x), 1))
         if done.all():
             break
         with np.errstate(all="ignore"):

@@ -6,19 +6,23 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.rules.coverage import hold_coverage
 from lcpi.rules.grid import Grid
 from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
+from lcpi.rules.probability import hold_probability
 from lcpi.rules.riemann import hold_length_on_grid
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
 
 # Where the coverage rule's labeled rows came from; "" under the length rule.
 # A frame is "overlapping" if the fit has seen its rows, and "unchecked" if a loaded model cannot tell.
-CalibrationKind: TypeAlias = Literal["frame", "share", "overlapping", "unchecked", "cross-fitted", ""]
+CalibrationKind: TypeAlias = Literal[
+    "frame", "share", "overlapping", "unchecked", "cross-fitted", "model", ""
+]
 
 
 @record("rule")
@@ -86,23 +90,43 @@ class CalibrationScores:
     pool: Pool | None  # for `two_stage`: the rows on which the first stage's mean length is measured
 
 
+def _rounded_up(value: float) -> float:
+    """To five digits, so that the number in a message is enough when it is typed back."""
+    step = 10 ** (np.floor(np.log10(value)) - 4)
+    return float(np.ceil(value / step) * step)
+
+
 def thresholds_for_length(
     pool: Pool, set_family: SetFamily, grid: Grid | None, length: FloatArray | float
 ) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ at a mean length, exactly or on the paper's grid."""
     lengths = np.full(len(pool.counts), length, dtype=float)
     if grid is None:
-        return hold_length(pool, set_family, lengths)
+        level, found = hold_length(pool, set_family, lengths)
+        if set_family.min_probability and np.any(found.mean > lengths * (1 + 2e-6)):
+            where = " in every group" if len(lengths) > 1 else ""
+            raise LcpiError(
+                f"min_probability={set_family.min_probability:g} needs a length of at least "
+                f"{_rounded_up(float(np.nanmax(found.mean))):g}{where}, more than {lengths.min():g}. Give that length, "
+                "or a lower min_probability."
+            )
+        return level, found
     return hold_length_on_grid(pool, set_family, grid, lengths)
 
 
 def find_thresholds(
     target: Target, set_family: SetFamily, unlabeled: Pool, calibration: CalibrationScores | None
 ) -> tuple[FloatArray, LengthSummary]:
-    """Each group's log λ for the target, whose grid is resolved, and the lengths on the unlabeled rows."""
+    """Each group's log λ for the target, whose grid is resolved, and the lengths on the unlabeled rows.
+
+    A coverage without `calibration` scores is held under the fitted law.
+    """
     if target.length is not None:
         return thresholds_for_length(unlabeled, set_family, target.grid, target.length)
-    assert calibration is not None and target.coverage is not None
+    assert target.coverage is not None
+    if calibration is None:
+        level = hold_probability(unlabeled, set_family, target.coverage)
+        return level, measure_lengths(unlabeled, set_family, level)
     places = [f" in group {group!r} of {target.by!r}" for group in calibration.groups] or [""]
     level = np.empty(len(places))
     for index, place in enumerate(places):

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray, LogDensity
 from lcpi._errors import LcpiError
@@ -10,7 +11,7 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.sets import Sets
-from lcpi.rules.roots import relative_excess, solve_decreasing
+from lcpi.rules.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 
 
 @record("nest")
@@ -29,6 +30,7 @@ class SetFamily:
     jitter: float = 0.0
     seed: int = 0
     reach: float = np.inf  # the grid's own ends are no bounds of the response
+    min_probability: float = 0.0
 
     def law(self, density: Density) -> Density:
         """The density whose level sets are taken."""
@@ -54,7 +56,7 @@ class SetFamily:
 
     def sets(self, density: Density, log_threshold: LogDensity) -> Sets:
         density = self.law(density)
-        sets = density.level_set(self._level(density, log_threshold)).within(self.low, self.high)
+        sets = self._level_sets(density, self._level(density, log_threshold))
         if self.min_length == 0 and self.max_length == np.inf:
             return sets
         wanted = np.clip(sets.length, self.min_length, self.max_length)
@@ -68,6 +70,24 @@ class SetFamily:
             self.high if self.high < self.reach else np.inf,
         )
         return law.mass(sets, low, high)
+
+    def ceilings(self, density: Density) -> FloatArray | None:
+        """Under `min_probability`, the highest level at which each row's set still has that probability."""
+        if not self.min_probability:
+            return None
+        law, wanted = self.law(density), self.min_probability + 2 * CLEARANCE
+        if law.centre_of_symmetry() is not None and (self.low, self.high) == (-np.inf, np.inf):
+            return law.logpdf(law.ppf(np.broadcast_to((1 + wanted) / 2, (len(law), 1))))[:, 0]
+
+        def excess(level: LogDensity) -> FloatArray:
+            return self.probability(law, self._level_sets(law, level)) - wanted
+
+        always, never = excess(-LOWEST) >= 0, excess(LOWEST) < 0
+        start = law.log_peak() - scipy.special.ndtri((1 + wanted) / 2) ** 2 / 2  # exact for a normal law
+        level = solve_decreasing(
+            lambda level: np.where(always | never, 0, excess(level)), start, -0.5, CLEARANCE, CLEARANCE
+        )
+        return np.where(always, np.inf, np.where(never, LOWEST, level - CLEARANCE))
 
     def scores(self, density: Density, y: FloatArray) -> FloatArray:
         """The largest log λ at which each row's set holds its y: ∞ if always, -∞ if never."""
@@ -99,6 +119,9 @@ class SetFamily:
             return log_threshold
         rest = np.exp(np.minimum(log_threshold, 700)) - self._jitters(density)
         return np.where(rest > 0, np.log(np.maximum(rest, 1e-320)), -1e100)
+
+    def _level_sets(self, density: Density, level: LogDensity) -> Sets:
+        return density.level_set(level).within(self.low, self.high)
 
     def _bounded_lengths(self, density: Density, level: LogDensity) -> FloatArray:
         if self.low == -np.inf and self.high == np.inf:

@@ -22,6 +22,7 @@ class Target:
     by: str | None
     two_stage: bool
     grid: Grid | None
+    min_probability: float | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -38,7 +39,9 @@ class Target:
     def set_family(self, largest_response: float, seed: int) -> SetFamily:
         """The nested sets that these limits allow."""
         low, high = self.limits
-        set_family = SetFamily(low, high, self.min_length, self.max_length or np.inf)
+        set_family = SetFamily(
+            low, high, self.min_length, self.max_length or np.inf, min_probability=self.min_probability or 0.0
+        )
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None
             if grid.clip_variance and grid.bound < 1:

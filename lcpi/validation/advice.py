@@ -110,7 +110,7 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
     noise = FAMILIES["empirical"].fit(Residuals(lambda: z, transformed=residuals.transform is not None))
-    limits, covered = replace(set_family, variance_clip=None, jitter=0.0), []
+    limits, covered = replace(set_family, variance_clip=None, jitter=0.0, min_probability=0.0), []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):
         density = on_response_scale(replace(law, shape=shape), residuals.transform).tabulate()

@@ -64,10 +64,10 @@ def add_to_tallies(
     bounds = set_family.low, set_family.high
     piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     for block in blocks:
-        batch, density, outcome = block.batch, block.batch.density.tabulate(), y[block.rows]
-        law, ones = set_family.law(density), np.ones(len(outcome))
+        batch, outcome = block.batch.tabulate(set_family), y[block.rows]
+        law, ones = batch.density, np.ones(len(outcome))
         for tally, level, width in zip(tallies, levels, widths, strict=True):
-            sets = set_family.sets(density, batch.by_row(level))
+            sets = batch.sets(set_family, level)
             covered = sets.contains(outcome)
             constant = constant_width_covers(law, outcome, ones * batch.by_row(width), bounds, piled)
             columns = (
@@ -103,7 +103,7 @@ def cross_validate(
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
         )
-    labeled = labeled.for_many_passes()
+    labeled = labeled.for_many_passes(set_family)
     widths = [
         np.nan_to_num(measure_lengths(labeled, rule.set_family, level).mean, nan=set_family.min_length)
         for level in levels
@@ -116,7 +116,7 @@ def cross_validate(
         if earlier is not None and not rule.unlabeled_given:
             before = earlier.pool(by, groups)[0]
             pool = before if np.all(before.counts[pool.counts > 0] > 0) else pool  # a new group has no past
-        pool = pool.for_many_passes()
+        pool = pool.for_many_passes(set_family)
         own = [hold_length(pool, set_family, width)[0] for width in widths]
         add_to_tallies(tallies, tested.grouped(by, groups), training.y, set_family, own, widths, outcomes)
     return tallies

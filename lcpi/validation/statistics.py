@@ -21,6 +21,7 @@ from lcpi.validation.cross_validation import Performance, cross_validate
 from lcpi.validation.dependence import dependence_note
 from lcpi.validation.rivals import best_fixed_interval
 
+LOW_PROBABILITY = 0.5
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # the lengths' quartiles come from a sample of this size from larger frames
 
@@ -38,6 +39,7 @@ class SummaryStatistics:
     fixed_interval: tuple[float, float, float] | None = None  # of `best_fixed_interval`
     outside_bounds: int = 0  # of `LengthSample`
     rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
+    improbable_share: float = np.nan  # of the unlabeled rows, whose sets have under `LOW_PROBABILITY`
 
     @property
     def performance(self) -> Performance:
@@ -63,19 +65,24 @@ class LengthSample(NamedTuple):
     shortest: float
     longest: float
     outside_bounds: int  # empty sets whose fit lies outside the bounds
+    improbable: float  # the weight of the rows whose sets have under `LOW_PROBABILITY`; 0 if no set is empty
 
 
 def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
-    density = batch.density.tabulate()
-    lengths = rule.set_family.lengths(density, batch.by_row(rule.log_threshold))
-    outside = count_outside_bounds(density, lengths == 0, rule.set_family)
-    rows, weights = batch.sample_rows(share), batch.design.weights
+    batch = batch.tabulate(rule.set_family)
+    lengths = batch.lengths(rule.set_family, rule.log_threshold)
+    outside = count_outside_bounds(batch.density, lengths == 0, rule.set_family)
+    rows, weights, improbable = batch.sample_rows(share), batch.design.weights, 0.0
+    if rule.overall_empty_share:
+        chances = rule.set_family.probability(batch.density, batch.sets(rule.set_family, rule.log_threshold))
+        improbable = batch.by_group(chances < LOW_PROBABILITY, 1).sum()
     return LengthSample(
         lengths[rows],
         np.ones(len(lengths[rows])) if weights is None else weights[rows],
         lengths.min(),
         lengths.max(),
         outside,
+        improbable,
     )
 
 
@@ -84,9 +91,14 @@ def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
     rows = data.calibration if loaded and data.calibration else data.unlabeled_rows("the spread of lengths")
     pool = rows.pool(rule.target.by, rule.groups)[0]
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
-    samples, weights, shortest, longest, outside = zip(*parts, strict=True)
+    samples, weights, shortest, longest, outside, improbable = zip(*parts, strict=True)
     return LengthSample(
-        np.concatenate(samples), np.concatenate(weights), min(shortest), max(longest), sum(outside)
+        np.concatenate(samples),
+        np.concatenate(weights),
+        min(shortest),
+        max(longest),
+        sum(outside),
+        sum(improbable) / pool.totals.sum(),
     )
 
 
@@ -100,13 +112,13 @@ def log_likelihood(training: TrainingData) -> float:
 def compute_statistics(
     data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
-    lengths, weights, shortest, longest, outside = length_sample(data, rule)
+    lengths, weights, shortest, longest, outside, improbable = length_sample(data, rule)
     spread = np.array([shortest, *weighted_quantiles(lengths, weights, QUANTILES[1:-1]), longest])
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
-        return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside)
+        return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside, None, improbable)
     found, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
     fixed = best_fixed_interval(
         sample.y, sample.weights, found.length, (rule.set_family.low, rule.set_family.high)
@@ -114,7 +126,9 @@ def compute_statistics(
     notes = advice(data, rule, found, figures[1])
     if outcomes is not None and (dependence := dependence_note(training, outcomes.residual)):
         notes = (dependence, *notes)
-    return SummaryStatistics(spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures)
+    return SummaryStatistics(
+        spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures, improbable
+    )
 
 
 @dataclass

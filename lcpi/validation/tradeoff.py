@@ -11,7 +11,7 @@ from lcpi.data.times import length_in_days
 from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
-from lcpi.rules.length import measure_lengths
+from lcpi.rules.length import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
 from lcpi.validation.coverage import wilson
@@ -29,7 +29,10 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
         max(4.5 * float(np.mean(np.exp(-density.log_peak()))) / np.sqrt(2 * np.pi), 1.25 * chosen),
         set_family.longest(density),
     )
-    rough = (longest - set_family.min_length) / STEPS
+    shortest = (
+        shortest_lengths(pool, set_family).max() if set_family.min_probability else set_family.min_length
+    )
+    rough = (longest - shortest) / STEPS
     if not rough > 0:
         return [chosen]
     step = min(
@@ -37,7 +40,7 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
         for m in (1, 2, 2.5, 5, 10)
         if m * 10 ** np.floor(np.log10(rough)) >= rough
     )
-    steps = step * np.arange(np.floor(set_family.min_length / step) + 1, np.ceil(longest / step) + 1)
+    steps = step * np.arange(np.floor(shortest / step) + 1, np.ceil(longest / step) + 1)
     steps = steps[(steps < 0.98 * set_family.longest(density)) & (np.abs(steps - chosen) > step / 100)]
     return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
 
@@ -82,14 +85,14 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         if lengths is None
         else _checked_lengths(lengths, rule, fitted.encoder.response.is_duration)
     )
-    pool, grid = pool.for_many_passes(), rule.target.resolved_grid(fitted.largest_response)
+    pool, grid = pool.for_many_passes(rule.set_family), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
     if frame is None:
         tallies = cross_validate(training, rule, levels)
     else:
         assert rows.y is not None
-        evaluated, tallies = evaluated.for_many_passes(), new_tallies(len(levels), len(groups))
+        evaluated, tallies = evaluated.for_many_passes(rule.set_family), new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
         add_to_tallies(tallies, rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
     _, coverage, empty, expected, constant = np.transpose([Performance.of(tally.sums) for tally in tallies])
