@@ -8,12 +8,13 @@ import numpy as np
 from lcpi._checks import flag
 from lcpi._errors import ConvergenceWarning, warn
 from lcpi._random import draw_seed
-from lcpi.arguments import calibration_share, check_choice, checked_study, checked_target
+from lcpi.arguments import calibration_share, check_choice, check_cov_type, checked_study, checked_target
 from lcpi.data.frames import FrameLike, snapshot
 from lcpi.data.times import Length
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
+from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.noise.families import FAMILIES, FamilyName
 from lcpi.learners.noise.transforms import TRANSFORMS, TransformName
 from lcpi.learners.registry import LearnerOption, make_learner
@@ -54,6 +55,8 @@ def fit(
     time: str | None = None,
     sampling_weights: str | None = None,
     var_weights: str | None = None,
+    predictive: bool = False,
+    cov_type: CovType | None = None,
     missing: Missing = "drop",
     rng: int | np.random.Generator | None = 0,
 ) -> Results:
@@ -116,6 +119,12 @@ def fit(
         coverage, in any frame that has the column. Its scale does not matter.
     var_weights : str, optional
         A column by which each row's variance is divided, as in R's ``lm(weights=)``. New rows need it too.
+    predictive : bool, default False
+        For the GLM: add the uncertainty of the estimates to the law. With normal noise and a constant variance,
+        that is the t law of the textbook prediction interval.
+    cov_type : {"nonrobust", "HC3"}, optional
+        The GLM's standard errors, for both parts. By default they are model-based, but clustered under `cluster`
+        and HC1 under `sampling_weights`.
     missing : {"drop", "raise"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
     rng : int or numpy.random.Generator, default 0
@@ -157,11 +166,18 @@ def fit(
     check_choice(family, "family", [*FAMILIES, "auto"])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
-    spec = ModelSpec(make_learner(learner), family, transform, draw_seed(rng))
+    check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
+    spec = ModelSpec(
+        make_learner(learner, family, flag(predictive, "predictive"), cov_type),
+        family,
+        transform,
+        draw_seed(rng),
+    )
     share = calibration_share(calibration, target)
     study = checked_study(
         cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
+    check_cov_type(cov_type, study)
     frame = snapshot(data)
     labeled = model_frame(
         formula,

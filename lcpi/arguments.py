@@ -119,3 +119,14 @@ def checked_study(**columns: object) -> Study:
             "of the clusters seen."
         )
     return study
+
+
+def check_cov_type(cov_type: str | None, study: Study) -> None:
+    if cov_type == "HC3" and study.cluster is not None:
+        raise LcpiError(
+            'cov_type="HC3" takes rows as independent. Leave it out, and cluster= gives clustered errors.'
+        )
+    if cov_type == "nonrobust" and study.sampling_weights is not None:
+        raise LcpiError(
+            'under sampling_weights=, only sandwich errors are valid. Leave cov_type= out, or give "HC3".'
+        )

@@ -7,17 +7,20 @@ import pandas as pd
 import scipy
 
 from lcpi._checks import probability
-from lcpi._errors import UnavailableError
+from lcpi._errors import UnavailableError, warn
 from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
-from lcpi.formula.encoder import Part
-from lcpi.learners.glm.regression import Glm
+from lcpi.formula.encoder import PARTS, Part
+from lcpi.formula.layout import Layout
+from lcpi.learners.glm.regression import Glm, LinearPredictor
+from lcpi.learners.glm.wald import joint_statistic
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_linear_model import GLMResults
 
+NORMAL_DF = 1e12  # at which the t law is the normal
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
@@ -27,19 +30,25 @@ def single_glm(fitted: FittedModel) -> Glm | None:
     return regression if isinstance(regression, Glm) and not fitted.model.trials else None
 
 
-def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
-    """One part's estimates, tests and confidence intervals: by the t law for the mean, normal for log σ².
+def residual_df(fitted: FittedModel, glm: Glm, part: Part) -> float:
+    """Of a part's tests: they use the t law for the mean, and the normal for log σ².
 
-    Under clusters, both use the t law with one degree of freedom less than there are clusters.
+    With clustered errors, both use the t law with one degree of freedom less than there are clusters.
     """
+    df = fitted.row_counts.used - glm.mean.edf.sum() - glm.mean.random_edf if part == "mean" else NORMAL_DF
+    clusters = fitted.encoder.study.clusters
+    return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
+
+
+def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
+    """One part's estimates, tests and confidence intervals."""
     alpha, glm = probability(alpha, "alpha"), single_glm(fitted)
     if glm is None:
         return pd.DataFrame(columns=COLUMNS, index=pd.Index([], dtype=str), dtype=float)
     linear = glm.part(part)
     estimate = np.where(linear.aliased, np.nan, linear.coefficients)
     error = np.where(linear.aliased, np.nan, linear.standard_errors)
-    df = fitted.row_counts.used - linear.edf.sum() - linear.random_edf if part == "mean" else 1e12
-    df = min(df, fitted.encoder.study.clusters - 1) if fitted.encoder.study.clusters else df
+    df = residual_df(fitted, glm, part)
     statistic, margin = estimate / error, scipy.special.stdtrit(df, 1 - alpha / 2) * error
     p_value = 2 * scipy.special.stdtr(df, -np.abs(statistic))
     columns = estimate, error, statistic, p_value, estimate - margin, estimate + margin
@@ -63,6 +72,45 @@ def tidy(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     if len(random := random_effects_table(fitted)):
         tables["random"] = random[["estimate"]].reindex(columns=COLUMNS)
     return pd.concat(tables, names=["component", "term"]).reset_index()
+
+
+def _term_test(linear: LinearPredictor, layout: Layout, term: str) -> tuple[float, float]:
+    """A term's χ² statistic and its degrees of freedom."""
+    columns = np.array(layout.terms) == term
+    if term in linear.smooths:
+        return linear.smooths[term].statistic(linear.coefficients[columns], linear.root[columns])
+    if layout.smooth[columns].any():
+        warn(f"this saved model lacks what the test of {term!r} needs. Fit it again.")
+        return np.nan, np.nan
+    columns &= ~linear.aliased
+    if not columns.any():
+        return np.nan, 0.0
+    own = np.broadcast_to(linear.own_variances, len(columns))[columns]
+    statistic = joint_statistic(linear.coefficients[columns], linear.root[columns], own)
+    if np.isnan(statistic):
+        warn(
+            f"{term!r} cannot be tested: its coefficients' covariance is singular, as with too few clusters."
+        )
+    return statistic, float(columns.sum())
+
+
+def wald_tests(fitted: FittedModel) -> pd.DataFrame:
+    """An F test of each term where the coefficients have t tests, and a χ² test where they have z tests."""
+    if (glm := single_glm(fitted)) is None:
+        raise UnavailableError(
+            'wald_test_terms needs coefficients, which only learner="glm" has, and not with family="auto". '
+            "Use lcpi.compare on fits with and without the term."
+        )
+    rows = []
+    for part in PARTS:
+        layout, spare = fitted.encoder.layout(part), residual_df(fitted, glm, part)
+        for term in dict.fromkeys(layout.terms if len(glm.part(part).coefficients) else ()):
+            statistic, df = _term_test(glm.part(part), layout, term)
+            if spare < NORMAL_DF and df:
+                rows.append((part, term, df, statistic / df, scipy.special.fdtrc(df, spare, statistic / df)))
+            else:
+                rows.append((part, term, df, statistic, scipy.special.chdtrc(df, statistic)))
+    return pd.DataFrame(rows, columns=["component", "term", "df", "statistic", "p_value"])
 
 
 def covariance(fitted: FittedModel) -> pd.DataFrame:

@@ -607,6 +607,20 @@ class Results:
         """
         return inference.tidy(self._fitted, alpha)
 
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of each part as a whole: all of a factor's levels, or all of a smooth.
+
+        A smooth's test allows for its penalty, after Wood (2013), "On p-values for smooth components of an
+        extended generalized additive model".
+
+        Returns
+        -------
+        DataFrame
+            ``component``, ``term``, ``df``, ``statistic`` and ``p_value``. The statistic is F where `tidy` has
+            t tests, and χ² where it has z tests.
+        """
+        return inference.wald_tests(self._fitted)
+
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting the effective degrees of freedom of both parts."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,7 +22,7 @@ class LocationScale(Density):
     scale: FloatArray
     shape: Shape = NORMAL
 
-    row_fields = ("location", "scale")
+    row_fields: ClassVar[tuple[str, ...]] = ("location", "scale")
 
     @cached_property
     def log_scale(self) -> FloatArray:

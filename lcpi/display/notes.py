@@ -6,11 +6,14 @@ from lcpi._errors import counted
 from lcpi.densities.shapes import Student
 from lcpi.display.tables import number, percent
 from lcpi.formula.expressions import Read
+from lcpi.inference import single_glm
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
+
+NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
 
 def _scale_note(fitted: FittedModel) -> str:
@@ -72,9 +75,23 @@ def _law_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
+def _leverage_note(fitted: FittedModel) -> str:
+    glm, rows = single_glm(fitted), fitted.row_counts.used
+    if glm is None or glm.predictive or fitted.model.family not in ("normal", "t"):
+        return ""
+    spare = rows - (used := glm.mean.edf.sum())
+    # The variance of a typical row's predictive t law, over that of the noise.
+    if spare > 2 and (1 + used / rows) * spare / (spare - 2) < NOTABLE_WIDENING:
+        return ""
+    return (
+        f"The mean takes {used:.3g} degrees of freedom of {rows:,} rows, so the fitted law is too sure of itself. "
+        "predictive=True adds the uncertainty of the estimates."
+    )
+
+
 def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
     notes = [_scale_note(fitted), _empty_note(rule, statistics), _population_note(rule, statistics)]
-    notes += [*_law_notes(fitted), *statistics.advice]
+    notes += [*_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
     if rule.calibration == "unchecked":
         notes.append(
             "A loaded model cannot check that the fit has not seen the calibration rows; that is assumed."

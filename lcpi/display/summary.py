@@ -9,7 +9,14 @@ from lcpi.display.notes import summary_notes
 from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Part
-from lcpi.inference import coefficient_table, criteria, random_effects_table, single_glm
+from lcpi.inference import (
+    NORMAL_DF,
+    coefficient_table,
+    criteria,
+    random_effects_table,
+    residual_df,
+    single_glm,
+)
 from lcpi.learners.glm.regression import Glm
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.roots import LOWEST
@@ -101,6 +108,7 @@ def _model_facts(fitted: FittedModel) -> Facts:
             f" / {number(transform.unit)}" if hasattr(transform, "unit") else ""
         )
         scale = f", for {transform.name}({inside})"
+    predictive = getattr(model.candidates[0].regression, "predictive", False)
     default = "the mean's terms, shrunk toward a constant"
     noise = (
         f"mixture of {len(model.candidates)} of the {len(model.trials)} candidates"
@@ -111,7 +119,7 @@ def _model_facts(fitted: FittedModel) -> Facts:
         ["Formula", encoder.formula],
         ["Variance", encoder.variance or default],
         ["Learner", model.learner + ("" if model.converged else "; DID NOT CONVERGE")],
-        ["Noise", noise + scale],
+        ["Noise", noise + scale + ("; widened for the uncertainty of the estimates" if predictive else "")],
     ]
 
 
@@ -265,7 +273,7 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
                     title,
                     values,
                     gone,
-                    "t" if part == "mean" or fitted.encoder.study.clusters else "z",
+                    "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z",
                     alpha,
                 )
             )
@@ -293,7 +301,11 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
             )
         )
     study = fitted.encoder.study
-    if study.cluster or study.sampling_weights:
+    if glm.cov_type == "HC3":
+        notes.append("Standard errors are sandwich ones (HC3).")
+    elif glm.cov_type == "nonrobust" and study.cluster:
+        notes.append("Standard errors are model-based, and ignore the clusters.")
+    elif study.cluster or study.sampling_weights:
         notes.append(
             f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
         )

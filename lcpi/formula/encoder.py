@@ -24,6 +24,7 @@ from lcpi.formula.layout import Layout
 
 Missing: TypeAlias = Literal["drop", "raise"]
 Part: TypeAlias = Literal["mean", "variance"]
+PARTS: tuple[Part, Part] = ("mean", "variance")
 
 
 def most_missing(counts: Mapping[str, int]) -> str:

@@ -12,13 +12,15 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.mixture import Mixture
+from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import Reweighted
-from lcpi.densities.shapes import Shape
+from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
 from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
+from lcpi.learners.noise.student import LEAST_DF
 
 Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand
 FURTHEST = 1e14  # in scales from 0; further out, a mixture's nodes could not be told apart
@@ -49,6 +51,12 @@ class Candidate:
             else np.clip(law.location, -LARGEST_LOCATION, LARGEST_LOCATION)
         )
         scale = law.scale if self.stretch == 1 else law.scale * self.stretch
+        if isinstance(law, Predictive) and isinstance(self.shape, Normal | Student):
+            # The noise's own tails, and those from not knowing its scale, add up in 1 / df.
+            df = 1 / (1 / law.df + 1 / self.shape.df) if isinstance(self.shape, Student) else law.df
+            df = np.maximum(df, np.minimum(law.df, LEAST_DF))
+            widened = Predictive(location, scale, df=df, logarithmic=self.transform is not None)
+            return on_response_scale(widened, self.transform)
         scale = scale if self.most_scale == np.inf else np.minimum(scale, self.most_scale)
         inner = LocationScale(location, scale, self.shape)
         if self.local is None:

@@ -7,7 +7,9 @@ from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
+from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.residual.custom import CrossFittedRegressor
 from lcpi.learners.residual.estimators import (
     has_fit_and_predict,
@@ -32,7 +34,21 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 }
 
 
-def make_learner(learner: LearnerOption) -> Learner:
+def make_learner(
+    learner: LearnerOption, family: FamilyName, predictive: bool, cov_type: CovType | None
+) -> Learner:
+    is_glm = isinstance(learner, str) and learner == "glm"
+    if predictive and not is_glm:
+        raise LcpiError(
+            'predictive=True is for learner="glm". The other learners fit their noise to held-out residuals, which '
+            "already include the error of the fit."
+        )
+    if cov_type is not None and (not is_glm or family == "auto"):
+        raise LcpiError(
+            'cov_type= is for coefficients, which only learner="glm" has, and not with family="auto".'
+        )
+    if is_glm:
+        return GlmLearner(predictive, cov_type)
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)

@@ -8,8 +8,10 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale, as_location_scale
+from lcpi.densities.predictive import Predictive
 from lcpi.densities.transformed import Transform, Transformed, on_response_scale
-from lcpi.learners.glm.learner import sandwich_clusters
+from lcpi.learners.glm.estimates import sandwich_for
+from lcpi.learners.glm.regression import Glm
 from lcpi.learners.noise.families import FAMILIES, Residuals
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.pipeline.calibration import CalibrationData
@@ -42,7 +44,8 @@ class HeldOutResiduals:
         blocks = [block.take(block.batch.sample_rows(share)) for block in training.cross_fitted.blocks]
         densities = (block.batch.density for block in blocks)
         laws = [as_location_scale(law.inner if isinstance(law, Transformed) else law) for law in densities]
-        law = as_location_scale(join(laws))
+        joined = as_location_scale(join(laws))
+        law = LocationScale(joined.location, joined.scale) if isinstance(joined, Predictive) else joined
         places, transform = (
             np.concatenate([block.rows for block in blocks]),
             training.fitted.model.candidates[0].transform,
@@ -130,14 +133,19 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
 
 
 def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
-    typed = training.fitted.encoder.variance is not None and not training.spec.learner.memorises
-    typed = typed and sandwich_clusters(training.sample) is None
+    glm = training.fitted.model.candidates[0].regression
+    typed = (
+        training.fitted.encoder.variance is not None
+        and isinstance(glm, Glm)
+        and not sandwich_for(training.sample, glm.cov_type)
+    )
     factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
     if not typed or factor < 1.3 or len(training.fitted.encoder.layout("variance").names) < 2:
         return ""
     return (
         "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
-        f"ones may be {factor:.1f} times as large."
+        f"ones may be {factor:.1f} times as large. "
+        'Give cov_type="HC3".'
     )
 
 

@@ -1,6 +1,7 @@
 """Each predictor's effect on the mean and on the standard deviation."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -80,11 +81,9 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     if glm is None:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
         return curves
-    law = with_offsets(glm.predict(design), design)
+    law = with_offsets(replace(glm, least_df=None).predict(design), design)
     location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
-    mean, variance = (
-        np.sqrt(glm.part(part).fit_variances(design.matrix(part))) for part in ("mean", "variance")
-    )
+    mean, variance = (np.sqrt(glm.part(part).fit_variances(design, part)) for part in ("mean", "variance"))
     sides, (shift, spread) = (
         Z * np.array([[0], [-1], [1]]),
         (fitted.model.candidates[0].shape or law.shape).moments(),

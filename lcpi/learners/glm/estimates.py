@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -13,11 +14,30 @@ from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.information import Information, Inverse, invert, square_root
 from lcpi.learners.glm.levels import AnyBasis, LevelBasis
 from lcpi.learners.glm.reml import LEAST_WEIGHT, Solution
+from lcpi.learners.sample import Sample
 from lcpi.learners.smoother import changes_without
 
 LARGEST_CHANGE = (
     3.0  # in a held-out log σ²; it keeps one step sane for a row that alone determines a coefficient
 )
+
+
+CovType: TypeAlias = Literal["nonrobust", "HC3"]
+
+
+class Sandwich(NamedTuple):
+    """The kind of a sandwich covariance."""
+
+    clusters: IntArray  # they may be single rows
+    jackknife: bool  # HC3: each score is divided by 1 - leverage, in place of a correction for all
+
+
+def sandwich_for(sample: Sample, cov_type: CovType | None) -> Sandwich | None:
+    """By default: by the study's clusters, by single rows under sampling weights, and otherwise none."""
+    units = None if sample.splitter.forecasts else sample.splitter.units()
+    if cov_type == "nonrobust" or (cov_type is None and units is None and sample.weights is None):
+        return None
+    return Sandwich(np.arange(len(sample)) if units is None else units, cov_type == "HC3")
 
 
 @dataclass(frozen=True)
@@ -36,29 +56,32 @@ class Estimate:
     def edf(self) -> FloatArray:
         return 1 - self.penalty * self.inverse.diagonal()
 
+    def test_ranks(self, dense: int) -> FloatArray:
+        """The diagonal of 2F - F², for the first coefficients; that of the shrinkage matrix F is `edf`."""
+        root, penalty = self.inverse.root[:dense], self.penalty[:dense]
+        return 1 - penalty * ((root @ root.T) ** 2 @ penalty)
+
 
 def _inflation(df: float) -> float:
     """The EM weights of a t law overstate the information on the mean by this factor."""
     return 1.0 if np.isinf(df) else (df + 3) / (df + 1)
 
 
-def mean_estimate(solution: Solution, clusters: IntArray | None) -> Estimate:
-    """With a sandwich covariance if there are `clusters`, which may be single rows."""
+def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
     problem, mean, inflation = solution.problem, solution.mean, _inflation(solution.squares.df)
     coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.diagonal()
     found = Estimate(
         coefficients, problem.origin, mean.information, penalty, mean.inverse, problem.unit**2 * inflation
     )
-    if clusters is None:
+    if sandwich is None:
         return found
-    root = _sandwich(
-        problem.mean, mean.inverse, penalty / inflation, solution.weights * mean.residuals, clusters
-    )
+    scores = solution.weights * mean.residuals
+    root = sandwich_root(problem.mean, mean.inverse, penalty / inflation, scores, solution.weights, sandwich)
     return replace(found, sandwich=problem.unit * inflation * root)
 
 
-def variance_estimate(solution: Solution, clusters: IntArray | None) -> Estimate:
-    """Likewise. The model-based covariance uses the expected information, and the sandwich the observed."""
+def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
+    """The model-based covariance uses the expected information, and the sandwich the observed."""
     problem, variance, squares = solution.problem, solution.variance, solution.squares
     information, penalty = (
         variance.fisher * squares.efficiency,
@@ -66,17 +89,25 @@ def variance_estimate(solution: Solution, clusters: IntArray | None) -> Estimate
     )
     inverse = invert(information, penalty)
     found = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
-    if clusters is None:
+    if sandwich is None:
         return found
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     bread = invert(problem.variance.gram(curvatures), penalty)
     return replace(
-        found, sandwich=_sandwich(problem.variance, bread, variance.dispersion * penalty, scores, clusters)
+        found,
+        sandwich=sandwich_root(
+            problem.variance, bread, variance.dispersion * penalty, scores, curvatures, sandwich
+        ),
     )
 
 
-def _sandwich(
-    basis: AnyBasis, bread: Inverse, prior: FloatArray, scores: FloatArray, clusters: IntArray
+def sandwich_root(
+    basis: AnyBasis,
+    bread: Inverse,
+    prior: FloatArray,
+    scores: FloatArray,
+    curvatures: FloatArray,
+    kind: Sandwich,
 ) -> FloatArray:
     """A root of the dense coefficients' sandwich covariance, with statsmodels' corrections for small samples.
 
@@ -84,13 +115,16 @@ def _sandwich(
     nothing, since each cluster's score already carries them.
     """
     dense = len((basis.dense if isinstance(basis, LevelBasis) else basis).blocks)
-    columns = bread.root @ bread.root[:dense].T
+    columns, clusters = bread.root @ bread.root[:dense].T, kind.clusters
+    if kind.jackknife:
+        scores = scores / np.maximum(1 - curvatures * basis.norms(bread), LEAST_WEIGHT)
     if isinstance(basis, LevelBasis):
         for factor, span in zip(basis.factors, basis.spans, strict=True):
             columns[span] *= not is_nested(factor.codes, clusters)
     rows, count = len(scores), int(clusters.max()) + 1
     sums = scipy.sparse.csr_array((scores, (clusters, np.arange(rows))), (count, rows)) @ basis.times(columns)
     correction = count / (count - 1) * (rows - 1) / (rows - np.sum(basis.blocks == UNPENALISED))
+    correction = 1.0 if kind.jackknife else correction
     return square_root(np.vstack([np.sqrt(correction) * sums, np.sqrt(prior)[:, None] * columns]).T)
 
 

@@ -1,12 +1,11 @@
 """`learner="glm"`: linear or additive models for the mean and for log σ²."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
-from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
 from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
@@ -16,12 +15,17 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner, scale_limits
 from lcpi.learners.glm import estimates
 from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.estimates import CovType, Sandwich, sandwich_for
 from lcpi.learners.glm.levels import AnyBasis, make_basis, shrunk
-from lcpi.learners.glm.regression import Glm, linear_predictor, widened
-from lcpi.learners.glm.reml import LEAST_WEIGHT, Problem, Solution, solve
+from lcpi.learners.glm.regression import Glm, formula_part, widened
+from lcpi.learners.glm.reml import Problem, Solution, solve
 from lcpi.learners.sample import Sample
 
 REFITS = 5
+LEAST_DF = (
+    3.0  # of a predictive law, however far the variance is extrapolated; fewer only with fewer spare rows
+)
+LEAST_LEFT = 1e-3  # of the information on a row's mean, once that row is held out
 DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
@@ -52,12 +56,11 @@ def fit_bases(
     sample: Sample,
     robust: bool,
     tuning_seed: int | None,
-    clusters: IntArray | None = None,
+    sandwich: Sandwich | None = None,
 ) -> tuple[Glm, Solution]:
     """Fit the double GLM.
 
-    With a `tuning_seed`, the penalties allow for rows that depend on each other. With `clusters`, the
-    covariances are sandwich ones.
+    With a `tuning_seed`, the penalties allow for rows that depend on each other.
     """
     solution = solve(Problem.of(mean, variance, sample), robust)
     if tuning_seed is not None and sample.splitter.units() is not None:
@@ -76,8 +79,8 @@ def fit_bases(
         )
     limits = scale_limits(solution.scale, sample)
     regression = Glm(
-        linear_predictor(mean, estimates.mean_estimate(solution, clusters)),
-        linear_predictor(variance, estimates.variance_estimate(solution, clusters)),
+        formula_part(mean, estimates.mean_estimate(solution, sandwich), sample.design, "mean"),
+        formula_part(variance, estimates.variance_estimate(solution, sandwich), sample.design, "variance"),
         *limits,
     )
     return regression, solution
@@ -90,19 +93,13 @@ def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
-def sandwich_clusters(sample: Sample) -> IntArray | None:
-    """The clusters for the standard errors: the study's, single rows under sampling weights, or none."""
-    units = None if sample.splitter.forecasts else sample.splitter.units()
-    return np.arange(len(sample)) if units is None and sample.weights is not None else units
-
-
-def _bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
+def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
     for part in (
         ("mean", "variance") if sandwich else ()
     ):  # it needs every coefficient's covariance with every other
         if (width := len(design.layout(part).names)) > MAX_COLUMNS:
             raise LcpiError(
-                f"under cluster= or sampling_weights=, the {part} may have {MAX_COLUMNS:,} coefficients, and it has "
+                f"with sandwich standard errors, the {part} may have {MAX_COLUMNS:,} coefficients, and it has "
                 f"{width:,}. Give the factor of many levels a random effect, as in (1 | group)."
             )
     mean = make_basis(design, "mean", indexed=not sandwich)
@@ -125,29 +122,36 @@ def _bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
     return mean, variance
 
 
+@dataclass
 class GlmLearner(Learner):
     """`learner="glm"`."""
 
+    predictive: bool = False
+    cov_type: CovType | None = None
     needs_linear = True
     memorises = False
     has_robust_fit = True
     has_random_effects = True
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        clusters = sandwich_clusters(sample)
-        mean, variance = _bases(sample.design, clusters is not None)
+        sandwich = sandwich_for(sample, self.cov_type)
+        mean, variance = make_bases(sample.design, sandwich is not None)
         dense = isinstance(mean, Basis) and isinstance(variance, Basis)
         smooths = dense and bool(np.any(mean.blocks != UNPENALISED))
-        glm, solution = fit_bases(mean, variance, sample, robust, seed if smooths else None, clusters)
+        glm, solution = fit_bases(mean, variance, sample, robust, seed if smooths else None, sandwich)
+        spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
+        glm = replace(
+            glm, cov_type=self.cov_type, least_df=min(float(spare), LEAST_DF) if self.predictive else None
+        )
 
         @cache
         def held_out() -> Density:
             if not dense and sample.splitter.units() is not None:
                 return self._refitted(sample, robust, seed)
             law, precision = held_out_fit(solution, sample, seed), solution.weights / solution.problem.unit**2
-            known = (effects.variance(sample.design) for effects in glm.mean.random)
-            without = [variances / np.maximum(1 - precision * variances, LEAST_WEIGHT) for variances in known]
-            return replace(law, scale=widened(law.scale, without, sample.design))
+            known = glm.mean.uncertainties(sample.design, "mean", self.predictive)
+            without = [variances / np.maximum(1 - precision * variances, LEAST_LEFT) for variances in known]
+            return glm.law(law.location, widened(law.scale, without, sample.design), sample.design)
 
         df = float(solution.squares.df) if robust else None
         return {

@@ -1,19 +1,21 @@
 """The fitted double GLM, in the design's own columns."""
 
-from dataclasses import replace
+from dataclasses import field, replace
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import BoolArray, FloatArray, blocks
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.predictive import Predictive
 from lcpi.formula.encoder import Design, Part, RandomEffects
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Regression
 from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.estimates import Estimate
+from lcpi.learners.glm.estimates import CovType, Estimate
 from lcpi.learners.glm.information import ArrowMatrix, level_diagonal, square_root
 from lcpi.learners.glm.levels import AnyBasis, FixedFactor, LevelBasis
+from lcpi.learners.glm.wald import SmoothTest, smooth_tests
 
 
 @record("level-effects")
@@ -49,14 +51,38 @@ class LinearPredictor:
     own_variances: FloatArray | float = 0.0  # only the columns of a factor of many levels have any
     random: tuple[LevelEffects, ...] = ()
     random_edf: float = 0.0
+    smooths: dict[str, SmoothTest] = field(default_factory=dict)  # by term
 
     @property
     def standard_errors(self) -> FloatArray:
         return np.sqrt(np.sum(self.root**2, axis=1) + self.own_variances)
 
-    def fit_variances(self, matrix: FloatArray) -> FloatArray:
-        """The variance of the estimate at each row of a design matrix."""
-        return np.sum((matrix @ self.root) ** 2, axis=1) + np.sum(matrix**2 * self.own_variances, axis=1)
+    def fit_variances(self, design: Design, part: Part) -> FloatArray:
+        """The variance of the estimate at each row, apart from any random effects."""
+        own, found = np.broadcast_to(self.own_variances, len(self.root)), np.empty(len(design))
+        for rows in blocks(len(design), 2**21 // (self.root.shape[1] + 1)):
+            # Only indicator columns have a variance of their own, and they are their own squares.
+            products = design.take(rows).times(part, own, *self.root.T)
+            found[rows] = products[0] + np.sum(products[1:] ** 2, axis=0)
+        return found
+
+    def uncertainties(self, design: Design, part: Part, predictive: bool) -> list[FloatArray]:
+        """The variances that a row's law must allow for: its random effects', and if asked the coefficients'."""
+        levels = [effects.variance(design) for effects in self.random]
+        return levels + ([self.fit_variances(design, part)] if predictive else [])
+
+
+def formula_part(basis: AnyBasis, estimate: Estimate, design: Design, part: Part) -> LinearPredictor:
+    """The linear predictor, with the tests of its smooths if the basis has just the formula's columns."""
+    linear, layout = linear_predictor(basis, estimate), design.layout(part)
+    if not layout.smooth.any() or len(linear.coefficients) != len(layout.names):
+        return linear
+    dense = basis if isinstance(basis, Basis) else basis.dense
+    ranks = dense.raw_edf(estimate.test_ranks(len(dense.blocks)))
+    indexed = layout.indexed()
+    if indexed and len(ranks) == len(layout.names):
+        ranks = np.delete(ranks, indexed[1])
+    return replace(linear, smooths=smooth_tests(design, part, ranks))
 
 
 def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
@@ -151,6 +177,8 @@ class Glm(Regression):
     variance: LinearPredictor
     least_scale: float
     most_scale: float
+    cov_type: CovType | None = None
+    least_df: float | None = None  # of a row's t law; None unless the law is predictive
 
     def part(self, name: Part) -> LinearPredictor:
         return self.mean if name == "mean" else self.variance
@@ -174,8 +202,19 @@ class Glm(Regression):
             mean += effects.mean(design)
         for effects in self.variance.random:  # the expected variance, given what is known of the level
             log_variance += effects.mean(design) + effects.variance(design) / 2
-        uncertain = [effects.variance(design) for effects in self.mean.random]
-        return LocationScale(mean, widened(self._scale(log_variance), uncertain, design))
+        uncertain = self.mean.uncertainties(design, "mean", self.predictive)
+        return self.law(mean, widened(self._scale(log_variance), uncertain, design), design)
+
+    @property
+    def predictive(self) -> bool:
+        return self.least_df is not None
+
+    def law(self, location: FloatArray, scale: FloatArray, design: Design) -> LocationScale:
+        """Normal; or if predictive, t. A σ̂² whose logarithm has variance v has 2 / v degrees of freedom."""
+        if self.least_df is None:
+            return LocationScale(location, scale)
+        df = 2 / np.maximum(self.variance.fit_variances(design, "variance"), 1e-12)
+        return Predictive(location, scale, df=np.maximum(df, self.least_df))
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         outside: BoolArray | bool = False
@@ -187,7 +226,7 @@ class Glm(Regression):
 
 
 def widened(scale: FloatArray, level_variances: list[FloatArray], design: Design) -> FloatArray:
-    """The scale with the uncertainty of the rows' random effects, which the variance's offset will not multiply."""
+    """The scale with the uncertainty of the rows' means, which the variance's offset will not multiply."""
     if not level_variances:
         return scale
     offset = design.offset("variance")

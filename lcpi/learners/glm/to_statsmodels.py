@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
 from lcpi.formula.encoder import Part
 from lcpi.learners.base import with_offsets
-from lcpi.learners.glm.learner import sandwich_clusters
+from lcpi.learners.glm.estimates import sandwich_for
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.reml import LEAST_WEIGHT
 from lcpi.learners.sample import Sample
@@ -49,7 +50,11 @@ def _leverage(matrix: FloatArray, weights: FloatArray) -> FloatArray:
 
 def statsmodels_fit(glm: Glm, part: Part, sample: Sample, index: pd.Index) -> GLMResults:
     design, y, linear = sample.design, sample.y, glm.part(part)
-    law, kept, weights = with_offsets(glm.predict(design), design), ~linear.aliased, sample.weights_or_ones()
+    law, kept, weights = (
+        with_offsets(replace(glm, least_df=None).predict(design), design),
+        ~linear.aliased,
+        sample.weights_or_ones(),
+    )
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.
     matrix = pd.DataFrame(design.matrix(part)[:, kept], index, np.array(design.layout(part).names)[kept])
     if part == "mean":
@@ -68,13 +73,20 @@ def statsmodels_fit(glm: Glm, part: Part, sample: Sample, index: pd.Index) -> GL
         weights = weights * one_minus_leverage
     model = GLM(response, matrix, family=family, var_weights=weights, offset=design.offset(part))
     options: dict[str, object] = {"scale": 1.0 if part == "mean" else 2.0, "use_t": part == "mean"}
-    if (clusters := sandwich_clusters(sample)) is not None:  # clusters of one row give HC1
-        options |= {"cov_type": "cluster", "cov_kwds": {"groups": clusters}, "use_t": True}
+    if (
+        sandwich := sandwich_for(sample, glm.cov_type)
+    ) and not sandwich.jackknife:  # clusters of one row give HC1
+        options |= {"cov_type": "cluster", "cov_kwds": {"groups": sandwich.clusters}, "use_t": True}
     with warnings.catch_warnings():
         warnings.simplefilter(
             "ignore", SpecificationWarning
         )  # of weights with a sandwich; the result is checked below
         found = model.fit(linear.coefficients[kept], maxiter=2, **options)
+    if glm.cov_type == "HC3":  # statsmodels' GLM gives HC0 under that name
+        found._results.cov_type, found._results.cov_params_default = (
+            "HC3",
+            linear.root[kept] @ linear.root[kept].T,
+        )
     errors = linear.standard_errors[kept]
     gaps = np.concatenate([found.params - linear.coefficients[kept], found.bse - errors]) / np.tile(errors, 2)
     if not np.all(np.abs(gaps) < AGREEMENT):
