@@ -8,7 +8,7 @@ heteroscedastic Gaussian regression". Start with `fit`. The public names are tho
 from lcpi import simulate
 from lcpi._errors import ConvergenceWarning, EmptyIntervalWarning, LcpiError, LcpiWarning
 from lcpi._version import __version__
-from lcpi.api import fit, load
+from lcpi.api import compare, fit, load
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
 
@@ -20,6 +20,7 @@ __all__ = [
     "LcpiWarning",
     "Results",
     "__version__",
+    "compare",
     "fit",
     "load",
     "simulate",

@@ -1,15 +1,17 @@
-"""`fit` and `load`."""
+"""`fit`, `load` and `compare`."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
 from lcpi._checks import flag
-from lcpi._errors import ConvergenceWarning, warn
+from lcpi._errors import ConvergenceWarning, LcpiError, warn
 from lcpi._random import draw_seed
 from lcpi.arguments import calibration_share, check_choice, check_cov_type, checked_study, checked_target
-from lcpi.data.frames import FrameLike, snapshot
+from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
@@ -29,6 +31,7 @@ from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
+from lcpi.validation import comparison
 from lcpi.validation.guards import warn_if_clusters_are_fixed, warn_if_worse_than_constant
 
 
@@ -239,3 +242,40 @@ def load(path: FileName, trusted: bool = False) -> Results:
         "model" if saved.rule.calibration == "model" else None
     )
     return Results(data, saved.rule, saved.statistics)
+
+
+def compare(models: Mapping[Any, Results], data: FrameLike = None) -> pd.DataFrame:
+    """Compare models of one response, on the same rows and folds, at the first one's target.
+
+    Parameters
+    ----------
+    models : dict of Results
+        The models by name. They must have been fitted to the same rows.
+    data : DataFrame, optional
+        Labeled rows that no fit has seen. Without it the figures are cross-validated.
+
+    Returns
+    -------
+    DataFrame
+        One row for each model: ``mean_length``, ``coverage`` and ``log_score`` (the mean held-out log density;
+        higher is better). For each of those, ``<column>_diff`` is this model less the first, paired by row, and
+        ``<column>_diff_se`` is its standard error.
+
+    Examples
+    --------
+    >>> import lcpi
+    >>> data = lcpi.simulate.paper_model(d=1).sample(500, rng=1)
+    >>> fits = {name: lcpi.fit(f"y ~ {name}", data, length=1.0) for name in ("1", "x1")}
+    >>> bool(lcpi.compare(fits).loc["x1", "log_score_diff"] > 0)
+    True
+    """
+    if (
+        not isinstance(models, Mapping)
+        or not models
+        or not all(isinstance(m, Results) for m in models.values())
+    ):
+        raise LcpiError(
+            'models must be a dict of results by name, as in {"linear": first, "smooth": second}.'
+        )
+    contenders = {name: comparison.Contender(res._data, res._rule) for name, res in models.items()}
+    return comparison.compare(contenders, None if data is None else as_frame(data))

@@ -91,6 +91,11 @@ class DensityModel:
     prefit: bool = False  # see `Fit`
     discrete: bool = False
 
+    @property
+    def point_masses(self) -> tuple[float, ...]:
+        """The values of a continuous response that have a probability of their own."""
+        return ()
+
     def densities(self, design: Design) -> Density:
         return self.assemble(design, lambda regression: regression.predict(design))
 

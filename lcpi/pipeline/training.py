@@ -50,6 +50,7 @@ class TrainingData:
     fitted: FittedModel
     held_out: Density | None  # each labeled row's density without it; None where that could hardly differ
     share: float | None  # of the rows, kept from the fit for calibration
+    shared_splits: list[tuple[IntArray, IntArray]] | None = None  # another model's, in place of its own
 
     @staticmethod
     def fit(
@@ -181,21 +182,32 @@ class TrainingData:
     def calibration(self) -> LocalRows:
         return self._others(self.labeled.held_out, labeled=True)
 
+    @property
+    def refits(self) -> bool:
+        """Whether cross-validation fits the model again, or the learner's own held-out densities stand in."""
+        large = self.spec.learner.combines and len(self.sample) > REFIT_LIMIT
+        dependent = self.sample.splitter.units() is not None
+        return self.shared_splits is not None or dependent or not (self.is_wide or large)
+
+    @cached_property
+    def splits(self) -> list[tuple[IntArray, IntArray]]:
+        """The rows of the sample that each fold is fitted to, and those that it predicts."""
+        if self.shared_splits is not None:
+            return self.shared_splits
+        sample, order = self.sample, self.sample.order
+        quick = (
+            not self.spec.learner.memorises and self.spec.family != "auto" and len(sample) <= TEN_FOLD_LIMIT
+        )
+        folds = sample.splitter.take(order).validation_folds(10 if quick else 5, self.spec.seed)
+        return [(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
+
     @cached_property
     def folds(self) -> list[ValidationFold]:
         """Each fold's rows, with densities from a model that was fitted without them."""
-        sample, learner = self.sample, self.spec.learner
-        if sample.splitter.units() is None and (
-            self.is_wide or (learner.combines and len(sample) > REFIT_LIMIT)
-        ):
+        if not self.refits:
             return [ValidationFold(self.left_out, None)]
-        quick = not learner.memorises and self.spec.family != "auto" and len(sample) <= TEN_FOLD_LIMIT
-        order = sample.order
-        splits = sample.splitter.take(order).validation_folds(10 if quick else 5, self.spec.seed)
-        with working(len(splits), "cross-validating"), collecting_warnings():
-            return [
-                self._fold(np.sort(order[train]), np.sort(order[test])) for train, test in advancing(splits)
-            ]
+        with working(len(self.splits), "cross-validating"), collecting_warnings():
+            return [self._fold(train, test) for train, test in advancing(self.splits)]
 
     def _fold(self, train: IntArray, test: IntArray) -> ValidationFold:
         try:

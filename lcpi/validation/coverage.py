@@ -57,14 +57,23 @@ class RowOutcomes:
 
     length: FloatArray
     covered: BoolArray
-    residual: FloatArray  # over the fitted sd; only cross-validation fills it in
+    residual: FloatArray  # over the fitted sd; only a `Tally` fills in this and the next two
+    probability: FloatArray
+    log_score: FloatArray
     design: RowDesign
 
     @staticmethod
     def blank(rows: int, design: RowDesign) -> "RowOutcomes":
         units = None if design.units is None else design.units.copy()
         blank = np.full(rows, np.nan)
-        return RowOutcomes(blank, np.zeros(rows, dtype=bool), blank.copy(), RowDesign(design.weights, units))
+        return RowOutcomes(
+            blank,
+            np.zeros(rows, dtype=bool),
+            blank.copy(),
+            blank.copy(),
+            blank.copy(),
+            RowDesign(design.weights, units),
+        )
 
     def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
         """Rows with no group come under None, as do all rows if there is no `by`."""

@@ -70,20 +70,15 @@ def add_to_tallies(
             sets = batch.sets(set_family, level)
             covered = sets.contains(outcome)
             constant = constant_width_covers(law, outcome, ones * batch.by_row(width), bounds, piled)
-            columns = (
-                ones,
-                sets.length,
-                covered,
-                sets.length == 0,
-                set_family.probability(law, sets),
-                constant,
-            )
+            chance = set_family.probability(law, sets)
+            columns = ones, sets.length, covered, sets.length == 0, chance, constant
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(covered, batch.design))
         if outcomes is not None:
             mean, sd = law.moments()
             outcomes.length[block.rows], outcomes.covered[block.rows] = sets.length, covered
             outcomes.residual[block.rows] = (outcome - mean) / sd
+            outcomes.probability[block.rows], outcomes.log_score[block.rows] = chance, law.logpdf(outcome)
             if outcomes.design.units is not None and batch.design.units is not None:
                 outcomes.design.units[block.rows] = batch.design.units
 
