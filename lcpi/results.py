@@ -11,6 +11,7 @@ import pandas as pd
 from lcpi import inference
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import flag, probability
+from lcpi._records import UserValue
 from lcpi.arguments import calibration_share, checked_target, column_name
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask
 from lcpi.data.times import Length
@@ -388,6 +389,7 @@ class Results:
         """
         return summary.glance(self._view)
 
+    @overload
     def plot(
         self,
         x: str | None = None,
@@ -395,7 +397,23 @@ class Results:
         ax: "Axes | None" = None,
         data: FrameLike = None,
         oracle: Model | Oracle | None = None,
-    ) -> "Axes":
+        at: Mapping[str, object] | None = None,
+        facet: None = None,
+        quantiles: Numbers | None = None,
+    ) -> "Axes": ...
+    @overload
+    def plot(self, x: str | None = None, *, facet: str, **options: UserValue) -> np.ndarray: ...
+    def plot(  # type: ignore[misc]
+        self,
+        x: str | None = None,
+        *,
+        ax: "Axes | None" = None,
+        data: FrameLike = None,
+        oracle: Model | Oracle | None = None,
+        at: Mapping[str, object] | None = None,
+        facet: str | None = None,
+        quantiles: Numbers | None = None,
+    ) -> "Axes | np.ndarray":
         """Draw the data, the fit and the sets.
 
         Parameters
@@ -409,14 +427,21 @@ class Results:
             The rows to show, in place of the training rows. Large frames are thinned.
         oracle : lcpi.simulate.Model or its oracle, optional
             Also draw the best sets of the true model.
+        at : dict, optional
+            Values at which to hold other predictors.
+        facet : str, optional
+            A column, for one panel for each of its levels. `ax`, if given, is then one Axes for each.
+        quantiles : sequence of float, optional
+            Levels at which to add centile curves, such as ``[0.03, 0.5, 0.97]``.
 
         Returns
         -------
         matplotlib Axes
+            With `facet`, an array of them.
         """
         from lcpi.display.plots.sets import plot_sets
 
-        return plot_sets(self._view, x, ax, data, oracle)
+        return plot_sets(self._view, x, ax, data, oracle, at, facet, quantiles)
 
     def plot_tradeoff(
         self, lengths: Numbers | None = None, data: FrameLike = None, *, ax: "Axes | None" = None
@@ -439,10 +464,10 @@ class Results:
         return plot_tradeoff(self._view, lengths, data, ax)
 
     def plot_diagnostics(self, *, fig: "Figure | None" = None) -> "Figure":
-        """Draw four checks on the cross-validated rows.
+        """Draw five checks on the cross-validated rows.
 
         They are a quantile plot against the fitted law, scale against location, coverage by the fitted
-        standard deviation, and the spread of lengths.
+        standard deviation, the spread of lengths, and the probability claimed against the share covered.
 
         Parameters
         ----------

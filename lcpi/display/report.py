@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
-from lcpi.display.plots.checks import plot_checks
+from lcpi.display.plots.checks import SIZE, plot_checks
 from lcpi.display.plots.sets import plot_sets
 from lcpi.display.plots.terms import MOST_PANELS, arrangement, plot_terms
 from lcpi.display.plots.tradeoff import plot_tradeoff
@@ -45,7 +45,8 @@ TRADEOFF = (
 )
 CHECKS = (
     "Each row is judged by a model that did not see it. If the fitted law is right, the quantile plot follows "
-    "the line and the spread is level. Coverage is meant to fall as the standard deviation rises."
+    "the line and the spread is level. Coverage is meant to fall as the standard deviation rises, "
+    "and to equal the probability that the law claims."
 )
 TERMS = (
     "How the centre and the spread of the outcome change with each predictor. Bands, where shown, are 95%."
@@ -105,7 +106,7 @@ def write_report(view: ResultsView, path: FileName) -> None:
                 (8, 4.6),
                 lambda figure: plot_tradeoff(view, ax=figure.subplots()),
             ),
-            _section("Checks", CHECKS, (9, 6.8), lambda figure: plot_checks(view, fig=figure)),
+            _section("Checks", CHECKS, SIZE, lambda figure: plot_checks(view, fig=figure)),
             _section("The predictors", TERMS, size, lambda figure: plot_terms(view, fig=figure)),
         ]
         title = html.escape(f"Prediction intervals for {encoder.response.axis_label}")

@@ -97,7 +97,7 @@ def test_plots_draw_where_they_are_told_and_show_the_numbers(d):
     assert res.plot_terms("x", fig=figure) is figure
     x, mean = figure.axes[0].lines[0].get_data()
     np.testing.assert_allclose(np.diff(mean) / np.diff(x), res.params["x"])
-    assert len(res.plot_diagnostics().axes) == 4
+    assert len(res.plot_diagnostics().axes) == 5
     assert "g = " in res.plot("x").get_title("left")
     with pytest.raises(lcpi.LcpiError, match="must end in"):
         res.report("report.pdf")
@@ -146,3 +146,23 @@ def test_a_report_does_not_depend_on_the_users_style(d, tmp_path):
         res.report(tmp_path / "dark.html")
         assert plt.rcParams["text.color"] == "white"
     assert (tmp_path / "dark.html").read_bytes() == (tmp_path / "plain.html").read_bytes()
+
+
+def test_at_facet_and_quantiles_draw_the_laws_own_curves(d):
+    res = lcpi.fit("y ~ x + g + z", d.assign(z=np.arange(len(d)) % 7), length=2)
+    axes = res.plot(at={"z": 5}, facet="g", quantiles=[0.1, 0.9])
+    assert [ax.get_title("left") for ax in axes] == [f"g = {level}\nSets for z = 5" for level in "abc"]
+    for level, ax in zip("abc", axes, strict=True):
+        x, y = ax.lines[-1].get_data()
+        np.testing.assert_allclose(y, res.predict_quantiles({"x": x, "g": level, "z": 5}, 0.9)[0.9])
+        assert sum(len(dots.get_offsets()) for dots in ax.collections[1:]) == (d["g"] == level).sum()
+    assert len(res.plot(quantiles=0.5).texts) == len(res.plot("g", quantiles=[0.5]).texts) == 1
+    for options, message in [
+        ({"x": "x", "at": {"x": 1}}, "at must be"),
+        ({"at": {"z": 1}}, "give x="),
+        ({"x": "x", "at": {"g": "new"}}, "not seen"),
+        ({"facet": "x"}, "room for"),
+        ({"facet": "g", "ax": axes[0]}, "3 matplotlib Axes"),
+    ]:
+        with pytest.raises(lcpi.LcpiError, match=message):
+            res.plot(**options)

@@ -1,18 +1,22 @@
-"""Four checks of the fitted law, on cross-validated rows."""
+"""Five checks of the fitted law, on cross-validated rows."""
 
 import numpy as np
 import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from lcpi._arrays import FloatArray, IntArray, weighted_quantiles
 from lcpi._errors import LcpiError
 from lcpi.display.plots import style
 from lcpi.display.tables import percent
 from lcpi.display.view import ResultsView
+from lcpi.pipeline.distribution import BoundedLaw, jump_positions
 from lcpi.rules.sampling_error import Sums
 from lcpi.validation.coverage import RowOutcomes, wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
+
+SIZE = (10.5, 6.8)
 
 
 def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
@@ -20,22 +24,28 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     statistics, outcomes = view.statistics, view.outcomes
     if outcomes is None or statistics.tallies is None:
         raise LcpiError(statistics.failure)
-    parts = []
+    parts, uniform = [], jump_positions(view.fitted, len(training.frame))
     for whole in training.cross_fitted.blocks:
         block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / view.fitted.row_counts.used))
-        density = block.batch.density.tabulate()
-        parts.append([*density.moments(), density.cdf(training.y[block.rows]), block.rows])
-    fit, sd, uniform, places = np.concatenate(parts, axis=1)
-    rows, scores = places.astype(int), scipy.special.ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+        law = BoundedLaw.of(block.batch.density.tabulate(), view.rule)
+        parts.append(
+            [*law.law.moments(), law.z_scores(training.y[block.rows], uniform[block.rows]), block.rows]
+        )
+    fit, sd, scores, places = np.concatenate(parts, axis=1)
+    rows, scores, sd = places.astype(int), np.clip(scores, -6, 6), np.nan_to_num(sd, posinf=0)
     design = outcomes.design.take(rows)
     weights = np.ones(len(rows)) if design.weights is None else design.weights
-    fig = style.figure(fig, (9, 6.8))
-    panels = fig.subplots(2, 2).ravel()
+    fig = style.figure(fig, SIZE)
+    grid = fig.add_gridspec(2, 6)
+    panels = [
+        fig.add_subplot(cell) for cell in (grid[0, :3], grid[0, 3:], grid[1, :2], grid[1, 2:4], grid[1, 4:])
+    ]
     _quantiles(panels[0], scores, weights, independent=design.units is None)
     _scale_location(panels[1], fit, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])
     _lengths(panels[3], *length_sample(view.data, view.rule)[:2])
+    _calibration(panels[4], outcomes, rows[evaluated])
     return fig
 
 
@@ -85,30 +95,36 @@ def _scale_location(ax: Axes, fit: FloatArray, scores: FloatArray, weights: Floa
     style.finish(ax, "fitted mean", "√|quantile residual|", "Is the spread right everywhere?", legend=True)
 
 
-def _coverage(ax: Axes, sd: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> None:
-    # By σ̂ and not by length: the shortest sets belong to both the quietest rows and the noisiest.
-    bins, group = _bins(sd), np.empty(len(sd), dtype=int)
+def _binned_coverage(ax: Axes, values: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> FloatArray:
+    """Draw the share covered against the mean value in each bin of the rows. Returns both."""
+    bins, group, design = _bins(values), np.empty(len(values), dtype=int), outcomes.design.take(rows)
     for index, members in enumerate(bins):
         group[members] = index
-    sums = Sums.of(outcomes.covered[rows], outcomes.design.take(rows), group, len(bins))
-    centre, share = [np.median(sd[members]) for members in bins], sums.plain[2] / sums.plain[1]
-    (low, high), overall = wilson(share, sums.effective_rows()), sums.plain[2].sum() / sums.plain[1].sum()
+    sums, places = (Sums.of(each, design, group, len(bins)) for each in (outcomes.covered[rows], values))
+    centre, share = places.plain[2] / places.plain[1], sums.plain[2] / sums.plain[1]
+    low, high = wilson(share, sums.effective_rows())
+    look: style.Style = {"color": style.BLUE, "marker": "o", "markersize": 4, "linewidth": 1}
+    ax.errorbar(centre, share, [share - low, high - share], label="each bin, with 95% CI", **look)
+    style.percent_ticks(ax)
+    return np.array([centre, share])
+
+
+def _coverage(ax: Axes, sd: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> None:
+    # By σ̂ and not by length: the shortest sets belong to both the quietest rows and the noisiest.
+    overall = float(np.average(outcomes.covered[rows], weights=outcomes.design.take(rows).weights))
     ax.axhline(overall, color=style.ORANGE, linestyle="--", label=f"overall, {percent(overall)}")
-    reach = [share - low, high - share]
-    ax.errorbar(
-        centre,
-        share,
-        reach,
-        color=style.BLUE,
-        marker="o",
-        markersize=4,
-        linewidth=1,
-        label="each bin, with 95% CI",
-    )
+    _binned_coverage(ax, sd, outcomes, rows)
     if np.ptp(sd) < 0.05 * sd.mean():
         ax.set_xlim(0.9 * sd.mean(), 1.1 * sd.mean())
-    style.percent_ticks(ax)
     style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?", legend=True)
+
+
+def _calibration(ax: Axes, outcomes: RowOutcomes, rows: IntArray) -> None:
+    drawn = _binned_coverage(ax, outcomes.probability[rows], outcomes, rows)
+    ends = [max(drawn.min() - 0.05, 0), min(drawn.max() + 0.05, 1)]
+    ax.plot(ends, ends, color=style.ORANGE, linestyle="--", label="as claimed")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    style.finish(ax, "probability claimed", "share covered", "Are the probabilities right?", legend=True)
 
 
 def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray) -> None:

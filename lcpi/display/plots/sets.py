@@ -1,104 +1,190 @@
 """`Results.plot`: the data, the fit and the prediction sets."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import FloatArray, Numbers
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
 from lcpi.data.frames import FrameLike, as_frame, get_column
+from lcpi.data.labels import Label, Labels
 from lcpi.data.times import days
-from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
+from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import RowProblems
 from lcpi.oracle.model import Model, Oracle
+from lcpi.pipeline.distribution import checked_levels
+from lcpi.pipeline.distribution import quantiles as row_quantiles
 from lcpi.pipeline.profiles import describe, sweep, typical_rows
 from lcpi.validation.oracle_distance import check_model
 
-MOST_BARS = 250
+MOST_BARS, MOST_FACETS = 250, 12
 
 
 @dataclass(frozen=True)
-class RowSets:
-    """The fit and the set of every row of a frame; the fit is NaN where there is none."""
+class _Panel:
+    """What all the panels of one plot share."""
 
-    fit: FloatArray
-    sets: Sets
-
-    @staticmethod
-    def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
-        fit = np.full(len(frame), np.nan)
-        sets = Sets.around(fit, np.zeros(len(frame)))
-        for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
-            density, found = block.sets(view.rule)
-            fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-        return RowSets(fit, sets)
-
-    @property
-    def empty(self) -> BoolArray:
-        return (self.sets.length == 0) & ~np.isnan(self.fit)
+    view: ResultsView
+    x: Column | None
+    oracle: Oracle | None
+    levels: list[float]  # of the centile curves
+    alone: bool  # x is all that the sets depend on
 
 
 def plot_sets(
     view: ResultsView,
     x: str | None = None,
-    ax: Axes | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
     data: FrameLike = None,
     oracle: Model | Oracle | None = None,
-) -> Axes:
+    at: Mapping[str, object] | None = None,
+    facet: str | None = None,
+    quantiles: Numbers | None = None,
+) -> Axes | np.ndarray:
     fitted, rule = view.fitted, view.rule
     columns = {column.name: column for column in fitted.encoder.predictors}
     if x is not None and (not isinstance(x, str) or x not in columns):
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
-    others = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
-    x = x or (others[0] if len(columns) == len(others) == 1 else None)
-    training = view.data.training
+    inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
+    held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
+    free = [name for name in inputs if name not in held and name != facet]
+    x = x or (free[0] if len(free) == 1 and free[0] in columns else None)
+    if x is None and held:
+        raise LcpiError("at= sets the predictors beside x, so give x= too.")
     if data is not None:
         frame = as_frame(data)
-    elif training is not None or x is None:
+    elif view.data.training is not None or x is None:
         frame = view.data.need_training("plot() of several predictors", "Give x= or data=").frame
     else:
         frame = typical_rows(fitted, rule, 0)
-    given = None if data is None else frame
-    total, frame = len(frame), frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
+    given, axis = None if data is None else frame, None if x is None else columns[x]
+    if (
+        given is not None and axis is not None and not axis.levels
+    ):  # the band spans the labeled rows and those shown
+        shown = describe(fitted, given)[axis.name]
+        axis = replace(shown, low=min(shown.low, axis.low), high=max(shown.high, axis.high))
+    levels = [] if quantiles is None else checked_levels(quantiles, "quantiles")
+    panel = _Panel(view, axis, _as_oracle(view, oracle), levels, alone=set(inputs) <= {x, facet})
+    title = f"Mean length {number(rule.overall_length, 3)}"
+    title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
+    title += f", by {rule.target.by}" if rule.target.by else ""
+    if facet is None:
+        single = style.axes(ax)
+        _draw(single, panel, frame, given, held, title)
+        return single
+    groups = _facets(frame, facet, columns, x)
+    axes = style.panels(ax, len(groups))
+    for own, (level, rows) in zip(axes, groups.items(), strict=True):
+        typical, fixed = (given, {facet: level}) if facet in inputs else (rows, {})
+        _draw(own, panel, rows, typical, held | fixed, f"{facet} = {level}", facet, legend=own is axes[0])
+    if ax is None:
+        axes[0].figure.suptitle(title, fontsize="medium")
+    return axes
+
+
+def _checked_at(at: object, allowed: list[str]) -> dict[str, object]:
+    if at is None:
+        return {}
+    if not isinstance(at, Mapping) or any(
+        name not in allowed or np.ndim(value) for name, value in at.items()
+    ):
+        raise LcpiError(
+            f"at must be a dict of one value for any of {listing(allowed, 12) or 'no column'}, not {at!r}."
+        )
+    return dict(at)
+
+
+def _facets(
+    frame: pd.DataFrame, facet: object, columns: Mapping[str, Column], x: str | None
+) -> dict[Label, pd.DataFrame]:
+    if not isinstance(facet, str) or facet == x:
+        raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
+    labels = Labels.of(get_column(frame, facet), facet)
+    levels = labels.used() or (columns[facet].levels if facet in columns else ())
+    if not 0 < len(levels) <= MOST_FACETS:
+        raise LcpiError(
+            f"facet={facet!r} has {len(levels):,} levels in these rows, and a plot has room for 1 to {MOST_FACETS}. "
+            "Group its values, or give data= the rows of a few."
+        )
+    codes = labels.positions(levels)
+    return {level: frame[codes == index] for index, level in enumerate(levels)}
+
+
+def _draw(
+    ax: Axes,
+    panel: _Panel,
+    frame: pd.DataFrame,
+    typical: pd.DataFrame | None,
+    held: dict[str, object],
+    title: str,
+    facet: str | None = None,
+    legend: bool = True,
+) -> None:
+    """One panel: the rows of `frame`, and the sets at the values `held` and otherwise those `typical` of a frame."""
+    view, x, best = panel.view, panel.x, panel.oracle
+    fitted, total, frame = (
+        view.fitted,
+        len(frame),
+        frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)],
+    )
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
     labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
     y = fitted.encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
-    best, rows = _as_oracle(view, oracle), RowSets.of(view, frame)
-    ax = style.axes(ax)
-    title = f"Mean length {number(rule.overall_length, 3)}"
-    title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
-    title += f", by {rule.target.by}" if rule.target.by else ""
+    rows = RowSets.of(view, frame)
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:
-        _sorted_rows(ax, rows, y, None if best is None else best.predict(frame))
+        places, profile = _sorted_rows(ax, rows, y, None if best is None else best.predict(frame)), frame
     else:
-        if given is not None and not columns[x].levels:  # the band spans the labeled rows and those shown
-            shown = describe(fitted, given)[x]
-            columns[x] = replace(
-                shown, low=min(shown.low, columns[x].low), high=max(shown.high, columns[x].high)
+        grid = sweep(x)
+        profile = typical_rows(fitted, view.rule, len(grid), typical).assign(**{x.name: grid}, **held)  # type: ignore[arg-type]
+        drawn = RowSets.of(view, profile)
+        if held and np.isnan(drawn.fit).all():
+            raise LcpiError(
+                f"the model gives no set at {held!r}: a value is missing, or is a level that it has not seen."
             )
-        grid = sweep(columns[x])
-        profile = typical_rows(fitted, rule, len(grid), given).assign(**{x: grid})
-        _profile(
-            ax,
-            columns[x],
-            RowSets.of(view, profile),
-            grid,
-            None if best is None else best.predict(profile),
-        )
-        _points(ax, _place(columns[x], get_column(frame, x), jitter=True), y, rows, own=len(others) > 1)
-        title += _held_values(profile.drop(columns=x))
-    style.finish(ax, x or "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend=True)
-    return ax
+        places = _profile(ax, x, drawn, grid, None if best is None else best.predict(profile))
+        _points(ax, _place(x, get_column(frame, x.name), jitter=True), y, rows, own=not panel.alone)
+        title += _held_values(profile.drop(columns=[x.name, facet], errors="ignore"))
+    if panel.levels:
+        with collecting_warnings():
+            _centiles(
+                ax, places, row_quantiles(fitted, view.rule, panel.levels, profile), bool(x and x.levels)
+            )
+    if fitted.model.discrete:
+        ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    style.finish(
+        ax, x.name if x else "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend
+    )
+
+
+def _centiles(ax: Axes, x: np.ndarray, curves: pd.DataFrame, by_level: bool) -> None:
+    """Each curve is named at its right end."""
+    order, ink = np.argsort(x)[: np.count_nonzero(~pd.isna(x))], style.ink(ax)
+    for index, (level, values) in enumerate(curves.iloc[order].items()):
+        label = "" if index else "centiles"
+        if by_level:
+            ax.hlines(values, x[order] - 0.3, x[order] + 0.3, color=ink, linewidth=0.8, zorder=4, label=label)
+        else:
+            ax.plot(x[order], values, color=ink, linewidth=0.8, zorder=4, label=label)
+        for last in np.flatnonzero(values.notna())[-1:]:
+            end = (x[order][last] + 0.3 if by_level else x[order][last], values.iloc[last])
+            look: style.Style = {
+                "textcoords": "offset points",
+                "va": "center",
+                "fontsize": "x-small",
+                "color": ink,
+            }
+            ax.annotate(f"{100 * cast(float, level):g}%", end, (2, 0), **look)
 
 
 def _held_values(profile: pd.DataFrame) -> str:
@@ -163,29 +249,10 @@ def _points(ax: Axes, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = F
         ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
 
 
-def _bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
-    row, piece = np.nonzero(~np.isnan(drawn.sets.lower))
-    lower, upper = drawn.sets.lower[row, piece], drawn.sets.upper[row, piece]
-    bars = ax.bar(
-        x[row], upper - lower, width, lower, color=style.BLUE, alpha=0.3, linewidth=0, label="prediction set"
-    )
-    for bar in bars:
-        bar.sticky_edges.y.clear()  # or the axis would start at the lowest bar
-    if drawn.empty.any():
-        look: style.Style = {
-            "facecolors": "white",
-            "edgecolors": style.BLUE,
-            "s": 16,
-            "zorder": 4,
-            "linewidths": 0.8,
-        }
-        ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
-
-
-def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> None:
+def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> np.ndarray:
     order = np.argsort(rows.fit)
     rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
-    _bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
+    draw_bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
     ax.plot(rank[order], rows.fit[order], color=style.BLUE, label="fit")
     if best is not None:
         ax.scatter(
@@ -197,44 +264,22 @@ def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | No
             label="oracle",
         )
     _points(ax, rank, y, rows)
+    return rank
 
 
-def _profile(ax: Axes, column: Column, drawn: RowSets, grid: pd.Series, best: pd.DataFrame | None) -> None:
+def _profile(
+    ax: Axes, column: Column, drawn: RowSets, grid: pd.Series, best: pd.DataFrame | None
+) -> np.ndarray:
     x = axis_places(ax, column, grid)
     if column.levels:
-        _bars(ax, x, drawn, 0.6)
+        draw_bars(ax, x, drawn, 0.6)
         ax.hlines(drawn.fit, x - 0.3, x + 0.3, color=style.BLUE, label="fit", zorder=4)
     else:
-        _band(ax, x, drawn)
+        draw_band(ax, x, drawn)
         ax.plot(x, drawn.fit, color=style.BLUE, label="fit", zorder=4)
     if best is not None:
         look: style.Style = {"color": style.GREEN, "zorder": 4, "marker": "_" if column.levels else ""}
         ax.plot(x, best["lower"], label="oracle", linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["upper"], linestyle="" if column.levels else "-", **look)
         ax.plot(x, best["fit"], label="true mean", linestyle=":", **look)
-
-
-def _band(ax: Axes, x: np.ndarray, drawn: RowSets) -> None:
-    """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
-    lower, upper = np.sort(drawn.sets.lower, axis=1), np.sort(drawn.sets.upper, axis=1)
-    pieces = np.where(np.isnan(drawn.fit), -1, drawn.sets.pieces)
-    apart = ((lower[1:] > upper[:-1]) | (upper[1:] < lower[:-1])).any(axis=1) & (pieces[1:] > 1)
-    edges = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
-    hatched: style.Style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
-    look: style.Style = {
-        "color": style.BLUE,
-        "alpha": 0.25,
-        "linewidth": 0,
-        "antialiased": False,
-        "snap": False,
-    }
-    labels = {"set": "prediction set", "empty": "empty set"}
-    for start, stop in pairwise([0, *np.flatnonzero((np.diff(pieces) != 0) | apart) + 1, len(x)]):
-        if pieces[start] == 0:
-            ax.axvspan(edges[start], edges[stop], label=labels.pop("empty", None), **hatched)
-        rows = np.r_[start, start:stop, stop - 1]
-        places = np.concatenate([edges[start : start + 1], x[start:stop], edges[stop : stop + 1]])
-        for piece in range(pieces[start]):
-            ax.fill_between(
-                places, lower[rows, piece], upper[rows, piece], label=labels.pop("set", None), **look
-            )
+    return x

@@ -36,10 +36,31 @@ def figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
     return fig
 
 
-def axes(ax: Axes | None) -> Axes:
+def axes(ax: object) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise LcpiError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return figure(None, (7, 4.3)).subplots() if ax is None else ax
+
+
+def panels(ax: object, count: int) -> np.ndarray:
+    """That many Axes, which share their scales: the user's, or new ones."""
+    if ax is not None:
+        given = np.ravel(np.asarray(ax, dtype=object))
+        if len(given) != count or not all(isinstance(each, Axes) for each in given):
+            raise LcpiError(f"with this facet, ax must be {count} matplotlib Axes, one for each level.")
+        return given
+    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
+    down = -(-count // across)
+    grid = (
+        figure(None, (1 + 3.6 * across, 0.6 + 3.2 * down))
+        .subplots(down, across, sharex=True, sharey=True, squeeze=False)
+        .ravel()
+    )
+    for spare in grid[count:]:
+        spare.remove()
+    for lowest in grid[count - across : count]:
+        lowest.tick_params(labelbottom=True)
+    return grid[:count]
 
 
 def finish(

@@ -1,0 +1,122 @@
+"""Drawing sets: as a band along a numeric axis, as bars, or as single values."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi.densities.sets import Sets
+from lcpi.display.plots import style
+from lcpi.display.view import ResultsView
+from lcpi.formula.encoder import RowProblems
+
+MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
+
+
+@dataclass(frozen=True)
+class RowSets:
+    """The fit and the set of every row of a frame; the fit is NaN where there is none."""
+
+    fit: FloatArray
+    sets: Sets
+    discrete: bool
+
+    @staticmethod
+    def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
+        fit = np.full(len(frame), np.nan)
+        sets = Sets.around(fit, np.zeros(len(frame)))
+        for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
+            density, found = block.sets(view.rule)
+            fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
+        return RowSets(fit, sets, view.fitted.model.discrete)
+
+    @property
+    def empty(self) -> BoolArray:
+        return (self.sets.pieces == 0) & ~np.isnan(self.fit)
+
+    def single_values(self) -> FloatArray:
+        """The values that are drawn as lines of their own: a few integers, or point masses that stand alone."""
+        lower, upper = self.sets.lower, self.sets.upper
+        if self.discrete and self.sets.pieces.any() and np.nanmax(upper) - np.nanmin(lower) <= MOST_INTEGERS:
+            return np.arange(np.nanmin(lower) + 0.5, np.nanmax(upper))
+        return np.unique(lower[lower == upper])
+
+    def intervals(self) -> Sets:
+        """The pieces that are drawn as areas."""
+        as_lines = self.discrete and len(self.single_values()) > 0
+        return Sets.between(self.sets.lower, self.sets.lower if as_lines else self.sets.upper)
+
+
+def _lines(ax: Axes, left: np.ndarray, right: np.ndarray, drawn: RowSets) -> None:
+    """Each single value as a line, along the rows whose sets hold it."""
+    values, touching = drawn.single_values(), right[:-1] == left[1:]
+    label = "values in the set" if drawn.discrete else "point mass in the set"
+    width = float(np.clip(120 / max(len(values), 1), 1.5, 5))
+    for value in values:
+        held = drawn.sets.contains(np.full(len(left), value))
+        joined = held[:-1] & held[1:] & touching
+        starts, ends = left[held & ~np.append(False, joined)], right[held & ~np.append(joined, False)]
+        if held.any():
+            ax.hlines(
+                [value] * len(starts), starts, ends, color=style.BLUE, alpha=0.4, linewidth=width, label=label
+            )
+            label = ""
+
+
+def draw_bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
+    areas = drawn.intervals()
+    row, piece = np.nonzero(~np.isnan(areas.lower))
+    lower, upper = areas.lower[row, piece], areas.upper[row, piece]
+    _lines(ax, x - width / 2, x + width / 2, drawn)
+    bars = ax.bar(
+        x[row],
+        upper - lower,
+        width,
+        lower,
+        color=style.BLUE,
+        alpha=0.3,
+        linewidth=0,
+        label="prediction set" if len(row) else None,
+    )
+    for bar in bars:
+        bar.sticky_edges.y.clear()  # or the axis would start at the lowest bar
+    if drawn.empty.any():
+        look: style.Style = {
+            "facecolors": "white",
+            "edgecolors": style.BLUE,
+            "s": 16,
+            "zorder": 4,
+            "linewidths": 0.8,
+        }
+        ax.scatter(x[drawn.empty], drawn.fit[drawn.empty], label="empty set", **look)
+
+
+def draw_band(ax: Axes, x: np.ndarray, drawn: RowSets) -> None:
+    """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
+    areas = drawn.intervals()
+    lower, upper = np.sort(areas.lower, axis=1), np.sort(areas.upper, axis=1)
+    pieces = np.where((areas.pieces == 0) & ~drawn.empty, -1, areas.pieces)
+    apart = ((lower[1:] > upper[:-1]) | (upper[1:] < lower[:-1])).any(axis=1) & (pieces[1:] > 1)
+    edges = np.concatenate([x[:1], x[:-1] + (x[1:] - x[:-1]) / 2, x[-1:]])
+    _lines(ax, edges[:-1], edges[1:], drawn)
+    hatched: style.Style = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "linewidth": 0}
+    look: style.Style = {
+        "color": style.BLUE,
+        "alpha": 0.25,
+        "linewidth": 0,
+        "antialiased": False,
+        "snap": False,
+    }
+    labels = {"set": "prediction set", "empty": "empty set"}
+    for start, stop in pairwise([0, *np.flatnonzero((np.diff(pieces) != 0) | apart) + 1, len(x)]):
+        if pieces[start] == 0:
+            ax.axvspan(edges[start], edges[stop], label=labels.pop("empty", None), **hatched)
+        rows = np.r_[start, start:stop, stop - 1]
+        places = np.concatenate([edges[start : start + 1], x[start:stop], edges[stop : stop + 1]])
+        for piece in range(pieces[start]):
+            ax.fill_between(
+                places, lower[rows, piece], upper[rows, piece], label=labels.pop("set", None), **look
+            )
