@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 
-def seconds(job) -> float:
-    start = time.perf_counter()
+def seconds(job, clock=time.perf_counter) -> float:
+    start = clock()
     job()
-    return time.perf_counter() - start
+    return clock() - start
 
 
-def side_by_side(*jobs, repeats: int) -> list[float]:
+def side_by_side(*jobs, repeats: int, clock=time.perf_counter) -> list[float]:
     """Each job's median time, taking turns, after one run to warm up."""
-    runs = [[seconds(job) for job in jobs] for _ in range(repeats + 1)]
+    runs = [[seconds(job, clock) for job in jobs] for _ in range(repeats + 1)]
     return np.median(runs[1:], axis=0).tolist()
 
 

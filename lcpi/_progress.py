@@ -1,5 +1,6 @@
 """Progress bars, shown only for jobs that take more than a few seconds."""
 
+import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -13,36 +14,43 @@ T = TypeVar("T")
 PATIENCE = 2.0  # seconds
 
 
-class _Progress:
-    def __init__(self, total: int, label: str, show: bool) -> None:
-        self.total, self.label, self.show = total, label, show
+class Progress:
+    """A job of `total` steps. One that starts inside `working` gets no bar."""
+
+    def __init__(self, total: int, label: str, show: bool = True) -> None:
+        # The bars of several threads, as on Dask, would overwrite each other.
+        alone = _current.get() is None and threading.current_thread() is threading.main_thread()
+        self.total, self.label, self.show = total, label, show and alone
         self.done, self.start = 0, time.monotonic()
         self.bar: tqdm | None = None
 
-    def advance(self) -> None:
-        self.done += 1
+    def advance(self, steps: int = 1) -> None:
+        self.done += steps
         if self.bar is not None:
-            self.bar.update()
+            self.bar.update(steps)
         elif self.show and self.done < self.total and time.monotonic() - self.start > PATIENCE:
             from tqdm import tqdm
 
             self.bar = tqdm(total=self.total, initial=self.done, desc=self.label, leave=False)
 
+    def close(self) -> None:
+        if self.bar is not None:
+            self.bar.close()
 
-_current: ContextVar[_Progress | None] = ContextVar("job", default=None)
+
+_current: ContextVar[Progress | None] = ContextVar("job", default=None)
 
 
 @contextmanager
 def working(total: int, label: str, show: bool = True) -> Iterator[None]:
     """A job of `total` calls to `advance`. A job inside another gets no bar, and its steps do not count."""
-    job = _Progress(total, label, show and _current.get() is None)
+    job = Progress(total, label, show)
     token = _current.set(job)
     try:
         yield
     finally:
         _current.reset(token)
-        if job.bar is not None:
-            job.bar.close()
+        job.close()
 
 
 def advance() -> None:

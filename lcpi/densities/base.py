@@ -8,6 +8,7 @@ from typing import ClassVar, Self, TypeAlias, cast
 import numpy as np
 
 from lcpi._arrays import FloatArray, LogDensity, Rows, per_row
+from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 
 FURTHEST = 64.0  # in asinh of a standardised value: beyond any quantile of a t law with 2 degrees of freedom
@@ -57,6 +58,12 @@ class Density(ABC):
 
     def level_length(self, level: LogDensity) -> FloatArray:
         return self.level_set(level).length
+
+    def length_curve(
+        self, lowest: FloatArray, highest: FloatArray, low: float, high: float
+    ) -> LengthCurve | None:
+        """The lengths within two bounds, for levels in each row's band; None if `level_length` is as quick."""
+        return None
 
     def support(self) -> tuple[float, float]:
         return -np.inf, np.inf

@@ -1,6 +1,7 @@
 """A fitted model, applied to frames one block at a time."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, IntArray, Rows, blocks
 from lcpi._errors import LcpiError
+from lcpi._progress import Progress
 from lcpi._records import record
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
@@ -119,6 +121,12 @@ class FittedModel:
         self, frame: pd.DataFrame, argument: str, problems: RowProblems, flag: bool = False
     ) -> Iterator[Block]:
         """The usable rows of a frame, in order. The others are counted in `problems`."""
+        with closing(Progress(len(frame), "predicting")) as progress:
+            for block in self._scan(frame, argument, problems, flag):
+                yield block
+                progress.advance(len(block.rows))
+
+    def _scan(self, frame: pd.DataFrame, argument: str, problems: RowProblems, flag: bool) -> Iterator[Block]:
         for rows in blocks(len(frame), self.block_rows):
             encoded = self.encoder.encode(
                 frame if len(frame) <= self.block_rows else frame.iloc[rows], argument

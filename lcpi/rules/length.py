@@ -12,6 +12,9 @@ from lcpi.rules.roots import LOWEST, relative_excess, solve_decreasing
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
 
+BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
+NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
+
 
 @dataclass(frozen=True)
 class LengthSummary:
@@ -38,7 +41,7 @@ def measure_lengths(
 ) -> LengthSummary:
     """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
     if centre is None:
-        guess = np.concatenate(pool.sample.map(lambda b: b.lengths(set_family, log_threshold)))
+        guess = pool.sample.batches[0].lengths(set_family, log_threshold)
         centre = np.full(len(log_threshold), guess.mean() or 1.0)
     total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
     with np.errstate(all="ignore"):
@@ -112,29 +115,37 @@ def _solve(
     return passes[-1]
 
 
+def _band(level: FloatArray, lengths: LengthSummary, slope: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The range of log λ in which the whole pool's root is all but sure to lie, given a sample's."""
+    with np.errstate(all="ignore"):
+        error = 2 * lengths.se / lengths.mean / np.abs(slope)  # the slope is that of the squared length
+    reach = np.clip(np.nan_to_num(BAND * error, nan=WIDEST_BAND), NARROWEST_BAND, WIDEST_BAND)
+    return level - reach, level + reach
+
+
 def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ, and the lengths that it gives."""
     longest = check_reachable(pool, set_family, length)
     fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
     fixed[length >= longest * (1 - 1e-12)] = LOWEST
-    if set_family.min_probability:
-        fixed[length <= shortest_lengths(pool, set_family) * (1 + 1e-12)] = np.inf
-    length = np.where(length > 0, length, 1.0)
     sample = pool.sample.tabulate(set_family)
     whole = sample.counts.sum() == pool.counts.sum()
-    level, lengths = _solve(
-        sample, set_family, length, fixed, _start(sample, length), -2.0, 1e-12 if whole else 1e-4
-    )
+    if set_family.min_probability:
+        fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf
+    length = np.where(length > 0, length, 1.0)
+    start = _start(sample, length)
+    level, lengths = _solve(sample, set_family, length, fixed, start, -2.0, 1e-12 if whole else 1e-4)
     if not whole:
-        # The sample's root and slope leave the whole pool only a few passes.
-        step = 1e-4 * np.maximum(np.abs(np.where(np.isnan(fixed), level, 0) - _start(sample, length)), 1e-2)
+        # The sample's root and slope leave the whole pool one pass in memory, and a few on Dask.
+        found = np.where(np.isnan(fixed), level, 0)
+        step = 1e-4 * np.maximum(np.abs(found - start), 1e-2)
         nearby = measure_lengths(sample, set_family, level - step, length)
         slope = (
             np.nan_to_num(relative_excess(lengths.mean, length) - relative_excess(nearby.mean, length)) / step
         )
-        start = np.where(np.isnan(fixed), level, 0)
+        pool = pool.for_band(set_family, *_band(level, lengths, slope))
         level, lengths = _solve(
-            pool, set_family, length, fixed, start, np.where(slope < 0, slope, -2.0), 2e-8
+            pool, set_family, length, fixed, found, np.where(slope < 0, slope, -2.0), 2e-8
         )
     missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
     if missed.any():

@@ -4,19 +4,30 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, LogDensity, Rows, blocks
+from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
+from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
+from lcpi.rules.roots import LOWEST
 from lcpi.rules.set_family import SetFamily
 
 T = TypeVar("T")
-SAMPLE_BLOCKS = 8  # of tabulated rows; the sample's tables are the only ones ever kept
-SAMPLE_ROWS = 16_384
+SAMPLE_ROWS, SAMPLE_TABLES = 16_384, 1_024  # rows in a pool's sample: with a closed form, and without one
+KEPT_TABLES = 12_288  # the most rows whose tables are kept for many passes
+
+
+class Shortcut(NamedTuple):
+    """A batch's lengths for any log λ of each group within a band."""
+
+    lowest: FloatArray
+    highest: FloatArray
+    curve: LengthCurve
 
 
 @dataclass(frozen=True)
@@ -28,6 +39,7 @@ class Batch:
     design: RowDesign = field(default_factory=RowDesign)
     ceilings: FloatArray | None = None  # of `SetFamily.ceilings`
     is_tabulated: bool = False
+    shortcut: Shortcut | None = None
 
     def __len__(self) -> int:
         return len(self.density)
@@ -45,12 +57,34 @@ class Batch:
         ceilings = set_family.ceilings(law) if self.ceilings is None else self.ceilings
         return replace(self, density=law, ceilings=ceilings, is_tabulated=True)
 
+    def for_band(self, set_family: SetFamily, lowest: FloatArray, highest: FloatArray) -> "Batch":
+        """The same rows, with little memory, but quick to give their lengths for a log λ in that band."""
+        ready = self.tabulate(set_family)
+        band = (
+            np.broadcast_to(np.clip(ready.levels(end), LOWEST, -LOWEST), len(self))
+            for end in (lowest, highest)
+        )
+        curve = (
+            None
+            if set_family.jitter
+            else ready.density.length_curve(next(band), next(band), set_family.low, set_family.high)
+        )
+        return replace(
+            self,
+            ceilings=ready.ceilings,
+            shortcut=None if curve is None else Shortcut(lowest, highest, curve),
+        )
+
     def levels(self, log_threshold: FloatArray) -> LogDensity:
         """The level at which each row's density is cut, from each group's log λ."""
         level = self.by_row(log_threshold)
         return level if self.ceilings is None else np.minimum(level, self.ceilings)
 
     def lengths(self, set_family: SetFamily, log_threshold: FloatArray) -> FloatArray:
+        if self.shortcut is not None:
+            lowest, highest, curve = self.shortcut
+            if np.all((lowest <= log_threshold) & (log_threshold <= highest)):
+                return set_family.limited(curve(self.levels(log_threshold)))
         ready = self.tabulate(set_family)
         return set_family.lengths(ready.density, ready.levels(log_threshold))
 
@@ -114,7 +148,7 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 
 
 def sample_size(batch: Batch) -> int:
-    return min(SAMPLE_ROWS, SAMPLE_BLOCKS * batch.density.block_rows)
+    return SAMPLE_ROWS if batch.density.block_rows >= SAMPLE_ROWS else SAMPLE_TABLES
 
 
 class Pool(ABC):
@@ -137,7 +171,11 @@ class Pool(ABC):
 
     def for_many_passes(self, set_family: SetFamily) -> "Pool":
         """The same rows, in the form that is quickest for many passes."""
-        return self.sample.tabulate(set_family) if self.sample.counts.sum() == self.counts.sum() else self
+        return self
+
+    def for_band(self, set_family: SetFamily, lowest: FloatArray, highest: FloatArray) -> "Pool":
+        """The same rows, in the form that is quickest for their lengths at a log λ in that band."""
+        return self
 
 
 class LocalPool(Pool):
@@ -149,7 +187,8 @@ class LocalPool(Pool):
         self.totals = sum((batch.totals(groups) for batch in self.batches), np.zeros(groups))
 
     def map(self, function: Callable[[Batch], T]) -> list[T]:
-        return [function(batch) for batch in self.batches]
+        with working(len(self.batches), "calibrating"):
+            return [function(batch) for batch in advancing(self.batches)]
 
     @cached_property
     def _subsample(self) -> "LocalPool":
@@ -164,6 +203,14 @@ class LocalPool(Pool):
             self._subsample
             if self.batches and self.counts.sum() > sample_size(self.batches[0]) * 1.5
             else self
+        )
+
+    def for_many_passes(self, set_family: SetFamily) -> "LocalPool":
+        return self.tabulate(set_family) if self.counts.sum() <= KEPT_TABLES else self
+
+    def for_band(self, set_family: SetFamily, lowest: FloatArray, highest: FloatArray) -> "LocalPool":
+        return LocalPool(
+            self.map(lambda batch: batch.for_band(set_family, lowest, highest)), len(self.counts)
         )
 
     def tabulate(self, set_family: SetFamily) -> "LocalPool":

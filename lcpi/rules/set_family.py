@@ -49,7 +49,9 @@ class SetFamily:
 
     def lengths(self, density: Density, log_threshold: LogDensity) -> FloatArray:
         density = self.law(density)
-        lengths = self._bounded_lengths(density, self._level(density, log_threshold))
+        return self.limited(self._bounded_lengths(density, self._level(density, log_threshold)))
+
+    def limited(self, lengths: FloatArray) -> FloatArray:
         if self.min_length > 0 or self.max_length < np.inf:
             np.clip(lengths, self.min_length, self.max_length, out=lengths)
         return lengths

@@ -10,7 +10,7 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
-from lcpi.densities.table import DensityTable
+from lcpi.densities.table import DensityTable, TabulatedOnDemand
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
 from lcpi.rules.set_family import SetFamily
@@ -173,3 +173,13 @@ def test_a_coarse_table_is_exact_for_a_laplace_law_that_is_cut_off():
     assert np.ravel(DensityTable(steps, -steps, low=0.0).moments()).tolist() == pytest.approx(
         [1, 1], abs=1e-3
     )
+
+
+@every_density
+@pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.6, 4.0)])
+@pytest.mark.parametrize("band", [(-1.3, -1.0), (-0.5, 3.0), (-70.0, -20.0)])
+def test_a_length_curve_gives_the_tables_lengths_within_its_band(density, bounds, band):
+    table = TabulatedOnDemand.tabulate(density)
+    curve = table.length_curve(np.full(3, band[0]), np.full(3, band[1]), *bounds)
+    for level in np.linspace(*band, 7):
+        np.testing.assert_allclose(curve(level), table.level_set(level).within(*bounds).length, rtol=1e-9)

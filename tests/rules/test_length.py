@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import lcpi
+from lcpi.densities.transformed import TransformedShape
 from tests.helpers import assert_same, intervals, make_frame
 
 lengths = st.floats(-3, 4).map(lambda power: 0.6 * 10**power)  # the noise is about 0.6
@@ -152,3 +153,16 @@ def test_a_positive_response_leaves_less_room_within_the_bounds(d):
 def test_a_length_that_is_missed_by_a_little_is_refused(d):
     with pytest.raises(lcpi.LcpiError, match="cannot be held in floating point"):
         lcpi.fit("y ~ x", d, length=1e-6, variance="~ 1")  # the nearest is off by about one part in 10,000
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"bounds": (9, 15.5), "max_length": 2.1, "by": "g"}, {"min_probability": 0.6}], ids=str
+)
+def test_many_rows_are_tabulated_about_once(options, monkeypatch):
+    data, many, tabulated = make_frame(), make_frame(9_000, 1), []
+    res = lcpi.fit("y ~ x", data.assign(y=data["y"].clip(9, 15.5)), length=2, family="t", transform="log")
+    tabulate = TransformedShape.tabulate
+    monkeypatch.setattr(TransformedShape, "tabulate", lambda law: tabulated.append(len(law)) or tabulate(law))
+    res = res.calibrate(unlabeled=many, **options)
+    assert sum(tabulated) < (2.3 if "min_probability" in options else 1.3) * len(many)
+    assert res.predict(many)["length"].mean() == pytest.approx(2, rel=1e-7)
