@@ -29,7 +29,9 @@ class LocationScale(Density):
         return np.log(self.scale)
 
     def standardised(self, y: FloatArray) -> FloatArray:
-        return (y - per_row(self.location, y)) / per_row(self.scale, y)
+        z = y - per_row(self.location, y)
+        z /= per_row(self.scale, y)
+        return z
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         return self.shape.logpdf(self.standardised(y)) - per_row(self.log_scale, y)
@@ -79,7 +81,7 @@ class LocationScale(Density):
         return start
 
     def nodes(self, count: int) -> FloatArray:
-        return self._unstandardised(self.shape.nodes(count))
+        return self._unstandardised(self.shape.table(count)[0])
 
     def centre_of_symmetry(self) -> FloatArray | None:
         return self.location if isinstance(self.shape, SymmetricShape) else None

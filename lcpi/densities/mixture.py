@@ -1,12 +1,14 @@
 """A weighted sum of densities."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.densities.base import Density
-from lcpi.densities.table import TabulatedOnDemand
+from lcpi.densities.table import NODES, TabulatedOnDemand
+from lcpi.densities.transformed import Transform, Transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,16 +18,27 @@ class Mixture(TabulatedOnDemand):
     parts: tuple[Density, ...]
     weights: FloatArray
 
+    node_count: int = NODES
     row_fields = ("parts",)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        logs = [
-            part.logpdf(y) + np.log(weight) for part, weight in zip(self.parts, self.weights, strict=True)
-        ]
-        largest = np.maximum(np.maximum.reduce(logs), -1e300)
-        # exp is slow where it underflows, and such terms add nothing
-        total = sum(np.exp(np.maximum(log - largest, -40)) for log in logs)
-        return largest + np.log(total)
+        @cache
+        def on_scale(transform: Transform) -> tuple[FloatArray, FloatArray]:
+            return transform.forward(y), transform.log_jacobian(y)
+
+        logs = np.empty((len(self.parts), *y.shape))
+        for log, part in zip(logs, self.parts, strict=True):
+            if isinstance(part, Transformed):  # parts share their transforms
+                value, log_jacobian = on_scale(part.transform)
+                np.add(part.inner.logpdf(value), log_jacobian, out=log)
+            else:
+                log[:] = part.logpdf(y)
+        largest = np.maximum(logs.max(axis=0), -1e300)
+        logs -= largest
+        np.exp(
+            np.maximum(logs, -60, out=logs), out=logs
+        )  # exp is slow where it underflows, and such terms add nothing
+        return largest + np.log(np.tensordot(self.weights, logs, 1))
 
     def nodes(self, count: int) -> FloatArray:
         shares = np.sqrt(self.weights) / np.sqrt(self.weights).sum()

@@ -41,6 +41,9 @@ class RowStudent(SymmetricShape):
     def level_length(self, level: FloatArray) -> FloatArray:
         return 2 * np.sqrt(self.df * np.expm1(np.clip(2 * (self.log_peak() - level) / (self.df + 1), 0, 500)))
 
+    def table(self, count: int) -> tuple[FloatArray, FloatArray]:
+        return (z := self.nodes(count)), self.logpdf(z)
+
     def nodes(self, count: int) -> FloatArray:
         reach = np.arcsinh(np.minimum(-scipy.special.stdtrit(self.df, 1e-9), self.reach))
         return np.sinh(reach[:, None] * np.sinh(np.linspace(-1.5, 1.5, count)) / np.sinh(1.5))

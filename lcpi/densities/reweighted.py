@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
-from lcpi._arrays import FloatArray, IntArray, linear_bins
+from lcpi._arrays import FloatArray, IntArray, linear_bins, per_row
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
 from lcpi.densities.table import TabulatedOnDemand
@@ -14,18 +13,22 @@ from lcpi.densities.table import TabulatedOnDemand
 SCORES = np.linspace(-3.5, 3.5, 57)  # the normal scores at which a row's ratio is given
 
 
+def _position(score: FloatArray) -> FloatArray:
+    return (score - SCORES[0]) / (SCORES[1] - SCORES[0])
+
+
 def score_position(shape: Shape, z: FloatArray) -> FloatArray:
     """Where each value of the noise falls among `SCORES`, as a fractional index."""
-    nodes = shape.nodes(600)
-    scores = scipy.special.ndtri(np.clip(shape.cdf(nodes), 1e-9, 1 - 1e-9))
-    return np.interp(z, nodes, (scores - SCORES[0]) / (SCORES[1] - SCORES[0]))
+    return _position(np.interp(z, *shape.normal_scores))
 
 
 def ratio_at(ratios: FloatArray, position: FloatArray) -> FloatArray:
     """Interpolate each row's ratio at its positions."""
     below, share = linear_bins(position, len(SCORES))
     below += (np.arange(len(ratios)) * len(SCORES)).reshape((-1,) + (1,) * (position.ndim - 1))
-    return ratios.take(below) * (1 - share) + ratios.take(below + 1) * share
+    share *= np.diff(ratios.ravel()).take(below)
+    share += ratios.take(below)
+    return share
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +47,10 @@ class Reweighted(TabulatedOnDemand):
     row_fields = ("inner", "features", "own")
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        position = score_position(self.inner.shape, self.inner.standardised(y))
-        return self.inner.logpdf(y) + np.log(ratio_at(self.ratios(self.features, self.own), position))
+        found, score = self.inner.shape.logpdf_and_score(self.inner.standardised(y))
+        found += np.log(ratio_at(self.ratios(self.features, self.own), _position(score)))
+        found -= per_row(self.inner.log_scale, y)
+        return found
 
     def nodes(self, count: int) -> FloatArray:
         return self.inner.nodes(count)

@@ -1,6 +1,7 @@
 """Laws of the standardised noise that have a closed form."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from math import lgamma, log, pi, sqrt
 
 import numpy as np
@@ -41,6 +42,25 @@ class Shape(ABC):
 
     def sf(self, z: FloatArray) -> FloatArray:
         return 1 - self.cdf(z)
+
+    @cached_property
+    def _tables(self) -> dict[int, tuple[FloatArray, FloatArray]]:
+        return {}
+
+    def table(self, count: int) -> tuple[FloatArray, FloatArray]:
+        """The nodes and the log density at them, kept for the next block of rows."""
+        if count not in self._tables:
+            self._tables[count] = (z := self.nodes(count)), self.logpdf(z)
+        return self._tables[count]
+
+    @cached_property
+    def normal_scores(self) -> tuple[FloatArray, FloatArray]:
+        """Nodes, and Φ⁻¹ of the cdf at them."""
+        nodes = self.nodes(600)
+        return nodes, scipy.special.ndtri(np.clip(self.cdf(nodes), 1e-9, 1 - 1e-9))
+
+    def logpdf_and_score(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.logpdf(z), np.interp(z, *self.normal_scores)
 
     def level_ends(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The ends of that set's pieces, levels × pieces."""

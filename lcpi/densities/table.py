@@ -127,10 +127,11 @@ class DensityTable(Density):
 class TabulatedOnDemand(Density):
     """A density with a formula for `logpdf` alone. Its cdf, moments and sets come from a table of that."""
 
-    block_rows = 1024
+    block_rows = 256  # so that a table stays in the processor's cache
+    node_count = NODES
 
     def tabulate(self) -> DensityTable:
-        y = self.nodes(NODES)
+        y = self.nodes(self.node_count)
         return DensityTable(y, np.maximum(self.logpdf(y), -1e100), *self.support())
 
     def cdf(self, y: FloatArray) -> FloatArray:

@@ -58,10 +58,15 @@ class Transform(ABC):
         )
         inside = np.clip(value, *ends)
         y = self._uncurve(inside)
-        return np.maximum(y + (value - inside) * self._stretch(y), self.low + 1e-150)
+        beyond = np.subtract(value, inside, out=inside)
+        if beyond.any():
+            y += beyond * self._stretch(y)
+        return np.maximum(y, self.low + 1e-150, out=y)
 
     def log_jacobian(self, y: FloatArray) -> FloatArray:
-        return np.where(y > self.low, -np.log(self._stretch(self._inside(y))), -np.inf)
+        found = -np.log(self._stretch(self._inside(y)))
+        found[y <= self.low] = -np.inf
+        return found
 
 
 @record("log")
@@ -102,7 +107,7 @@ class Asinh(Transform):
         return self.unit * np.sinh(value)
 
     def _stretch(self, y: FloatArray) -> FloatArray:
-        return np.hypot(y, self.unit)
+        return self.unit * np.sqrt(1 + np.square(np.clip(y / self.unit, -1e150, 1e150)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +139,15 @@ class TransformedTable(DensityTable):
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.law.cdf(y)
 
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        """By the trapezoid rule in the noise, whose nodes have the same masses in every row."""
+        z, log_density = self.law.inner.shape.table(self.y.shape[1])
+        mass = np.exp(log_density) * np.gradient(z, axis=-1)
+        mass = np.broadcast_to(mass / mass.sum(axis=-1, keepdims=True), self.y.shape)
+        mean = np.einsum("ij,ij->i", mass, self.y)
+        deviations = np.clip(self.y - mean[:, None], -1e150, 1e150)
+        return mean, np.sqrt(np.einsum("ij,ij,ij->i", mass, deviations, deviations))
+
 
 @dataclass(frozen=True, eq=False)
 class TransformedShape(Transformed):
@@ -142,8 +156,13 @@ class TransformedShape(Transformed):
     inner: LocationScale
 
     def tabulate(self) -> DensityTable:
-        table = super().tabulate()
-        return TransformedTable(table.y, table.log_density, table.low, law=self)
+        y = self.nodes(self.node_count)
+        log_density = self.transform.log_jacobian(y)
+        log_density += self.inner.shape.table(self.node_count)[1]
+        log_density -= self.inner.log_scale[:, None]
+        if np.any(cut := y[:, 0] <= self.transform.low + 1e-149):  # those rows' lowest nodes were moved up
+            log_density[cut] = self.take(cut).logpdf(y[cut])
+        return TransformedTable(y, np.maximum(log_density, -1e100), self.transform.low, law=self)
 
     def cdf(self, y: FloatArray) -> FloatArray:
         return np.where(y > self.transform.low, self.inner.cdf(self.transform.forward(y)), 0)

@@ -111,7 +111,7 @@ def _model_facts(fitted: FittedModel) -> Facts:
     predictive = getattr(model.candidates[0].regression, "predictive", False)
     default = "the mean's terms, shrunk toward a constant"
     noise = (
-        f"mixture of {len(model.candidates)} of the {len(model.trials)} candidates"
+        f"mixture of {sum(trial.weight > 0 for trial in model.trials)} of the {len(model.trials)} candidates"
         if model.trials
         else model.noise
     )

@@ -10,6 +10,8 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
+from lcpi.densities.merged import merged_shape
+from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, on_response_scale
 from lcpi.learners.base import Fit, with_offsets
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel
@@ -18,6 +20,8 @@ from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.sample import Sample
 from lcpi.learners.stacking import stack
+
+MIXTURE_NODES = 200  # for each row; the interpolated density is then within about 2e-3
 
 
 @dataclass(frozen=True)
@@ -134,6 +138,31 @@ def pick_best(
     ), [fit]
 
 
+def _merged(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Candidate, ...], FloatArray]:
+    """The same mixture, in which the shapes round one regression have become one shape."""
+    groups: dict[object, list[int]] = {}
+    for index, candidate in enumerate(candidates):
+        groups.setdefault(
+            index if candidate.local or candidate.shape is None else candidate.regression, []
+        ).append(index)
+    merged = []
+    for members in groups.values():
+        first, shapes = (
+            candidates[members[0]],
+            [shape for index in members if (shape := candidates[index].shape)],
+        )
+        stretches, limits = np.transpose(
+            [(candidates[index].stretch, candidates[index].most_scale) for index in members]
+        )
+        if shapes and (len(members) > 1 or isinstance(first.shape, Tabulated)):
+            most = float(np.average(limits / stretches, weights=weights[members]))
+            first = replace(
+                first, shape=merged_shape(shapes, stretches, weights[members]), stretch=1.0, most_scale=most
+            )
+        merged.append(first)
+    return tuple(merged), np.array([weights[members].sum() for members in groups.values()])
+
+
 def combine(
     candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
 ) -> tuple[DensityModel, list[Fit]]:
@@ -148,9 +177,11 @@ def combine(
     kept = [entry for entry, weight in zip(candidates, weights, strict=True) if weight > 0]
     for warning in max((entry.warnings for entry in kept), key=len):  # the others say the same
         warn(str(warning))
+    merged, shares = _merged([entry.candidate for entry in kept], weights[weights > 0])
     model = DensityModel(
-        candidates=tuple(entry.candidate for entry in kept),
-        weights=weights[weights > 0],
+        candidates=merged,
+        weights=shares,
+        node_count=MIXTURE_NODES,
         trials=tuple(trials),
         learner=kept[0].fit.description,
         noise=family,

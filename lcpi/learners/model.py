@@ -15,6 +15,7 @@ from lcpi.densities.mixture import Mixture
 from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import Reweighted
 from lcpi.densities.shapes import Normal, Shape, Student
+from lcpi.densities.table import NODES
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
@@ -90,6 +91,7 @@ class DensityModel:
     converged: bool
     prefit: bool = False  # see `Fit`
     discrete: bool = False
+    node_count: int = NODES  # of a mixture's table
 
     @property
     def point_masses(self) -> tuple[float, ...]:
@@ -115,7 +117,7 @@ class DensityModel:
 
         shared = cast(Predict, cache(once))  # candidates share regressions
         parts = tuple(candidate.density(design, shared, own) for candidate in self.candidates)
-        return parts[0] if len(parts) == 1 else Mixture(parts, self.weights)
+        return parts[0] if len(parts) == 1 else Mixture(parts, self.weights, self.node_count)
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         first = self.candidates[0]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
 from lcpi._progress import advancing, working
+from lcpi.densities.transformed import Transform
 from lcpi.learners.base import Learner
 from lcpi.learners.candidates import (
     FitResult,
@@ -62,8 +63,7 @@ class ModelSpec:
         }
         return {robust: names for robust, names in wanted.items() if names}
 
-    def _candidates(self, sample: Sample, name: TransformName | None, robust: bool) -> list[FittedCandidate]:
-        transform = make_transform(name, sample, self.family == "normal", self.mixes)
+    def _candidates(self, sample: Sample, transform: Transform | None, robust: bool) -> list[FittedCandidate]:
         with collecting_warnings() as warnings:
             target = sample if transform is None else sample.transformed(transform)
             fits = self.learner.fit(target.less_offset(), robust, self.seed)
@@ -77,12 +77,16 @@ class ModelSpec:
         ]
 
     def fit(self, sample: Sample) -> FitResult:
-        steps = [(name, robust) for name in self._transforms(sample) for robust in self._families()]
+        transforms = [
+            make_transform(name, sample, self.family == "normal", self.mixes)
+            for name in self._transforms(sample)
+        ]
+        steps = [(transform, robust) for transform in transforms for robust in self._families()]
         candidates: list[FittedCandidate] = []
         with working(len(steps) * (self.learner.steps + 1), "fitting"):
-            for name, robust in advancing(steps):
+            for transform, robust in advancing(steps):
                 try:
-                    candidates += self._candidates(sample, name, robust)
+                    candidates += self._candidates(sample, transform, robust)
                 except LcpiError:
                     if not candidates:  # another scale may fit perfectly, say, and is then just left out
                         raise

@@ -1,6 +1,7 @@
 """scikit-learn's trees as plain arrays, which can be saved without a pickle."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from sklearn.tree import DecisionTreeRegressor
 
 DEEPEST = 60  # levels of a tree; it bounds the walk through one that a damaged file has made circular
+STRIDE = 6  # levels between checks for leaves; it divides DEEPEST, and is the depth of a boosted tree
 
 
 @record("trees")
@@ -52,27 +54,37 @@ class Trees:
             value.astype(np.float32),
         )
 
+    @cached_property
+    def _steps(self) -> tuple[IntArray, FloatArray, IntArray]:
+        """The feature, threshold and children of each node, at twice its number, which saves work in each step."""
+        return (
+            np.repeat(self.feature, 2).astype(np.intp),
+            np.repeat(self.threshold, 2),
+            2 * self.children.ravel().astype(np.intp),
+        )
+
     def leaves(self, features: FloatArray) -> IntArray:
         """The leaf of each row in each tree, trees × rows."""
-        count, width = features.shape
-        flat, children = np.ascontiguousarray(features, dtype=np.float32).ravel(), self.children.ravel()
+        (count, width), (feature, threshold, children) = features.shape, self._steps
+        flat = np.ascontiguousarray(features, dtype=np.float32).ravel()
         leaves = np.empty((len(self.roots), count), dtype=np.int32)
         # A few trees at a time, so that their nodes stay in the cache.
-        for group in blocks(len(self.roots), max(32_768 // max(count, 1), 1)):
-            found = leaves[group].reshape(-1)
-            node = np.repeat(self.roots[group], count).astype(np.intp)
-            place = np.arange(len(node))
-            start = place % max(count, 1) * width
-            for depth in range(DEEPEST + 1):
-                right = flat.take(start + self.feature.take(node)) > self.threshold.take(node)
-                node = children.take(2 * node + right).astype(np.intp)
-                if depth % 4 == 3 or depth == DEEPEST:
+        for group in blocks(len(self.roots), max(16_384 // max(count, 1), 1)):
+            found, roots = leaves[group].reshape(-1), 2 * self.roots[group].astype(np.intp)
+            node: IntArray = np.repeat(roots, count)
+            place = np.arange(len(found))
+            start = np.tile(np.arange(count) * width, len(roots))
+            for depth in range(1, DEEPEST + 1):
+                column = feature.take(node)
+                column += start
+                node += flat.take(column) > threshold.take(node)
+                node = children.take(node)
+                if depth % STRIDE == 0:  # set aside the rows that have reached a leaf
                     found[place] = node
-                    moving = np.flatnonzero(children.take(2 * node) != node)
-                    if not len(moving):
+                    if not len(moving := np.flatnonzero(children.take(node) != node)):
                         break
-                    node, place, start = node[moving], place[moving], start[moving]
-        return leaves
+                    node, place, start = node.take(moving), place.take(moving), start.take(moving)
+        return leaves >> 1
 
     def values(self, features: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
         """Each tree's prediction, trees × rows, for one block of rows after another."""

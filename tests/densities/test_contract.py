@@ -7,7 +7,9 @@ from scipy.integrate import trapezoid
 
 from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.merged import merged_shape
 from lcpi.densities.mixture import Mixture
+from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
 from lcpi.densities.table import DensityTable, TabulatedOnDemand
@@ -35,6 +37,10 @@ DENSITIES = {
     "normal": with_shape(Normal()),
     "t": with_shape(Student(5.0)),
     "tabulated": with_shape(THREE_MODES),
+    "merged": with_shape(
+        merged_shape([Student(5.0), THREE_MODES], np.array([1.2, 0.8]), np.array([0.3, 0.7]))
+    ),
+    "predictive": Predictive(LOCATION, SCALE, df=np.array([5.0, 9.0, 400.0])),
     "lognormal": on_response_scale(with_shape(Normal()), Log()),
     "log tabulated": on_response_scale(with_shape(THREE_MODES), Log()),
     "asinh normal": on_response_scale(with_shape(Normal()), Asinh(0.7)),
@@ -133,6 +139,7 @@ def test_closed_forms_match_scipy():
     laws = {
         "normal": stats.norm(LOCATION, SCALE),
         "t": stats.t(5, LOCATION, SCALE),
+        "predictive": stats.t([5, 9, 400], LOCATION, SCALE),
         "lognormal": stats.lognorm(SCALE, scale=np.exp(LOCATION)),
         "asinh normal": stats.johnsonsu(-LOCATION / SCALE, 1 / SCALE, scale=0.7),
     }
@@ -183,3 +190,18 @@ def test_a_length_curve_gives_the_tables_lengths_within_its_band(density, bounds
     curve = table.length_curve(np.full(3, band[0]), np.full(3, band[1]), *bounds)
     for level in np.linspace(*band, 7):
         np.testing.assert_allclose(curve(level), table.level_set(level).within(*bounds).length, rtol=1e-9)
+
+
+@pytest.mark.parametrize("spike", [0.5, 1e-4])
+def test_merged_shapes_are_their_mixture_however_fine(spike):
+    shape = merged_shape([Normal(), Student(3.0)], np.array([spike, 2.0]), np.array([0.2, 0.8]))
+    z = np.array([0, spike, -3.0, 40.0])
+    expected = 0.2 * stats.norm.pdf(z, scale=spike) + 0.8 * stats.t.pdf(z, 3, scale=2)
+    np.testing.assert_allclose(np.exp(shape.logpdf(z)), expected, rtol=1e-3)
+
+
+def test_moments_under_a_transform_match_the_closed_form():
+    law = stats.johnsonsu(-LOCATION / SCALE, 1 / SCALE, scale=0.7)
+    np.testing.assert_allclose(
+        DENSITIES["asinh normal"].moments(), [law.mean(), law.std()], rtol=1e-7, atol=1e-12
+    )

@@ -4,6 +4,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -26,7 +27,12 @@ def test_a_released_file_opens_whole_and_can_be_saved_again(file, tmp_path):
     trusted = expected.get("trusted", False)
     lcpi.load(file, trusted).save(tmp_path / "again")
     for res in (lcpi.load(file, trusted), lcpi.load(tmp_path / "again", trusted)):
-        assert_same(res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float), rtol=1e-9)
+        found, stored = res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float)
+        np.testing.assert_allclose(
+            found[["lower", "upper", "length"]], stored[["lower", "upper", "length"]], rtol=1e-9
+        )
+        # Under a transform, the moments come from a quadrature that has been refined since version 1.
+        assert_same(found, stored, rtol=1e-5 if file.stem == "version-1-forest" else 1e-9)
         assert res.glance()["coverage"].item() == pytest.approx(expected["coverage"])
         assert "Cross-validated coverage" in res.summary().as_text()
 

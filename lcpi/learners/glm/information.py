@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray
 
@@ -18,7 +19,10 @@ def inverse_root(matrix: FloatArray) -> FloatArray:
     unit = matrix / np.outer(size, size)
     for ridge in (0, 1e-13, 1e-10, 1e-6):
         try:
-            return np.linalg.inv(np.linalg.cholesky(unit + ridge * np.eye(len(unit)))).T / size[:, None]
+            root = np.linalg.cholesky(unit + ridge * np.eye(len(unit)))
+            # SciPy's triangular inverse is quicker, but not worth importing for a small model.
+            inverse = np.linalg.inv(root) if len(root) < 40 else scipy.linalg.lapack.dtrtri(root, lower=1)[0]
+            return inverse.T / size[:, None]
         except np.linalg.LinAlgError:
             continue
     return np.diag(1 / size)
