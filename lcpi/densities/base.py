@@ -25,6 +25,7 @@ class Density(ABC):
 
     row_fields: ClassVar[tuple[str, ...]]  # the fields that have an entry for each row
     block_rows: ClassVar[int] = 32_768  # how many rows to work on at once
+    discrete: ClassVar[bool] = False  # see `IntegerLaw`
 
     @abstractmethod
     def logpdf(self, y: FloatArray) -> FloatArray: ...
@@ -55,6 +56,14 @@ class Density(ABC):
     def jump(self, y: FloatArray) -> FloatArray:
         """The probability of exactly y. Where it is positive, `logpdf` gives its logarithm."""
         return np.zeros(y.shape)
+
+    def point_masses(self) -> tuple[FloatArray, FloatArray]:
+        """The values of a continuous law that have probabilities of their own, and those, rows × values."""
+        return np.zeros(0), np.zeros((len(self), 0))
+
+    def log_height(self, y: FloatArray) -> FloatArray:
+        """What a level set compares with its level: the log density, apart from any point mass."""
+        return self.logpdf(y)
 
     def level_length(self, level: LogDensity) -> FloatArray:
         return self.level_set(level).length

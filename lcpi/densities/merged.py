@@ -51,6 +51,12 @@ class Gridded(Tabulated):
     def logpdf(self, z: FloatArray) -> FloatArray:
         return _on_lines(self._density_lines, *self._cells(z))
 
+    def nodes(self, count: int) -> FloatArray:
+        """The grid reaches far beyond the mass, and a table's nodes must not."""
+        first, last = np.searchsorted(self.z, self.ppf(np.array([1e-8, 1 - 1e-8])))
+        kept = slice(max(first - 1, 0), last + 1)
+        return Tabulated(self.z[kept], self.log_density[kept]).nodes(count)
+
     def logpdf_and_score(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         cells = self._cells(z)
         return _on_lines(self._density_lines, *cells), _on_lines(self._score_lines, *cells)

@@ -52,6 +52,20 @@ class Sets:
         inside = Sets.between(np.maximum(self.lower[cut], low), np.minimum(self.upper[cut], high))
         return self.replacing(cut, inside)
 
+    def with_points(self, values: FloatArray, included: BoolArray) -> "Sets":
+        """With the values that each row includes, as pieces of no length unless a piece already holds them."""
+        if not included.any():
+            return self
+        held = np.column_stack([self.contains(np.full(len(included), value)) for value in values])
+        points = np.where(included & ~held, values, np.nan)
+        return Sets(
+            np.sort(np.hstack([self.lower, points])), np.sort(np.hstack([self.upper, points])), self.length
+        )
+
+    def shown(self, discrete: bool) -> "Sets":
+        """With the ends that users see: under a discrete law, the first and the last value of each piece."""
+        return Sets(self.lower + 0.5, self.upper - 0.5, self.length) if discrete else self
+
     def intersection(self, other: "Sets") -> "Sets":
         shape = len(self.length), self.lower.shape[1] * other.lower.shape[1]
         lower = np.maximum(self.lower[:, :, None], other.lower[:, None, :])

@@ -12,7 +12,7 @@ from lcpi.densities.mixture import Mixture
 from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
-from lcpi.densities.table import DensityTable, TabulatedOnDemand
+from lcpi.densities.table import DensityTable
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
 from lcpi.rules.set_family import SetFamily
@@ -186,7 +186,7 @@ def test_a_coarse_table_is_exact_for_a_laplace_law_that_is_cut_off():
 @pytest.mark.parametrize("bounds", [(-np.inf, np.inf), (0.6, 4.0)])
 @pytest.mark.parametrize("band", [(-1.3, -1.0), (-0.5, 3.0), (-70.0, -20.0)])
 def test_a_length_curve_gives_the_tables_lengths_within_its_band(density, bounds, band):
-    table = TabulatedOnDemand.tabulate(density)
+    table = DensityTable(y := density.nodes(100), density.logpdf(y), density.support()[0])
     curve = table.length_curve(np.full(3, band[0]), np.full(3, band[1]), *bounds)
     for level in np.linspace(*band, 7):
         np.testing.assert_allclose(curve(level), table.level_set(level).within(*bounds).length, rtol=1e-9)

@@ -1,0 +1,122 @@
+"""The Poisson and negative binomial laws. They have one mode, so their sets are found by bisection."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
+from lcpi.densities.integers import IntegerLaw, first_true
+from lcpi.densities.length_curve import LengthCurve
+from lcpi.densities.sets import Sets
+from lcpi.densities.shapes import Normal
+
+LARGEST_COUNT = 2.0**52  # beyond it, floats skip integers
+MOST_STEPS = 50  # for each row of a `LengthCurve`
+
+
+def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None) -> FloatArray:
+    """For counts k. With a dispersion α, the variance is mean + α mean²."""
+    if dispersion is None:
+        return scipy.special.xlogy(k, mean) - mean - scipy.special.gammaln(k + 1)
+    size, excess = 1 / dispersion, dispersion * mean
+    # The beta function keeps its digits for a large size, where a difference of log gammas would not.
+    ways = -scipy.special.betaln(size, k + 1) - np.log(size + k)
+    return ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
+
+
+@dataclass(frozen=True, eq=False)
+class CountLaw(IntegerLaw):
+    """`start` plus a count with that mean: Poisson, or with a `dispersion` negative binomial."""
+
+    mean: FloatArray
+    dispersion: FloatArray  # all 0 for the Poisson law
+    start: float = 0.0
+    row_fields = ("mean", "dispersion")
+
+    def _parameters(self, like: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        return per_row(self.mean, like), per_row(self.dispersion, like) if self.dispersion.any() else None
+
+    def _count(self, y: FloatArray) -> FloatArray:
+        return np.clip(np.floor(y - self.start), 0, LARGEST_COUNT)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        k = self._count(y)
+        return np.where(k == y - self.start, count_logpmf(k, *self._parameters(y)), -np.inf)
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        k, (mean, dispersion) = self._count(y), self._parameters(y)
+        if dispersion is None:
+            return np.where(y < self.start, 0, scipy.special.pdtr(k, mean))
+        return np.where(
+            y < self.start, 0, scipy.special.betainc(1 / dispersion, k + 1, 1 / (1 + dispersion * mean))
+        )
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        k, (mean, dispersion) = self._count(y), self._parameters(y)
+        if dispersion is None:
+            return np.where(y < self.start, 1, scipy.special.pdtrc(k, mean))
+        excess = dispersion * mean
+        return np.where(
+            y < self.start, 1, scipy.special.betainc(k + 1, 1 / dispersion, excess / (1 + excess))
+        )
+
+    def _first_above(self, low: FloatArray, test: Callable[[FloatArray], BoolArray]) -> FloatArray:
+        """`first_true`, with no upper limit given."""
+        step = np.ceil(2 * per_row(self.moments()[1], low)) + np.zeros(low.shape)
+        high = np.minimum(np.maximum(low, np.floor(per_row(self.moments()[0], low))) + step, LARGEST_COUNT)
+        while np.any(short := ~test(high) & (high < LARGEST_COUNT)):
+            step = step * 4
+            low, high = (
+                np.where(short, high, low),
+                np.where(short, np.minimum(high + step, LARGEST_COUNT), high),
+            )
+        return first_true(test, low, high)
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        found = self._first_above(np.full(q.shape, self.start), lambda y: (self.cdf(y) >= q) | (q >= 1))
+        return np.where(q >= 1, np.inf, found)
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        return self.start + self.mean, np.sqrt(self.mean * (1 + self.dispersion * self.mean))
+
+    def _mode(self) -> FloatArray:
+        return self.start + np.floor(self.mean * np.maximum(1 - self.dispersion, 0))
+
+    def log_peak(self) -> FloatArray:
+        return self.logpdf(self._mode())
+
+    def level_set(self, level: LogDensity) -> Sets:
+        mode = self._mode()
+        lower = first_true(lambda y: self.logpdf(y) > level, np.full(len(self), self.start), mode)
+        beyond = self._first_above(mode, lambda y: self.logpdf(y) <= level)
+        return Sets.between(lower[:, None] - 0.5, beyond[:, None] - 0.5)
+
+    def length_curve(
+        self, lowest: FloatArray, highest: FloatArray, low: float, high: float
+    ) -> LengthCurve | None:
+        """The law is already within its bounds. Each value that enters within the band is a segment."""
+        outer, inner = self.level_set(lowest), self.level_set(highest)
+        if (entering := outer.length - inner.length).sum() > MOST_STEPS * len(self):
+            return None
+        counts = entering.astype(int)
+        row = np.repeat(np.arange(len(self)), counts)
+        y = outer.lower[row, 0] + 0.5 + np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
+        y += np.where(y > inner.lower[row, 0], inner.length[row], 0)
+        return LengthCurve(
+            inner.length, row, self.take(row).logpdf(y), np.ones(len(row)), np.ones(len(row)), discrete=True
+        )
+
+    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
+        """Moving it up gains until the value that it takes in is no likelier than the one that it leaves."""
+        first = np.full(len(self), self.start)
+        return first_true(lambda y: self.logpdf(y + width) <= self.logpdf(y), first, self._mode()) - 0.5
+
+    def nodes(self, count: int) -> FloatArray:
+        # The cube root of a count is nearly normal, by Wilson and Hilferty's approximation to a gamma law.
+        mean, spread = self.mean[:, None] + 1, np.sqrt(1 / (self.mean + 1) + self.dispersion)[:, None] / 3
+        return self.start + mean * np.maximum(1 + spread * Normal().table(count)[0], 0) ** 3
+
+    def support(self) -> tuple[float, float]:
+        return self.start - 0.5, np.inf

@@ -1,0 +1,161 @@
+"""Laws on the whole numbers.
+
+The number k stands for the cell from k - ½ to k + ½. A set's ends are then the edges of cells, and its length is
+its number of values, so that the rules need no other arithmetic than for a continuous law.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, LogDensity, last_at_most
+from lcpi.densities.base import Density
+from lcpi.densities.length_curve import LengthCurve
+from lcpi.densities.sets import Sets
+from lcpi.densities.table import DensityTable
+
+LEAST_LOG = -700.0  # of a probability in a table
+FAR = 1e9  # values beyond its last node, at which a table's tail stops
+
+
+def first_true(test: Callable[[FloatArray], BoolArray], low: FloatArray, high: FloatArray) -> FloatArray:
+    """The least integer from `low` to `high` at which a test that then stays true is true; `high` if there is none."""
+    while np.any(undecided := low < high):
+        middle = np.floor(low / 2 + high / 2)
+        true = test(middle)
+        low, high = np.where(undecided & ~true, middle + 1, low), np.where(undecided & true, middle, high)
+    return low
+
+
+class IntegerLaw(Density):
+    """`logpdf` is the log probability of a value, and is -∞ between the integers."""
+
+    discrete = True
+
+    def jump(self, y: FloatArray) -> FloatArray:
+        return np.exp(self.logpdf(y))
+
+
+@dataclass(frozen=True, eq=False)
+class IntegerTable(IntegerLaw):
+    """Each row's log probability is linear between its own nodes, which are every integer where those are few."""
+
+    y: FloatArray  # rows × nodes; they may repeat
+    log_pmf: FloatArray
+    low: float
+    high: float
+    row_fields = ("y", "log_pmf")
+
+    @staticmethod
+    def normalised(y: FloatArray, log_pmf: FloatArray, low: float, high: float) -> "IntegerTable":
+        """From nodes that hold nearly all the mass. Geometric tails are added, out to `low` and `high`."""
+        log_pmf = np.maximum(log_pmf, LEAST_LOG)
+        ends, heights = y[:, [0, -1]], log_pmf[:, [0, -1]]
+        far = np.clip(ends + np.array([-FAR, FAR]), low, high)
+        rates = (log_pmf.max(axis=1, keepdims=True) - heights + 1) / (ends[:, 1:] - ends[:, :1] + 1)
+        heights = heights - 2 * rates * np.abs(far - ends)
+        y, log_pmf = (
+            np.hstack([far[:, :1], y, far[:, 1:]]),
+            np.hstack([heights[:, :1], log_pmf, heights[:, 1:]]),
+        )
+        total = IntegerTable(y, log_pmf, low, high)._masses.sum(axis=1, keepdims=True)
+        return IntegerTable(y, log_pmf - np.log(total), low, high)
+
+    @cached_property
+    def _widths(self) -> FloatArray:
+        """How many integers each node's segment has: itself, and those before the next node."""
+        return np.diff(self.y, append=self.y[:, -1:] + 1)
+
+    @cached_property
+    def _slopes(self) -> FloatArray:
+        return np.where(self._widths > 1, np.diff(self.log_pmf, append=0) / np.maximum(self._widths, 1), 0)
+
+    @cached_property
+    def _masses(self) -> FloatArray:
+        return _geometric_sum(self.log_pmf, self._slopes, self._widths)
+
+    @cached_property
+    def _before(self) -> FloatArray:
+        return np.cumsum(np.pad(self._masses[:, :-1], ((0, 0), (1, 0))), axis=1)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        row, node = last_at_most(self.y, y)
+        found = self.log_pmf[row, node] + self._slopes[row, node] * (y - self.y[row, node])
+        return np.where((y % 1 == 0) & (node >= 0) & (y <= self.y[row, -1]), found, -np.inf)
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        row, node = last_at_most(self.y, y)
+        count = np.clip(np.floor(y) - self.y[row, node] + 1, 0, self._widths[row, node])
+        found = self._before[row, node] + _geometric_sum(
+            self.log_pmf[row, node], self._slopes[row, node], count
+        )
+        return np.where(node < 0, 0, np.where(y >= self.y[row, -1], 1, np.minimum(found, 1)))
+
+    def sf(self, y: FloatArray) -> FloatArray:
+        return IntegerTable(-self.y[:, ::-1], self.log_pmf[:, ::-1], -self.high, -self.low).cdf(
+            -np.floor(y) - 1
+        )
+
+    def ppf(self, q: FloatArray) -> FloatArray:
+        row, node = last_at_most(self._before, np.nextafter(q, 0))
+        first, start = self.y[row, node], (self.log_pmf[row, node], self._slopes[row, node])
+        found = first_true(
+            lambda k: self._before[row, node] + _geometric_sum(*start, k - first + 1) >= q,
+            first,
+            first + self._widths[row, node] - 1,
+        )
+        return np.where(q <= 0, self.low, np.where(q >= 1, self.high, found))
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        # Within a segment the law is a geometric one, cut off.
+        widths = np.maximum(self._widths, 1)
+        rate = np.clip(np.abs(self._slopes), 1e-4 / widths, 300)
+        whole = np.minimum(rate * widths, 300)
+        offset = 1 / np.expm1(rate) - widths / np.expm1(whole)
+        within = np.where(widths > 1, (np.sinh(rate / 2) ** -2 - (widths / np.sinh(whole / 2)) ** 2) / 4, 0)
+        centres = self.y + np.where(self._slopes > 0, widths - 1 - offset, offset)
+        mean = np.sum(self._masses * centres, axis=1)
+        return mean, np.sqrt(np.sum(self._masses * ((centres - mean[:, None]) ** 2 + within), axis=1))
+
+    def log_peak(self) -> FloatArray:
+        return self.log_pmf.max(axis=1)
+
+    def level_set(self, level: LogDensity) -> Sets:
+        pieces = DensityTable(self.y, self.log_pmf, -np.inf).level_set(level)
+        lower, upper = (
+            np.maximum(np.ceil(pieces.lower), self.y[:, :1]),
+            np.minimum(np.floor(pieces.upper), self.y[:, -1:]),
+        )
+        return Sets.between(lower - 0.5, upper + 0.5)
+
+    def length_curve(self, lowest: FloatArray, highest: FloatArray, low: float, high: float) -> LengthCurve:
+        """The table is already within its bounds."""
+        rise = self._slopes * np.maximum(self._widths - 1, 0)
+        top, above = self.log_pmf + np.maximum(rise, 0), self.log_pmf + np.minimum(rise, 0) > highest[:, None]
+        crossing = ~above & (top > lowest[:, None]) & (self._widths > 0)
+        drop = np.maximum(np.abs(self._slopes[crossing]), 1e-300)
+        base = np.sum(self._widths, axis=1, where=above)
+        return LengthCurve(
+            base, np.nonzero(crossing)[0], top[crossing], drop, self._widths[crossing], discrete=True
+        )
+
+    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
+        starts = np.clip(self.y - 0.5, low, np.maximum(high - width, low)[:, None])
+        best = np.argmax(self.cdf(starts + width[:, None]) - self.cdf(starts), axis=1)
+        return starts[np.arange(len(self)), best]
+
+    def nodes(self, count: int) -> FloatArray:
+        return self.y[:, 1:-1]
+
+    def support(self) -> tuple[float, float]:
+        return self.low - 0.5, self.high + 0.5
+
+
+def _geometric_sum(log_first: FloatArray, slope: FloatArray, count: FloatArray) -> FloatArray:
+    """The sum of `count` terms whose logarithms start at `log_first` and change by `slope`."""
+    rate = np.maximum(np.abs(slope), 1e-100)
+    return np.exp(log_first + np.maximum(slope, 0) * np.maximum(count - 1, 0)) * (
+        np.expm1(-rate * count) / np.expm1(-rate)
+    )
