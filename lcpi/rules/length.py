@@ -8,12 +8,13 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, LocalPool, Pool
-from lcpi.rules.roots import LOWEST, relative_excess, solve_decreasing
+from lcpi.rules.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
+STEP_BAND = 0.25  # in log λ, either side of a rough root under a discrete law
 
 
 @dataclass(frozen=True)
@@ -23,12 +24,13 @@ class LengthSummary:
     mean: FloatArray
     se: FloatArray
     empty_share: FloatArray
+    next_mean: FloatArray | None = None  # for a discrete law, the mean length one step further
 
 
 def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
     """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
     lengths = batch.lengths(set_family, log_threshold)
-    empty = batch.by_group(lengths == 0, len(centre))
+    empty = batch.by_group((lengths == 0) & ~set_family.points(batch.density)[1].any(axis=1), len(centre))
     lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
     with np.errstate(over="ignore"):  # at a trial threshold far from the root
@@ -68,9 +70,13 @@ def allow_for_design(
 
 
 def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> float:
-    """The longest mean length that the limits allow; an error if the target is beyond it."""
-    longest = set_family.longest(pool.sample.batches[0].density)
-    if np.any(length > longest * (1 + 1e-12)) or set_family.min_length > longest:
+    """The longest mean length that the limits allow; an error if the target is beyond it.
+
+    Where a law stops at point masses or whole numbers, the sets may instead hold all of it.
+    """
+    density = pool.sample.batches[0].density
+    longest, complete = set_family.longest(density), np.isfinite(density.support()[1])
+    if (np.any(length > longest * (1 + 1e-12)) and not complete) or set_family.min_length > longest:
         raise LcpiError(
             f"a length of {max(length.max(), set_family.min_length):g} cannot be held: no set can be longer than "
             f"{longest:g} within the bounds of the response."
@@ -115,6 +121,34 @@ def _solve(
     return passes[-1]
 
 
+def _solve_steps(
+    pool: Pool,
+    sample: LocalPool,
+    set_family: SetFamily,
+    length: FloatArray,
+    fixed: FloatArray,
+    start: FloatArray,
+) -> tuple[FloatArray, LengthSummary]:
+    """Under a discrete law the mean length moves in steps. Find the last that does not exceed the target."""
+
+    def least_level(rows: Pool, start: FloatArray, tolerance: float, resolution: float) -> FloatArray:
+        def shortfall(negated: FloatArray) -> FloatArray:
+            mean = measure_lengths(rows, set_family, np.where(np.isnan(fixed), -negated, fixed), length).mean
+            free = np.isnan(fixed) & (rows.totals > 0)
+            short = 1e-12 - relative_excess(np.where(free, mean, length), length)
+            # Even an exact hit goes on to the edge of its step, so that λ does not depend on the path to it.
+            return np.where(free, short + (short > 0) / (np.maximum(rows.counts, 1) * length), 0)
+
+        return -solve_decreasing(shortfall, -start, -2.0, tolerance, resolution)
+
+    rough = least_level(sample, start, 0.01, STEP_BAND / 4)
+    pool = pool.for_band(set_family, rough - STEP_BAND, rough + STEP_BAND)
+    level = np.where(np.isnan(fixed), least_level(pool, rough, 0.0, CLEARANCE) + CLEARANCE, fixed)
+    following = measure_lengths(pool, set_family, level - 4 * CLEARANCE, np.zeros(len(level))).mean
+    lengths = measure_lengths(pool, set_family, level, np.round(length))
+    return level, replace(lengths, next_mean=following)
+
+
 def _band(level: FloatArray, lengths: LengthSummary, slope: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The range of log λ in which the whole pool's root is all but sure to lie, given a sample's."""
     with np.errstate(all="ignore"):
@@ -134,6 +168,8 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
         fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf
     length = np.where(length > 0, length, 1.0)
     start = _start(sample, length)
+    if set_family.discrete:
+        return _solve_steps(sample if whole else pool, sample, set_family, length, fixed, start)
     level, lengths = _solve(sample, set_family, length, fixed, start, -2.0, 1e-12 if whole else 1e-4)
     if not whole:
         # The sample's root and slope leave the whole pool one pass in memory, and a few on Dask.

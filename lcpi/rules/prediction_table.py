@@ -20,7 +20,9 @@ class PredictionTable:
         self.extrapolated = np.zeros(len(index), dtype=bool)
 
     def fill(self, rows: Rows, density: Density, sets: Sets, extrapolated: BoolArray | bool = False) -> None:
-        for target, values in zip(self.numbers, (*density.moments(), *sets.hull(), sets.length), strict=True):
+        for target, values in zip(
+            self.numbers, (*density.moments(), *sets.shown(density.discrete).hull(), sets.length), strict=True
+        ):
             target[rows] = values
         self.pieces[rows], self.extrapolated[rows] = sets.pieces, extrapolated
 

@@ -46,6 +46,7 @@ class Rule:
     calibration_rows: int
     calibration_dropped: int
     unlabeled_weight: FloatArray | None = None  # the sum of the sampling weights, if the rows have them
+    next_length: FloatArray | None = None  # of `LengthSummary.next_mean`
 
     @property
     def _shares(self) -> FloatArray:

@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray, LogDensity
+from lcpi._arrays import BoolArray, FloatArray, LogDensity
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.sets import Sets
+from lcpi.densities.whole_numbers import within_bounds
 from lcpi.rules.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
+
+NEGLIGIBLE = 0.001  # a point mass costs no length, so a set includes it unless its chance is below this
 
 
 @record("nest")
@@ -31,9 +34,12 @@ class SetFamily:
     seed: int = 0
     reach: float = np.inf  # the grid's own ends are no bounds of the response
     min_probability: float = 0.0
+    discrete: bool = False  # the bounds are then the outer edges of cells
 
     def law(self, density: Density) -> Density:
         """The density whose level sets are taken."""
+        if self.discrete:
+            return within_bounds(density, self.low + 0.5, self.high - 0.5)
         if self.variance_clip is None:
             return density
         if not isinstance(density, LocationScale):
@@ -45,7 +51,17 @@ class SetFamily:
 
     def longest(self, density: Density) -> float:
         """The length of a row's set as λ falls to 0."""
-        return min(self.max_length, self.high - max(self.low, density.support()[0]))
+        least, most = density.support()
+        return min(self.max_length, min(self.high, most) - max(self.low, least))
+
+    def points(self, density: Density) -> tuple[FloatArray, BoolArray]:
+        """The law's point masses, and which of them each row's set includes at every λ."""
+        values, chances = density.point_masses()
+        return values, (chances >= NEGLIGIBLE) & (self.low <= values) & (values <= self.high)
+
+    def holds_as_a_point(self, density: Density, y: FloatArray) -> BoolArray:
+        values, included = self.points(density)
+        return np.asarray((included & (y[:, None] == values)).any(axis=1))
 
     def lengths(self, density: Density, log_threshold: LogDensity) -> FloatArray:
         density = self.law(density)
@@ -59,11 +75,11 @@ class SetFamily:
     def sets(self, density: Density, log_threshold: LogDensity) -> Sets:
         density = self.law(density)
         sets = self._level_sets(density, self._level(density, log_threshold))
-        if self.min_length == 0 and self.max_length == np.inf:
-            return sets
-        wanted = np.clip(sets.length, self.min_length, self.max_length)
-        rows = np.flatnonzero(wanted != sets.length)
-        return sets.replacing(rows, self._best_sets(density.take(rows), wanted[rows])) if len(rows) else sets
+        if self.min_length > 0 or self.max_length < np.inf:
+            wanted = np.clip(sets.length, self.min_length, self.max_length)
+            if len(rows := np.flatnonzero(wanted != sets.length)):
+                sets = sets.replacing(rows, self._best_sets(density.take(rows), wanted[rows]))
+        return sets.with_points(*self.points(density))
 
     def probability(self, law: Density, sets: Sets) -> FloatArray:
         """The chance that each set holds its outcome, with the mass beyond any bound that it touches."""
@@ -82,7 +98,7 @@ class SetFamily:
             return law.logpdf(law.ppf(np.broadcast_to((1 + wanted) / 2, (len(law), 1))))[:, 0]
 
         def excess(level: LogDensity) -> FloatArray:
-            return self.probability(law, self._level_sets(law, level)) - wanted
+            return self.probability(law, self._level_sets(law, level).with_points(*self.points(law))) - wanted
 
         always, never = excess(-LOWEST) >= 0, excess(LOWEST) < 0
         start = law.log_peak() - scipy.special.ndtri((1 + wanted) / 2) ** 2 / 2  # exact for a normal law
@@ -94,15 +110,15 @@ class SetFamily:
     def scores(self, density: Density, y: FloatArray) -> FloatArray:
         """The largest log λ at which each row's set holds its y: ∞ if always, -∞ if never."""
         density = self.law(density)
-        scores = density.logpdf(y)
+        scores = density.log_height(y)
         never = (y < self.low) | (y > self.high) | np.isneginf(scores)
         if self.min_length > 0 or self.max_length < np.inf:
-            needed = self._bounded_lengths(density, np.where(never, 0, scores))
+            needed = self._bounded_lengths(density, np.where(never, 0, scores) - CLEARANCE * self.discrete)
             never |= needed > self.max_length
             scores = np.where((needed <= self.min_length) & (self.min_length > 0), np.inf, scores)
         if self.jitter:
             scores = np.logaddexp(scores, np.log(self._jitters(density)))
-        return np.where(never, -np.inf, scores)
+        return np.where(self.holds_as_a_point(density, y), np.inf, np.where(never, -np.inf, scores))
 
     def _jitters(self, density: Density) -> FloatArray:
         """Uniform draws, hashed from each row's own law, so that they do not depend on the batch."""
@@ -132,6 +148,8 @@ class SetFamily:
 
     def _best_sets(self, density: Density, length: FloatArray) -> Sets:
         """Each row's most probable set of the given length, within the bounds."""
+        if self.discrete:
+            return _likeliest_values(density, length)
         centre = density.centre_of_symmetry()
         if centre is not None:
             sets = Sets.around(np.clip(centre, self.low + length / 2, self.high - length / 2), length / 2)
@@ -151,3 +169,23 @@ class SetFamily:
         )
         trim[np.abs(sets.length / length - 1) < 1e-9] = 0
         return Sets(sets.lower + trim, sets.upper - trim, np.minimum(sets.length, length))
+
+
+def _likeliest_values(law: Density, count: FloatArray) -> Sets:
+    """That many values for each row. Of those that tie for the last place, the lower ones are left out."""
+    level = solve_decreasing(
+        lambda level: (law.level_length(level) - count + 0.5) / count,
+        law.log_peak() - 0.5,
+        -1.0,
+        0.0,
+        1e-3 * CLEARANCE,
+    )
+    sets, rows = law.level_set(level), np.arange(len(law))
+    while np.any(excess := np.maximum(sets.length - count, 0)):
+        ends = np.hstack([sets.lower + 0.5, sets.upper - 0.5])
+        worst = np.argmin(np.where(np.isnan(ends), np.inf, law.logpdf(np.nan_to_num(ends))), axis=1)
+        is_upper, piece = np.divmod(worst, sets.lower.shape[1])
+        sets.lower[rows, piece] += excess * (1 - is_upper)
+        sets.upper[rows, piece] -= excess * is_upper
+        sets = Sets.between(sets.lower, sets.upper)
+    return sets

@@ -36,12 +36,27 @@ class Target:
             return self.grid
         return replace(self.grid, bound=largest_response)
 
-    def set_family(self, largest_response: float, seed: int) -> SetFamily:
+    def _check_whole(self) -> None:
+        if self.grid is not None:
+            raise LcpiError(
+                "grid= is the paper's estimator, which is for a continuous response. Leave it out."
+            )
+        for name, limit in (("min_length", self.min_length), ("max_length", self.max_length or 0)):
+            if limit % 1:
+                raise LcpiError(
+                    f"a discrete set's length is its number of values, so {name} must be whole, not {limit:g}."
+                )
+
+    def set_family(self, largest_response: float, seed: int, discrete: bool) -> SetFamily:
         """The nested sets that these limits allow."""
         low, high = self.limits
         set_family = SetFamily(
             low, high, self.min_length, self.max_length or np.inf, min_probability=self.min_probability or 0.0
         )
+        if discrete:
+            self._check_whole()
+            low, high = float(np.ceil(low)) - 0.5, float(np.floor(high)) + 0.5
+            set_family = replace(set_family, low=low, high=high, discrete=True)
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None
             if grid.clip_variance and grid.bound < 1:
