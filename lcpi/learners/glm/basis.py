@@ -215,3 +215,8 @@ def standardise(
         intercept=intercept,
         spans=tuple(slice(*pair) for pair in pairwise(ends)),
     )
+
+
+def constant_basis(rows: int) -> Basis:
+    """The basis of an intercept alone."""
+    return standardise(np.ones((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)

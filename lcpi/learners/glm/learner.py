@@ -70,7 +70,7 @@ def fit_bases(
         warn(
             f"the fitted variance would be all but 0 where the response {sample.design.encoder.response.label!r} is "
             f"tied ({counted(int(np.count_nonzero(sample.ties)))}), so sd is held at about {solution.scale.min():.2g} "
-            "or more. If the ties are at a limit, give it as bounds=."
+            'or more. If the ties are at a limit, give it as bounds=, or try family="auto".'
         )
     elif floored := int(np.count_nonzero(eta < np.log(100 * problem.floor))):
         warn(

@@ -37,6 +37,13 @@ class LevelEffects:
         z = self.term.multipliers(design)
         return np.einsum("ia,iab,ib->i", z, self.covariances[design.values[self.term.grouping]], z)
 
+    def spread_if_new(self, design: Design) -> FloatArray:
+        """For a new level, the variance of the known levels' estimates: under a log link, it raises the mean."""
+        z, known = self.term.multipliers(design), self.effects[:-1]
+        return np.sum(z @ (known.T @ known / len(known)) * z, axis=1) * (
+            design.values[self.term.grouping] < 0
+        )
+
 
 @record("linear")
 class LinearPredictor:

@@ -1,0 +1,112 @@
+"""Penalised maximum likelihood for one linear predictor, by Newton's method with step halving.
+
+It maximises Σ w ℓ(η) - β'Pβ / 2, where η = Xβ + offset. Each step first chooses the penalties P by REML on the
+quadratic approximation of ℓ (`smoothness.py`).
+
+References
+----------
+Breslow and Clayton (1993), "Approximate inference in generalized linear mixed models", for that choice of P.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi.data.splits import Fold
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.glm.basis import Basis
+from lcpi.learners.glm.estimates import LARGEST_CHANGE, Estimate, Sandwich, sandwich_root
+from lcpi.learners.glm.information import Information, Inverse, invert
+from lcpi.learners.glm.levels import AnyBasis
+from lcpi.learners.glm.smoothness import Penalties
+from lcpi.learners.smoother import changes_without
+
+# From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
+Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
+ITERATIONS, SETTLING, FREEZING = 200, 15, 40  # as in `reml.py`
+TOLERANCE = 1e-12  # on the gain that the next step promises
+LONGEST_MOVE = 5.0  # of any row's η in one step
+
+
+def paces() -> Iterator[float]:
+    """How far each iteration moves the penalties: not at all at first, nor at last."""
+    return (
+        0.0 if step < 2 or step >= FREEZING else 1.0 if step < SETTLING else 0.5 for step in range(ITERATIONS)
+    )
+
+
+@dataclass
+class NewtonState:
+    """The current estimate of one linear predictor. The last five fields are those of the latest step."""
+
+    basis: AnyBasis
+    weights: FloatArray
+    coefficients: FloatArray
+    eta: FloatArray
+    penalties: Penalties = field(init=False)
+    information: Information = field(init=False)
+    inverse: Inverse = field(init=False)
+    scores: FloatArray = field(init=False)
+    curvatures: FloatArray = field(init=False)
+
+    @staticmethod
+    def near(
+        basis: AnyBasis, weights: FloatArray, start: FloatArray, offset: FloatArray | float
+    ) -> "NewtonState":
+        """With the unpenalised coefficients fitted to a guess at η."""
+        coefficients = np.where(basis.blocks == UNPENALISED, basis.transposed_times(start - offset), 0)
+        return NewtonState(basis, weights, coefficients, basis.times(coefficients) + offset)
+
+    def step(self, likelihood: Likelihood, pace: float) -> float:
+        """Returns the gain in the objective that the step promised."""
+        values, scores, curvatures = likelihood(self.eta)
+        self.scores, self.curvatures = self.weights * scores, self.weights * curvatures
+        self.information, score = self.basis.gram(self.curvatures), self.basis.transposed_times(self.scores)
+        if not hasattr(self, "penalties"):
+            self.penalties = Penalties(self.basis, self.information, 0.1)
+        self.penalties.update(self.information, score, self.coefficients, pace, 1.0)
+        penalty = self.penalties.diagonal()
+        self.inverse, gradient = invert(self.information, penalty), score - penalty * self.coefficients
+        step = self.inverse @ gradient
+        change, gain = self.basis.times(step), float(step @ gradient) / 2
+        before = self.weights @ values - penalty @ self.coefficients**2 / 2
+        length = min(1.0, LONGEST_MOVE / max(float(np.abs(change).max()), 1e-300))
+        for _ in range(25 if gain > 1e-4 else 0):  # a smaller gain cannot fail, and would be lost in rounding
+            trial = self.coefficients + length * step
+            if self.weights @ likelihood(self.eta + length * change)[0] - penalty @ trial**2 / 2 >= before:
+                break
+            length /= 2
+        self.coefficients, self.eta = self.coefficients + length * step, self.eta + length * change
+        return gain
+
+    def is_settled(self, gain: float, pace: float) -> bool:
+        """Penalties must have had their turn, and need not settle as finely."""
+        return gain < TOLERANCE if not self.penalties else gain < 1e-8 and pace > 0
+
+    def solve(self, likelihood: Likelihood) -> bool:
+        """Whether it converged."""
+        for pace in paces():
+            if self.is_settled(gain := self.step(likelihood, pace), pace):
+                break
+        return gain < 1e-5
+
+    def estimate(self, sandwich: Sandwich | None = None) -> Estimate:
+        penalty, root = self.penalties.diagonal(), None
+        if sandwich is not None:
+            root = sandwich_root(self.basis, self.inverse, penalty, self.scores, self.curvatures, sandwich)
+        return Estimate(self.coefficients, 0.0, self.information, penalty, self.inverse, 1.0, root)
+
+    def held_out(self, folds: list[Fold] | None) -> FloatArray:
+        """Each row's η from one Newton step without it, or without its fold's others."""
+        if folds is not None and isinstance(self.basis, Basis):
+            change = changes_without(
+                folds, partial(self.basis.rows, self.inverse.root), self.scores, self.curvatures
+            )
+        else:
+            influence = self.basis.norms(self.inverse)
+            change = -influence * self.scores / np.maximum(1 - influence * self.curvatures, 0.05)
+        return self.eta + np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE)
