@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from counts import show_counts, show_rain
 from joblib import Parallel, delayed
 from peers import PEERS
 from real_data import DEVELOPMENT, TEN, folds
@@ -70,7 +71,10 @@ def fit_times(data_set):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["glm", "auto", "peers", "time"], help="of glm, auto, peers, time"
+        "parts",
+        nargs="*",
+        default=["glm", "auto", "peers", "counts", "time"],
+        help="of glm, auto, peers, counts, time",
     )
     parser.add_argument("--development", action="store_true", help="use the development data sets")
     arguments = parser.parse_args()
@@ -92,6 +96,9 @@ def main():
         if peers:
             best = errors.drop(columns=methods).min(axis=1)
             show("Over the best peer of this run", with_overall(errors[methods].div(best, axis=0)))
+    if "counts" in arguments.parts:
+        show_counts()
+        show_rain()
     if "time" in arguments.parts:
         largest = [data_set for data_set in TEN if len(data_set.load()) == 6_000]
         show("Time to fit", pd.DataFrame(map(fit_times, largest), [data_set.name for data_set in largest]), 1)

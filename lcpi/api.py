@@ -10,14 +10,21 @@ import pandas as pd
 from lcpi._checks import flag
 from lcpi._errors import ConvergenceWarning, LcpiError, warn
 from lcpi._random import draw_seed
-from lcpi.arguments import calibration_share, check_choice, check_cov_type, checked_study, checked_target
+from lcpi.arguments import (
+    calibration_share,
+    check_choice,
+    check_count_options,
+    check_cov_type,
+    checked_study,
+    checked_target,
+)
 from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
 from lcpi.learners.glm.estimates import CovType
-from lcpi.learners.noise.families import FAMILIES, FamilyName
+from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.noise.transforms import TRANSFORMS, TransformName
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.spec import ModelSpec
@@ -58,6 +65,7 @@ def fit(
     time: str | None = None,
     sampling_weights: str | None = None,
     var_weights: str | None = None,
+    discrete: bool = False,
     predictive: bool = False,
     cov_type: CovType | None = None,
     missing: Missing = "drop",
@@ -90,8 +98,11 @@ def fit(
     learner : {"glm", "knn", "forest", "auto"}, regressor or pair, default "glm"
         How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
         a pair gives one for the mean and one for the variance.
-    family : {"normal", "t", "empirical", "auto"}, default "normal"
-        The shape of the noise. ``"auto"`` mixes the others, with and without a transform.
+    family : {"normal", "t", "empirical", "auto", "poisson", "negbin"}, default "normal"
+        The shape of the noise. ``"auto"`` mixes the others, with and without a transform. Under it and
+        ``"empirical"``, a value at which the response piles up gets a probability of its own. The last two are
+        count laws for the GLM, and imply `discrete`; under ``"negbin"``, `variance` models log α, where the
+        variance is μ + αμ².
     transform : {"log", "asinh"}, optional
         Model the transformed response, but build and measure the sets on the scale of the response.
     bounds : (float or None, float or None), optional
@@ -122,6 +133,9 @@ def fit(
         coverage, in any frame that has the column. Its scale does not matter.
     var_weights : str, optional
         A column by which each row's variance is divided, as in R's ``lm(weights=)``. New rows need it too.
+    discrete : bool, default False
+        The response is whole numbers. A set is then a set of integers, and its length is their number. The mean
+        length moves in steps, and is the largest that does not exceed `length`.
     predictive : bool, default False
         For the GLM: add the uncertainty of the estimates to the law. With normal noise and a constant variance,
         that is the t law of the textbook prediction interval.
@@ -166,15 +180,18 @@ def fit(
         min_probability=min_probability,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
-    check_choice(family, "family", [*FAMILIES, "auto"])
+    check_choice(family, "family", [*FAMILIES, "auto", *COUNT_FAMILIES])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
+    check_count_options(family, variance, transform, var_weights)
+    discrete = flag(discrete, "discrete") or family in COUNT_FAMILIES
     spec = ModelSpec(
         make_learner(learner, family, flag(predictive, "predictive"), cov_type),
         family,
         transform,
         draw_seed(rng),
+        discrete,
     )
     share = calibration_share(calibration, target)
     study = checked_study(
@@ -192,10 +209,13 @@ def fit(
         linear=spec.learner.needs_linear,
         features=spec.learner.needs_features,
         share=share,
+        values="counts" if family in COUNT_FAMILIES else "integers" if discrete else "reals",
         seed=spec.seed,
     )
     response = labeled.design.encoder.response
-    check_target(durations=response.is_duration)
+    check_target(durations=response.is_duration).set_family(
+        float(np.abs(labeled.y).max()), spec.seed, discrete
+    )
     if transform is not None and response.is_logged:
         warn(
             f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column first."

@@ -8,6 +8,7 @@ from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
 from lcpi.data.study import Study
 from lcpi.data.times import length_in_days
+from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 
@@ -130,3 +131,16 @@ def check_cov_type(cov_type: str | None, study: Study) -> None:
         raise LcpiError(
             'under sampling_weights=, only sandwich errors are valid. Leave cov_type= out, or give "HC3".'
         )
+
+
+def check_count_options(family: str, variance: object, transform: object, var_weights: object) -> None:
+    if family not in COUNT_FAMILIES:
+        return
+    if transform is not None:
+        raise LcpiError(f'family="{family}" has a log link of its own. Leave transform= out.')
+    if var_weights is not None:
+        raise LcpiError(
+            f'family="{family}" takes no var_weights=. For an exposure, add offset(log(exposure)) to the formula.'
+        )
+    if variance is not None and family == "poisson":
+        raise LcpiError('a Poisson variance equals its mean. Leave variance= out, or give family="negbin".')

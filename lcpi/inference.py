@@ -12,8 +12,10 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
+from lcpi.learners.glm.counts import CountGlm
 from lcpi.learners.glm.regression import Glm, LinearPredictor
 from lcpi.learners.glm.wald import joint_statistic
+from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 
@@ -31,11 +33,16 @@ def single_glm(fitted: FittedModel) -> Glm | None:
 
 
 def residual_df(fitted: FittedModel, glm: Glm, part: Part) -> float:
-    """Of a part's tests: they use the t law for the mean, and the normal for log σ².
+    """Of a part's tests: they use the t law for the mean, and the normal for log σ² and for counts.
 
     With clustered errors, both use the t law with one degree of freedom less than there are clusters.
     """
-    df = fitted.row_counts.used - glm.mean.edf.sum() - glm.mean.random_edf if part == "mean" else NORMAL_DF
+    rows = fitted.row_counts.used - (0 if fitted.model.piles is None else sum(fitted.model.piles.rows))
+    df = (
+        rows - glm.mean.edf.sum() - glm.mean.random_edf
+        if part == "mean" and not isinstance(glm, CountGlm)
+        else NORMAL_DF
+    )
     clusters = fitted.encoder.study.clusters
     return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
 
@@ -43,7 +50,7 @@ def residual_df(fitted: FittedModel, glm: Glm, part: Part) -> float:
 def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
     """One part's estimates, tests and confidence intervals."""
     alpha, glm = probability(alpha, "alpha"), single_glm(fitted)
-    if glm is None:
+    if glm is None or not len(glm.part(part).coefficients):
         return pd.DataFrame(columns=COLUMNS, index=pd.Index([], dtype=str), dtype=float)
     linear = glm.part(part)
     estimate = np.where(linear.aliased, np.nan, linear.coefficients)
@@ -71,6 +78,7 @@ def tidy(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     }
     if len(random := random_effects_table(fitted)):
         tables["random"] = random[["estimate"]].reindex(columns=COLUMNS)
+    tables = {name: table for name, table in tables.items() if len(table) or name == "mean"}
     return pd.concat(tables, names=["component", "term"]).reset_index()
 
 
@@ -124,7 +132,7 @@ def covariance(fitted: FittedModel) -> pd.DataFrame:
 def parameter_count(fitted: FittedModel) -> float:
     """The effective number of parameters, with a t law's degrees of freedom and asinh's unit; NaN if unknown."""
     glm, family = single_glm(fitted), fitted.model.family
-    if glm is None or family not in ("normal", "t"):
+    if glm is None or family not in ("normal", "t", *COUNT_FAMILIES):
         return np.nan
     extra = (family == "t") + isinstance(fitted.model.candidates[0].transform, Asinh)
     return float(sum(part.edf.sum() + part.random_edf for part in (glm.mean, glm.variance)) + extra)

@@ -7,12 +7,15 @@ from lcpi.densities.shapes import Student
 from lcpi.display.tables import number, percent
 from lcpi.formula.expressions import Read
 from lcpi.inference import single_glm
+from lcpi.learners.glm.counts import CountGlm
 from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule
+from lcpi.rules.set_family import NEGLIGIBLE
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
+WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
 
@@ -57,6 +60,24 @@ def _population_note(rule: Rule, statistics: SummaryStatistics) -> str:
     )
 
 
+def _step_note(rule: Rule) -> str:
+    target = rule.target.length
+    if (
+        target is None
+        or rule.next_length is None
+        or not np.any(short := rule.mean_length < WELL_SHORT * target)
+    ):
+        return ""
+    group = int(np.argmax(short))
+    where = f" in group {rule.groups[group]!r}" if rule.groups else ""
+    found, following = rule.mean_length[group], np.ceil(rule.next_length[group] * 1e4 - 1e-6) / 1e4
+    step = f" The next length that can be reached is {following:.10g}." if following > target else ""
+    return (
+        f"Rows with equal laws get equal sets, so the mean length moves in steps, and{where} it is only "
+        f"{number(found)}.{step}"
+    )
+
+
 def _law_notes(fitted: FittedModel) -> list[str]:
     model, first, notes = fitted.model, fitted.model.candidates[0], []
     if isinstance(first.shape, Student) and first.shape.df <= LEAST_DF and not model.trials:
@@ -69,6 +90,18 @@ def _law_notes(fitted: FittedModel) -> list[str]:
         pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
+        )
+    if model.point_masses:
+        notes.append(
+            f"A point mass costs no length, and is in a row's set unless its chance is under {NEGLIGIBLE:.1%}."
+        )
+    if (
+        model.family == "negbin"
+        and isinstance(glm := first.regression, CountGlm)
+        and glm.most_scale <= 101 * glm.least_scale
+    ):
+        notes.append(
+            'The counts are not overdispersed, so α is held near 0 and its table says nothing. Try family="poisson".'
         )
     if model.prefit:
         notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
@@ -90,7 +123,12 @@ def _leverage_note(fitted: FittedModel) -> str:
 
 
 def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
-    notes = [_scale_note(fitted), _empty_note(rule, statistics), _population_note(rule, statistics)]
+    notes = [
+        _scale_note(fitted),
+        _step_note(rule),
+        _empty_note(rule, statistics),
+        _population_note(rule, statistics),
+    ]
     notes += [*_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
     if rule.calibration == "unchecked":
         notes.append(

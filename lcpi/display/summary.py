@@ -18,6 +18,7 @@ from lcpi.inference import (
     single_glm,
 )
 from lcpi.learners.glm.regression import Glm
+from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
@@ -63,7 +64,9 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts = [
             ["Target mean length", f"{number(rule.chosen_length)}{unit} (standard error {error}){within}"]
         ]
-        facts += [found] if target.grid else []
+        facts += (
+            [found] if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0) else []
+        )
     else:  # the coverage is given, so the length is the finding
         facts = [found, ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"]]
     return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
@@ -117,10 +120,24 @@ def _model_facts(fitted: FittedModel) -> Facts:
     )
     return [
         ["Formula", encoder.formula],
-        ["Variance", encoder.variance or default],
+        ["Variance", "equal to the mean" if model.family == "poisson" else encoder.variance or default],
         ["Learner", model.learner + ("" if model.converged else "; DID NOT CONVERGE")],
         ["Noise", noise + scale + ("; widened for the uncertainty of the estimates" if predictive else "")],
     ]
+
+
+def _value_facts(fitted: FittedModel) -> Facts:
+    whole, piles, facts = fitted.model.whole, fitted.model.piles, []
+    if whole is not None:
+        heaps = "; heaps at " + listing(whole.heaps.astype(int).tolist(), 8) if len(whole.heaps) else ""
+        facts.append(["Response", f"whole numbers; a set's length is its number of values{heaps}"])
+    if piles is not None:
+        each = (
+            f"{value:g} ({percent(rows / fitted.row_counts.used)} of rows)"
+            for value, rows in zip(piles.values, piles.rows, strict=True)
+        )
+        facts.append(["Point masses", f"{', '.join(each)}; the tables below are for the other rows"])
+    return facts
 
 
 def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
@@ -258,7 +275,10 @@ def _coefficients(
 def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     tables, notes, smooths = [], [], {}
     titles: dict[Part, str] = {"mean": "Mean", "variance": "Log-variance"}
-    if fitted.model.family != "normal":
+    if fitted.model.family in COUNT_FAMILIES:
+        titles = {"mean": "Log mean", "variance": "Log dispersion α"}
+        titles = {part: title for part, title in titles.items() if len(glm.part(part).coefficients)}
+    elif fitted.model.family != "normal":
         titles = {"mean": "Location", "variance": "Log squared scale"}
     for part, title in titles.items():
         layout, linear = fitted.encoder.layout(part), glm.part(part)
@@ -297,7 +317,10 @@ def _glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[Summa
         ]
         tables.append(
             SummaryTable(
-                "Smooths: effective degrees of freedom (edf)", ["", "mean", "log-variance"], rows, edfs
+                "Smooths: effective degrees of freedom (edf)",
+                ["", *(title.lower() for title in titles.values())],
+                rows,
+                edfs,
             )
         )
     study = fitted.encoder.study
@@ -346,7 +369,10 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
         SummaryTable(
             "Model and rows",
             None,
-            _model_facts(fitted) + _study_facts(fitted, rule) + _row_facts(fitted, rule),
+            _model_facts(fitted)
+            + _value_facts(fitted)
+            + _study_facts(fitted, rule)
+            + _row_facts(fitted, rule),
         )
     )
     if (glm := single_glm(fitted)) is not None:

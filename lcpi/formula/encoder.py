@@ -23,6 +23,7 @@ from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth,
 from lcpi.formula.layout import Layout
 
 Missing: TypeAlias = Literal["drop", "raise"]
+ResponseValues: TypeAlias = Literal["reals", "integers", "counts"]
 Part: TypeAlias = Literal["mean", "variance"]
 PARTS: tuple[Part, Part] = ("mean", "variance")
 
@@ -208,6 +209,7 @@ class Encoder:
         default_factory=dict
     )  # for each part, the labels of its variables
     random: dict[str, tuple[RandomEffects, ...]] = field(default_factory=dict)  # for each part
+    values: ResponseValues = "reals"
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
@@ -252,7 +254,32 @@ class Encoder:
         columns, complete = read_columns(frame, _kinds(self.response_columns), argument, problems)
         y = np.full(len(frame), np.nan)
         y[complete] = _evaluate(self.response, keep_rows(columns, complete), int(complete.sum()), problems)[0]
+        self.check_values(y, frame.index, argument)
         return y
+
+    def check_values(self, y: FloatArray, index: pd.Index, argument: str) -> None:
+        """Refuse a response that the law cannot take."""
+        if self.values == "reals":
+            return
+        known = np.where(np.isfinite(y), y, 0)
+        for bad, problem, remedy in (
+            (
+                known % 1 != 0,
+                "a whole number",
+                "Round it, or treat it as continuous; for a rate, model the count with an offset()",
+            ),
+            (
+                (known < 0) & (self.values == "counts"),
+                "a count of at least 0",
+                'Correct it, or give family="auto", discrete=True',
+            ),
+        ):
+            if bad.any():
+                first = int(np.argmax(bad))
+                raise LcpiError(
+                    f"the response {self.response.label!r} must be {problem}, but is not in {counted(int(bad.sum()))} "
+                    f"of {argument}, such as {float(y[first])!r} in row {index[first]}. {remedy}."
+                )
 
 
 def _evaluate(

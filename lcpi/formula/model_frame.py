@@ -25,6 +25,7 @@ from lcpi.formula.encoder import (
     Design,
     Encoder,
     Missing,
+    ResponseValues,
     RowProblems,
     keep_rows,
     most_missing,
@@ -133,6 +134,7 @@ def model_frame(
     features: bool = False,
     share: float | None = None,
     seed: int = 0,
+    values: ResponseValues = "reals",
 ) -> ModelFrame:
     """Parse both formulas, find the complete rows, and let every transform learn from those alone.
 
@@ -179,7 +181,7 @@ def model_frame(
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
     factors = {label: entry.factor for label, entry in learned.items()}
-    values = {label: entry.values for label, entry in learned.items() if entry.values is not None}
+    evaluated = {label: entry.values for label, entry in learned.items() if entry.values is not None}
     assert isinstance(outcome.factor, Numeric)
     encoder = Encoder(
         formula=formula,
@@ -191,14 +193,16 @@ def model_frame(
         reads=reads,
         layouts=layouts,
         parts=parts,
-        cells=seen_cells(layouts, factors, values),
+        cells=seen_cells(layouts, factors, evaluated),
         study=study,
         offsets={
             part: tuple(offset.label for offset in own) for part, own in formulas.offsets.items() if own
         },
         random={part: random_effects(side, learned) for part, side in formulas.sides.items() if side.random},
+        values=values,
     )
-    design, counts = Design(encoder, values, len(places)), dict(problems.missing)
+    encoder.check_values(outcome.values, frame.index[places], "data")
+    design, counts = Design(encoder, evaluated, len(places)), dict(problems.missing)
     return ModelFrame(
         design, outcome.values, splitter, weights, used, held_out, complete, outside_study, counts
     )

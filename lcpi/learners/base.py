@@ -71,6 +71,9 @@ class Learner(ABC):
     memorises: ClassVar[bool] = True  # its predictions for its own labeled rows are too good
     has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
     has_random_effects: ClassVar[bool] = False
+    takes_offset: ClassVar[bool] = (
+        False  # it adds the mean's offset itself, which is then left in the response
+    )
     combines: ClassVar[bool] = False  # it gives several fits
     steps: ClassVar[int] = 0  # how often it advances the progress bar
 

@@ -6,15 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, blocks
 from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.merged import merged_shape
 from lcpi.densities.tabulated import Tabulated
-from lcpi.densities.transformed import Transform, on_response_scale
+from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
+from lcpi.densities.whole_numbers import part_probabilities
 from lcpi.learners.base import Fit, with_offsets
-from lcpi.learners.model import Candidate, CandidateScore, DensityModel
+from lcpi.learners.model import Candidate, CandidateScore, DensityModel, WholeValues
 from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
@@ -53,11 +54,12 @@ class NoiseSetting:
     seed: int
     scored: bool  # whether there will be candidates to compare
     warnings: list[Warning]  # of the learner's fit
+    whole: WholeValues | None = None
 
     @cached_property
     def y(self) -> FloatArray:
         """The response with its rounding undone."""
-        return unrounded(self.sample.y, self.sample.order, self.seed)
+        return unrounded(self.sample.y, self.sample.order, self.seed, 0.0 if self.whole is None else 1.0)
 
     def held_out(self, fit: Fit) -> LocationScale:
         return with_offsets(as_location_scale(fit.held_out()), self.sample.design)
@@ -98,7 +100,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
     if fit.own_law:
         if "normal" not in families:
             raise LcpiError(f"this learner gives a {fit.own_law} law of its own. Leave family= out.")
-        score = on_response_scale(fit.held_out(), transform).logpdf(sample.y) if setting.scored else None
+        score = on_response_scale(fit.held_out(), transform).logpdf(setting.y) if setting.scored else None
         candidate = Candidate(fit.regression, transform, None, 1.0)
         yield FittedCandidate(candidate, fit, name, fit.own_law, score, setting.warnings)
         return
@@ -136,6 +138,25 @@ def pick_best(
     return DensityModel(
         (best.candidate,), np.ones(1), (), fit.description, best.noise, family, fit.converged, fit.prefit
     ), [fit]
+
+
+def with_whole_score(entry: FittedCandidate, setting: NoiseSetting) -> FittedCandidate:
+    """Scored by the held-out probability of each whole number, in place of a density."""
+    sample, whole, fit = setting.sample, setting.whole, entry.fit
+    if whole is None or entry.score is None:
+        return entry
+    laws = {id(own.regression): own for own in (fit, fit.guide) if own is not None}
+    law = entry.candidate.density(
+        sample.design, lambda regression: laws[id(regression)].held_out(), np.arange(len(sample))
+    )
+    score = np.empty(len(sample))
+    for rows in blocks(len(sample), law.block_rows):
+        part = law.take(rows)
+        ready = part if isinstance(part, TransformedShape) else part.tabulate()
+        score[rows] = np.log(part_probabilities(ready, sample.y[rows], whole.low, whole.high) + 1e-300)
+        if not law.discrete:  # less the optimism of a shape that was fitted to this very row
+            score[rows] += np.clip(entry.score[rows] - part.logpdf(setting.y[rows]), -5, 0)
+    return replace(entry, score=score)
 
 
 def _merged(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Candidate, ...], FloatArray]:

@@ -1,8 +1,9 @@
 """A fitted model: from a design to a density for each row."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import field, replace
 from functools import cache
+from itertools import compress
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -12,16 +13,19 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.mixture import Mixture
+from lcpi.densities.point_masses import Truncated, WithPointMasses
 from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import Reweighted
 from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.table import NODES
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
+from lcpi.densities.whole_numbers import WholeNumbers
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
 from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
 from lcpi.learners.noise.student import LEAST_DF
+from lcpi.learners.piles import Piles
 
 Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand
 FURTHEST = 1e14  # in scales from 0; further out, a mixture's nodes could not be told apart
@@ -78,6 +82,16 @@ class CandidateScore:
     weight: float
 
 
+@record("whole-values")
+class WholeValues:
+    """The range of a discrete response, apart from any pile; and its heaps, as `WholeNumbers` takes them."""
+
+    low: float
+    high: float
+    heaps: FloatArray = field(default_factory=lambda: np.zeros(0))
+    factors: FloatArray = field(default_factory=lambda: np.zeros(0))
+
+
 @record("model")
 class DensityModel:
     """One candidate, or a mixture of several."""
@@ -90,16 +104,46 @@ class DensityModel:
     family: FamilyName  # as given to `fit`
     converged: bool
     prefit: bool = False  # see `Fit`
-    discrete: bool = False
+    whole: WholeValues | None = None
+    piles: Piles | None = None
     node_count: int = NODES  # of a mixture's table
 
     @property
     def point_masses(self) -> tuple[float, ...]:
         """The values of a continuous response that have a probability of their own."""
-        return ()
+        return () if self.piles is None or self.discrete else tuple(self.piles.values.tolist())
+
+    @property
+    def discrete(self) -> bool:
+        return self.whole is not None
 
     def densities(self, design: Design) -> Density:
-        return self.assemble(design, lambda regression: regression.predict(design))
+        law = self.assemble(design, lambda regression: regression.predict(design))
+        return law if self.piles is None else self.with_piles(law, self.piles.predict(design))
+
+    def with_piles(self, law: Density, chances: FloatArray) -> Density:
+        """The whole law, from that of the rows outside the piles."""
+        assert self.piles is not None
+        if isinstance(law, WholeNumbers):
+            return replace(law, pile=(chances[:, 0],))
+        low, high = max(self.piles.low, law.support()[0]), self.piles.high
+        law = law if (low, high) == law.support() else Truncated(law, low, high)
+        return WithPointMasses(law, self.piles.values, chances)
+
+    def _mixed(self, parts: Sequence[Density], weights: FloatArray) -> Density:
+        return (
+            parts[0] if len(parts) == 1 else Mixture(tuple(parts), weights / weights.sum(), self.node_count)
+        )
+
+    def _on_integers(self, parts: Sequence[Density], whole: WholeValues) -> Density:
+        if parts[0].discrete and not self.trials:
+            return parts[0]
+        counts = np.array([part.discrete for part in parts])
+        laws, weights = list(compress(parts, counts)), self.weights[counts]
+        if not counts.all():  # the continuous parts share one table
+            laws.append(self._mixed(list(compress(parts, ~counts)), self.weights[~counts]))
+            weights = np.append(weights, self.weights[~counts].sum())
+        return WholeNumbers(tuple(laws), weights, whole.low, whole.high, whole.heaps, whole.factors)
 
     def assemble(
         self,
@@ -117,7 +161,9 @@ class DensityModel:
 
         shared = cast(Predict, cache(once))  # candidates share regressions
         parts = tuple(candidate.density(design, shared, own) for candidate in self.candidates)
-        return parts[0] if len(parts) == 1 else Mixture(parts, self.weights, self.node_count)
+        return (
+            self._mixed(parts, self.weights) if self.whole is None else self._on_integers(parts, self.whole)
+        )
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         first = self.candidates[0]

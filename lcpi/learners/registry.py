@@ -7,9 +7,10 @@ from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
+from lcpi.learners.glm.counts import CountLearner
 from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.noise.families import FamilyName
+from lcpi.learners.noise.families import COUNT_FAMILIES, FamilyName
 from lcpi.learners.residual.custom import CrossFittedRegressor
 from lcpi.learners.residual.estimators import (
     has_fit_and_predict,
@@ -35,7 +36,10 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 
 
 def make_learner(
-    learner: LearnerOption, family: FamilyName, predictive: bool, cov_type: CovType | None
+    learner: LearnerOption,
+    family: FamilyName = "normal",
+    predictive: bool = False,
+    cov_type: CovType | None = None,
 ) -> Learner:
     is_glm = isinstance(learner, str) and learner == "glm"
     if predictive and not is_glm:
@@ -47,6 +51,12 @@ def make_learner(
         raise LcpiError(
             'cov_type= is for coefficients, which only learner="glm" has, and not with family="auto".'
         )
+    if family in COUNT_FAMILIES:
+        if not is_glm:
+            raise LcpiError(
+                f'family="{family}" is for learner="glm". With another learner, give family="auto", discrete=True.'
+            )
+        return CountLearner(predictive, cov_type, overdispersed=family == "negbin")
     if is_glm:
         return GlmLearner(predictive, cov_type)
     if isinstance(learner, str) and learner in LEARNERS:

@@ -150,7 +150,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         raise LcpiError(
             "grid= is the paper's estimator, which has no sampling weights. Leave one of them out."
         )
-    set_family = target.set_family(fitted.largest_response, fitted.seed)
+    set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.model.discrete)
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.labeled.y, target)
     labeled, kind = _labeled_rows(data, target)
@@ -190,6 +190,12 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     if target.min_probability and target.max_length:
         _refuse_long_floors(pool, set_family)
+    if target.length and target.length > (longest := set_family.longest(pool.sample.batches[0].density)) * (
+        1 + 1e-9
+    ):
+        warn(
+            f"length={target.length:g} is more than the fitted law spans ({longest:g}), so each set is all of it."
+        )
     used = 0 if scores is None else len(scores.scores)
     return Rule(
         target=target,
@@ -206,6 +212,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         calibration_rows=used,
         calibration_dropped=labeled.total - used if labeled else 0,
         unlabeled_weight=None if pool.sample.batches[0].design.weights is None else pool.totals,
+        next_length=lengths.next_mean,
     )
 
 

@@ -35,6 +35,8 @@ class BoundedLaw:
 
     @staticmethod
     def of(density: Density, rule: Rule) -> "BoundedLaw":
+        if density.discrete:  # its family has moved the mass already
+            return BoundedLaw(rule.set_family.law(density.tabulate()), -np.inf, np.inf)
         return BoundedLaw(rule.set_family.law(density), *rule.target.limits)
 
     def cdf(self, y: FloatArray) -> FloatArray:

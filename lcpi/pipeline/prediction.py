@@ -52,7 +52,7 @@ class EmptySets:
     improbable: int = 0  # max_length keeps their sets below min_probability
 
     def add(self, density: Density, sets: Sets, rule: Rule) -> None:
-        empty = sets.length == 0
+        empty = sets.pieces == 0
         self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
         self.outside += count_outside_bounds(density, empty, rule.set_family)
         if (least := rule.target.min_probability) and rule.target.max_length:
@@ -95,8 +95,8 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Dat
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
         density, sets = block.sets(rule)
-        real = ~np.isnan(sets.lower)
-        parts.append((block.rows[np.nonzero(real)[0]], sets.lower[real], sets.upper[real]))
+        real, shown = ~np.isnan(sets.lower), sets.shown(density.discrete)
+        parts.append((block.rows[np.nonzero(real)[0]], shown.lower[real], shown.upper[real]))
         empty.add(density, sets, rule)
     problems.report("data", fitted.missing, NO_INTERVAL)
     empty.warn()

@@ -1,5 +1,6 @@
 """The training rows, and what is computed from them on first need. None of this is saved."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design, Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
+from lcpi.learners.candidates import FitResult
 from lcpi.learners.glm.estimates import is_nested
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.model import DensityModel
@@ -39,6 +41,15 @@ class ValidationFold(NamedTuple):
     earlier: LocalRows | None
 
 
+def _fit_with_piles(spec: ModelSpec, sample: Sample) -> tuple[ModelSpec, FitResult]:
+    """With point masses where the response piles up, unless the other rows cannot support the model alone."""
+    piled = spec.with_piles_of(sample.y)
+    with suppress(LcpiError):
+        if piled.piles:
+            return piled, piled.fit(sample)
+    return spec, spec.fit(sample)
+
+
 @dataclass
 class TrainingData:
     """The frame given to `fit`, and the fitted, held-out and cross-validated densities of its rows."""
@@ -59,7 +70,7 @@ class TrainingData:
         sample = Sample(labeled.design, labeled.y, labeled.splitter, labeled.weights, tie_widths(labeled.y))
         try:
             spec.check(sample)
-            trained = spec.fit(sample)
+            spec, trained = _fit_with_piles(spec, sample)
         except TooFewRowsError as error:
             if not labeled.missing:
                 raise

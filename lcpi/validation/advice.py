@@ -61,7 +61,8 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     training = data.need_training("advice")
     found = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
     model = training.fitted.model
-    if not model.trials and model.candidates[0].shape is not None and n >= FEWEST_ROWS:
+    plain = not (model.trials or model.discrete or model.point_masses)
+    if plain and model.candidates[0].shape is not None and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
         if model.family == "normal":
             found += [
@@ -71,9 +72,7 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
         if training.spec.learner.needs_linear:
             design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
             numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
-            found.append(
-                _curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric)
-            )
+            found.append(curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric))
     return tuple(filter(None, found))
 
 
@@ -149,7 +148,7 @@ def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
     )
 
 
-def _curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:
+def curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:
     """Compare the mean residual in eight bins of each predictor."""
     z = np.clip(z, *np.quantile(z, [0.01, 0.99]))
     z, worst = (z - z.mean()) / z.std(), (0.0, "")

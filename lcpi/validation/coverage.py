@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
+from lcpi.densities.sets import Sets
 from lcpi.rules.sampling_error import Sums
 
 Share = TypeVar("Share", float, FloatArray)
@@ -57,6 +58,7 @@ class RowOutcomes:
 
     length: FloatArray
     covered: BoolArray
+    empty: BoolArray
     residual: FloatArray  # over the fitted sd; only a `Tally` fills in this and the next two
     probability: FloatArray
     log_score: FloatArray
@@ -69,10 +71,18 @@ class RowOutcomes:
         return RowOutcomes(
             blank,
             np.zeros(rows, dtype=bool),
+            np.zeros(rows, dtype=bool),
             blank.copy(),
             blank.copy(),
             blank.copy(),
             RowDesign(design.weights, units),
+        )
+
+    def record(self, rows: Rows, sets: Sets, y: FloatArray) -> None:
+        self.length[rows], self.covered[rows], self.empty[rows] = (
+            sets.length,
+            sets.contains(y),
+            sets.pieces == 0,
         )
 
     def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
@@ -86,7 +96,7 @@ class RowOutcomes:
             level: GroupOutcomes(
                 Sums.of(self.covered[rows], self.design.take(rows)),
                 float(weights[rows] @ self.length[rows]),
-                float(weights[rows] @ (self.length[rows] == 0)),
+                float(weights[rows] @ self.empty[rows]),
             )
             for level, rows in zip([*labels.levels, None], np.split(ordered, ends[:-1]), strict=False)
             if len(rows)

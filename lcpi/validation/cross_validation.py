@@ -15,7 +15,7 @@ from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
 from lcpi.validation.coverage import RowOutcomes
-from lcpi.validation.rivals import constant_width_covers
+from lcpi.validation.rivals import constant_width_coverage
 
 
 class Performance(NamedTuple):
@@ -69,15 +69,15 @@ def add_to_tallies(
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
             covered = sets.contains(outcome)
-            constant = constant_width_covers(law, outcome, ones * batch.by_row(width), bounds, piled)
+            constant = constant_width_coverage(law, outcome, ones * batch.by_row(width), set_family, piled)
             chance = set_family.probability(law, sets)
-            columns = ones, sets.length, covered, sets.length == 0, chance, constant
+            columns = ones, sets.length, covered, sets.pieces == 0, chance, constant
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(covered, batch.design))
         if outcomes is not None:
             mean, sd = law.moments()
-            outcomes.length[block.rows], outcomes.covered[block.rows] = sets.length, covered
-            outcomes.residual[block.rows] = (outcome - mean) / sd
+            outcomes.record(block.rows, sets, outcome)
+            outcomes.residual[block.rows] = (outcome - mean) / np.maximum(sd, 1e-300)
             outcomes.probability[block.rows], outcomes.log_score[block.rows] = chance, law.logpdf(outcome)
             if outcomes.design.units is not None and batch.design.units is not None:
                 outcomes.design.units[block.rows] = batch.design.units

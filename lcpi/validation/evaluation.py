@@ -23,7 +23,7 @@ def on_frame(
     y, outcomes = fitted.encoder.outcomes(frame, "data", problems), RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
         sets, rows = block.sets(rule)[1], block.place()
-        outcomes.length[rows], outcomes.covered[rows] = sets.length, sets.contains(y[rows])
+        outcomes.record(rows, sets, y[rows])
     outcomes.length[np.isnan(y)] = np.nan
     return outcomes
 

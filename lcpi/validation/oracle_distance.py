@@ -19,6 +19,10 @@ ROWS = 2**17  # of predictors; the Monte Carlo error of an error rate is then be
 def check_model(fitted: FittedModel, model: Model) -> None:
     if not isinstance(model, Model):
         raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
+    if fitted.model.discrete:
+        raise LcpiError(
+            "a simulated model's response is continuous, so its oracle cannot judge discrete sets."
+        )
     response = fitted.encoder.response
     if not isinstance(response.node, Read) or response.node.name != "y":
         raise LcpiError(

@@ -4,6 +4,25 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi.densities.base import Density
+from lcpi.rules.set_family import SetFamily
+
+
+def constant_width_coverage(
+    law: Density, y: FloatArray, width: FloatArray, set_family: SetFamily, piled: tuple[bool, bool]
+) -> FloatArray:
+    """Each row's chance of being covered at a constant width. That rival gets the point masses free too.
+
+    Under a discrete law it takes a run of the whole number of values below the width or above it, at random.
+    """
+    bounds = set_family.low, set_family.high
+    if not law.discrete:
+        return 1.0 * (
+            constant_width_covers(law, y, width, bounds, piled) | set_family.holds_as_a_point(law, y)
+        )
+    fewer, more = (
+        constant_width_covers(law, y, np.floor(width) + extra, bounds, (False, False)) for extra in (0, 1)
+    )
+    return (1 - width % 1) * fewer + width % 1 * more
 
 
 def constant_width_covers(

@@ -16,6 +16,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
+from lcpi.validation.count_advice import count_advice
 from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate
 from lcpi.validation.dependence import dependence_note
@@ -71,7 +72,8 @@ class LengthSample(NamedTuple):
 def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
     batch = batch.tabulate(rule.set_family)
     lengths = batch.lengths(rule.set_family, rule.log_threshold)
-    outside = count_outside_bounds(batch.density, lengths == 0, rule.set_family)
+    empty = (lengths == 0) & ~rule.set_family.points(batch.density)[1].any(axis=1)
+    outside = count_outside_bounds(batch.density, empty, rule.set_family)
     rows, weights, improbable = batch.sample_rows(share), batch.design.weights, 0.0
     if rule.overall_empty_share:
         chances = rule.set_family.probability(batch.density, batch.sets(rule.set_family, rule.log_threshold))
@@ -120,10 +122,11 @@ def compute_statistics(
     except LcpiError as error:
         return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside, None, improbable)
     found, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
-    fixed = best_fixed_interval(
-        sample.y, sample.weights, found.length, (rule.set_family.low, rule.set_family.high)
-    )
-    notes = advice(data, rule, found, figures[1])
+    width, bounds = found.length, (rule.set_family.low, rule.set_family.high)
+    if rule.set_family.discrete:
+        width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
+    fixed = best_fixed_interval(sample.y, sample.weights, width, bounds)
+    notes = advice(data, rule, found, figures[1]) + count_advice(training, found.length)
     if outcomes is not None and (dependence := dependence_note(training, outcomes.residual)):
         notes = (dependence, *notes)
     return SummaryStatistics(

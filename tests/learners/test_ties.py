@@ -1,5 +1,7 @@
 """Tied responses, and rows beyond the data under a transform: the law stays on the scale of the data."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -22,7 +24,8 @@ def scores(n, seed):
 
 @pytest.mark.parametrize("family", ["t", "empirical", "auto"])
 def test_scores_at_a_ceiling(family):
-    with pytest.warns(lcpi.LcpiWarning, match="'y' is tied.*bounds="):
+    # The other families give the ceiling a point mass, and have nothing to warn of.
+    with pytest.warns(lcpi.LcpiWarning, match="'y' is tied.*bounds=") if family == "t" else nullcontext():
         res = lcpi.fit("y ~ s(x)", scores(500, 0), length=12, family=family)
     assert res.predict({"x": [0.0]}).loc[0, ["fit", "sd"]].tolist() == pytest.approx([80, 5], abs=0.7)
     fresh, normal = scores(5_000, 1), quiet_fit("y ~ s(x)", scores(500, 0), length=12)

@@ -54,16 +54,21 @@ def _lines(ax: Axes, left: np.ndarray, right: np.ndarray, drawn: RowSets) -> Non
     """Each single value as a line, along the rows whose sets hold it."""
     values, touching = drawn.single_values(), right[:-1] == left[1:]
     label = "values in the set" if drawn.discrete else "point mass in the set"
-    width = float(np.clip(120 / max(len(values), 1), 1.5, 5))
+    look: style.Style = {"color": style.BLUE, "alpha": 0.4}
     for value in values:
         held = drawn.sets.contains(np.full(len(left), value))
         joined = held[:-1] & held[1:] & touching
         starts, ends = left[held & ~np.append(False, joined)], right[held & ~np.append(joined, False)]
-        if held.any():
-            ax.hlines(
-                [value] * len(starts), starts, ends, color=style.BLUE, alpha=0.4, linewidth=width, label=label
-            )
-            label = ""
+        if not held.any():
+            continue
+        if drawn.discrete:  # half a unit thick, so that neighbours stay apart on any scale
+            for bar in ax.bar(
+                starts, 0.5, ends - starts, value - 0.25, align="edge", linewidth=0, label=label, **look
+            ):
+                bar.sticky_edges.y.clear()
+        else:
+            ax.hlines([value] * len(starts), starts, ends, linewidth=5, label=label, **look)
+        label = ""
 
 
 def draw_bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:

@@ -44,7 +44,11 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     _scale_location(panels[1], fit, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])
-    _lengths(panels[3], *length_sample(view.data, view.rule)[:2])
+    _lengths(
+        panels[3],
+        *length_sample(view.data, view.rule)[:2],
+        "no length" if view.fitted.model.point_masses else "empty",
+    )
     _calibration(panels[4], outcomes, rows[evaluated])
     return fig
 
@@ -127,12 +131,12 @@ def _calibration(ax: Axes, outcomes: RowOutcomes, rows: IntArray) -> None:
     style.finish(ax, "probability claimed", "share covered", "Are the probabilities right?", legend=True)
 
 
-def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray) -> None:
+def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray, none: str) -> None:
     edges = np.linspace(0, 1.1 * lengths.max() or 1, 41).tolist()
     weights = weights / weights.sum()
     ax.hist(lengths[lengths > 0], edges, weights=weights[lengths > 0], color=style.BLUE, alpha=0.6)
     if empty := float(weights @ (lengths == 0)):
-        ax.bar(0, empty, -edges[1], align="edge", color=style.RED, label=f"empty, {percent(empty)}")
+        ax.bar(0, empty, -edges[1], align="edge", color=style.RED, label=f"{none}, {percent(empty)}")
     ax.axvline(float(weights @ lengths), color=style.ORANGE, linestyle="--", label="mean")
     style.percent_ticks(ax)
     style.finish(ax, "length", "share of unlabeled rows", "How is the length spent?", legend=True)

@@ -17,6 +17,7 @@ from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Encoder
 from lcpi.inference import single_glm
 from lcpi.learners.base import with_offsets
+from lcpi.learners.glm.counts import CountGlm
 from lcpi.pipeline.profiles import sweep, typical_rows
 
 MOST_PANELS = 12
@@ -78,8 +79,11 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
         return curves
-    if glm is None:
+    if glm is None or fitted.model.discrete or fitted.model.piles:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
+        if isinstance(glm, CountGlm):
+            errors = np.minimum(np.sqrt(glm.mean.fit_variances(design, "mean")), 2.5)
+            curves[0][1:, rows] = curves[0, 0, rows] * np.exp(Z * np.array([[-1], [1]]) * errors)
         return curves
     law = with_offsets(replace(glm, least_df=None).predict(design), design)
     location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
@@ -104,7 +108,8 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
     response, transform = fitted.encoder.response.axis_label, fitted.model.candidates[0].transform
-    response = f"{transform.name} {response}" if transform and single_glm(view.fitted) else response
+    as_fitted = single_glm(fitted) and not (fitted.model.discrete or fitted.model.piles)
+    response = f"{transform.name} {response}" if transform and as_fitted else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
         for ax, (estimate, low, high) in zip(pair, _curves(view, rows), strict=True):

@@ -14,7 +14,7 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.base import Fit, Learner, Regression, with_variance_offset
-from lcpi.learners.glm.basis import Basis, standardise
+from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.levels import LEAST_SHRINKAGE
 from lcpi.learners.glm.regression import Glm
@@ -125,10 +125,9 @@ def _fit_flexible(
         seed,
     )
     variance, basis = _variance_part(design, np.column_stack([features[1], found, disagreement]))
-    constant = standardise(np.ones((len(y), 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
-        glm, solution = fit_bases(constant, basis, left, robust, seed)
+        glm, solution = fit_bases(constant_basis(len(y)), basis, left, robust, seed)
     rest = held_out_fit(solution, left, seed)
     flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged

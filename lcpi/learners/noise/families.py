@@ -98,7 +98,8 @@ class Family:
     has_local_form: bool = False  # trees may reweight the shape for each row
 
 
-FamilyName: TypeAlias = Literal["normal", "t", "empirical", "auto"]
+FamilyName: TypeAlias = Literal["normal", "t", "empirical", "auto", "poisson", "negbin"]
+COUNT_FAMILIES = ("poisson", "negbin")  # laws of their own, which the GLM fits
 FAMILIES = {
     "normal": Family(_normal, (False,)),
     "t": Family(_student, (True,)),

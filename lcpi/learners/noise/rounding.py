@@ -29,10 +29,10 @@ def rounding_widths(values: FloatArray, counts: IntArray) -> FloatArray:
     return np.minimum(widths, 2 * np.quantile(np.repeat(widths, counts - 1), 0.9))
 
 
-def unrounded(y: FloatArray, order: IntArray, seed: int) -> FloatArray:
+def unrounded(y: FloatArray, order: IntArray, seed: int, least_width: float = 0.0) -> FloatArray:
     """The responses, where those rounded to 5 (say) are spread evenly over 2.5 either side. `order` sorts them."""
     values, counts = np.unique(y, return_counts=True)
-    widths = rounding_widths(values, counts)
+    widths = np.maximum(rounding_widths(values, counts), least_width)
     if values[0] > 0:
         widths = np.minimum(widths, values)  # a positive response stays positive
     heap = np.repeat(np.arange(len(values)), counts)

@@ -1,0 +1,102 @@
+"""The count laws that `family="auto"` tries for a discrete response."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.counts import CountLaw, count_logpmf
+from lcpi.densities.location_scale import as_location_scale
+from lcpi.formula.encoder import Design
+from lcpi.learners.auto.additive import AdditiveTerms
+from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
+from lcpi.learners.base import Fit, Learner, Regression, with_offsets
+from lcpi.learners.glm.basis import constant_basis
+from lcpi.learners.glm.counts import LOG_MEANS, CountLearner, solve_counts
+from lcpi.learners.sample import Sample
+from lcpi.learners.scaler import Scaler
+
+LEAST_MEAN = 0.05  # of the mean count; a regression on the counts as they are may predict less, or below 0
+
+
+@record("additive-counts")
+class AdditiveCounts(Regression):
+    """A negative binomial law whose log mean has a curve in every numeric predictor."""
+
+    scaler: Scaler
+    terms: AdditiveTerms
+    coefficients: FloatArray
+    dispersion: float
+    start: float
+
+    def predict(self, design: Design) -> CountLaw:
+        offset, matrix = (
+            design.offset("mean"),
+            self.terms.matrix(design, self.scaler(design.matrix("mean features"))),
+        )
+        log_mean = np.clip(matrix @ self.coefficients + (0.0 if offset is None else offset), *LOG_MEANS)
+        return CountLaw(np.exp(log_mean), np.full(len(design), self.dispersion), self.start)
+
+
+def _additive(sample: Sample, start: float, seed: int) -> Fit:
+    design, raw = sample.design, sample.design.matrix("mean features")
+    scaler = Scaler.of(raw)
+    terms = AdditiveTerms.learn(design, "mean", scaler(raw), VARIANCE_KNOTS)
+    basis = terms.basis(design, scaler(raw)).shrunk(0.0)
+    solution = solve_counts(
+        basis, constant_basis(len(sample)), sample.with_response(sample.y - start), design.offset("mean")
+    )
+    regression = AdditiveCounts(
+        scaler, terms, basis.raw(solution.mean.coefficients), float(solution.alpha.mean()), start
+    )
+    held_out = solution.held_out(sample.splitter.leave_out(seed), start)
+    return Fit(regression, lambda: held_out, DESCRIPTION, own_law="negative binomial")
+
+
+@record("counts-round")
+class CountsRound(Regression):
+    """A negative binomial law round another regression's mean."""
+
+    regression: Regression
+    least: float
+    dispersion: float
+    start: float
+
+    def law(self, own: Density, design: Design) -> CountLaw:
+        mean = with_offsets(as_location_scale(own), design).location - self.start
+        mean = np.minimum(self.least * np.logaddexp(0.5, mean / self.least), np.exp(LOG_MEANS[1]))
+        return CountLaw(mean, np.full(len(mean), self.dispersion), self.start)
+
+    def predict(self, design: Design) -> CountLaw:
+        return self.law(self.regression.predict(design), design)
+
+
+def counts_round(fit: Fit, sample: Sample, start: float) -> Fit:
+    counts, weights = sample.y - start, sample.weights_or_ones()
+    regression = CountsRound(fit.regression, LEAST_MEAN * float(counts.mean()), 1.0, start)
+    mean = regression.law(fit.held_out(), sample.design).mean
+    best = scipy.optimize.minimize_scalar(
+        lambda log: -weights @ count_logpmf(counts, mean, np.full(len(mean), np.exp(log))), bounds=(-16, 5)
+    )
+    regression = replace(regression, dispersion=float(np.exp(best.x)))
+    held_out = regression.law(fit.held_out(), sample.design)
+    return replace(fit, regression=regression, held_out=lambda: held_out, own_law="negative binomial", leaf=0)
+
+
+def count_fits(learner: Learner, sample: Sample, start: float, seed: int) -> Iterator[tuple[str, Fit]]:
+    """The regressions for the count by which the response exceeds `start`, the most flexible last."""
+    for overdispersed in (False, True) if learner.needs_linear else ():
+        try:
+            fit = CountLearner(getattr(learner, "predictive", False), None, overdispersed, start).fit(
+                sample, False, seed
+            )["GLM"]
+        except LcpiError:  # too many terms for a plain GLM
+            break
+        yield "GLM", replace(fit, description=DESCRIPTION if learner.combines else "GLM", converged=True)
+    if learner.combines:
+        yield "additive", _additive(sample, start, seed)
