@@ -15,6 +15,7 @@ from lcpi.arguments import (
     check_choice,
     check_count_options,
     check_cov_type,
+    checked_jobs,
     checked_study,
     checked_target,
 )
@@ -69,6 +70,7 @@ def fit(
     predictive: bool = False,
     cov_type: CovType | None = None,
     missing: Missing = "drop",
+    n_jobs: int | None = None,
     rng: int | np.random.Generator | None = 0,
 ) -> Results:
     """Fit prediction intervals of a set mean length, or of a set coverage.
@@ -144,6 +146,8 @@ def fit(
         and HC1 under `sampling_weights`.
     missing : {"drop", "raise"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
+    n_jobs : int, optional
+        Workers for candidates and folds, through joblib; -1 is one for each core. The result does not depend on it.
     rng : int or numpy.random.Generator, default 0
         The source of every random step.
 
@@ -192,6 +196,7 @@ def fit(
         transform,
         draw_seed(rng),
         discrete,
+        n_jobs=checked_jobs(n_jobs),
     )
     share = calibration_share(calibration, target)
     study = checked_study(

@@ -1,6 +1,7 @@
 """Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 
@@ -144,3 +145,11 @@ def check_count_options(family: str, variance: object, transform: object, var_we
         )
     if variance is not None and family == "poisson":
         raise LcpiError('a Poisson variance equals its mean. Leave variance= out, or give family="negbin".')
+
+
+def checked_jobs(n_jobs: object) -> int | None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or isinstance(n_jobs, bool) or n_jobs == 0):
+        raise LcpiError(
+            f"n_jobs must be a number of workers, -1 for one on each core, or None, not {n_jobs!r}."
+        )
+    return None if n_jobs is None else int(n_jobs)

@@ -1,12 +1,13 @@
 """The choice of a learner, a family and a transform, and the fit of the model that they specify."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import partial
 
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
+from lcpi._parallel import each_result, once
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.densities.transformed import Transform
@@ -43,6 +44,7 @@ class ModelSpec:
     seed: int
     discrete: bool = False
     piles: tuple[float, ...] = ()  # found once, so that every fold has the same
+    n_jobs: int | None = None
 
     @property
     def mixes(self) -> bool:
@@ -111,6 +113,14 @@ class ModelSpec:
             found += add_noise(setting, label, counts_round(fit, sample, whole.low), ["normal"])
         return [with_whole_score(entry, setting) for entry in found]
 
+    def _candidates_or_error(
+        self, sample: Sample, transform: Transform | None, robust: bool, whole: WholeValues | None
+    ) -> list[FittedCandidate] | LcpiError:
+        try:
+            return self._candidates(sample, transform, robust, whole)
+        except LcpiError as error:
+            return error
+
     def _count_candidates(
         self, sample: Sample, whole: WholeValues, given: list[tuple[str, Fit]]
     ) -> list[FittedCandidate]:
@@ -137,13 +147,13 @@ class ModelSpec:
         ]
         steps = [(transform, robust) for transform in transforms for robust in self._families()]
         candidates: list[FittedCandidate] = []
-        with working(len(steps) * (self.learner.steps + 1), "fitting"):
-            for transform, robust in advancing(steps):
-                try:
-                    candidates += self._candidates(sample, transform, robust, whole)
-                except LcpiError:
-                    if not candidates:  # another scale may fit perfectly, say, and is then just left out
-                        raise
+        with working(len(steps) * (1 + self.learner.steps * (self.n_jobs in (None, 1))), "fitting"):
+            tasks = [partial(self._candidates_or_error, sample, *step, whole) for step in steps]
+            for found in advancing(each_result(tasks, self.n_jobs)):
+                if not isinstance(found, LcpiError):
+                    candidates += found
+                elif not candidates:  # another scale may fit perfectly, say, and is then just left out
+                    raise found
         if whole is not None and whole.low >= 0 and self.family == "auto":
             candidates += self._count_candidates(sample, whole, counts)
         model, kept = (combine if self.mixes else pick_best)(candidates, self.family, weights)
@@ -183,4 +193,4 @@ class ModelSpec:
 
 
 def _on_rows(fit: Fit, rows: BoolArray) -> Fit:
-    return replace(fit, held_out=cache(lambda: fit.held_out().take(rows)))
+    return replace(fit, held_out=once(lambda: fit.held_out().take(rows)))

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
+from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
@@ -39,6 +40,27 @@ class ValidationFold(NamedTuple):
 
     tested: LocalRows
     earlier: LocalRows | None
+
+
+def _densities(model: DensityModel, design: Design, block_rows: int) -> Density:
+    return join([model.densities(design.take(rows)) for rows in blocks(len(design), block_rows)])
+
+
+def _fold_densities(
+    spec: ModelSpec, sample: Sample, train: IntArray, test: IntArray, block_rows: int
+) -> tuple[Density, Density | None]:
+    """Those of a fold's test rows; and in a forecast, those of the rows that it was fitted to."""
+    try:
+        with collecting_warnings():
+            found = spec.fit(sample.take(train))
+    except LcpiError as error:
+        raise LcpiError(f"cross-validation is not possible, since without one of its folds {error}") from None
+    predicted = _densities(found.model, sample.design.take(test), block_rows)
+    if not sample.splitter.forecasts:
+        return predicted, None
+    if spec.learner.memorises:
+        return predicted, found.held_out()
+    return predicted, _densities(found.model, sample.design.take(train), block_rows)
 
 
 def _fit_with_piles(spec: ModelSpec, sample: Sample) -> tuple[ModelSpec, FitResult]:
@@ -119,16 +141,15 @@ class TrainingData:
     def design(self) -> RowDesign:
         return self.fitted.encoder.study.rows(self.frame, "data")
 
-    def _densities(self, model: DensityModel, design: Design) -> list[Density]:
-        return [model.densities(design.take(rows)) for rows in blocks(len(design), self.fitted.block_rows)]
-
     def _rows(self, positions: IntArray, density: Density) -> LocalRows:
         parts = list(Block(positions, Batch(density)).split())
         return LocalRows(self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.y)
 
     @cached_property
     def in_sample(self) -> LocalRows:
-        return self._rows(self.positions, join(self._densities(self.fitted.model, self.labeled.design)))
+        return self._rows(
+            self.positions, _densities(self.fitted.model, self.labeled.design, self.fitted.block_rows)
+        )
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -143,7 +164,7 @@ class TrainingData:
         """The labeled rows, with densities like those that new rows would get."""
         if self.new_groupings:
             design = self.sample.design.with_new_levels(self.new_groupings)
-            return self._rows(self.positions, join(self._densities(self.fitted.model, design)))
+            return self._rows(self.positions, _densities(self.fitted.model, design, self.fitted.block_rows))
         return self.left_out if self.spec.learner.memorises else self.in_sample
 
     @cached_property
@@ -217,26 +238,22 @@ class TrainingData:
         """Each fold's rows, with densities from a model that was fitted without them."""
         if not self.refits:
             return [ValidationFold(self.left_out, None)]
-        with working(len(self.splits), "cross-validating"), collecting_warnings():
-            return [self._fold(train, test) for train, test in advancing(self.splits)]
+        spec, size = replace(self.spec, n_jobs=None), self.fitted.block_rows
+        steps = [
+            partial(_fold_densities, spec, self.sample, train, test, size) for train, test in self.splits
+        ]
+        with working(len(steps), "cross-validating"):
+            found = list(advancing(each_result(steps, self.spec.n_jobs)))
+        return [self._fold(*split, *densities) for split, densities in zip(self.splits, found, strict=True)]
 
-    def _fold(self, train: IntArray, test: IntArray) -> ValidationFold:
-        try:
-            found = self.spec.fit(self.sample.take(train))
-        except LcpiError as error:
-            raise LcpiError(
-                f"cross-validation is not possible, since without one of its folds {error}"
-            ) from None
-
-        def fitted(rows: IntArray) -> Density:
-            return join(self._densities(found.model, self.sample.design.take(rows)))
-
-        tested = self._rows(self.positions[test], fitted(test))
-        if not self.sample.splitter.forecasts:
+    def _fold(
+        self, train: IntArray, test: IntArray, predicted: Density, earlier: Density | None
+    ) -> ValidationFold:
+        tested = self._rows(self.positions[test], predicted)
+        if earlier is None:
             return ValidationFold(tested, None)
         # Each block is one stretch of time, whatever the units of the whole frame are.
         tested.design = replace(self.design, units=np.full(len(self.frame), len(train)))
-        earlier = found.held_out() if self.spec.learner.memorises else fitted(train)
         return ValidationFold(tested, self._rows(self.positions[train], earlier))
 
     @property

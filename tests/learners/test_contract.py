@@ -180,3 +180,15 @@ def test_trees_as_arrays_predict_like_scikit_learn():
 def test_bad_learners(d, learner, message):
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit("y ~ x", d, length=2, learner=learner)
+
+
+@pytest.mark.parametrize(
+    "options", [{"learner": "auto", "family": "auto"}, {"family": "auto", "discrete": True}], ids=str
+)
+def test_workers_give_the_same_numbers(options):
+    data = DATA.assign(y=(4 * DATA["y"]).round()) if "discrete" in options else DATA
+    alone, shared = (lcpi.fit("y ~ x + g", data, length=3, n_jobs=n_jobs, **options) for n_jobs in (None, 2))
+    assert_same(shared.predict(NEW.head(50)), alone.predict(NEW.head(50)), rtol=1e-9)
+    pd.testing.assert_frame_equal(shared.glance(), alone.glance())
+    with pytest.raises(lcpi.LcpiError, match="n_jobs"):
+        lcpi.fit("y ~ x", data, length=3, n_jobs=0)

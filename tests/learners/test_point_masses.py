@@ -37,7 +37,7 @@ def test_the_chance_at_each_limit_is_calibrated(options, tmp_path):
 
 
 def test_the_law_and_its_sets():
-    res, rows = lcpi.fit("y ~ x", DATA, length=1.2, family="auto"), pd.DataFrame({"x": [-3.0, 0.5, 2.0]})
+    res, rows = lcpi.fit("y ~ x", DATA, length=1.2, family="auto"), pd.DataFrame({"x": [-3.0, 0.1, 2.0]})
     law, grid = res.distribution(rows), np.linspace(1e-9, 6 - 1e-9, 400)
     pdf = np.array([law.pdf(y) for y in grid]).T
     np.testing.assert_allclose(integrate.trapezoid(pdf, grid) + law.pdf(0) + law.pdf(6), 1, atol=3e-3)

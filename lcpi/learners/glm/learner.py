@@ -2,11 +2,11 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
+from lcpi._parallel import once
 from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design
@@ -144,7 +144,7 @@ class GlmLearner(Learner):
             glm, cov_type=self.cov_type, least_df=min(float(spare), LEAST_DF) if self.predictive else None
         )
 
-        @cache
+        @once
         def held_out() -> Density:
             if not dense and sample.splitter.units() is not None:
                 return self._refitted(sample, robust, seed)
