@@ -1,5 +1,7 @@
 """The tables and notes of `Results.summary`, and the row of `Results.glance`."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
@@ -188,6 +190,10 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts.append(
             ["Left out of the fit", f"{row_counts.outside_study:,} with no cluster, time or sampling weight"]
         )
+    if row_counts.filled:
+        counts = Counter({name: fill.rows for name, fill in fitted.encoder.fills.items() if fill.rows})
+        each = ", ".join(f"{name} ({count:,})" for name, count in counts.most_common(6))
+        facts.append(["Rows with a filled value", f"{row_counts.filled:,}: {each}"])
     facts += [["Held out of the fit", f"{row_counts.held_out:,}"]] if row_counts.held_out else []
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"

@@ -59,7 +59,7 @@ _ADVICE = {
     "cut": "write pd.cut(x, [...]) with the breaks listed",
     "interaction": "write a:b",
     "Surv": "censored responses are not supported",
-    "is_na": "rows with a missing value are dropped before any term is computed; make this a column first",
+    "is_na": "missing values are dropped or filled in before any term is computed; make this a column first",
     "Q": "Q() takes a column's name in quotes",
     **dict.fromkeys((*CATEGORICAL, "s"), "C(), factor() and s() must stand outermost in a term"),
 }

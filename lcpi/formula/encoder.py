@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -20,9 +20,10 @@ from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
+from lcpi.formula.filling import Fill, filled, read_kept
 from lcpi.formula.layout import Layout
 
-Missing: TypeAlias = Literal["drop", "raise"]
+Missing: TypeAlias = Literal["drop", "raise", "keep"]
 ResponseValues: TypeAlias = Literal["reals", "integers", "counts"]
 Part: TypeAlias = Literal["mean", "variance"]
 PARTS: tuple[Part, Part] = ("mean", "variance")
@@ -89,13 +90,21 @@ class Design:
     encoder: "Encoder"
     values: Mapping[str, np.ndarray]
     rows: int
+    absent: Mapping[str, BoolArray] = field(
+        default_factory=dict
+    )  # where a column's value was filled in, if anywhere
 
     def __len__(self) -> int:
         return self.rows
 
     def take(self, rows: Rows) -> "Design":
         count = len(np.empty(self.rows, dtype=bool)[rows])
-        return Design(self.encoder, {label: value[rows] for label, value in self.values.items()}, count)
+        return Design(
+            self.encoder,
+            {label: value[rows] for label, value in self.values.items()},
+            count,
+            {name: own[rows] for name, own in self.absent.items()},
+        )
 
     def layout(self, part: str) -> Layout:
         return self.encoder.layout(part)
@@ -110,9 +119,7 @@ class Design:
 
     def with_new_levels(self, groupings: Iterable[str]) -> "Design":
         """The same rows, as if those groupings' levels had not been seen."""
-        return Design(
-            self.encoder, {**self.values, **{label: np.full(self.rows, -1) for label in groupings}}, self.rows
-        )
+        return replace(self, values={**self.values, **{label: np.full(self.rows, -1) for label in groupings}})
 
     def matrix(self, part: str) -> FloatArray:
         """`part` is "mean", "variance", "mean features" or "variance features"."""
@@ -137,6 +144,8 @@ class EncodedFrame:
         for column in self.design.encoder.predictors:
             if column.name in modelled:
                 outside |= column.outside(self.columns[column.name])
+        for name, absent in self.design.absent.items():
+            outside |= absent & (self.design.encoder.fills[name].rows == 0)
         for labels, seen in self.design.encoder.cells.items():
             outside |= ~np.isin(cell_codes(self.design.encoder.factors, self.design.values, labels), seen)
         return outside
@@ -210,6 +219,7 @@ class Encoder:
     )  # for each part, the labels of its variables
     random: dict[str, tuple[RandomEffects, ...]] = field(default_factory=dict)  # for each part
     values: ResponseValues = "reals"
+    fills: dict[str, Fill] = field(default_factory=dict)  # of the columns whose missing values are kept
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
@@ -227,7 +237,10 @@ class Encoder:
         problems = RowProblems()
         if (name := self.study.var_weights) is not None:
             read_weights(frame, name, "var_weights", argument)  # to refuse bad ones by that name
-        columns, usable = read_columns(frame, _kinds(self.predictors), argument, problems)
+        kinds = _kinds(self.predictors)
+        kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
+        columns, usable = read_columns(frame, kinds, argument, problems)
+        columns |= filled(kept, absent, self.fills)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
         values, sound = {}, np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
@@ -239,7 +252,12 @@ class Encoder:
                 values[label], unsound = _evaluate(factor, columns, rows, problems)
                 sound &= ~unsound
         usable[usable] = sound
-        design = Design(self, keep_rows(values, sound), int(np.count_nonzero(sound)))
+        design = Design(
+            self,
+            keep_rows(values, sound),
+            int(np.count_nonzero(sound)),
+            {name: own[usable] for name, own in absent.items() if own.any()},
+        )
         return EncodedFrame(design, usable, keep_rows(columns, sound), problems)
 
     def check_names(self) -> None:

@@ -17,6 +17,7 @@ from lcpi.data.labels import Label, Labels, by_value, plain
 from lcpi.formula.compiler import CATEGORICAL, Compiler, refuse_infinite
 from lcpi.formula.conversions import Compiled
 from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats, evaluate
+from lcpi.formula.filling import MISSING_LEVEL
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED, Smoother
 from lcpi.formula.splines import row_products
@@ -57,6 +58,7 @@ class Categorical:
     label: str
     node: Node
     levels: tuple[Label, ...]
+    declared: tuple[Label, ...] = ()  # all the categories of a pandas Categorical, in its order
 
     def evaluate(self, columns: Mapping[str, Values]) -> Labels:
         return _as_labels(evaluate(self.node, columns), self.label)
@@ -210,6 +212,7 @@ def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
 def _refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
     identifier = text.looks_like_identifier(count, len(labels))
+    labels = labels[labels.positions([MISSING_LEVEL]) < 0] if MISSING_LEVEL in labels.levels else labels
     if labels.has_text and (identifier or not labels.declared):
         text.refuse_disguised(
             label, labels, f", or write C({quoted(label)}) in its place if these are categories"
@@ -235,7 +238,9 @@ def _categorical(
     if np.any(codes < 0):
         raise LcpiError(f"its levels= leaves out {listing(labels[codes < 0].used())}")
     text.warn_of_near_duplicates(node.name if isinstance(node, Read) else label, levels)
-    return FittedFactor(Categorical(label, node, levels), codes, contrast)
+    return FittedFactor(
+        Categorical(label, node, levels, labels.levels if labels.declared else ()), codes, contrast
+    )
 
 
 def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> FittedFactor:

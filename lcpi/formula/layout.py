@@ -17,7 +17,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import by_value
 from lcpi.formula.factors import Categorical, Factor, FittedFactor, Grouping, Smooth, naming_term
-from lcpi.formula.parser import MAX_COLUMNS
+from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.splines import row_products
 
@@ -94,7 +94,7 @@ class Layout:
             elif len(part.factors) == 1 and part.contrasts[0] is not None:
                 np.take(part.contrasts[0].T, values[part.factors[0]], axis=1, out=target, mode="clip")
             else:
-                target[:] = _columns(part, factors, values).T
+                target[:] = product_columns(part, factors, values).T
         return matrix.T
 
     def times(
@@ -113,12 +113,14 @@ class Layout:
             elif len(part.factors) == 1 and part.contrasts[0] is not None:
                 total += (own @ part.contrasts[0].T).take(values[part.factors[0]], axis=1)
             else:
-                columns = _columns(part, factors, values)
+                columns = product_columns(part, factors, values)
                 total += own * columns.T if part.width == 1 else own @ columns.T
         return total
 
 
-def _columns(part: Product, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray]) -> FloatArray:
+def product_columns(
+    part: Product, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray]
+) -> FloatArray:
     coded = [_coded(factors[name], c, values) for name, c in zip(part.factors, part.contrasts, strict=True)]
     return reduce(row_products, coded[::-1]) if coded else np.ones((1, 1))
 
@@ -137,12 +139,12 @@ def _width(factor: Factor) -> int:
     return len(factor.levels) if isinstance(factor, Categorical) else factor.width
 
 
-def _refuse_wide(widths: Mapping[str, int]) -> None:
-    if sum(widths.values()) > MAX_COLUMNS:
+def _refuse_wide(widths: Mapping[str, int], most: int = MAX_COLUMNS) -> None:
+    if sum(widths.values()) > most:
         widest = max(widths, key=widths.__getitem__)
         raise LcpiError(
             f"the formula expands to at least {sum(widths.values()):,} design columns, past the limit of "
-            f"{MAX_COLUMNS:,}; the term {widest!r} alone has {widths[widest]:,}. Drop it, or merge its levels."
+            f"{most:,}; the term {widest!r} alone has {widths[widest]:,}. Drop it, or merge its levels."
         )
 
 
@@ -291,9 +293,10 @@ def feature_layout(terms: list[list[str]], learned: Mapping[str, FittedFactor]) 
         parts = [*first.inputs, *([first.by] if first.by else [])] if isinstance(first, Smooth) else []
         plain_terms += [(label,) for label in parts] or [tuple(term)]
     distinct = list(dict.fromkeys(plain_terms))
-    _refuse_wide(
-        {":".join(term): prod(_width(builder.factors[label]) for label in term) for term in distinct}
-    )
+    widths = {":".join(term): prod(_width(builder.factors[label]) for label in term) for term in distinct}
+    for name, width in widths.items():  # its indicator columns are dense
+        _refuse_wide({name: width})
+    _refuse_wide(widths, MAX_FEATURES)
     for labels in distinct:
         codings = {}
         for factor in (builder.factors[label] for label in labels):

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -22,9 +22,11 @@ from lcpi.data.text import refuse_disguised
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import (
+    PARTS,
     Design,
     Encoder,
     Missing,
+    Part,
     ResponseValues,
     RowProblems,
     keep_rows,
@@ -38,7 +40,8 @@ from lcpi.formula.factors import (
     learn_grouping,
     naming_term,
 )
-from lcpi.formula.parser import Side, Term, parse_response, parse_side, split
+from lcpi.formula.filling import Fill, filled, indicator_name, read_kept
+from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
 
@@ -71,7 +74,9 @@ class _Formulas:
     offsets: dict[str, tuple[Expression, ...]]
 
     @staticmethod
-    def parse(formula: str, variance: str | None, frame: pd.DataFrame, study: Study) -> "_Formulas":
+    def parse(
+        formula: str, variance: str | None, frame: pd.DataFrame, study: Study, most: int
+    ) -> "_Formulas":
         names = dict.fromkeys(frame.columns.tolist())
         left, right = split(formula, "formula")
         response = parse_response(left, names)
@@ -84,9 +89,9 @@ class _Formulas:
             *response.columns.values(),
             *filter(None, [study.cluster, study.sampling_weights, study.var_weights]),
         ]
-        sides = {"mean": parse_side(right, names, not_in_dot)}
+        sides = {"mean": parse_side(right, names, not_in_dot, most)}
         if variance is not None:
-            sides["variance"] = parse_side(split(variance, "variance")[1], names, not_in_dot)
+            sides["variance"] = parse_side(split(variance, "variance")[1], names, not_in_dot, most)
         offsets = {part: side.offsets for part, side in sides.items()}
         if study.var_weights is not None:  # dividing a variance by w adds -log w to log σ²
             offsets["variance"] = (*offsets.get("variance", ()), _var_weights_offset(study.var_weights))
@@ -100,6 +105,20 @@ class _Formulas:
     @property
     def groupings(self) -> list[Term]:
         return list(dict.fromkeys(term.groups for side in self.sides.values() for term in side.random))
+
+    def fillable_columns(self) -> set[str]:
+        """No typical value can stand in for an offset, whose effect is not estimated."""
+        fixed = {name for own in self.offsets.values() for offset in own for name in offset.columns.values()}
+        return set(self.column_names()[1]) - fixed
+
+    def with_indicators(self, columns: list[str]) -> "_Formulas":
+        """Each side gains the indicator of every one of those columns that it reads."""
+        sides = {}
+        for part, side in self.sides.items():
+            read = {name for variable in side.variables() for name in variable.columns.values()}
+            added = tuple((Expression.of_column(indicator_name(name)),) for name in columns if name in read)
+            sides[part] = replace(side, terms=side.terms + added)
+        return replace(self, sides=sides)
 
     def column_names(self) -> tuple[list[str], list[str]]:
         """Those of the response, and those of the predictors."""
@@ -130,7 +149,7 @@ def model_frame(
     *,
     study: Study | None = None,
     missing: Missing = "drop",
-    linear: bool = True,
+    linear: Collection[Part] = PARTS,
     features: bool = False,
     share: float | None = None,
     seed: int = 0,
@@ -142,7 +161,9 @@ def model_frame(
     the fit, for calibration.
     """
     study = study or Study()
-    formulas = _Formulas.parse(formula, variance, frame, study)
+    formulas = _Formulas.parse(
+        formula, variance, frame, study, MAX_COLUMNS if "mean" in linear else MAX_FEATURES
+    )
     outcome_names, predictor_names = formulas.column_names()
     lacking, outside_study = study.usable(frame)
     namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
@@ -153,14 +174,17 @@ def model_frame(
     }
 
     problems = RowProblems()
-    columns, complete = read_columns(frame, {name: kinds[name] for name in predictor_names}, "data", problems)
+    keeps = formulas.fillable_columns() - set(outcome_names) if missing == "keep" else set()
+    kept, absent = read_kept(frame, {name: kinds[name] for name in predictor_names if name in keeps}, "data")
+    required = {name: kinds[name] for name in predictor_names if name not in keeps}
+    columns, complete = read_columns(frame, required, "data", problems)
     outcomes, labeled = read_columns(
         frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
     )
     columns |= outcomes
-    for name, absent in lacking.items():
-        problems.note_missing(name, absent & labeled & (name not in kinds))
-        outside_study = outside_study | absent
+    for name, lacks in lacking.items():
+        problems.note_missing(name, lacks & labeled & (name not in required))
+        outside_study = outside_study | lacks
     outside_study = outside_study & labeled & complete
     problems.report("data", missing, "")
     used = labeled & complete & ~outside_study
@@ -171,7 +195,13 @@ def model_frame(
     splitter = study.splitter(frame, places)
     study, weights = study.observed(frame, places, splitter)
 
-    columns = keep_rows(columns, used)
+    kept, absent = keep_rows(kept, used), keep_rows(absent, used)
+    grouped = {
+        name for groups in formulas.groupings for variable in groups for name in variable.columns.values()
+    }
+    fills = {name: Fill.learn(name, *kinds[name], kept[name], absent[name], name in grouped) for name in kept}
+    columns = keep_rows(columns, used) | filled(kept, absent, fills)
+    formulas = formulas.with_indicators([name for name, fill in fills.items() if fill.has_indicator])
     compiler = partial(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
@@ -200,9 +230,13 @@ def model_frame(
         },
         random={part: random_effects(side, learned) for part, side in formulas.sides.items() if side.random},
         values=values,
+        fills=fills,
     )
     encoder.check_values(outcome.values, frame.index[places], "data")
-    design, counts = Design(encoder, evaluated, len(places)), dict(problems.missing)
+    design, counts = (
+        Design(encoder, evaluated, len(places), {name: own for name, own in absent.items() if own.any()}),
+        dict(problems.missing),
+    )
     return ModelFrame(
         design, outcome.values, splitter, weights, used, held_out, complete, outside_study, counts
     )
@@ -284,7 +318,7 @@ def _check_losses(
         culprits = {name: rows for name, rows in problems.missing.most_common() if name not in outcome_names}
         warn(
             f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
-            f"To keep more, fill in the values or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
+            f"To keep more, give missing='keep', or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
         )
 
 

@@ -13,8 +13,9 @@ from typing import TypeAlias
 from lcpi._errors import LcpiError, warn
 from lcpi.formula.syntax import MAX_DEPTH, NAME, NUMBER, STRING, Expression, called_name, parse_expression
 
-MAX_COLUMNS = 2_000
-MAX_CHARACTERS = 100_000
+MAX_COLUMNS = 2_000  # of a linear model, whose cost grows as their cube
+MAX_FEATURES = 100_000  # for any other learner
+MAX_CHARACTERS = 2_000_000
 MAX_ORDER = 8  # factors in one interaction
 
 Term: TypeAlias = tuple[Expression, ...]
@@ -98,8 +99,9 @@ def parse_response(text: str, columns: Collection[str]) -> Expression:
     return expression
 
 
-def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str]) -> Side:
-    parser = _Parser(text, columns, not_in_dot)
+def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str], most: int) -> Side:
+    """`most` terms may be added; crossing them may give no more than `MAX_COLUMNS`."""
+    parser = _Parser(text, columns, not_in_dot, most)
     side = parser.sum(0)
     if parser.token:
         raise parser.error(f"did not expect {parser.token!r}")
@@ -110,14 +112,14 @@ def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str])
     return Side(terms, side.intercept is not False, tuple(term[0] for term in offsets), side.random)
 
 
-def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+def _distinct(terms: Iterable[Term], most: int = MAX_COLUMNS) -> tuple[Term, ...]:
     seen: dict[frozenset[Expression], Term] = {}
     for count, term in enumerate(terms):
         seen.setdefault(frozenset(term), term)
-        if len(seen) > MAX_COLUMNS or count > 100 * MAX_COLUMNS:
+        if len(seen) > most or count > 100 * most:
             raise LcpiError(
-                f"the formula expands past {MAX_COLUMNS:,} design columns at the term {term_label(term)!r}. "
-                "Use fewer columns or interactions."
+                f"the formula expands past {most:,} design columns at the term {term_label(term)!r}. "
+                f"Use fewer columns or interactions. Your own learner, such as a lasso, may have {MAX_FEATURES:,}."
             )
         if len(term) > MAX_ORDER:
             raise LcpiError(f"the term {term_label(term)!r} crosses over {MAX_ORDER} factors. Use fewer.")
@@ -131,7 +133,8 @@ def _crossed(left: Iterable[Term], right: tuple[Term, ...]) -> tuple[Term, ...]:
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, text: str, columns: Collection[str], not_in_dot: Collection[str]) -> None:
+    def __init__(self, text: str, columns: Collection[str], not_in_dot: Collection[str], most: int) -> None:
+        self.most = most
         self.text, self.masked, self.columns, self.not_in_dot = text, _masked(text), columns, not_in_dot
         self.start = self.end = 0
         self.token, self.is_word = "", False
@@ -182,8 +185,8 @@ class _Parser:
             random |= dict.fromkeys(side.random)
             if adding:
                 terms.update({frozenset(term): terms.get(frozenset(term), term) for term in side.terms})
-                if len(terms) > MAX_COLUMNS:
-                    _distinct(terms.values())
+                if len(terms) > self.most:
+                    _distinct(terms.values(), self.most)
             elif side.terms and not [term for term in side.terms if terms.pop(frozenset(term), None)]:
                 self.removed_nothing(side.terms[0])
         return Side(tuple(terms.values()), intercept, random=tuple(random))
@@ -281,7 +284,9 @@ class _Parser:
         if self.token == ".":
             self.advance()
             return Side(
-                _distinct((Expression.of_column(n),) for n in self.columns if n not in self.not_in_dot)
+                _distinct(
+                    ((Expression.of_column(n),) for n in self.columns if n not in self.not_in_dot), self.most
+                )
             )
         if self.token == "(":
             self.advance()

@@ -1,12 +1,12 @@
 """From both formulas' terms to the layouts of the matrices that a learner needs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
-from lcpi.formula.encoder import RandomEffects, cell_codes
+from lcpi.formula.encoder import Part, RandomEffects, cell_codes
 from lcpi.formula.factors import Categorical, Factor, FittedFactor, Numeric, Smooth
 from lcpi.formula.layout import Layout, feature_layout, model_layout
 from lcpi.formula.parser import Side, Term, term_label
@@ -14,7 +14,7 @@ from lcpi.formula.parser import Side, Term, term_label
 
 def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
     terms = [[expression.label for expression in term] for term in side.terms]
-    for term in list(terms):
+    for term in terms.copy():
         for factor in (learned[label].factor for label in term):
             if isinstance(factor, Smooth) and len(term) > 1:
                 raise LcpiError(
@@ -27,7 +27,7 @@ def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
 
 
 def make_layouts(
-    sides: Mapping[str, Side], learned: Mapping[str, FittedFactor], linear: bool, features: bool
+    sides: Mapping[str, Side], learned: Mapping[str, FittedFactor], linear: Collection[Part], features: bool
 ) -> tuple[tuple[Layout, ...], dict[str, int]]:
     mean = sides["mean"]
     both = {"mean": mean, "variance": sides.get("variance", Side(mean.terms, True))}
@@ -38,7 +38,7 @@ def make_layouts(
         if not terms and not side.intercept:
             raise LcpiError(f"the {part}'s formula has no terms and no intercept. Write ~ 1 for a constant.")
         for name, wanted, key in (
-            (part, linear, (side.terms, side.intercept)),
+            (part, part in linear, (side.terms, side.intercept)),
             (f"{part} features", features, side.terms),
         ):
             if wanted:

@@ -11,7 +11,7 @@ from lcpi._arrays import BoolArray, FloatArray, robust_spread
 from lcpi._errors import LcpiError
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.learners.sample import Sample
 
 SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
@@ -77,6 +77,10 @@ class Learner(ABC):
     combines: ClassVar[bool] = False  # it gives several fits
     steps: ClassVar[int] = 0  # how often it advances the progress bar
 
+    @property
+    def linear_parts(self) -> tuple[Part, ...]:
+        return PARTS if self.needs_linear else ()
+
     @abstractmethod
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         """The fits, by name."""
@@ -96,7 +100,7 @@ def with_offsets(law: LocationScale, design: Design) -> LocationScale:
 def scale_limits(scale: FloatArray, sample: Sample) -> tuple[float, float]:
     """The range of σ̂ on new rows, from its values on the labeled ones."""
     most = float(scale.max()) * SCALE_MARGIN
-    if sample.is_transformed:
+    if sample.transform is not None:
         most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
     if sample.is_range_limited:  # a slope fitted to the tied rows may take σ̂ past what the range of y allows
         most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))

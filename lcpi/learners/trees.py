@@ -49,7 +49,7 @@ class Trees:
         return Trees(
             roots.astype(np.int32),
             np.where(children < 0, own, children + np.repeat(roots, counts)[:, None]).astype(np.int32),
-            np.maximum(feature, 0).astype(np.int16),
+            np.maximum(feature, 0).astype(np.int16 if feature.max() < 2**15 else np.int32),
             np.where(single > threshold, np.nextafter(single, np.float32(-np.inf)), single),
             value.astype(np.float32),
         )

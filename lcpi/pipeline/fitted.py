@@ -36,6 +36,7 @@ class RowCounts:
     held_out: int
     missing: dict[str, int]  # by column
     outside_study: int = 0  # with no cluster, time or sampling weight
+    filled: int = 0  # of those used, with a value filled in
 
 
 @dataclass(frozen=True)

@@ -109,9 +109,12 @@ class TrainingData:
             held,
             labeled.missing,
             outside,
+            int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
-        flatters = spec.learner.memorises or len(sample) < ROWS_PER_COLUMN * len(
-            sample.design.layout("mean").without_indexed().names
+        flatters = (
+            not spec.learner.needs_linear
+            or spec.learner.memorises
+            or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
         )
         held_out = trained.held_out() if flatters else None
         largest = float(np.abs(labeled.y).max())
