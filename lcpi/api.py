@@ -40,7 +40,11 @@ from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import comparison
-from lcpi.validation.guards import warn_if_clusters_are_fixed, warn_if_worse_than_constant
+from lcpi.validation.guards import (
+    warn_if_clusters_are_fixed,
+    warn_if_rows_were_seen,
+    warn_if_worse_than_constant,
+)
 
 
 def fit(
@@ -99,7 +103,8 @@ def fit(
         The rows on which the length is held; it may be a Dask frame. By default, all rows of `data`.
     learner : {"glm", "knn", "forest", "auto"}, regressor or pair, default "glm"
         How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
-        a pair gives one for the mean and one for the variance.
+        a pair gives one for the mean and one for the variance. It gets a NumPy array; wrap it in
+        `lcpi.Estimator` to give it a DataFrame, or if it is already fitted.
     family : {"normal", "t", "empirical", "auto", "poisson", "negbin"}, default "normal"
         The shape of the noise. ``"auto"`` mixes the others, with and without a transform. Under it and
         ``"empirical"``, a value at which the response piles up gets a probability of its own. The last two are
@@ -144,8 +149,10 @@ def fit(
     cov_type : {"nonrobust", "HC3"}, optional
         The GLM's standard errors, for both parts. By default they are model-based, but clustered under `cluster`
         and HC1 under `sampling_weights`.
-    missing : {"drop", "raise"}, default "drop"
+    missing : {"drop", "raise", "keep"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
+        ``"keep"`` fits and predicts rows with missing predictors, by a typical value plus an indicator, or a level
+        of their own.
     n_jobs : int, optional
         Workers for candidates and folds, through joblib; -1 is one for each core. The result does not depend on it.
     rng : int or numpy.random.Generator, default 0
@@ -211,7 +218,7 @@ def fit(
         caller_names(),
         study=study,
         missing=missing,
-        linear=spec.learner.needs_linear,
+        linear=spec.learner.linear_parts,
         features=spec.learner.needs_features,
         share=share,
         values="counts" if family in COUNT_FAMILIES else "integers" if discrete else "reals",
@@ -235,6 +242,7 @@ def fit(
         )
     warn_if_worse_than_constant(training)
     warn_if_clusters_are_fixed(training)
+    warn_if_rows_were_seen(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     return Results(rows, find_rule(rows, target))
 

@@ -11,7 +11,7 @@ from lcpi.learners.glm.counts import CountLearner
 from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.noise.families import COUNT_FAMILIES, FamilyName
-from lcpi.learners.residual.custom import CrossFittedRegressor
+from lcpi.learners.residual.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.residual.estimators import (
     has_fit_and_predict,
     picks_columns_by_position,
@@ -21,10 +21,13 @@ from lcpi.learners.residual.estimators import (
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
+from lcpi.learners.residual.prefit import PrefitLearner, PrefitMethod
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
-MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor
-LearnerOption: TypeAlias = LearnerName | Regressor | tuple[MethodOption, MethodOption] | list[MethodOption]
+MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor | Estimator
+LearnerOption: TypeAlias = (
+    LearnerName | Regressor | Estimator | tuple[MethodOption, MethodOption] | list[MethodOption]
+)
 
 METHODS: dict[str, FitMethod] = {"knn": fit_knn, "forest": fit_forest}
 LEARNERS: dict[str, Callable[[], Learner]] = {
@@ -61,13 +64,33 @@ def make_learner(
         return GlmLearner(predictive, cov_type)
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
+    if isinstance(learner, Estimator) and learner.prefit:
+        return PrefitLearner(_prefit(learner))
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
     mean, variance = _method(pair[0]), _method(pair[1])
-    by_position = any(map(picks_columns_by_position, pair))
-    return ResidualLearner("residual method", mean, variance, finds_curves=False, by_position=by_position)
+    by_position = any(picks_columns_by_position(given) for given in pair if not isinstance(given, Estimator))
+    return ResidualLearner(
+        "residual method",
+        mean,
+        variance,
+        finds_curves=False,
+        by_position=by_position,
+        declared_prefit=isinstance(mean, PrefitMethod),
+    )
+
+
+def _prefit(given: Estimator) -> PrefitMethod:
+    """On a copy, so that the results stay as they are if the user fits the model again."""
+    return PrefitMethod(UserObject(type(given.model).__name__, given.model).frozen())
 
 
 def _method(given: object) -> FitMethod:
+    if isinstance(given, Estimator):
+        if given.prefit:
+            return _prefit(given)
+        return CrossFittedRegressor(
+            UserObject(type(given.model).__name__, unfitted_copy(given.model)), by_name=True
+        )
     if isinstance(given, str) and given in METHODS:
         return METHODS[given]
     if has_fit_and_predict(given):

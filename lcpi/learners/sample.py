@@ -2,16 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from lcpi._arrays import FloatArray, IntArray, Rows
+from lcpi._records import UserValue
 from lcpi.data.splits import Splitter
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical
+from lcpi.formula.term_frame import term_frame
 
 SORTING_FACTORS = 12  # rows that tie on the response and on this many factors are left in their order
+
+
+Features: TypeAlias = UserValue  # a matrix; or for an `lcpi.Estimator`, a DataFrame
+
+
+def part_features(design: Design, part: Part, by_name: bool) -> Features:
+    return term_frame(design, part) if by_name else design.matrix(f"{part} features")
 
 
 def _some(weights: FloatArray | None, rows: Rows) -> FloatArray | None:
@@ -27,7 +38,7 @@ class Sample:
     splitter: Splitter
     weights: FloatArray | None = None  # sampling weights, with a mean of 1
     ties: FloatArray | None = None  # the `tie_widths` of the response
-    is_transformed: bool = False  # y is on a logarithmic scale
+    transform: Transform | None = None  # that y has been given
 
     def __len__(self) -> int:
         return len(self.y)
@@ -49,7 +60,7 @@ class Sample:
 
     def transformed(self, transform: Transform) -> "Sample":
         ties = None if self.ties is None else self.ties * np.exp(transform.log_jacobian(self.y))
-        return replace(self, y=transform.forward(self.y), ties=ties, is_transformed=True)
+        return replace(self, y=transform.forward(self.y), ties=ties, transform=transform)
 
     def take(self, rows: Rows) -> "Sample":
         ties = None if self.ties is None else self.ties[rows]
@@ -68,8 +79,9 @@ class Sample:
     def with_response(self, y: FloatArray) -> "Sample":
         return replace(self, y=y)
 
-    def features(self, part: Part) -> "FeatureSample":
-        return FeatureSample(self.design.matrix(f"{part} features"), self.y, self.splitter, self.weights)
+    def features(self, part: Part, by_name: bool = False) -> "FeatureSample":
+        features = part_features(self.design, part, by_name)
+        return FeatureSample(features, self.y, self.splitter, self.weights, self.transform)
 
     @cached_property
     def order(self) -> IntArray:
@@ -90,17 +102,21 @@ class Sample:
 class FeatureSample:
     """A sample as a regressor sees it: a matrix of features, and a target. Without `weights`, all are 1."""
 
-    features: FloatArray
+    features: Features
     target: FloatArray
     splitter: Splitter
     weights: FloatArray | None = None
+    transform: Transform | None = None  # that the response has been given
 
     def __len__(self) -> int:
         return len(self.target)
 
     def take(self, rows: Rows) -> "FeatureSample":
         weights = None if self.weights is None else self.weights[rows]
-        return FeatureSample(self.features[rows], self.target[rows], self.splitter.take(rows), weights)
+        features = (
+            self.features.iloc[rows] if isinstance(self.features, pd.DataFrame) else self.features[rows]
+        )
+        return FeatureSample(features, self.target[rows], self.splitter.take(rows), weights, self.transform)
 
     def weights_or_ones(self) -> FloatArray:
         return np.ones(len(self)) if self.weights is None else self.weights

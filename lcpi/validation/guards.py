@@ -1,15 +1,23 @@
 """Warnings that `fit` gives when its result is unlikely to be what the user wants."""
 
 import numpy as np
+import pandas as pd
 
 from lcpi._errors import warn
+from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
 from lcpi.learners.glm.estimates import is_nested
+from lcpi.learners.residual.prefit import PrefitLearner
+from lcpi.learners.sample import FeatureSample
+from lcpi.learners.scaler import Scaler
+from lcpi.learners.trees import bagged
 from lcpi.pipeline.training import TrainingData
 
 FAR_WORSE = 1.8  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
 FEWEST_ROWS = 20  # with fewer, chance alone can do that
 EXAMINED_BLOCKS = 0.4  # of a density's own block size, which is smaller the dearer its moments are
+EXAMINED_ROWS = 1_500  # of a fitted model
+SEEN_CORRELATION = 0.2
 
 
 def warn_if_worse_than_constant(training: TrainingData) -> None:
@@ -17,7 +25,7 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
     blocks, total = training.left_out.blocks, len(training.sample)
     if total < FEWEST_ROWS:
         return
-    share = EXAMINED_BLOCKS * blocks[0].batch.density.block_rows / total
+    share = max(EXAMINED_BLOCKS * blocks[0].batch.density.block_rows, 400) / total
     blocks = [block.take(block.batch.sample_rows(share)) for block in blocks]
     fit = np.concatenate([block.batch.density.moments()[0] for block in blocks])
     y, unit = training.y[np.concatenate([block.rows for block in blocks])], np.ptp(training.sample.y)
@@ -49,3 +57,51 @@ def warn_if_clusters_are_fixed(training: TrainingData) -> None:
                 f"the cross-validated figures say little. Write (1 | {encoder.reads[label][0]}), or leave it out."
             )
             return
+
+
+def warn_if_rows_were_seen(training: TrainingData) -> None:
+    """A model that was fitted to a row has moved toward its noise, and only part of the way.
+
+    So in such rows the residual is correlated with how far the prediction stands out from those of similar rows. In
+    new rows it is not, however good the model.
+    """
+    model, sample = training.fitted.model, training.sample
+    declared = isinstance(training.spec.learner, PrefitLearner) or getattr(
+        training.spec.learner, "declared_prefit", False
+    )
+    if not declared or len(sample) < FEWEST_ROWS:
+        return
+    sample, first = sample.take(sample.order[:: len(sample) // EXAMINED_ROWS + 1]), model.candidates[0]
+    law = first.regression.predict(sample.design)
+    predicted = law.moments()[0]
+    residuals = (
+        sample.y if first.transform is None or law.discrete else first.transform.forward(sample.y)
+    ) - predicted
+    features = Scaler.of(matrix := sample.design.matrix("mean features"))(matrix)
+    trend = np.column_stack(
+        [np.ones(len(sample)), *(features.T if 3 * features.shape[1] < len(sample) else [])]
+    )
+    left, residuals = (
+        values - trend @ np.linalg.lstsq(trend, values, rcond=None)[0] for values in (predicted, residuals)
+    )
+    if (
+        left.std() < 1e-5 * predicted.std() or not left.std() * residuals.std() > 0
+    ):  # a linear model memorises nothing
+        return
+    target = left / left.std()
+    smooth = bagged(
+        FeatureSample(features, target, Splitter(len(sample))), 40, training.spec.seed, min_samples_leaf=3
+    )[1]
+    # An honest model that shrinks too much leaves a residual that follows its smooth part, so that is taken out.
+    ranks = (
+        pd.DataFrame({"own": target - smooth, "smooth": smooth, "residual": residuals})
+        .corr("spearman")
+        .fillna(0)
+    )
+    inverse = np.linalg.pinv(ranks.to_numpy())
+    found = -inverse[0, 2] / np.sqrt(max(inverse[0, 0] * inverse[2, 2], 1e-300))
+    if found > max(SEEN_CORRELATION, 3.5 / np.sqrt(len(sample))):
+        warn(
+            "the fitted model seems to have seen these rows: its predictions follow their noise (correlation "
+            f"{found:.2f}). The intervals are then too short for new rows. Give rows that it was not fitted to."
+        )

@@ -100,7 +100,7 @@ def test_a_fitted_model_is_noticed(d, how):
         else pytest.importorskip("sklearn.frozen").FrozenEstimator(forest)
     )
     learner = VotingRegressor([("old", learner), ("new", Ridge())]) if how == "inside" else learner
-    with pytest.warns(lcpi.LcpiWarning, match=r"already fitted.*Estimator\(prefit=True\)"):
+    with pytest.warns(lcpi.LcpiWarning, match=r"already fitted.*Estimator\(model, prefit=True\)"):
         res = lcpi.fit("y ~ x", d, coverage=0.9, calibration=0.3, learner=learner)
     assert "assumes that it has not seen these rows" in said(res) and "guaranteed" not in said(res)
 

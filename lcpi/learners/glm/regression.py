@@ -81,8 +81,11 @@ class LinearPredictor:
 
 def formula_part(basis: AnyBasis, estimate: Estimate, design: Design, part: Part) -> LinearPredictor:
     """The linear predictor, with the tests of its smooths if the basis has just the formula's columns."""
-    linear, layout = linear_predictor(basis, estimate), design.layout(part)
-    if not layout.smooth.any() or len(linear.coefficients) != len(layout.names):
+    linear, layout = (
+        linear_predictor(basis, estimate),
+        design.layout(part) if part in design.encoder.parts else None,
+    )
+    if layout is None or not layout.smooth.any() or len(linear.coefficients) != len(layout.names):
         return linear
     dense = basis if isinstance(basis, Basis) else basis.dense
     ranks = dense.raw_edf(estimate.test_ranks(len(dense.blocks)))

@@ -303,7 +303,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
     gamma, eta = _constant_variance(problem, log_variance)
     many = rows > MANY_ROWS * len(gamma) and not robust
     # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
-    allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / len(mean.beta))
+    allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / max(len(mean.beta), 1))
     drift: float = np.inf
     stride: float = 1.0
     floored = False

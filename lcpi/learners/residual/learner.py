@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, listing, warn
 from lcpi._progress import advance
 from lcpi._records import record
@@ -20,7 +20,7 @@ from lcpi.learners.base import (
     scale_floor,
     scale_limits,
 )
-from lcpi.learners.sample import FeatureSample, Sample
+from lcpi.learners.sample import Features, FeatureSample, Sample, part_features
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
@@ -29,7 +29,7 @@ SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 
 class Predictor(Protocol):
     """A fitted function of the features. It is a record."""
 
-    def __call__(self, features: FloatArray) -> FloatArray: ...
+    def __call__(self, features: Features) -> FloatArray: ...
 
 
 class Loss(Protocol):
@@ -61,6 +61,24 @@ class ConstantPredictor:
 
     def __call__(self, features: FloatArray) -> FloatArray:
         return np.full(len(features), self.value)
+
+
+def _by_name(method: FitMethod | Predictor) -> bool:
+    """Whether it takes a DataFrame."""
+    return getattr(method, "by_name", False)
+
+
+def _features(sample: Sample, part: Part, method: FitMethod, places: IntArray) -> FeatureSample:
+    """A DataFrame is indexed by the rows' places in the user's own order."""
+    rows = sample.features(part, _by_name(method))
+    return replace(rows, features=rows.features.set_axis(places)) if _by_name(method) else rows
+
+
+def refuse_offset_on_prefit(sample: Sample) -> None:
+    if sample.design.offset("mean") is not None:
+        raise LcpiError(
+            "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that."
+        )
 
 
 def squared_error(sample: FeatureSample, predicted: FloatArray) -> float:
@@ -95,9 +113,11 @@ class ResidualRegression(Regression):
         return np.clip(np.sqrt(variance), self.least_scale, self.most_scale)
 
     def predict(self, design: Design) -> LocationScale:
-        mean = design.matrix("mean features")
-        same = design.same("mean features", "variance features")
-        variance = self.variance(mean if same else design.matrix("variance features"))
+        mean = part_features(design, "mean", _by_name(self.mean))
+        same = design.same("mean features", "variance features") and _by_name(self.mean) == _by_name(
+            self.variance
+        )
+        variance = self.variance(mean if same else part_features(design, "variance", _by_name(self.variance)))
         return LocationScale(self.mean(mean), self.scale(variance))
 
 
@@ -109,9 +129,9 @@ def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     return MethodFit(ConstantPredictor(sample.average(target)), held_out, "constant")
 
 
-def _by_precision(sample: Sample, method: FitMethod) -> FeatureSample:
+def _by_precision(rows: FeatureSample, sample: Sample, method: FitMethod) -> FeatureSample:
     """The mean's rows, weighted by what the variance's offset says of their precision, if the method can."""
-    rows, offset = sample.features("mean"), sample.design.offset("variance")
+    offset = sample.design.offset("variance")
     if offset is None or not getattr(method, "takes_weights", True):
         return rows
     weights = rows.weights_or_ones() * np.exp(offset.min() - offset)
@@ -122,8 +142,8 @@ def _warn_if_expanded(layout: Layout) -> None:
     if len(layout.names) > len(set(layout.terms)):
         warn(
             "the learner picks columns by position, but is given one for each level or basis function: "
-            f"{listing(layout.names, 12)}. Make the positions refer to these, or code the levels as numbers in the "
-            "frame. (lcpi.Estimator is planned, to pass columns by name.)"
+            f"{listing(layout.names, 12)}. Make the positions refer to these, or wrap it in lcpi.Estimator, which "
+            "gives it a DataFrame."
         )
 
 
@@ -136,6 +156,7 @@ class ResidualLearner(Learner):
     variance: FitMethod
     finds_curves: bool = True
     by_position: bool = False  # it treats the columns differently according to their places
+    declared_prefit: bool = False  # the user has said that the mean is already fitted
 
     needs_features = True
     steps = 2
@@ -149,7 +170,10 @@ class ResidualLearner(Learner):
             )
         if self.by_position:
             _warn_if_expanded(sample.design.layout("mean features"))
-        back, sample = np.argsort(sample.order), sample.take(sample.order)
+        if self.declared_prefit:
+            refuse_offset_on_prefit(sample)
+        order = sample.order
+        back, sample = np.argsort(order), sample.take(order)
         y = sample.y
 
         def run(method: FitMethod, part: Part, rows: FeatureSample, loss: Loss) -> MethodFit:
@@ -158,21 +182,25 @@ class ResidualLearner(Learner):
             return found
 
         mean, location, mean_tuning, prefit = run(
-            self.mean, "mean", _by_precision(sample, self.mean), squared_error
+            self.mean,
+            "mean",
+            _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean),
+            squared_error,
         )
-        if prefit:
+        if prefit and not self.declared_prefit:
             warn(
                 f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
                 "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
-                "unfitted, or give new rows. (lcpi.Estimator(prefit=True) is planned for such models.)"
+                "unfitted, or give new rows and lcpi.Estimator(model, prefit=True)."
             )
         offset = sample.design.offset("variance")
-        squares = sample.with_response(
-            (y - location) ** 2 * (1.0 if offset is None else np.exp(-offset))
-        ).features("variance")
+        squared = sample.with_response((y - location) ** 2 * (1.0 if offset is None else np.exp(-offset)))
+        squares = _features(squared, "variance", self.variance, order)
         refuse_perfect_fit(y, float(np.sqrt(np.mean((y - location) ** 2))))
         residual_sd = float(np.sqrt(squares.average(squares.target)))
-        variance, predicted, variance_tuning, _ = run(self.variance, "variance", squares, variance_loss)
+        variance, predicted, variance_tuning, variance_prefit = run(
+            self.variance, "variance", squares, variance_loss
+        )
         shrinkage = _shrinkage(squares, predicted)[0]
         free = ResidualRegression(
             mean,
@@ -189,6 +217,9 @@ class ResidualLearner(Learner):
         description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
         return {
             self.name: Fit(
-                regression, lambda: LocationScale(location[back], scale[back]), description, prefit=prefit
+                regression,
+                lambda: LocationScale(location[back], scale[back]),
+                description,
+                prefit=prefit or (variance_prefit and _by_name(self.variance)),
             )
         }

@@ -1,0 +1,133 @@
+"""`lcpi.Estimator`, and wide data."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.linear_model import Lasso, LinearRegression, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
+
+import lcpi
+from tests.helpers import make_frame, said
+
+
+def frame(n, seed):
+    data, r = make_frame(n, seed), np.random.default_rng(seed + 100)
+    return data.assign(g=pd.Categorical(data["g"], list("cbza")), z=r.normal(size=n), w=r.uniform(1, 3, n))
+
+
+DATA, NEW, EARLIER = frame(500, 0), frame(4_000, 1), frame(600, 2)
+
+
+def by_name(last):
+    return make_pipeline(
+        make_column_transformer((OneHotEncoder(), ["g"]), (SplineTransformer(), ["x"])), last
+    )
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        by_name(Ridge()),
+        GridSearchCV(
+            by_name(RandomForestRegressor(5, random_state=1)),
+            {"randomforestregressor__max_depth": [3, 6]},
+            cv=2,
+        ),
+        HistGradientBoostingRegressor(categorical_features="from_dtype", max_iter=20),
+    ],
+    ids=["pipeline", "search", "boosting"],
+)
+def test_the_fit_is_that_of_the_model_used_directly(model, tmp_path):
+    data, new = DATA.copy(), NEW.head(200).copy()
+    if isinstance(model, HistGradientBoostingRegressor):
+        data.loc[::7, "x"] = data.loc[::9, "g"] = new.loc[::3, "x"] = new.loc[::4, "g"] = new.loc[
+            ::5, "z"
+        ] = np.nan
+    before = pickle.dumps(model)
+    lcpi.fit("y ~ x + g + z", data, length=2, learner=(lcpi.Estimator(model), "knn"), missing="keep").save(
+        tmp_path / "m"
+    )
+    assert pickle.dumps(model) == before
+    direct = model.fit(data[["x", "g", "z"]], data["y"]).predict(new[["x", "g", "z"]])
+    np.testing.assert_allclose(lcpi.load(tmp_path / "m", trusted=True).predict(new)["fit"], direct)
+
+
+def test_sampling_weights_reach_a_pipelines_last_step_or_are_refused():
+    options = {"length": 2, "sampling_weights": "w"}
+    res = lcpi.fit("y ~ x + g", DATA, learner=lcpi.Estimator(by_name(Ridge())), **options)
+    direct = by_name(Ridge()).fit(DATA, DATA["y"], ridge__sample_weight=DATA["w"] / DATA["w"].mean())
+    np.testing.assert_allclose(res.predict(NEW)["fit"], direct.predict(NEW))
+    with pytest.raises(lcpi.LcpiError, match="takes no sample_weight"):
+        lcpi.fit("y ~ x + g", DATA, learner=lcpi.Estimator(by_name(KNeighborsRegressor())), **options)
+
+
+FOREST = RandomForestRegressor(30, random_state=0).fit(EARLIER[["z", "x", "w"]], EARLIER["y"])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"transform": "log"}, {"family": "auto"}, {"learner": (lcpi.Estimator(FOREST, True), "knn")}],
+    ids=str,
+)
+def test_a_fitted_forest_covers_fresh_rows_whatever_the_order_of_terms(options):
+    before = pickle.dumps(FOREST)
+    res = lcpi.fit(
+        "y ~ g + x + w + z", DATA, coverage=0.9, **{"learner": lcpi.Estimator(FOREST, prefit=True), **options}
+    )
+    assert res.covers(NEW).mean() == pytest.approx(0.9, abs=0.03) and pickle.dumps(FOREST) == before
+    assert "assumes that it has not seen these rows" in said(res)
+    if "family" not in options:
+        np.testing.assert_allclose(res.distribution(NEW).ppf(0.5), FOREST.predict(NEW[["z", "x", "w"]]))
+
+
+@pytest.mark.parametrize("model", [RandomForestRegressor(30), HistGradientBoostingRegressor()], ids=str)
+def test_it_warns_of_rows_that_the_model_has_seen(model):
+    learner = lcpi.Estimator(model.fit(DATA[["x", "z", "w"]], DATA["y"]), prefit=True)
+    with pytest.warns(lcpi.LcpiWarning, match="seems to have seen"):
+        lcpi.fit("y ~ x + z + w", DATA, length=2, learner=learner)
+
+
+@pytest.mark.parametrize(
+    "model", [GradientBoostingRegressor(n_estimators=8), Ridge(1e3), KNeighborsRegressor(2)], ids=str
+)
+def test_it_does_not_warn_of_a_model_that_is_merely_poor_or_very_good(model):
+    learner = lcpi.Estimator(model.fit(NEW[["x", "z", "w"]], NEW["y"]), prefit=True)
+    assert (
+        lcpi.fit("y ~ x + z + w", DATA, length=2, learner=learner).nobs == 500
+    )  # a warning is an error here
+
+
+@pytest.mark.parametrize(
+    ("formula", "make", "message"),
+    [
+        ("y ~ x + z", lambda: lcpi.Estimator(FOREST, prefit=True), "needs the columns 'w'"),
+        ("y ~ x + z + w + offset(z)", lambda: lcpi.Estimator(FOREST, prefit=True), "no offset"),
+        ("y ~ x", lambda: lcpi.Estimator(Ridge(), prefit=True), "not fitted"),
+        ("y ~ x", lambda: lcpi.Estimator(Ridge), "instance"),
+        ("y ~ x", lambda: lcpi.Estimator(by_name(Ridge())), "given a DataFrame of the formula's terms: 'x'"),
+        ("y ~ x + g", lambda: by_name(LinearRegression()), "lcpi.Estimator"),
+    ],
+)
+def test_refusals(formula, make, message):
+    with pytest.raises((lcpi.LcpiError, lcpi.LcpiWarning), match=message):
+        lcpi.fit(formula, DATA, length=2, learner=make())
+
+
+def test_a_lasso_may_have_more_columns_than_the_glm():
+    r = np.random.default_rng(0)
+    x = pd.DataFrame(r.normal(size=(600, 2_500))).add_prefix("x")
+    data = pd.concat([x, (3 * x["x1"] - 2 * x["x2400"] + r.normal(size=600)).rename("y")], axis=1)
+    res = lcpi.fit("y ~ .", data[:100], coverage=0.8, learner=Lasso(0.3))
+    np.testing.assert_allclose(
+        res.predict(data)["fit"], Lasso(0.3).fit(x[:100], data["y"][:100]).predict(x), atol=1e-3
+    )
+    assert res.covers(data[100:]).mean() == pytest.approx(0.8, abs=0.1)
+    with pytest.raises(lcpi.LcpiError, match="such as a lasso"):
+        lcpi.fit("y ~ .", data[:100], length=3)
