@@ -57,6 +57,7 @@ class Fit:
     rescale: bool = (
         False  # its σ̂ is too small if rows depend on each other, and must then match held-out rows
     )
+    optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
     own_law: str = (
         ""  # in words, if the regression's law is final: one that has no location and scale to reshape

@@ -11,6 +11,7 @@ from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.merged import merged_shape
+from lcpi.densities.shapes import Normal
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
 from lcpi.densities.whole_numbers import part_probabilities
@@ -22,6 +23,7 @@ from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.sample import Sample
 from lcpi.learners.stacking import stack
 
+SHAPE_OPTIMISM = 1.5  # in total log likelihood, of a shape that was tuned on the residuals which score it
 MIXTURE_NODES = 200  # for each row; the interpolated density is then within about 2e-3
 
 
@@ -189,7 +191,12 @@ def combine(
 ) -> tuple[DensityModel, list[Fit]]:
     """The mixture with the highest held-out likelihood, and the fits in it."""
     scores = np.array([entry.score for entry in candidates])
-    weights, trials = stack(scores, row_weights), []
+    shaped = [
+        entry.candidate.shape is not None and not isinstance(entry.candidate.shape, Normal)
+        for entry in candidates
+    ]
+    optimism = np.array([entry.fit.optimism for entry in candidates]) + SHAPE_OPTIMISM * np.array(shaped)
+    weights, trials = stack(scores - optimism[:, None] / len(row_weights), row_weights), []
     for entry, weight, score in zip(
         candidates, weights, scores @ row_weights / len(row_weights), strict=True
     ):

@@ -27,9 +27,9 @@ from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
-# Above this many rows learner="auto" is not refitted: its own held-out densities stand in, since its few
-# tuning choices can no longer flatter them.
-REFIT_LIMIT = 2_000
+# Above this many rows, and so many more for each feature, learner="auto" is not refitted: its own held-out
+# densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.
+REFIT_LIMIT, REFIT_ROWS_PER_FEATURE = 400, 30
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 WIDE = 0.3  # coefficients a row; above it, losing a tenth of the rows adds over 5% to the squared error
 TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
@@ -220,7 +220,10 @@ class TrainingData:
     @property
     def refits(self) -> bool:
         """Whether cross-validation fits the model again, or the learner's own held-out densities stand in."""
-        large = self.spec.learner.combines and len(self.sample) > REFIT_LIMIT
+        large = self.spec.learner.combines and len(self.sample) > min(
+            REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * len(self.fitted.encoder.layout("mean features").names),
+            5 * REFIT_LIMIT,
+        )
         dependent = self.sample.splitter.units() is not None
         return self.shared_splits is not None or dependent or not (self.is_wide or large)
 

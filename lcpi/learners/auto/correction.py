@@ -14,7 +14,7 @@ from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.trees import bagged
 
-TREES = 100
+TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
 RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 

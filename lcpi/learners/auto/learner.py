@@ -1,4 +1,4 @@
-"""`learner="auto"`: an additive regression, a flexible one built on it, and a constant one, to be mixed."""
+"""`learner="auto"`: a linear and an additive regression, a flexible one, and a constant one, to be mixed."""
 
 from dataclasses import replace
 
@@ -16,12 +16,16 @@ from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.base import Fit, Learner, Regression, with_variance_offset
 from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
-from lcpi.learners.glm.levels import LEAST_SHRINKAGE
+from lcpi.learners.glm.levels import shrunk
 from lcpi.learners.glm.regression import Glm
+from lcpi.learners.glm.reml import Solution
 from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
+ROWS_PER_CURVE_EDF = 100  # for each curve of the log-variance; on few rows, more freedom only fits noise
+# Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
+OPTIMISM = {"linear": 0.0, "additive": 3.0, "flexible": 4.5, "forest": 0.0}
 DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
 
 
@@ -38,6 +42,9 @@ class AdditiveRegression(Regression):
         return self.scalers[0](design.matrix("mean features")), self.scalers[1](
             design.matrix("variance features")
         )
+
+    def location(self, design: Design, features: FloatArray) -> FloatArray:
+        return self.mean.matrix(design, features) @ self.glm.mean.coefficients
 
     def predict(self, design: Design) -> LocationScale:
         mean, variance = self.features(design)
@@ -61,7 +68,7 @@ class FlexibleRegression(Regression):
     def predict(self, design: Design) -> LocationScale:
         mean, variance = self.additive.features(design)
         corrected, disagreement = self.correction(
-            mean, (self.additive.predict(design).location - self.origin) / self.unit
+            mean, (self.additive.location(design, mean) - self.origin) / self.unit
         )
         matrix = self.variance.matrix(design, np.column_stack([variance, corrected, disagreement]))
         rest = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
@@ -82,12 +89,19 @@ class ConstantRegression(Regression):
         return LocationScale(np.full(len(design), self.location), np.full(len(design), self.scale))
 
 
+def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, Solution]:
+    """With so many curves, REML lets some fit noise. mgcv's usual remedy is `gamma` = 1.4; few rows need more."""
+    return fit_bases(mean, variance, sample, robust, seed, gamma=1.4 + 40 / len(sample))
+
+
 def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis]:
     """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
     typed = design.encoder.variance is not None
     expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
     basis = expansion.basis(design, features)
-    return expansion, basis if typed else basis.shrunk(LEAST_SHRINKAGE)
+    return expansion, basis if typed else shrunk(
+        basis.with_curves_capped(len(design) / ROWS_PER_CURVE_EDF, 0.5), len(design), 0.5
+    )
 
 
 def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
@@ -99,9 +113,29 @@ def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegr
     if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis = _variance_part(design, scalers[1](raw[1]))
-    glm, solution = fit_bases(basis, variance_basis, sample, robust, seed)
+    glm, solution = _fit(basis, variance_basis, sample, robust, seed)
     return (
         AdditiveRegression(scalers, mean, variance, glm),
+        held_out_fit(solution, sample, seed),
+        solution.converged,
+    )
+
+
+def _fit_linear(
+    sample: Sample, additive: AdditiveRegression, seed: int
+) -> tuple[AdditiveRegression, LocationScale, bool]:
+    """The formula's own terms, with no curves. On few rows nothing else does as well, if they are right."""
+    design, (mean_features, variance_features) = sample.design, additive.features(sample.design)
+    mean, variance = (replace(terms, curves=()) for terms in (additive.mean, additive.variance))
+    basis, variance_basis = mean.basis(design, mean_features), variance.basis(design, variance_features)
+    if np.sum(basis.blocks == UNPENALISED) > len(sample) / 10:
+        basis = basis.shrunk(0.0)
+    if design.encoder.variance is None:
+        variance_basis = shrunk(variance_basis, len(design), 0.5)
+    with collecting_warnings():  # the additive fit has given them
+        glm, solution = _fit(basis, variance_basis, sample, False, seed)
+    return (
+        AdditiveRegression(additive.scalers, mean, variance, glm),
         held_out_fit(solution, sample, seed),
         solution.converged,
     )
@@ -127,7 +161,7 @@ def _fit_flexible(
     variance, basis = _variance_part(design, np.column_stack([features[1], found, disagreement]))
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
-        glm, solution = fit_bases(constant_basis(len(y)), basis, left, robust, seed)
+        glm, solution = _fit(constant_basis(len(y)), basis, left, robust, seed)
     rest = held_out_fit(solution, left, seed)
     flexible = FlexibleRegression(additive, origin, unit, correction, variance, glm)
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged
@@ -154,6 +188,7 @@ class AutoLearner(Learner):
         fits = {"additive": as_fit(additive, held_out, converged)}
         if not np.any(np.isfinite(additive.scalers[0].spread)):  # no predictor varies
             return fits
+        fits["linear"] = as_fit(*_fit_linear(sample, additive, seed))
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
         # A local shape would override a variance that the user has typed, and its bags cannot forecast.
@@ -162,7 +197,8 @@ class AutoLearner(Learner):
                 len(y) ** 0.3, len(y) / 1_000
             )  # grows slowly, as a density estimate's neighbourhood should
             fits["flexible"] = replace(fits["flexible"], leaf=int(2 * leaf))
-            constant = ConstantRegression(float(np.median(y)), robust_spread(y))
-            plain = as_fit(constant, constant.predict(design))
-            fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
-        return fits
+            if not sample.is_alternative:  # it sees ranks alone, so one scale is enough
+                constant = ConstantRegression(float(np.median(y)), robust_spread(y))
+                plain = as_fit(constant, constant.predict(design))
+                fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
+        return {name: replace(fit, optimism=OPTIMISM[name]) for name, fit in fits.items()}

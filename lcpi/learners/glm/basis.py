@@ -120,6 +120,16 @@ class Basis:
                 least[block] = max(least[block], penalty_for_edf(information, most))
         return replace(self, least_penalty=least)
 
+    def with_curves_capped(self, most_edf: float, weight: float) -> "Basis":
+        """With least penalties that leave each curve at most that many degrees of freedom, if rows have that weight."""
+        least = self.least_penalty.copy()
+        for block in range(len(least)):
+            own = np.flatnonzero(self.blocks == block)
+            information = np.maximum(weight * np.linalg.eigvalsh(self.products[np.ix_(own, own)]), 0)
+            if len(own) > most_edf and information.any():
+                least[block] = max(least[block], penalty_for_edf(information, most_edf))
+        return replace(self, least_penalty=least)
+
 
 def penalty_for_edf(information: FloatArray, edf: float) -> float:
     """The ridge that leaves independent coefficients, with that information each, so many degrees of freedom."""

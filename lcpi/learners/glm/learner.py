@@ -57,12 +57,14 @@ def fit_bases(
     robust: bool,
     tuning_seed: int | None,
     sandwich: Sandwich | None = None,
+    gamma: float = 1.0,
 ) -> tuple[Glm, Solution]:
     """Fit the double GLM.
 
-    With a `tuning_seed`, the penalties allow for rows that depend on each other.
+    With a `tuning_seed`, the penalties allow for rows that depend on each other. They are chosen as if the
+    rows held `gamma` times less information, as in mgcv.
     """
-    solution = solve(Problem.of(mean, variance, sample), robust)
+    solution = solve(replace(Problem.of(mean, variance, sample), design_effect=gamma), robust)
     if tuning_seed is not None and sample.splitter.units() is not None:
         solution = _with_best_design_effect(solution, sample, robust, tuning_seed)
     problem, eta = solution.problem, solution.variance.eta
