@@ -3,6 +3,7 @@
 import argparse
 import logging
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,23 +16,8 @@ from timing import seconds, show, show_machine, side_by_side
 
 import lcpi
 
-# Mean error rates under the same protocol, recorded without lcpi: R's mgcv (gaulss) under the paper's rule,
-# and the best of eight peers, that one among them.
-RECORDED = pd.DataFrame(
-    {
-        "mcycle": (0.07333, 0.04047),
-        "engel": (0.20853, 0.20853),
-        "geyser": (0.20633, 0.20403),
-        "Wage": (0.2589, 0.2589),
-        "concrete": (0.0851, 0.04043),
-        "diamonds": (0.1107, 0.0877),
-        "CPS1988": (0.25543, 0.25543),
-        "SaratogaHouses": (0.2552, 0.2552),
-        "penguins": (0.29447, 0.27343),
-        "k401ksubs": (0.2044, 0.2044),
-    },
-    index=["mgcv_gaulss_length_rule", "best_peer"],
-).T
+# Mean error rates of 17 other methods under the same protocol, recorded without lcpi. Every score is against these.
+RECORDED = pd.read_csv(Path(__file__).with_name("peer_error_rates.csv"), index_col="data")
 METHODS = {
     "lcpi linear": lambda data_set, frame: {"formula": data_set.formula()},
     "lcpi s()": lambda data_set, frame: {"formula": data_set.formula(frame)},
@@ -87,13 +73,10 @@ def main():
         errors = pd.DataFrame(found, [data_set.name for data_set in sets])
         show("Error rates", errors, 4)
         if not arguments.development:
-            errors["mgcv_gaulss_length_rule"] = RECORDED["mgcv_gaulss_length_rule"]
-            show("Over the best recorded peer", with_overall(errors.div(RECORDED["best_peer"], axis=0)))
-            show(
-                "Over mgcv under the length rule",
-                with_overall(errors[methods].div(errors.iloc[:, -1], axis=0)),
-            )
-        if peers:
+            best = RECORDED.min(axis=1)
+            show("This run, over the best recorded peer", with_overall(errors.div(best, axis=0)).T)
+            show("The recorded peers, over the best of them", with_overall(RECORDED.div(best, axis=0)).T, 2)
+        elif peers:
             best = errors.drop(columns=methods).min(axis=1)
             show("Over the best peer of this run", with_overall(errors[methods].div(best, axis=0)))
     if "counts" in arguments.parts:

@@ -1,4 +1,4 @@
-"""Other tools, with default settings, brought to a set mean length.
+"""Other tools, brought to a set mean length. CatBoost is tuned; the rest have their default settings.
 
 None of them takes a length, so each one's intervals are scaled or padded until their mean length on the
 test rows is exactly the budget. Each function returns the error rate at each length.
@@ -65,4 +65,59 @@ def mapie_cqr(x, y, new_x, new_y, lengths):
     return errors
 
 
-PEERS = [linear_constant, boosting_constant, crepes_normalized, quantile_forest, mapie_cqr]
+def _catboost(x, y, new_x, **options):
+    """Stopped early on a fifth of the rows, then fitted again on all of them."""
+    from catboost import CatBoostRegressor
+
+    options |= {"verbose": False, "allow_writing_files": False, "thread_count": 1, "random_seed": 0}
+    held = np.random.default_rng(0).permutation(len(y)) % 5 == 0
+    trial = CatBoostRegressor(**options).fit(
+        x[~held], y[~held], eval_set=(x[held], y[held]), early_stopping_rounds=50
+    )
+    return CatBoostRegressor(**options | {"iterations": trial.best_iteration_ + 1}).fit(x, y).predict(new_x)
+
+
+def _two_models(x, y, new_x, new_y, lengths, logged):
+    """One model's mean and another's variance, under the paper's rule for the normal or the lognormal law."""
+    target, outcome = (np.log(y), np.log(new_y)) if logged else (y, new_y)
+    centre, unit = target.mean(), target.std()
+    mean = centre + unit * _catboost(x, (target - centre) / unit, new_x, learning_rate=0.05, iterations=1_500)
+    uncertain = _catboost(
+        x,
+        (target - centre) / unit,
+        new_x,
+        loss_function="RMSEWithUncertainty",
+        depth=5,
+        learning_rate=0.05,
+        iterations=1_000,
+    )
+    sd = unit * np.sqrt(uncertain[:, 1])
+    mode, log_peak = (mean - sd**2, sd**2 / 2 - mean - np.log(sd)) if logged else (mean, -np.log(sd))
+
+    def reach(level):
+        return sd * np.sqrt(2 * np.maximum(log_peak - level, 0))
+
+    def excess(level, length):
+        return np.mean(2 * np.exp(mode) * np.sinh(reach(level)) if logged else 2 * reach(level)) - length
+
+    levels = [brentq(excess, log_peak.min() - 500, log_peak.max(), args=(length,)) for length in lengths]
+    return [np.mean(np.abs(outcome - mode) >= reach(level)) for level in levels]
+
+
+def catboost_two_models(x, y, new_x, new_y, lengths):
+    return _two_models(x, y, new_x, new_y, lengths, logged=False)
+
+
+def catboost_two_models_log(x, y, new_x, new_y, lengths):
+    return _two_models(x, y, new_x, new_y, lengths, logged=min(y.min(), new_y.min()) > 0)
+
+
+PEERS = [
+    catboost_two_models,
+    catboost_two_models_log,
+    linear_constant,
+    boosting_constant,
+    crepes_normalized,
+    quantile_forest,
+    mapie_cqr,
+]

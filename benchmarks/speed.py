@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 
@@ -21,6 +22,12 @@ terms <- paste(sprintf("s(x%d, bs='cr', k=10)", 0:3), collapse="+")
 formulas <- list(as.formula(paste("y ~", terms)), as.formula(paste("~", terms)))
 times <- replicate(3, system.time(predict(gam(formulas, family=gaulss(), data=d, optimizer="efs"), d))[["elapsed"]])
 cat(median(times))
+"""
+
+
+LME4 = """
+suppressMessages(library(lme4)); d <- read.csv(commandArgs(TRUE))
+cat(median(replicate(3, system.time(predict(lmer(y ~ x0 + x1 + (1 | g), data=d), d))[["elapsed"]])))
 """
 
 
@@ -63,7 +70,7 @@ def against_statsmodels():
         linear_jobs(frame, formula + " + g") for frame in (data, data.astype({"g": "category"}))
     )
     ours, theirs, declared = side_by_side(*text, categorical[0], repeats=1)
-    yield row("text factor of 200 levels, n=100,000 (s)", "statsmodels", ours, theirs)
+    yield row("text factor of 200 levels, n=100,000 (s)", "statsmodels", ours, theirs, 0.25)
     yield row("the same (s)", "lcpi on a Categorical", ours, declared)
 
 
@@ -87,16 +94,42 @@ def against_conformal():
         model.predict_int(x, confidence=0.9)
 
     ours, *theirs = side_by_side(linear_jobs(data, formula)[0], with_mapie, with_crepes, repeats=5)
-    for name, time in zip(("MAPIE", "crepes"), theirs, strict=True):
-        yield row("linear, n=100,000, p=10 (s)", f"{name}, constant width", ours, time)
+    for name, taken in zip(("MAPIE", "crepes"), theirs, strict=True):
+        yield row("linear, n=100,000, p=10 (s)", f"{name}, constant width", ours, taken)
+
+
+def has_r(package):
+    found = (
+        shutil.which("Rscript")
+        and not subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+    )
+    if not found:
+        print(f"Skipping a row: R or its {package} is not installed.")
+    return found
+
+
+def seconds_in_r(script, frame):
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(f"{folder}/d.csv", index=False)
+        return float(
+            subprocess.check_output(["Rscript", "-e", script.strip().replace("\n", ";"), f"{folder}/d.csv"])
+        )
+
+
+def against_lme4():
+    if not has_r("lme4"):
+        return
+    (data, formula), rng = linear_data(10**5, 2), np.random.default_rng(1)
+    data["g"] = rng.integers(5_000, size=len(data))
+    data["y"] += rng.standard_normal(5_000)[data["g"]]
+    job = lambda: lcpi.fit(formula + " + (1 | g)", data, length=3).predict(data)  # noqa: E731
+    name = "random intercept of 5,000 levels, n=100,000"
+    yield row(f"{name} (s)", "lme4", *side_by_side(job, repeats=3), seconds_in_r(LME4, data), 2)
+    yield row(f"{name} (MB)", "1 GB", peak_bytes(job) / 1e6, 1_000, 1)
 
 
 def against_mgcv():
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(mgcv)"], capture_output=True).returncode
-    ):
-        print("Skipping the smooths: R or its mgcv is not installed.")
+    if not has_r("mgcv"):
         return
     rng = np.random.default_rng(0)
     d = pd.DataFrame({f"x{i}": rng.random(10_000) for i in range(4)})
@@ -106,12 +139,7 @@ def against_mgcv():
     (ours,) = side_by_side(
         lambda: lcpi.fit(f"y ~ {terms}", d, length=2, variance=f"~ {terms}").predict(d), repeats=5
     )
-    with tempfile.TemporaryDirectory() as folder:
-        d.to_csv(f"{folder}/d.csv", index=False)
-        theirs = float(
-            subprocess.check_output(["Rscript", "-e", MGCV.strip().replace("\n", ";"), f"{folder}/d.csv"])
-        )
-    yield row("four smooths in both parts, n=10,000 (s)", "mgcv", ours, theirs, 0.15)
+    yield row("four smooths in both parts, n=10,000 (s)", "mgcv", ours, seconds_in_r(MGCV, d), 0.15)
 
 
 def against_numpy():
@@ -125,8 +153,71 @@ def against_numpy():
     )
 
 
+def against_predict():
+    data, formula = linear_data(10**6, 5)
+    res = lcpi.fit(formula, data.head(5_000), length=3)
+    jobs = partial(res.predict_quantiles, data), partial(res.predict, data)
+    yield row("predict_quantiles, N=1,000,000 (s)", "predict", *side_by_side(*jobs, repeats=7), 2)
+
+
+def against_the_lasso():
+    """Lcpi fits the lasso twelve times: on five folds and on all rows, for the mean and for the variance."""
+    from sklearn.linear_model import Lasso
+
+    for width in (5_000, 20_000):
+        x = np.random.default_rng(0).standard_normal((100, width + 1))
+        x, y = x[:, 1:], x[:, 0] + 3 * x[:, 1]
+        data = pd.DataFrame(np.column_stack([y, x]), columns=["y", *(f"x{i}" for i in range(width))])
+        ours, theirs = (
+            partial(lcpi.fit, "y ~ .", data, length=4, learner=Lasso(0.3)),
+            partial(Lasso(0.3).fit, x, y),
+        )
+        times = side_by_side(ours, theirs, repeats=2)
+        yield row(f"lasso, n=100, p={width:,} (s)", "twelve lasso fits", times[0], 12 * times[1])
+        yield row(f"lasso, n=100, p={width:,} (MB)", "the data", peak_bytes(ours) / 1e6, x.nbytes / 1e6)
+
+
+def against_a_forest():
+    """Processor time on one thread, beside scikit-learn's default forest; and the wall time of two workers."""
+    from real_data import TEN
+    from sklearn.ensemble import RandomForestRegressor
+    from threadpoolctl import threadpool_limits
+
+    houses = next(data_set for data_set in TEN if data_set.name == "SaratogaHouses")
+    frame = houses.load()
+    new = frame.iloc[np.random.default_rng(0).integers(len(frame), size=20_000)]
+    fit_forest = partial(RandomForestRegressor(random_state=0).fit, houses.matrix(frame), frame["price"])
+    fit, forest = (
+        partial(lcpi.fit, houses.formula(), frame, length=houses.lengths[1]),
+        partial(fit_forest().predict, houses.matrix(new)),
+    )
+    auto, timed = (
+        {"learner": "auto", "family": "auto"},
+        partial(side_by_side, repeats=3, clock=time.process_time),
+    )
+    with threadpool_limits(1):
+        for name, options, targets in (
+            ("t, log", {"family": "t", "transform": "log"}, (1, 2)),
+            ("family auto", {"family": "auto"}, (3, 5)),
+            ("all auto", auto, (12, 16)),
+        ):
+            res = fit(**options)
+            unit, *times = timed(forest, partial(res.predict, new), partial(res.calibrate, unlabeled=new))
+            for job, ours, target in zip(("predict", "calibrate"), times, targets, strict=True):
+                yield row(f"{name}: {job}, N=20,000 (s)", "a forest's predict", ours, unit, target)
+        yield row(
+            "all auto: fit and summary (s)",
+            "a forest's fit",
+            *timed(lambda: fit(**auto).summary(), fit_forest),
+            20,
+        )
+        jobs = partial(fit, **auto, n_jobs=2), partial(fit, **auto)
+        yield row("all auto: fit, n_jobs=2, starting them (s)", "one job", *map(seconds, jobs))
+        yield row("all auto: fit, n_jobs=2 (s)", "one job", *side_by_side(*jobs, repeats=3), 0.65)
+
+
 def imports():
-    def time(module):
+    def timed(module):
         script = (
             f"import time; start = time.perf_counter(); import {module}; print(time.perf_counter() - start)"
         )
@@ -135,7 +226,7 @@ def imports():
     yield row(
         "import (s)",
         "statsmodels.api",
-        *np.median([[time("lcpi"), time("statsmodels.api")] for _ in range(5)], axis=0),
+        *np.median([[timed("lcpi"), timed("statsmodels.api")] for _ in range(5)], axis=0),
         0.5,
     )
 
@@ -149,11 +240,12 @@ def growth():
         "normal, log": {"transform": "log"},
         "t, log": {"family": "t", "transform": "log"},
         "auto": {"family": "auto"},
+        "all auto": {"family": "auto", "learner": "auto"},
     }
     for name, options in settings.items():
         res = lcpi.fit(formula, labeled, length=0.3, **options)
         res.summary()
-        tabulated = name in ("t, log", "auto")
+        tabulated = name in ("t, log", "auto", "all auto")
         for rows in (2 * 10**4, 6 * 10**4) if tabulated else (10**5, 10**6, 10**7):
             frame, held = data.head(rows), []
             calibrate, predict = partial(res.calibrate, unlabeled=frame), partial(res.predict, frame)
@@ -176,13 +268,26 @@ def summary_time(rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["ratios", "growth"], help="of ratios, growth")
+    parser.add_argument(
+        "parts", nargs="*", default=["ratios", "auto", "growth"], help="of ratios, auto, growth"
+    )
     parts = parser.parse_args().parts
     warnings.simplefilter("ignore", lcpi.EmptyIntervalWarning)
     show_machine()
     if "ratios" in parts:
-        groups = against_statsmodels, against_mgcv, against_numpy, imports, against_conformal
+        groups = (
+            against_statsmodels,
+            against_mgcv,
+            against_lme4,
+            against_numpy,
+            against_predict,
+            against_the_lasso,
+            imports,
+            against_conformal,
+        )
         show("Side by side", pd.DataFrame([found for group in groups for found in group()]).set_index("job"))
+    if "auto" in parts:
+        show("SaratogaHouses", pd.DataFrame(against_a_forest()).set_index("job"))
     if "growth" in parts:
         show("Unlabeled and new rows", pd.DataFrame(growth()).set_index(["model", "rows"]), 1)
         show(
