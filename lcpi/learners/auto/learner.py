@@ -16,14 +16,16 @@ from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.base import Fit, Learner, Regression, with_variance_offset
 from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
-from lcpi.learners.glm.levels import shrunk
+from lcpi.learners.glm.levels import ROWS_PER_EDF, shrunk
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.reml import Solution
 from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
-ROWS_PER_CURVE_EDF = 100  # for each curve of the log-variance; on few rows, more freedom only fits noise
+MANY_PREDICTORS = (
+    6  # numeric ones, at which the guards against curves that fit noise reach their full strength
+)
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
 OPTIMISM = {"linear": 0.0, "additive": 3.0, "flexible": 4.5, "forest": 0.0}
 DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
@@ -89,9 +91,14 @@ class ConstantRegression(Regression):
         return LocationScale(np.full(len(design), self.location), np.full(len(design), self.scale))
 
 
+def _numeric_predictors(design: Design) -> int:
+    return int(np.clip(sum(not column.levels for column in design.encoder.predictors), 1, MANY_PREDICTORS))
+
+
 def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, Solution]:
-    """With so many curves, REML lets some fit noise. mgcv's usual remedy is `gamma` = 1.4; few rows need more."""
-    return fit_bases(mean, variance, sample, robust, seed, gamma=1.4 + 40 / len(sample))
+    """Among many curves, REML lets some fit noise. mgcv's usual remedy is a `gamma` of 1.4; few rows need more."""
+    crowding = (_numeric_predictors(sample.design) - 1) / (MANY_PREDICTORS - 1)
+    return fit_bases(mean, variance, sample, robust, seed, gamma=1 + crowding * (0.4 + 40 / len(sample)))
 
 
 def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis]:
@@ -99,9 +106,8 @@ def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms,
     typed = design.encoder.variance is not None
     expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
     basis = expansion.basis(design, features)
-    return expansion, basis if typed else shrunk(
-        basis.with_curves_capped(len(design) / ROWS_PER_CURVE_EDF, 0.5), len(design), 0.5
-    )
+    each = len(design) / ROWS_PER_EDF[0] / _numeric_predictors(design)  # their curves share one allowance
+    return expansion, basis if typed else shrunk(basis.with_curves_capped(each, 0.5), len(design), 0.5)
 
 
 def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
