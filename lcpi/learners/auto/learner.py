@@ -26,6 +26,7 @@ MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show a
 MANY_PREDICTORS = (
     6  # numeric ones, at which the guards against curves that fit noise reach their full strength
 )
+CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
 OPTIMISM = {"linear": 0.0, "additive": 3.0, "flexible": 4.5, "forest": 0.0}
 DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
@@ -96,9 +97,9 @@ def _numeric_predictors(design: Design) -> int:
 
 
 def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, Solution]:
-    """Among many curves, REML lets some fit noise. mgcv's usual remedy is a `gamma` of 1.4; few rows need more."""
+    """Among many curves, REML lets some fit the noise of few rows. The remedy is mgcv's: a `gamma` above 1."""
     crowding = (_numeric_predictors(sample.design) - 1) / (MANY_PREDICTORS - 1)
-    return fit_bases(mean, variance, sample, robust, seed, gamma=1 + crowding * (0.4 + 40 / len(sample)))
+    return fit_bases(mean, variance, sample, robust, seed, gamma=1 + crowding * CAUTIOUS_ROWS / len(sample))
 
 
 def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis]:
