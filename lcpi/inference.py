@@ -97,7 +97,7 @@ def _term_test(linear: LinearPredictor, layout: Layout, term: str) -> tuple[floa
     statistic = joint_statistic(linear.coefficients[columns], linear.root[columns], own)
     if np.isnan(statistic):
         warn(
-            f"{term!r} cannot be tested: its coefficients' covariance is singular, as with too few clusters."
+            f"{term!r} cannot be tested: its covariance is singular, as with few clusters or an infinite estimate."
         )
     return statistic, float(columns.sum())
 

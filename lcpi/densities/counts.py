@@ -7,12 +7,16 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
-from lcpi.densities.integers import IntegerLaw, first_true
+from lcpi.densities.integers import IntegerLaw, IntegerTable, first_true
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Normal
+from lcpi.densities.table import TabulatedOnDemand
+from lcpi.densities.whole_numbers import integer_nodes
 
 LARGEST_COUNT = 2.0**52  # beyond it, floats skip integers
+UNCERTAIN_NODES, NEWTON_STEPS = 160, 8
+MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a float can hold
 MOST_STEPS = 50  # for each row of a `LengthCurve`
 
 
@@ -120,3 +124,37 @@ class CountLaw(IntegerLaw):
 
     def support(self) -> tuple[float, float]:
         return self.start - 0.5, np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class UncertainCounts(TabulatedOnDemand, IntegerLaw):
+    """A count whose log mean is itself normal, round that of `centre`: as for a level that the fit has not seen."""
+
+    centre: CountLaw
+    variance: FloatArray  # of the log mean
+    row_fields = ("centre", "variance")
+
+    def tabulate(self) -> IntegerTable:  # type: ignore[override]
+        """Each value's probability is an integral over the log mean, taken by Laplace's approximation."""
+        start, variance = self.centre.start, np.clip(self.variance, 1e-12, MOST_VARIANCE)[:, None]
+        stretch = np.exp(0.75 * np.sqrt(variance) * Normal().table(UNCERTAIN_NODES)[0])
+        k = integer_nodes((self.centre.nodes(UNCERTAIN_NODES) - start) * stretch, 0, np.inf)
+        prior, alpha = np.log(self.centre.mean)[:, None], self.centre.dispersion[:, None]
+        weight = variance * (k + 0.5) / (1 + alpha * (k + 0.5))
+        peak = (prior + weight * np.log(k + 0.5)) / (1 + weight)
+        for _ in range(NEWTON_STEPS):
+            mean = np.exp(peak)
+            curvature = 1 + variance * mean * (1 + alpha * k) / (1 + alpha * mean) ** 2
+            peak += np.clip((variance * (k - mean) / (1 + alpha * mean) - (peak - prior)) / curvature, -2, 2)
+        log_pmf = count_logpmf(k, np.exp(peak), alpha if alpha.any() else None)
+        log_pmf -= (peak - prior) ** 2 / (2 * variance) + np.log(curvature) / 2
+        return IntegerTable.normalised(k + start, log_pmf, start, np.inf)
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        return self.tabulate().logpdf(y)
+
+    def nodes(self, count: int) -> FloatArray:
+        return self.tabulate().nodes(count)
+
+    def support(self) -> tuple[float, float]:
+        return self.centre.support()

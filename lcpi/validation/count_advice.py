@@ -4,11 +4,11 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
-from lcpi.densities.base import join
 from lcpi.pipeline.training import TrainingData
-from lcpi.validation.advice import FEWEST_ROWS, curvature_advice
+from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 
 FALSE_ALARM = 0.001
+LEAST_MEAN = 0.01  # a row with a smaller one all but never shows its variance
 FEW_VALUES = 20  # in a set; with more, the length spent between the integers hardly matters
 NOTABLE_DISPERSION, NOTABLE_ZEROS = 1.2, 0.02  # as a ratio of variances, and as a share of the rows
 
@@ -25,18 +25,23 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
         )
     if model.family not in ("poisson", "negbin"):
         return ()
-    blocks = training.cross_fitted.blocks
-    law, y = (
-        join([block.batch.density for block in blocks]),
+    blocks = [
+        block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y))) for block in training.cross_fitted.blocks
+    ]
+    laws, y = (
+        [block.batch.density.tabulate() for block in blocks],
         training.y[np.concatenate([block.rows for block in blocks])],
     )
-    mean, sd = law.moments()
-    notes = [
-        _dispersion_note((y - mean) / sd, model.family),
-        _zeros_note(y == 0, law.jump(0 * y), model.family),
-    ]
-    if len(y) >= FEWEST_ROWS:
-        notes.append(curvature_advice((y - mean) / sd, {"the fitted mean": mean}))
+    mean, sd, zero = np.hstack([[*law.moments(), law.jump(np.zeros(len(law)))] for law in laws])
+    notes, varies = [_zeros_note(y == 0, zero, model.family)], mean > LEAST_MEAN
+    if (
+        varies.sum() >= FEWEST_ROWS and not training.new_groupings
+    ):  # whole new levels are too few to judge the law by
+        residuals = (y - mean)[varies] / sd[varies]
+        notes += [
+            _dispersion_note(residuals, model.family),
+            curvature_advice(residuals, {"the fitted mean": mean[varies]}),
+        ]
     return tuple(filter(None, notes))
 
 

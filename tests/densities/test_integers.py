@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lcpi.densities.counts import CountLaw
+from lcpi.densities.counts import CountLaw, UncertainCounts
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.whole_numbers import WholeNumbers, within_bounds
 from lcpi.rules.set_family import SetFamily
@@ -83,3 +83,14 @@ def test_counts_in_the_millions_need_few_nodes():
     np.testing.assert_allclose(table.level_length(level), 4 * sd, rtol=1e-4)
     law = CountLaw(mean, np.zeros(2))
     np.testing.assert_allclose(law.level_length(law.log_peak() - 2), 4 * np.sqrt(mean), rtol=1e-3)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.3])
+def test_an_uncertain_mean_is_integrated_out(alpha):
+    variance, z = np.array([0.01, 4.0, 1.0]), np.linspace(-8, 8, 4_001)
+    law = UncertainCounts(CountLaw(MEAN, np.full(3, alpha * 1.0)), variance)
+    means = (MEAN * np.exp(np.sqrt(variance) * z[:, None]))[:, :, None]
+    given = stats.nbinom(1 / alpha, 1 / (1 + alpha * means)) if alpha else stats.poisson(means)
+    expected = np.average(given.cdf(K[::10]), axis=0, weights=stats.norm.pdf(z))
+    np.testing.assert_allclose(law.cdf(EVERY[:, ::10]), expected, atol=0.006)
+    np.testing.assert_allclose(law.moments()[0], MEAN * np.exp(variance / 2), rtol=0.03)

@@ -10,11 +10,13 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import record
 from lcpi.data.splits import Fold
-from lcpi.densities.counts import CountLaw, count_logpmf
+from lcpi.densities.base import Density
+from lcpi.densities.counts import MOST_VARIANCE, CountLaw, UncertainCounts, count_logpmf
 from lcpi.formula.encoder import PARTS, Design, Part
+from lcpi.formula.factors import Categorical
 from lcpi.learners.base import SCALE_MARGIN, Fit
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.estimates import Sandwich, sandwich_for
@@ -33,6 +35,7 @@ LEAST_EXCESS = (
     1e-4  # of the variance over the Poisson's, at the mean count; below it, α is held at that value
 )
 MOST_DISPERSION = 1e3
+ALL_BUT_ZERO = 1e-8  # of the mean count
 
 
 def _mean(eta: FloatArray) -> FloatArray:
@@ -190,23 +193,47 @@ class CountGlm(Glm):
     start: float = 0.0  # the count is the response less this
 
     def _log(self, part: Part, design: Design) -> FloatArray:
+        """The logarithm of the part's expected value."""
         linear, offset = self.part(part), design.offset(part)
         found = design.times(part, linear.coefficients)[0] + (0.0 if offset is None else offset)
         for effects in linear.random:
             found += effects.mean(design) + effects.spread_if_new(design) / 2
         return found
 
-    def predict(self, design: Design) -> CountLaw:  # type: ignore[override]
+    def predict(self, design: Design) -> Density:  # type: ignore[override]
+        return self.round(self._log("mean", design), design)
+
+    def round(self, log_mean: FloatArray, design: Design) -> Density:
+        """The law with that log mean, and with what is not known of it."""
         alpha = np.zeros(len(design))
         if len(self.variance.coefficients):
             alpha = np.exp(
                 np.clip(self._log("variance", design), np.log(self.least_scale), np.log(self.most_scale))
             )
-        # An uncertain log mean multiplies the mean by a lognormal variable; a gamma one of equal variance stands in.
-        if uncertain := self.mean.uncertainties(design, "mean", self.predictive):
-            widened = (1 + alpha) * np.exp(np.minimum(np.sum(uncertain, axis=0), 10)) - 1
-            alpha = np.clip(widened, 1e-9, MOST_DISPERSION)
-        return CountLaw(_mean(self._log("mean", design)), alpha, self.start)
+        if not (uncertain := self.mean.uncertainties(design, "mean", self.predictive)):
+            return CountLaw(_mean(log_mean), alpha, self.start)
+        levels = np.sum(
+            uncertain[: len(self.mean.random)], axis=0
+        )  # theirs must leave the expected count as it is
+        centre = CountLaw(_mean(log_mean - np.minimum(levels, MOST_VARIANCE) / 2), alpha, self.start)
+        return UncertainCounts(centre, np.sum(uncertain, axis=0))
+
+
+def _warn_of_zero_means(solution: CountSolution, design: Design) -> None:
+    zero = _mean(solution.mean.eta) < ALL_BUT_ZERO * solution.y.mean()
+    if not zero.any() or np.all(solution.mean.estimate().inverse.diagonal() < 1 / np.sqrt(ALL_BUT_ZERO)):
+        return
+    levels = [
+        f"{label} = {factor.levels[code]}"
+        for label, factor in design.encoder.factors.items()
+        if isinstance(factor, Categorical)
+        for code in np.setdiff1d(design.values[label], design.values[label][~zero])
+    ]
+    warn(
+        f"every count is 0 in {counted(int(zero.sum()))}{f' ({listing(levels)})' if levels else ''} that the terms can "
+        "single out, so a coefficient is really infinite, and the estimates and tests that involve it mean nothing. "
+        "Merge those levels with others, or make the factor a random effect, as in (1 | group)."
+    )
 
 
 @dataclass
@@ -246,12 +273,10 @@ class CountLearner(GlmLearner):
             self.start,
         )
 
-        def held_out() -> CountLaw:
-            return replace(
-                solution.held_out(sample.splitter.leave_out(seed), self.start),
-                dispersion=glm.predict(design).dispersion,
-            )
+        def held_out() -> Density:
+            return glm.round(solution.mean.held_out(sample.splitter.leave_out(seed)), design)
 
+        _warn_of_zero_means(solution, design)
         law = "negative binomial" if self.overdispersed else "Poisson"
         return {"GLM": Fit(glm, held_out, "GLM with a log link", solution.converged, own_law=law)}
 
