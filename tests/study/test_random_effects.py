@@ -9,7 +9,7 @@ from scipy import optimize
 
 import lcpi
 from lcpi import LcpiError
-from tests.helpers import assert_same, clustered, intervals, said
+from tests.helpers import assert_same, clustered, intervals, quiet_fit, said
 
 
 def panel(groups=24, size=9, seed=0):
@@ -130,3 +130,12 @@ def test_they_save_score_on_dask_and_plot(tmp_path):
 def test_what_is_not_fitted_is_refused(terms, options, message):
     with pytest.raises(LcpiError, match=message):
         intervals(f"y ~ {terms}", D, **options)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_robust_fit_survives_levels_of_one_or_two_rows(seed):
+    r = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": r.uniform(0, 2, 50), "k": r.integers(30, size=50)})
+    data["y"] = data["x"] + r.normal(0, 0.3, 30)[data["k"]] + r.normal(size=50)
+    res = quiet_fit("y ~ x + (x || k)", data, length=3.5, family="t")
+    assert 0.5 < res.predict()["sd"].median() < 3 and res.evaluate()["coverage"].item() > 0.7

@@ -30,7 +30,7 @@ from lcpi._arrays import FloatArray, robust_spread
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import refuse_perfect_fit, scale_floor
 from lcpi.learners.glm.information import Information, Inverse, invert
-from lcpi.learners.glm.levels import AnyBasis
+from lcpi.learners.glm.levels import AnyBasis, LevelBasis
 from lcpi.learners.glm.smoothness import Penalties
 from lcpi.learners.noise.student import fit_student, least_df
 from lcpi.learners.sample import Sample
@@ -209,8 +209,15 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
             basis.gram(weights) if isinstance(weights, np.ndarray) else basis.products / variance
         )
         _mean_step(problem, mean, weights, pace=float(iteration > 0))
-        edf = len(mean.beta) - penalties.diagonal() @ mean.inverse.diagonal()
+        edf = float(len(mean.beta) - penalties.diagonal() @ mean.inverse.diagonal())
         spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
+        if robust and isinstance(basis, LevelBasis):  # small levels fit most rows all but exactly
+            left = 1 - weights * basis.norms(mean.inverse)
+            free = left >= min(float(np.median(left)), 0.3)
+            spread, edf = (
+                robust_spread(mean.residuals[free] / np.sqrt(np.maximum(left[free], LEAST_WEIGHT))) ** 2,
+                0.0,
+            )
         previous, variance = variance, max(float(spread * rows / max(float(rows - edf), 1.0)), float(least))
         penalties.log_weights -= np.log(variance / previous)
         if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
