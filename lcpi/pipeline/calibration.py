@@ -185,6 +185,9 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
     scores = None if labeled is None else _scores(data, labeled, set_family, target, groups)
+    if scores is not None and kind == "cross-fitted" and set_family.discrete:
+        own = data.need_training("cross-fitting a coverage").out_of_sample
+        scores = replace(scores, final=_scores(data, own, set_family, target, groups))
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)

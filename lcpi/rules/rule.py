@@ -89,6 +89,9 @@ class CalibrationScores:
     groups: tuple[Label, ...]
     weights: FloatArray | None
     pool: Pool | None  # for `two_stage`: the rows on which the first stage's mean length is measured
+    # Under a discrete law, cross-fitted scores can all lie just above the final model's for one value, which it would
+    # then drop from every set. So λ must also hold on these, the final model's own.
+    final: "CalibrationScores | None" = None
 
 
 def _rounded_up(value: float) -> float:
@@ -115,6 +118,16 @@ def thresholds_for_length(
     return hold_length_on_grid(pool, set_family, grid, lengths)
 
 
+def _coverage_levels(calibration: CalibrationScores, coverage: float, by: str | None) -> FloatArray:
+    places = [f" in group {group!r} of {by!r}" for group in calibration.groups] or [""]
+    level = np.empty(len(places))
+    for index, place in enumerate(places):
+        rows = calibration.group == index
+        weights = None if calibration.weights is None else calibration.weights[rows]
+        level[index] = hold_coverage(calibration.scores[rows], coverage, place, weights)
+    return level
+
+
 def find_thresholds(
     target: Target, set_family: SetFamily, unlabeled: Pool, calibration: CalibrationScores | None
 ) -> tuple[FloatArray, LengthSummary]:
@@ -128,12 +141,9 @@ def find_thresholds(
     if calibration is None:
         level = hold_probability(unlabeled, set_family, target.coverage)
         return level, measure_lengths(unlabeled, set_family, level)
-    places = [f" in group {group!r} of {target.by!r}" for group in calibration.groups] or [""]
-    level = np.empty(len(places))
-    for index, place in enumerate(places):
-        rows = calibration.group == index
-        weights = None if calibration.weights is None else calibration.weights[rows]
-        level[index] = hold_coverage(calibration.scores[rows], target.coverage, place, weights)
+    level = _coverage_levels(calibration, target.coverage, target.by)
+    if calibration.final is not None:
+        level = np.minimum(level, _coverage_levels(calibration.final, target.coverage, target.by))
     if calibration.pool is None:
         return level, measure_lengths(unlabeled, set_family, level)
     first_stage = measure_lengths(calibration.pool, set_family, level).mean

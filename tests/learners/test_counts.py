@@ -179,3 +179,22 @@ def test_the_summary_says_what_to_try():
 def test_refusals(change, options, message):
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit("y ~ x", DATA.assign(y=(1.0 * DATA["y"]).mask(DATA.index == 7, change)), length=5, **options)
+
+
+def test_new_levels_get_the_probability_claimed_however_much_levels_differ():
+    r, k = np.random.default_rng(0), np.repeat(np.arange(200), 5)
+    data = pd.DataFrame({"k": k, "y": r.poisson(np.exp(4 + r.normal(0, 2, 200)[k]))})
+    res = lcpi.fit("y ~ (1 | k)", data, coverage=0.8, calibration="model", family="poisson", cluster="k")
+    fresh = pd.DataFrame({"k": -1, "y": r.poisson(np.exp(4 + r.normal(0, 2, 2_000)))})
+    assert res.covers(fresh).mean() == pytest.approx(0.8, abs=0.06) and "Try" not in said(res)
+
+
+def test_a_cross_fitted_coverage_keeps_the_value_on_the_edge():
+    data = pd.DataFrame({"y": np.random.default_rng(0).poisson(1.3, 2_000)})
+    assert lcpi.fit("y ~ 1", data, coverage=0.9, family="poisson").predict()["upper"].min() == 3
+
+
+def test_a_level_of_zeros_is_named():
+    data = counts(600, 0, alpha=0).assign(y=lambda d: d["y"] * (d["g"] != "a"))
+    with pytest.warns(lcpi.LcpiWarning, match="'g = a'.*infinite"):
+        assert "Try" not in said(lcpi.fit(FORMULA, data, length=4, family="poisson"))
