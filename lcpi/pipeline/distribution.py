@@ -19,6 +19,7 @@ from lcpi.formula.encoder import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.rules.rule import Rule
+from lcpi.rules.set_family import SetFamily
 
 NO_LAW = "Those rows are missing in the result"
 LEAST_TAIL = 1e-300  # keeps a z-score finite: it is then about 37
@@ -34,10 +35,15 @@ class BoundedLaw:
     high: float
 
     @staticmethod
+    def within(density: Density, set_family: SetFamily) -> "BoundedLaw":
+        if density.discrete:  # its family moves the mass itself
+            return BoundedLaw(set_family.law(density.tabulate()), -np.inf, np.inf)
+        return BoundedLaw(set_family.law(density), *set_family.response_bounds)
+
+    @staticmethod
     def of(density: Density, rule: Rule) -> "BoundedLaw":
-        if density.discrete:  # its family has moved the mass already
-            return BoundedLaw(rule.set_family.law(density.tabulate()), -np.inf, np.inf)
-        return BoundedLaw(rule.set_family.law(density), *rule.target.limits)
+        law = BoundedLaw.within(density, rule.set_family)
+        return law if density.discrete else BoundedLaw(law.law, *rule.target.limits)
 
     def cdf(self, y: FloatArray) -> FloatArray:
         return np.where(y < self.low, 0, np.where(y >= self.high, 1, self.law.cdf(y)))

@@ -83,11 +83,14 @@ class SetFamily:
 
     def probability(self, law: Density, sets: Sets) -> FloatArray:
         """The chance that each set holds its outcome, with the mass beyond any bound that it touches."""
-        low, high = (
+        return law.mass(sets, *self.response_bounds)
+
+    @property
+    def response_bounds(self) -> tuple[float, float]:
+        return (
             self.low if self.low > -self.reach else -np.inf,
             self.high if self.high < self.reach else np.inf,
         )
-        return law.mass(sets, low, high)
 
     def ceilings(self, density: Density) -> FloatArray | None:
         """Under `min_probability`, the highest level at which each row's set still has that probability."""

@@ -52,6 +52,11 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
         )
     else:
         same = np.array_equal(a.y, b.y, equal_nan=True)
+    if not same and (ours.row_counts.held_out or theirs.row_counts.held_out):
+        raise LcpiError(
+            f"model {name!r} was fitted to other rows than the first, since a calibration share is kept from the fit. "
+            "Give both the same calibration= and rng=."
+        )
     if not same:
         raise LcpiError(
             f"model {name!r} was fitted to other rows than the first ({ours.row_counts.used:,} and "
@@ -149,8 +154,9 @@ def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) ->
     table = pd.DataFrame(
         [_figures(each, outcomes[0], np.flatnonzero(usable)) for each in outcomes], list(models)
     )
-    masses = first.data.fitted.model.point_masses
-    if other := [name for name, model in models.items() if model.data.fitted.model.point_masses != masses]:
+    bounds = first.rule.target.limits  # every law has a mass on those
+    masses = [{*model.data.fitted.model.point_masses, *bounds} for model in models.values()]
+    if other := [name for name, own in zip(models, masses, strict=True) if own != masses[0]]:
         table.loc[table.index.isin(other), ["log_score_diff", "log_score_diff_se"]] = np.nan
         warn(
             f"{listing(other)} and the first model have different point masses. A probability cannot be compared "

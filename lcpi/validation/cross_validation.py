@@ -8,6 +8,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
+from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import hold_length, measure_lengths
@@ -78,7 +79,10 @@ def add_to_tallies(
             mean, sd = law.moments()
             outcomes.record(block.rows, sets, outcome)
             outcomes.residual[block.rows] = (outcome - mean) / np.maximum(sd, 1e-300)
-            outcomes.probability[block.rows], outcomes.log_score[block.rows] = chance, law.logpdf(outcome)
+            outcomes.probability[block.rows], outcomes.log_score[block.rows] = (
+                chance,
+                BoundedLaw.within(law, set_family).logpdf(outcome),
+            )
             if outcomes.design.units is not None and batch.design.units is not None:
                 outcomes.design.units[block.rows] = batch.design.units
 

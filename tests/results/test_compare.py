@@ -69,3 +69,15 @@ def test_unlike_models_are_refused(formula, data, options, message):
         lcpi.compare({"a": LINE, "b": lcpi.fit(formula, data, length=1, **options)})
     with pytest.raises(lcpi.LcpiError, match="dict of results"):
         lcpi.compare([LINE])
+
+
+def test_the_log_score_counts_the_mass_on_a_bound():
+    data, new = (frame.assign(y=frame["y"].clip(lower=12.5)) for frame in (DATA, NEW))
+    fits = {
+        family: lcpi.fit("y ~ x", data, length=2, bounds=(12.5, None), family=family)
+        for family in ("normal", "empirical")
+    }
+    expected = [res.distribution(new).logpdf(new["y"]).mean() for res in fits.values()]
+    np.testing.assert_allclose(
+        lcpi.compare(fits, new)["log_score_diff"], np.subtract(expected, expected[0]), atol=1e-3
+    )
