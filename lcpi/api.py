@@ -197,6 +197,10 @@ def fit(
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
     check_count_options(family, variance, transform, var_weights)
     discrete = flag(discrete, "discrete") or family in COUNT_FAMILIES
+    if predictive and discrete and transform is not None and family in ("normal", "t"):
+        raise LcpiError(
+            'predictive=True is not built for a discrete response under transform=. Try family="negbin".'
+        )
     spec = ModelSpec(
         make_learner(learner, family, flag(predictive, "predictive"), cov_type),
         family,

@@ -64,6 +64,8 @@ class RowProblems:
     def report(self, argument: str, missing: Missing, outcome: str) -> None:
         """Raise or warn. `outcome` says what becomes of a row with an unseen level."""
         if self.ungrouped is not None:
+            if missing == "keep" and self.ungrouped.missing:
+                warn(f"in {argument}, {most_missing(self.ungrouped.missing)}, so by= finds no λ. {outcome}.")
             self.missing |= self.ungrouped.missing
             self.unseen |= self.ungrouped.unseen
         for label, count in self.infinite.items():

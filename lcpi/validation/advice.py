@@ -67,8 +67,9 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
         if model.family == "normal":
             found += [
                 _shape_advice(residuals, rule.set_family, performance.length),
-                _standard_error_note(training, residuals.z),
             ]
+        if model.family in ("normal", "empirical"):
+            found.append(_standard_error_note(training, residuals.z))
         if training.spec.learner.needs_linear:
             design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
             numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
@@ -141,6 +142,8 @@ def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
     factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
     if not typed or factor < 1.3 or len(training.fitted.encoder.layout("variance").names) < 2:
         return ""
+    if training.fitted.model.family == "empirical":
+        return 'The standard errors assume normal or t noise, and not the shape fitted. For tests, give cov_type="HC3".'
     return (
         "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
         f"ones may be {factor:.1f} times as large. "

@@ -69,3 +69,9 @@ def test_an_offset_is_never_filled_in_and_an_empty_column_is_refused(d):
     assert res.predict()["fit"].isna().sum() == 5 and "5 with a missing predictor" in said(res)
     with pytest.raises(lcpi.LcpiError, match="'x' is missing in every row"):
         lcpi.fit("y ~ x", d.assign(x=np.nan), length=2, missing="keep")
+
+
+def test_a_row_with_no_group_is_not_lost_in_silence(d):
+    res = lcpi.fit("y ~ x + g", d.assign(g=d["g"].mask(d.index < 20)), length=2, missing="keep", by="g")
+    with pytest.warns(lcpi.LcpiWarning, match="'g' is missing in 20 rows, so by="):
+        assert res.predict()["fit"].isna().sum() == 20

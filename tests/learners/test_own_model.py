@@ -131,3 +131,10 @@ def test_a_lasso_may_have_more_columns_than_the_glm():
     assert res.covers(data[100:]).mean() == pytest.approx(0.8, abs=0.1)
     with pytest.raises(lcpi.LcpiError, match="such as a lasso"):
         lcpi.fit("y ~ .", data[:100], length=3)
+
+
+def test_predictions_that_have_no_logarithm_are_counted():
+    model = LinearRegression().fit(EARLIER[["x"]], 6 * EARLIER["x"] - 9)
+    with pytest.warns(lcpi.LcpiWarning) as caught:
+        lcpi.fit("y ~ x", DATA, length=2, transform="log", learner=lcpi.Estimator(model, prefit=True))
+    assert "needs positive predictions" in str(caught[0].message)

@@ -54,6 +54,8 @@ def plot_sets(
     columns = {column.name: column for column in fitted.encoder.predictors}
     if x is not None and (not isinstance(x, str) or x not in columns):
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
+    if facet is not None and (not isinstance(facet, str) or facet == x):
+        raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
     inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
     held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
     free = [name for name in inputs if name not in held and name != facet]
@@ -81,7 +83,7 @@ def plot_sets(
         single = style.axes(ax)
         _draw(single, panel, frame, given, held, title)
         return single
-    groups = _facets(frame, facet, columns, x)
+    groups = _facets(frame, facet, columns)
     axes = style.panels(ax, len(groups))
     for own, (level, rows) in zip(axes, groups.items(), strict=True):
         typical, fixed = (given, {facet: level}) if facet in inputs else (rows, {})
@@ -103,11 +105,7 @@ def _checked_at(at: object, allowed: list[str]) -> dict[str, object]:
     return dict(at)
 
 
-def _facets(
-    frame: pd.DataFrame, facet: object, columns: Mapping[str, Column], x: str | None
-) -> dict[Label, pd.DataFrame]:
-    if not isinstance(facet, str) or facet == x:
-        raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
+def _facets(frame: pd.DataFrame, facet: str, columns: Mapping[str, Column]) -> dict[Label, pd.DataFrame]:
     labels = Labels.of(get_column(frame, facet), facet)
     levels = labels.used() or (columns[facet].levels if facet in columns else ())
     if not 0 < len(levels) <= MOST_FACETS:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError, listing
+from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._parallel import once
 from lcpi._records import UserObject, UserValue, record
 from lcpi.densities.location_scale import LocationScale
@@ -93,6 +93,13 @@ class PrefitMethod:
         least = float(transform.inverse(sample.target).min()) / 2 if isinstance(transform, Log) else -np.inf
         predictor = PrefitPredictor(FittedRegressor(self.model), own or tuple(terms), names, transform, least)
         predicted = predictor(sample.features)
+        if isinstance(transform, Log) and (
+            raised := int(np.sum(predicted <= transform.forward(np.array([least]))))
+        ):
+            warn(
+                f'transform="log" needs positive predictions, so in {counted(raised)} those of {self.model.name} are '
+                f'raised to {least:.3g}, half the least response. Try transform="asinh".'
+            )
         if np.allclose(predicted, sample.target, rtol=1e-9, atol=0):
             raise LcpiError(
                 f"the fitted {self.model.name} predicts every row exactly, so it has seen them. Give new rows."
