@@ -7,7 +7,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, robust_spread
+from lcpi._arrays import BoolArray, FloatArray, IntArray, robust_spread
 from lcpi._errors import LcpiError
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
@@ -17,6 +17,7 @@ from lcpi.learners.sample import Sample
 SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
 # On a log scale the mean of y grows as exp(σ²/2), so σ̂ may hardly pass its labeled range, unless it is small.
 TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE = 1.05, 0.5
+BLUR = 0.1  # of σ̂: more than a typical leverage, and less than the error of a fitted mean
 
 
 class Regressor(Protocol):
@@ -119,3 +120,14 @@ def refuse_perfect_fit(y: FloatArray, residual_sd: float) -> None:
             "the fit is perfect: the response is an exact function of the predictors, so there is no noise to "
             "build intervals from. Check for a predictor that is computed from the response."
         )
+
+
+def as_feature(held_out: LocationScale, order: IntArray, seed: int) -> FloatArray:
+    """A held-out location, blurred so that it can serve as a feature.
+
+    It differs from the full fit by a small multiple of the row's own residual. Where the fit is nearly flat, or the
+    other features determine it, a flexible model would read that residual off.
+    """
+    noise = np.empty(len(order))
+    noise[order] = np.random.default_rng(seed).standard_normal(len(order))
+    return held_out.location + BLUR * held_out.scale * noise

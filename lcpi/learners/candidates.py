@@ -15,7 +15,7 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
 from lcpi.densities.whole_numbers import part_probabilities
-from lcpi.learners.base import Fit, with_offsets
+from lcpi.learners.base import Fit, as_feature, with_offsets
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel, WholeValues
 from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
@@ -118,10 +118,8 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
         if fit.guide is None:
             yield FittedCandidate(candidate, fit, name, noise.description, score, setting.warnings)
         if FAMILIES[family].has_local_form and fit.leaf and score is not None:
-            location, seed = (
-                as_location_scale((fit.guide or fit).held_out()).location,
-                setting.seed + len(name),
-            )
+            seed = setting.seed + len(name)
+            location = as_feature(as_location_scale((fit.guide or fit).held_out()), sample.order, seed)
             local, gain = fit_local(sample, location, residuals.z, noise.shape, fit.leaf, seed)
             candidate = replace(candidate, local=local, guide=fit.guide.regression if fit.guide else None)
             yield FittedCandidate(candidate, fit, name, "local shape", score + gain, setting.warnings)

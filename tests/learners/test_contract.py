@@ -192,3 +192,14 @@ def test_workers_give_the_same_numbers(options):
     pd.testing.assert_frame_equal(shared.glance(), alone.glance())
     with pytest.raises(lcpi.LcpiError, match="n_jobs"):
         lcpi.fit("y ~ x", data, length=3, n_jobs=0)
+
+
+@pytest.mark.parametrize("slope", [0, 25])
+def test_no_candidate_reads_a_residual_off_a_held_out_fit(slope):
+    """No held-out score can beat that of the true law by more than chance."""
+    r = np.random.default_rng(0)
+    x = r.uniform(0, 12, 8_000)[:1_500]
+    law = stats.gamma(1.5, scale=100 + slope * x)
+    y = law.rvs(random_state=r)
+    res = lcpi.fit("y ~ x", {"x": x, "y": y}, length=500, learner="auto", family="auto")
+    assert res.summary().tables[-1]["score"].max() < law.logpdf(y).mean() + 0.01

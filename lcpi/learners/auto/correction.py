@@ -18,6 +18,10 @@ TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
 RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 
+# Of boosting and the process together. Two smooth fits that leave out a row differ by a multiple of its residual, and
+# a large weight on their difference would predict that residual from itself.
+MOST_SHARE = 1.1
+
 
 @record("centre")
 class MeanCorrection:
@@ -111,7 +115,11 @@ def _stack(corrections: FloatArray, residuals: FloatArray, robust: bool) -> Floa
         spread = robust_spread(left) if robust else float(left.std())
         roots = np.sqrt(5 / (4 + (left / spread) ** 2)) if robust else np.ones(len(left))
         matrix = np.vstack([(corrections * roots / spread).T, np.sqrt(RIDGE) * np.eye(len(shares))])
-        shares = scipy.optimize.nnls(
-            matrix, np.concatenate([residuals * roots / spread, np.zeros(len(shares))])
-        )[0]
+        target = np.concatenate([residuals * roots / spread, np.zeros(len(shares))])
+        shares = scipy.optimize.nnls(matrix, target)[0]
+        if shares[1:].sum() > MOST_SHARE:
+            tight = 1e3 * np.sqrt(len(left))
+            shares = scipy.optimize.nnls(
+                np.vstack([matrix, [0, tight, tight]]), np.append(target, tight * MOST_SHARE)
+            )[0]
     return shares

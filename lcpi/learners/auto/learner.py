@@ -13,7 +13,7 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
-from lcpi.learners.base import Fit, Learner, Regression, with_variance_offset
+from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_variance_offset
 from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.levels import ROWS_PER_EDF, shrunk
@@ -165,7 +165,8 @@ def _fit_flexible(
         robust,
         seed,
     )
-    variance, basis = _variance_part(design, np.column_stack([features[1], found, disagreement]))
+    blurred = as_feature(LocationScale(found, scale), np.arange(len(y)), seed)
+    variance, basis = _variance_part(design, np.column_stack([features[1], blurred, disagreement]))
     left = sample.with_response(y - origin - unit * found)
     with collecting_warnings():  # the additive fit has given them
         glm, solution = _fit(constant_basis(len(y)), basis, left, robust, seed)
