@@ -127,13 +127,16 @@ class Basis:
             own = np.flatnonzero(self.blocks == block)
             information = np.maximum(weight * np.linalg.eigvalsh(self.products[np.ix_(own, own)]), 0)
             if len(own) > most_edf and information.any():
-                least[block] = max(least[block], penalty_for_edf(information, most_edf))
+                least[block] = max(least[block], penalty_for_edf(information, most_edf, lightest=1e-8))
         return replace(self, least_penalty=least)
 
 
-def penalty_for_edf(information: FloatArray, edf: float) -> float:
-    """The ridge that leaves independent coefficients, with that information each, so many degrees of freedom."""
-    trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
+def penalty_for_edf(information: FloatArray, edf: float, lightest: float = 1e-2) -> float:
+    """The ridge that leaves independent coefficients, with that information each, so many degrees of freedom.
+
+    It is at least `lightest` times their mean information.
+    """
+    trials = np.geomspace(lightest, 1e3, 1_001) * information.mean()
     found = np.array([np.sum(information / (information + trial)) for trial in trials])
     return float(np.interp(-edf, -found, trials))
 
