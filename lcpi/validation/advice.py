@@ -81,11 +81,7 @@ def _gap_note(n: float, found: float, expected: float) -> str:
     error = np.sqrt(max(found * (1 - found), expected * (1 - expected)) / n)
     if abs(found - expected) < max(0.03, 2.5 * error):
         return ""
-    cause = (
-        "too sure of itself, as with many terms for the rows"
-        if expected > found
-        else "too wide or of the wrong shape"
-    )
+    cause = "too sure of itself" if expected > found else "too wide or of the wrong shape"
     return (
         f"The fitted law expects these sets to cover {expected:.0%}, but cross-validation finds {found:.0%}: "
         f"the law is {cause}. Rely on the cross-validated figure, and not on sd."

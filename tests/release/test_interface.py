@@ -1,6 +1,7 @@
 """The names, signatures and columns of every release. Add to these tables, and never take from them."""
 
 import inspect
+import re
 
 import pytest
 
@@ -8,16 +9,34 @@ import lcpi
 from lcpi import simulate
 from tests.helpers import make_frame
 
-RULE_OPTIONS = ["unlabeled", "bounds", "min_length", "max_length", "by", "calibration", "two_stage", "grid"]
+RULE_OPTIONS = [
+    "unlabeled",
+    "bounds",
+    "min_length",
+    "max_length",
+    "by",
+    "calibration",
+    "two_stage",
+    "grid",
+    "min_probability",
+]
 SIGNATURES = {
     "fit": (
         "formula, data, *, length=None, coverage=None, variance=None, unlabeled=None, learner='glm', "
         "family='normal', transform=None, bounds=None, min_length=0, max_length=None, by=None, "
-        "calibration=None, two_stage=False, grid=None, missing='drop', rng=0"
+        "calibration=None, two_stage=False, grid=None, missing='drop', rng=0, cluster=None, time=None, "
+        "sampling_weights=None, var_weights=None, min_probability=None, predictive=False, cov_type=None, "
+        "discrete=False, n_jobs=None"
     ),
     "load": "path, trusted=False",
+    "compare": "models, data=None",
+    "Estimator": "model, prefit=False",
+    "Results.distribution": "self, data=None",
+    "Results.predict_quantiles": "self, data=None, q=(0.05, 0.5, 0.95)",
+    "Results.z_scores": "self, data=None",
+    "Results.wald_test_terms": "self",
     "Grid": "bound=None, points=100, jitter=1e-05, clip_variance=False",
-    "Results.predict": "self, data=None",
+    "Results.predict": "self, data=None, probability=False",
     "Results.predict_sets": "self, data=None",
     "Results.covers": "self, data",
     "Results.evaluate": "self, data=None, *, by=None",
@@ -30,7 +49,7 @@ SIGNATURES = {
     "Results.conf_int": "self, alpha=0.05",
     "Results.cov_params": "self",
     "Results.oracle_diagnostics": "self, model",
-    "Results.plot": "self, x=None, *, ax=None, data=None, oracle=None",
+    "Results.plot": "self, x=None, *, ax=None, data=None, oracle=None, at=None, facet=None, quantiles=None",
     "Results.plot_tradeoff": "self, lengths=None, data=None, *, ax=None",
     "Results.plot_diagnostics": "self, *, fig=None",
     "Results.plot_terms": "self, columns=None, *, fig=None",
@@ -48,8 +67,12 @@ SIGNATURES = {
 PREDICTIONS = "fit sd lower upper length pieces extrapolated"
 COVERAGE = "coverage coverage_low coverage_high"
 DISTANCES = "mean_length error_rate oracle_error_rate risk excess_risk symmetric_difference"
+COMPARED = ["mean_length", "coverage", "log_score"]
 COLUMNS = {
     "res.predict()": PREDICTIONS,
+    "res.predict(probability=True)": f"{PREDICTIONS} probability",
+    "res.wald_test_terms()": "component term df statistic p_value",
+    "lcpi.compare({'a': res})": " ".join([*COMPARED, *(f"{name}_diff {name}_diff_se" for name in COMPARED)]),
     "res.predict_sets()": "row lower upper",
     "res.evaluate()": f"n mean_length {COVERAGE} error_rate empty_share",
     "res.evaluate(data)": f"n mean_length {COVERAGE} error_rate empty_share",
@@ -76,7 +99,7 @@ def test_every_released_call_still_binds(name):
     """A later release may add an option with a default, after the released positional ones."""
     parameters = list(inspect.signature(eval(f"lcpi.{name}")).parameters.values())
     positional, _, named = (part.strip(", ") for part in SIGNATURES[name].partition("*"))
-    positional, named = positional.split(", "), named.split(", ") if named else []
+    positional, named = re.split(r", (?=[a-z])", positional), named.split(", ") if named else []
     first, rest = parameters[: len(positional)], parameters[len(positional) :]
     assert [spelt(parameter) for parameter in first] == positional
     assert all(parameter.kind is parameter.POSITIONAL_OR_KEYWORD for parameter in first)
@@ -89,7 +112,7 @@ def test_every_released_table_keeps_its_columns(call):
     model = simulate.paper_model()
     data = model.sample(100)
     names = {"res": lcpi.fit("y ~ x1", data, length=1), "data": data, "model": model, "simulate": simulate}
-    assert list(eval(call, names).keys()) == COLUMNS[call].split()
+    assert list(eval(call, names | {"lcpi": lcpi}).keys()) == COLUMNS[call].split()
 
 
 def test_what_is_returned_keeps_its_attributes():
