@@ -1,0 +1,126 @@
+"""The summary's tables of a model: a GLM's coefficients, or a mixture's candidates."""
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray
+from lcpi._errors import listing
+from lcpi.display.tables import SummaryTable, number
+from lcpi.formula.encoder import Part
+from lcpi.inference import NORMAL_DF, coefficient_table, random_effects_table, residual_df
+from lcpi.learners.glm.regression import Glm
+from lcpi.learners.noise.families import COUNT_FAMILIES
+from lcpi.pipeline.fitted import FittedModel
+
+FEW_LEVELS = 30  # with more, a t law hardly depends on its degrees of freedom
+MOST_COEFFICIENTS = 100  # in one table; a longer one shows its first and last rows
+
+
+def _coefficients(
+    title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float
+) -> SummaryTable:
+    rows = []
+    for (term, estimate, error, score, p, low, high), shrunk in zip(values.itertuples(), gone, strict=True):
+        cells = [
+            number(estimate),
+            number(error),
+            f"{score + 0.0:.2f}",
+            "<0.001" if p < 0.001 else f"{p:.3f}",
+            number(low),
+            number(high),
+        ]
+        remark = "aliased" if np.isnan(estimate) else "shrunk to 0" if shrunk else ""
+        rows.append([term, *([remark, "", "", "", "", ""] if remark else cells)])
+    header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    if len(rows) > MOST_COEFFICIENTS:
+        shown = MOST_COEFFICIENTS // 4
+        rows[shown:-shown] = [[f"({len(rows) - 2 * shown:,} more in tidy())", *[""] * 6]]
+    return SummaryTable(title, header, rows, values)
+
+
+def glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[SummaryTable], list[str]]:
+    tables, notes, smooths = [], [], {}
+    titles: dict[Part, str] = {"mean": "Mean", "variance": "Log-variance"}
+    if fitted.model.family in COUNT_FAMILIES:
+        titles = {"mean": "Log mean", "variance": "Log dispersion α"}
+        titles = {part: title for part, title in titles.items() if len(glm.part(part).coefficients)}
+    elif fitted.model.family != "normal":
+        titles = {"mean": "Location", "variance": "Log squared scale"}
+    for part, title in titles.items():
+        layout, linear = fitted.encoder.layout(part), glm.part(part)
+        values = coefficient_table(fitted, part, alpha)[~layout.smooth]
+        if part == "variance" and fitted.encoder.variance is None and len(values) > 1:
+            left = linear.edf[~layout.smooth].sum() - 1
+            title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
+        if len(values):
+            gone = linear.edf[~layout.smooth] < 0.005
+            tables.append(
+                _coefficients(
+                    title,
+                    values,
+                    gone,
+                    "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z",
+                    alpha,
+                )
+            )
+        edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)
+        smooths[part] = edf.sum()
+        aliased = [name for name, out in zip(layout.names, linear.aliased, strict=True) if out] + list(
+            layout.empty_terms
+        )
+        if aliased and (part == "mean" or fitted.encoder.variance is not None):
+            notes.append(
+                f"Aliased in the {part}, as constant or collinear with earlier terms: {listing(aliased, 20)}."
+            )
+    if len(random := random_effects_table(fitted)):
+        rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
+        tables.append(SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random))
+    edfs = pd.concat(smooths, axis=1, sort=False)
+    if len(edfs):
+        rows = [
+            [term, *("" if np.isnan(edf) else f"{max(edf, 0):.1f}" for edf in row)]
+            for term, *row in edfs.itertuples()
+        ]
+        tables.append(
+            SummaryTable(
+                "Smooths: effective degrees of freedom (edf)",
+                ["", *(title.lower() for title in titles.values())],
+                rows,
+                edfs,
+            )
+        )
+    study = fitted.encoder.study
+    if glm.cov_type == "HC3":
+        notes.append("Standard errors are sandwich ones (HC3).")
+    elif glm.cov_type == "nonrobust" and study.cluster:
+        notes.append("Standard errors are model-based, and ignore the clusters.")
+    elif study.cluster or study.sampling_weights:
+        notes.append(
+            f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
+        )
+    elif (fewest := random["levels"].min()) < FEW_LEVELS:
+        notes.append(
+            f"The tests use the residual degrees of freedom. For a term that varies only between the {fewest} levels "
+            "of a random effect, or has a random slope, p is too small."
+        )
+    if study.time:
+        notes.append("Standard errors assume that errors are not serially correlated.")
+    return tables, notes
+
+
+def candidate_table(fitted: FittedModel) -> SummaryTable:
+    trials = sorted(fitted.model.trials, key=lambda trial: (-trial.weight, -trial.score))
+    names = [
+        f"{trial.learner}, {'' if trial.scale == 'as is' else trial.scale + ' scale, '}{trial.noise}"
+        for trial in trials
+    ]
+    values = pd.DataFrame(
+        {"weight": [trial.weight for trial in trials], "score": [trial.score for trial in trials]}, names
+    )
+    rows = [
+        [name, f"{weight:.2f}" if weight else "0", f"{score:.3f}"]
+        for name, weight, score in values.itertuples()
+    ]
+    return SummaryTable(
+        "Candidates (score: mean held-out log density)", ["", "weight", "score"], rows, values
+    )
