@@ -15,6 +15,7 @@ from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import NEGLIGIBLE
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
+NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
@@ -78,6 +79,24 @@ def _step_note(rule: Rule) -> str:
     )
 
 
+def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    """A coverage is held on average over calibration samples, and a small sample can be far from that average."""
+    coverage = rule.target.coverage
+    if (
+        coverage is None
+        or rule.calibration == "cross-fitted"
+        or not statistics.interval()[1] < coverage - NOTABLE_SHORTFALL
+    ):
+        return ""
+    few = "clusters" if fitted.encoder.study.cluster else "rows"
+    cause = (
+        "The fitted law is too sure of itself"
+        if rule.calibration == "model"
+        else f"The calibration {few} may be too few, or unlike the others"
+    )
+    return f"Cross-validation finds less than the target coverage. {cause}. Without calibration=, all the rows set λ."
+
+
 def _law_notes(fitted: FittedModel) -> list[str]:
     model, first, notes = fitted.model, fitted.model.candidates[0], []
     if isinstance(first.shape, Student) and first.shape.df <= LEAST_DF and not model.trials:
@@ -126,6 +145,7 @@ def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
     notes = [
         _scale_note(fitted),
         _step_note(rule),
+        _target_note(fitted, rule, statistics),
         _empty_note(rule, statistics),
         _population_note(rule, statistics),
     ]

@@ -14,6 +14,7 @@ from lcpi.inference import (
     criteria,
     single_glm,
 )
+from lcpi.learners.residual.learner import ResidualRegression
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
@@ -106,6 +107,8 @@ def _model_facts(fitted: FittedModel) -> Facts:
         scale = f", for {transform.name}({inside})"
     predictive = getattr(model.candidates[0].regression, "predictive", False)
     default = "the mean's terms, shrunk toward a constant"
+    if isinstance(model.candidates[0].regression, ResidualRegression):
+        default = "the mean's terms, fitted to the squared held-out residuals"
     noise = (
         f"mixture of {sum(trial.weight > 0 for trial in model.trials)} of the {len(model.trials)} candidates"
         if model.trials
@@ -140,7 +143,7 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
             ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
         )
     if fitted.encoder.random:
-        whom = "new levels where the cluster is new" if study.cluster else "new rows of known levels"
+        whom = "new levels; fitted ones get shorter sets" if study.cluster else "new rows of known levels"
         advice = "" if study.cluster else "; for new levels, give cluster="
         facts.append(["Random effects", f"the figures are for {whom}{advice}"])
     if study.time is not None:

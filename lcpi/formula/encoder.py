@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
 from lcpi._records import record
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
-from lcpi.data.frames import get_column
+from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import Study, read_weights
 from lcpi.data.times import Zone
@@ -240,6 +240,14 @@ class Encoder:
         if (name := self.study.var_weights) is not None:
             read_weights(frame, name, "var_weights", argument)  # to refuse bad ones by that name
         kinds = _kinds(self.predictors)
+        for name in (
+            name for part in self.random.values() for effects in part for name in self.reads[effects.grouping]
+        ):
+            if name not in frame.columns:
+                raise ColumnError(
+                    f"{unknown_column(name, frame.columns, argument)} For a new level, give it any unused label.",
+                    name,
+                )
         kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
         columns, usable = read_columns(frame, kinds, argument, problems)
         columns |= filled(kept, absent, self.fills)

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import ColumnError, LcpiError, counted, listing
+from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
 from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
@@ -109,6 +109,14 @@ class Grouping:
         places = np.array(
             [own.positions(variable.levels) for own, variable in zip(labels, self.variables, strict=True)]
         )
+        for own, variable, place in zip(labels, self.variables, places, strict=True):
+            if (place < 0).any() and (
+                alike := set(map(str, own[place < 0].used())) & set(map(str, variable.levels))
+            ):
+                warn(
+                    f"{variable.label!r} holds {listing(sorted(alike), 3)} as text where the fit had numbers, or the "
+                    "reverse, so those count as new levels. Convert the column if they are not."
+                )
         cells = np.ravel_multi_index(tuple(np.maximum(places, 0)), [len(v.levels) for v in self.variables])
         found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
         return np.where((places >= 0).all(axis=0) & (self.cells[found] == cells), found, -1)
@@ -154,9 +162,17 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     if isinstance(tree, ast.Name):
         label = compiler.expression.columns.get(tree.id, label)
     if isinstance(tree, ast.Call) and called_name(tree) == "offset":
-        inner = (
-            learn_factor(compiler, tree.args[0])[-1] if len(tree.args) == 1 and not tree.keywords else None
-        )
+        single = len(tree.args) == 1 and not tree.keywords
+        value = _varying(compiler, tree.args[0]).value if single else None
+        if (
+            isinstance(value, np.ndarray)
+            and value.dtype.kind == "f"
+            and (count := int(np.isneginf(value).sum()))
+        ):
+            raise LcpiError(
+                f"it is infinite in {counted(count)}. A row with an exposure of 0 says nothing, so remove it"
+            )
+        inner = learn_factor(compiler, tree.args[0])[-1] if single else None
         if inner is None or not isinstance(inner.factor, Numeric) or inner.factor.width > 1:
             raise LcpiError("it takes one column of numbers")
         return [FittedFactor(Numeric(label, inner.factor.node, 1), inner.values)]

@@ -198,3 +198,8 @@ def test_a_level_of_zeros_is_named():
     data = counts(600, 0, alpha=0).assign(y=lambda d: d["y"] * (d["g"] != "a"))
     with pytest.warns(lcpi.LcpiWarning, match="'g = a'.*infinite"):
         assert "Try" not in said(lcpi.fit(FORMULA, data, length=4, family="poisson"))
+
+
+def test_an_exposure_of_zero_is_to_be_removed():
+    with pytest.raises(lcpi.LcpiError, match="exposure of 0 says nothing"):
+        lcpi.fit(FORMULA, DATA.assign(e=DATA["e"] * (DATA.index > 2)), length=5, family="poisson")

@@ -138,3 +138,9 @@ def test_predictions_that_have_no_logarithm_are_counted():
     with pytest.warns(lcpi.LcpiWarning) as caught:
         lcpi.fit("y ~ x", DATA, length=2, transform="log", learner=lcpi.Estimator(model, prefit=True))
     assert "needs positive predictions" in str(caught[0].message)
+
+
+def test_a_fitted_pipeline_does_not_need_the_columns_that_it_drops():
+    model = by_name(Ridge()).fit(EARLIER.drop(columns="y"), EARLIER["y"])
+    res = lcpi.fit("y ~ g + x", DATA, length=2, learner=lcpi.Estimator(model, prefit=True))
+    np.testing.assert_allclose(res.predict(NEW[["x", "g"]])["fit"], model.predict(NEW.drop(columns="y")))

@@ -167,3 +167,10 @@ class TestWarnings:
         assert res.glance()["mean_length_se"].item() == pytest.approx(
             others.glance()["mean_length_se"].item(), rel=0.01
         )
+
+
+def test_a_coverage_that_cross_validation_does_not_find_is_noted(d):
+    res, quiet = lcpi.fit("y ~ x", d, length=2), make_frame(300, 1)
+    quiet["y"] = (quiet["y"] + 2 * res.predict(quiet)["fit"]) / 3
+    assert "finds less than the target" in said(res.calibrate(coverage=0.9, calibration=quiet))
+    assert "finds less" not in said(res.calibrate(coverage=0.9, calibration=make_frame(300, 1)))

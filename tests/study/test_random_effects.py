@@ -139,3 +139,11 @@ def test_a_robust_fit_survives_levels_of_one_or_two_rows(seed):
     data["y"] = data["x"] + r.normal(0, 0.3, 30)[data["k"]] + r.normal(size=50)
     res = quiet_fit("y ~ x + (x || k)", data, length=3.5, family="t")
     assert 0.5 < res.predict()["sd"].median() < 3 and res.evaluate()["coverage"].item() > 0.7
+
+
+def test_it_says_how_to_ask_for_a_new_level_and_when_one_is_asked_for_by_mistake():
+    res = lcpi.fit("y ~ x + (1 | k)", clustered(20, 0), length=2)
+    with pytest.raises(lcpi.LcpiError, match="any unused label"):
+        res.predict({"x": [0.0]})
+    with pytest.warns(lcpi.LcpiWarning, match="count as new levels"):
+        res.predict({"x": [0.0], "k": ["3"]})

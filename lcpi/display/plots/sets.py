@@ -77,6 +77,7 @@ def plot_sets(
     levels = [] if quantiles is None else checked_levels(quantiles, "quantiles")
     panel = _Panel(view, axis, _as_oracle(view, oracle), levels, alone=set(inputs) <= {x, facet})
     title = f"Mean length {number(rule.overall_length, 3)}"
+    title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
     if facet is None:

@@ -32,6 +32,16 @@ def _column_of(term: str) -> str:
     return re.sub(r"^(?:C|factor)\(`?(.*?)`?\)$", r"\1", term)
 
 
+def _dropped_columns(model: UserValue, known: list[str]) -> set[str]:
+    """Those that a pipeline's first step, a `ColumnTransformer`, was given but does not use."""
+    model = getattr(model, "best_estimator_", model)
+    steps = getattr(model.steps[0][1] if hasattr(model, "steps") else model, "transformers_", ())
+    dropped = (
+        own for name, step, columns in steps if name == "remainder" and step == "drop" for own in columns
+    )
+    return {own if isinstance(own, str) else known[own] for own in dropped}
+
+
 def _own_columns(model: UserValue, name: str, terms: list[str]) -> tuple[str, ...] | None:
     """The terms that the model was fitted on, in its order; None if it knows no names."""
     known = next(
@@ -41,6 +51,7 @@ def _own_columns(model: UserValue, name: str, terms: list[str]) -> tuple[str, ..
         known
     ) & set(terms):
         return None
+    known = [own for own in known if own in terms or own not in _dropped_columns(model, known)]
     # LightGBM writes _ for a space, and C(g) is still the column g.
     spelt = {_column_of(term).replace(" ", "_"): term for term in terms}
     found = [own if own in terms else spelt.get(str(own).replace(" ", "_")) for own in known]
