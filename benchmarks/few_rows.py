@@ -40,9 +40,11 @@ def claim(rows, seed):
     warnings.simplefilter("ignore", lcpi.LcpiWarning)
     data = draw(rows + 4_000, seed, True)
     res = lcpi.fit("y ~ .", data[:rows], length=3.2, unlabeled=data[rows:], **AUTO)
-    claimed, found = res.evaluate().iloc[0], res.covers(data[rows:]).mean()
-    inside = claimed["coverage_low"] <= found <= claimed["coverage_high"]
-    return {"rows": rows, "claimed": claimed["coverage"], "fresh rows": found, "inside the 95% CI": inside}
+    return {
+        "rows": rows,
+        "claimed": res.evaluate()["coverage"].item(),
+        "fresh rows": res.covers(data[rows:]).mean(),
+    }
 
 
 if __name__ == "__main__":

@@ -39,7 +39,6 @@ class Sample:
     weights: FloatArray | None = None  # sampling weights, with a mean of 1
     ties: FloatArray | None = None  # the `tie_widths` of the response
     transform: Transform | None = None  # that y has been given
-    is_alternative: bool = False  # the response is also fitted as it is
 
     def __len__(self) -> int:
         return len(self.y)

@@ -91,7 +91,6 @@ class ModelSpec:
     ) -> list[FittedCandidate]:
         with collecting_warnings() as warnings:
             target = sample if transform is None else sample.transformed(transform)
-            target = replace(target, is_alternative=transform is not None and self.transform is None)
             fits = self.learner.fit(
                 target if self.learner.takes_offset else target.less_offset(), robust, self.seed
             )

@@ -201,7 +201,7 @@ class LocalPool(Pool):
     def sample(self) -> "LocalPool":
         return (
             self._subsample
-            if self.batches and self.counts.sum() > sample_size(self.batches[0]) * 1.5
+            if self.batches and self.counts.sum() > max(sample_size(self.batches[0]) * 1.5, 3 * SAMPLE_TABLES)
             else self
         )
 

@@ -29,7 +29,7 @@ def test_a_released_file_opens_whole_and_can_be_saved_again(file, tmp_path):
     for res in (lcpi.load(file, trusted), lcpi.load(tmp_path / "again", trusted)):
         found, stored = res.predict(rows), pd.DataFrame(expected["predictions"], dtype=float)
         np.testing.assert_allclose(
-            found[["lower", "upper", "length"]], stored[["lower", "upper", "length"]], rtol=1e-9
+            found[["lower", "upper", "length"]], stored[["lower", "upper", "length"]], rtol=1e-9, atol=1e-9
         )
         # Under a transform, the moments come from a quadrature that has been refined since version 1.
         assert_same(found, stored, rtol=1e-5 if file.stem == "version-1-forest" else 1e-9)

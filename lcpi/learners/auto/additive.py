@@ -1,5 +1,7 @@
 """The formula's terms, with a penalised curve added to every numeric predictor."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
@@ -74,6 +76,17 @@ class AdditiveTerms:
     def matrix(self, design: Design, features: FloatArray) -> FloatArray:
         linear = np.clip(design.matrix(self.part), self.low, self.high)
         return np.asfortranarray(np.hstack([linear, *(curve(features) for curve in self.curves)]))
+
+    def times(self, design: Design, features: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """The matrix times the coefficients. Each curve is summed into one spline first."""
+        found, start = (
+            np.clip(design.matrix(self.part), self.low, self.high) @ coefficients[: len(self.low)],
+            len(self.low),
+        )
+        for curve in self.curves:
+            own = coefficients[start : (start := start + curve.spline.values.shape[1])]
+            found += replace(curve, spline=curve.spline.combined(own[:, None]))(features)[:, 0]
+        return found
 
     def basis(self, design: Design, features: FloatArray) -> Basis:
         layout = design.layout(self.part)

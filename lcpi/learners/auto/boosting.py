@@ -1,12 +1,14 @@
 """Gradient boosting, as the average of its own cross-validation's models."""
 
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
 from lcpi.learners.sample import FeatureSample
+from lcpi.learners.small_trees import MOST_LEAVES, SmallTrees
 from lcpi.learners.trees import Trees
 
 FOLDS = 5
@@ -23,8 +25,21 @@ class TreeSum:
     trees: Trees
     factor: float
 
+    @cached_property
+    def _small(self) -> list[SmallTrees]:
+        """In groups, since a group's tables grow as the square of its trees; none if any tree is large."""
+        roots = self.trees.roots
+        if np.diff(roots, append=len(self.trees.value)).max() >= 2 * MOST_LEAVES:
+            return []
+        return [SmallTrees.of(self.trees, roots[group]) for group in blocks(len(roots), 256)]
+
     def __call__(self, features: FloatArray) -> FloatArray:
-        return self.factor * self.trees.mean(features)
+        if not self._small:
+            return self.factor * self.trees.mean(features)
+        totals = [
+            sum(group.total(features[rows]) for group in self._small) for rows in blocks(len(features), 512)
+        ]
+        return self.factor * np.hstack(totals) / len(self.trees.roots)
 
 
 def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]:

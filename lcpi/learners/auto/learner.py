@@ -48,11 +48,12 @@ class AdditiveRegression(Regression):
         )
 
     def location(self, design: Design, features: FloatArray) -> FloatArray:
-        return self.mean.matrix(design, features) @ self.glm.mean.coefficients
+        return self.mean.times(design, features, self.glm.mean.coefficients)
 
     def predict(self, design: Design) -> LocationScale:
         mean, variance = self.features(design)
-        return self.glm.on_matrices(self.mean.matrix(design, mean), self.variance.matrix(design, variance))
+        log_variance = self.variance.times(design, variance, self.glm.variance.coefficients)
+        return LocationScale(self.location(design, mean), self.glm.scale(log_variance))
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         return self.glm.inestimable(design)
@@ -74,9 +75,9 @@ class FlexibleRegression(Regression):
         corrected, disagreement = self.correction(
             mean, (self.additive.location(design, mean) - self.origin) / self.unit
         )
-        matrix = self.variance.matrix(design, np.column_stack([variance, corrected, disagreement]))
-        rest = self.glm.on_matrices(np.ones((len(design), 1)), matrix)
-        return LocationScale(self.origin + self.unit * corrected + rest.location, rest.scale)
+        features = np.column_stack([variance, corrected, disagreement])
+        scale = self.glm.scale(self.variance.times(design, features, self.glm.variance.coefficients))
+        return LocationScale(self.origin + self.unit * corrected + self.glm.mean.coefficients[0], scale)
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         return self.additive.inestimable(design)
@@ -215,9 +216,8 @@ class AutoLearner(Learner):
                 len(y) ** 0.3, len(y) / 1_000
             )  # grows slowly, as a density estimate's neighbourhood should
             fits["flexible"] = replace(fits["flexible"], leaf=int(2 * leaf))
-            if not sample.is_alternative:  # it sees ranks alone, so one scale is enough
-                constant = ConstantRegression(float(np.median(y)), robust_spread(y))
-                plain = as_fit(constant, constant.predict(design))
-                fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
+            constant = ConstantRegression(float(np.median(y)), robust_spread(y))
+            plain = as_fit(constant, constant.predict(design))
+            fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
         share = _numeric_predictors(design) / MANY_PREDICTORS
         return {name: replace(fit, optimism=share * OPTIMISM[name]) for name, fit in fits.items()}

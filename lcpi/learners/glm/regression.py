@@ -193,13 +193,8 @@ class Glm(Regression):
     def part(self, name: Part) -> LinearPredictor:
         return self.mean if name == "mean" else self.variance
 
-    def _scale(self, log_variance: FloatArray) -> FloatArray:
+    def scale(self, log_variance: FloatArray) -> FloatArray:
         return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
-
-    def on_matrices(self, mean: FloatArray, variance: FloatArray) -> LocationScale:
-        return LocationScale(
-            mean @ self.mean.coefficients, self._scale(variance @ self.variance.coefficients)
-        )
 
     def predict(self, design: Design) -> LocationScale:
         if design.same("mean", "variance"):
@@ -213,7 +208,7 @@ class Glm(Regression):
         for effects in self.variance.random:  # the expected variance, given what is known of the level
             log_variance += effects.mean(design) + effects.variance(design) / 2
         uncertain = self.mean.uncertainties(design, "mean", self.predictive)
-        return self.law(mean, widened(self._scale(log_variance), uncertain, design), design)
+        return self.law(mean, widened(self.scale(log_variance), uncertain, design), design)
 
     @property
     def predictive(self) -> bool:

@@ -19,8 +19,7 @@ from lcpi.learners.sample import FeatureSample, Sample
 from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, grow
 
-TREES, TREES_FOR_SMALL_LEAVES = 60, 100  # small leaves are noisier, and need more averaging
-SMALL_LEAF = 10
+TREES = 64
 # In normal scores. A narrower one could resolve the round numbers of a response.
 BANDWIDTHS = (0.2, 0.28, 0.4, 0.6, 0.9)
 POWERS = (0.5, 0.75, 1.0, 1.25, 1.5)  # of the ratio: below 1 it shrinks toward the shared shape
@@ -89,7 +88,7 @@ def fit_local(
     waves = np.arange(1, 7)
     target = np.cos(np.pi * uniform[:, None] * waves) / np.sqrt(waves)
     ordered = FeatureSample(features, target, sample.splitter, sample.weights).take(order)
-    bags = ordered.splitter.halves(TREES_FOR_SMALL_LEAVES if leaf < SMALL_LEAF else TREES, seed)
+    bags = ordered.splitter.halves(TREES, seed)
     trees = grow(ordered, bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7)
     bags = bags[:, np.argsort(order)]
     local = LocalShape(
