@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest lint vignettes refresh-vignettes check-install bench clean
+.PHONY: demo test test-oldest lint vignettes refresh-vignettes docs check-install bench clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
@@ -28,6 +28,14 @@ vignettes: $(VENV)/has-vignettes
 # The same, and stores the new outputs in the notebooks.
 refresh-vignettes: $(VENV)/has-vignettes
 	$(BIN)/python vignettes/render.py --in-place
+
+# The manual as a site, in build/docs. Warnings are errors.
+docs: $(VENV)/has-docs
+	rm -rf build/docs build/docs-source
+	mkdir -p build/docs-source
+	cp -r docs vignettes lcpi build/docs-source
+	cp README.md build/docs-source/index.md
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --keep-going --conf-dir docs build/docs-source build/docs
 
 # Runs the demo outside the checkout, from a wheel built from the last commit by way of its git URL.
 check-install: $(VENV)/has-core
