@@ -20,6 +20,11 @@ from lcpi.formula.factors import Categorical
 from lcpi.formula.model_frame import model_frame
 from tests.helpers import assert_same, intervals, make_frame, said
 
+try:
+    pd.Timestamp("2020", tz=(PARIS := "dateutil/Europe/Paris"))
+except AttributeError:  # older pandas cannot itself read a zone from newer files through dateutil
+    PARIS = "Europe/Paris"
+
 K = pd.Series(np.random.default_rng(0).integers(1, 8, 60))
 DATES = pd.Timestamp("2021-01-15") + pd.to_timedelta(K * 1_501, unit="h")
 TIMES = pd.to_timedelta(K * 437, unit="min")
@@ -114,7 +119,7 @@ CASES = [
     *(((K + 2**60).astype(t), HUGE) for t in ["int64", "uint64", "Int64"]),
     *((DATES.astype(t), DATED) for t in ["datetime64[s]", "datetime64[ns]", "timestamp[ms][pyarrow]"]),
     *((DATES.dt.to_period(freq), DATED) for freq in ["Q-MAR", "M", "D", "W"]),
-    *((DATES.dt.tz_localize("UTC").dt.tz_convert(z), DATED) for z in ["Asia/Tokyo", "dateutil/Europe/Paris"]),
+    *((DATES.dt.tz_localize("UTC").dt.tz_convert(z), DATED) for z in ["Asia/Tokyo", PARIS]),
     *((TIMES.astype(t), TIMED) for t in ["timedelta64[s]", "timedelta64[ns]", "duration[ms][pyarrow]"]),
     *(
         (LETTERS.astype(t), TEXT)
@@ -237,7 +242,7 @@ class TestTimes:
     @pytest.mark.parametrize(
         "zone",
         [
-            "dateutil/Europe/Paris",
+            PARIS,
             dateutil.tz.tzutc(),
             dateutil.tz.tzoffset("X", -12_600),
             datetime.timezone(datetime.timedelta(hours=1), "CET"),  # unlike that name, it has no summer
