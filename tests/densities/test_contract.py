@@ -12,6 +12,7 @@ from lcpi.densities.mixture import Mixture
 from lcpi.densities.predictive import Predictive
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
+from lcpi.densities.student_mixture import DF, StudentMixture
 from lcpi.densities.table import DensityTable
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
@@ -46,6 +47,11 @@ DENSITIES = {
     "asinh normal": on_response_scale(with_shape(Normal()), Asinh(0.7)),
     "tilted": Reweighted(
         with_shape(THREE_MODES), np.array([[-0.3], [0.0], [0.3]]), np.full(3, -1), exponential_tilt
+    ),
+    "t mixture": StudentMixture(
+        LOCATION[:, None] + [-1.0, 0.2, 1.5],
+        SCALE[:, None] * [0.7, 1.5, 1.0],
+        np.array([[0.3, 0.5, 0.2], [0.1, 0.1, 0.8], [0.5, 0.0, 0.5]]),
     ),
     "mixture": Mixture(
         (with_shape(Student(5.0)), on_response_scale(with_shape(THREE_MODES), Log())), np.array([0.4, 0.6])
@@ -205,3 +211,9 @@ def test_moments_under_a_transform_match_the_closed_form():
     np.testing.assert_allclose(
         DENSITIES["asinh normal"].moments(), [law.mean(), law.std()], rtol=1e-7, atol=1e-12
     )
+
+
+def test_a_mixture_of_t_laws_has_scipys_density():
+    law, y = DENSITIES["t mixture"], np.tile([-1e6, -3.0, 0.1, 0.7, 40.0], (3, 1))
+    parts = stats.t.pdf(y[:, :, None], DF, law.locations[:, None], law.scales[:, None])
+    np.testing.assert_allclose(law.logpdf(y), np.log(np.sum(parts * law.shares[:, None], axis=2)), rtol=1e-12)

@@ -1,0 +1,50 @@
+"""A mixture of t laws in which each row has its own locations, scales and shares."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, per_row
+from lcpi.densities.table import TabulatedOnDemand
+
+DF = 8  # even, so that the density takes a square root and no logarithm
+PEAK = 35 / 32 / np.sqrt(DF)
+
+
+def student_density(z: FloatArray) -> FloatArray:
+    """That of the t law with `DF` degrees of freedom. It is positive for every z."""
+    base = np.clip(z, -1e20, 1e20)
+    base *= base
+    base += DF
+    np.divide(DF, base, out=base)
+    found = np.sqrt(base)
+    base *= base
+    base *= base
+    found *= base
+    found *= PEAK
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class StudentMixture(TabulatedOnDemand):
+    """The arrays are rows × components, and each row's shares add up to 1."""
+
+    locations: FloatArray
+    scales: FloatArray
+    shares: FloatArray
+
+    row_fields = ("locations", "scales", "shares")
+
+    def logpdf(self, y: FloatArray) -> FloatArray:
+        total = np.zeros(y.shape)
+        for location, scale, share in zip(self.locations.T, self.scales.T, self.shares.T, strict=True):
+            # In units of the first scale, so that the sum cannot underflow whatever the units of y.
+            height = share * (self.scales[:, 0] / scale)
+            total += per_row(height, y) * student_density((y - per_row(location, y)) / per_row(scale, y))
+        return np.log(total) - per_row(np.log(self.scales[:, 0]), y)
+
+    def nodes(self, count: int) -> FloatArray:
+        each = max(count // self.shares.shape[1], 3)
+        z = 0.9 * np.sinh(np.linspace(-1, 1, each) * (1.2 + 0.55 * np.log(each)))  # more nodes reach further
+        nodes = self.locations[:, :, None] + self.scales[:, :, None] * z
+        return np.sort(nodes.reshape(len(self), self.shares.shape[1] * each), axis=1)
