@@ -8,9 +8,9 @@ import scipy
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi._progress import advance
 from lcpi._records import record
-from lcpi.learners.auto.additive import blend_with_ranks
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
+from lcpi.learners.auto.warps import Warps, standard_warps, warped
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.trees import bagged
 
@@ -30,12 +30,12 @@ class MeanCorrection:
     trees: TreeSum
     boosting: TreeSum
     process: GaussianProcess
-    warps: tuple[tuple[FloatArray, FloatArray], ...]  # of each feature, for the process
+    warps: Warps  # for the process
     weights: FloatArray
 
     def __call__(self, features: FloatArray, base: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The corrected mean, and how much the methods disagree."""
-        process = self.process(_warped(features, self.warps))
+        process = self.process(warped(features, self.warps))
         return _combined(
             base,
             np.array([self.trees(features), self.boosting(features) - base, process - base]),
@@ -47,21 +47,6 @@ def _combined(
     base: FloatArray, corrections: FloatArray, weights: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     return base + weights @ corrections, np.std([np.zeros(len(base)), *corrections], axis=0)
-
-
-def _warped(features: FloatArray, warps: tuple[tuple[FloatArray, FloatArray], ...]) -> FloatArray:
-    return np.column_stack(
-        [np.interp(column, *nodes) for column, nodes in zip(features.T, warps, strict=True)]
-    )
-
-
-def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """An indicator goes to 0 and 1, so that a rare level is no outlier; anything else gets unit variance."""
-    if len(values := np.unique(column)) <= 2:
-        return values, np.arange(len(values), dtype=float)
-    values, warped = blend_with_ranks(column)
-    found = np.interp(column, values, warped)
-    return values, (warped - found.mean()) / found.std()
 
 
 def _rounded(values: FloatArray) -> FloatArray:
@@ -96,8 +81,8 @@ def fit_correction(
     clipped = replace(sample, target=_rounded(base + residuals), weights=weights)
     boosting, boosted = fit_boosting(clipped, seed)
     advance()
-    warps = tuple(_standard_warp(column) for column in features.T.astype(float))
-    process, smoothed = fit_process(replace(clipped, features=_warped(features, warps)), seed)
+    warps = standard_warps(features)
+    process, smoothed = fit_process(replace(clipped, features=warped(features, warps)), seed)
     advance()
 
     corrections = np.array([unit * averaged, boosted - base, smoothed - base])
