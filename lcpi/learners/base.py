@@ -39,6 +39,10 @@ class Regression(Protocol):
         Such a law is that of a row whose offsets are 0; `with_offsets` adds them.
         """
 
+    def predict_with(self, design: Design, law_of: "Callable[[Regression], Density]") -> Density:
+        """The same. One that is built on another regression overrides this, and asks for that one's law."""
+        return self.predict(design)
+
     def inestimable(self, design: Design) -> BoolArray | bool:
         """The rows whose combination of predictors the labeled rows say nothing about."""
         return False

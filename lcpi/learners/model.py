@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import compress
 from typing import TypeAlias, cast
 
@@ -29,6 +29,13 @@ from lcpi.learners.piles import Piles
 
 Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand
 FURTHEST = 1e14  # in scales from 0; further out, a mixture's nodes could not be told apart
+
+
+def _law_of(design: Design, known: dict[Regression, Density], regression: Regression) -> Density:
+    """Each regression predicts once, however many others are built on it."""
+    if regression not in known:
+        known[regression] = regression.predict_with(design, partial(_law_of, design, known))
+    return known[regression]
 
 
 @record("candidate")
@@ -118,7 +125,7 @@ class DensityModel:
         return self.whole is not None
 
     def densities(self, design: Design) -> Density:
-        law = self.assemble(design, lambda regression: regression.predict(design))
+        law = self.assemble(design, partial(_law_of, design, {}))
         return law if self.piles is None else self.with_piles(law, self.piles.predict(design))
 
     def with_piles(self, law: Density, chances: FloatArray) -> Density:

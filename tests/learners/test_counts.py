@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import lcpi
+from lcpi.learners.auto.counts import CountsRound
 from tests.helpers import said
 
 
@@ -203,3 +204,14 @@ def test_a_level_of_zeros_is_named():
 def test_an_exposure_of_zero_is_to_be_removed():
     with pytest.raises(lcpi.LcpiError, match="exposure of 0 says nothing"):
         lcpi.fit(FORMULA, DATA.assign(e=DATA["e"] * (DATA.index > 2)), length=5, family="poisson")
+
+
+def test_a_regression_that_others_build_on_predicts_once(monkeypatch):
+    res = lcpi.fit("y ~ x + g", DATA, length=6, learner="forest", family="auto", discrete=True)
+    regressions = [candidate.regression for candidate in res._fitted.model.candidates]
+    (inner,) = [own.regression for own in regressions if isinstance(own, CountsRound)]
+    assert inner in regressions
+    calls, predict = [], type(inner).predict
+    monkeypatch.setattr(type(inner), "predict", lambda own, design: calls.append(own) or predict(own, design))
+    res.predict(NEW.head(5))
+    assert calls.count(inner) == 1

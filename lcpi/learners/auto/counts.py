@@ -1,6 +1,6 @@
 """The count laws that `family="auto"` tries for a discrete response."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -74,6 +74,9 @@ class CountsRound(Regression):
 
     def predict(self, design: Design) -> CountLaw:
         return self.law(self.regression.predict(design), design)
+
+    def predict_with(self, design: Design, law_of: Callable[[Regression], Density]) -> CountLaw:
+        return self.law(law_of(self.regression), design)
 
 
 def counts_round(fit: Fit, sample: Sample, start: float) -> Fit:
