@@ -14,6 +14,8 @@ from lcpi.learners.smoother import changes_without
 
 TUNING_ROWS = 600  # the marginal likelihood costs the cube of this
 CENTRES = 1_000  # of the Nyström approximation; it is exact up to this many rows
+FEWER_CENTRES = (150, 300, 450)
+THINNING_ERROR = 0.08  # of the residuals' sd; it adds under 1% to the squared error of this one method
 PRIOR = 0.5  # the precision of each log relevance
 STEPS = 25  # of the optimiser; the length scales need not be precise
 
@@ -76,6 +78,25 @@ def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tupl
     return np.exp(found[:-1]), float(np.exp(found[-1]))
 
 
+def _thinned(process: GaussianProcess, features: FloatArray, target: FloatArray) -> GaussianProcess:
+    """Nearly the same function from fewer centres, if there is one, since each costs time at every prediction."""
+    counts = [count for count in FEWER_CENTRES if 1.5 * count <= len(process.centres)]
+    if not counts:
+        return process
+    kernels = _matern(process.centres, process.centres)
+    np.fill_diagonal(kernels, 1 + 1e-8)
+    # Pivoting takes next the centre that those before it say least about.
+    fitted, centres = process(features), process.centres[scipy.linalg.lapack.dpstrf(kernels)[1] - 1]
+    for count in counts:
+        whitening = inverse_root(_matern(centres[:count], centres[:count]) + 1e-8 * np.eye(count))
+        columns = _matern(features * process.relevance, centres[:count]) @ whitening
+        root = inverse_root(columns.T @ columns + 1e-6 * np.eye(count))
+        found = root @ (root.T @ (fitted @ columns))
+        if np.std(fitted - columns @ found) < THINNING_ERROR * np.std(target - fitted):
+            return GaussianProcess(process.relevance, centres[:count], whitening @ found)
+    return process
+
+
 def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, FloatArray]:
     """The predictor and its held-out predictions."""
     features, target, weights = sample.features.astype(float), sample.target, sample.weights_or_ones()
@@ -95,10 +116,12 @@ def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, Floa
     root = inverse_root(products)
     coefficients, root = whitening @ (root @ (root.T @ moments)), whitening @ root
     process = GaussianProcess(relevance, centres, coefficients)
+    checked = shuffled[: 3 * CENTRES]
+    thinned = _thinned(process, features[checked], target[checked])
     if folds := sample.splitter.leave_out(seed):
         fitted = process(features)
         scores = weights * (target - fitted)
-        return process, fitted + changes_without(
+        return thinned, fitted + changes_without(
             folds, lambda rows: _matern(scaled[rows], centres) @ root, scores, weights
         )
     held_out = np.empty(len(target))
@@ -106,4 +129,4 @@ def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, Floa
         kernels = _matern(scaled[rows], centres)
         one_minus_leverage = np.maximum(1 - weights[rows] * np.sum((kernels @ root) ** 2, axis=1), 1e-6)
         held_out[rows] = target[rows] - (target[rows] - kernels @ coefficients) / one_minus_leverage
-    return process, held_out
+    return thinned, held_out
