@@ -37,10 +37,12 @@ class StudentMixture(TabulatedOnDemand):
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         total = np.zeros(y.shape)
-        for location, scale, share in zip(self.locations.T, self.scales.T, self.shares.T, strict=True):
-            # In units of the first scale, so that the sum cannot underflow whatever the units of y.
-            height = share * (self.scales[:, 0] / scale)
-            total += per_row(height, y) * student_density((y - per_row(location, y)) / per_row(scale, y))
+        # In units of the first scale, so that the sum cannot underflow whatever the units of y.
+        heights = self.shares * (self.scales[:, :1] / self.scales)
+        for location, scale, height in zip(self.locations.T, self.scales.T, heights.T, strict=True):
+            z = y - per_row(location, y)
+            z /= per_row(scale, y)
+            total += np.multiply(student_density(z), per_row(height, y), out=z)
         return np.log(total) - per_row(np.log(self.scales[:, 0]), y)
 
     def nodes(self, count: int) -> FloatArray:
