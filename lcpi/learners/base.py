@@ -64,6 +64,8 @@ class Fit:
     )
     optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
+    on_trial: bool = False  # it joins a mixture only if that clearly raises the held-out likelihood
+    plain: bool = False  # with normal noise, it keeps the weight that the others do not clearly earn
     own_law: str = (
         ""  # in words, if the regression's law is final: one that has no location and scale to reshape
     )

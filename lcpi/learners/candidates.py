@@ -21,7 +21,7 @@ from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.sample import Sample
-from lcpi.learners.stacking import stack
+from lcpi.learners.stacking import cautious_stack
 
 SHAPE_OPTIMISM = 1.5  # in total log likelihood, of a shape that was tuned on the residuals which score it
 MIXTURE_NODES = 200  # for each row; the interpolated density is then within about 2e-3
@@ -184,17 +184,30 @@ def _merged(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Can
     return tuple(merged), np.array([weights[members].sum() for members in groups.values()])
 
 
+def _weights(candidates: list[FittedCandidate], scores: FloatArray, row_weights: FloatArray) -> FloatArray:
+    shaped = np.array([not isinstance(entry.candidate.shape, Normal | None) for entry in candidates])
+    optimism = np.array([entry.fit.optimism for entry in candidates]) + SHAPE_OPTIMISM * shaped
+    scores = scores - optimism[:, None] / len(row_weights)
+    # A local shape enters on its better scale alone: it is slow to predict, and the two are much alike.
+    names, totals = (
+        np.array([entry.learner if entry.candidate.local else "" for entry in candidates]),
+        scores @ row_weights,
+    )
+    entered = (names == "") | (totals == [totals[names == name].max() for name in names])
+    on_trial, plain = np.transpose([(entry.fit.on_trial, entry.fit.plain) for entry in candidates])
+    weights = np.zeros(len(candidates))
+    weights[entered] = cautious_stack(
+        scores[entered], row_weights, on_trial[entered], (plain & ~shaped)[entered]
+    )
+    return weights
+
+
 def combine(
     candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
 ) -> tuple[DensityModel, list[Fit]]:
     """The mixture with the highest held-out likelihood, and the fits in it."""
     scores = np.array([entry.score for entry in candidates])
-    shaped = [
-        entry.candidate.shape is not None and not isinstance(entry.candidate.shape, Normal)
-        for entry in candidates
-    ]
-    optimism = np.array([entry.fit.optimism for entry in candidates]) + SHAPE_OPTIMISM * np.array(shaped)
-    weights, trials = stack(scores - optimism[:, None] / len(row_weights), row_weights), []
+    weights, trials = _weights(candidates, scores, row_weights), []
     for entry, weight, score in zip(
         candidates, weights, scores @ row_weights / len(row_weights), strict=True
     ):

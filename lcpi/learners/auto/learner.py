@@ -207,7 +207,7 @@ class AutoLearner(Learner):
             return fits
         linear = _fit_linear(sample, additive, seed)
         if not _is_beaten(linear[1], held_out, sample):
-            fits["linear"] = as_fit(*linear)
+            fits["linear"] = replace(as_fit(*linear), plain=True)
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
         # A local shape would override a variance that the user has typed, and its bags cannot forecast.
