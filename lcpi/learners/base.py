@@ -93,6 +93,14 @@ class Learner(ABC):
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         """The fits, by name."""
 
+    def fit_whole_laws(self, sample: Sample, fits: dict[str, Fit], seed: int) -> dict[str, Fit]:
+        """Further fits with laws of their own, if it `combines` and the family leaves the shape of the noise free.
+
+        It is asked twice, with the response's rounding undone: on the first scale with that scale's `fits` to
+        build on, and on the last scale with none.
+        """
+        return {}
+
 
 def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:
     offset = design.offset("variance")

@@ -1,5 +1,6 @@
 """The choice of a learner, a family and a transform, and the fit of the model that they specify."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -51,6 +52,10 @@ class ModelSpec:
         """Whether the model is a mixture of candidates."""
         return self.family == "auto" or self.learner.combines
 
+    @property
+    def _frees_shape(self) -> bool:
+        return self.learner.combines and self.family in ("empirical", "auto")
+
     def with_piles_of(self, y: FloatArray) -> "ModelSpec":
         wanted = self.family == "auto" or (self.family == "empirical" and not self.discrete)
         return replace(self, piles=find_piles(y, self.discrete) if wanted else ())
@@ -87,7 +92,12 @@ class ModelSpec:
         return {robust: names for robust, names in wanted.items() if names}
 
     def _candidates(
-        self, sample: Sample, transform: Transform | None, robust: bool, whole: WholeValues | None
+        self,
+        sample: Sample,
+        transform: Transform | None,
+        robust: bool,
+        whole: WholeValues | None,
+        first: bool,
     ) -> list[FittedCandidate]:
         with collecting_warnings() as warnings:
             target = sample if transform is None else sample.transformed(transform)
@@ -111,24 +121,22 @@ class ModelSpec:
         ):
             label, fit = [(label, fit) for label, fit in fits.items() if fit.guide is None][-1]
             found += add_noise(setting, label, counts_round(fit, sample, whole.low), ["normal"])
-        return [with_whole_score(entry, setting) for entry in found]
+        found = [with_whole_score(entry, setting) for entry in found]
+        return found + self._whole_laws(setting, fits) if first and self._frees_shape else found
 
-    def _candidates_or_error(
-        self, sample: Sample, transform: Transform | None, robust: bool, whole: WholeValues | None
-    ) -> list[FittedCandidate] | LcpiError:
-        try:
-            return self._candidates(sample, transform, robust, whole)
-        except LcpiError as error:
-            return error
+    def _whole_laws(self, setting: NoiseSetting, fits: dict[str, Fit]) -> list[FittedCandidate]:
+        target = setting.sample.with_response(setting.y)
+        target = target if setting.transform is None else target.transformed(setting.transform)
+        return _as_they_are(
+            self.learner.fit_whole_laws(target.less_offset(), fits, self.seed).items(), setting
+        )
 
     def _count_candidates(
         self, sample: Sample, whole: WholeValues, given: list[tuple[str, Fit]]
     ) -> list[FittedCandidate]:
         setting = NoiseSetting(sample, None, self.seed, True, [], whole)
         fits = [*count_fits(self.learner, sample, whole.low, self.seed), *given]
-        return [
-            with_whole_score(next(add_noise(setting, label, fit, ["normal"])), setting) for label, fit in fits
-        ]
+        return _as_they_are(fits, setting)
 
     def _whole_values(self, y: FloatArray) -> WholeValues | None:
         """Under "auto", a least or greatest value that many rows share is taken for a limit."""
@@ -147,8 +155,14 @@ class ModelSpec:
         ]
         steps = [(transform, robust) for transform in transforms for robust in self._families()]
         candidates: list[FittedCandidate] = []
-        with working(len(steps) * (1 + self.learner.steps * (self.n_jobs in (None, 1))), "fitting"):
-            tasks = [partial(self._candidates_or_error, sample, *step, whole) for step in steps]
+        tasks = [
+            partial(_or_error, partial(self._candidates, sample, *step, whole, not index))
+            for index, step in enumerate(steps)
+        ]
+        if self._frees_shape:
+            last = NoiseSetting(sample, transforms[-1], self.seed, True, [], whole)
+            tasks.append(partial(_or_error, partial(self._whole_laws, last, {})))
+        with working(len(tasks) + len(steps) * self.learner.steps * (self.n_jobs in (None, 1)), "fitting"):
             for found in advancing(each_result(tasks, self.n_jobs)):
                 if not isinstance(found, LcpiError):
                     candidates += found
@@ -190,6 +204,20 @@ class ModelSpec:
             return model.with_piles(join(laws).take(np.argsort(np.argsort(~others, kind="stable"))), chances)
 
         return FitResult(model, held_out)
+
+
+def _or_error(step: Callable[[], list[FittedCandidate]]) -> list[FittedCandidate] | LcpiError:
+    try:
+        return step()
+    except LcpiError as error:
+        return error
+
+
+def _as_they_are(fits: Iterable[tuple[str, Fit]], setting: NoiseSetting) -> list[FittedCandidate]:
+    """The candidates of fits that have laws of their own."""
+    return [
+        with_whole_score(next(add_noise(setting, label, fit, ["normal"])), setting) for label, fit in fits
+    ]
 
 
 def _on_rows(fit: Fit, rows: BoolArray) -> Fit:

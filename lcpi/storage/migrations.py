@@ -32,8 +32,12 @@ def _to_version_2(objects: Objects) -> None:
         fields["family"] = str(fields["noise"]).split()[0]  # as in "t with 4 degrees of freedom"
 
 
+def _to_version_3(objects: Objects) -> None:
+    """It only adds the networks' records. The number tells a release without them to ask for an upgrade."""
+
+
 # The first turns version 1 into version 2, and so on.
-MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2]
+MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

@@ -99,5 +99,6 @@ def test_nothing_else_draws_rows_at_random():
         "compiler.py",
         "custom.py",
         "gaussian_process.py",
+        "network.py",
         "style.py",
     }

@@ -1,4 +1,4 @@
-"""`learner="auto"`: a linear and an additive regression, a flexible one, and a constant one, to be mixed."""
+"""`learner="auto"`: a linear, an additive, a flexible and a constant regression, and networks, to be mixed."""
 
 from dataclasses import replace
 
@@ -13,6 +13,7 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
+from lcpi.learners.auto.network_law import fit_networks
 from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_variance_offset
 from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
@@ -30,7 +31,11 @@ CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
 CLEAR_GAIN = 20.0  # in held-out log likelihood: far more than tuning alone can give
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
 OPTIMISM = {"linear": 0.0, "additive": 3.0, "flexible": 4.5, "forest": 0.0}
-DESCRIPTION = "auto: additive model, extra trees, boosting and Gaussian process"
+# A row is held out from one network, fitted to four fifths of the rows, but new rows get the average of six.
+NETWORK_CREDIT = 0.025  # in log likelihood for each row
+# The fewest rows for a network. Round the flexible mean it needs more, or it reads a residual off that mean.
+NETWORK_ROWS = {"free": 50, "flexible": 200}
+DESCRIPTION = "auto: additive model, trees, Gaussian process and neural networks"
 
 
 @record("additive")
@@ -184,6 +189,11 @@ def _fit_flexible(
     return flexible, LocationScale(y - left.y + rest.location, rest.scale), solution.converged
 
 
+def _may_reshape(sample: Sample) -> bool:
+    """A shape for each row would override a variance that the user has typed, and is not held out forward in time."""
+    return sample.design.encoder.variance is None and not sample.splitter.forecasts
+
+
 class AutoLearner(Learner):
     """`learner="auto"`."""
 
@@ -210,8 +220,7 @@ class AutoLearner(Learner):
             fits["linear"] = replace(as_fit(*linear), plain=True)
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
-        # A local shape would override a variance that the user has typed, and its bags cannot forecast.
-        if design.encoder.variance is None and not sample.splitter.forecasts:
+        if _may_reshape(sample):
             leaf = max(
                 len(y) ** 0.3, len(y) / 1_000
             )  # grows slowly, as a density estimate's neighbourhood should
@@ -221,3 +230,13 @@ class AutoLearner(Learner):
             fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
         share = _numeric_predictors(design) / MANY_PREDICTORS
         return {name: replace(fit, optimism=share * OPTIMISM[name]) for name, fit in fits.items()}
+
+    def fit_whole_laws(self, sample: Sample, fits: dict[str, Fit], seed: int) -> dict[str, Fit]:
+        """Networks round the flexible mean find a shape that moves with it; alone, they find one that does not."""
+        name = "flexible" if "flexible" in fits else "free"
+        varies = np.ptp(sample.design.matrix("mean features"), axis=0).any()
+        if not (varies and _may_reshape(sample) and len(sample) >= NETWORK_ROWS[name]):
+            return {}
+        regression, held_out = fit_networks(sample, fits.get(name), seed)
+        fit = Fit(regression, lambda: held_out, DESCRIPTION, own_law="network", on_trial=True)
+        return {name: replace(fit, optimism=-NETWORK_CREDIT * len(sample))}
