@@ -8,6 +8,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 
 TINY = 1e-300
+CLIFF = 40.0  # a change in log density over one segment
 
 
 def tail_rates(nodes: FloatArray, log_density: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -40,9 +41,9 @@ def masses(
 
 def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The mean and the standard deviation. The tails' small masses count at the outer nodes."""
-    width = np.diff(nodes)
+    width, rise = np.diff(nodes), np.diff(log_density)
     # A segment's centre of mass, to second order in its slope.
-    inner = nodes[..., :-1] + width * (0.5 + 0.5 * np.tanh(np.diff(log_density) / 6))
+    inner = nodes[..., :-1] + width * (0.5 + 0.5 * np.tanh(rise / 6))
     centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
     share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
     mean = (share * centres).sum(axis=-1)
@@ -50,6 +51,7 @@ def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tup
         np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY
     )  # keeps the squares finite
     between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
+    width[np.abs(rise) > CLIFF] = 0  # its mass lies at one end, however wide it is
     within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12
     return mean, span[..., 0] * np.sqrt(between + within)
 

@@ -151,3 +151,12 @@ def test_a_mixture_far_beyond_the_data_gives_no_absurd_length(d):
     found = res.predict({"x": [-1e30, 1e15, 1e30]})
     assert found["extrapolated"].all()
     assert (found["length"] <= 1 / res.threshold).all()  # true of any density's level set
+
+
+def test_the_sd_of_a_mixture_does_not_grow_with_a_shift_of_the_response():
+    r = np.random.default_rng(0)
+    x = r.normal(size=300)
+    y = x + r.gamma(3, size=300)
+    for shift in (1e4, 1e9):
+        res = lcpi.fit("y ~ x", {"x": x, "y": y + shift}, length=3, family="auto")
+        assert res.predict()["sd"].mean() == pytest.approx(np.std(y - x), rel=0.05)
