@@ -9,6 +9,9 @@ from lcpi.densities.table import TabulatedOnDemand
 
 DF = 8  # even, so that the density takes a square root and no logarithm
 PEAK = 35 / 32 / np.sqrt(DF)
+# In scales. The tails beyond hold under 1e-6, and are made exponential: a table with a far node, such as 0 for a
+# response near 1,000, would otherwise draw a nearly level line out to it.
+REACH = 15.0
 
 
 def student_density(z: FloatArray) -> FloatArray:
@@ -43,7 +46,14 @@ class StudentMixture(TabulatedOnDemand):
             z = y - per_row(location, y)
             z /= per_row(scale, y)
             total += np.multiply(student_density(z), per_row(height, y), out=z)
-        return np.log(total) - per_row(np.log(self.scales[:, 0]), y)
+        lowest, highest = (
+            (self.locations - REACH * self.scales).min(axis=1),
+            (self.locations + REACH * self.scales).max(axis=1),
+        )
+        beyond = np.abs(y - per_row((lowest + highest) / 2, y))
+        beyond -= per_row((highest - lowest) / 2, y)
+        beyond /= per_row(self.scales.max(axis=1), y)
+        return np.log(total) - np.maximum(beyond, 0, out=beyond) - per_row(np.log(self.scales[:, 0]), y)
 
     def nodes(self, count: int) -> FloatArray:
         each = max(count // self.shares.shape[1], 3)

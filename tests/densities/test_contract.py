@@ -214,6 +214,15 @@ def test_moments_under_a_transform_match_the_closed_form():
 
 
 def test_a_mixture_of_t_laws_has_scipys_density():
-    law, y = DENSITIES["t mixture"], np.tile([-1e6, -3.0, 0.1, 0.7, 40.0], (3, 1))
+    law, y = DENSITIES["t mixture"], np.tile([-2.0, -1.0, 0.1, 0.7, 4.0], (3, 1))
     parts = stats.t.pdf(y[:, :, None], DF, law.locations[:, None], law.scales[:, None])
     np.testing.assert_allclose(law.logpdf(y), np.log(np.sum(parts * law.shares[:, None], axis=2)), rtol=1e-12)
+
+
+@pytest.mark.parametrize("shift", [1e3, 1e9])
+def test_a_mixture_far_from_zero_keeps_its_spread(shift):
+    law = DENSITIES["t mixture"]
+    moved = StudentMixture(law.locations + shift, law.scales, law.shares)
+    logged = on_response_scale(LocationScale(np.log(moved.moments()[0]), law.moments()[1] / shift), Log())
+    mixed = Mixture((moved, logged), np.array([0.9, 0.1]), 60)
+    np.testing.assert_allclose(mixed.moments()[1], law.moments()[1], rtol=0.02)
