@@ -33,9 +33,13 @@ def masses(
 ) -> FloatArray:
     """The mass of the left tail (which stops at `low`), of each segment, and of the right tail (to `high`)."""
     left, right = tail_rates(nodes, log_density)
-    below = np.exp(log_density[..., 0]) / left * -np.expm1(-left * (nodes[..., 0] - low))
-    inner = segment_mass(np.diff(nodes), log_density[..., :-1], log_density[..., 1:])
-    above = np.exp(log_density[..., -1]) / right * -np.expm1(-right * (high - nodes[..., -1]))
+    height, rise = np.exp(log_density), np.diff(log_density)
+    below = height[..., 0] / left * -np.expm1(-left * (nodes[..., 0] - low))
+    above = height[..., -1] / right * -np.expm1(-right * (high - nodes[..., -1]))
+    # `segment_mass`, with one exponential for each node. Where that would lose digits, the trapezoid loses none.
+    inner = (height[..., 1:] + height[..., :-1]) / 2
+    np.divide(np.diff(height), rise, out=inner, where=np.abs(rise) > 1e-5)
+    inner *= np.diff(nodes)
     return np.concatenate([below[..., None], inner, above[..., None]], axis=-1)
 
 
@@ -43,7 +47,7 @@ def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tup
     """The mean and the standard deviation. The tails' small masses count at the outer nodes."""
     width, rise = np.diff(nodes), np.diff(log_density)
     # A segment's centre of mass, to second order in its slope.
-    inner = nodes[..., :-1] + width * (0.5 + 0.5 * np.tanh(rise / 6))
+    inner = nodes[..., :-1] + width / (1 + np.exp(np.clip(rise, -200, 200) / -3))
     centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
     share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
     mean = (share * centres).sum(axis=-1)

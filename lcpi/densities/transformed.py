@@ -52,11 +52,12 @@ class Transform(ABC):
         inside = self._inside(y)
         return self._curve(inside) + (np.maximum(y, self.low) - inside) / self._stretch(inside)
 
+    def _on_curve(self, value: FloatArray) -> FloatArray:
+        ends = self._curve(self._inside(np.array([-np.inf, np.inf])))
+        return np.clip(value, *np.clip(ends, -LARGEST_EXPONENT, LARGEST_EXPONENT))
+
     def inverse(self, value: FloatArray) -> FloatArray:
-        ends = np.clip(
-            self._curve(self._inside(np.array([-np.inf, np.inf]))), -LARGEST_EXPONENT, LARGEST_EXPONENT
-        )
-        inside = np.clip(value, *ends)
+        inside = self._on_curve(value)
         y = self._uncurve(inside)
         beyond = np.subtract(value, inside, out=inside)
         if beyond.any():
@@ -67,6 +68,9 @@ class Transform(ABC):
         found = -np.log(self._stretch(self._inside(y)))
         found[y <= self.low] = -np.inf
         return found
+
+    def inverse_and_log_jacobian(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return (y := self.inverse(value)), self.log_jacobian(y)
 
 
 @record("log")
@@ -87,6 +91,9 @@ class Log(Transform):
 
     def _stretch(self, y: FloatArray) -> FloatArray:
         return y
+
+    def inverse_and_log_jacobian(self, value: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.inverse(value), -self._on_curve(value)  # which saves a logarithm
 
 
 @record("asinh")
@@ -156,8 +163,7 @@ class TransformedShape(Transformed):
     inner: LocationScale
 
     def tabulate(self) -> DensityTable:
-        y = self.nodes(self.node_count)
-        log_density = self.transform.log_jacobian(y)
+        y, log_density = self.transform.inverse_and_log_jacobian(self.inner.nodes(self.node_count))
         log_density += self.inner.shape.table(self.node_count)[1]
         log_density -= self.inner.log_scale[:, None]
         if np.any(cut := y[:, 0] <= self.transform.low + 1e-149):  # those rows' lowest nodes were moved up
