@@ -36,8 +36,12 @@ def _to_version_3(objects: Objects) -> None:
     """It only adds the networks' records. The number tells a release without them to ask for an upgrade."""
 
 
+def _to_version_4(objects: Objects) -> None:
+    """It only adds the loadings of random effects. Without them, a model predicts as it did when it was saved."""
+
+
 # The first turns version 1 into version 2, and so on.
-MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3]
+MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3, _to_version_4]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

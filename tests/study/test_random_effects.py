@@ -147,3 +147,31 @@ def test_it_says_how_to_ask_for_a_new_level_and_when_one_is_asked_for_by_mistake
         res.predict({"x": [0.0]})
     with pytest.warns(lcpi.LcpiWarning, match="count as new levels"):
         res.predict({"x": [0.0], "k": ["3"]})
+
+
+@pytest.mark.parametrize("terms", ["(1 | k)", "(x || k)", "C(many) + (1 | k)", "C(many) + (1 | row)"])
+def test_a_predictive_law_allows_for_the_covariance_of_effects_and_coefficients(terms):
+    """Against the inverse of Henderson's mixed-model equations."""
+    r, rows = np.random.default_rng(0), np.arange(480)
+    data = pd.DataFrame(
+        {"k": rows // 60, "row": rows // 4, "many": r.permutation(rows % 60), "x": r.normal(size=480)}
+    )
+    group = data["row" if "row" in terms else "k"]
+    data["y"] = (10 + ("||" in terms) * data["x"]) * r.normal(size=120)[group] + r.normal(size=480)
+    res = lcpi.fit(f"y ~ x + {terms}", data, length=3, variance="~ 1", predictive=True)
+    noise, sds, levels = np.exp(res.variance_params.item()), random_sds(res), np.eye(group.max() + 1)[group]
+    fixed = np.column_stack([np.eye(60)[data["many"]] if "many" in terms else np.ones(480), data["x"]])
+    x = np.hstack([fixed, *[levels, levels * data[["x"]].to_numpy()][: len(sds)]])
+    penalty = np.concatenate([np.zeros(fixed.shape[1]), np.repeat(sds**-2, levels.shape[1])])
+    unknown = np.sum(x @ np.linalg.inv(x.T @ x / noise + np.diag(penalty)) * x, axis=1)
+    # Beside a fixed factor of more levels, the effect's own uncertainty (1/60 of the variance) counts twice.
+    rtol = 0.012 if terms == "C(many) + (1 | k)" else 0.005
+    np.testing.assert_allclose(res.predict()["sd"], np.sqrt(noise + unknown), rtol=rtol)
+
+
+def test_a_sandwich_keeps_a_known_level_as_certain_as_its_rows_make_it():
+    r, k = np.random.default_rng(0), np.repeat(np.arange(8), 50)
+    data = pd.DataFrame({"k": k, "y": r.normal(0, 10, 8)[k] + r.normal(size=400)})
+    res = lcpi.fit("y ~ (1 | k)", data, length=3, predictive=True, cluster="k")
+    noise = np.exp(res.variance_params.item() / 2)
+    np.testing.assert_allclose(res.predict()["sd"], noise * np.sqrt(1 + 1 / 50), rtol=0.005)

@@ -13,7 +13,7 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Regression
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.estimates import CovType, Estimate
-from lcpi.learners.glm.information import ArrowMatrix, level_diagonal, square_root
+from lcpi.learners.glm.information import ArrowMatrix, level_diagonal
 from lcpi.learners.glm.levels import AnyBasis, FixedFactor, LevelBasis
 from lcpi.learners.glm.wald import SmoothTest, smooth_tests
 
@@ -25,6 +25,8 @@ class LevelEffects:
     term: RandomEffects
     effects: FloatArray  # levels × effects
     covariances: FloatArray  # of each level's effects, given all other coefficients
+    # How each level's effects covary with the fixed coefficients: their rows of `LinearPredictor.root`.
+    loadings: FloatArray | None = None  # levels × effects × columns; files before version 4 have none
 
     @property
     def sd(self) -> FloatArray:
@@ -36,6 +38,13 @@ class LevelEffects:
     def variance(self, design: Design) -> FloatArray:
         z = self.term.multipliers(design)
         return np.einsum("ia,iab,ib->i", z, self.covariances[design.values[self.term.grouping]], z)
+
+    def row_loadings(self, design: Design) -> FloatArray | float:
+        """Those of each row's own effect, columns × rows."""
+        if self.loadings is None:
+            return 0.0
+        own = self.loadings[design.values[self.term.grouping]]
+        return np.einsum("ia,iaj->ji", self.term.multipliers(design), own)
 
     def spread_if_new(self, design: Design) -> FloatArray:
         """For a new level, the variance of the known levels' estimates: under a log link, it raises the mean."""
@@ -64,19 +73,25 @@ class LinearPredictor:
     def standard_errors(self) -> FloatArray:
         return np.sqrt(np.sum(self.root**2, axis=1) + self.own_variances)
 
-    def fit_variances(self, design: Design, part: Part) -> FloatArray:
-        """The variance of the estimate at each row, apart from any random effects."""
+    def fit_variances(self, design: Design, part: Part, random: tuple[LevelEffects, ...] = ()) -> FloatArray:
+        """The variance at each row from estimating the fixed coefficients.
+
+        The `random` effects make up for an error in those: a known level's effect falls as the intercept rises.
+        """
         own, found = np.broadcast_to(self.own_variances, len(self.root)), np.empty(len(design))
         for rows in blocks(len(design), 2**21 // (self.root.shape[1] + 1)):
+            some = design.take(rows)
             # Only indicator columns have a variance of their own, and they are their own squares.
-            products = design.take(rows).times(part, own, *self.root.T)
+            products = some.times(part, own, *self.root.T)
+            for effects in random:
+                products[1:] += effects.row_loadings(some)
             found[rows] = products[0] + np.sum(products[1:] ** 2, axis=0)
         return found
 
     def uncertainties(self, design: Design, part: Part, predictive: bool) -> list[FloatArray]:
         """The variances that a row's law must allow for: its random effects', and if asked the coefficients'."""
         levels = [effects.variance(design) for effects in self.random]
-        return levels + ([self.fit_variances(design, part)] if predictive else [])
+        return levels + ([self.fit_variances(design, part, self.random)] if predictive else [])
 
 
 def formula_part(basis: AnyBasis, estimate: Estimate, design: Design, part: Part) -> LinearPredictor:
@@ -108,27 +123,45 @@ def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
         penalised=bool(np.any(basis.blocks != UNPENALISED)),
     )
     if isinstance(basis, LevelBasis):
-        for index, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True)):
-            if factor.effects is not None:
-                random = (*found.random, _level_effects(basis, index, estimate, factor.effects))
-                found = replace(found, random=random, random_edf=found.random_edf + float(edf[span].sum()))
-            elif basis.fixed is not None:
-                last = index == len(basis.factors) - 1
-                own = (
-                    estimate.dispersion * level_diagonal(estimate.inverse.levels)
-                    if last
-                    else np.zeros(factor.width)
-                )
-                found = _with_fixed_factor(
-                    found, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
-                )
-        if found.root.shape[1] > found.root.shape[0]:
-            found = replace(found, root=square_root(found.root))
+        found = _with_levels(found, basis, estimate, root)
     found.coefficients[0] += estimate.shift if basis.intercept else 0
     return found
 
 
-def _level_effects(basis: LevelBasis, index: int, estimate: Estimate, term: RandomEffects) -> LevelEffects:
+def _with_levels(
+    linear: LinearPredictor, basis: LevelBasis, estimate: Estimate, root: FloatArray
+) -> LinearPredictor:
+    """Add the fixed factor and the random effects. `root` is the model-based one, of every coefficient."""
+    edf, random = estimate.edf, []
+    for index, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True)):
+        if factor.effects is not None:
+            random.append((index, factor.effects))
+        elif basis.fixed is not None:
+            own = np.zeros(factor.width)
+            if index == len(basis.factors) - 1:
+                own = estimate.dispersion * level_diagonal(estimate.inverse.levels)
+            linear = _with_fixed_factor(
+                linear, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
+            )
+    # `turn` takes the columns of the model-based root to those of the root that is kept.
+    if estimate.sandwich is None:
+        turn = np.linalg.qr(linear.root.T)[0]
+        linear = replace(linear, root=linear.root @ turn)
+    else:
+        turn = np.linalg.lstsq(root[: len(estimate.sandwich)], estimate.sandwich, rcond=None)[0]
+    return replace(
+        linear,
+        random=tuple(
+            _level_effects(basis, index, estimate, term, root[basis.spans[index]] @ turn[: root.shape[1]])
+            for index, term in random
+        ),
+        random_edf=float(sum(edf[basis.spans[index]].sum() for index, _ in random)),
+    )
+
+
+def _level_effects(
+    basis: LevelBasis, index: int, estimate: Estimate, term: RandomEffects, loadings: FloatArray
+) -> LevelEffects:
     information, span, k = estimate.information, basis.spans[index], len(term.slopes)
     assert isinstance(information, ArrowMatrix)
     if index == len(basis.factors) - 1:
@@ -136,9 +169,17 @@ def _level_effects(basis: LevelBasis, index: int, estimate: Estimate, term: Rand
     else:
         places = np.arange(span.start, span.stop).reshape(-1, k)
         own = information.corner[places[:, :, None], places[:, None, :]]
-    precisions = np.concatenate([own, np.zeros((1, k, k))]) + np.diag(estimate.penalty[span][:k])
-    effects = np.vstack([estimate.coefficients[span].reshape(-1, k), np.zeros(k)])
-    return LevelEffects(term, effects, estimate.dispersion * np.linalg.inv(precisions))
+
+    def with_a_new_level(values: FloatArray) -> FloatArray:
+        return np.concatenate([values, np.zeros_like(values[:1])])
+
+    precisions = with_a_new_level(own) + np.diag(estimate.penalty[span][:k])
+    return LevelEffects(
+        term,
+        with_a_new_level(estimate.coefficients[span].reshape(len(own), k)),
+        estimate.dispersion * np.linalg.inv(precisions),
+        with_a_new_level(loadings.reshape(len(own), k, -1)),
+    )
 
 
 def _with_fixed_factor(
