@@ -20,7 +20,7 @@ from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
-from lcpi.formula.filling import Fill, filled, read_kept
+from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.layout import Layout
 
 Missing: TypeAlias = Literal["drop", "raise", "keep"]
@@ -258,6 +258,7 @@ class Encoder:
                 with naming_term(label):
                     labels = [variable.evaluate(columns) for variable in factor.variables if rows]
                     values[label] = factor.codes(labels) if rows else np.zeros(0, dtype=np.intp)
+                values[label][~none_absent(absent, self.reads[label], len(frame))[usable]] = -1
             elif not isinstance(factor, Smooth):
                 values[label], unsound = _evaluate(factor, columns, rows, problems)
                 sound &= ~unsound

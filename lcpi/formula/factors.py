@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray
+from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
 from lcpi._records import UserValue, record
 from lcpi.data import text
@@ -194,15 +194,18 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     return [FittedFactor(Numeric(label, compiled.node, width), values)]
 
 
-def learn_grouping(label: str, compilers: list[Compiler]) -> FittedFactor:
-    """The groups of a random effect, from the compiler of each variable that it crosses."""
+def learn_grouping(label: str, compilers: list[Compiler], known: BoolArray) -> FittedFactor:
+    """The groups of a random effect, from the compiler of each variable that it crosses.
+
+    A row whose group is not `known` is of a new one.
+    """
     variables, labels = [], []
     for compiler in compilers:
         name, tree = compiler.expression.label, compiler.expression.tree
         if isinstance(tree, ast.Call) and called_name(tree) in CATEGORICAL and tree.args:
             tree = tree.args[0]
         compiled = _varying(compiler, tree)
-        labels.append(_as_labels(compiled.value, name))
+        labels.append(_as_labels(compiled.value, name)[known])
         variables.append(Categorical(name, compiled.node, tuple(sorted(labels[-1].used(), key=by_value))))
         text.warn_of_near_duplicates(name, variables[-1].levels)
     places = [own.positions(variable.levels) for own, variable in zip(labels, variables, strict=True)]
@@ -212,8 +215,9 @@ def learn_grouping(label: str, compilers: list[Compiler]) -> FittedFactor:
             f"it has {counted(len(cells), 'level')} in {counted(len(labels[0]))}, but a random effect needs "
             "at least two levels, and fewer than there are rows"
         )
-    grouping = Grouping(label, tuple(variables), cells)
-    return FittedFactor(grouping, grouping.codes(labels))
+    grouping, codes = Grouping(label, tuple(variables), cells), np.full(len(known), -1)
+    codes[known] = grouping.codes(labels)
+    return FittedFactor(grouping, codes)
 
 
 def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:

@@ -1,6 +1,6 @@
 """`missing="keep"`: a missing number gets a typical value and an indicator, and a missing label a level of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -68,6 +68,11 @@ def read_kept(
     """The columns whose missing values are kept, and where they have those."""
     read = {name: cols.read(get_column(frame, name, argument), *kind) for name, kind in kinds.items()}
     return {name: pair[0] for name, pair in read.items()}, {name: pair[1] for name, pair in read.items()}
+
+
+def none_absent(absent: Mapping[str, BoolArray], names: Iterable[str], rows: int) -> BoolArray:
+    """The rows in which none of those columns was filled in."""
+    return ~np.any([np.zeros(rows, dtype=bool), *(absent[name] for name in names if name in absent)], axis=0)
 
 
 def filled(

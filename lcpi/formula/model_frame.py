@@ -40,7 +40,7 @@ from lcpi.formula.factors import (
     learn_grouping,
     naming_term,
 )
-from lcpi.formula.filling import Fill, filled, indicator_name, read_kept
+from lcpi.formula.filling import Fill, filled, indicator_name, none_absent, read_kept
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
@@ -206,7 +206,7 @@ def model_frame(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
     outcome = _learn_response(compiler(formulas.response))
-    learned, reads = _learn_variables(formulas, compiler)
+    learned, reads = _learn_variables(formulas, compiler, absent, len(places))
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
@@ -266,15 +266,20 @@ def _dtypes(frame: pd.DataFrame, used: Collection[str]) -> dict[str, object]:
 
 
 def _learn_variables(
-    formulas: _Formulas, compiler: Callable[[Expression], Compiler]
+    formulas: _Formulas,
+    compiler: Callable[[Expression], Compiler],
+    absent: Mapping[str, BoolArray],
+    rows: int,
 ) -> tuple[dict[str, FittedFactor], dict[str, tuple[str, ...]]]:
     """Each variable by its label, and the columns that it reads."""
     learned: dict[str, FittedFactor] = {}
     reads: dict[str, tuple[str, ...]] = {}
     for groups in formulas.groupings:
-        with naming_term(label := grouping_label(groups)):
-            learned[label] = learn_grouping(label, [compiler(variable) for variable in groups])
+        label = grouping_label(groups)
         reads[label] = tuple(name for variable in groups for name in variable.columns.values())
+        with naming_term(label):
+            known = none_absent(absent, reads[label], rows)
+            learned[label] = learn_grouping(label, [compiler(variable) for variable in groups], known)
     for expression in formulas.variables:
         with naming_term(expression.label):
             for entry in learn_factor(compiler(expression), expression.tree):

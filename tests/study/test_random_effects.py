@@ -175,3 +175,18 @@ def test_a_sandwich_keeps_a_known_level_as_certain_as_its_rows_make_it():
     res = lcpi.fit("y ~ (1 | k)", data, length=3, predictive=True, cluster="k")
     noise = np.exp(res.variance_params.item() / 2)
     np.testing.assert_allclose(res.predict()["sd"], noise * np.sqrt(1 + 1 / 50), rtol=0.005)
+
+
+@pytest.mark.parametrize("terms", ["x + (1 | k)", "x + k + (x || k)"])
+def test_a_row_of_an_unknown_group_is_of_a_new_one_in_the_fit_too(terms):
+    data = clustered(40, 0, size=10)
+    unknown = np.random.default_rng(0).random(400) < 0.2
+    kept = data.assign(k=data["k"].mask(unknown))
+    res = lcpi.fit(f"y ~ {terms}", kept, length=3, missing="keep", variance="~ 1")
+    if "||" not in terms:
+        alone = data.assign(k=data["k"].mask(unknown, 1_000 + data.index))
+        expected = lcpi.fit(f"y ~ {terms}", alone, length=3, variance="~ 1")
+        np.testing.assert_allclose(res.tidy()["estimate"], expected.tidy()["estimate"], rtol=1e-5)
+    fresh = clustered(2_000, 1, size=1).assign(k=np.nan)
+    ends = res.predict_quantiles(fresh, [0.05, 0.95])
+    assert fresh["y"].between(ends[0.05], ends[0.95]).mean() == pytest.approx(0.9, abs=0.06)

@@ -129,8 +129,9 @@ def sandwich_root(
 
 
 def is_nested(levels: IntArray, clusters: IntArray) -> bool:
-    """Whether each level lies within one cluster."""
-    cluster_of = np.zeros(levels.max() + 1, dtype=clusters.dtype)
+    """Whether each level lies within one cluster. Rows of no known level, coded -1, are ignored."""
+    levels, clusters = levels[levels >= 0], clusters[levels >= 0]
+    cluster_of = np.zeros(levels.max(initial=0) + 1, dtype=clusters.dtype)
     cluster_of[levels] = clusters
     return bool(np.all(cluster_of[levels] == clusters))
 

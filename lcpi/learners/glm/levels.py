@@ -36,6 +36,7 @@ class LevelBlock:
     levels: int
     least_penalty: float | None  # None if the effects are not penalised; the columns then have length 1
     effects: RandomEffects | None = None  # None for the fixed factor
+    named_levels: int = 0  # of a random effect: those that a new row can have
 
     @property
     def width(self) -> int:
@@ -198,8 +199,13 @@ def make_basis(design: Design, part: Part, spare: float | None = None, indexed: 
     for effects in design.encoder.random.get(part, ()):
         grouping = design.encoder.factors[effects.grouping]
         assert isinstance(grouping, Grouping)
-        codes = design.values[effects.grouping]
-        factors.append(LevelBlock(codes, effects.multipliers(design), len(grouping.cells), 0.0, effects))
+        # Each row of an unknown group gets a level of its own, after the known ones.
+        codes, levels = design.values[effects.grouping], len(grouping.cells)
+        unknown = np.cumsum(codes < 0)
+        codes = np.where(codes < 0, levels + unknown - 1, codes)
+        factors.append(
+            LevelBlock(codes, effects.multipliers(design), levels + int(unknown[-1]), 0.0, effects, levels)
+        )
     factors.sort(key=lambda factor: factor.width)
     if (others := sum(factor.width for factor in factors[:-1])) > MOST_OTHER_LEVELS:
         raise LcpiError(

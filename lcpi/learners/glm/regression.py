@@ -171,7 +171,7 @@ def _level_effects(
         own = information.corner[places[:, :, None], places[:, None, :]]
 
     def with_a_new_level(values: FloatArray) -> FloatArray:
-        return np.concatenate([values, np.zeros_like(values[:1])])
+        return np.concatenate([values[: basis.factors[index].named_levels], np.zeros_like(values[:1])])
 
     precisions = with_a_new_level(own) + np.diag(estimate.penalty[span][:k])
     return LevelEffects(
