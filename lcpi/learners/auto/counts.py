@@ -93,6 +93,9 @@ def counts_round(fit: Fit, sample: Sample, start: float) -> Fit:
 
 def count_fits(learner: Learner, sample: Sample, start: float, seed: int) -> Iterator[tuple[str, Fit]]:
     """The regressions for the count by which the response exceeds `start`, the most flexible last."""
+    offset = sample.design.offset("mean")
+    if offset is not None and np.ptp(offset) > np.ptp(LOG_MEANS):  # it is meant for the counts as they are
+        return
     for overdispersed in (False, True) if learner.needs_linear else ():
         try:
             fit = CountLearner(getattr(learner, "predictive", False), None, overdispersed, start).fit(

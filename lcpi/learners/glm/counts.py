@@ -36,6 +36,7 @@ LEAST_EXCESS = (
 )
 MOST_DISPERSION = 1e3
 ALL_BUT_ZERO = 1e-8  # of the mean count
+PLAUSIBLE_OFFSETS = 3.0  # a narrower range of them is not examined
 
 
 def _mean(eta: FloatArray) -> FloatArray:
@@ -219,6 +220,43 @@ class CountGlm(Glm):
         return UncertainCounts(centre, np.sum(uncertain, axis=0))
 
 
+def _like_new_rows(glm: CountGlm, solution: CountSolution, sample: Sample, seed: int) -> Density:
+    """Each row's law without it, and with an error as large as a new row's."""
+    state, shares = solution.mean, error_shares(glm.mean, sample)
+    mean = _mean(state.held_out(sample.splitter.leave_out(seed)))
+    mean += (1 - np.sqrt(shares.total)) * (solution.y - mean)
+    left = np.maximum(1 - state.curvatures * state.basis.norms(state.inverse), LEAST_LEFT)
+    noise = 1 / _mean(state.eta) + solution.alpha
+    unknown = held_out_uncertainty(glm.mean, sample.design, glm.predictive, noise, left, shares)
+    return glm.around(np.log(mean), unknown, sample.design)
+
+
+def check_offset(sample: Sample) -> None:
+    """Refuse an exposure that was given without its logarithm."""
+    design, y = sample.design, sample.y
+    offset = design.offset("mean")
+    if offset is None or np.ptp(offset) < PLAUSIBLE_OFFSETS:
+        return
+
+    def deviance(shift: FloatArray) -> float:
+        log_mean = shift - scipy.special.logsumexp(shift) + np.log(y.sum())
+        return float(np.sum(scipy.special.xlogy(y, y) - y * log_mean))
+
+    labels = design.encoder.offsets["mean"]
+    label = max(labels, key=lambda name: np.ptp(design.values[name]))
+    own = design.values[label]
+    remedy = f"For an exposure, write offset(log{label.removeprefix('offset')})"
+    if np.ptp(offset) > np.ptp(LOG_MEANS):
+        raise LcpiError(
+            f"term {label!r} is added to the log of the mean, and runs from {own.min():g} to {own.max():g}, which no "
+            f"counts could follow. {remedy}."
+        )
+    if own.min() > 0 and deviance(offset) > 10 * deviance(offset - own + np.log(own)):
+        warn(
+            f"term {label!r} is added to the log of the mean, but its logarithm fits the counts far better. {remedy}."
+        )
+
+
 def _warn_of_zero_means(solution: CountSolution, design: Design) -> None:
     zero = _mean(solution.mean.eta) < ALL_BUT_ZERO * solution.y.mean()
     if not zero.any() or np.all(solution.mean.estimate().inverse.diagonal() < 1 / np.sqrt(ALL_BUT_ZERO)):
@@ -251,6 +289,7 @@ class CountLearner(GlmLearner):
             raise LcpiError("every count is 0, so there is nothing to fit.")
         bases = make_bases(design, sandwich is not None)
         counts = sample.with_response(sample.y - self.start)
+        check_offset(counts)
         solution = solve_counts(
             bases[0], bases[1] if self.overdispersed else None, counts, design.offset("mean")
         )
