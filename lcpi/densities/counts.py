@@ -15,6 +15,7 @@ from lcpi.densities.table import TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
 LARGEST_COUNT = 2.0**52  # beyond it, floats skip integers
+LARGE_SIZE = 1e8  # 1 / α; beyond it, gamma functions of it cancel to nothing
 UNCERTAIN_NODES, NEWTON_STEPS = 160, 8
 MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a float can hold
 MOST_STEPS = 50  # for each row of a `LengthCurve`
@@ -27,7 +28,11 @@ def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None)
     size, excess = 1 / dispersion, dispersion * mean
     # The beta function keeps its digits for a large size, where a difference of log gammas would not.
     ways = -scipy.special.betaln(size, k + 1) - np.log(size + k)
-    return ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
+    found = ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
+    if np.any(large := size > LARGE_SIZE):  # the Poisson law, and a correction from Stirling's formula
+        correction = (size + k - 0.5) * np.log1p(k / size) - (size + k) * np.log1p(excess) + mean - k
+        found = np.where(large, count_logpmf(k, mean, None) + correction, found)
+    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,3 +25,21 @@ def test_an_exposure_without_its_logarithm(family):
     assert "offset(log(pop))" in str(caught[0].message)
     logged = exposed(2, 5_000).assign(log_pop=lambda d: np.log(d["pop"]))
     assert lcpi.fit("y ~ x + offset(log_pop)", logged, length=8, family=family).converged
+
+
+@pytest.mark.parametrize("excess", [0, 3])
+@pytest.mark.parametrize("mean", [1e3, 1e9, 1e11])
+def test_large_counts_get_the_dispersion_that_they_have(mean, excess):
+    r = np.random.default_rng(0)
+    y = r.poisson(mean + np.sqrt(excess * mean) * r.normal(size=2_000))
+    res = quiet_fit("y ~ 1", {"y": y}, length=3 * np.sqrt(mean), family="negbin")
+    assert res.predict({"y": [0]})["sd"].item() == pytest.approx(max(y.std(), np.sqrt(mean)), rel=0.01)
+
+
+@pytest.mark.parametrize("dispersion", [0.9e-8, 1e-9, 1e-13])
+def test_a_tiny_dispersion_keeps_the_laws_digits(dispersion):
+    """At a mean of 1e9 the law is normal to 1e-4."""
+    sd = np.sqrt(1e9 * (1 + dispersion * 1e9))
+    k = np.round(1e9 + sd * np.linspace(-2, 2, 41))
+    found = count_logpmf(k, np.full(41, 1e9), np.full(41, dispersion))
+    np.testing.assert_allclose(found, stats.norm.logpdf(k, 1e9, sd), atol=5e-4)

@@ -14,7 +14,7 @@ from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import record
 from lcpi.data.splits import Fold
 from lcpi.densities.base import Density
-from lcpi.densities.counts import MOST_VARIANCE, CountLaw, UncertainCounts, count_logpmf
+from lcpi.densities.counts import LARGE_SIZE, MOST_VARIANCE, CountLaw, UncertainCounts, count_logpmf
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.factors import Categorical
 from lcpi.learners.base import SCALE_MARGIN, Fit
@@ -72,7 +72,15 @@ def _dispersion_derivatives(
         + mean / (size * total)
         - (mean - y) / total**2
     )
-    return -size * first, -size * (first + size * second)
+    # Where α is tiny, those differences have no digits left. Either the counts are then large and so nearly normal,
+    # or they are all but Poisson, and the same formulas hold.
+    share = dispersion * mean / (1 + dispersion * mean)
+    misfit = (y - mean) ** 2 * (1 - share) / mean
+    tiny = size > LARGE_SIZE
+    return (
+        np.where(tiny, share * (misfit - 1) / 2, -size * first),
+        np.where(tiny, share**2 / 2, -size * (first + size * second)),
+    )
 
 
 def _dispersion_likelihood(
@@ -125,7 +133,7 @@ def solve_counts(
     mean = NewtonState.near(
         mean_basis, weights, np.log(0.7 * y + 0.3 * typical * y.mean() / np.mean(typical)), shift
     )
-    converged, least = mean.solve(_mean_likelihood(y, None)), max(LEAST_EXCESS / max(y.mean(), 1), 1e-9)
+    converged, least = mean.solve(_mean_likelihood(y, None)), LEAST_EXCESS / max(y.mean(), 1)
     if dispersion_basis is None:
         return CountSolution(y, mean, None, least, converged)
     fitted, own = _mean(mean.eta), sample.design.offset("variance")
