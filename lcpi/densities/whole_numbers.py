@@ -24,9 +24,9 @@ def cell_probabilities(law: Density, k: FloatArray, low: float, high: float) -> 
     return np.maximum(found, 0)
 
 
-def part_probabilities(law: Density, k: FloatArray, low: float, high: float) -> FloatArray:
-    """Likewise, for a part of a model: a count law is taken given that it is at least `low`."""
-    if not law.discrete:
+def part_probabilities(law: Density, k: FloatArray, low: float, high: float, lumped: bool) -> FloatArray:
+    """Likewise, for a part of a model. A count law, or any unless `lumped`, is taken given that it reaches `low`."""
+    if lumped and not law.discrete:
         return cell_probabilities(law, k, low, high)
     rest = np.maximum(law.sf(np.full(len(law), low - 0.5)), 1e-300)
     return np.minimum(cell_probabilities(law, k, -np.inf, high) / per_row(rest, k), 1)
@@ -70,6 +70,7 @@ class WholeNumbers(TabulatedOnDemand, IntegerLaw):
     heaps: FloatArray
     factors: FloatArray  # by which each heap's probability is multiplied
     pile: tuple[FloatArray, ...] = ()
+    lumped: bool = True  # whether `low` gets a continuous part's tail below it
     row_fields = ("parts", "pile")
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
@@ -77,7 +78,9 @@ class WholeNumbers(TabulatedOnDemand, IntegerLaw):
         nodes = [part.nodes(COUNT_NODES if part.discrete and len(parts) > 1 else NODES) for part in parts]
         special = _with_neighbours(np.array([low, high, *self.heaps]), len(self))
         y = integer_nodes(np.hstack([*nodes, special]), low, high)
-        pmf = np.tensordot(self.weights, [part_probabilities(part, y, low, high) for part in parts], 1)
+        pmf = np.tensordot(
+            self.weights, [part_probabilities(part, y, low, high, self.lumped) for part in parts], 1
+        )
         for heap, factor in zip(self.heaps, self.factors, strict=True):
             pmf[y == heap] *= factor
         table = IntegerTable.normalised(y, np.log(pmf + 1e-300), low, high)

@@ -153,7 +153,9 @@ def with_whole_score(entry: FittedCandidate, setting: NoiseSetting) -> FittedCan
     for rows in blocks(len(sample), law.block_rows):
         part = law.take(rows)
         ready = part if isinstance(part, TransformedShape) else part.tabulate()
-        score[rows] = np.log(part_probabilities(ready, sample.y[rows], whole.low, whole.high) + 1e-300)
+        score[rows] = np.log(
+            part_probabilities(ready, sample.y[rows], whole.low, whole.high, whole.lumped) + 1e-300
+        )
         if not law.discrete:  # less the optimism of a shape that was fitted to this very row
             score[rows] += np.clip(entry.score[rows] - part.logpdf(setting.y[rows]), -5, 0)
     return replace(entry, score=score)

@@ -97,6 +97,7 @@ class WholeValues:
     high: float
     heaps: FloatArray = field(default_factory=lambda: np.zeros(0))
     factors: FloatArray = field(default_factory=lambda: np.zeros(0))
+    lumped: bool = True  # the tail below `low` is put on that value, since some rows have it
 
 
 @record("model")
@@ -150,7 +151,9 @@ class DensityModel:
         if not counts.all():  # the continuous parts share one table
             laws.append(self._mixed(list(compress(parts, ~counts)), self.weights[~counts]))
             weights = np.append(weights, self.weights[~counts].sum())
-        return WholeNumbers(tuple(laws), weights, whole.low, whole.high, whole.heaps, whole.factors)
+        return WholeNumbers(
+            tuple(laws), weights, whole.low, whole.high, whole.heaps, whole.factors, lumped=whole.lumped
+        )
 
     def assemble(
         self,

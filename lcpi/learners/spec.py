@@ -144,7 +144,9 @@ class ModelSpec:
             return None
         capped = self.family == "auto" and np.sum(y == y.max()) >= max(LEAST_SHARE * len(y), LEAST_COUNT)
         low = self.piles[0] + 1 if self.piles else 0.0 if y.min() >= 0 else -np.inf
-        return WholeValues(low, float(y.max()) if capped else np.inf)
+        return WholeValues(
+            low, float(y.max()) if capped else np.inf, lumped=bool(y.min() == low or low == -np.inf)
+        )
 
     def _fit_outside_piles(self, sample: Sample, counts: list[tuple[str, Fit]]) -> FitResult:
         """`counts` are count laws that were fitted to the piled rows too."""

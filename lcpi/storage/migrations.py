@@ -37,7 +37,7 @@ def _to_version_3(objects: Objects) -> None:
 
 
 def _to_version_4(objects: Objects) -> None:
-    """It only adds the loadings of random effects. Without them, a model predicts as it did when it was saved."""
+    """It only adds fields. With their defaults, a model predicts as it did when it was saved."""
 
 
 # The first turns version 1 into version 2, and so on.

@@ -43,3 +43,22 @@ def test_a_tiny_dispersion_keeps_the_laws_digits(dispersion):
     k = np.round(1e9 + sd * np.linspace(-2, 2, 41))
     found = count_logpmf(k, np.full(41, 1e9), np.full(41, dispersion))
     np.testing.assert_allclose(found, stats.norm.logpdf(k, 1e9, sd), atol=5e-4)
+
+
+@pytest.mark.parametrize("family", ["normal", "t", "auto"])
+def test_a_tail_is_put_on_zero_only_if_the_data_have_zeros(family):
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"x": r.normal(size=500), "y": r.gamma(11, 5_000 / 11, 500).round()})
+    found = lcpi.fit("y ~ x", data, length=5_000, discrete=True, family=family).predict()
+    assert (found["pieces"] == 1).all() and found["lower"].min() > 1_000
+
+
+@pytest.mark.parametrize("least", [0, 1])
+def test_the_rounded_normal_law_at_zero(least):
+    y = np.maximum(np.random.default_rng(0).poisson(1.5, 400), least)
+    law, normal = (
+        lcpi.fit("y ~ 1", {"y": y}, length=3, discrete=True).distribution({"y": [0]}),
+        stats.norm(y.mean(), y.std(ddof=1)),
+    )
+    expected = normal.cdf(0.5) if least == 0 else (normal.cdf(0.5) - normal.cdf(-0.5)) / normal.sf(-0.5)
+    assert law.pmf(0).item() == pytest.approx(expected, rel=1e-3) and law.cdf(-1).item() == 0
