@@ -14,6 +14,7 @@ from lcpi.rules.set_family import SetFamily
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
+NEVER_ALL = 1e6  # values
 STEP_BAND = 0.25  # in log λ, either side of a rough root under a discrete law
 
 
@@ -149,6 +150,20 @@ def _solve_steps(
     return level, replace(lengths, next_mean=following)
 
 
+def _refuse_more_values_than_the_law_has(
+    sample: LocalPool, set_family: SetFamily, length: FloatArray, longest: float
+) -> None:
+    """A discrete law with no upper end still stops somewhere in floating point, though never within `NEVER_ALL`."""
+    if length.max() < NEVER_ALL or np.isfinite(longest):
+        return
+    most = measure_lengths(sample, set_family, np.full(len(length), LOWEST), length).mean
+    if np.any(beyond := length > most):
+        raise LcpiError(
+            f"a mean length of {length[beyond][0]:g} cannot be held: it is far out of scale with the noise. Give "
+            "length as a number of values."
+        )
+
+
 def _band(level: FloatArray, lengths: LengthSummary, slope: FloatArray) -> tuple[FloatArray, FloatArray]:
     """The range of log λ in which the whole pool's root is all but sure to lie, given a sample's."""
     with np.errstate(all="ignore"):
@@ -169,6 +184,7 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     length = np.where(length > 0, length, 1.0)
     start = _start(sample, length)
     if set_family.discrete:
+        _refuse_more_values_than_the_law_has(sample, set_family, length, longest)
         return _solve_steps(sample if whole else pool, sample, set_family, length, fixed, start)
     level, lengths = _solve(sample, set_family, length, fixed, start, -2.0, 1e-12 if whole else 1e-4)
     if not whole:

@@ -62,3 +62,11 @@ def test_the_rounded_normal_law_at_zero(least):
     )
     expected = normal.cdf(0.5) if least == 0 else (normal.cdf(0.5) - normal.cdf(-0.5)) / normal.sf(-0.5)
     assert law.pmf(0).item() == pytest.approx(expected, rel=1e-3) and law.cdf(-1).item() == 0
+
+
+@pytest.mark.filterwarnings("ignore:length=.*range of the response")
+@pytest.mark.parametrize(("options", "length"), [({"discrete": True}, 1e12), ({"family": "poisson"}, 1e17)])
+def test_more_values_than_a_law_can_hold_are_refused(options, length):
+    with pytest.raises(lcpi.LcpiError, match="cannot be held"):
+        lcpi.fit("y ~ x", exposed(1, 2), length=length, **options)
+    assert lcpi.fit("y ~ x", exposed(1, 2), length=1e7, **options).mean_length == pytest.approx(1e7)
