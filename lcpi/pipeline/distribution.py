@@ -22,7 +22,7 @@ from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
 
 NO_LAW = "Those rows are missing in the result"
-LEAST_TAIL = 1e-300  # keeps a z-score finite: it is then about 37
+LEAST_TAIL = 1e-300  # a z-score of about 37. A response that the law rules out gets that, so as to be finite.
 Question: TypeAlias = Callable[["BoundedLaw", FloatArray], FloatArray]
 
 
@@ -73,7 +73,20 @@ class BoundedLaw:
         y = np.clip(y, self.low, self.high)
         skipped = uniform * self.jump(y)
         below, above = np.maximum([self.cdf(y) - skipped, self.sf(y) + skipped], LEAST_TAIL)
-        return np.where(below < above, 1, -1) * scipy.special.ndtri(np.minimum(below, above))
+        log_tail, outward = np.log(np.minimum(below, above)), np.where(below < above, -1, 1)
+        if np.any(far := np.minimum(below, above) <= LEAST_TAIL):
+            log_tail[far] = _far_log_tail(self.law.take(far), y[far], outward[far])
+        return -outward * scipy.special.ndtri_exp(log_tail)
+
+
+def _far_log_tail(law: Density, y: FloatArray, outward: FloatArray) -> FloatArray:
+    """The logarithm of a tail that underflows. So far out, the density falls geometrically from y."""
+    distance = np.abs(y - law.ppf(np.full(len(y), 0.5)))
+    step = 1.0 if law.discrete else 1e-6 * np.where(y == 0, distance, np.minimum(np.abs(y), distance))
+    with np.errstate(all="ignore"):
+        here = law.logpdf(y)
+        found = here + np.log(step) - np.log(-np.expm1(law.logpdf(y + outward * step) - here))
+    return np.where(np.isfinite(found) & (found < -1), found, np.log(LEAST_TAIL))
 
 
 def _laws(fitted: FittedModel, frame: pd.DataFrame) -> list[Block]:

@@ -115,3 +115,12 @@ def test_bad_questions(call, message):
     res = lcpi.fit("y ~ x", data := make_frame(30), length=2)
     with pytest.raises(lcpi.LcpiError, match=message):
         eval(call, {"res": res, "law": res.distribution(), "data": data})
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_z_scores_keep_their_size_where_the_tail_underflows(d, transform):
+    z, rows = np.array([-1_000, -50, -3, 0.5, 30, 50, 1_000]), d.head(7)
+    plain = lcpi.fit("log(y) ~ x" if transform else "y ~ x", d, length=1).predict(rows)
+    y = plain["fit"] + z * plain["sd"]
+    res = lcpi.fit("y ~ x", d, length=2, transform=transform)
+    np.testing.assert_allclose(res.z_scores(rows.assign(y=np.exp(y) if transform else y)), z, rtol=1e-5)
