@@ -152,7 +152,7 @@ class ModelSpec:
         """`counts` are count laws that were fitted to the piled rows too."""
         whole, weights = self._whole_values(sample.y), sample.weights_or_ones()
         transforms = [
-            make_transform(name, sample, self.family == "normal", self.mixes)
+            make_transform(name, sample, self.family == "normal", self.mixes, bool(self.piles))
             for name in self._transforms(sample)
         ]
         steps = [(transform, robust) for transform in transforms for robust in self._families()]

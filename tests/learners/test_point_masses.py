@@ -65,3 +65,15 @@ def test_zero_may_lie_inside_the_range_and_rounding_is_no_pile():
     np.testing.assert_allclose(law.cdf(0) - law.cdf(-1e-12), [1, 0], atol=0.02)
     rounded = make_frame(500).assign(y=lambda d: (d["y"] - 13).round())
     assert "Point masses" not in said(lcpi.fit("y ~ x", rounded, length=2, family="empirical"))
+
+
+def test_amounts_beside_a_point_mass_do_not_get_a_lognormals_tail():
+    """Rain-like amounts: the square of a normal that is cut at 0. An unbent logarithm gives over 1.4 times the sd."""
+    r = np.random.default_rng(0)
+
+    def amounts(m):
+        return np.maximum(0.55 * np.sqrt(m) + 1.5 * r.normal(size=len(m)), 0) ** 2
+
+    m = r.gamma(2.5, 5.5, 1_500)
+    res = lcpi.fit("y ~ s(m)", {"m": m, "y": amounts(m).round(1)}, length=15, family="auto")
+    assert res.predict({"m": [20]})["sd"].item() == pytest.approx(amounts(np.full(10**5, 20)).std(), rel=0.25)

@@ -17,11 +17,14 @@ EXAMINED_ROWS = 20_000
 LINEAR_BEYOND, LINEAR_BEYOND_IN_A_MIXTURE = 10.0, 2.0
 
 
-def make_transform(name: TransformName | None, sample: Sample, normal: bool, mixed: bool) -> Transform | None:
+def make_transform(
+    name: TransformName | None, sample: Sample, normal: bool, mixed: bool, piled: bool
+) -> Transform | None:
     """The transform, for `normal` noise or another kind, alone or in a mixture.
 
     A pile of tied responses makes σ̂ large on the transformed scale, so the transform then turns linear at the
-    largest response; in a mixture, which has no coefficients to interpret, wherever fits best. A mixture's
+    largest response; in a mixture, which has no coefficients to interpret, wherever fits best. So it does for
+    what is left of a `piled` response: amounts that can be 0 seldom have a lognormal's upper tail. A mixture's
     nodes are not spaced for a spike at 0, so its logarithm is linear below the least response too.
     """
     if name is None:
@@ -39,7 +42,7 @@ def make_transform(name: TransformName | None, sample: Sample, normal: bool, mix
     if sample.ties is not None and len(np.unique(sample.y[np.isfinite(sample.ties)])) > FEWEST_VALUES:
         untied = sample.take(np.isfinite(sample.ties))
     sizes = np.abs(untied.y[untied.y != 0])
-    if mixed and sample.piles_up:
+    if mixed and (piled or sample.piles_up):
         knees += np.quantile(sizes, [0.95, 0.85, 0.7, 0.5]).tolist()
     if name == "log":
         return _likeliest([Log(foot, knee) for knee in knees], untied)
