@@ -20,6 +20,9 @@ DATE = re.compile(
     r"|(-?\d+ days?,? \+?)?\d{1,2}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?|-?\d+ days",
     re.IGNORECASE,
 )
+_AMOUNT = rf"{_MONEY}?\s*{_DIGITS}\s*(%|{_MONEY}|[^\W\d_]{{1,6}})?"
+BAND = re.compile(rf"[<>≤≥]=?\s*{_AMOUNT}|{_AMOUNT}\s*\+|{_AMOUNT}\s*(-|–|to)\s*<?{_AMOUNT}")
+MOST_BANDS = 25
 EXAMINED = 2_000  # levels; enough to tell, and it keeps the refusal of an identifier quick
 
 
@@ -62,6 +65,18 @@ def refuse_disguised(name: str, labels: Labels, remedy: str) -> None:
             f'(pd.to_numeric, or pd.read_csv(..., decimal=",", thousands=".")){remedy}.',
             name,
         )
+
+
+def are_bands(levels: tuple[Label, ...]) -> bool:
+    """Whether a few labels, such as "<=20" and "20-50", are ranges or bounds, beside at most as many whole numbers.
+
+    A top code, as in "0", "1", "2", "3+", is one too. A detection limit among measurements is not.
+    """
+    if len(levels) > MOST_BANDS:
+        return False
+    bands = [level for level in levels if _matches(BAND, level) and not _matches(DATE, level)]
+    numbers = [str(level).strip() for level in levels if level not in bands and _matches(NUMBER, level)]
+    return bool(bands) and all(map(str.isdigit, numbers)) and len(numbers) <= max(len(bands), 5)
 
 
 def looks_like_identifier(levels: int, rows: int) -> bool:

@@ -233,7 +233,7 @@ def _refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
     identifier = text.looks_like_identifier(count, len(labels))
     labels = labels[labels.positions([MISSING_LEVEL]) < 0] if MISSING_LEVEL in labels.levels else labels
-    if labels.has_text and (identifier or not labels.declared):
+    if labels.has_text and (identifier or not labels.declared) and not text.are_bands(labels.used()):
         text.refuse_disguised(
             label, labels, f", or write C({quoted(label)}) in its place if these are categories"
         )
