@@ -39,6 +39,26 @@ def by_value(label: Label) -> tuple[bool, Label]:
     return isinstance(label, str), label
 
 
+def _as_number(label: Label) -> Label:
+    try:
+        return plain(int(label) if str(label).strip().isdigit() else float(label))
+    except ValueError:
+        return label
+
+
+def spelt_otherwise(labels: Sequence[Label], known: Sequence[Label]) -> list[Label]:
+    """The labels that are a known number as text, or known text as a number: 1 for "1" or "001"."""
+    theirs = {(_as_number(level), isinstance(level, str)) for level in known}
+    return [label for label in labels if (_as_number(label), not isinstance(label, str)) in theirs]
+
+
+def _as_typed(label: Label) -> Label:
+    """A float32 as it prints: 1.1, and not 1.100000023841858."""
+    if isinstance(label, float) and abs(label) < 1e38 and float(np.float32(label)) == label:
+        return float(str(np.float32(label)))
+    return label
+
+
 @dataclass(frozen=True)
 class Labels:
     """A level for each row: `codes` index `levels`, and -1 is missing."""
@@ -92,7 +112,13 @@ class Labels:
             place |= {BOOLEANS[str(level)]: index for level, index in place.items()}
         elif all(isinstance(level, bool) for level in levels):
             place |= {text: place[value] for text, value in BOOLEANS.items() if value in place}
-        return np.array([place.get(level, -1) for level in self.levels] + [-1], dtype=np.intp)[self.codes]
+        places = [place.get(level, -1) for level in self.levels]
+        if any(
+            index < 0 and isinstance(level, float) for level, index in zip(self.levels, places, strict=True)
+        ):
+            typed = {_as_typed(level): index for level, index in place.items()}
+            places = [place.get(level, typed.get(_as_typed(level), -1)) for level in self.levels]
+        return np.array([*places, -1], dtype=np.intp)[self.codes]
 
     def values(self) -> np.ndarray:
         """Each row's level: numbers if all levels are, and objects if not."""

@@ -13,7 +13,7 @@ from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
 from lcpi._records import UserValue, record
 from lcpi.data import text
 from lcpi.data.columns import Values
-from lcpi.data.labels import Label, Labels, by_value, plain
+from lcpi.data.labels import Label, Labels, by_value, plain, spelt_otherwise
 from lcpi.formula.compiler import CATEGORICAL, Compiler, refuse_infinite
 from lcpi.formula.conversions import Compiled
 from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats, evaluate
@@ -110,11 +110,9 @@ class Grouping:
             [own.positions(variable.levels) for own, variable in zip(labels, self.variables, strict=True)]
         )
         for own, variable, place in zip(labels, self.variables, places, strict=True):
-            if (place < 0).any() and (
-                alike := set(map(str, own[place < 0].used())) & set(map(str, variable.levels))
-            ):
+            if (place < 0).any() and (alike := spelt_otherwise(own[place < 0].used(), variable.levels)):
                 warn(
-                    f"{variable.label!r} holds {listing(sorted(alike), 3)} as text where the fit had numbers, or the "
+                    f"{variable.label!r} holds {listing(alike, 3)} as text where the fit had numbers, or the "
                     "reverse, so those count as new levels. Convert the column if they are not."
                 )
         cells = np.ravel_multi_index(tuple(np.maximum(places, 0)), [len(v.levels) for v in self.variables])

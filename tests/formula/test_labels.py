@@ -32,3 +32,18 @@ def test_a_few_ranges_or_bounds_are_a_factor(labels):
 def test_a_detection_limit_among_measurements_is_not(labels):
     with pytest.raises(lcpi.LcpiError, match="numbers stored as text"):
         intervals("y ~ size", labelled(labels))
+
+
+@pytest.mark.parametrize("swap", [False, True])
+def test_groups_that_lost_their_leading_zeros_are_not_silently_new(swap):
+    frames = labelled([f"{k:03}" for k in range(1, 20)]), labelled(np.arange(1, 20))
+    with pytest.warns(lcpi.LcpiWarning, match="'size' holds.*count as new levels"):
+        intervals("y ~ x + (1 | size)", *(frames[::-1] if swap else frames))
+
+
+@pytest.mark.parametrize("terms", ["C(size)", "(1 | size)"])
+@pytest.mark.parametrize(("fitted", "given"), [("float32", "float64"), ("float64", "float32")])
+def test_a_float32_level_is_the_number_that_it_prints_as(terms, fitted, given):
+    data = labelled([1.1, 2.2, 0.3]).assign(y=lambda d: d["y"] + d["size"])
+    res = lcpi.fit(f"y ~ {terms}", data.astype({"size": fitted}), length=3)
+    assert_same(res.predict(data.astype({"size": given})), res.predict())
