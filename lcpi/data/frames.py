@@ -58,6 +58,10 @@ def _foreign_column(column: UserValue) -> pd.Series:
     except Exception:  # polars also needs pyarrow for this, which it does not install
         return pd.Series(list(column) if hasattr(column, "chunks") else column.to_list())
     name = str(column.type if hasattr(column, "chunks") else column.dtype).lower()
+    if name.startswith(
+        "categorical"
+    ):  # polars keeps these in the order of the rows; an Enum has the user's order
+        return series.cat.reorder_categories(sorted(series.cat.categories))
     if name in ("int64", "uint64") and series.dtype.kind == "f" and (series.abs() >= 2**53).any():
         values = column.to_pylist() if hasattr(column, "chunks") else column.to_list()
         return pd.Series(

@@ -47,3 +47,9 @@ def test_a_float32_level_is_the_number_that_it_prints_as(terms, fitted, given):
     data = labelled([1.1, 2.2, 0.3]).assign(y=lambda d: d["y"] + d["size"])
     res = lcpi.fit(f"y ~ {terms}", data.astype({"size": fitted}), length=3)
     assert_same(res.predict(data.astype({"size": given})), res.predict())
+
+
+@pytest.mark.parametrize(("dtype", "others"), [(pl.Categorical, "bc"), (pl.Enum(list("cab")), "ab")])
+def test_a_polars_reference_level_does_not_depend_on_the_rows_order(d, dtype, others):
+    rows = pl.from_pandas(d.sort_values("g", ascending=False)).with_columns(pl.col("g").cast(dtype))
+    assert list(lcpi.fit("y ~ g", rows, length=3).params.index[1:]) == [f"g[T.{level}]" for level in others]
