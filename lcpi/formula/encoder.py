@@ -255,7 +255,7 @@ class Encoder:
         values, sound = {}, np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
             if isinstance(factor, Grouping):  # a new level is no fault
-                with naming_term(label):
+                with naming_term(label[1:-1]):
                     labels = [variable.evaluate(columns) for variable in factor.variables if rows]
                     values[label] = factor.codes(labels) if rows else np.zeros(0, dtype=np.intp)
                 values[label][~none_absent(absent, self.reads[label], len(frame))[usable]] = -1

@@ -106,6 +106,12 @@ class _Formulas:
     def groupings(self) -> list[Term]:
         return list(dict.fromkeys(term.groups for side in self.sides.values() for term in side.random))
 
+    def typed(self, groups: Term) -> str:
+        """The first random term with those groups, as the user wrote it."""
+        return next(
+            term.typed for side in self.sides.values() for term in side.random if term.groups == groups
+        )
+
     def fillable_columns(self) -> set[str]:
         """No typical value can stand in for an offset, whose effect is not estimated."""
         fixed = {name for own in self.offsets.values() for offset in own for name in offset.columns.values()}
@@ -129,7 +135,8 @@ class _Formulas:
             nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
             lagged = any(getattr(node, "attr", getattr(node, "id", "")) in LAGS for node in nodes)
             remedy = (
-                f"Make a lag column first, as in data['lag'] = data[{outcomes[0]!r}].shift(1), and give time="
+                f"Make a lag column first, from rows sorted by time: data['lag'] = data[{outcomes[0]!r}].shift(1), or "
+                f"in a panel data.groupby(unit)[{outcomes[0]!r}].shift(1). Then give time="
             )
             remedy = remedy if lagged else "Remove it from the right"
             raise LcpiError(f"the response {self.response.label!r} is also among the predictors. {remedy}.")
@@ -277,7 +284,7 @@ def _learn_variables(
     for groups in formulas.groupings:
         label = grouping_label(groups)
         reads[label] = tuple(name for variable in groups for name in variable.columns.values())
-        with naming_term(label):
+        with naming_term(formulas.typed(groups)):
             known = none_absent(absent, reads[label], rows)
             learned[label] = learn_grouping(label, [compiler(variable) for variable in groups], known)
     for expression in formulas.variables:

@@ -7,7 +7,8 @@ each term, and expands (a + b + ...)**k with no limit.
 import ast
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TypeAlias
 
 from lcpi._errors import LcpiError, warn
@@ -37,6 +38,7 @@ class RandomTerm:
 
     groups: Term
     slope: Expression | None
+    typed: str = field(compare=False)  # the whole term, with its brackets
 
 
 @dataclass(frozen=True)
@@ -254,8 +256,8 @@ class _Parser:
             terms = _distinct(terms + _crossed(terms, base.terms))
         return Side(terms)
 
-    def random_effects(self, effects: Side, depth: int) -> Side:
-        """The rest of `(1 | g)` or `(x || a/b)`, from the bar."""
+    def random_effects(self, effects: Side, depth: int, opening: int) -> Side:
+        """The rest of `(1 | g)` or `(x || a/b)`, from the bar. `opening` is the place of its bracket."""
         self.advance()
         independent = self.token == "|" and bool(self.advance())
         groups = self.product(depth)
@@ -274,7 +276,10 @@ class _Parser:
             raise LcpiError(
                 f"the random effect of {term_label(groups.terms[0])!r} has no intercept and no slope."
             )
-        return Side((), random=tuple(RandomTerm(group, slope) for group in groups.terms for slope in slopes))
+        whole = self.text[opening : self.end]
+        return Side(
+            (), random=tuple(RandomTerm(group, slope, whole) for group in groups.terms for slope in slopes)
+        )
 
     def atom(self, depth: int) -> Side:
         if self.is_word:
@@ -289,10 +294,11 @@ class _Parser:
                 )
             )
         if self.token == "(":
+            opening = self.start
             self.advance()
             inside = self.sum(depth + 1)
             if self.token == "|":
-                inside = self.random_effects(inside, depth + 1)
+                inside = self.random_effects(inside, depth + 1, opening)
             if self.token != ")":
                 raise self.error("expected a closing bracket")
             self.advance()

@@ -295,3 +295,13 @@ def test_an_unseen_cell_of_an_interaction_is_extrapolated(d, learner):
     d["h"] = np.where((d.index % 2 == 0) | (d["g"] == "c"), "u", "v")
     found = intervals("y ~ g * h", d, {"g": ["c", "c", "a"], "h": ["v", "u", "v"]}, learner=learner)
     assert found["extrapolated"].tolist() == [True, False, False]
+
+
+def test_the_advice_on_a_lag_covers_panels(d):
+    with pytest.raises(lcpi.LcpiError, match=r"groupby\(unit\)\['y'\]\.shift\(1\)"):
+        intervals("y ~ lag(y) + g", d)
+
+
+def test_a_refused_random_term_is_shown_as_typed(d):
+    with pytest.raises(lcpi.LcpiError, match=r"term '\(x \|\| store\)': it has 1 level"):
+        intervals("y ~ x + (x || store)", d.assign(store="only"))
