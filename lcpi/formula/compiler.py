@@ -162,6 +162,12 @@ class Compiler:
     def unknown(self, name: str) -> LcpiError:
         return unknown_column(name, self.dtypes)
 
+    def no_named_columns(self, owner: ast.expr, name: str) -> LcpiError:
+        return LcpiError(
+            f"inside a formula, {self.expression.text(owner)} has no column named {name!r}. Pick it by its place, as "
+            "in [:, 0], or make it a column of the data first"
+        )
+
     def numeric(self, compiled: Compiled) -> Compiled:
         """Times become elapsed days, and numbers stored as text are refused."""
         if isinstance(compiled.node, Read) and isinstance(compiled.value, Labels) and compiled.value.has_text:
@@ -386,12 +392,23 @@ class Compiler:
 
     def method(self, tree: ast.Attribute, call: ast.Call | None) -> Compiled:
         owner, path = tree.value, tree.attr
+        match owner:  # these two give frames, whose columns are known methods
+            case ast.Call(func=ast.Attribute(attr="isocalendar") as inner) | (
+                ast.Attribute(attr="components") as inner
+            ):
+                path, owner = f"{inner.attr}.{path}", inner.value
         if isinstance(owner, ast.Attribute) and owner.attr in ("dt", "str", "cat"):
             path, owner = f"{owner.attr}.{path}", owner.value
         if tree.attr.startswith("_"):
             raise LcpiError("a formula cannot use private attributes")
         target, path = self.compile(owner), functions.RENAMED.get(path, path)
         _refuse_handling_missing(path)
+        if (
+            isinstance(target.value, np.ndarray)
+            and target.value.ndim == 2
+            and not hasattr(target.value, path)
+        ):
+            raise self.no_named_columns(owner, path)
         arguments, options = self.arguments(call) if call else ([], {})
         target = conversions.as_stored(
             target, self.dtypes, resolution=path in ("astype", "values", "to_numpy", "view")
@@ -417,8 +434,16 @@ class Compiler:
         return self.check_rowwise(node, node.evaluate(self.columns))
 
     def subscript(self, tree: ast.Subscript) -> Compiled:
+        match tree:
+            case ast.Subscript(
+                value=ast.Call(func=ast.Attribute(attr="isocalendar")) | ast.Attribute(attr="components"),
+                slice=ast.Constant(value=str(name)),
+            ):
+                return self.method(ast.Attribute(tree.value, name), None)
         parts = [self.compile(tree.value), self.compile(tree.slice)]
         index = parts[1].value
+        if isinstance(index, str) and isinstance(parts[0].value, np.ndarray):
+            raise self.no_named_columns(tree.value, index)
         if (
             isinstance(index, tuple)
             and len(index) == 2

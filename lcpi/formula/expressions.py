@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from functools import reduce
+from inspect import ismethod
 from typing import Protocol
 
 import numpy as np
@@ -216,7 +216,9 @@ class Method(Node):
     options: dict[str, Node]
 
     def evaluate(self, columns: Mapping[str, Values]) -> Values:
-        found = reduce(getattr, self.path.split("."), _as_pandas(self.target.evaluate(columns)))
+        found = _as_pandas(self.target.evaluate(columns))
+        for name in self.path.split("."):  # a method on the way is called, as in dt.isocalendar().week
+            found = getattr(found() if ismethod(found) else found, name)
         if self.arguments is None:
             return _result(found)
         arguments = [_operand(argument.evaluate(columns)) for argument in self.arguments]

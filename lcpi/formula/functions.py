@@ -133,6 +133,8 @@ METHODS = frozenset(
     + [f"dt.{name}" for name in ["day_of_week", "day_of_year"]]
     + [f"dt.{name}" for name in ["day_name", "month_name", "total_seconds", "seconds", "qyear"]]
     + [f"dt.{name}" for name in ["to_period", "to_timestamp", "as_unit", "normalize", "floor"]]
+    + [f"dt.isocalendar.{name}" for name in ["year", "week", "day"]]
+    + [f"dt.components.{name}" for name in ["days", "hours", "minutes", "seconds"]]
 )
 RENAMED = {"dt.dayofweek": "dt.day_of_week", "dt.weekday": "dt.day_of_week", "dt.dayofyear": "dt.day_of_year"}
 

@@ -305,3 +305,23 @@ def test_the_advice_on_a_lag_covers_panels(d):
 def test_a_refused_random_term_is_shown_as_typed(d):
     with pytest.raises(lcpi.LcpiError, match=r"term '\(x \|\| store\)': it has 1 level"):
         intervals("y ~ x + (x || store)", d.assign(store="only"))
+
+
+@pytest.mark.parametrize(
+    "term", ["t.dt.isocalendar().week", "t.dt.isocalendar()['week']", "gap.dt.components.hours"]
+)
+def test_a_column_of_a_method_that_gives_a_frame(d, term, tmp_path):
+    d["t"] = pd.date_range("2020", periods=len(d), freq="31h")
+    d["gap"] = d["t"] - d["t"].min()
+    lcpi.fit(f"y ~ {term}", d, length=2).save(tmp_path / "model")
+    expected = intervals("y ~ z", d.assign(z=eval(term, dict(d))))
+    assert_same(lcpi.load(tmp_path / "model").predict(d), expected)
+
+
+@pytest.mark.parametrize("term", ["both(x).square", "both(x)['square']"])
+def test_a_column_of_another_frame_is_refused_in_the_users_terms(d, term):
+    def both(x):
+        return pd.DataFrame({"line": x, "square": x**2})
+
+    with pytest.raises(lcpi.LcpiError, match=r"both\(x\) has no column named 'square'"):
+        lcpi.fit(f"y ~ {term}", d, length=2)
