@@ -10,6 +10,7 @@ import pandas as pd
 
 from lcpi._checks import as_list, count_of, is_number, one_target
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
+from lcpi._parallel import with_settings
 from lcpi._progress import advancing, working
 from lcpi._random import draw_seed
 from lcpi._records import UserObject, UserValue
@@ -179,7 +180,10 @@ def study(
         size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
     }
     # As a UserObject it travels by cloudpickle, which can carry lambdas to any back end.
-    tasks = (joblib.delayed(_run)(UserObject("the study", experiments[size]), *job) for size, *job in jobs)
+    tasks = (
+        joblib.delayed(with_settings(_run))(UserObject("the study", experiments[size]), *job)
+        for size, *job in jobs
+    )
     streams = getattr(joblib.parallel.get_active_backend()[0], "supports_return_generator", False)
     with working(len(jobs), "simulating", progress):
         runs = list(

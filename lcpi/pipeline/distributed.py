@@ -11,6 +11,7 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
+from lcpi._parallel import with_settings
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.encoder import RowProblems
@@ -39,13 +40,15 @@ def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:
 def each_partition(frame: DaskFrame, function: Callable[[pd.DataFrame], T]) -> list[T]:
     import dask
 
-    shared = dask.delayed(function, traverse=False, pure=False)  # sent once, not with every task
+    shared = dask.delayed(
+        with_settings(function), traverse=False, pure=False
+    )  # sent once, not with every task
     return list(dask.compute(*[dask.delayed(_call, pure=False)(shared, part) for part in frame.to_delayed()]))
 
 
 def lazily(frame: DaskFrame, function: Callable[[pd.DataFrame], object]) -> DaskFrame:
     """A Dask frame or Series of the function's result on each partition."""
-    return frame.map_partitions(_Task(function), meta=_call(function, frame._meta))
+    return frame.map_partitions(_Task(with_settings(function)), meta=_call(function, frame._meta))
 
 
 @dataclass(frozen=True, eq=False)
