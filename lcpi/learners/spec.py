@@ -151,8 +151,11 @@ class ModelSpec:
     def _fit_outside_piles(self, sample: Sample, counts: list[tuple[str, Fit]]) -> FitResult:
         """`counts` are count laws that were fitted to the piled rows too."""
         whole, weights = self._whole_values(sample.y), sample.weights_or_ones()
+        piled_below = (
+            bool(self.piles) and max(self.piles) < sample.y.max()
+        )  # a pile on top cuts the tail anyway
         transforms = [
-            make_transform(name, sample, self.family == "normal", self.mixes, bool(self.piles))
+            make_transform(name, sample, self.family == "normal", self.mixes, piled_below)
             for name in self._transforms(sample)
         ]
         steps = [(transform, robust) for transform in transforms for robust in self._families()]

@@ -1,7 +1,6 @@
 """Labels that are the same level, or a level at all, however they are stored."""
 
 import numpy as np
-import pandas as pd
 import polars as pl
 import pytest
 
