@@ -138,6 +138,7 @@ class _Parser:
     def __init__(self, text: str, columns: Collection[str], not_in_dot: Collection[str], most: int) -> None:
         self.most = most
         self.text, self.masked, self.columns, self.not_in_dot = text, _masked(text), columns, not_in_dot
+        self.expression = cache(partial(parse_expression, columns=columns))
         self.start = self.end = 0
         self.token, self.is_word = "", False
         self.advance()
@@ -283,7 +284,7 @@ class _Parser:
 
     def atom(self, depth: int) -> Side:
         if self.is_word:
-            return Side(((parse_expression(self.advance(), self.columns),),))
+            return Side(((self.expression(self.advance()),),))
         if self.token in ("0", "1"):
             return Side((), self.advance() == "1")
         if self.token == ".":

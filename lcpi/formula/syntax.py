@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from lcpi._errors import LcpiError
 from lcpi.data.frames import unknown_column
 
-STRING = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+# An escaped quote opens no text. If it could, each one would start a search to the formula's end.
+STRING = r"""(?<!\\)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 NUMBER = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 NAME = r"(?:\.?[^\W\d][\w.]*)"
 _TOKEN = re.compile(
@@ -25,6 +26,7 @@ _FROM_R = {
     "Boundary.knots": "boundary_knots",
 }
 MAX_DEPTH = 60
+MAX_TERM_CHARACTERS = 100_000
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,13 @@ def quoted(name: str) -> str:
 
 
 def parse_expression(code: str, columns: Collection[str]) -> Expression:
+    if code in columns and code.isidentifier():
+        return Expression.of_column(code)
+    if len(code) > MAX_TERM_CHARACTERS:
+        raise LcpiError(
+            f"the term {code[:40]!r}... is over {MAX_TERM_CHARACTERS:,} characters long. Compute it as a column first, "
+            "or put a long list in a variable."
+        )
     found: dict[str, str] = {}
 
     def placeholder(name: str) -> str:
@@ -93,8 +102,9 @@ def _refuse_deep(tree: ast.AST, code: str) -> None:
     level = [tree]
     for _ in range(MAX_DEPTH):
         level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise LcpiError(f"the term {code[:40]!r}... is nested too deeply. Compute it as a column first.")
+        if not level:
+            return
+    raise LcpiError(f"the term {code[:40]!r}... is nested too deeply. Compute it as a column first.")
 
 
 def called_name(tree: ast.expr) -> str:
