@@ -1,0 +1,350 @@
+"""The audit of claims: what lcpi prints, against what fresh rows get. docs/study-designs.md has the result.
+
+A setting is a design, a response, a learner and a size. It gives two cells, one for each target. To add a design, write
+a function that draws its rows and list it in `DESIGNS`; to add a family, add a line to `RESPONSES`.
+"""
+
+import argparse
+import os
+import sys
+import time
+import warnings
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import lcpi
+
+FEWEST_ROWS, MOST_ROWS, FRESH_ROWS = 60, 5_000, 1_000
+TOLERANCE, WORST_CLAIM = 0.03, 0.05  # in coverage, beyond two standard errors
+USUAL_EXCESS, WORST_EXCESS = 1.3, 2.0  # of the length, over what the fit needs: on average, and in any repeat
+
+
+@dataclass
+class Study:
+    """Rows to fit on, and fresh rows of the task. Their column `signal` is in units of the noise."""
+
+    data: pd.DataFrame
+    fresh: pd.DataFrame
+    terms: str
+    options: dict = field(default_factory=dict)
+    about: str = ""
+
+
+def _rows(r, count, effect=0.0, **columns):
+    x = r.normal(size=count)
+    return pd.DataFrame({"x": x, "signal": x + effect, **columns})
+
+
+def _between(r, low, high):
+    """A whole number, uniform on the log scale."""
+    return int(np.exp(r.uniform(np.log(low), np.log(high + 1))))
+
+
+# A design draws its layout from `plan`, which is the same in every repeat, and its rows from `r`.
+def independent(n, plan, r):
+    def draw(count):
+        kind = r.integers(3, size=count)
+        return _rows(r, count, kind - 1.0, kind=np.array(list("abc"))[kind])
+
+    return Study(draw(n), draw(FRESH_ROWS), "x + kind")
+
+
+def many_columns(n, plan, r):
+    width = min(int(n * plan.uniform(0.1, 0.5)), 120)
+
+    def draw(count):
+        x = pd.DataFrame(r.normal(size=(count, width))).add_prefix("x")
+        return x.assign(signal=1.5 * x.sum(axis=1) / np.sqrt(width))
+
+    terms = " + ".join(f"x{j}" for j in range(width))
+    return Study(draw(n), draw(FRESH_ROWS), terms, about=f"{width} columns")
+
+
+def survey(n, plan, r):
+    """A fifth of the population, with a higher mean, gives half of the sample."""
+
+    def draw(count, share):
+        rare = r.random(count) < share
+        return _rows(r, count, 1.5 * rare, w=np.where(rare, 0.2 / share, 0.8 / (1 - share)))
+
+    return Study(draw(n, 0.5), draw(FRESH_ROWS, 0.2), "x", {"sampling_weights": "w"})
+
+
+def same_groups(terms, slopes=0.0, crossed=0.0, even=True):
+    """New rows of the groups fitted. Unless they are `even`, each row's group is drawn at random."""
+
+    def design(n, plan, r):
+        size = _between(plan, 3 if slopes else 2, 20)
+        groups, items = max(n // size, 6), max(int(np.sqrt(n)), 6)
+        level, slope, item = r.normal(0, 2, groups), r.normal(0, slopes, groups), r.normal(0, crossed, items)
+
+        def draw(g):
+            h = r.integers(items, size=len(g))
+            rows = _rows(r, len(g), level[g] + item[h], g=g, h=h)
+            return rows.assign(signal=rows["signal"] + slope[g] * rows["x"])
+
+        g = np.repeat(np.arange(groups), size) if even else r.integers(groups, size=groups * size)
+        return Study(draw(g), draw(r.choice(np.unique(g), FRESH_ROWS)), terms, about=f"groups of {size}")
+
+    return design
+
+
+def new_groups(terms):
+    def design(n, plan, r):
+        size = min(_between(plan, 2, 20), n // 20)
+
+        def draw(groups, size, first):
+            g = np.repeat(np.arange(groups), size)
+            a, level = r.normal(size=(2, groups))[:, g]
+            return _rows(r, len(g), a + 1.5 * level, a=a, g=first + g)
+
+        return Study(
+            draw(n // size, size, 0), draw(FRESH_ROWS, 1, n), terms, {"cluster": "g"}, f"groups of {size}"
+        )
+
+    return design
+
+
+def _horizon(plan, periods):
+    """The options for a horizon, which is the default in half of the settings; and its steps."""
+    default, chosen = max((periods - 1) // 6, 1), _between(plan, 1, max(periods // 5, 1))
+    return ({"time": "t"}, default) if plan.random() < 0.5 else ({"time": "t", "horizon": chosen}, chosen)
+
+
+def series(n, plan, r):
+    """A trend, and 2 to 8 cycles of 12 or 26 seasons."""
+    cycles = plan.uniform(2, 8)
+    seasons = 26 if plan.random() < 0.3 and n / cycles >= 26 else 12
+    cycles, phase = min(cycles, n / seasons), r.uniform(0, 2 * np.pi)
+    options, steps = _horizon(plan, n)
+
+    def draw(t):
+        season = (t * seasons * cycles / n).astype(int) % seasons
+        effect = 3 * (t / n - 0.5) + 2 * np.sin(2 * np.pi * season / seasons + phase)
+        return _rows(r, len(t), effect, t=t, season=season)
+
+    about = f"{cycles:.1f} cycles of {seasons}, {steps} ahead"
+    return Study(
+        draw(np.arange(n)), draw(n + np.arange(FRESH_ROWS) % steps), "x + t + C(season)", options, about
+    )
+
+
+def panel(terms, slopes=0.0, new=False):
+    """3 to 20 waves. The fresh rows are later waves of the same units, or of `new` ones."""
+
+    def design(n, plan, r):
+        waves = min(_between(plan, 3, 20), n // 20 if new else n // 10)
+        units, (options, steps) = n // waves, _horizon(plan, waves)
+        level, slope = r.normal(0, 2, units + FRESH_ROWS), r.normal(0, slopes / waves, units + FRESH_ROWS)
+
+        def draw(g, t):
+            return _rows(r, len(g), level[g] + (1 / waves + slope[g]) * t, g=g, t=t)
+
+        data = draw(np.repeat(np.arange(units), waves), np.tile(np.arange(waves), units))
+        g = units + np.arange(FRESH_ROWS) if new else r.integers(units, size=FRESH_ROWS)
+        options |= {"cluster": "g"} if new else {}
+        fresh = draw(g, waves + np.arange(FRESH_ROWS) % steps)
+        return Study(data, fresh, terms, options, f"{waves} waves, {steps} ahead")
+
+    return design
+
+
+# Each design, and whether learners other than the GLM can fit its terms.
+DESIGNS = {
+    "independent": (independent, True),
+    "many columns": (many_columns, True),
+    "survey": (survey, True),
+    "fixed groups": (same_groups("x + C(g)"), True),
+    "uneven fixed groups": (same_groups("x + C(g)", even=False), False),
+    "random groups": (same_groups("x + (1 | g)"), False),
+    "uneven random groups": (same_groups("x + (1 | g)", even=False), False),
+    "random slopes": (same_groups("x + (x || g)", slopes=1.0), False),
+    "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), False),
+    "new groups": (new_groups("x + a"), True),
+    "new random groups": (new_groups("x + a + (1 | g)"), False),
+    "series": (series, True),
+    "fixed panel": (panel("x + t + C(g)"), True),
+    "random panel": (panel("x + t + (t || g)", slopes=2.0), False),
+    "new units, later": (panel("x + t + (1 | g)", new=True), False),
+    "pooled units, later": (panel("x + t", new=True), True),
+}
+
+
+@dataclass
+class Response:
+    """How y comes from the signal, and the options that fit it: for the GLM, and for other learners if any."""
+
+    draw: Callable
+    glm: dict
+    others: dict | None = None
+    cost: float = 1  # a slower fit gets fewer repeats
+    sizes: int = 1  # drawn for each design, under the GLM
+
+
+def _noise(signal, r):
+    return signal + r.normal(size=len(signal))
+
+
+def _skewed(signal, r):
+    return 20 + signal + r.gamma(3, 3**-0.5, len(signal))
+
+
+def _poisson(signal, r):
+    return r.poisson(np.exp(2 + signal / 3))
+
+
+def _overdispersed(signal, r):
+    return _poisson(signal + 3 * np.log(r.gamma(8, 1 / 8, len(signal))), r)
+
+
+RESPONSES = {
+    "normal": Response(_noise, {}, {}, sizes=3),
+    "lognormal": Response(
+        lambda s, r: np.exp(_noise(s, r) / 4), {"transform": "log"}, {"transform": "log"}, sizes=2
+    ),
+    "poisson": Response(_poisson, {"family": "poisson"}, {"discrete": True}, cost=3, sizes=2),
+    "negbin": Response(_overdispersed, {"family": "negbin"}, cost=4),
+    "predictive": Response(_noise, {"predictive": True}, cost=2),
+    "heavy tails": Response(lambda s, r: s + r.standard_t(5, len(s)), {"family": "t"}, cost=3),
+    "skewed": Response(_skewed, {"family": "empirical"}, cost=4),
+    "any shape": Response(_skewed, {"family": "auto"}, cost=6),
+}
+# Each learner's most rows, and its cost.
+LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (MOST_ROWS, 2), "forest": (2_000, 6), "auto": (1_000, 20)}
+FEWEST_REPEATS, ROWS_IN_ALL = 3, 6_000  # the latter over a cheap setting's repeats, each counting 200 more
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What is the same in every repeat."""
+
+    design: str
+    response: str
+    learner: str
+    rows: int
+    seed: int
+    repeats: int
+
+
+def settings(seed, effort=1.0):
+    """The range of sizes is cut into as many parts as there are draws, so that both ends are met."""
+    for design, name, learner in product(DESIGNS, RESPONSES, LEARNERS):
+        response, (most, cost) = RESPONSES[name], LEARNERS[learner]
+        if learner != "glm" and not (DESIGNS[design][1] and response.others is not None):
+            continue
+        r = np.random.default_rng([seed, zlib.crc32(f"{design} {name} {learner}".encode())])
+        draws = response.sizes if learner == "glm" else 1
+        for part in range(draws):
+            rows = int(FEWEST_ROWS * (most / FEWEST_ROWS) ** ((part + r.random()) / draws))
+            repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / response.cost, FEWEST_REPEATS)
+            yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
+
+
+def _figures(res, fresh):
+    found = res.evaluate(fresh).iloc[0]
+    claimed = res.evaluate()["coverage"].item()
+    return {"claimed": claimed, "fresh": found["coverage"], "length": found["mean_length"]}
+
+
+def one_repeat(setting, repeat):
+    """The figures of one study, under each target."""
+    plan, r = np.random.default_rng(setting.seed), np.random.default_rng([setting.seed, repeat])
+    study, response = DESIGNS[setting.design][0](setting.rows, plan, r), RESPONSES[setting.response]
+    data, fresh = (
+        rows.assign(y=response.draw(rows["signal"].to_numpy(), r)) for rows in (study.data, study.fresh)
+    )
+    asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
+    options = study.options | (response.glm if setting.learner == "glm" else response.others)
+    res = lcpi.fit(f"y ~ {study.terms}", data, coverage=asked, learner=setting.learner, **options)
+    needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
+    by_coverage = _figures(res, fresh)
+    by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}
+    by_length = _figures(res.calibrate(length=shorter * res.mean_length), fresh) | {"target": "length"}
+    return [figures | {"about": study.about} for figures in (by_coverage, by_length)]
+
+
+def _beyond_error(differences):
+    """The mean, moved toward 0 by two standard errors."""
+    mean, error = differences.mean(), 2 * differences.std() / np.sqrt(len(differences))
+    return np.sign(mean) * max(abs(mean) - error, 0.0)
+
+
+def verdict(runs):
+    cell = runs[["asked", "claimed", "fresh", "excess"]].mean().to_dict()
+    cell |= {"repeats": len(runs), "about": runs["about"].iloc[0], "worst excess": runs["excess"].max()}
+    cell["claim off"] = _beyond_error(runs["claimed"] - runs["fresh"])
+    faults = {
+        "claim": abs(cell["claim off"]) > TOLERANCE,
+        "target": abs(_beyond_error(runs["asked"] - runs["fresh"])) > TOLERANCE,
+        "long": cell["excess"] > USUAL_EXCESS,
+        "twice": cell["worst excess"] >= WORST_EXCESS,
+    }
+    return cell | {"fault": ", ".join(name for name, failed in faults.items() if failed)}
+
+
+def _runs(setting):
+    """Where the first repeats leave a target in doubt, there are three times as many."""
+
+    def repeated(repeats):
+        return pd.DataFrame([row for repeat in repeats for row in one_repeat(setting, repeat)])
+
+    runs = repeated(range(setting.repeats))
+    means = runs.groupby("target")[["asked", "claimed", "fresh", "excess"]].mean()
+    gaps = means[["asked", "claimed"]].sub(means["fresh"], axis=0).abs()
+    if gaps.max(axis=None) <= TOLERANCE and means["excess"].max() <= USUAL_EXCESS:
+        return runs
+    return pd.concat([runs, repeated(range(setting.repeats, 3 * setting.repeats))])
+
+
+def cells(setting):
+    """The setting's two cells. A cell holds if its `fault` is empty."""
+    start = time.process_time()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lcpi.LcpiWarning)
+        try:
+            verdicts = {target: verdict(own) for target, own in _runs(setting).groupby("target")}
+        except Exception as error:
+            verdicts = {target: {"fault": f"{error!r:.150}"} for target in ("coverage", "length")}
+    names = {name: getattr(setting, name) for name in ("design", "response", "learner", "rows")}
+    seconds = time.process_time() - start
+    return [names | {"target": target, "seconds": seconds / 2} | cell for target, cell in verdicts.items()]
+
+
+def main():
+    from timing import show
+
+    parser, filters = argparse.ArgumentParser(description=__doc__), ("design", "response", "learner")
+    for name in filters:
+        parser.add_argument(f"--{name}", nargs="*", help="only these")
+    parser.add_argument("--seed", type=int, default=0, help="draws other sizes and other rows")
+    parser.add_argument("--effort", type=float, default=1, help="multiplies the repeats")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--csv", help="a file for every cell")
+    given = parser.parse_args()
+    os.environ["TQDM_DISABLE"] = "1"
+    chosen = list(settings(given.seed, given.effort))
+    for name in filters:
+        if only := getattr(given, name):
+            chosen = [setting for setting in chosen if getattr(setting, name) in only]
+    pairs = Parallel(given.jobs, batch_size=1)(map(delayed(cells), chosen))
+    table = pd.DataFrame([cell for pair in pairs for cell in pair])
+    if given.csv:
+        table.to_csv(given.csv, index=False)
+    holds = table["fault"] == ""
+    shares = holds.groupby([table["design"], table["learner"]], sort=False).mean()
+    show("The share of cells that hold", shares.unstack(), 2)
+    show("The cells that do not", table[~holds].drop(columns="seconds"))
+    highest = table["claim off"].max()
+    print(f"\n{holds.sum()} of {len(table)} cells hold ({holds.mean():.1%}).", end=" ")
+    print(f"Beyond sampling error, no claim is too high by over {highest:.3f}.")
+    return holds.mean() < 0.98 or highest > WORST_CLAIM
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))
