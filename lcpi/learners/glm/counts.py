@@ -5,12 +5,14 @@ penalised, its score gains the term of the Laplace approximation that allows for
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._parallel import once
 from lcpi._records import record
 from lcpi.data.splits import Fold
 from lcpi.densities.base import Density
@@ -21,10 +23,11 @@ from lcpi.learners.base import SCALE_MARGIN, Fit
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.estimates import Sandwich, sandwich_for
 from lcpi.learners.glm.information import invert, square_root
-from lcpi.learners.glm.learner import GlmLearner, make_bases
+from lcpi.learners.glm.learner import LEAST_LEFT, GlmLearner, make_bases
 from lcpi.learners.glm.levels import AnyBasis
 from lcpi.learners.glm.newton import Likelihood, NewtonState, paces
 from lcpi.learners.glm.regression import Glm, LinearPredictor, formula_part
+from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
 from lcpi.learners.sample import Sample
 
 LOG_MEANS = (
@@ -209,22 +212,30 @@ class CountGlm(Glm):
             found += effects.mean(design) + effects.spread_if_new(design) / 2
         return found
 
-    def predict(self, design: Design) -> Density:  # type: ignore[override]
-        return self.round(self._log("mean", design), design)
+    def _alpha(self, design: Design) -> FloatArray:
+        if not len(self.variance.coefficients):
+            return np.zeros(len(design))
+        limits = np.log(self.least_scale), np.log(self.most_scale)
+        return np.exp(np.clip(self._log("variance", design), *limits))
 
-    def round(self, log_mean: FloatArray, design: Design) -> Density:
-        """The law with that log mean, and with what is not known of it."""
-        alpha = np.zeros(len(design))
-        if len(self.variance.coefficients):
-            alpha = np.exp(
-                np.clip(self._log("variance", design), np.log(self.least_scale), np.log(self.most_scale))
-            )
-        if not (uncertain := self.mean.uncertainties(design, "mean", self.predictive)):
-            return CountLaw(_mean(log_mean), alpha, self.start)
-        levels = np.sum(
-            uncertain[: len(self.mean.random)], axis=0
-        )  # theirs must leave the expected count as it is
-        centre = CountLaw(_mean(log_mean - np.minimum(levels, MOST_VARIANCE) / 2), alpha, self.start)
+    def predict(self, design: Design) -> Density:  # type: ignore[override]
+        uncertain = self.mean.uncertainties(design, "mean", self.predictive)
+        return self.around(self._log("mean", design), uncertain, design)
+
+    def error_ratio(self, design: Design) -> float:
+        if self.predictive:
+            return 1.0
+        levels = self.mean.uncertainties(design, "mean", predictive=False)
+        variance = 1 / _mean(self._log("mean", design)) + self._alpha(design) + np.sum(levels, axis=0)
+        return float(np.mean(1 + self.mean.fit_variances(design, "mean", self.mean.random) / variance))
+
+    def around(self, log_mean: FloatArray, uncertain: list[FloatArray], design: Design) -> Density:
+        """The law with that log mean, and with the variances of `LinearPredictor.uncertainties`."""
+        if not uncertain:
+            return CountLaw(_mean(log_mean), self._alpha(design), self.start)
+        # The random effects' variances must leave the expected count as it is.
+        levels = np.minimum(np.sum(uncertain[: len(self.mean.random)], axis=0), MOST_VARIANCE)
+        centre = CountLaw(_mean(log_mean - levels / 2), self._alpha(design), self.start)
         return UncertainCounts(centre, np.sum(uncertain, axis=0))
 
 
@@ -320,9 +331,7 @@ class CountLearner(GlmLearner):
             self.start,
         )
 
-        def held_out() -> Density:
-            return glm.round(solution.mean.held_out(sample.splitter.leave_out(seed)), design)
-
+        held_out = once(partial(_like_new_rows, glm, solution, sample, seed))
         _warn_of_zero_means(solution, design)
         law = "negative binomial" if self.overdispersed else "Poisson"
         return {"GLM": Fit(glm, held_out, "GLM with a log link", solution.converged, own_law=law)}

@@ -136,10 +136,13 @@ def is_nested(levels: IntArray, clusters: IntArray) -> bool:
     return bool(np.all(cluster_of[levels] == clusters))
 
 
-def held_out(solution: Solution, folds: list[Fold] | None) -> tuple[FloatArray, FloatArray]:
+def held_out(
+    solution: Solution, folds: list[Fold] | None, reweighting: FloatArray | float = 1.0
+) -> tuple[FloatArray, FloatArray]:
     """Each row's residual, and its scale before any offset, from a fit without it; or without its fold's others.
 
-    They come from one Newton step. The residual is NaN for a row that the mean fits exactly.
+    They come from one Newton step. The residual is NaN for a row that the mean fits exactly. Under a t law the
+    other rows' weights follow the step, and lengthen it; `reweighting` is the share of that which applies.
     """
     problem, mean, variance, squares = solution.problem, solution.mean, solution.variance, solution.squares
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
@@ -157,5 +160,5 @@ def held_out(solution: Solution, folds: list[Fold] | None) -> tuple[FloatArray, 
         change = changes_without(
             folds, partial(problem.variance.rows, variance.inverse.root), scores, curvatures
         )
-    residuals = problem.unit * (mean.residuals - _inflation(squares.df) * moved)
+    residuals = problem.unit * (mean.residuals - (1 + reweighting * (_inflation(squares.df) - 1)) * moved)
     return residuals, solution.scale * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE) / 2)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
 from lcpi._parallel import once
 from lcpi.densities.base import Density, join
@@ -19,6 +20,7 @@ from lcpi.learners.glm.estimates import CovType, Sandwich, sandwich_for
 from lcpi.learners.glm.levels import AnyBasis, make_basis, shrunk
 from lcpi.learners.glm.regression import Glm, formula_part, widened
 from lcpi.learners.glm.reml import Problem, Solution, solve
+from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
 from lcpi.learners.sample import Sample
 
 REFITS = 5
@@ -88,11 +90,29 @@ def fit_bases(
     return regression, solution
 
 
-def held_out_fit(solution: Solution, sample: Sample, seed: int) -> LocationScale:
+def held_out_fit(
+    solution: Solution, sample: Sample, seed: int, reweighting: FloatArray | float = 1.0
+) -> LocationScale:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
-    y, (residuals, scale) = sample.y, estimates.held_out(solution, sample.splitter.leave_out(seed))
+    y, (residuals, scale) = (
+        sample.y,
+        estimates.held_out(solution, sample.splitter.leave_out(seed), reweighting),
+    )
     alone, scale = np.isnan(residuals), np.clip(scale, *scale_limits(solution.scale, sample))
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
+
+
+def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> LocationScale:
+    """Each row's law without it, and with an error as large as a new row's."""
+    design, shares = sample.design, error_shares(glm.mean, sample)
+    # In a level of two rows, the one that is left sets the effect whatever its weight.
+    level_leverage = np.sqrt(1 - shares.total)
+    law = held_out_fit(solution, sample, seed, reweighting=np.maximum(1 - 2 * level_leverage, 0))
+    location = law.location + (1 - np.sqrt(shares.total)) * (sample.y - law.location)
+    noise = solution.problem.unit**2 / solution.weights
+    left = np.maximum(solution.squares.one_minus_leverage, LEAST_LEFT)
+    unknown = held_out_uncertainty(glm.mean, design, glm.predictive, noise, left, shares)
+    return glm.law(location, widened(law.scale, unknown, design), design)
 
 
 def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
@@ -150,10 +170,7 @@ class GlmLearner(Learner):
         def held_out() -> Density:
             if not dense and sample.splitter.units() is not None:
                 return self._refitted(sample, robust, seed)
-            law, precision = held_out_fit(solution, sample, seed), solution.weights / solution.problem.unit**2
-            known = glm.mean.uncertainties(sample.design, "mean", self.predictive)
-            without = [variances / np.maximum(1 - precision * variances, LEAST_LEFT) for variances in known]
-            return glm.law(law.location, widened(law.scale, without, sample.design), sample.design)
+            return _like_new_rows(glm, solution, sample, seed)
 
         df = float(solution.squares.df) if robust else None
         return {
