@@ -1,6 +1,7 @@
 """Dates, durations and time zones, however they are stored."""
 
 import datetime
+import re
 from typing import TypeAlias
 
 import numpy as np
@@ -14,6 +15,13 @@ Zone: TypeAlias = str | UserObject | None  # by name; a zone that no name reprod
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64
 DAY = np.timedelta64(86_400, "s")
 DURATIONS = (datetime.timedelta, np.timedelta64)
+# pandas has no duration for these. In days, by the ways in which they are typed.
+CALENDAR = {
+    "weeks?": 7.0,
+    "M[SE]?|months?": 365.25 / 12,
+    "Q[SE]?|quarters?": 365.25 / 4,
+    "Y[SE]?|years?": 365.25,
+}
 SCALARS = (*DURATIONS, datetime.date, datetime.time, np.datetime64, pd.Period)
 
 
@@ -119,3 +127,20 @@ def length_in_days(value: object, name: str, response_is_duration: bool) -> obje
             f"{name} is a duration, but the response is a number. Give {name} in the response's units."
         )
     return pd.Timedelta(value) / pd.Timedelta(days=1)
+
+
+def duration_in_days(value: object) -> float | None:
+    """From a duration, a pandas offset, or text such as "30D" and "6 months". None if it is none of those."""
+    if isinstance(value, pd.offsets.BaseOffset):
+        start = pd.Timestamp("2000-01-01") + value
+        return ((start + 12 * value) - start) / pd.Timedelta(days=12)
+    if isinstance(value, str):
+        for unit, length in CALENDAR.items():
+            if count := re.fullmatch(rf"\s*(\d+\.?\d*)\s*(?:{unit})\s*", value):
+                return float(count[1]) * length
+        if not re.search("[A-Za-z:]", value):  # pandas would read a bare number as nanoseconds
+            return None
+    try:
+        return pd.Timedelta(value) / pd.Timedelta(days=1) if isinstance(value, (str, *DURATIONS)) else None
+    except ValueError:
+        return None

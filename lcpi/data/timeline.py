@@ -1,0 +1,107 @@
+"""The times of the labeled rows: which forecasts can be tried on them, and which rows come next."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, Rows
+from lcpi.data.splits import ClusterSplitter, Fold
+
+DEFAULT_SHARE = 1 / 6  # of the span: the default horizon
+RECENT_SHARE = 1 / 3  # of the span: enough to average over the seasons
+SLACK = 0.1  # of a step, since months and years differ in length
+EARLIEST = 0.55  # the share of the rows before the first origin, so that its fit is like the final one
+FEWEST_LATER, EARLIEST_IF_FEW = 60, 1 / 3  # an earlier origin is taken, rather than leave fewer rows to test
+FEWEST_TESTED = 100  # rows; those beyond the horizon are tested too, if the origins reach fewer within it
+CLUSTER_FOLDS = 5  # at each origin, if the rows to come are of new clusters
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Each row's time, how far ahead the user will predict, and each row's cluster if that is for new ones."""
+
+    times: FloatArray
+    horizon: float
+    clusters: IntArray | None = None
+
+    @staticmethod
+    def of(times: FloatArray, horizon: float | None, clusters: IntArray | None = None) -> "Timeline":
+        """The default horizon is a whole number of steps."""
+        line = Timeline(times, horizon or 0.0, clusters)
+        steps = max(np.floor(DEFAULT_SHARE * np.ptp(times) / line.step + SLACK), 1)
+        return replace(line, horizon=horizon or min(float(steps * line.step), line.longest_horizon))
+
+    def take(self, rows: Rows) -> "Timeline":
+        return Timeline(
+            self.times[rows], self.horizon, None if self.clusters is None else self.clusters[rows]
+        )
+
+    @cached_property
+    def distinct(self) -> FloatArray:
+        return np.unique(self.times)
+
+    @cached_property
+    def step(self) -> float:
+        return float(np.median(np.diff(self.distinct)))
+
+    @property
+    def longest_horizon(self) -> float:
+        """That can be tried, since a fit needs two distinct times."""
+        return float(self.distinct[-1] - self.distinct[1])
+
+    def _origins(self, usual: int, most: int) -> FloatArray:
+        """Evenly spaced times, from each of which the rows go on for a whole horizon."""
+        times, rows = self.distinct, len(self.times)
+        seen = np.searchsorted(np.sort(self.times), times, side="right")
+        latest = np.searchsorted(times, times[-1] - self.horizon + SLACK * self.step, side="right") - 1
+        last = int(np.clip(latest, 1, len(times) - 2))
+        leaving_enough = np.searchsorted(seen, rows - FEWEST_LATER, side="right") - 1
+        wanted = np.clip(leaving_enough, *np.searchsorted(seen, [EARLIEST_IF_FEW * rows, EARLIEST * rows]))
+        first = int(np.clip(wanted, 1, last))
+        to_reach_all = np.ceil((times[last] - times[first]) / self.horizon) + 1
+        wished = np.linspace(times[first], times[last], int(np.clip(to_reach_all, usual, most)))
+        return np.unique(
+            times[np.searchsorted(times, wished + SLACK * self.step, side="right").clip(max=last + 1) - 1]
+        )
+
+    def forecasts(self, usual: int, most: int, seed: int) -> list[Fold]:
+        """About `usual` folds, each of which predicts later rows from earlier ones; up to `most` for a short horizon.
+
+        Origins may be closer than the horizon. A row is still tested only once, from one of those that reach it.
+        """
+        parts = 1 if self.clusters is None else CLUSTER_FOLDS
+        origins = self._origins(max(usual // parts, 2), max(most // parts, 2))
+        nearest = np.searchsorted(origins, self.times) - 1
+        leads = np.sort((self.times - origins[nearest])[nearest >= 0])
+        reach = max(self.horizon, leads[:FEWEST_TESTED][-1]) + SLACK * self.step
+        furthest = np.searchsorted(origins, self.times - reach)
+        choices = nearest + 1 - furthest
+        drawn = furthest + (np.random.default_rng(seed).random(len(choices)) * choices).astype(int)
+        folds = [
+            Fold(self.times <= origin, (choices > 0) & (drawn == index))
+            for index, origin in enumerate(origins)
+        ]
+        if self.clusters is not None:
+            others = ClusterSplitter.of(self.clusters).folds(parts, seed)
+            tests = [(fold.train, fold.test & part.test) for fold in folds for part in others]
+            folds = [
+                Fold(train & ~np.isin(self.clusters, self.clusters[test]), test) for train, test in tests
+            ]
+        return [fold for fold in folds if fold.test.any() and fold.train.any()]
+
+    def recent(self, window: float) -> tuple[IntArray, FloatArray]:
+        """The rows of the last `window` of time, and the whole horizons that move each to just after the end."""
+        ages = self.times.max() - self.times
+        rows = np.flatnonzero(ages < window * (1 - 1e-9))
+        return rows, self.horizon * (np.floor(ages[rows] / self.horizon + 1e-9) + 1)
+
+    @property
+    def window(self) -> float:
+        """The stretch of time that counts as recent."""
+        return max(self.horizon, RECENT_SHARE * float(np.ptp(self.times)))
+
+    @property
+    def stretch(self) -> float:
+        """Errors within this much time are taken as correlated. About eight such stretches are tested."""
+        return max(self.step, float(np.ptp(self.times)) * (1 - EARLIEST) / 8)
