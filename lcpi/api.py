@@ -68,6 +68,7 @@ def fit(
     grid: Grid | None = None,
     cluster: str | None = None,
     time: str | None = None,
+    horizon: Length | str | None = None,
     sampling_weights: str | None = None,
     var_weights: str | None = None,
     discrete: bool = False,
@@ -133,8 +134,12 @@ def fit(
         A column whose rows stay together in every split. The figures then describe rows of new clusters, and
         standard errors and confidence intervals allow for the clusters.
     time : str, optional
-        A column of numbers or dates. The rows are cut into six equal blocks of time, and each of the last five
-        is predicted from all earlier rows. A calibration share is the latest rows.
+        A column of numbers or dates. The figures then describe later rows, and come from forecasts that start
+        at origins in the later half of the data. With `cluster`, they describe later rows of new clusters.
+        A calibration share is the latest rows.
+    horizon : float, Timedelta or str, optional
+        With `time`: how far ahead you will predict, in that column's units (days, for dates), or as a duration
+        such as ``"30D"`` or ``"6 months"``. By default, a sixth of the span and at least one step.
     sampling_weights : str, optional
         A column: how much of the population each row stands for. It weights the fit, the mean length and every
         coverage, in any frame that has the column. Its scale does not matter.
@@ -211,7 +216,7 @@ def fit(
     )
     share = calibration_share(calibration, target)
     study = checked_study(
-        cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
+        horizon, cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
     check_cov_type(cov_type, study)
     frame = snapshot(data)

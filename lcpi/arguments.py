@@ -1,6 +1,7 @@
 """Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
 from lcpi.data.study import Study
-from lcpi.data.times import length_in_days
+from lcpi.data.times import duration_in_days, length_in_days
 from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
@@ -113,14 +114,26 @@ def calibration_share(calibration: object, target: Target) -> float | None:
     return probability(calibration, "a calibration share") if is_number(calibration) else None
 
 
-def checked_study(**columns: object) -> Study:
+def checked_study(horizon: object, **columns: object) -> Study:
     study = Study(**{option: column_name(name, option) for option, name in columns.items()})  # type: ignore[arg-type]
-    if study.cluster is not None and study.time is not None:
+    if study.cluster is not None and study.cluster == study.time:
         raise LcpiError(
-            "give cluster= or time=, not both: cluster= to predict for new clusters, or time= to forecast later rows "
-            "of the clusters seen."
+            f"cluster= and time= are both {study.time!r}. Give it as one of them, not both: later times are new ones."
         )
-    return study
+    if horizon is None:
+        return study
+    if study.time is None:
+        raise LcpiError(
+            "horizon= says how far ahead you will predict, so it needs time=, the column of times."
+        )
+    in_days = not is_number(horizon) or isinstance(horizon, np.timedelta64)
+    ahead = duration_in_days(horizon) if in_days else horizon
+    if not (is_number(ahead) and 0 < ahead < np.inf):
+        raise LcpiError(
+            f'horizon must be a positive number in the units of {study.time!r}, or for dates a duration such as "30D" '
+            f'or "6 months", not {horizon!r}.'
+        )
+    return replace(study, horizon=float(ahead), time_in_days=in_days)
 
 
 def check_cov_type(cov_type: str | None, study: Study) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, IntArray, Rows
 
-TIME_BLOCKS = 6  # as in scikit-learn's TimeSeriesSplit(5)
+TIME_BLOCKS = 6  # within which a learner holds rows out together
 LEAVE_OUT_FOLDS = 20  # at most: nearly the same as leaving out each cluster, at a bounded cost
 
 
@@ -35,10 +35,6 @@ class Splitter:
         count = min(count, self.rows)
         fold = np.random.default_rng(seed).permutation(self.rows) % count
         return [Fold(fold != index, fold == index) for index in range(count)]
-
-    def validation_folds(self, count: int, seed: int) -> list[Fold]:
-        """The folds of cross-validation, which need not test every row."""
-        return self.folds(count, seed)
 
     def units(self) -> IntArray | None:
         """Each row's cluster or time, as a code; None for independent rows."""
@@ -107,7 +103,9 @@ class ClusterSplitter(Splitter):
 
 @dataclass(frozen=True)
 class TimeSplitter(ClusterSplitter):
-    """Predicts each block of time from all earlier rows. The codes are in the order of time.
+    """Predicts each block of time from the rows on one side of it. The codes are in the order of time.
+
+    This is how a learner holds rows out. The figures come from the forecasts of a `Timeline`.
 
     Bags keep the rows of one time together, but cannot hold rows out: a learner must use the folds for that.
     """
@@ -124,14 +122,14 @@ class TimeSplitter(ClusterSplitter):
         from_end = (self.rows - self._middles()) // max(self.rows // TIME_BLOCKS, 1)
         return np.unique(-np.minimum(from_end, TIME_BLOCKS - 1), return_inverse=True)[1]
 
-    def validation_folds(self, count: int, seed: int) -> list[Fold]:
-        blocks = self.blocks()
-        return [Fold(blocks < block, blocks == block) for block in range(1, int(blocks.max()) + 1)]
-
     def folds(self, count: int, seed: int) -> list[Fold]:
-        """A learner needs a residual for every row, so the first block is predicted from the later ones."""
-        forward = self.validation_folds(count, seed)
-        return [Fold(~forward[0].train, forward[0].train), *forward]
+        """A learner needs a residual for every row. Early blocks have too little past, and are predicted backward."""
+        blocks = self.blocks()
+        last = int(blocks.max())
+        return [
+            Fold(blocks < block if 2 * block >= last else blocks > block, blocks == block)
+            for block in range(last + 1)
+        ]
 
     def hold_out(self, share: float, seed: int) -> BoolArray:
         return self._middles() > (1 - share) * self.rows

@@ -11,11 +11,12 @@ from lcpi._records import record
 from lcpi.data import columns
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels, by_value
-from lcpi.data.splits import TIME_BLOCKS, ClusterSplitter, Splitter, TimeSplitter
+from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.data.text import refuse_disguised
-from lcpi.data.times import days, zone_of
+from lcpi.data.timeline import SLACK, Timeline
+from lcpi.data.times import days, is_period, zone_of
 
-FEWEST_CLUSTERS = 3  # so that a fold's model can still hold one out
+FEWEST_UNITS = 3  # clusters or distinct times, so that a fold's model can still hold one out
 
 
 @dataclass(frozen=True)
@@ -80,30 +81,43 @@ class Study:
     sampling_weights: str | None = None
     var_weights: str | None = None
     clusters: int = 0
-    horizon: float = 0.0  # the furthest that cross-validation predicts ahead, on average over its folds
-    time_in_days: bool = False
+    horizon: float = 0.0  # how far ahead the figures are for; before the fit, 0 asks for the default
+    time_in_days: bool = False  # before the fit: the horizon was given as a duration
     effective_rows: float = 0.0  # Kish's, under sampling weights
+    stretch: float = 0.0  # of time, whose rows a confidence interval takes as one unit; if 0, the horizon
 
     @property
     def dependence(self) -> str | None:
-        """The column that makes rows dependent."""
+        """The column that makes rows dependent; of the two, the cluster."""
         return self.cluster or self.time
+
+    def describe(self, lead: float) -> str:
+        """A stretch of time, in words."""
+        amount = f"{float(f'{lead:.4g}'):,.10g}"
+        return f"{amount} day{'' if lead == 1 else 's'}" if self.time_in_days else f"{amount} in {self.time}"
 
     def optional_columns(self, frame: object) -> list[str]:
         """Those that another frame is read for, if it has them."""
         present = {str(name) for name in getattr(frame, "columns", ())}
         return [
-            name for name in (self.dependence, self.sampling_weights) if name is not None and name in present
+            name
+            for name in (self.cluster, self.time, self.sampling_weights)
+            if name is not None and name in present
         ]
 
-    def keys(self, frame: pd.DataFrame, argument: str) -> FloatArray | None:
-        """Each row's time, or the rank of its cluster's label; NaN where it is missing."""
-        if self.time is not None:
-            return _read_times(frame, self.time, argument)[0]
-        if self.cluster is None:
-            return None
-        labels = Labels.of(get_column(frame, self.cluster, argument), self.cluster)
-        return np.where(labels.codes < 0, np.nan, labels.positions(sorted(labels.levels, key=by_value)))
+    def times(self, frame: pd.DataFrame, argument: str = "data") -> FloatArray:
+        """Each row's time; NaN where it is missing."""
+        return _read_times(frame, str(self.time), argument)[0]
+
+    def _keys(self, frame: pd.DataFrame) -> dict[str, FloatArray]:
+        """By option: each row's time, and the rank of its cluster's label; NaN where it is missing."""
+        keys = {} if self.time is None else {"time": self.times(frame)}
+        if self.cluster is not None:
+            labels = Labels.of(get_column(frame, self.cluster), self.cluster)
+            keys["cluster"] = np.where(
+                labels.codes < 0, np.nan, labels.positions(sorted(labels.levels, key=by_value))
+            )
+        return keys
 
     def rows(self, frame: pd.DataFrame, argument: str) -> RowDesign:
         """The weights and units of any frame that has the columns. Rows without a cluster or time share a unit."""
@@ -114,16 +128,16 @@ class Study:
             labels = Labels.of(get_column(frame, self.cluster, argument), self.cluster)
             names = np.array([*map(repr, labels.levels), ""], dtype=object)
             units = pd.util.hash_array(names).view(np.int64)[labels.codes]
-        elif self.time in present:  # stretches as long as a fold's block
-            times = np.nan_to_num(_read_times(frame, self.time, argument)[0])
-            units = np.floor(times / self.horizon).astype(np.int64)
+        elif self.time in present:
+            units = np.floor(
+                np.nan_to_num(self.times(frame, argument)) / (self.stretch or self.horizon)
+            ).astype(np.int64)
         return RowDesign(weights, units)
 
     def usable(self, frame: pd.DataFrame) -> tuple[dict[str, BoolArray], BoolArray]:
         """Where each column of `data` is missing, and where the sampling weight is 0."""
-        missing, zero = {}, np.zeros(len(frame), dtype=bool)
-        if (keys := self.keys(frame, "data")) is not None:
-            missing[str(self.dependence)] = np.isnan(keys)
+        missing = {getattr(self, option): np.isnan(keys) for option, keys in self._keys(frame).items()}
+        zero = np.zeros(len(frame), dtype=bool)
         if self.var_weights is not None:
             read_weights(frame, self.var_weights, "var_weights", "data")
         if self.sampling_weights is not None:
@@ -136,32 +150,66 @@ class Study:
         return missing, zero
 
     def splitter(self, frame: pd.DataFrame, rows: IntArray) -> Splitter:
-        """The splitter of some rows of `data`, in that order."""
-        if (keys := self.keys(frame, "data")) is None:
-            return Splitter(len(rows))
-        count, fewest = len(np.unique(keys[rows])), FEWEST_CLUSTERS if self.cluster else TIME_BLOCKS
-        if count < fewest:
-            option, noun = ("cluster", "cluster") if self.cluster else ("time", "distinct time")
+        """How a learner splits some rows of `data`, in that order. Clusters come before times."""
+        splitter = Splitter(len(rows))
+        for option, keys in self._keys(frame).items():
+            if (count := len(np.unique(keys[rows]))) < FEWEST_UNITS:
+                noun = "cluster" if option == "cluster" else "distinct time"
+                raise LcpiError(
+                    f"{option}={getattr(self, option)!r} leaves {counted(count, noun)} to fit on, too few to split; at "
+                    f"least {FEWEST_UNITS} are needed. With so few, make it a term of the formula instead."
+                )
+            splitter = (ClusterSplitter if option == "cluster" else TimeSplitter).of(keys[rows])
+        return splitter
+
+    def hold_out(self, frame: pd.DataFrame, rows: IntArray, share: float, seed: int) -> BoolArray:
+        """Which of those rows make a calibration share."""
+        splitter = self.splitter(frame, rows)
+        if self.time is None or self.cluster is None:
+            return splitter.hold_out(share, seed)
+        clusters, latest = (
+            np.asarray(splitter.units()),
+            TimeSplitter.of(self.times(frame)[rows]).hold_out(share, seed),
+        )
+        whole = np.isin(clusters, clusters[latest])
+        if whole.sum() > 2 * latest.sum():
             raise LcpiError(
-                f"{option}={self.dependence!r} leaves {counted(count, noun)} to fit on, too few to split; at least "
-                f"{fewest} are needed. With so few, make it a term of the formula instead."
+                f"calibration={share:g} needs rows that are both later and of other clusters, but the clusters of "
+                f"{self.cluster!r} last through time. Leave calibration= out, or give it a frame of such rows."
             )
-        return (ClusterSplitter if self.cluster else TimeSplitter).of(keys[rows])
+        return whole
+
+    def timeline(self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter) -> Timeline | None:
+        """That of the rows fitted, with the horizon in the units of their times."""
+        if self.time is None:
+            return None
+        (times, in_days), horizon = _read_times(frame, self.time, "data"), self.horizon
+        if self.time_in_days and not in_days:
+            raise LcpiError(
+                f"horizon is a duration, but time={self.time!r} holds no dates. Give a number, in its units."
+            )
+        if is_period(column := frame[self.time]) and not self.time_in_days:
+            first = column.dropna().iloc[0]
+            horizon *= ((first + 48).start_time - first.start_time) / pd.Timedelta(days=48)
+        line = Timeline.of(times[rows], horizon, None if self.cluster is None else splitter.units())
+        if line.horizon > line.longest_horizon + SLACK * line.step:
+            unit = " days" if in_days else ""
+            raise LcpiError(
+                f"a horizon of {line.horizon:g}{unit} cannot be tried on these rows, whose times in {self.time!r} span "
+                f"only {np.ptp(line.times):g}{unit}. Give a shorter horizon=, at best under half of that."
+            )
+        return line
 
     def observed(
-        self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter
+        self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter, timeline: Timeline | None
     ) -> tuple["Study", FloatArray | None]:
         """With the figures of the rows fitted; and their sampling weights, with a mean of 1."""
         study, weights = self, None
-        if self.time is not None and isinstance(splitter, TimeSplitter):
-            times, in_days = _read_times(frame, self.time, "data")
-            gaps = [
-                times[rows][test].max() - times[rows][train].max()
-                for train, test in splitter.validation_folds(0, 0)
-            ]
-            study = replace(study, horizon=float(np.mean(gaps)), time_in_days=in_days)
-        elif (codes := splitter.units()) is not None:
-            study = replace(study, clusters=int(codes.max()) + 1)
+        if timeline is not None:
+            in_days = _read_times(frame, str(self.time), "data")[1]
+            study = replace(study, horizon=timeline.horizon, time_in_days=in_days, stretch=timeline.stretch)
+        if self.cluster is not None:
+            study = replace(study, clusters=len(np.unique(np.asarray(splitter.units()))))
         if self.sampling_weights is not None:
             weights = read_weights(frame, self.sampling_weights, "sampling_weights", "data")[rows]
             weights = (scaled := weights / weights.max()) / scaled.mean()

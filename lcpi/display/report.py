@@ -68,9 +68,10 @@ def _finding(view: ResultsView) -> str:
     if empty := rule.overall_empty_share:
         text += f" The set is empty in {percent(empty)} of the rows."
     if (study := view.fitted.encoder.study).dependence:
-        text += (
-            f" The figures are for {'rows of new clusters' if study.cluster else 'forecasts of later rows'}."
+        rows = ("forecasts of later rows" if study.time else "rows") + (
+            " of new clusters" if study.cluster else ""
         )
+        text += f" The figures are for {rows}."
     if view.fitted.model.prefit or rule.calibration == "overlapping":
         text += " These figures may be too good: see the summary."
     return text

@@ -19,6 +19,7 @@ from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.study import Study
 from lcpi.data.text import refuse_disguised
+from lcpi.data.timeline import Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import (
@@ -57,6 +58,7 @@ class ModelFrame:
     design: Design
     y: FloatArray
     splitter: Splitter
+    timeline: Timeline | None
     weights: FloatArray | None  # the sampling weights, with a mean of 1
     used: BoolArray  # over all the rows of the frame, like the next three
     held_out: BoolArray
@@ -200,7 +202,8 @@ def model_frame(
     used &= ~held_out
     places = np.flatnonzero(used)
     splitter = study.splitter(frame, places)
-    study, weights = study.observed(frame, places, splitter)
+    timeline = study.timeline(frame, places, splitter)
+    study, weights = study.observed(frame, places, splitter, timeline)
 
     kept, absent = keep_rows(kept, used), keep_rows(absent, used)
     grouped = {
@@ -245,7 +248,7 @@ def model_frame(
         dict(problems.missing),
     )
     return ModelFrame(
-        design, outcome.values, splitter, weights, used, held_out, complete, outside_study, counts
+        design, outcome.values, splitter, timeline, weights, used, held_out, complete, outside_study, counts
     )
 
 
@@ -259,7 +262,7 @@ def _calibration_share(
     # In the order of the response, so that the choice does not depend on the order of the rows.
     key = np.asarray(response.codes if isinstance(response, Labels) else response)[used]
     ordered = np.flatnonzero(used)[np.argsort(key, kind="stable")]
-    held_out[ordered] = study.splitter(frame, ordered).hold_out(share, seed)
+    held_out[ordered] = study.hold_out(frame, ordered, share, seed)
     if (left := int(used.sum() - held_out.sum())) < FEWEST_ROWS:
         raise LcpiError(f"calibration={share:g} leaves {counted(left)} to fit on. Hold out a smaller share.")
     return held_out

@@ -47,6 +47,13 @@ class Regression(Protocol):
         """The rows whose combination of predictors the labeled rows say nothing about."""
         return False
 
+    def error_ratio(self, design: Design) -> float:
+        """These rows' expected squared error, over the variance of their laws.
+
+        It is 1 if the laws were fitted to held-out residuals, which include the error of the fit.
+        """
+        return 1.0
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -115,12 +122,15 @@ def with_offsets(law: LocationScale, design: Design) -> LocationScale:
 
 def scale_limits(scale: FloatArray, sample: Sample) -> tuple[float, float]:
     """The range of σ̂ on new rows, from its values on the labeled ones."""
-    most = float(scale.max()) * SCALE_MARGIN
+    encoder = sample.design.encoder
+    # Every forecast extrapolates, and a trend in σ̂ that the user did not ask for must not be carried on.
+    margin = 1.0 if encoder.study.time is not None and encoder.variance is None else SCALE_MARGIN
+    most = float(scale.max()) * margin
     if sample.transform is not None:
         most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
     if sample.is_range_limited:  # a slope fitted to the tied rows may take σ̂ past what the range of y allows
         most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))
-    return float(scale.min()) / SCALE_MARGIN, most
+    return float(scale.min()) / margin, most
 
 
 def scale_floor(y: FloatArray, residual_sd: float) -> float:

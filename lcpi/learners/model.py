@@ -77,6 +77,11 @@ class Candidate:
         tilted = Reweighted(inner, self.local.features(design, guide), own, self.local.ratios)
         return on_response_scale(tilted, self.transform)
 
+    def error_ratio(self, design: Design) -> float:
+        """As for a `Regression`. A stretch or an empirical shape comes from held-out residuals."""
+        as_fitted = self.stretch == 1 and isinstance(self.shape, Normal | Student | None)
+        return self.regression.error_ratio(design) if as_fitted else 1.0
+
 
 @record("trial")
 class CandidateScore:
@@ -178,3 +183,8 @@ class DensityModel:
     def inestimable(self, design: Design) -> BoolArray | bool:
         first = self.candidates[0]
         return (first.guide or first.regression).inestimable(design)
+
+    def error_ratio(self, design: Design) -> float:
+        """As for a `Regression`."""
+        ratios = [candidate.error_ratio(design) for candidate in self.candidates]
+        return float(np.average(ratios, weights=self.weights))

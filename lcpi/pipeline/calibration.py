@@ -107,26 +107,45 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
 
 
 def _scores(
-    data: CalibrationData, rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
+    rows: LocalRows, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
 ) -> CalibrationScores:
     assert rows.y is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[IntArray] = [np.zeros(0, dtype=int)]
     places: list[IntArray] = [np.zeros(0, dtype=int)]
-    for block in rows.grouped(target.by, groups):
+    for block in rows.grouped(by, groups):
         scores.append(block.batch.scores(set_family, rows.y[block.rows]))
         places.append(block.rows)
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
-    pool = None
-    if target.two_stage:
-        pool = (data.calibration or data.need_training("two_stage").out_of_sample).pool(target.by, groups)[0]
-    return CalibrationScores(
-        np.concatenate(scores),
-        np.concatenate(codes),
-        groups,
-        rows.design.take(np.concatenate(places)).weights,
-        pool,
-    )
+    weights = rows.design.take(np.concatenate(places)).weights
+    return CalibrationScores(np.concatenate(scores), np.concatenate(codes), groups, weights)
+
+
+def _cross_fitted_scores(
+    training: TrainingData, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
+) -> CalibrationScores:
+    """Every fold's scores, as the final fit would have given them."""
+    parts = []
+    for fold in training.folds:
+        own = _scores(fold.tested, set_family, by, groups)
+        if fold.footing is not None:
+            own = replace(own, scores=fold.footing.carry(own.scores, training.footing))
+        parts.append(own)
+    final = _scores(training.out_of_sample, set_family, by, groups) if set_family.discrete else None
+    return replace(CalibrationScores.join(parts), final=final)
+
+
+def _calibration_scores(
+    data: CalibrationData, rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
+) -> CalibrationScores:
+    if data.calibration is None:
+        scores = _cross_fitted_scores(data.need_training("cross-fitting"), set_family, target.by, groups)
+    else:
+        scores = _scores(rows, set_family, target.by, groups)
+    if not target.two_stage:
+        return scores
+    first_stage = data.calibration or data.need_training("two_stage").out_of_sample
+    return replace(scores, pool=first_stage.pool(target.by, groups)[0])
 
 
 def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
@@ -184,10 +203,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
-    scores = None if labeled is None else _scores(data, labeled, set_family, target, groups)
-    if scores is not None and kind == "cross-fitted" and set_family.discrete:
-        own = data.need_training("cross-fitting a coverage").out_of_sample
-        scores = replace(scores, final=_scores(data, own, set_family, target, groups))
+    scores = None if labeled is None else _calibration_scores(data, labeled, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)

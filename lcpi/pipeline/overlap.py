@@ -53,19 +53,17 @@ def overlaps(training: TrainingData, rows: LocalRows) -> bool:
 
 def leaks(training: TrainingData, rows: LocalRows) -> bool:
     """Whether calibration rows share clusters with the training rows, or are no later than they are."""
-    study = training.fitted.encoder.study
-    if rows.design.units is None or training.design.units is None:
-        return False
-    if study.cluster is not None:
-        count = int(np.isin(rows.design.units, training.design.units[training.positions]).sum())
-        problem = f"are in clusters of {study.cluster!r} that the fit has seen"
-    else:
-        seen, given = study.keys(training.frame, "data"), study.keys(rows.frame, rows.argument)
-        assert seen is not None and given is not None
-        count = int(np.sum(given <= seen[training.positions].max()))
-        problem = f"are no later in {study.time!r} than the last training row"
-    if count:
-        warn(
-            f"{count:,} of the {rows.total:,} calibration rows {problem}, so new rows will be covered less often."
-        )
-    return count > 0
+    study, problems = training.fitted.encoder.study, {}
+    present = study.optional_columns(rows.frame)
+    if study.cluster in present and rows.design.units is not None and training.design.units is not None:
+        shared = np.isin(rows.design.units, training.design.units[training.positions])
+        problems[f"are in clusters of {study.cluster!r} that the fit has seen"] = int(shared.sum())
+    if study.time in present and training.labeled.timeline is not None:
+        early = study.times(rows.frame, rows.argument) <= training.labeled.timeline.times.max()
+        problems[f"are no later in {study.time!r} than the last training row"] = int(early.sum())
+    for problem, count in problems.items():
+        if count:
+            warn(
+                f"{count:,} of the {rows.total:,} calibration rows {problem}, so new rows will be covered less often."
+            )
+    return any(problems.values())

@@ -2,65 +2,46 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
-from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
-from lcpi._parallel import each_result
-from lcpi._progress import advancing, working
+from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._errors import LcpiError, TooFewRowsError
 from lcpi.data.study import RowDesign
-from lcpi.densities.base import Density, join
-from lcpi.formula.encoder import Design, Missing, most_missing
+from lcpi.densities.base import Density
+from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
 from lcpi.learners.candidates import FitResult
 from lcpi.learners.glm.estimates import is_nested
-from lcpi.learners.glm.regression import Glm
-from lcpi.learners.model import DensityModel
 from lcpi.learners.sample import Sample
-from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
+from lcpi.learners.spec import ModelSpec
 from lcpi.learners.ties import tie_widths
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
+from lcpi.pipeline.folds import (
+    Refitter,
+    Split,
+    densities_of,
+    needs_refits,
+    random_splits,
+    shares_its_levels,
+    without_unseen_levels,
+)
+from lcpi.pipeline.forecasts import Footing, Forecaster, forecast_splits
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
-# Above this many rows, and so many more for each feature, learner="auto" is not refitted: its own held-out
-# densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.
-REFIT_LIMIT, REFIT_ROWS_PER_FEATURE = 400, 30
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
-WIDE = 0.3  # coefficients a row; above it, losing a tenth of the rows adds over 5% to the squared error
-TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
 
 
 class ValidationFold(NamedTuple):
-    """The rows that one fold's model predicts; and in a forecast, the earlier rows on which it holds a length."""
+    """Some labeled rows, with laws like those that new rows would get. The last two fields are a forecast's."""
 
     tested: LocalRows
-    earlier: LocalRows | None
-
-
-def _densities(model: DensityModel, design: Design, block_rows: int) -> Density:
-    return join([model.densities(design.take(rows)) for rows in blocks(len(design), block_rows)])
-
-
-def _fold_densities(
-    spec: ModelSpec, sample: Sample, train: IntArray, test: IntArray, block_rows: int
-) -> tuple[Density, Density | None]:
-    """Those of a fold's test rows; and in a forecast, those of the rows that it was fitted to."""
-    try:
-        with collecting_warnings():
-            found = spec.fit(sample.take(train))
-    except LcpiError as error:
-        raise LcpiError(f"cross-validation is not possible, since without one of its folds {error}") from None
-    predicted = _densities(found.model, sample.design.take(test), block_rows)
-    if not sample.splitter.forecasts:
-        return predicted, None
-    if spec.learner.memorises:
-        return predicted, found.held_out()
-    return predicted, _densities(found.model, sample.design.take(train), block_rows)
+    footing: Footing | None = None
+    lead: float = 0.0
 
 
 def _fit_with_piles(spec: ModelSpec, sample: Sample) -> tuple[ModelSpec, FitResult]:
@@ -81,9 +62,9 @@ class TrainingData:
     sample: Sample
     spec: ModelSpec
     fitted: FittedModel
-    held_out: Density | None  # each labeled row's density without it; None where that could hardly differ
+    held_out: Density | None  # each labeled row's density without it; never None unless validation refits
     share: float | None  # of the rows, kept from the fit for calibration
-    shared_splits: list[tuple[IntArray, IntArray]] | None = None  # another model's, in place of its own
+    shared_splits: list[Split] | None = None  # another model's, in place of its own
 
     @staticmethod
     def fit(
@@ -111,12 +92,13 @@ class TrainingData:
             outside,
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
-        flatters = (
-            not spec.learner.needs_linear
+        wanted = (
+            not needs_refits(spec, trained.model, sample)
+            or not spec.learner.needs_linear
             or spec.learner.memorises
             or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
         )
-        held_out = trained.held_out() if flatters else None
+        held_out = trained.held_out() if wanted else None
         largest = float(np.abs(labeled.y).max())
         fitted = FittedModel(
             labeled.design.encoder,
@@ -151,7 +133,7 @@ class TrainingData:
     @cached_property
     def in_sample(self) -> LocalRows:
         return self._rows(
-            self.positions, _densities(self.fitted.model, self.labeled.design, self.fitted.block_rows)
+            self.positions, densities_of(self.fitted.model, self.labeled.design, self.fitted.block_rows)
         )
 
     @property
@@ -167,7 +149,7 @@ class TrainingData:
         """The labeled rows, with densities like those that new rows would get."""
         if self.new_groupings:
             design = self.sample.design.with_new_levels(self.new_groupings)
-            return self._rows(self.positions, _densities(self.fitted.model, design, self.fitted.block_rows))
+            return self._rows(self.positions, densities_of(self.fitted.model, design, self.fitted.block_rows))
         return self.left_out if self.spec.learner.memorises else self.in_sample
 
     @cached_property
@@ -181,19 +163,8 @@ class TrainingData:
 
     @cached_property
     def left_out(self) -> LocalRows:
-        """The labeled rows, each with the density that it gets when the learner holds it out."""
+        """The labeled rows, each as the learner holds it out. For rough checks only: no figure comes from them."""
         return self.in_sample if self.held_out is None else self._rows(self.positions, self.held_out)
-
-    @property
-    def is_wide(self) -> bool:
-        """Whether a fold's linear model would have far fewer residual degrees of freedom than the whole."""
-        regression = self.fitted.model.candidates[0].regression
-        return (
-            isinstance(regression, Glm)
-            and regression.mean.edf.sum() + regression.mean.random_edf
-            > WIDE * len(self.sample)
-            >= WIDE * FEWEST_ROWS
-        )
 
     def _others(self, mask: BoolArray, labeled: bool) -> LocalRows:
         """Some rows that the fit did not use, at their places in the whole frame."""
@@ -217,60 +188,62 @@ class TrainingData:
     def calibration(self) -> LocalRows:
         return self._others(self.labeled.held_out, labeled=True)
 
-    @property
+    @cached_property
     def refits(self) -> bool:
         """Whether cross-validation fits the model again, or the learner's own held-out densities stand in."""
-        large = self.spec.learner.combines and len(self.sample) > min(
-            REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * len(self.fitted.encoder.layout("mean features").names),
-            5 * REFIT_LIMIT,
-        )
-        dependent = self.sample.splitter.units() is not None
-        return self.shared_splits is not None or dependent or not (self.is_wide or large)
+        return self.shared_splits is not None or needs_refits(self.spec, self.fitted.model, self.sample)
 
     @cached_property
-    def splits(self) -> list[tuple[IntArray, IntArray]]:
-        """The rows of the sample that each fold is fitted to, and those that it predicts."""
+    def splits(self) -> list[Split]:
         if self.shared_splits is not None:
             return self.shared_splits
-        sample, order = self.sample, self.sample.order
-        quick = (
-            not self.spec.learner.memorises and self.spec.family != "auto" and len(sample) <= TEN_FOLD_LIMIT
-        )
-        folds = sample.splitter.take(order).validation_folds(10 if quick else 5, self.spec.seed)
-        return [(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
+        if (timeline := self.labeled.timeline) is None:
+            return random_splits(self.spec, self.sample)
+        return forecast_splits(self.spec, self.sample, timeline)
+
+    @property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.spec, self.sample, self.fitted.block_rows)
+
+    @property
+    def _forecaster(self) -> Forecaster:
+        assert self.labeled.timeline is not None
+        return Forecaster(self._refitter, self.labeled.timeline, self.fitted.model, self.new_groupings)
+
+    @cached_property
+    def footing(self) -> Footing:
+        """Under `time`, that of the final fit."""
+        return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)))
+
+    @cached_property
+    def next_rows(self) -> LocalRows:
+        """Rows like those that the user will predict. Under `time`, they are recent ones moved forward."""
+        if self.labeled.timeline is None:
+            return self.out_of_sample
+        rows, _, design = self._forecaster.recent(np.arange(len(self.sample)))
+        order = np.argsort(rows)
+        return self._rows(self.positions[rows[order]], self.fitted.model.densities(design.take(order)))
 
     @cached_property
     def folds(self) -> list[ValidationFold]:
-        """Each fold's rows, with densities from a model that was fitted without them."""
+        """The one source of every cross-validated figure, and of a cross-fitted λ."""
         if not self.refits:
-            return [ValidationFold(self.left_out, None)]
-        spec, size = replace(self.spec, n_jobs=None), self.fitted.block_rows
-        steps = [
-            partial(_fold_densities, spec, self.sample, train, test, size) for train, test in self.splits
+            assert self.held_out is not None
+            kept = shares_its_levels(self.sample.design)
+            return [ValidationFold(self._rows(self.positions[kept], self.held_out.take(kept)))]
+        splits = without_unseen_levels(self.splits, self.sample.design)
+        if self.labeled.timeline is None:
+            return [
+                ValidationFold(self._rows(self.positions[rows], density))
+                for rows, density in self._refitter.folds(splits)
+            ]
+        return [
+            ValidationFold(self._rows(self.positions[laws.rows], laws.density), footing, lead)
+            for laws, footing, lead in self._forecaster.forecasts(splits, self.footing)
         ]
-        with working(len(steps), "cross-validating"):
-            found = list(advancing(each_result(steps, self.spec.n_jobs)))
-        return [self._fold(*split, *densities) for split, densities in zip(self.splits, found, strict=True)]
-
-    def _fold(
-        self, train: IntArray, test: IntArray, predicted: Density, earlier: Density | None
-    ) -> ValidationFold:
-        tested = self._rows(self.positions[test], predicted)
-        if earlier is None:
-            return ValidationFold(tested, None)
-        # Each block is one stretch of time, whatever the units of the whole frame are.
-        tested.design = replace(self.design, units=np.full(len(self.frame), len(train)))
-        return ValidationFold(tested, self._rows(self.positions[train], earlier))
 
     @property
     def cross_fitted(self) -> LocalRows:
         parts = [block for fold in self.folds for block in fold.tested.blocks]
-        return LocalRows(
-            self.frame,
-            "data",
-            self.fitted.missing,
-            parts,
-            sum(fold.tested.total for fold in self.folds),
-            self.design,
-            self.y,
-        )
+        total = sum(fold.tested.total for fold in self.folds)
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, total, self.design, self.y)

@@ -88,10 +88,20 @@ class CalibrationScores:
     group: IntArray  # each row's place in `groups`
     groups: tuple[Label, ...]
     weights: FloatArray | None
-    pool: Pool | None  # for `two_stage`: the rows on which the first stage's mean length is measured
+    pool: Pool | None = None  # for `two_stage`: the rows on which the first stage's mean length is measured
     # Under a discrete law, cross-fitted scores can all lie just above the final model's for one value, which it would
     # then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
+
+    @staticmethod
+    def join(parts: "list[CalibrationScores]") -> "CalibrationScores":
+        weights = [part.weights for part in parts if part.weights is not None]
+        return CalibrationScores(
+            np.concatenate([part.scores for part in parts]),
+            np.concatenate([part.group for part in parts]),
+            parts[0].groups,
+            np.concatenate(weights) if weights else None,
+        )
 
 
 def _rounded_up(value: float) -> float:

@@ -66,7 +66,6 @@ class RowOutcomes:
 
     @staticmethod
     def blank(rows: int, design: RowDesign) -> "RowOutcomes":
-        units = None if design.units is None else design.units.copy()
         blank = np.full(rows, np.nan)
         return RowOutcomes(
             blank,
@@ -75,7 +74,7 @@ class RowOutcomes:
             blank.copy(),
             blank.copy(),
             blank.copy(),
-            RowDesign(design.weights, units),
+            design,
         )
 
     def record(self, rows: Rows, sets: Sets, y: FloatArray) -> None:

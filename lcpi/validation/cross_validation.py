@@ -83,8 +83,6 @@ def add_to_tallies(
                 chance,
                 BoundedLaw.within(law, set_family).logpdf(outcome),
             )
-            if outcomes.design.units is not None and batch.design.units is not None:
-                outcomes.design.units[block.rows] = batch.design.units
 
 
 def cross_validate(
@@ -93,8 +91,8 @@ def cross_validate(
     """The tally of each threshold, with each row's density from a model that did not see it.
 
     A fold's model cannot reuse λ, since a slightly larger σ̂ could empty all its sets. It holds, on its own
-    rows, the mean length that λ gives on the labeled rows. In a forecast without `unlabeled`, the rows to come
-    played no part in finding λ, so a fold holds that length on the earlier rows.
+    rows, the mean length that λ gives on the labeled rows. A forecast's rows are unlike those, so its λ comes
+    from its `Footing`.
     """
     by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
     labeled = training.out_of_sample.pool(by, groups)[0]
@@ -108,14 +106,15 @@ def cross_validate(
         for level in levels
     ]
     tallies = new_tallies(len(levels), len(groups))
-    for tested, earlier in training.folds:
+    for tested, footing, _ in training.folds:
         pool = tested.pool(by, groups)[0]
         if not pool.counts.sum():
             continue
-        if earlier is not None and not rule.unlabeled_given:
-            before = earlier.pool(by, groups)[0]
-            pool = before if np.all(before.counts[pool.counts > 0] > 0) else pool  # a new group has no past
         pool = pool.for_many_passes(set_family)
-        own = [hold_length(pool, set_family, width)[0] for width in widths]
+        if footing is None:
+            own = [hold_length(pool, set_family, width)[0] for width in widths]
+        else:
+            own = [training.footing.carry(level, footing) for level in levels]
+            widths = [np.nan_to_num(measure_lengths(pool, set_family, level).mean) for level in own]
         add_to_tallies(tallies, tested.grouped(by, groups), training.y, set_family, own, widths, outcomes)
     return tallies

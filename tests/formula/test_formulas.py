@@ -142,5 +142,5 @@ def test_any_text_gives_a_fit_or_an_lcpi_error(left, right):
 
 
 def test_an_overlong_term_is_refused():
-    with pytest.raises(lcpi.LcpiError, match="over 100,000 characters.*in a variable"):
+    with pytest.raises(lcpi.LcpiError, match=r"over 100,000 characters.*in a variable"):
         intervals(f"y ~ I(np.isin(x, [{'1.5, ' * 21_000}]))", DATA)

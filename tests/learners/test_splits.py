@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.model_selection import TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
@@ -55,12 +54,14 @@ def test_independent_rows_are_split_evenly():
     assert np.all(splitter.halves(8, seed=1).sum(axis=0) == 4)
 
 
-@pytest.mark.parametrize("rows", [60, 103])
-def test_time_is_split_as_by_scikit_learn(rows):
-    times = np.random.default_rng(0).permutation(rows)
-    folds = TimeSplitter.of(times).validation_folds(10, 0)
-    for fold, expected in zip(folds, TimeSeriesSplit(5).split(times), strict=True):
-        assert [sorted(times[mask]) for mask in fold] == [list(part) for part in expected]
+def test_a_learner_predicts_each_block_of_time_from_the_larger_side():
+    times = np.random.default_rng(0).permutation(60)
+    found = [
+        [(times[mask].min(), times[mask].max()) for mask in fold]
+        for fold in TimeSplitter.of(times).folds(5, 0)
+    ]
+    backward = [[(start + 10, 59), (start, start + 9)] for start in (0, 10, 20)]
+    assert found == backward + [[(0, start - 1), (start, start + 9)] for start in (30, 40, 50)]
 
 
 @given(st.lists(st.integers(0, 30), min_size=6, max_size=60).filter(lambda keys: len(set(keys)) > 1))
@@ -73,7 +74,6 @@ def test_the_rows_of_a_cluster_or_a_time_stay_together(keys):
             assert not set(keys[train]) & set(keys[test])
         for bag in [*splitter.bootstrap(3, 0), *splitter.halves(2, 0)]:
             assert len(set(zip(keys, bag, strict=True))) == len(set(keys))
-    assert all(keys[train].max() < keys[test].min() for train, test in splitter.validation_folds(5, 0))
 
 
 @pytest.mark.parametrize("learner", [*LEARNERS, KNeighborsRegressor(6)], ids=str)

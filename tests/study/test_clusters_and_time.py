@@ -17,7 +17,7 @@ ORACLE_LENGTH = 2 * 1.645 * np.sqrt(1.25)
     ("options", "samples"), [({}, 20), ({"calibration": 0.4}, 20), ({"learner": "knn"}, 4)], ids=str
 )
 def test_fresh_clusters_get_the_coverage(options, samples):
-    """benchmarks/designs.py does this for every learner."""
+    """benchmarks/claims.py does this for every learner."""
     runs = [
         lcpi.fit("y ~ a + b + x", clustered(60, s), coverage=0.9, cluster="k", **options)
         for s in range(samples)
@@ -92,7 +92,7 @@ def test_a_drifting_series_gets_about_what_is_claimed():
         found.append(res.covers(data[360:]).mean())
     naive = lcpi.fit("y ~ x + s(t, k=8)", data[:360], length=4).evaluate()["coverage"].item()
     assert np.mean(claimed) == pytest.approx(np.mean(found), abs=0.08) and naive > np.mean(found) + 0.1
-    assert "horizon of up to 60 days" in said(res) and res.evaluate()["n"].item() == 300
+    assert "horizon of up to 59 days" in said(res) and res.evaluate()["n"].item() == 162
 
 
 def test_a_stationary_series_agrees_with_ordinary_cross_validation():

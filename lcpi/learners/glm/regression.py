@@ -137,7 +137,7 @@ def _with_levels(
         if factor.effects is not None:
             random.append((index, factor.effects))
         elif basis.fixed is not None:
-            own = np.zeros(factor.width)
+            own: FloatArray = np.zeros(factor.width)
             if index == len(basis.factors) - 1:
                 own = estimate.dispersion * level_diagonal(estimate.inverse.levels)
             linear = _with_fixed_factor(
@@ -261,6 +261,13 @@ class Glm(Regression):
             return LocationScale(location, scale)
         df = 2 / np.maximum(self.variance.fit_variances(design, "variance"), 1e-12)
         return Predictive(location, scale, df=np.maximum(df, self.least_df))
+
+    def error_ratio(self, design: Design) -> float:
+        if self.predictive:
+            return 1.0
+        offset = design.offset("variance")
+        variance = self.predict(design).scale ** 2 * (1.0 if offset is None else np.exp(offset))
+        return float(np.mean(1 + self.mean.fit_variances(design, "mean", self.mean.random) / variance))
 
     def inestimable(self, design: Design) -> BoolArray | bool:
         outside: BoolArray | bool = False

@@ -1,0 +1,134 @@
+"""Validation in time: forecasts from earlier origins, put on the same footing as the final fit's.
+
+A λ does not carry over from one origin to another. The fits differ in σ̂, the laws widen as a series grows, and an
+earlier fit knows its coefficients less well. What carries over is how far λ lies below the peaks of the laws that a fit
+gives to its next rows: z² / 2, for a normal law.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._errors import LcpiError
+from lcpi._parallel import each_result
+from lcpi._progress import advancing, working
+from lcpi.data.timeline import Timeline
+from lcpi.formula.encoder import Design
+from lcpi.learners.model import DensityModel
+from lcpi.learners.sample import Sample
+from lcpi.learners.spec import ModelSpec
+from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
+
+NEXT_ROWS = 1_000  # at most, of the recent ones
+TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it
+UNLIKE = 2.5  # an origin whose `Footing.error` is this many times the final fit's is skipped
+ORIGINS, MOST_ORIGINS, WORK = 10, 100, 3e6  # for a quick model; `WORK` limits origins × rows × coefficients
+SLOW_ORIGINS, MOST_SLOW_ORIGINS = 5, 10
+
+
+class Footing(NamedTuple):
+    """What a fit expects of its next rows."""
+
+    log_peak: float  # the mean over their laws
+    error: float  # their squared error, over the variance that those laws give
+
+    def carry(self, level: FloatArray, other: "Footing") -> FloatArray:
+        """The log λ that does for another fit what this one does here."""
+        return other.log_peak - (self.log_peak - level) * other.error / self.error
+
+
+class Forecast(NamedTuple):
+    """One origin's predictions."""
+
+    laws: FoldLaws
+    footing: Footing
+    lead: float  # the furthest that it predicts ahead
+
+
+def forecast_splits(spec: ModelSpec, sample: Sample, timeline: Timeline) -> list[Split]:
+    usual, most, order = SLOW_ORIGINS, MOST_SLOW_ORIGINS, sample.order
+    if is_quick(spec, sample):
+        layouts = sample.design.encoder.layouts
+        work = len(sample) * max(len(layout.names) for layout in layouts)
+        work *= 20 if any(layout.smooth.any() for layout in layouts) else 1
+        usual, most = ORIGINS, int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
+    folds = timeline.take(order).forecasts(usual, most, spec.seed)
+    return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
+
+
+def _trends(design: Design, times: FloatArray) -> dict[str, float]:
+    """The numeric variables that go with time, and their slopes."""
+    slopes, centred = {}, times - times.mean()
+    for label, values in design.values.items():
+        if values.dtype.kind == "f" and values.ndim == 1:
+            slope = float(centred @ (values - values.mean()) / (centred @ centred))
+            if abs(slope) * centred.std() > TREND * values.std():
+                slopes[label] = slope
+    return slopes
+
+
+def _mean_log_peak(model: DensityModel, design: Design) -> float:
+    law = model.densities(design)
+    peaks = [law.take(rows).tabulate().log_peak() for rows in blocks(len(law), law.block_rows)]
+    return float(np.concatenate(peaks).mean())
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """Fits the model at each origin. `new_groupings` are those whose levels are new in the rows to come."""
+
+    refitter: Refitter
+    timeline: Timeline
+    final: DensityModel
+    new_groupings: list[str]
+
+    def recent(self, known: IntArray) -> tuple[IntArray, Design, Design]:
+        """The most recent of the `known` rows; their design; and that design moved forward along any trend."""
+        sample = self.refitter.sample
+        known = sample.order[np.isin(sample.order, known)]
+        recent, moves = self.timeline.take(known).recent(self.timeline.window)
+        some = slice(None, None, len(recent) // NEXT_ROWS + 1)
+        rows = known[recent[some]]
+        design = sample.design.take(rows).with_new_levels(self.new_groupings)
+        slopes = _trends(sample.design, self.timeline.times)
+        moved = {label: design.values[label] + slope * moves[some] for label, slope in slopes.items()}
+        return rows, design, replace(design, values={**design.values, **moved})
+
+    def footing(self, model: DensityModel, known: IntArray) -> Footing:
+        _, recent, following = self.recent(known)
+        # Where an origin's σ̂ differs from the final one only as chance would have it, the final one is the better
+        # guide to its errors. Any more is a real change, which is likely to go on.
+        by_chance = 2 * np.sqrt((1 / len(known) - 1 / len(self.refitter.sample)) / 2)
+        narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
+        error = model.error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
+        return Footing(_mean_log_peak(model, following), float(error))
+
+    def forecast(self, split: Split) -> Forecast | LcpiError:
+        train, test = split
+        try:
+            model = self.refitter.model(train)
+            unknown = model.inestimable(self.refitter.sample.design.take(test))
+            test = test[~np.broadcast_to(unknown, len(test))]
+            if not len(test):
+                raise LcpiError("the earlier rows say nothing of a term that the later ones have.")
+            lead = float(self.timeline.times[test].max() - self.timeline.times[train].max())
+            return Forecast(self.refitter.laws(model, test), self.footing(model, train), lead)
+        except LcpiError as error:
+            return error
+
+    def forecasts(self, splits: list[Split], final: Footing) -> list[Forecast]:
+        """From the origins at which the model can be estimated, and nearly as well as at the end."""
+        with working(len(splits), "cross-validating"):
+            steps = [partial(self.forecast, split) for split in splits]
+            outcomes = list(advancing(each_result(steps, self.refitter.spec.n_jobs)))
+        made = [outcome for outcome in outcomes if isinstance(outcome, Forecast)]
+        if not made:
+            cause = outcomes[-1] if outcomes else "no rows are left before it."
+            raise LcpiError(
+                f"cross-validation is not possible, since even at the latest origin of a forecast, {cause} "
+                "A shorter horizon= leaves more rows to fit on."
+            )
+        return [forecast for forecast in made if forecast.footing.error < UNLIKE * final.error] or made
