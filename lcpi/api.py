@@ -40,8 +40,9 @@ from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import comparison
+from lcpi.validation.claims import warn_if_absurd
 from lcpi.validation.guards import (
-    warn_if_clusters_are_fixed,
+    warn_if_levels_will_be_new,
     warn_if_rows_were_seen,
     warn_if_worse_than_constant,
 )
@@ -250,10 +251,12 @@ def fit(
             ConvergenceWarning,
         )
     warn_if_worse_than_constant(training)
-    warn_if_clusters_are_fixed(training)
+    warn_if_levels_will_be_new(training)
     warn_if_rows_were_seen(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
-    return Results(rows, find_rule(rows, target))
+    rule = find_rule(rows, target)
+    warn_if_absurd(rows, rule)
+    return Results(rows, rule)
 
 
 def load(path: FileName, trusted: bool = False) -> Results:

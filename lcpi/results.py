@@ -28,6 +28,7 @@ from lcpi.rules.target import Target
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
+from lcpi.validation.claims import warn_if_absurd
 from lcpi.validation.oracle_distance import distance_to_oracle
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 from lcpi.validation.tradeoff import tradeoff
@@ -322,7 +323,9 @@ class Results:
         if calibration is not SAME:
             calibration_share(calibration, target)
             rows = rows.with_calibration(calibration)
-        return Results(rows, find_rule(rows, target), llf=self._lazy.known_llf)
+        rule = find_rule(rows, target)
+        warn_if_absurd(rows, rule)
+        return Results(rows, rule, llf=self._lazy.known_llf)
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:
         """How far the sets are from the best ones, when the true model is known.

@@ -48,11 +48,13 @@ def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
     )
 
 
-def _population_note(rule: Rule, statistics: SummaryStatistics) -> str:
+def _population_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     if statistics.tallies is None:
         return statistics.failure[0].upper() + statistics.failure[1:]
     length = statistics.performance.length
     allowed = max(0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se))
+    if fitted.encoder.study.time is not None:  # later rows always differ, and the forecasts allow for that
+        return ""
     if not rule.unlabeled_given or abs(length - rule.overall_length) <= allowed:
         return ""
     return (
@@ -147,7 +149,7 @@ def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
         _step_note(rule),
         _target_note(fitted, rule, statistics),
         _empty_note(rule, statistics),
-        _population_note(rule, statistics),
+        _population_note(fitted, rule, statistics),
     ]
     notes += [*_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
     if rule.calibration == "unchecked":

@@ -21,6 +21,7 @@ from lcpi.rules.rule import Rule
 from lcpi.validation.statistics import SummaryStatistics
 
 Facts = list[list[str]]
+SAME_LENGTH = 0.02  # relative
 
 
 def _threshold(level: float) -> str:
@@ -78,7 +79,10 @@ def _headline(
         found, (low, high) = statistics.performance, map(percent, statistics.interval(alpha))
         remark = f"{100 * (1 - alpha):g}% CI {low} to {high}"
         remark = "by construction, so no check of the model" if rule.calibration == "cross-fitted" else remark
-        facts.append(["Cross-validated coverage", f"{percent(found.coverage)} ({remark})"])
+        # A forecast's sets, or those of other rows than the unlabeled ones, are not of the length shown above.
+        alike = np.isclose(found.length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
+        beside = "" if alike else f" at a mean length of {number(found.length, 3)}"
+        facts.append(["Cross-validated coverage", f"{percent(found.coverage)}{beside} ({remark})"])
         facts.append(
             [
                 "Constant-width coverage",
@@ -147,9 +151,11 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         advice = "" if study.cluster else "; for new levels, give cluster="
         facts.append(["Random effects", f"the figures are for {whom}{advice}"])
     if study.time is not None:
-        horizon = number(study.horizon, 3) + (" days" if study.time_in_days else f" in {study.time}")
         facts.append(
-            ["Time", f"{study.time}; the figures are for forecasts with a horizon of up to {horizon}"]
+            [
+                "Time",
+                f"{study.time}; the figures are for forecasts with a horizon of up to {study.describe(study.horizon)}",
+            ]
         )
     if study.sampling_weights is not None:
         unweighted = "; the unlabeled rows have none" if rule.unlabeled_weight is None else ""

@@ -37,13 +37,14 @@ def _solve(pool: Pool, set_family: SetFamily, coverage: float, start: FloatArray
     return np.where(always & strict, np.inf, level - CLEARANCE)
 
 
-def hold_probability(pool: Pool, set_family: SetFamily, coverage: float) -> FloatArray:
-    """Each group's largest log λ at which the sets' mean probability is at least `coverage`."""
+def hold_probability(pool: Pool, set_family: SetFamily, coverage: float, strict: bool = True) -> FloatArray:
+    """Each group's largest log λ at which the sets' mean probability is at least `coverage`.
+
+    If the limits put that out of reach, it is an error only if `strict`.
+    """
     sample = pool.sample.tabulate(set_family)
     peak = np.median(np.concatenate(sample.map(lambda batch: batch.density.log_peak())))
     start = np.full(len(pool.counts), peak - scipy.special.ndtri((1 + coverage) / 2) ** 2 / 2)
     whole = sample.counts.sum() == pool.counts.sum()
-    level = _solve(sample, set_family, coverage, start, strict=whole)
-    return (
-        level if whole else _solve(pool.for_many_passes(set_family), set_family, coverage, level, strict=True)
-    )
+    level = _solve(sample, set_family, coverage, start, strict=whole and strict)
+    return level if whole else _solve(pool.for_many_passes(set_family), set_family, coverage, level, strict)

@@ -45,16 +45,19 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
         )
 
 
-def warn_if_clusters_are_fixed(training: TrainingData) -> None:
-    """A fixed effect for each cluster cannot predict the new clusters that the figures describe."""
-    encoder, clusters = training.fitted.encoder, training.sample.splitter.units()
-    for label, factor in encoder.factors.items() if encoder.study.cluster and clusters is not None else ():
-        if isinstance(factor, Categorical) and is_nested(
-            training.sample.design.values[label], np.asarray(clusters)
+def warn_if_levels_will_be_new(training: TrainingData) -> None:
+    """A fixed effect for each cluster or time cannot predict the rows that the figures describe."""
+    encoder, units = training.fitted.encoder, training.sample.splitter.units()
+    unit, rows = ("cluster", "rows of new clusters") if encoder.study.cluster else ("time", "later rows")
+    for label, factor in encoder.factors.items():
+        if (
+            units is not None
+            and isinstance(factor, Categorical)
+            and is_nested(training.sample.design.values[label], units)
         ):
             warn(
-                f"each level of {label!r} lies within one cluster, so rows of new clusters can get no interval, and "
-                f"the cross-validated figures say little. Write (1 | {encoder.reads[label][0]}), or leave it out."
+                f"each level of {label!r} lies within one {unit}, so {rows} can get no interval, and the "
+                f"cross-validated figures say little. Write (1 | {encoder.reads[label][0]}), or leave it out."
             )
             return
 

@@ -16,6 +16,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
+from lcpi.validation.claims import claim_notes
 from lcpi.validation.count_advice import count_advice
 from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate
@@ -126,7 +127,9 @@ def compute_statistics(
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
     fixed = best_fixed_interval(sample.y, sample.weights, width, bounds)
-    notes = advice(data, rule, found, figures[1]) + count_advice(training, found.length)
+    notes = (
+        claim_notes(data, rule) + advice(data, rule, found, figures[1]) + count_advice(training, found.length)
+    )
     if outcomes is not None and (dependence := dependence_note(training, outcomes.residual)):
         notes = (dependence, *notes)
     return SummaryStatistics(

@@ -174,3 +174,25 @@ def test_a_coverage_that_cross_validation_does_not_find_is_noted(d):
     quiet["y"] = (quiet["y"] + 2 * res.predict(quiet)["fit"]) / 3
     assert "finds less than the target" in said(res.calibrate(coverage=0.9, calibration=quiet))
     assert "finds less" not in said(res.calibrate(coverage=0.9, calibration=make_frame(300, 1)))
+
+
+class TestAbsurdSets:
+    def test_far_longer_than_the_laws_own(self, d):
+        other_units = make_frame(seed=1).assign(y=lambda rows: rows["y"] + 3)
+        with pytest.warns(
+            LcpiWarning, match="times what the fitted law expects.*calibration rows are unlike"
+        ):
+            res = lcpi.fit("y ~ x + g", d, coverage=0.9, calibration=other_units, variance="~ 1")
+        assert "times what the fitted law expects" in said(res)
+
+    def test_far_longer_than_the_responses_range(self, d):
+        res = lcpi.fit("y ~ x + g", d, length=2)
+        with pytest.warns(LcpiWarning, match="times the whole range of the response"):
+            res.calibrate(coverage=0.9, calibration=make_frame(seed=1).assign(y=lambda rows: 100 * rows["y"]))
+
+    def test_forecasts_that_miss_by_far_more_than_the_residuals(self):
+        t = np.arange(300)
+        data = {"t": t, "y": np.sin(t / 20) + np.random.default_rng(0).normal(0, 0.02, 300)}
+        with pytest.warns(LcpiWarning) as caught:
+            lcpi.fit("y ~ cr(t, df=12)", data, coverage=0.9, time="t")
+        assert any("shorten horizon=" in str(warning.message) for warning in caught)

@@ -1,0 +1,213 @@
+"""Under `time=`, λ and the figures come from forecasts like those that the user will make."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import lcpi
+from lcpi import LcpiError
+from lcpi.data.timeline import Timeline
+from tests.helpers import assert_same, quiet_fit, said, series
+
+
+def seasonal(periods, freq, seed, trend=0.0):
+    dates = pd.date_range("2015", periods=periods, freq=freq)
+    mean = 5 * np.sin(2 * np.pi * dates.month / 12) + trend * np.arange(periods)
+    y = mean + np.random.default_rng(seed).normal(size=periods)
+    return pd.DataFrame({"date": dates, "month": dates.month_name(), "y": y})
+
+
+def growing(seed, months=144):
+    """A series that grows by 1% a month, with noise of 5%."""
+    t = np.arange(months)
+    log_y = 5 + t / 100 + np.sin(2 * np.pi * t / 12) / 5 + np.random.default_rng(seed).normal(0, 0.05, months)
+    return pd.DataFrame({"t": t, "month": t % 12, "y": np.exp(log_y)})
+
+
+def panel(units, waves, seed=0, slopes=0.0):
+    r, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(units * waves), waves)
+    x, noise = r.normal(size=(2, len(g)))
+    y = x + r.normal(0, 2, units)[g] + r.normal(0, slopes, units)[g] * t + noise
+    return pd.DataFrame({"g": g + 10_000 * seed, "t": t, "x": x, "y": y})
+
+
+class TestTheOrigins:
+    @given(
+        st.lists(st.integers(0, 200), min_size=3, max_size=300).filter(lambda times: len(set(times)) > 2),
+        st.none() | st.integers(1, 60),
+        st.booleans(),
+    )
+    def test_a_row_is_tested_at_most_once_and_only_from_earlier_rows(self, times, horizon, clustered):
+        times, clusters = np.array(times, dtype=float), np.arange(len(times)) % 7
+        folds = Timeline.of(times, horizon, clusters if clustered else None).forecasts(10, 100, 0)
+        assert np.all(sum(fold.test for fold in folds) <= 1) and (folds or clustered)
+        for train, test in folds:
+            assert times[train].max() < times[test].min()
+            assert not (clustered and set(clusters[train]) & set(clusters[test]))
+
+    @pytest.mark.parametrize("horizon", [1, 7, 100, 400])
+    def test_the_leads_are_spread_evenly_to_the_horizon(self, horizon):
+        times = np.arange(2_000.0)
+        folds = Timeline.of(times, horizon).forecasts(10, 100, 0)
+        leads = np.concatenate([times[test] - times[train].max() for train, test in folds])
+        assert len(leads) >= 100 and leads.max() <= horizon and min(train.mean() for train, _ in folds) > 0.5
+        assert leads.mean() == pytest.approx((horizon + 1) / 2, rel=0.06)
+
+
+class TestSetsAreAsLongAsTheyNeedToBe:
+    def test_three_years_of_days(self):
+        res = lcpi.fit("y ~ month", seasonal(1_096, "D", 0), coverage=0.9, time="date")
+        assert res.mean_length == pytest.approx(3.3, rel=0.1)
+
+    @pytest.mark.parametrize(("months", "needed"), [(36, 4.1), (60, 3.7), (72, 3.65), (84, 3.6)])
+    def test_a_few_years_of_months(self, months, needed):
+        """`needed` is 3.29 times the error of least squares in the next year."""
+        runs = [seasonal(months + 12, "MS", seed, trend=0.05) for seed in range(5)]
+        fits = [lcpi.fit("y ~ date + month", data[:months], coverage=0.9, time="date") for data in runs]
+        lengths = [res.mean_length for res in fits]
+        assert np.median(lengths) == pytest.approx(needed, rel=0.25) and max(lengths) < 2 * needed
+
+    @pytest.mark.parametrize(("terms", "waves"), [("C(g)", 3), ("C(g)", 4), ("C(g)", 8), ("t + (t || g)", 7)])
+    def test_the_next_wave_of_a_panel(self, terms, waves):
+        data = panel(400, waves + 1, slopes=0.3 * ("||" in terms))
+        res = lcpi.fit(f"y ~ x + {terms}", data[data["t"] < waves], coverage=0.9, time="t")
+        assert res.covers(data[data["t"] == waves]).mean() == pytest.approx(0.9, abs=0.045)
+
+    def test_the_default_variance_stops_at_its_labeled_range(self):
+        t = np.arange(300)
+        data = pd.DataFrame({"t": t, "y": np.exp(t / 150) * np.random.default_rng(0).normal(size=300)})
+        default, typed = (
+            lcpi.fit("y ~ t", data, length=15, time="t", variance=variance).predict({"t": [299, 450]})["sd"]
+            for variance in (None, "~ t")
+        )
+        assert default[1] == pytest.approx(default[0]) and typed[1] == pytest.approx(np.e * typed[0], rel=0.2)
+
+    def test_every_option_at_once(self):
+        data = panel(10, 20).assign(x=lambda d: d["x"].mask(d.index % 11 == 0))
+        options = {"time": "t", "family": "empirical", "calibration": 0.3, "missing": "keep"}
+        res = lcpi.fit("y ~ s(x) + (1 | g)", data, coverage=0.9, **options)
+        assert res.evaluate()["coverage"].item() == pytest.approx(0.9, abs=0.12)
+
+
+class TestAGrowingSeries:
+    OPTIONS = {"formula": "y ~ t + C(month)", "time": "t", "transform": "log"}  # noqa: RUF012
+
+    def test_each_coverage_is_found_by_its_own_validation_and_by_later_rows(self):
+        runs = [
+            (lcpi.fit(data=(data := growing(seed, 168))[:144], coverage=0.9, **self.OPTIONS), data[144:])
+            for seed in range(12)
+        ]
+        for coverage in (0.5, 0.7, 0.9):
+            results = [(res.calibrate(coverage=coverage), later) for res, later in runs]
+            assert results[0][0].evaluate()["coverage"].item() == pytest.approx(
+                coverage, abs=2 / 64
+            )  # of 64 rows
+            later = np.mean([res.covers(later).mean() for res, later in results])
+            assert later == pytest.approx(
+                coverage, abs=2.5 * np.sqrt(coverage * (1 - coverage) * (1 / 288 + 1 / 780))
+            )
+
+    def test_a_coverage_stands_beside_its_length_and_a_note_gives_that_of_later_rows(self):
+        data = growing(0, 168)
+        res = lcpi.fit(data=data[:144], length=80, **self.OPTIONS)
+        measured, later = re.search(
+            r"% at a mean length of ([\d.]+) .*Later rows will get about (\d+)", said(res)
+        ).groups()
+        assert float(measured) == pytest.approx(res.evaluate()["mean_length"].item(), rel=0.01)
+        assert float(later) == pytest.approx(res.predict(data[144:167])["length"].mean(), rel=0.05)
+        assert "unlabeled=" in said(res) and "Later rows" not in said(res.calibrate(unlabeled=data[144:]))
+
+
+class TestTheHorizon:
+    def test_a_random_walk_needs_longer_sets_further_ahead(self):
+        data = series(600, 0, drift=1.0)
+        near, far = (
+            quiet_fit("y ~ x + t", data, coverage=0.9, time="t", horizon=horizon, learner="knn").mean_length
+            for horizon in (2, 100)
+        )
+        assert far > 1.2 * near
+
+    @pytest.mark.parametrize(
+        "horizon",
+        ["28D", "4 weeks", pd.Timedelta(days=28), np.timedelta64(28, "D"), pd.offsets.Week(4)],
+        ids=str,
+    )
+    def test_a_duration_in_any_form(self, horizon):
+        given, days = (
+            lcpi.fit("y ~ x", series(90, 0, 0.1), coverage=0.8, time="t", horizon=h) for h in (horizon, 28)
+        )
+        assert given.threshold == days.threshold and "horizon of up to 28 days" in said(given)
+
+    def test_months_count_alike_as_numbers_dates_and_periods(self, tmp_path):
+        data = seasonal(60, "MS", 0).assign(t=np.arange(60), period=lambda d: d["date"].dt.to_period("M"))
+        numbers, dates, periods = (
+            lcpi.fit("y ~ month", data, coverage=0.8, time=time, horizon=horizon, variance="~ 1")
+            for time, horizon in (("t", 3), ("date", "3 months"), ("period", 3))
+        )
+        assert dates.mean_length == periods.mean_length == pytest.approx(numbers.mean_length, rel=0.1)
+        dates.save(tmp_path / "model")
+        assert said(lcpi.load(tmp_path / "model")) == said(dates)
+
+    def test_a_slow_learner_says_when_it_had_to_look_further(self):
+        res = lcpi.fit("y ~ x", series(600, 0, 0), length=3, time="t", horizon=1, learner="knn")
+        assert res.evaluate()["n"].item() >= 100 and "come from forecasts of up to 11 days" in said(res)
+
+    @pytest.mark.parametrize(
+        ("options", "message"),
+        [
+            ({"horizon": 5}, "needs time="),
+            *(
+                ({"time": "t", "horizon": bad}, "positive number")
+                for bad in (0, -1, np.inf, np.nan, "soon", "12", True, [1], "-3D")
+            ),
+            ({"time": "t", "horizon": "2 years"}, "span only 99 days"),
+            ({"time": "x", "horizon": "30D"}, "holds no dates"),
+        ],
+        ids=str,
+    )
+    def test_a_bad_one(self, options, message):
+        with pytest.raises(LcpiError, match=message):
+            lcpi.fit("y ~ x", series(100, 0, 0), length=3, **options)
+
+
+class TestNewGroupsAtLaterTimes:
+    @pytest.mark.parametrize("terms", ["(1 | g)", "a"])
+    def test_the_figures_are_theirs(self, terms):
+        """The group's label, as a number, tells nearest neighbours which group a row is of."""
+        data = panel(200, 5).assign(a=lambda d: d["g"])
+        options = {"length": 5, "time": "t", "learner": "knn" if terms == "a" else "glm", "variance": "~ 1"}
+        new, same = (
+            lcpi.fit(f"y ~ x + {terms}", data, cluster=cluster, **options) for cluster in ("g", None)
+        )
+        assert new.evaluate()["coverage"].item() == pytest.approx(
+            2 * stats.norm.cdf(2.5 / 5**0.5) - 1, abs=0.07
+        )
+        assert "new clusters" in said(new) and "horizon of up to 1 in t" in said(new)
+        assert terms == "a" or same.evaluate()["coverage"].item() > 0.95
+
+    def test_the_order_of_the_rows_does_not_matter(self):
+        data = panel(30, 8)
+        first, second = (
+            lcpi.fit("y ~ x + t", rows, coverage=0.8, time="t", cluster="g")
+            for rows in (data, data.sample(frac=1, random_state=0))
+        )
+        assert_same(first.predict(data), second.predict(data))
+
+    def test_a_calibration_share_is_the_latest_clusters_or_is_refused(self):
+        data, options = panel(40, 5), {"coverage": 0.8, "calibration": 0.25, "time": "t", "cluster": "g"}
+        batches = data.assign(t=data["t"] + 5 * data["g"])
+        assert list(lcpi.fit("y ~ x", batches, **options).resid.index) == list(range(150))
+        with pytest.raises(LcpiError, match="both later and of other clusters"):
+            lcpi.fit("y ~ x", data, **options)
+
+
+def test_a_factor_of_the_times_themselves_gets_a_warning():
+    with pytest.warns(
+        lcpi.LcpiWarning, match=r"'C\(t\)' lies within one time, so later rows can get no interval"
+    ):
+        lcpi.fit("y ~ x + C(t)", panel(20, 6), length=6, time="t")

@@ -1,0 +1,72 @@
+"""The figures are true of new rows of the groups fitted, however many and however small those are."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import lcpi
+from tests.helpers import said
+
+
+def study(groups, size, seed=0, slopes=0.0, counts=False, codes=None):
+    """The data, and 4,000 new rows of the same groups. The effects have sd 2, and the noise 1."""
+    r = np.random.default_rng(seed)
+    level, slope = r.normal(0, 2, groups), r.normal(0, slopes, groups)
+
+    def draw(g):
+        x = r.normal(size=len(g))
+        signal = level[g] + (1 + slope[g]) * x
+        y = r.poisson(np.exp(2 + signal / 3)) if counts else signal + r.normal(size=len(g))
+        return pd.DataFrame({"g": g, "x": x, "y": y})
+
+    codes = np.repeat(np.arange(groups), size) if codes is None else codes
+    return draw(codes), draw(r.choice(np.unique(codes), 4_000))
+
+
+@pytest.mark.parametrize(
+    ("terms", "groups", "size", "kind"),
+    [
+        ("(1 | g)", 99, 2, {}),
+        ("(1 | g)", 100, 2, {}),
+        ("C(g)", 100, 2, {}),
+        ("C(g)", 40, 2, {}),
+        ("(1 | g)", 500, 3, {}),
+        ("(x || g)", 50, 4, {"slopes": 1.0}),
+        ("(1 | g)", 150, 2, {"counts": True}),
+    ],
+)
+def test_new_rows_get_the_coverage(terms, groups, size, kind):
+    """About 3,000 rows in all set λ, so the standard error is near 0.007."""
+    found, family = [], "poisson" if kind.get("counts") else "normal"
+    for seed in range(3_000 // (groups * size)):
+        data, fresh = study(groups, size, seed, **kind)
+        found.append(
+            lcpi.fit(f"y ~ x + {terms}", data, coverage=0.9, family=family).covers(fresh[:1_000]).mean()
+        )
+    assert np.mean(found) == pytest.approx(0.9, abs=0.025)
+
+
+@pytest.mark.parametrize(("terms", "variance"), [("C(g)", 1 + 1 / 2), ("(1 | g)", 1 + 1 / (2 + 1 / 4))])
+def test_a_length_gets_the_coverage_of_the_closed_form(terms, variance):
+    res = lcpi.fit(f"y ~ x + {terms}", study(3_000, 2)[0], length=3, variance="~ 1")
+    assert res.evaluate()["coverage"].item() == pytest.approx(
+        2 * stats.norm.cdf(1.5 / variance**0.5) - 1, abs=0.02
+    )
+
+
+def test_groups_whose_sizes_vary_by_chance_get_no_credit_for_a_row_more():
+    data, fresh = study(3_000, 2, codes=np.random.default_rng(1).integers(3_000, size=6_000))
+    res, alone = (
+        lcpi.fit("y ~ x + C(g)", data, length=3, variance="~ 1"),
+        (data["g"].value_counts() == 1).sum(),
+    )
+    assert res.evaluate()["coverage"].item() == pytest.approx(res.covers(fresh).mean(), abs=0.025)
+    assert res.evaluate()["n"].item() == 6_000 - alone and f"leaves out {alone} rows" in said(res)
+
+
+def test_levels_of_one_row_do_not_lengthen_the_sets_of_the_others():
+    r, g = np.random.default_rng(0), np.concatenate([np.arange(300) % 5, 5 + np.arange(45)])
+    data = pd.DataFrame({"g": g, "y": r.normal(0, 20, 50)[g] + r.normal(size=345)})
+    res = lcpi.fit("y ~ C(g)", data, coverage=0.9, variance="~ 1")
+    assert res.mean_length == pytest.approx(3.3, rel=0.2)
