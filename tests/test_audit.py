@@ -1,0 +1,43 @@
+"""A slice of `make bench NAME=claims`, at sizes where a shortcut once gave a false figure."""
+
+import pandas as pd
+import pytest
+
+from benchmarks import claims
+from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES
+from lcpi.learners.registry import LEARNERS
+
+SLICE = [
+    *((design, "normal", "glm", 400) for design in claims.DESIGNS),
+    ("fixed panel", "lognormal", "glm", 400),
+    ("fixed groups", "poisson", "glm", 600),
+    ("random slopes", "heavy tails", "glm", 600),
+    ("new groups", "normal", "knn", 400),
+]
+
+
+@pytest.mark.parametrize(("design", "response", "learner", "rows"), SLICE)
+def test_the_claims_hold(design, response, learner, rows):
+    cells = claims.cells(claims.Setting(design, response, learner, rows, seed=3, repeats=4))
+    assert [cell["fault"] for cell in cells] == ["", ""], cells
+
+
+def test_every_family_and_learner_has_cells():
+    families = {response.glm.get("family", "normal") for response in claims.RESPONSES.values()}
+    assert families == {*FAMILIES, *COUNT_FAMILIES, "auto"} and set(claims.LEARNERS) == set(LEARNERS)
+
+
+@pytest.mark.parametrize(
+    ("changes", "fault"),
+    [
+        ({}, ""),
+        ({"claimed": 0.95}, "claim"),
+        ({"claimed": 0.85, "fresh": 0.85}, "target"),
+        ({"fresh": [0.8, 0.9, 0.85, 0.9]}, ""),
+        ({"excess": 1.4}, "long"),
+        ({"excess": [0.9, 0.9, 0.9, 2.1]}, "twice"),
+    ],
+)
+def test_the_audit_finds_each_fault(changes, fault):
+    runs = pd.DataFrame({"asked": [0.9] * 4, "claimed": 0.9, "fresh": 0.9, "excess": 1.0, "about": ""})
+    assert claims.verdict(runs.assign(**changes))["fault"] == fault
