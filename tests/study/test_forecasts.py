@@ -211,3 +211,11 @@ def test_a_factor_of_the_times_themselves_gets_a_warning():
         lcpi.LcpiWarning, match=r"'C\(t\)' lies within one time, so later rows can get no interval"
     ):
         lcpi.fit("y ~ x + C(t)", panel(20, 6), length=6, time="t")
+
+
+@pytest.mark.parametrize("family", ["normal", "empirical"])
+def test_three_waves_of_more_units_than_get_columns_of_their_own(family):
+    res = lcpi.fit("y ~ x + C(g)", panel(60, 3), time="t", length=4, family=family)
+    assert res.evaluate()["coverage"].item() == pytest.approx(
+        2 * stats.norm.cdf(2 / (4 / 3) ** 0.5) - 1, abs=0.12
+    )

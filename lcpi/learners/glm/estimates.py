@@ -139,7 +139,7 @@ def is_nested(levels: IntArray, clusters: IntArray) -> bool:
 def held_out(
     solution: Solution, folds: list[Fold] | None, reweighting: FloatArray | float = 1.0
 ) -> tuple[FloatArray, FloatArray]:
-    """Each row's residual, and its scale before any offset, from a fit without it; or without its fold's others.
+    """Each row's residual, and its scale before any offset, from a fit without it; or with dense bases, without its fold.
 
     They come from one Newton step. The residual is NaN for a row that the mean fits exactly. Under a t law the
     other rows' weights follow the step, and lengthen it; `reweighting` is the share of that which applies.
@@ -148,13 +148,12 @@ def held_out(
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     moved: FloatArray
     change: FloatArray
-    if folds is None:
+    if folds is None or not (isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)):
         moved = mean.residuals * (1 - 1 / squares.one_minus_leverage)
         moved[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan
         influence = problem.variance.norms(variance.inverse)
         change = -influence * scores / np.maximum(1 - influence * curvatures, 0.05)
     else:
-        assert isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)
         whitened = partial(problem.mean.rows, mean.inverse.root)
         moved = changes_without(folds, whitened, solution.weights * mean.residuals, solution.weights)
         change = changes_without(

@@ -1,6 +1,7 @@
 """`learner="glm"`: linear or additive models for the mean and for log σ²."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -169,7 +170,8 @@ class GlmLearner(Learner):
         @once
         def held_out() -> Density:
             if not dense and sample.splitter.units() is not None:
-                return self._refitted(sample, robust, seed)
+                with suppress(LcpiError):  # one wave of a panel cannot fit its units' levels
+                    return self._refitted(sample, robust, seed)
             return _like_new_rows(glm, solution, sample, seed)
 
         df = float(solution.squares.df) if robust else None
