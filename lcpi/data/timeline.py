@@ -90,11 +90,11 @@ class Timeline:
             ]
         return [fold for fold in folds if fold.test.any() and fold.train.any()]
 
-    def recent(self, window: float) -> tuple[IntArray, FloatArray]:
-        """The rows of the last `window` of time, and the whole horizons that move each to just after the end."""
+    def recent(self, window: float, ahead: float) -> tuple[IntArray, FloatArray]:
+        """The rows of the last `window` of time, and the multiple of `ahead` that moves each to just after the end."""
         ages = self.times.max() - self.times
         rows = np.flatnonzero(ages < window * (1 - 1e-9))
-        return rows, self.horizon * (np.floor(ages[rows] / self.horizon + 1e-9) + 1)
+        return rows, ahead * (np.floor(ages[rows] / ahead + 1e-9) + 1)
 
     @property
     def window(self) -> float:

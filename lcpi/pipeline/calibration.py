@@ -18,7 +18,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.length import allow_for_design
+from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
@@ -88,6 +88,13 @@ class CalibrationData:
         seen = overlaps(self.training, rows) or leaks(self.training, rows)
         return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
+    def next_pool(self, by: str | None, groups: tuple[Label, ...]) -> Pool | None:
+        """Under `time`, rows like those to come; unless a group has no recent row."""
+        if self.training is None or self.training.labeled.timeline is None:
+            return None
+        pool = self.training.next_rows.pool(by, groups)[0]
+        return pool if pool.totals.all() else None
+
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
         return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").default_unlabeled
 
@@ -142,10 +149,18 @@ def _calibration_scores(
         scores = _cross_fitted_scores(data.need_training("cross-fitting"), set_family, target.by, groups)
     else:
         scores = _scores(rows, set_family, target.by, groups)
+    if (
+        data.training is not None
+        and data.calibration_kind == "share"
+        and (own := data.training.share_footing)
+    ):
+        scores = replace(scores, scores=own.carry(scores.scores, data.training.footing))
     if not target.two_stage:
         return scores
+    # The length is measured on rows like those that will hold it, and under `time` past rows are not.
+    later = None if data.unlabeled is None else data.next_pool(target.by, groups)
     first_stage = data.calibration or data.need_training("two_stage").out_of_sample
-    return replace(scores, pool=first_stage.pool(target.by, groups)[0])
+    return replace(scores, pool=later or first_stage.pool(target.by, groups)[0])
 
 
 def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
@@ -205,7 +220,10 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         )
     scores = None if labeled is None else _calibration_scores(data, labeled, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
-    log_threshold, lengths = find_thresholds(resolved, set_family, pool, scores)
+    later = data.next_pool(by, groups) if kind == "model" and data.unlabeled is None else None
+    log_threshold, lengths = find_thresholds(resolved, set_family, later or pool, scores)
+    if later is not None:
+        lengths = measure_lengths(pool, set_family, log_threshold)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     if target.min_probability and target.max_length:
         _refuse_long_floors(pool, set_family)

@@ -40,6 +40,13 @@ class Footing(NamedTuple):
         return other.log_peak - (self.log_peak - level) * other.error / self.error
 
 
+class Leads(NamedTuple):
+    """A stretch of the future, measured from the last time that a fit has seen."""
+
+    after: float
+    last: float
+
+
 class Forecast(NamedTuple):
     """One origin's predictions."""
 
@@ -85,11 +92,12 @@ class Forecaster:
     final: DensityModel
     new_groupings: list[str]
 
-    def recent(self, known: IntArray) -> tuple[IntArray, Design, Design]:
+    def recent(self, known: IntArray, leads: Leads) -> tuple[IntArray, Design, Design]:
         """The most recent of the `known` rows; their design; and that design moved forward along any trend."""
         sample = self.refitter.sample
         known = sample.order[np.isin(sample.order, known)]
-        recent, moves = self.timeline.take(known).recent(self.timeline.window)
+        recent, moves = self.timeline.take(known).recent(self.timeline.window, leads.last - leads.after)
+        moves += leads.after
         some = slice(None, None, len(recent) // NEXT_ROWS + 1)
         rows = known[recent[some]]
         design = sample.design.take(rows).with_new_levels(self.new_groupings)
@@ -97,8 +105,8 @@ class Forecaster:
         moved = {label: design.values[label] + slope * moves[some] for label, slope in slopes.items()}
         return rows, design, replace(design, values={**design.values, **moved})
 
-    def footing(self, model: DensityModel, known: IntArray) -> Footing:
-        _, recent, following = self.recent(known)
+    def footing(self, model: DensityModel, known: IntArray, leads: Leads) -> Footing:
+        _, recent, following = self.recent(known, leads)
         # Where an origin's σ̂ differs from the final one only as chance would have it, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
         by_chance = 2 * np.sqrt((1 / len(known) - 1 / len(self.refitter.sample)) / 2)
@@ -115,7 +123,11 @@ class Forecaster:
             if not len(test):
                 raise LcpiError("the earlier rows say nothing of a term that the later ones have.")
             lead = float(self.timeline.times[test].max() - self.timeline.times[train].max())
-            return Forecast(self.refitter.laws(model, test), self.footing(model, train), lead)
+            return Forecast(
+                self.refitter.laws(model, test),
+                self.footing(model, train, Leads(0.0, self.timeline.horizon)),
+                lead,
+            )
         except LcpiError as error:
             return error
 
@@ -126,9 +138,10 @@ class Forecaster:
             outcomes = list(advancing(each_result(steps, self.refitter.spec.n_jobs)))
         made = [outcome for outcome in outcomes if isinstance(outcome, Forecast)]
         if not made:
+            study = self.refitter.sample.design.encoder.study
             cause = outcomes[-1] if outcomes else "no rows are left before it."
             raise LcpiError(
                 f"cross-validation is not possible, since even at the latest origin of a forecast, {cause} "
-                "A shorter horizon= leaves more rows to fit on."
+                f"A horizon= of under {study.describe(study.horizon)} leaves more rows to fit on."
             )
         return [forecast for forecast in made if forecast.footing.error < UNLIKE * final.error] or made

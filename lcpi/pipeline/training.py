@@ -29,7 +29,7 @@ from lcpi.pipeline.folds import (
     shares_its_levels,
     without_unseen_levels,
 )
-from lcpi.pipeline.forecasts import Footing, Forecaster, forecast_splits
+from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
@@ -211,16 +211,30 @@ class TrainingData:
         return Forecaster(self._refitter, self.labeled.timeline, self.fitted.model, self.new_groupings)
 
     @cached_property
+    def _leads(self) -> Leads:
+        """Those of the rows to come, which follow any calibration share."""
+        times, horizon = self.fitted.encoder.study.times(self.frame), self._forecaster.timeline.horizon
+        after = float(times[self.labeled.used | self.labeled.held_out].max() - times[self.labeled.used].max())
+        return Leads(after, after + horizon)
+
+    @cached_property
     def footing(self) -> Footing:
-        """Under `time`, that of the final fit."""
-        return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)))
+        """Under `time`, that of the final fit on the rows to come."""
+        return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)), self._leads)
+
+    @cached_property
+    def share_footing(self) -> Footing | None:
+        """And on its calibration share, if that lies in between."""
+        if self.labeled.timeline is None or not self._leads.after:
+            return None
+        return self._forecaster.footing(
+            self.fitted.model, np.arange(len(self.sample)), Leads(0.0, self._leads.after)
+        )
 
     @cached_property
     def next_rows(self) -> LocalRows:
-        """Rows like those that the user will predict. Under `time`, they are recent ones moved forward."""
-        if self.labeled.timeline is None:
-            return self.out_of_sample
-        rows, _, design = self._forecaster.recent(np.arange(len(self.sample)))
+        """Under `time`, rows like those to come: recent ones, moved forward."""
+        rows, _, design = self._forecaster.recent(np.arange(len(self.sample)), self._leads)
         order = np.argsort(rows)
         return self._rows(self.positions[rows[order]], self.fitted.model.densities(design.take(order)))
 

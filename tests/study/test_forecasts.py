@@ -219,3 +219,23 @@ def test_three_waves_of_more_units_than_get_columns_of_their_own(family):
     assert res.evaluate()["coverage"].item() == pytest.approx(
         2 * stats.norm.cdf(2 / (4 / 3) ** 0.5) - 1, abs=0.12
     )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"calibration": 0.25}, {"calibration": "model"}, {"two_stage": True, "unlabeled": True}],
+    ids=str,
+)
+def test_every_way_to_a_coverage_allows_for_growth(options):
+    """The series grows by a factor of 1.8 over the horizon. A λ that suits past rows covers under 0.8."""
+    t, found = np.concatenate([np.arange(400), np.repeat(np.arange(400, 460), 20)]), []
+    for seed in range(8):
+        data = pd.DataFrame(
+            {"t": t, "y": np.exp(t / 100 + np.random.default_rng(seed).normal(0, 0.2, len(t)))}
+        )
+        given = options | {"unlabeled": data[400:] if "unlabeled" in options else None}
+        res = lcpi.fit(
+            "y ~ t", data[:400], coverage=0.9, time="t", horizon=60, transform="log", variance="~ 1", **given
+        )
+        found.append(res.covers(data[400:]).mean())
+    assert np.mean(found) == pytest.approx(0.9, abs=0.03)
