@@ -40,7 +40,7 @@ from lcpi.rules.grid import Grid
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import comparison
-from lcpi.validation.claims import warn_if_absurd
+from lcpi.validation.claims import warn_of_misleading_sets
 from lcpi.validation.guards import (
     warn_if_levels_will_be_new,
     warn_if_rows_were_seen,
@@ -255,7 +255,7 @@ def fit(
     warn_if_rows_were_seen(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     rule = find_rule(rows, target)
-    warn_if_absurd(rows, rule)
+    warn_of_misleading_sets(rows, rule)
     return Results(rows, rule)
 
 

@@ -28,7 +28,7 @@ from lcpi.rules.target import Target
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
-from lcpi.validation.claims import warn_if_absurd
+from lcpi.validation.claims import warn_of_misleading_sets
 from lcpi.validation.oracle_distance import distance_to_oracle
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 from lcpi.validation.tradeoff import tradeoff
@@ -324,7 +324,7 @@ class Results:
             calibration_share(calibration, target)
             rows = rows.with_calibration(calibration)
         rule = find_rule(rows, target)
-        warn_if_absurd(rows, rule)
+        warn_of_misleading_sets(rows, rule)
         return Results(rows, rule, llf=self._lazy.known_llf)
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:

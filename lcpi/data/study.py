@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import ColumnError, LcpiError, counted
+from lcpi._errors import ColumnError, LcpiError, counted, warn
 from lcpi._records import record
 from lcpi.data import columns
 from lcpi.data.frames import get_column, unknown_column
@@ -197,6 +197,13 @@ class Study:
             raise LcpiError(
                 f"a horizon of {line.horizon:g}{unit} cannot be tried on these rows, whose times in {self.time!r} span "
                 f"only {np.ptp(line.times):g}{unit}. Give a shorter horizon=, at best under half of that."
+            )
+        if line.horizon < line.step / 2:
+            unit = " days" if in_days else ""
+            warn(
+                f"the horizon is {line.horizon:g}{unit}, but the times in {self.time!r} are typically "
+                f"{line.step:g}{unit} apart, so the figures are for one step ahead. For dates, a number counts days; "
+                'for months, write "3 months".'
             )
         return line
 

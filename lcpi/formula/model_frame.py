@@ -265,6 +265,13 @@ def _calibration_share(
     held_out[ordered] = study.hold_out(frame, ordered, share, seed)
     if (left := int(used.sum() - held_out.sum())) < FEWEST_ROWS:
         raise LcpiError(f"calibration={share:g} leaves {counted(left)} to fit on. Hold out a smaller share.")
+    try:
+        study.splitter(frame, np.flatnonzero(used & ~held_out))
+    except LcpiError:
+        raise LcpiError(
+            f"calibration={share:g} leaves too few distinct values of {study.dependence!r} to fit on. Leave "
+            "calibration= out, and all the rows set λ."
+        ) from None
     return held_out
 
 

@@ -18,12 +18,15 @@ def _total_probability(set_family: SetFamily, log_threshold: FloatArray, batch: 
     return batch.by_group(chances, len(log_threshold))
 
 
+def mean_probability(pool: Pool, set_family: SetFamily, log_threshold: FloatArray) -> FloatArray:
+    """Of each group's sets; 0 for a group with no rows."""
+    total = pool.total(partial(_total_probability, set_family, log_threshold))
+    return np.divide(total, pool.totals, out=np.zeros(len(total)), where=pool.totals > 0)
+
+
 def _solve(pool: Pool, set_family: SetFamily, coverage: float, start: FloatArray, strict: bool) -> FloatArray:
     def excess(level: FloatArray) -> FloatArray:
-        total = pool.total(partial(_total_probability, set_family, level))
-        return (
-            np.divide(total, pool.totals, out=np.full(len(level), coverage), where=pool.totals > 0) - coverage
-        )
+        return np.where(pool.totals > 0, mean_probability(pool, set_family, level) - coverage, 0)
 
     always, most = excess(np.full(len(start), -LOWEST)) > 0, excess(np.full(len(start), LOWEST))
     if strict and most.min() < 0:

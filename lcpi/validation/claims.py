@@ -1,7 +1,11 @@
 """Where a printed figure could mislead: absurd sets, and rows to come that differ from those validated."""
 
-import numpy as np
+from dataclasses import replace
 
+import numpy as np
+import scipy
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import counted, warn
 from lcpi.learners.glm.regression import Glm
 from lcpi.pipeline.calibration import CalibrationData
@@ -9,13 +13,17 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
-from lcpi.rules.probability import hold_probability
+from lcpi.rules.probability import hold_probability, mean_probability
 from lcpi.rules.rule import Rule
+from lcpi.validation.coverage import RowOutcomes
 
 EXAMINED_ROWS = 200
 FAR_LONGER = 3.0  # than the fitted law's own sets of that coverage; the noise of few rows seldom gives 2
-FAR_WIDER = 2.0  # than the range of the response
+FAR_WIDER = 3.0  # than the range of the response, which a growing series may itself outrun
 OTHER_LENGTH = 0.1  # the relative change in the mean length of later rows that is worth a note
+NOTABLE = 0.03  # a change in coverage, or in the share of empty sets
+FEW_TIMES = 5
+CHANCE = 2e-4  # of a run of misses, below which it is taken for a break
 FURTHER = 1.15  # than the horizon; less is the calendar's doing
 
 
@@ -25,7 +33,7 @@ def _some(pool: Pool) -> LocalPool:
     return LocalPool([join_batches(batches)], len(pool.counts))
 
 
-def _mean_length(pool: Pool, rule: Rule, log_threshold: np.ndarray) -> float:
+def _mean_length(pool: Pool, rule: Rule, log_threshold: FloatArray) -> float:
     lengths = measure_lengths(pool, rule.set_family, log_threshold).mean
     return float(np.average(np.nan_to_num(lengths), weights=pool.totals))
 
@@ -51,30 +59,56 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
     return "Held-out rows are predicted far worse than fitted ones: try fewer terms, or look for outliers"
 
 
-def absurdity(data: CalibrationData, rule: Rule) -> str:
+def _absurdity(data: CalibrationData, rule: Rule) -> str:
     """What is wrong, if a coverage takes sets far longer than the law's own, or than the response's range."""
-    coverage, fitted, length = rule.target.coverage, data.fitted, rule.overall_length
+    coverage, fitted, by = rule.target.coverage, data.fitted, rule.target.by
     if coverage is None:
         return ""
-    opening = f"a coverage of {coverage:g} takes sets with a mean length of {length:.3g}"
+    rows = data.calibration if data.training is None and data.unlabeled is None else data.unlabeled_rows()
+    assert rows is not None
+    pool = _some(data.next_pool(by, rule.groups) or rows.pool(by, rule.groups)[0]).tabulate(rule.set_family)
+    length = _mean_length(pool, rule, rule.log_threshold)
+    opening = f"a coverage of {coverage:g} takes sets with a mean length of about {length:.3g}"
     if length > FAR_WIDER * (fitted.response_range + fitted.model.discrete):
-        found = f"{length / fitted.response_range:.3g} times the whole range of the response"
-        return f"{opening}, {found}. {_likely_cause(data, rule)}."
-    rows = data.unlabeled or (data.calibration if data.training is None else data.training.default_unlabeled)
-    if rule.calibration == "model" or rows is None:
+        excess = f"{length / fitted.response_range:.3g} times the whole range of the response"
+    else:
+        own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))
+        if not length > FAR_LONGER * _known_shortfall(fitted) * own > 0:
+            return ""
+        excess = f"{length / own:.3g} times what the fitted law expects"
+    return f"{opening}, {excess}. {_likely_cause(data, rule)}."
+
+
+def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
+    """The probability that it cuts from the average set."""
+    limited, free = (
+        mean_probability(pool, set_family, rule.log_threshold)
+        for set_family in (rule.set_family, replace(rule.set_family, max_length=np.inf))
+    )
+    return float(np.average(free - limited, weights=pool.totals))
+
+
+def _outgrown_limit(data: CalibrationData, rule: Rule) -> str:
+    """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
+    by, longest = rule.target.by, rule.target.max_length
+    if longest is None or data.training is None or (later := data.next_pool(by, rule.groups)) is None:
         return ""
-    pool = _some(rows.pool(rule.target.by, rule.groups)[0]).tabulate(rule.set_family)
-    own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))
-    calibrated = _mean_length(pool, rule, rule.log_threshold)
-    if not calibrated > FAR_LONGER * _known_shortfall(fitted) * own > 0:
+    past = data.training.out_of_sample.pool(by, rule.groups)[0]
+    lost = _cost_of_max_length(_some(later), rule) - _cost_of_max_length(_some(past), rule)
+    if lost < NOTABLE:
         return ""
     return (
-        f"{opening}, {calibrated / own:.3g} times what the fitted law expects. {_likely_cause(data, rule)}."
+        f"later rows need longer sets than past ones, and max_length={longest:g} cuts about {100 * lost:.0f} more "
+        "points from their coverage. They will get less than the coverage shown. Raise max_length."
     )
 
 
-def warn_if_absurd(data: CalibrationData, rule: Rule) -> None:
-    if problem := absurdity(data, rule):
+def _problems(data: CalibrationData, rule: Rule) -> list[str]:
+    return [problem for problem in (_absurdity(data, rule), _outgrown_limit(data, rule)) if problem]
+
+
+def warn_of_misleading_sets(data: CalibrationData, rule: Rule) -> None:
+    for problem in _problems(data, rule):
         warn(problem)
 
 
@@ -82,13 +116,16 @@ def _later_length_note(training: TrainingData, rule: Rule) -> str:
     pool = training.next_rows.pool(rule.target.by, rule.groups)[0]
     if rule.unlabeled_given or not pool.counts.sum():
         return ""
-    later = _mean_length(pool, rule, rule.log_threshold)
-    if abs(later - rule.overall_length) <= OTHER_LENGTH * rule.overall_length:
+    lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)
+    later, empty = np.average(np.nan_to_num([lengths.mean, lengths.empty_share]), axis=1, weights=pool.totals)
+    emptier = empty > rule.overall_empty_share + NOTABLE
+    if abs(later - rule.overall_length) <= OTHER_LENGTH * rule.overall_length and not emptier:
         return ""
     verb = "held" if rule.target.coverage is None else "measured"
+    also = f", and {empty:.0%} of their sets will be empty" if emptier else ""
     return (
-        f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}. To have it "
-        f"{verb} on those, give them as unlabeled=."
+        f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}{also}. "
+        f"To have it {verb} on those, give them as unlabeled=."
     )
 
 
@@ -102,6 +139,36 @@ def _lead_note(training: TrainingData) -> str:
     )
 
 
+def _few_times_note(training: TrainingData, tested: IntArray) -> str:
+    study = training.fitted.encoder.study
+    count = len(np.unique(study.times(training.frame)[tested]))
+    if study.cluster is not None or count >= FEW_TIMES:
+        return ""
+    return (
+        f"The forecasts are of only {counted(count, 'distinct time')}. Rows of one time may share a shock, so the "
+        "confidence interval of the coverage is wide, however many rows there are."
+    )
+
+
+def _break_note(training: TrainingData, tested: IntArray, covered: BoolArray) -> str:
+    """Whether the latest forecasts missed far more often than the rest."""
+    times = training.fitted.encoder.study.times(training.frame)[tested]
+    for count in (5, 10, 20, 40):
+        latest = times >= np.sort(times)[-count:][0]
+        if 2 * latest.sum() > len(times):
+            break
+        misses, usual = int(np.sum(~covered[latest])), (np.sum(~covered[~latest]) + 1) / (np.sum(~latest) + 2)
+        if (
+            misses > 2 * usual * latest.sum()
+            and scipy.special.bdtrc(misses - 1, latest.sum(), usual) < CHANCE
+        ):
+            return (
+                f"The forecasts missed {misses:,} of the latest {latest.sum():,} rows. If the series has just changed, "
+                "the coverage shown will not hold for the next ones."
+            )
+    return ""
+
+
 def _unseen_note(training: TrainingData) -> str:
     lacking = len(training.sample) - training.cross_fitted.total
     if not lacking:
@@ -112,11 +179,18 @@ def _unseen_note(training: TrainingData) -> str:
     )
 
 
-def claim_notes(data: CalibrationData, rule: Rule) -> tuple[str, ...]:
-    training, problem = data.need_training("cross-validation"), absurdity(data, rule)
-    notes = [problem[:1].upper() + problem[1:]]
+def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tuple[str, ...]:
+    """For the summary. `outcomes` are the cross-validated ones."""
+    training = data.need_training("cross-validation")
+    notes = [problem[0].upper() + problem[1:] for problem in _problems(data, rule)]
     if training.labeled.timeline is None:
         notes.append(_unseen_note(training))
     else:
-        notes += [_later_length_note(training, rule), _lead_note(training)]
+        tested = np.flatnonzero(~np.isnan(outcomes.length))
+        notes += [
+            _break_note(training, tested, outcomes.covered[tested]),
+            _later_length_note(training, rule),
+            _lead_note(training),
+            _few_times_note(training, tested),
+        ]
     return tuple(filter(None, notes))

@@ -45,6 +45,13 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
                 f"model {name!r} has another {option}= than the first. Fit both with the same one."
             )
     a, b = model.data.training, first.data.training
+    if (
+        a is not None
+        and b is not None
+        and ours.encoder.study.horizon != theirs.encoder.study.horizon
+        and np.array_equal(a.positions, b.positions)
+    ):
+        raise LcpiError(f"model {name!r} has another horizon= than the first. Fit both with the same one.")
     if a is None or b is None:
         same = (
             ours.row_counts.used == theirs.row_counts.used

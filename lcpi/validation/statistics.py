@@ -127,11 +127,10 @@ def compute_statistics(
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
     fixed = best_fixed_interval(sample.y, sample.weights, width, bounds)
-    notes = (
-        claim_notes(data, rule) + advice(data, rule, found, figures[1]) + count_advice(training, found.length)
-    )
-    if outcomes is not None and (dependence := dependence_note(training, outcomes.residual)):
-        notes = (dependence, *notes)
+    notes = advice(data, rule, found, figures[1]) + count_advice(training, found.length)
+    if outcomes is not None:
+        dependence = dependence_note(training, outcomes.residual)
+        notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
     return SummaryStatistics(
         spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures, improbable
     )

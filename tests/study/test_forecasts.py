@@ -239,3 +239,39 @@ def test_every_way_to_a_coverage_allows_for_growth(options):
         )
         found.append(res.covers(data[400:]).mean())
     assert np.mean(found) == pytest.approx(0.9, abs=0.03)
+
+
+class TestWhatTheSummaryAddsOfLaterRows:
+    def test_a_limit_that_they_outgrow(self):
+        data = growing(0, 168)
+        res = lcpi.fit("y ~ t + C(month)", data[:144], coverage=0.9, time="t", transform="log")
+        with pytest.warns(lcpi.LcpiWarning, match="max_length=105 cuts about"):
+            limited = res.calibrate(max_length=105)
+        assert "Raise max_length" in said(limited) and "Raise" not in said(res.calibrate(max_length=500))
+
+    def test_sets_that_will_be_empty(self):
+        res = lcpi.fit("y ~ t + C(month)", growing(0), length=30, time="t", transform="log")
+        assert re.search(r"and \d+% of their sets will be empty", said(res))
+
+    def test_a_break_in_the_last_rows(self):
+        data = series(200, 0, 0)
+        plain, broken = (
+            said(
+                lcpi.fit("y ~ x", data.assign(y=data["y"] + step * (data.index >= 195)), length=3.5, time="t")
+            )
+            for step in (0, 10)
+        )
+        assert "missed 5 of the latest 5 rows" in broken and "of the latest" not in plain
+
+    def test_a_wide_confidence_interval(self):
+        assert "only 1 distinct time" in said(lcpi.fit("y ~ x + (1 | g)", panel(80, 3), length=4, time="t"))
+
+
+def test_slips_with_a_horizon_or_a_share():
+    data = seasonal(60, "MS", 0)
+    with pytest.warns(lcpi.LcpiWarning, match=r"horizon is 12 days.*31 days apart"):
+        near = lcpi.fit("y ~ month", data, length=4, time="date", horizon=12)
+    with pytest.raises(LcpiError, match="another horizon="):
+        lcpi.compare({"near": near, "far": lcpi.fit("y ~ month", data, length=4, time="date", horizon="1Y")})
+    with pytest.raises(LcpiError, match="Leave calibration= out"):
+        lcpi.fit("y ~ x", panel(20, 3), coverage=0.9, calibration=0.25, time="t")

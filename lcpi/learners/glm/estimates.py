@@ -139,7 +139,7 @@ def is_nested(levels: IntArray, clusters: IntArray) -> bool:
 def held_out(
     solution: Solution, folds: list[Fold] | None, reweighting: FloatArray | float = 1.0
 ) -> tuple[FloatArray, FloatArray]:
-    """Each row's residual, and its scale before any offset, from a fit without it; or with dense bases, without its fold.
+    """Each row's residual, and its scale before any offset, from a fit without it, or in dense bases its fold.
 
     They come from one Newton step. The residual is NaN for a row that the mean fits exactly. Under a t law the
     other rows' weights follow the step, and lengthen it; `reweighting` is the share of that which applies.
