@@ -70,3 +70,9 @@ def test_levels_of_one_row_do_not_lengthen_the_sets_of_the_others():
     data = pd.DataFrame({"g": g, "y": r.normal(0, 20, 50)[g] + r.normal(size=345)})
     res = lcpi.fit("y ~ C(g)", data, coverage=0.9, variance="~ 1")
     assert res.mean_length == pytest.approx(3.3, rel=0.2)
+
+
+def test_nearest_neighbours_do_not_read_a_rows_variance_off_its_partner():
+    data, fresh = study(300, 2)
+    res = lcpi.fit("y ~ x + C(g)", data, coverage=0.8, learner="knn")
+    assert res.covers(fresh[:1_000]).mean() > 0.77 and res.predict(fresh[:1_000])["sd"].min() > 0.7

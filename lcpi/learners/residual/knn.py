@@ -8,11 +8,13 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
-from lcpi.learners.residual.learner import Loss, MethodFit
+from lcpi.learners.residual.learner import Loss, MethodFit, squared_error
 from lcpi.learners.sample import FeatureSample
 from lcpi.learners.scaler import Scaler
 
 MOST_NEIGHBOURS = 1_000  # more would cost time, and average away little more noise
+# Two rows that predict each other have residuals of the same size, so with fewer a variance would read its own off.
+FEWEST_FOR_VARIANCE = 8
 
 
 @record("neighbours")
@@ -84,6 +86,8 @@ def _held_out(
 def fit_knn(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     whole, which = _index(sample, Scaler.of(sample.features))
     ks = np.unique(np.geomspace(1, min(len(sample) - 1, MOST_NEIGHBOURS), 30).round().astype(int))
+    if loss is not squared_error:
+        ks = ks[ks >= min(FEWEST_FOR_VARIANCE, ks[-1])]
     held_out = _held_out(sample, whole, which, ks, seed)
     losses = np.array([loss(sample, predicted) for predicted in held_out])
     best = int(np.argmax(losses <= losses.min() + 1e-9 * np.ptp(losses)))  # rounding must not break a tie
