@@ -90,6 +90,7 @@ class Forecaster:
     refitter: Refitter
     timeline: Timeline
     final: DensityModel
+    kurtosis: float  # of its residuals, on which the sampling error of σ̂ depends
     new_groupings: list[str]
 
     def recent(self, known: IntArray, leads: Leads) -> tuple[IntArray, Design, Design]:
@@ -107,9 +108,9 @@ class Forecaster:
 
     def footing(self, model: DensityModel, known: IntArray, leads: Leads) -> Footing:
         _, recent, following = self.recent(known, leads)
-        # Where an origin's σ̂ differs from the final one only as chance would have it, the final one is the better
+        # Where an origin's σ̂ is within two standard errors of the final one, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
-        by_chance = 2 * np.sqrt((1 / len(known) - 1 / len(self.refitter.sample)) / 2)
+        by_chance = np.sqrt((self.kurtosis - 1) * (1 / len(known) - 1 / len(self.refitter.sample)))
         narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
         error = model.error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
         return Footing(_mean_log_peak(model, following), float(error))

@@ -205,10 +205,14 @@ class TrainingData:
     def _refitter(self) -> Refitter:
         return Refitter(self.spec, self.sample, self.fitted.block_rows)
 
-    @property
+    @cached_property
     def _forecaster(self) -> Forecaster:
         assert self.labeled.timeline is not None
-        return Forecaster(self._refitter, self.labeled.timeline, self.fitted.model, self.new_groupings)
+        squares = self.residuals["pearson"].to_numpy() ** 2
+        kurtosis = float(np.fmax(np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300), 3.0))
+        return Forecaster(
+            self._refitter, self.labeled.timeline, self.fitted.model, kurtosis, self.new_groupings
+        )
 
     @cached_property
     def _leads(self) -> Leads:

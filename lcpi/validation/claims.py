@@ -23,7 +23,7 @@ FAR_WIDER = 3.0  # than the range of the response, which a growing series may it
 OTHER_LENGTH = 0.1  # the relative change in the mean length of later rows that is worth a note
 NOTABLE = 0.03  # a change in coverage, or in the share of empty sets
 FEW_TIMES = 5
-CHANCE = 2e-4  # of a run of misses, below which it is taken for a break
+CHANCE = 1e-3  # of a run of misses, below which it is taken for a break
 FURTHER = 1.15  # than the horizon; less is the calendar's doing
 
 
