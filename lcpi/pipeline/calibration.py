@@ -139,7 +139,9 @@ def _cross_fitted_scores(
             own = replace(own, scores=fold.footing.carry(own.scores, training.footing))
         parts.append(own)
     final = _scores(training.out_of_sample, set_family, by, groups) if set_family.discrete else None
-    return replace(CalibrationScores.join(parts), final=final)
+    return replace(
+        CalibrationScores.join(parts), final=final, between_ranks=training.labeled.timeline is not None
+    )
 
 
 def _calibration_scores(

@@ -15,11 +15,17 @@ def miss_rate(coverage: float) -> Fraction:
 
 
 def hold_coverage(
-    scores: FloatArray, coverage: float, where: str = "", weights: FloatArray | None = None
+    scores: FloatArray,
+    coverage: float,
+    where: str = "",
+    weights: FloatArray | None = None,
+    between: bool = False,
 ) -> float:
     """The ⌊(1 - c)(K + 1)⌋-th smallest of K scores. A new score is at least that with probability c or more.
 
     With weights, it is the same quantile of the weighted scores, with the new row given a typical weight.
+    Where no guarantee is at stake, it may lie `between` that score and the next, so that rounding the rank down
+    does not lengthen the sets. That matters for a few dozen scores.
     """
     if weights is not None:
         scores, weights = scores[weights > 0], weights[weights > 0]
@@ -45,6 +51,13 @@ def hold_coverage(
             f"coverage={coverage:g} cannot be guaranteed{where}: {np.isneginf(scores).sum():,} of the "
             f"{len(scores):,} calibration responses lie outside every set that max_length, the bounds and the "
             "transform allow. Loosen those, or ask for less coverage."
+        )
+    if between and weights is None and rank < len(scores):
+        following = float(np.partition(scores, rank)[rank])
+        level += (
+            float(miss_rate(coverage) * (len(scores) + 1) - rank) * (following - level)
+            if following < np.inf
+            else 0
         )
     # Responses that tie with this one lie on the very edge of their sets, where rounding could put them out.
     return level if level == np.inf else level - 1e-9 * max(abs(level), 1)

@@ -92,6 +92,7 @@ class CalibrationScores:
     # Under a discrete law, cross-fitted scores can all lie just above the final model's for one value, which it would
     # then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
+    between_ranks: bool = False  # see `hold_coverage`
 
     @staticmethod
     def join(parts: "list[CalibrationScores]") -> "CalibrationScores":
@@ -134,7 +135,9 @@ def _coverage_levels(calibration: CalibrationScores, coverage: float, by: str | 
     for index, place in enumerate(places):
         rows = calibration.group == index
         weights = None if calibration.weights is None else calibration.weights[rows]
-        level[index] = hold_coverage(calibration.scores[rows], coverage, place, weights)
+        level[index] = hold_coverage(
+            calibration.scores[rows], coverage, place, weights, calibration.between_ranks
+        )
     return level
 
 

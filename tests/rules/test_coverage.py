@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import lcpi
+from lcpi.rules.coverage import hold_coverage
 from tests.helpers import make_frame, noisy_model
 
 
@@ -105,3 +106,11 @@ def test_two_stages_hold_the_first_stage_length(d):
         first.predict(calibration)["length"].mean()
     )
     assert second.calibrate(unlabeled=calibration).threshold == pytest.approx(first.threshold)
+
+
+@pytest.mark.parametrize("count", [9, 16, 19, 38])
+def test_a_level_between_ranks_is_weibulls_quantile(count):
+    scores = np.random.default_rng(count).normal(size=count)
+    assert hold_coverage(scores, 0.9, between=True) == pytest.approx(
+        np.quantile(scores, 0.1, method="weibull")
+    )
