@@ -17,6 +17,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from tqdm import tqdm
 
 import lcpi
 
@@ -155,24 +156,25 @@ def panel(terms, slopes=0.0, new=False):
     return design
 
 
-# Each design, and whether learners other than the GLM can fit its terms.
+# Each design, and its most rows under other learners than the GLM, which are slow on many columns; 0 if they
+# cannot fit its terms.
 DESIGNS = {
-    "independent": (independent, True),
-    "many columns": (many_columns, True),
-    "survey": (survey, True),
-    "fixed groups": (same_groups("x + C(g)"), True),
-    "uneven fixed groups": (same_groups("x + C(g)", even=False), False),
-    "random groups": (same_groups("x + (1 | g)"), False),
-    "uneven random groups": (same_groups("x + (1 | g)", even=False), False),
-    "random slopes": (same_groups("x + (x || g)", slopes=1.0), False),
-    "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), False),
-    "new groups": (new_groups("x + a"), True),
-    "new random groups": (new_groups("x + a + (1 | g)"), False),
-    "series": (series, True),
-    "fixed panel": (panel("x + t + C(g)"), True),
-    "random panel": (panel("x + t + (t || g)", slopes=2.0), False),
-    "new units, later": (panel("x + t + (1 | g)", new=True), False),
-    "pooled units, later": (panel("x + t", new=True), True),
+    "independent": (independent, MOST_ROWS),
+    "many columns": (many_columns, 150),
+    "survey": (survey, MOST_ROWS),
+    "fixed groups": (same_groups("x + C(g)"), 300),
+    "uneven fixed groups": (same_groups("x + C(g)", even=False), 0),
+    "random groups": (same_groups("x + (1 | g)"), 0),
+    "uneven random groups": (same_groups("x + (1 | g)", even=False), 0),
+    "random slopes": (same_groups("x + (x || g)", slopes=1.0), 0),
+    "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), 0),
+    "new groups": (new_groups("x + a"), MOST_ROWS),
+    "new random groups": (new_groups("x + a + (1 | g)"), 0),
+    "series": (series, MOST_ROWS),
+    "fixed panel": (panel("x + t + C(g)"), 300),
+    "random panel": (panel("x + t + (t || g)", slopes=2.0), 0),
+    "new units, later": (panel("x + t + (1 | g)", new=MOST_ROWS), 0),
+    "pooled units, later": (panel("x + t", new=MOST_ROWS), MOST_ROWS),
 }
 
 
@@ -216,7 +218,7 @@ RESPONSES = {
     "any shape": Response(_skewed, {"family": "auto"}, cost=6),
 }
 # Each learner's most rows, and its cost.
-LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (MOST_ROWS, 2), "forest": (2_000, 6), "auto": (1_000, 20)}
+LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
 FEWEST_REPEATS, ROWS_IN_ALL = 3, 6_000  # the latter over a cheap setting's repeats, each counting 200 more
 
 
@@ -236,7 +238,8 @@ def settings(seed, effort=1.0):
     """The range of sizes is cut into as many parts as there are draws, so that both ends are met."""
     for design, name, learner in product(DESIGNS, RESPONSES, LEARNERS):
         response, (most, cost) = RESPONSES[name], LEARNERS[learner]
-        if learner != "glm" and not (DESIGNS[design][1] and response.others is not None):
+        most = most if learner == "glm" else min(most, DESIGNS[design][1])
+        if not most or (learner != "glm" and response.others is None):
             continue
         r = np.random.default_rng([seed, zlib.crc32(f"{design} {name} {learner}".encode())])
         draws = response.sizes if learner == "glm" else 1
@@ -289,7 +292,7 @@ def verdict(runs):
 
 
 def _runs(setting):
-    """Where the first repeats leave a target in doubt, there are three times as many."""
+    """Where the first repeats leave a target in doubt, there are twice as many."""
 
     def repeated(repeats):
         return pd.DataFrame([row for repeat in repeats for row in one_repeat(setting, repeat)])
@@ -299,7 +302,7 @@ def _runs(setting):
     gaps = means[["asked", "claimed"]].sub(means["fresh"], axis=0).abs()
     if gaps.max(axis=None) <= TOLERANCE and means["excess"].max() <= USUAL_EXCESS:
         return runs
-    return pd.concat([runs, repeated(range(setting.repeats, 3 * setting.repeats))])
+    return pd.concat([runs, repeated(range(setting.repeats, 2 * setting.repeats))])
 
 
 def cells(setting):
@@ -332,8 +335,9 @@ def main():
     for name in filters:
         if only := getattr(given, name):
             chosen = [setting for setting in chosen if getattr(setting, name) in only]
-    pairs = Parallel(given.jobs, batch_size=1)(map(delayed(cells), chosen))
-    table = pd.DataFrame([cell for pair in pairs for cell in pair])
+    pairs = Parallel(given.jobs, batch_size=1, return_as="generator_unordered")(map(delayed(cells), chosen))
+    table = pd.DataFrame([cell for pair in tqdm(pairs, total=len(chosen), disable=False) for cell in pair])
+    table = table.sort_values(["design", "response", "learner", "rows", "target"], ignore_index=True)
     if given.csv:
         table.to_csv(given.csv, index=False)
     holds = table["fault"] == ""
