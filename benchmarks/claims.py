@@ -173,8 +173,8 @@ DESIGNS = {
     "series": (series, MOST_ROWS),
     "fixed panel": (panel("x + t + C(g)"), 300),
     "random panel": (panel("x + t + (t || g)", slopes=2.0), 0),
-    "new units, later": (panel("x + t + (1 | g)", new=MOST_ROWS), 0),
-    "pooled units, later": (panel("x + t", new=MOST_ROWS), MOST_ROWS),
+    "new units, later": (panel("x + t + (1 | g)", new=True), 0),
+    "pooled units, later": (panel("x + t", new=True), MOST_ROWS),
 }
 
 
