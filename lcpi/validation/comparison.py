@@ -139,13 +139,12 @@ def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) ->
     for name, model in models.items():
         _check_alike(name, model, first)
     trainings = [model.data.training for model in models.values()]
-    if frame is None and (lead := first.data.training) and any(each and each.refits for each in trainings):
+    lead, some_refit = first.data.training, any(each and each.refits for each in trainings)
+    if frame is None and lead and some_refit and not lead.refits:
         # If any model must be refitted, all are, on the same folds.
-        first = (
-            first
-            if lead.refits
-            else first._replace(data=replace(first.data, training=replace(lead, shared_splits=lead.splits)))
-        )
+        data = replace(first.data, training=replace(lead, shared_splits=lead.splits))
+        with collecting_warnings():
+            first = Contender(data, find_rule(data, first.rule.target))
     with collecting_warnings():  # each fit has given its own
         ready = [first, *(_at_the_first_target(model, first, frame) for model in list(models.values())[1:])]
     outcomes = [_outcomes(model, frame) for model in ready]

@@ -76,3 +76,12 @@ def test_nearest_neighbours_do_not_read_a_rows_variance_off_its_partner():
     data, fresh = study(300, 2)
     res = lcpi.fit("y ~ x + C(g)", data, coverage=0.8, learner="knn")
     assert res.covers(fresh[:1_000]).mean() > 0.77 and res.predict(fresh[:1_000])["sd"].min() > 0.7
+
+
+def test_a_model_compares_equal_to_itself_where_another_forces_refits():
+    data = study(60, 2)[0]
+    models = {
+        name: lcpi.fit(f"y ~ {terms}", data, coverage=0.9)
+        for name, terms in (("a", "x + C(g)"), ("same", "x + C(g)"), ("b", "x"))
+    }
+    assert lcpi.compare(models).loc["same", ["mean_length_diff", "coverage_diff"]].tolist() == [0, 0]
