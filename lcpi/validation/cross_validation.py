@@ -12,11 +12,14 @@ from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import hold_length, measure_lengths
+from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
 from lcpi.validation.coverage import RowOutcomes
 from lcpi.validation.rivals import constant_width_coverage
+
+WIDEST_STEP = 3.0  # in log λ; a wider one runs to a limit of the sets
 
 
 class Performance(NamedTuple):
@@ -85,6 +88,18 @@ def add_to_tallies(
             )
 
 
+def _lengths(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
+    return np.nan_to_num(measure_lengths(pool, set_family, level).mean, nan=set_family.min_length)
+
+
+def _middle_of_step(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
+    """A discrete λ lies on the edge of a step, where the least change in the laws adds a value to every set."""
+    length = _lengths(pool, set_family, level)
+    bottom, top = (hold_length(pool, set_family, length * share)[0] for share in (1, 1 - 1e-8))
+    with np.errstate(invalid="ignore"):
+        return np.where(np.abs(top - bottom) < WIDEST_STEP, (top + bottom) / 2, level)
+
+
 def cross_validate(
     training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: RowOutcomes | None = None
 ) -> list[Tally]:
@@ -101,10 +116,9 @@ def cross_validate(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
         )
     labeled = labeled.for_many_passes(set_family)
-    widths = [
-        np.nan_to_num(measure_lengths(labeled, rule.set_family, level).mean, nan=set_family.min_length)
-        for level in levels
-    ]
+    labeled_lengths = [_lengths(labeled, rule.set_family, level) for level in levels]
+    if set_family.discrete and training.labeled.timeline is not None:
+        levels = [_middle_of_step(labeled, set_family, level) for level in levels]
     tallies = new_tallies(len(levels), len(groups))
     for tested, footing, _ in training.folds:
         pool = tested.pool(by, groups)[0]
@@ -112,9 +126,16 @@ def cross_validate(
             continue
         pool = pool.for_many_passes(set_family)
         if footing is None:
-            own = [hold_length(pool, set_family, width)[0] for width in widths]
+            own, widths = (
+                [hold_length(pool, set_family, length)[0] for length in labeled_lengths],
+                labeled_lengths,
+            )
         else:
             own = [training.footing.carry(level, footing) for level in levels]
-            widths = [np.nan_to_num(measure_lengths(pool, set_family, level).mean) for level in own]
+            widths = [_lengths(pool, set_family, level) for level in own]
         add_to_tallies(tallies, tested.grouped(by, groups), training.y, set_family, own, widths, outcomes)
+    if not tallies[0].covered:
+        raise LcpiError(
+            f"cross-validation is not possible, since no row that it predicts is in a group of {by!r}."
+        )
     return tallies
