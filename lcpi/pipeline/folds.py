@@ -21,9 +21,10 @@ from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
 
 # Above this many rows, and so many more for each feature, learner="auto" is not refitted: its own held-out
 # densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.
-REFIT_LIMIT, REFIT_ROWS_PER_FEATURE = 400, 30
+REFIT_LIMIT, REFIT_ROWS_PER_FEATURE, MOST_REFITTED_ROWS = 400, 30, 2_000
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
-TEN_FOLD_LIMIT = 20_000  # rows; a larger or slower model gets five folds
+FOLDS, SLOW_FOLDS = 10, 5
+MOST_QUICK_ROWS = 20_000
 
 
 class Split(NamedTuple):
@@ -50,7 +51,7 @@ def needs_refits(spec: ModelSpec, model: DensityModel, sample: Sample) -> bool:
         return True
     if spec.learner.combines:
         features = len(sample.design.layout("mean features").names)
-        return len(sample) <= min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, 5 * REFIT_LIMIT)
+        return len(sample) <= min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)
     glm = model.candidates[0].regression
     return not isinstance(glm, Glm) or len(sample) < FEWEST_ROWS or _fold_loss(glm, sample) <= MOST_FOLD_LOSS
 
@@ -58,17 +59,19 @@ def needs_refits(spec: ModelSpec, model: DensityModel, sample: Sample) -> bool:
 def _fold_loss(glm: Glm, sample: Sample) -> float:
     """How much worse a fold predicts than the whole fit: it lacks a tenth of the rows, and one of the row's level."""
     used = glm.mean.edf.sum() + glm.mean.random_edf
-    return float(used / max(len(sample) - used, 1) / 9 + 1 - error_shares(glm.mean, sample).total.mean())
+    return float(
+        used / max(len(sample) - used, 1) / (FOLDS - 1) + 1 - error_shares(glm.mean, sample).total.mean()
+    )
 
 
 def is_quick(spec: ModelSpec, sample: Sample) -> bool:
-    return not spec.learner.memorises and spec.family != "auto" and len(sample) <= TEN_FOLD_LIMIT
+    return not spec.learner.memorises and spec.family != "auto" and len(sample) <= MOST_QUICK_ROWS
 
 
 def random_splits(spec: ModelSpec, sample: Sample) -> list[Split]:
     """Of rows, or of whole clusters."""
     order = sample.order
-    folds = sample.splitter.take(order).folds(10 if is_quick(spec, sample) else 5, spec.seed)
+    folds = sample.splitter.take(order).folds(FOLDS if is_quick(spec, sample) else SLOW_FOLDS, spec.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 
 

@@ -65,7 +65,7 @@ def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
             cells = cell_codes(factors, design.values, labels)
             if np.bincount(cells)[cells].min() < MANY_ROWS:
                 # A lone row fits its level exactly, so nothing is left to hold it out from.
-                fixed *= _share(cells, mean.edf[start:end].mean() * (np.bincount(cells)[cells] > 1))
+                fixed *= _share(cells, np.where(np.bincount(cells)[cells] > 1, mean.edf[start:end].mean(), 0))
     for effects in mean.random:
         codes = design.values[effects.term.grouping]
         variances = np.diagonal(effects.covariances, axis1=1, axis2=2)
@@ -89,5 +89,6 @@ def held_out_uncertainty(
     for effects in mean.random:  # the law of a row of no known level has none of that row in it
         left = np.where(design.values[effects.term.grouping] < 0, 1.0, left)
     total, share = np.maximum(np.sum(known, axis=0), 1e-300), shares.total if predictive else shares.random
+    # Holding the row out divides the variance by `left`. Its share is then taken of the whole, noise included.
     growth = np.maximum(share * (noise + total / left) - noise, total) / total
     return [variance * growth for variance in known]
