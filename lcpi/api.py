@@ -15,6 +15,7 @@ from lcpi.arguments import (
     check_choice,
     check_count_options,
     check_cov_type,
+    checked_horizon,
     checked_jobs,
     checked_study,
     checked_target,
@@ -217,7 +218,7 @@ def fit(
     )
     share = calibration_share(calibration, target)
     study = checked_study(
-        horizon, cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
+        cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
     check_cov_type(cov_type, study)
     frame = snapshot(data)
@@ -227,6 +228,7 @@ def fit(
         frame,
         caller_names(),
         study=study,
+        horizon=checked_horizon(horizon, study),
         missing=missing,
         linear=spec.learner.linear_parts,
         features=spec.learner.needs_features,

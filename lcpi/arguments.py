@@ -1,7 +1,6 @@
 """Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
 from lcpi.data.study import Study
+from lcpi.data.timeline import Horizon
 from lcpi.data.times import duration_in_days, length_in_days
 from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.rules.grid import Grid
@@ -114,14 +114,18 @@ def calibration_share(calibration: object, target: Target) -> float | None:
     return probability(calibration, "a calibration share") if is_number(calibration) else None
 
 
-def checked_study(horizon: object, **columns: object) -> Study:
+def checked_study(**columns: object) -> Study:
     study = Study(**{option: column_name(name, option) for option, name in columns.items()})  # type: ignore[arg-type]
     if study.cluster is not None and study.cluster == study.time:
         raise LcpiError(
             f"cluster= and time= are both {study.time!r}. Give it as one of them, not both: later times are new ones."
         )
+    return study
+
+
+def checked_horizon(horizon: object, study: Study) -> Horizon | None:
     if horizon is None:
-        return study
+        return None
     if study.time is None:
         raise LcpiError(
             "horizon= says how far ahead you will predict, so it needs time=, the column of times."
@@ -133,7 +137,7 @@ def checked_study(horizon: object, **columns: object) -> Study:
             f'horizon must be a positive number in the units of {study.time!r}, or for dates a duration such as "30D" '
             f'or "6 months", not {horizon!r}.'
         )
-    return replace(study, horizon=float(ahead), time_in_days=in_days)
+    return Horizon(float(ahead), in_days)
 
 
 def check_cov_type(cov_type: str | None, study: Study) -> None:

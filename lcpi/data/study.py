@@ -13,9 +13,10 @@ from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels, by_value
 from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.data.text import refuse_disguised
-from lcpi.data.timeline import SLACK, Timeline
+from lcpi.data.timeline import SLACK, Horizon, Timeline
 from lcpi.data.times import days, is_period, zone_of
 
+LEAST_BEFORE_HORIZON = 0.4  # of the rows; with fewer, no origin's fit is like the final one
 FEWEST_UNITS = 3  # clusters or distinct times, so that a fold's model can still hold one out
 
 
@@ -72,6 +73,25 @@ def _read_times(frame: pd.DataFrame, name: str, argument: str) -> tuple[FloatArr
     return times, False
 
 
+def _check_horizon(line: Timeline, name: str, unit: str) -> None:
+    opening = f"the horizon is {line.horizon:g}{unit}, but the times in {name!r}"
+    if line.horizon > line.longest_horizon + SLACK * line.step:
+        raise LcpiError(
+            f"{opening} span only {np.ptp(line.times):g}{unit}, so it cannot be tried on these rows. Give a shorter "
+            "horizon=, at best under half of that."
+        )
+    if line.horizon > line.step and line.share_before_horizon < LEAST_BEFORE_HORIZON:
+        warn(
+            f"{opening} span only {np.ptp(line.times):g}{unit}. It can be tried only from the first "
+            f"{line.share_before_horizon:.0%} of the rows, so the figures are rough. Give a shorter horizon=."
+        )
+    if line.horizon < line.step / 2:
+        warn(
+            f"{opening} are typically {line.step:g}{unit} apart, so the figures are for one step ahead. For dates, a "
+            'number counts days; for months, write "3 months".'
+        )
+
+
 @record("study")
 class Study:
     """The names of those columns, and what the labeled rows showed of them."""
@@ -81,8 +101,8 @@ class Study:
     sampling_weights: str | None = None
     var_weights: str | None = None
     clusters: int = 0
-    horizon: float = 0.0  # how far ahead the figures are for; before the fit, 0 asks for the default
-    time_in_days: bool = False  # before the fit: the horizon was given as a duration
+    horizon: float = 0.0  # how far ahead the figures are for
+    time_in_days: bool = False
     effective_rows: float = 0.0  # Kish's, under sampling weights
     stretch: float = 0.0  # of time, whose rows a confidence interval takes as one unit; if 0, the horizon
 
@@ -179,32 +199,26 @@ class Study:
             )
         return whole
 
-    def timeline(self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter) -> Timeline | None:
+    def timeline(
+        self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter, given: Horizon | None
+    ) -> Timeline | None:
         """That of the rows fitted, with the horizon in the units of their times."""
         if self.time is None:
             return None
-        (times, in_days), horizon = _read_times(frame, self.time, "data"), self.horizon
-        if self.time_in_days and not in_days:
+        times, in_days = _read_times(frame, self.time, "data")
+        clusters = None if self.cluster is None else splitter.units()
+        if given is None:
+            return Timeline.of(times[rows], None, clusters)
+        if given.is_duration and not in_days:
             raise LcpiError(
                 f"horizon is a duration, but time={self.time!r} holds no dates. Give a number, in its units."
             )
-        if is_period(column := frame[self.time]) and not self.time_in_days:
-            first = column.dropna().iloc[0]
+        horizon = given.amount
+        if is_period(column := frame[self.time]) and not given.is_duration:
+            first = column.dropna().iloc[0]  # 48 periods even out the lengths of months and years
             horizon *= ((first + 48).start_time - first.start_time) / pd.Timedelta(days=48)
-        line = Timeline.of(times[rows], horizon, None if self.cluster is None else splitter.units())
-        if line.horizon > line.longest_horizon + SLACK * line.step:
-            unit = " days" if in_days else ""
-            raise LcpiError(
-                f"a horizon of {line.horizon:g}{unit} cannot be tried on these rows, whose times in {self.time!r} span "
-                f"only {np.ptp(line.times):g}{unit}. Give a shorter horizon=, at best under half of that."
-            )
-        if line.horizon < line.step / 2:
-            unit = " days" if in_days else ""
-            warn(
-                f"the horizon is {line.horizon:g}{unit}, but the times in {self.time!r} are typically "
-                f"{line.step:g}{unit} apart, so the figures are for one step ahead. For dates, a number counts days; "
-                'for months, write "3 months".'
-            )
+        line = Timeline.of(times[rows], horizon, clusters)
+        _check_horizon(line, self.time, " days" if in_days else "")
         return line
 
     def observed(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ FEWEST_TESTED = 100  # rows; those beyond the horizon are tested too, if the ori
 CLUSTER_FOLDS = 5  # at each origin, if the rows to come are of new clusters
 
 
+class Horizon(NamedTuple):
+    """As the user gave it: a number in the time column's units, or a duration in days."""
+
+    amount: float
+    is_duration: bool
+
+
 @dataclass(frozen=True)
 class Timeline:
     """Each row's time, how far ahead the user will predict, and each row's cluster if that is for new ones."""
@@ -24,17 +32,20 @@ class Timeline:
     times: FloatArray
     horizon: float
     clusters: IntArray | None = None
+    earliest: float = EARLIEST
 
     @staticmethod
     def of(times: FloatArray, horizon: float | None, clusters: IntArray | None = None) -> "Timeline":
-        """The default horizon is a whole number of steps."""
+        """The default horizon is a whole number of steps. A few very early rows do not lengthen it."""
         line = Timeline(times, horizon or 0.0, clusters)
-        steps = max(np.floor(DEFAULT_SHARE * np.ptp(times) / line.step + SLACK), 1)
+        steps = max(
+            np.floor(min(DEFAULT_SHARE * float(np.ptp(times)), line.tested_span) / line.step + SLACK), 1
+        )
         return replace(line, horizon=horizon or min(float(steps * line.step), line.longest_horizon))
 
     def take(self, rows: Rows) -> "Timeline":
-        return Timeline(
-            self.times[rows], self.horizon, None if self.clusters is None else self.clusters[rows]
+        return replace(
+            self, times=self.times[rows], clusters=None if self.clusters is None else self.clusters[rows]
         )
 
     @cached_property
@@ -50,20 +61,36 @@ class Timeline:
         """That can be tried, since a fit needs two distinct times."""
         return float(self.distinct[-1] - self.distinct[1])
 
+    @property
+    def tested_span(self) -> float:
+        """The time that the rows after the first origin usually span."""
+        return float(self.times.max() - np.quantile(self.times, EARLIEST, method="lower"))
+
+    @property
+    def share_before_horizon(self) -> float:
+        """Of the rows: those that a fit may use, if it is to predict a whole horizon."""
+        return float(np.mean(self.times <= self.times.max() - self.horizon + SLACK * self.step))
+
     def _origins(self, usual: int, most: int) -> FloatArray:
         """Evenly spaced times, from each of which the rows go on for a whole horizon."""
         times, rows = self.distinct, len(self.times)
-        seen = np.searchsorted(np.sort(self.times), times, side="right")
-        latest = np.searchsorted(times, times[-1] - self.horizon + SLACK * self.step, side="right") - 1
-        last = int(np.clip(latest, 1, len(times) - 2))
+        seen = np.searchsorted(np.sort(self.times), times, side="right")  # the rows up to each time
+
+        def place_of(time: FloatArray | float) -> IntArray:
+            return np.searchsorted(times, time + SLACK * self.step, side="right") - 1
+
+        # 1. The last origin leaves a horizon after it, and has two times to fit on.
+        last = int(np.clip(place_of(times[-1] - self.horizon), 1, len(times) - 2))
+        # 2. The first has the usual share of the rows before it, or fewer if too few would come after.
+        usual_place = np.searchsorted(seen, self.earliest * rows)
         leaving_enough = np.searchsorted(seen, rows - FEWEST_LATER, side="right") - 1
-        wanted = np.clip(leaving_enough, *np.searchsorted(seen, [EARLIEST_IF_FEW * rows, EARLIEST * rows]))
-        first = int(np.clip(wanted, 1, last))
+        if leaving_enough < usual_place:
+            usual_place = min(usual_place, max(leaving_enough, np.searchsorted(seen, EARLIEST_IF_FEW * rows)))
+        first = int(np.clip(usual_place, 1, last))
+        # 3. Between them come enough origins to reach every row, as far as the cost allows.
         to_reach_all = np.ceil((times[last] - times[first]) / self.horizon) + 1
         wished = np.linspace(times[first], times[last], int(np.clip(to_reach_all, usual, most)))
-        return np.unique(
-            times[np.searchsorted(times, wished + SLACK * self.step, side="right").clip(max=last + 1) - 1]
-        )
+        return np.unique(times[np.minimum(place_of(wished), last)])
 
     def forecasts(self, usual: int, most: int, seed: int) -> list[Fold]:
         """About `usual` folds, each of which predicts later rows from earlier ones; up to `most` for a short horizon.
@@ -104,4 +131,4 @@ class Timeline:
     @property
     def stretch(self) -> float:
         """Errors within this much time are taken as correlated. About eight such stretches are tested."""
-        return max(self.step, float(np.ptp(self.times)) * (1 - EARLIEST) / 8)
+        return max(self.step, self.tested_span / 8)

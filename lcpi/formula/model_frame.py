@@ -19,7 +19,7 @@ from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.study import Study
 from lcpi.data.text import refuse_disguised
-from lcpi.data.timeline import Timeline
+from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import (
@@ -157,6 +157,7 @@ def model_frame(
     namespace: Mapping[str, UserValue],
     *,
     study: Study | None = None,
+    horizon: Horizon | None = None,
     missing: Missing = "drop",
     linear: Collection[Part] = PARTS,
     features: bool = False,
@@ -202,7 +203,7 @@ def model_frame(
     used &= ~held_out
     places = np.flatnonzero(used)
     splitter = study.splitter(frame, places)
-    timeline = study.timeline(frame, places, splitter)
+    timeline = study.timeline(frame, places, splitter, horizon)
     study, weights = study.observed(frame, places, splitter, timeline)
 
     kept, absent = keep_rows(kept, used), keep_rows(absent, used)

@@ -17,7 +17,8 @@ from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.rows import LocalRows, Unlabeled
-from lcpi.pipeline.training import TrainingData
+from lcpi.pipeline.training import TrainingData, ValidationFold
+from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
@@ -129,26 +130,28 @@ def _scores(
 
 
 def _cross_fitted_scores(
-    training: TrainingData, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
+    training: TrainingData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
 ) -> CalibrationScores:
     """Every fold's scores, as the final fit would have given them."""
-    parts = []
-    for fold in training.folds:
-        own = _scores(fold.tested, set_family, by, groups)
-        if fold.footing is not None:
-            own = replace(own, scores=fold.footing.carry(own.scores, training.footing))
-        parts.append(own)
-    final = _scores(training.out_of_sample, set_family, by, groups) if set_family.discrete else None
-    return replace(
-        CalibrationScores.join(parts), final=final, between_ranks=training.labeled.timeline is not None
-    )
+
+    def scores_of(fold: ValidationFold) -> CalibrationScores:
+        own = _scores(fold.tested, set_family, target.by, groups)
+        if fold.footing is None:
+            return own
+        return replace(own, scores=fold.footing.carry(own.scores, training.footing))
+
+    scores = CalibrationScores.join([scores_of(fold) for fold in training.folds])
+    if np.bincount(scores.group, minlength=max(len(groups), 1)).min() < fewest_scores(target.coverage or 0):
+        scores = CalibrationScores.join([scores, *map(scores_of, training.earlier_folds)])
+    final = _scores(training.out_of_sample, set_family, target.by, groups) if set_family.discrete else None
+    return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
 
 
 def _calibration_scores(
     data: CalibrationData, rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
 ) -> CalibrationScores:
     if data.calibration is None:
-        scores = _cross_fitted_scores(data.need_training("cross-fitting"), set_family, target.by, groups)
+        scores = _cross_fitted_scores(data.need_training("cross-fitting"), set_family, target, groups)
     else:
         scores = _scores(rows, set_family, target.by, groups)
     if (
@@ -249,7 +252,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         unlabeled_given=data.unlabeled is not None or substitute is not None,
         calibration=kind,
         calibration_rows=used,
-        calibration_dropped=labeled.total - used if labeled else 0,
+        calibration_dropped=max(labeled.total - used, 0) if labeled else 0,
         unlabeled_weight=None if pool.sample.batches[0].design.weights is None else pool.totals,
         next_length=lengths.next_mean,
     )

@@ -24,7 +24,7 @@ from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 
 NEXT_ROWS = 1_000  # at most, of the recent ones
 TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it
-UNLIKE = 2.5  # an origin whose `Footing.error` is this many times the final fit's is skipped
+UNLIKE = 2.5  # an origin whose `Footing.error` is this many times the final fit's is a last resort
 ORIGINS, MOST_ORIGINS, WORK = 10, 100, 3e6  # for a quick model; `WORK` limits origins × rows × coefficients
 SLOW_ORIGINS, MOST_SLOW_ORIGINS = 5, 10
 
@@ -53,10 +53,12 @@ class Forecast(NamedTuple):
     laws: FoldLaws
     footing: Footing
     lead: float  # the furthest that it predicts ahead
+    is_like_the_final: bool = True
 
 
-def forecast_splits(spec: ModelSpec, sample: Sample, timeline: Timeline) -> list[Split]:
-    usual, most, order = SLOW_ORIGINS, MOST_SLOW_ORIGINS, sample.order
+def forecast_splits(spec: ModelSpec, sample: Sample, timeline: Timeline, order: IntArray) -> list[Split]:
+    """Among the rows in `order`, which must not depend on how the frame is sorted."""
+    usual, most = SLOW_ORIGINS, MOST_SLOW_ORIGINS
     if is_quick(spec, sample):
         layouts = sample.design.encoder.layouts
         work = len(sample) * max(len(layout.names) for layout in layouts)
@@ -66,15 +68,15 @@ def forecast_splits(spec: ModelSpec, sample: Sample, timeline: Timeline) -> list
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 
 
-def _trends(design: Design, times: FloatArray) -> dict[str, float]:
-    """The numeric variables that go with time, and their slopes."""
-    slopes, centred = {}, times - times.mean()
+def _trends(design: Design, times: FloatArray) -> dict[str, FloatArray]:
+    """The numeric variables that go with time, and the slope of each of their columns that does."""
+    trends, centred = {}, times - times.mean()
     for label, values in design.values.items():
-        if values.dtype.kind == "f" and values.ndim == 1:
-            slope = float(centred @ (values - values.mean()) / (centred @ centred))
-            if abs(slope) * centred.std() > TREND * values.std():
-                slopes[label] = slope
-    return slopes
+        if values.dtype.kind == "f":
+            slopes = centred @ (values - values.mean(axis=0)) / (centred @ centred)
+            if np.any(rises := np.abs(slopes) * centred.std() > TREND * values.std(axis=0)):
+                trends[label] = np.where(rises, slopes, 0.0)
+    return trends
 
 
 def _mean_log_peak(model: DensityModel, design: Design) -> float:
@@ -103,13 +105,17 @@ class Forecaster:
         rows = known[recent[some]]
         design = sample.design.take(rows).with_new_levels(self.new_groupings)
         slopes = _trends(sample.design, self.timeline.times)
-        moved = {label: design.values[label] + slope * moves[some] for label, slope in slopes.items()}
+        moved = {
+            label: design.values[label] + np.multiply.outer(moves[some], slope)
+            for label, slope in slopes.items()
+        }
         return rows, design, replace(design, values={**design.values, **moved})
 
     def footing(self, model: DensityModel, known: IntArray, leads: Leads) -> Footing:
         _, recent, following = self.recent(known, leads)
         # Where an origin's σ̂ is within two standard errors of the final one, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
+        # The standard error of log σ̂² is twice that of log σ̂.
         by_chance = np.sqrt((self.kurtosis - 1) * (1 / len(known) - 1 / len(self.refitter.sample)))
         narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
         error = model.error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
@@ -133,7 +139,7 @@ class Forecaster:
             return error
 
     def forecasts(self, splits: list[Split], final: Footing) -> list[Forecast]:
-        """From the origins at which the model can be estimated, and nearly as well as at the end."""
+        """From the origins at which the model can be estimated."""
         with working(len(splits), "cross-validating"):
             steps = [partial(self.forecast, split) for split in splits]
             outcomes = list(advancing(each_result(steps, self.refitter.spec.n_jobs)))
@@ -145,4 +151,11 @@ class Forecaster:
                 f"cross-validation is not possible, since even at the latest origin of a forecast, {cause} "
                 f"A horizon= of under {study.describe(study.horizon)} leaves more rows to fit on."
             )
-        return [forecast for forecast in made if forecast.footing.error < UNLIKE * final.error] or made
+        return [_judged(forecast, final) for forecast in made]
+
+
+def _judged(forecast: Forecast, final: Footing) -> Forecast:
+    """A fit that knows far less than the final one has errors too erratic to scale down, so they count in full."""
+    if forecast.footing.error < UNLIKE * final.error:
+        return forecast
+    return forecast._replace(footing=Footing(forecast.footing.log_peak, final.error), is_like_the_final=False)

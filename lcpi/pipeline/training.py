@@ -10,7 +10,7 @@ import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import LcpiError, TooFewRowsError
-from lcpi.data.study import RowDesign
+from lcpi.data.study import FEWEST_UNITS, RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
@@ -29,10 +29,11 @@ from lcpi.pipeline.folds import (
     shares_its_levels,
     without_unseen_levels,
 )
-from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 
+EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 
 
@@ -199,7 +200,7 @@ class TrainingData:
             return self.shared_splits
         if (timeline := self.labeled.timeline) is None:
             return random_splits(self.spec, self.sample)
-        return forecast_splits(self.spec, self.sample, timeline)
+        return forecast_splits(self.spec, self.sample, timeline, self.sample.order)
 
     @property
     def _refitter(self) -> Refitter:
@@ -255,10 +256,34 @@ class TrainingData:
                 ValidationFold(self._rows(self.positions[rows], density))
                 for rows, density in self._refitter.folds(splits)
             ]
+        forecasts = self._forecaster.forecasts(splits, self.footing)
+        return self._as_folds([forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts)
+
+    def _as_folds(self, forecasts: list[Forecast]) -> list[ValidationFold]:
         return [
             ValidationFold(self._rows(self.positions[laws.rows], laws.density), footing, lead)
-            for laws, footing, lead in self._forecaster.forecasts(splits, self.footing)
+            for laws, footing, lead, _ in forecasts
         ]
+
+    @cached_property
+    def earlier_folds(self) -> list[ValidationFold]:
+        """Under `time`, forecasts of rows that come before all those of `folds`, for a rule that needs more rows."""
+        if (timeline := self.labeled.timeline) is None:
+            return []
+        tested = np.concatenate([block.rows for block in self.cross_fitted.blocks])
+        start = timeline.times[np.searchsorted(self.positions, tested)].min()
+        earlier = self.sample.order[timeline.times[self.sample.order] < start]
+        if len(np.unique(timeline.times[earlier])) < FEWEST_UNITS:
+            return []
+        splits = forecast_splits(
+            self.spec, self.sample, replace(timeline, earliest=EARLIEST_IF_NEEDED), earlier
+        )
+        try:
+            return self._as_folds(
+                self._forecaster.forecasts(without_unseen_levels(splits, self.sample.design), self.footing)
+            )
+        except LcpiError:
+            return []
 
     @property
     def cross_fitted(self) -> LocalRows:

@@ -1,7 +1,7 @@
 """The coverage rule: λ from the ranks of labeled rows' densities, as in split conformal prediction."""
 
 from fractions import Fraction
-from math import ceil, floor
+from math import ceil
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from lcpi._errors import LcpiError, counted
 def miss_rate(coverage: float) -> Fraction:
     """1 - coverage as the user typed it: in floating point, (1 - 0.9) × 10 falls short of 1."""
     return 1 - Fraction(coverage).limit_denominator(10**9)
+
+
+def fewest_scores(coverage: float) -> int:
+    return ceil(1 / max(miss_rate(coverage), Fraction(1, 10**9))) - 1
 
 
 def hold_coverage(
@@ -29,7 +33,8 @@ def hold_coverage(
     """
     if weights is not None:
         scores, weights = scores[weights > 0], weights[weights > 0]
-    rank = floor(miss_rate(coverage) * (len(scores) + 1))
+    rank, beyond = divmod(miss_rate(coverage) * (len(scores) + 1), 1)
+    onward = float(beyond)  # the share of the way to the next score
     if rank >= 1 and weights is not None:
         below, new_row = np.cumsum(weights[np.argsort(scores)]), weights @ weights / weights.sum()
         allowed = (1 - coverage) * (below[-1] + new_row) - new_row
@@ -39,8 +44,9 @@ def hold_coverage(
                 f"{len(scores):,} count as only {below[-1] / new_row:.1f}. Give more rows, or ask for less coverage."
             )
         rank = int(np.searchsorted(below, allowed + 1e-9 * new_row, side="right")) + 1
+        onward = float(np.interp(allowed, np.append(0, below), np.arange(len(below) + 1))) - (rank - 1)
     if rank < 1:
-        needed = ceil(1 / max(miss_rate(coverage), Fraction(1, 10**9))) - 1
+        needed = fewest_scores(coverage)
         raise LcpiError(
             f"coverage={coverage:g} needs at least {counted(needed, 'calibration row')}{where}, and there "
             f"{'is' if len(scores) == 1 else 'are'} {len(scores):,}. Give more rows, or ask for less coverage."
@@ -52,12 +58,7 @@ def hold_coverage(
             f"{len(scores):,} calibration responses lie outside every set that max_length, the bounds and the "
             "transform allow. Loosen those, or ask for less coverage."
         )
-    if between and weights is None and rank < len(scores):
-        following = float(np.partition(scores, rank)[rank])
-        level += (
-            float(miss_rate(coverage) * (len(scores) + 1) - rank) * (following - level)
-            if following < np.inf
-            else 0
-        )
+    if between and rank < len(scores) and (following := np.partition(scores, rank)[rank]) < np.inf:
+        level += onward * float(following - level)
     # Responses that tie with this one lie on the very edge of their sets, where rounding could put them out.
     return level if level == np.inf else level - 1e-9 * max(abs(level), 1)

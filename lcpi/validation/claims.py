@@ -10,6 +10,7 @@ from lcpi._errors import counted, warn
 from lcpi.learners.glm.regression import Glm
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
@@ -69,7 +70,7 @@ def _absurdity(data: CalibrationData, rule: Rule) -> str:
     pool = _some(data.next_pool(by, rule.groups) or rows.pool(by, rule.groups)[0]).tabulate(rule.set_family)
     length = _mean_length(pool, rule, rule.log_threshold)
     opening = f"a coverage of {coverage:g} takes sets with a mean length of about {length:.3g}"
-    if length > FAR_WIDER * (fitted.response_range + fitted.model.discrete):
+    if length - rule.target.min_length > FAR_WIDER * fitted.response_range:
         excess = f"{length / fitted.response_range:.3g} times the whole range of the response"
     else:
         own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))
@@ -170,7 +171,12 @@ def _break_note(training: TrainingData, tested: IntArray, covered: BoolArray) ->
 
 
 def _unseen_note(training: TrainingData) -> str:
-    lacking = len(training.sample) - training.cross_fitted.total
+    design = training.sample.design
+    if training.refits:
+        kept = without_unseen_levels(training.splits, design)
+        lacking = sum(len(split.test) for split in training.splits) - sum(len(split.test) for split in kept)
+    else:
+        lacking = int(np.sum(~shares_its_levels(design)))
     if not lacking:
         return ""
     return (
@@ -183,9 +189,8 @@ def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tup
     """For the summary. `outcomes` are the cross-validated ones."""
     training = data.need_training("cross-validation")
     notes = [problem[0].upper() + problem[1:] for problem in _problems(data, rule)]
-    if training.labeled.timeline is None:
-        notes.append(_unseen_note(training))
-    else:
+    notes.append(_unseen_note(training))
+    if training.labeled.timeline is not None:
         tested = np.flatnonzero(~np.isnan(outcomes.length))
         notes += [
             _break_note(training, tested, outcomes.covered[tested]),

@@ -196,3 +196,6 @@ class TestAbsurdSets:
         with pytest.warns(LcpiWarning) as caught:
             lcpi.fit("y ~ cr(t, df=12)", data, coverage=0.9, time="t")
         assert any("shorten horizon=" in str(warning.message) for warning in caught)
+
+    def test_a_floor_that_the_user_set_is_not_blamed_on_the_model(self, d):
+        assert "range of the response" not in said(lcpi.fit("y ~ x", d, coverage=0.9, min_length=60))

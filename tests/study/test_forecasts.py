@@ -275,3 +275,53 @@ def test_slips_with_a_horizon_or_a_share():
         lcpi.compare({"near": near, "far": lcpi.fit("y ~ month", data, length=4, time="date", horizon="1Y")})
     with pytest.raises(LcpiError, match="Leave calibration= out"):
         lcpi.fit("y ~ x", panel(20, 3), coverage=0.9, calibration=0.25, time="t")
+
+
+class TestAwkwardTimes:
+    def test_a_horizon_that_leaves_little_to_fit_on_errs_on_the_long_side(self):
+        for seed in range(6):
+            with pytest.warns(lcpi.LcpiWarning) as caught:
+                res = lcpi.fit("y ~ x + t", series(120, seed, 0), coverage=0.9, time="t", horizon=100)
+            assert "first 17% of the rows" in str(caught[0].message) and res.mean_length > 2.5
+
+    def test_one_very_early_row_does_not_set_the_horizon(self):
+        data = series(120, 0, 0)
+        data.loc[0, "t"] = pd.Timestamp("1970")
+        res = lcpi.fit("y ~ x", data, coverage=0.9, time="t")
+        assert res.mean_length == pytest.approx(3.3, rel=0.25) and "up to 54 days" in said(res)
+
+    def test_earlier_origins_are_added_where_the_rank_needs_them(self):
+        data = series(120, 0, 0).assign(era=np.where(np.arange(120) < 40, "old", "new"))
+        assert 4 < lcpi.fit("y ~ x", data, coverage=0.99, time="t").mean_length < 8
+        assert lcpi.fit("y ~ x", data, coverage=0.9, time="t", by="era").mean_length.between(2, 6).all()
+
+    def test_equal_count_laws_are_validated_at_their_own_length(self):
+        frames = [
+            {"t": np.arange(300), "y": np.random.default_rng(seed).poisson(3.5, 300)} for seed in range(8)
+        ]
+        found = pd.concat(
+            [lcpi.fit("y ~ 1", data, length=3, family="poisson", time="t").evaluate() for data in frames]
+        )
+        assert found["mean_length"].mean() == pytest.approx(3, abs=0.15)
+
+    def test_a_polynomial_is_a_trend(self):
+        poly, line = (
+            lcpi.fit(
+                f"y ~ {terms} + C(month)",
+                growing(0),
+                coverage=0.9,
+                time="t",
+                transform="log",
+                calibration="model",
+            )
+            for terms in ("poly(t, 2)", "t")
+        )
+        assert poly.threshold == pytest.approx(line.threshold, rel=0.1)
+
+    def test_equal_weights_change_nothing(self):
+        data = series(120, 0, 0).assign(w=2.0)
+        plain, weighted = (
+            lcpi.fit("y ~ x", data, coverage=0.9, time="t", variance="~ 1", sampling_weights=w)
+            for w in (None, "w")
+        )
+        assert weighted.threshold == pytest.approx(plain.threshold, rel=0.01)
