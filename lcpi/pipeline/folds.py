@@ -25,6 +25,7 @@ REFIT_LIMIT, REFIT_ROWS_PER_FEATURE, MOST_REFITTED_ROWS = 400, 30, 2_000
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 FOLDS, SLOW_FOLDS = 10, 5
 MOST_QUICK_ROWS = 20_000
+FEW_UNSEEN = 0.01  # of the rows; so few of unseen levels are kept, since they can lower a coverage by no more
 
 
 class Split(NamedTuple):
@@ -80,14 +81,19 @@ def _levels(design: Design) -> list[IntArray]:
     return [codes for label, codes in design.values.items() if isinstance(factors[label], Categorical)]
 
 
-def without_unseen_levels(splits: list[Split], design: Design) -> list[Split]:
-    """A new row of a level that the fit has not seen gets no set, so no figure counts its like.
+def _worth_leaving_out(kept: int, rows: int) -> bool:
+    """Not for a factor that would leave no row at all; `fit` warns of that one."""
+    return 0 < kept < (1 - FEW_UNSEEN) * rows
 
-    A factor that would leave no row at all is let be; `fit` warns of that one.
-    """
+
+def without_unseen_levels(splits: list[Split], design: Design) -> list[Split]:
+    """A new row of a level that the fit has not seen gets no set, so no figure counts its like."""
     for codes in _levels(design):
         kept = [Split(train, test[np.isin(codes[test], codes[train])]) for train, test in splits]
-        splits = [split for split in kept if len(split.test)] or splits
+        if _worth_leaving_out(
+            sum(len(split.test) for split in kept), sum(len(split.test) for split in splits)
+        ):
+            splits = [split for split in kept if len(split.test)]
     return splits
 
 
@@ -96,7 +102,8 @@ def shares_its_levels(design: Design) -> BoolArray:
     kept = np.ones(len(design), dtype=bool)
     for codes in _levels(design):
         shared = kept & (np.bincount(codes)[codes] > 1)
-        kept = shared if shared.any() else kept
+        if _worth_leaving_out(int(shared.sum()), int(kept.sum())):
+            kept = shared
     return kept
 
 
