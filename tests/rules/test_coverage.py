@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,9 +48,11 @@ def test_exchangeable_rows_are_covered_at_the_nominal_rate_exactly(options):
 @pytest.mark.parametrize("rows", [9, 39])
 def test_split_conformal_coverage_is_nominal_under_a_wrong_model(rows):
     methods = {"wrong": {"formula": "y ~ x", "variance": "~ 1"}}
-    runs = lcpi.simulate.study(
-        noisy_model(stats.lognorm(0.8)), methods, coverages=0.9, n=60, n_unlabeled=rows, repeats=120
-    )
+    # With nine rows the worst one sets λ, so some repeats get very long sets, and say so.
+    with pytest.warns(lcpi.LcpiWarning, match="too few") if rows == 9 else nullcontext():
+        runs = lcpi.simulate.study(
+            noisy_model(stats.lognorm(0.8)), methods, coverages=0.9, n=60, n_unlabeled=rows, repeats=120
+        )
     assert runs["error_rate"].mean() == pytest.approx(0.1, abs=3 * runs["error_rate"].sem())
 
 
