@@ -13,10 +13,29 @@ import pytest
 from sklearn.linear_model import Ridge
 
 import lcpi
-from tests.helpers import NUMBERS, make_frame
+from tests.helpers import NUMBERS, make_frame, quiet_fit
 
 PINS = Path(__file__).with_name("pinned.json")
-DATA, NEW = make_frame(160, seed=7), make_frame(40, seed=8)
+
+
+def frame(rows, seed):
+    """With groups k, a time t, weights w, an exposure e, overdispersed counts n, and an amount that is often 0."""
+    data, r = make_frame(rows, seed), np.random.default_rng([seed, 1])
+    k, e = np.arange(rows) % 20, r.uniform(1, 3, rows)
+    signal = data["y"] - 13 + np.sin(k)
+    return data.assign(
+        k=k,
+        t=np.arange(rows) + (0 if rows > 100 else 160),
+        w=r.uniform(0.5, 2, rows),
+        e=e,
+        grouped=signal,
+        n=r.poisson(e * np.exp(1 + signal / 4) * r.gamma(4, 1 / 4, rows)),
+        amount=np.maximum(signal, 0),
+    )
+
+
+DATA, NEW = frame(160, seed=7), frame(40, seed=8)
+COUNTS = {"formula": "n ~ x + g + offset(log(e))", "length": 8}
 MODELS = {
     "glm": {},
     "typed variance": {"variance": "~ log(x)"},
@@ -35,13 +54,37 @@ MODELS = {
     "cross-fitted": {"length": None, "coverage": 0.8},
     "share": {"length": None, "coverage": 0.8, "calibration": 0.3},
     "two stages": {"length": None, "coverage": 0.8, "calibration": NEW, "two_stage": True},
+    "poisson": COUNTS | {"family": "poisson"},
+    "negbin": COUNTS | {"family": "negbin"},
+    "negbin, smooth and random": COUNTS | {"family": "negbin", "formula": "n ~ s(x) + (1 | k)"},
+    "negbin, clusters": COUNTS | {"family": "negbin", "variance": "~ x", "cluster": "k"},
+    "negbin, HC3": COUNTS | {"family": "negbin", "cov_type": "HC3", "predictive": True},
+    "poisson, weights and levels": COUNTS
+    | {"family": "poisson", "formula": "n ~ x + C(k)", "sampling_weights": "w"},
+    "whole numbers": {"formula": "n ~ x", "length": 8, "discrete": True, "transform": "asinh"},
+    "whole numbers, auto": {"formula": "n ~ x", "length": 8, "discrete": True, "family": "auto"},
+    "random effects": {"formula": "grouped ~ x + (x || k)"},
+    "random effects, clusters": {"formula": "grouped ~ x + (1 | k)", "cluster": "k"},
+    "smooth, clusters": {"formula": "grouped ~ s(x)", "cluster": "k", "family": "t"},
+    "time": {"formula": "y ~ x + t", "time": "t", "length": None, "coverage": 0.8},
+    "sampling weights": {"sampling_weights": "w", "family": "empirical"},
+    "offsets": {"formula": "y ~ g + offset(x)", "var_weights": "w"},
+    "piles": {"formula": "amount ~ x + g", "family": "empirical"},
+    "piles, auto": {"formula": "amount ~ x + g", "family": "auto"},
+    "predictive": {"predictive": True},
+    "predictive t, log": {"predictive": True, "family": "t", "transform": "log"},
+    "fitted model": {
+        "formula": "y ~ x",
+        "learner": lcpi.Estimator(Ridge().fit(NEW[["x"]], NEW["y"]), prefit=True),
+    },
 }
 
 
 def numbers(name):
-    res = lcpi.fit(**{"formula": "y ~ x + g", "data": DATA, "length": 2.0, **MODELS[name]})
-    found = res.predict(NEW.head(4))[NUMBERS].to_dict("list")
-    return found | {"cross-validated": res.evaluate()[["mean_length", "coverage"]].iloc[0].tolist()}
+    res = quiet_fit(**{"formula": "y ~ x + g", "data": DATA, "length": 2.0, **MODELS[name]})
+    pinned = res.predict(NEW.head(4))[NUMBERS].to_dict("list")
+    pinned["cross-validated"] = res.evaluate()[["mean_length", "coverage"]].iloc[0].tolist()
+    return pinned | {"standard errors": res.bse.head(3).tolist() + res.variance_bse.head(1).tolist()}
 
 
 @pytest.mark.parametrize("name", MODELS)
