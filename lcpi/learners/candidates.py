@@ -19,9 +19,9 @@ from lcpi.learners.base import Fit, as_feature, with_offsets
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel, WholeValues
 from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
-from lcpi.learners.noise.rounding import unrounded
-from lcpi.learners.sample import Sample
 from lcpi.learners.stacking import cautious_stack
+from lcpi.samples.rounding import unrounded
+from lcpi.samples.sample import Sample
 
 SHAPE_OPTIMISM = 1.5  # in total log likelihood, of a shape that was tuned on the residuals which score it
 MIXTURE_NODES = 200  # for each row; the interpolated density is then within about 2e-3

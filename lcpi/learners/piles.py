@@ -20,8 +20,8 @@ from lcpi.learners.glm.basis import standardise
 from lcpi.learners.glm.newton import NewtonState
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.learner import Predictor, squared_error
-from lcpi.learners.sample import Sample
-from lcpi.learners.ties import LEAST_COUNT, LEAST_SHARE
+from lcpi.samples.sample import Sample
+from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE
 
 FEWEST_OTHERS = 20  # rows outside the piles, to fit the rest of the law to
 NEIGHBOURS = 3  # distinct values near a pile, which tell it from rounding

@@ -29,8 +29,8 @@ from lcpi.learners.model import WholeValues
 from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.noise.transforms import TransformName, make_transform
 from lcpi.learners.piles import find_piles, fit_piles
-from lcpi.learners.sample import Sample
-from lcpi.learners.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
+from lcpi.samples.sample import Sample
+from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
 
 FEWEST_ROWS = 10  # for anything but the normal GLM
 

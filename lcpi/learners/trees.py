@@ -8,7 +8,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
-from lcpi.learners.sample import FeatureSample
+from lcpi.samples.sample import FeatureSample
 
 if TYPE_CHECKING:
     from sklearn.tree import DecisionTreeRegressor

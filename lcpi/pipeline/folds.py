@@ -16,8 +16,8 @@ from lcpi.formula.factors import Categorical
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.same_levels import error_shares
 from lcpi.learners.model import DensityModel
-from lcpi.learners.sample import Sample
 from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
+from lcpi.samples.sample import Sample
 
 # Above this many rows, and so many more for each feature, learner="auto" is not refitted: its own held-out
 # densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.

@@ -18,9 +18,9 @@ from lcpi._progress import advancing, working
 from lcpi.data.timeline import Timeline
 from lcpi.formula.encoder import Design
 from lcpi.learners.model import DensityModel
-from lcpi.learners.sample import Sample
 from lcpi.learners.spec import ModelSpec
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
+from lcpi.samples.sample import Sample
 
 NEXT_ROWS = 1_000  # at most, of the recent ones
 TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it

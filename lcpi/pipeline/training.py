@@ -16,9 +16,7 @@ from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
 from lcpi.learners.candidates import FitResult
 from lcpi.learners.glm.estimates import is_nested
-from lcpi.learners.sample import Sample
 from lcpi.learners.spec import ModelSpec
-from lcpi.learners.ties import tie_widths
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.folds import (
     Refitter,
@@ -32,6 +30,8 @@ from lcpi.pipeline.folds import (
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
+from lcpi.samples.sample import Sample
+from lcpi.samples.ties import tie_widths
 
 EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones

@@ -13,7 +13,6 @@ from lcpi.densities.transformed import Transform, Transformed, on_response_scale
 from lcpi.learners.glm.estimates import sandwich_for
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.noise.families import FAMILIES, Residuals
-from lcpi.learners.noise.rounding import unrounded
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
@@ -21,6 +20,7 @@ from lcpi.rules.length import hold_length
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
+from lcpi.samples.rounding import unrounded
 from lcpi.validation.cross_validation import Performance
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames

@@ -21,8 +21,8 @@ from lcpi.data.splits import Splitter
 from lcpi.data.times import days, is_time
 from lcpi.formula.smooths import margin
 from lcpi.learners.auto.gaussian_process import fit_process
-from lcpi.learners.sample import FeatureSample
 from lcpi.pipeline.training import TrainingData
+from lcpi.samples.sample import FeatureSample
 
 FALSE_ALARM = 0.001  # of each kind of check
 LEAST_CORRELATION = 0.1

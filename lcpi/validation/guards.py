@@ -8,10 +8,10 @@ from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
 from lcpi.learners.glm.estimates import is_nested
 from lcpi.learners.residual.prefit import PrefitLearner
-from lcpi.learners.sample import FeatureSample
-from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import bagged
 from lcpi.pipeline.training import TrainingData
+from lcpi.samples.sample import FeatureSample
+from lcpi.samples.scaler import Scaler
 
 FAR_WORSE = 1.8  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
 FEWEST_ROWS = 20  # with fewer, chance alone can do that

@@ -4,8 +4,8 @@ import pytest
 from scipy import optimize, stats
 
 import lcpi
-from lcpi.learners.noise.rounding import unrounded
 from lcpi.learners.stacking import stack
+from lcpi.samples.rounding import unrounded
 from tests.helpers import TWO_MODES, intervals, noisy_model
 
 

@@ -11,7 +11,7 @@ from lcpi.formula.smooths import UNPENALISED, margin
 from lcpi.learners.glm import reml
 from lcpi.learners.glm.basis import standardise
 from lcpi.learners.registry import make_learner
-from lcpi.learners.sample import Sample
+from lcpi.samples.sample import Sample
 from tests.helpers import intervals, make_frame, noisy_model
 
 MGCV_FIT, MGCV_EDF = [0.60675, -0.32129, 0.0588, 3.98053], 7.022

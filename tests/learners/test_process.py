@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpi.data.splits import Splitter
 from lcpi.learners.auto import gaussian_process
-from lcpi.learners.sample import FeatureSample
+from lcpi.samples.sample import FeatureSample
 
 
 def test_fewer_centres_are_kept_only_if_they_give_the_same_function(monkeypatch):

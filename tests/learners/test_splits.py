@@ -13,7 +13,7 @@ import lcpi
 from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.formula.model_frame import model_frame
 from lcpi.learners.registry import LEARNERS, make_learner
-from lcpi.learners.sample import Sample
+from lcpi.samples.sample import Sample
 from tests.helpers import make_frame
 
 

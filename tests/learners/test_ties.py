@@ -12,7 +12,7 @@ import lcpi
 from lcpi._errors import collecting_warnings
 from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.registry import LEARNERS
-from lcpi.learners.ties import tie_widths
+from lcpi.samples.ties import tie_widths
 from tests.helpers import quiet_fit
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
-from lcpi.learners.sample import FeatureSample
 from lcpi.learners.small_trees import MOST_LEAVES, SmallTrees
 from lcpi.learners.trees import Trees
+from lcpi.samples.sample import FeatureSample
 
 FOLDS = 5
 RATE = 0.15  # high, since five models are averaged and each stage costs time

@@ -11,8 +11,8 @@ from lcpi._records import record
 from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.auto.warps import Warps, standard_warps, warped
-from lcpi.learners.sample import FeatureSample
 from lcpi.learners.trees import bagged
+from lcpi.samples.sample import FeatureSample
 
 TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual

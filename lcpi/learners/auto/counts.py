@@ -18,8 +18,8 @@ from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
 from lcpi.learners.base import Fit, Learner, Regression, with_offsets
 from lcpi.learners.glm.basis import constant_basis
 from lcpi.learners.glm.counts import LOG_MEANS, CountLearner, solve_counts
-from lcpi.learners.sample import Sample
-from lcpi.learners.scaler import Scaler
+from lcpi.samples.sample import Sample
+from lcpi.samples.scaler import Scaler
 
 LEAST_MEAN = 0.05  # of the mean count; a regression on the counts as they are may predict less, or below 0
 

@@ -20,8 +20,8 @@ from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.levels import ROWS_PER_EDF, shrunk
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.reml import Solution
-from lcpi.learners.sample import FeatureSample, Sample
-from lcpi.learners.scaler import Scaler
+from lcpi.samples.sample import FeatureSample, Sample
+from lcpi.samples.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
 MANY_PREDICTORS = (

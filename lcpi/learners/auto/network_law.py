@@ -14,8 +14,8 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.auto.network import Components, Networks, train
 from lcpi.learners.auto.warps import Warps, standard_warps, warped
 from lcpi.learners.base import Fit, Regression, as_feature
-from lcpi.learners.sample import Sample
-from lcpi.learners.scaler import Scaler
+from lcpi.samples.sample import Sample
+from lcpi.samples.scaler import Scaler
 
 FOLDS = 5
 MOST_RAMPS = 200  # of all features together

@@ -19,7 +19,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.counts import LARGE_SIZE, MOST_VARIANCE, CountLaw, UncertainCounts, count_logpmf
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.factors import Categorical
-from lcpi.learners.base import SCALE_MARGIN, Fit
+from lcpi.learners.base import Fit
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.estimates import Sandwich, sandwich_for
 from lcpi.learners.glm.information import invert, square_root
@@ -28,7 +28,8 @@ from lcpi.learners.glm.levels import AnyBasis
 from lcpi.learners.glm.newton import Likelihood, NewtonState, paces
 from lcpi.learners.glm.regression import Glm, LinearPredictor, formula_part
 from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
-from lcpi.learners.sample import Sample
+from lcpi.samples.limits import SCALE_MARGIN
+from lcpi.samples.sample import Sample
 
 LOG_MEANS = (
     -40.0,

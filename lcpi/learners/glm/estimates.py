@@ -14,8 +14,8 @@ from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.information import Information, Inverse, invert, square_root
 from lcpi.learners.glm.levels import AnyBasis, LevelBasis
 from lcpi.learners.glm.reml import LEAST_WEIGHT, Solution
-from lcpi.learners.sample import Sample
 from lcpi.learners.smoother import changes_without
+from lcpi.samples.sample import Sample
 
 LARGEST_CHANGE = (
     3.0  # in a held-out log σ²; it keeps one step sane for a row that alone determines a coefficient

@@ -14,7 +14,7 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.base import Fit, Learner, scale_limits
+from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm import estimates
 from lcpi.learners.glm.basis import Basis
 from lcpi.learners.glm.estimates import CovType, Sandwich, sandwich_for
@@ -22,7 +22,8 @@ from lcpi.learners.glm.levels import AnyBasis, make_basis, shrunk
 from lcpi.learners.glm.regression import Glm, formula_part, widened
 from lcpi.learners.glm.reml import Problem, Solution, solve
 from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
-from lcpi.learners.sample import Sample
+from lcpi.samples.limits import scale_limits
+from lcpi.samples.sample import Sample
 
 REFITS = 5
 LEAST_DF = (

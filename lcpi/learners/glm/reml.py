@@ -28,13 +28,13 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.base import refuse_perfect_fit, scale_floor
 from lcpi.learners.glm.information import Information, Inverse, invert
 from lcpi.learners.glm.levels import AnyBasis, LevelBasis
 from lcpi.learners.glm.smoothness import Penalties
 from lcpi.learners.noise.student import fit_student, least_df
-from lcpi.learners.sample import Sample
-from lcpi.learners.ties import least_scales
+from lcpi.samples.limits import refuse_perfect_fit, scale_floor
+from lcpi.samples.sample import Sample
+from lcpi.samples.ties import least_scales
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ

@@ -18,7 +18,7 @@ from lcpi.learners.base import with_offsets
 from lcpi.learners.glm.estimates import sandwich_for
 from lcpi.learners.glm.regression import Glm
 from lcpi.learners.glm.reml import LEAST_WEIGHT
-from lcpi.learners.sample import Sample
+from lcpi.samples.sample import Sample
 
 AGREEMENT = 0.02  # in standard errors, for the coefficients; relative, for the standard errors
 

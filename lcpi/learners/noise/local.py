@@ -15,9 +15,9 @@ from lcpi._records import record
 from lcpi.densities.reweighted import SCORES, ratio_at, score_position
 from lcpi.densities.shapes import Shape
 from lcpi.formula.encoder import Design
-from lcpi.learners.sample import FeatureSample, Sample
-from lcpi.learners.scaler import Scaler
 from lcpi.learners.trees import Trees, grow
+from lcpi.samples.sample import FeatureSample, Sample
+from lcpi.samples.scaler import Scaler
 
 TREES = 64
 # In normal scores. A narrower one could resolve the round numbers of a response.

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.transformed import Asinh, Log, Transform
-from lcpi.learners.sample import Sample
+from lcpi.samples.sample import Sample
 
 TransformName: TypeAlias = Literal["log", "asinh"]
 TRANSFORMS = get_args(TransformName)

@@ -17,7 +17,7 @@ from lcpi.learners.residual.estimators import (
     weight_keyword,
 )
 from lcpi.learners.residual.learner import Loss, MethodFit
-from lcpi.learners.sample import Features, FeatureSample
+from lcpi.samples.sample import Features, FeatureSample
 
 FOLDS = 5
 AS_ARRAY = (

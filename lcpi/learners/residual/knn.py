@@ -9,8 +9,8 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
 from lcpi.learners.residual.learner import Loss, MethodFit, squared_error
-from lcpi.learners.sample import FeatureSample
-from lcpi.learners.scaler import Scaler
+from lcpi.samples.sample import FeatureSample
+from lcpi.samples.scaler import Scaler
 
 MOST_NEIGHBOURS = 1_000  # more would cost time, and average away little more noise
 # Two rows that predict each other have residuals of the same size, so with fewer a variance would read its own off.

@@ -12,15 +12,9 @@ from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.layout import Layout
-from lcpi.learners.base import (
-    Fit,
-    Learner,
-    Regression,
-    refuse_perfect_fit,
-    scale_floor,
-    scale_limits,
-)
-from lcpi.learners.sample import Features, FeatureSample, Sample, part_features
+from lcpi.learners.base import Fit, Learner, Regression
+from lcpi.samples.limits import refuse_perfect_fit, scale_floor, scale_limits
+from lcpi.samples.sample import Features, FeatureSample, Sample, part_features
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])

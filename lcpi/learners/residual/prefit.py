@@ -22,7 +22,7 @@ from lcpi.learners.glm.levels import make_basis
 from lcpi.learners.glm.regression import LinearPredictor
 from lcpi.learners.residual.custom import FittedRegressor
 from lcpi.learners.residual.learner import Loss, MethodFit, Predictor, refuse_offset_on_prefit, squared_error
-from lcpi.learners.sample import FeatureSample, Sample
+from lcpi.samples.sample import FeatureSample, Sample
 
 # Where scikit-learn and XGBoost, LightGBM, and CatBoost keep the names that they were fitted on.
 NAME_ATTRIBUTES = ("feature_names_in_", "feature_name_", "feature_names_")

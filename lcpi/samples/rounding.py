@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.learners.ties import PEER_SHARE
+from lcpi.samples.ties import PEER_SHARE
 
 
 def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:
