@@ -10,12 +10,12 @@ from lcpi._checks import probability
 from lcpi._errors import UnavailableError, warn
 from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
+from lcpi.families.shape_family import COUNT_FAMILIES
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
 from lcpi.learners.glm.counts import CountGlm
 from lcpi.learners.glm.regression import Glm, LinearPredictor
 from lcpi.learners.glm.wald import joint_statistic
-from lcpi.learners.noise.families import COUNT_FAMILIES
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import claims
-from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES
+from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES
 from lcpi.learners.registry import LEARNERS
 
 SLICE = [

@@ -6,7 +6,7 @@ from typing import get_args
 
 import pytest
 
-from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES, FamilyName
+from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.registry import LEARNERS, LearnerName
 
 SCRIPT = """

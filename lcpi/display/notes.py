@@ -5,10 +5,10 @@ import numpy as np
 from lcpi._errors import counted
 from lcpi.densities.shapes import Student
 from lcpi.display.tables import number, percent
+from lcpi.families.t import LEAST_DF
 from lcpi.formula.expressions import Read
 from lcpi.inference import single_glm
 from lcpi.learners.glm.counts import CountGlm
-from lcpi.learners.noise.student import LEAST_DF
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule

@@ -15,9 +15,9 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
 from lcpi.densities.whole_numbers import part_probabilities
+from lcpi.families.shape_family import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.base import Fit, as_feature, with_offsets
 from lcpi.learners.model import Candidate, CandidateScore, DensityModel, WholeValues
-from lcpi.learners.noise.families import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.noise.local import fit_local
 from lcpi.learners.stacking import cautious_stack
 from lcpi.samples.rounding import unrounded

@@ -20,11 +20,11 @@ from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.table import NODES
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.densities.whole_numbers import WholeNumbers
+from lcpi.families.shape_family import FamilyName
+from lcpi.families.t import LEAST_DF
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
-from lcpi.learners.noise.families import FamilyName
 from lcpi.learners.noise.local import LocalShape
-from lcpi.learners.noise.student import LEAST_DF
 from lcpi.learners.piles import Piles
 
 Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand

@@ -5,12 +5,12 @@ from typing import Literal, TypeAlias
 
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
+from lcpi.families.shape_family import COUNT_FAMILIES, FamilyName
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.counts import CountLearner
 from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.noise.families import COUNT_FAMILIES, FamilyName
 from lcpi.learners.residual.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.residual.estimators import (
     has_fit_and_predict,

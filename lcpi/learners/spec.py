@@ -12,6 +12,7 @@ from lcpi._parallel import each_result, once
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.densities.transformed import Transform
+from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.auto.counts import count_fits, counts_round
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.candidates import (
@@ -26,7 +27,6 @@ from lcpi.learners.candidates import (
 )
 from lcpi.learners.heaps import fit_heaps
 from lcpi.learners.model import WholeValues
-from lcpi.learners.noise.families import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.noise.transforms import TransformName, make_transform
 from lcpi.learners.piles import find_piles, fit_piles
 from lcpi.samples.sample import Sample

@@ -12,8 +12,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
+from lcpi.families.shape_family import FAMILIES
 from lcpi.learners.auto.boosting import TreeSum
-from lcpi.learners.noise.families import FAMILIES
 from lcpi.learners.registry import LEARNERS
 from lcpi.learners.trees import Trees
 from tests.helpers import LeastSquares, assert_same, make_frame, true_moments

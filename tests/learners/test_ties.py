@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lcpi
 from lcpi._errors import collecting_warnings
-from lcpi.learners.noise.families import FAMILIES
+from lcpi.families.shape_family import FAMILIES
 from lcpi.learners.registry import LEARNERS
 from lcpi.samples.ties import tie_widths
 from tests.helpers import quiet_fit

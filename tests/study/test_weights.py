@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import lcpi
 from lcpi import LcpiError, LcpiWarning
-from lcpi.learners.noise.families import FAMILIES
+from lcpi.families.shape_family import FAMILIES
 from lcpi.learners.registry import LEARNERS
 from tests.helpers import assert_same, make_frame, said
 

@@ -10,8 +10,8 @@ import numpy as np
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.tabulated import Tabulated
-from lcpi.learners.noise.kernel import fit_kernel
-from lcpi.learners.noise.student import fit_student, least_df
+from lcpi.families.kernel import fit_kernel
+from lcpi.families.t import fit_student, least_df
 
 
 @dataclass(frozen=True)
