@@ -14,8 +14,9 @@ from lcpi.families.shape_family import COUNT_FAMILIES
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
 from lcpi.learners.glm.counts import CountGlm
-from lcpi.learners.glm.regression import Glm, LinearPredictor
-from lcpi.learners.glm.wald import joint_statistic
+from lcpi.learners.glm.regression import Glm
+from lcpi.linear.predictor import LinearPredictor
+from lcpi.linear.wald import joint_statistic
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 

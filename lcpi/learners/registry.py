@@ -9,7 +9,6 @@ from lcpi.families.shape_family import COUNT_FAMILIES, FamilyName
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.counts import CountLearner
-from lcpi.learners.glm.estimates import CovType
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.residual.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.residual.estimators import (
@@ -22,6 +21,7 @@ from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
 from lcpi.learners.residual.prefit import PrefitLearner, PrefitMethod
+from lcpi.linear.estimates import CovType
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
 MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor | Estimator

@@ -8,9 +8,9 @@ import lcpi
 from lcpi.data.splits import Splitter
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.smooths import UNPENALISED, margin
-from lcpi.learners.glm import reml
-from lcpi.learners.glm.basis import standardise
 from lcpi.learners.registry import make_learner
+from lcpi.linear import reml
+from lcpi.linear.basis import standardise
 from lcpi.samples.sample import Sample
 from tests.helpers import intervals, make_frame, noisy_model
 

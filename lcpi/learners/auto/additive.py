@@ -9,7 +9,7 @@ from lcpi._records import record
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import margin
 from lcpi.formula.splines import CubicSpline
-from lcpi.learners.glm.basis import Basis, standardise
+from lcpi.linear.basis import Basis, standardise
 
 FEWEST_VALUES = 4  # distinct, for a curve
 MOST_COLUMNS = 240  # of all the curves together

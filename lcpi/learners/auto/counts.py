@@ -16,8 +16,8 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
 from lcpi.learners.base import Fit, Learner, Regression, with_offsets
-from lcpi.learners.glm.basis import constant_basis
 from lcpi.learners.glm.counts import LOG_MEANS, CountLearner, solve_counts
+from lcpi.linear.basis import constant_basis
 from lcpi.samples.sample import Sample
 from lcpi.samples.scaler import Scaler
 

@@ -8,8 +8,8 @@ import scipy
 
 from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
-from lcpi.learners.glm.information import inverse_root
-from lcpi.learners.smoother import changes_without
+from lcpi.linear.information import inverse_root
+from lcpi.linear.leave_out import changes_without
 from lcpi.samples.sample import FeatureSample
 
 TUNING_ROWS = 600  # the marginal likelihood costs the cube of this

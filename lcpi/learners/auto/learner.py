@@ -15,11 +15,11 @@ from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.auto.network_law import fit_networks
 from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_variance_offset
-from lcpi.learners.glm.basis import Basis, constant_basis
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
-from lcpi.learners.glm.levels import ROWS_PER_EDF, shrunk
 from lcpi.learners.glm.regression import Glm
-from lcpi.learners.glm.reml import Solution
+from lcpi.linear.basis import Basis, constant_basis
+from lcpi.linear.levels import ROWS_PER_EDF, shrunk
+from lcpi.linear.reml import Solution
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 

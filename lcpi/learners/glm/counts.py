@@ -20,14 +20,15 @@ from lcpi.densities.counts import LARGE_SIZE, MOST_VARIANCE, CountLaw, Uncertain
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.factors import Categorical
 from lcpi.learners.base import Fit
-from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.estimates import Sandwich, sandwich_for
-from lcpi.learners.glm.information import invert, square_root
 from lcpi.learners.glm.learner import LEAST_LEFT, GlmLearner, make_bases
-from lcpi.learners.glm.levels import AnyBasis
-from lcpi.learners.glm.newton import Likelihood, NewtonState, paces
-from lcpi.learners.glm.regression import Glm, LinearPredictor, formula_part
-from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
+from lcpi.learners.glm.regression import Glm
+from lcpi.linear.basis import Basis
+from lcpi.linear.estimates import Sandwich, sandwich_for
+from lcpi.linear.information import invert, square_root
+from lcpi.linear.levels import AnyBasis
+from lcpi.linear.newton import Likelihood, NewtonState, paces
+from lcpi.linear.predictor import LinearPredictor, formula_part
+from lcpi.linear.same_levels import error_shares, held_out_uncertainty
 from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 

@@ -15,13 +15,14 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner
-from lcpi.learners.glm import estimates
-from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.estimates import CovType, Sandwich, sandwich_for
-from lcpi.learners.glm.levels import AnyBasis, make_basis, shrunk
-from lcpi.learners.glm.regression import Glm, formula_part, widened
-from lcpi.learners.glm.reml import Problem, Solution, solve
-from lcpi.learners.glm.same_levels import error_shares, held_out_uncertainty
+from lcpi.learners.glm.regression import Glm, widened
+from lcpi.linear import estimates
+from lcpi.linear.basis import Basis
+from lcpi.linear.estimates import CovType, Sandwich, sandwich_for
+from lcpi.linear.levels import AnyBasis, make_basis, shrunk
+from lcpi.linear.predictor import formula_part
+from lcpi.linear.reml import Problem, Solution, solve
+from lcpi.linear.same_levels import error_shares, held_out_uncertainty
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 

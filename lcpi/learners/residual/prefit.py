@@ -16,12 +16,12 @@ from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.term_frame import term_frame
 from lcpi.learners.base import Fit, Learner, Regression
-from lcpi.learners.glm.basis import standardise
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
-from lcpi.learners.glm.levels import make_basis
-from lcpi.learners.glm.regression import LinearPredictor
 from lcpi.learners.residual.custom import FittedRegressor
 from lcpi.learners.residual.learner import Loss, MethodFit, Predictor, refuse_offset_on_prefit, squared_error
+from lcpi.linear.basis import standardise
+from lcpi.linear.levels import make_basis
+from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import FeatureSample, Sample
 
 # Where scikit-learn and XGBoost, LightGBM, and CatBoost keep the names that they were fitted on.

@@ -12,7 +12,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray, blocks
 from lcpi.formula.layout import KINDS
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.glm.information import Inverse
+from lcpi.linear.information import Inverse
 
 ALIAS_TOLERANCE = 1e-7  # as in R's lm
 

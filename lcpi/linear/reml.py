@@ -29,9 +29,9 @@ import numpy as np
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.families.t import fit_student, least_df
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.glm.information import Information, Inverse, invert
-from lcpi.learners.glm.levels import AnyBasis, LevelBasis
-from lcpi.learners.glm.smoothness import Penalties
+from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.levels import AnyBasis, LevelBasis
+from lcpi.linear.smoothness import Penalties
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import least_scales

@@ -13,8 +13,8 @@ generalized linear models".
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.learners.glm.information import Information, invert
-from lcpi.learners.glm.levels import AnyBasis
+from lcpi.linear.information import Information, invert
+from lcpi.linear.levels import AnyBasis
 
 LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
 SMALLEST = 1e-12  # likewise; a smaller penalty is lost in rounding

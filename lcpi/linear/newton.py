@@ -18,12 +18,12 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.estimates import LARGEST_CHANGE, Estimate, Sandwich, sandwich_root
-from lcpi.learners.glm.information import Information, Inverse, invert
-from lcpi.learners.glm.levels import AnyBasis
-from lcpi.learners.glm.smoothness import Penalties
-from lcpi.learners.smoother import changes_without
+from lcpi.linear.basis import Basis
+from lcpi.linear.estimates import LARGEST_CHANGE, Estimate, Sandwich, sandwich_root
+from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.leave_out import changes_without
+from lcpi.linear.levels import AnyBasis
+from lcpi.linear.smoothness import Penalties
 
 # From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
 Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]

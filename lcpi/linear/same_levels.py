@@ -12,7 +12,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.formula.encoder import Design, cell_codes
 from lcpi.formula.factors import Categorical
-from lcpi.learners.glm.regression import LinearPredictor
+from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import Sample
 
 MANY_ROWS = 30  # in a level; one more changes the squared error by under 0.1%

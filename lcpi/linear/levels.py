@@ -17,8 +17,8 @@ from lcpi.formula.encoder import Design, Part, RandomEffects
 from lcpi.formula.factors import Grouping
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.glm.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
-from lcpi.learners.glm.information import ArrowMatrix, Inverse
+from lcpi.linear.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
+from lcpi.linear.information import ArrowMatrix, Inverse
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
 # The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,

@@ -10,11 +10,11 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.glm.basis import Basis
-from lcpi.learners.glm.information import Information, Inverse, invert, square_root
-from lcpi.learners.glm.levels import AnyBasis, LevelBasis
-from lcpi.learners.glm.reml import LEAST_WEIGHT, Solution
-from lcpi.learners.smoother import changes_without
+from lcpi.linear.basis import Basis
+from lcpi.linear.information import Information, Inverse, invert, square_root
+from lcpi.linear.leave_out import changes_without
+from lcpi.linear.levels import AnyBasis, LevelBasis
+from lcpi.linear.reml import LEAST_WEIGHT, Solution
 from lcpi.samples.sample import Sample
 
 LARGEST_CHANGE = (
