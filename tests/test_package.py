@@ -10,14 +10,14 @@ from pathlib import Path
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = """densities data formula samples families linear learners rules oracle pipeline
+STAGES = """densities data formula samples families linear trees learners rules oracle pipeline
     validation inference storage display arguments results api simulate""".split()  # noqa: SIM905
 ONLY_IN = {
-    "patsy": "formula",
-    "sklearn": "learners",
-    "statsmodels": "learners",
-    "matplotlib": "display",
-    "dask": "pipeline",
+    "patsy": ["formula"],
+    "sklearn": ["trees", "learners"],
+    "statsmodels": ["learners"],
+    "matplotlib": ["display"],
+    "dask": ["pipeline"],
 }
 
 
@@ -47,7 +47,7 @@ def test_each_stage_imports_only_from_those_above_it():
         for name in imported(tree):
             package, *inside = name.split(".")
             assert package != "lcpi" or rank(inside[0]) <= rank(stage), (module, name)
-            assert ONLY_IN.get(package, stage) == stage or name in for_types, (module, name)
+            assert stage in ONLY_IN.get(package, [stage]) or name in for_types, (module, name)
 
 
 def test_no_modules_import_each_other():

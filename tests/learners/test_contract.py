@@ -13,9 +13,9 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
 from lcpi.families.shape_family import FAMILIES
-from lcpi.learners.auto.boosting import TreeSum
 from lcpi.learners.registry import LEARNERS
-from lcpi.learners.trees import Trees
+from lcpi.trees.arrays import Trees
+from lcpi.trees.boosting import TreeSum
 from tests.helpers import LeastSquares, assert_same, make_frame, true_moments
 
 OPTIONS = {name: {"learner": name} for name in LEARNERS}

@@ -8,11 +8,11 @@ import scipy
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi._progress import advance
 from lcpi._records import record
-from lcpi.learners.auto.boosting import TreeSum, fit_boosting
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.learners.auto.warps import Warps, standard_warps, warped
-from lcpi.learners.trees import bagged
 from lcpi.samples.sample import FeatureSample
+from lcpi.trees.bagging import bagged
+from lcpi.trees.boosting import TreeSum, fit_boosting
 
 TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual

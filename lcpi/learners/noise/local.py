@@ -15,9 +15,10 @@ from lcpi._records import record
 from lcpi.densities.reweighted import SCORES, ratio_at, score_position
 from lcpi.densities.shapes import Shape
 from lcpi.formula.encoder import Design
-from lcpi.learners.trees import Trees, grow
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
+from lcpi.trees.arrays import Trees
+from lcpi.trees.bagging import grow
 
 TREES = 64
 # In normal scores. A narrower one could resolve the round numbers of a response.

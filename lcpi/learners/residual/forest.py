@@ -7,9 +7,10 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.learners.residual.learner import Loss, MethodFit
-from lcpi.learners.trees import Trees, bagged
 from lcpi.samples.sample import FeatureSample
 from lcpi.samples.scaler import Scaler
+from lcpi.trees.arrays import Trees
+from lcpi.trees.bagging import bagged
 
 TREES = 120  # about 44 of them leave out each row
 TRIAL_TREES = 40  # for each leaf size that is tried

@@ -7,9 +7,9 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, blocks
 from lcpi._records import record
-from lcpi.learners.small_trees import MOST_LEAVES, SmallTrees
-from lcpi.learners.trees import Trees
 from lcpi.samples.sample import FeatureSample
+from lcpi.trees.arrays import Trees
+from lcpi.trees.small import MOST_LEAVES, SmallTrees
 
 FOLDS = 5
 RATE = 0.15  # high, since five models are averaged and each stage costs time

@@ -14,7 +14,7 @@ from functools import cache
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.learners.trees import Trees
+from lcpi.trees.arrays import Trees
 
 MOST_LEAVES = 16
 ALL_LEAVES = 2**MOST_LEAVES - 1
