@@ -10,17 +10,17 @@ from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.counts import CountLearner
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.residual.custom import CrossFittedRegressor, Estimator
-from lcpi.learners.residual.estimators import (
+from lcpi.learners.own.custom import CrossFittedRegressor, Estimator
+from lcpi.learners.own.estimators import (
     has_fit_and_predict,
     picks_columns_by_position,
     refuse_other_kinds,
     unfitted_copy,
 )
+from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
-from lcpi.learners.residual.prefit import PrefitLearner, PrefitMethod
 from lcpi.linear.estimates import CovType
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]

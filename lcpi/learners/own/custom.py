@@ -8,7 +8,7 @@ from lcpi._arrays import FloatArray
 from lcpi._checks import flag
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject, UserValue, record
-from lcpi.learners.residual.estimators import (
+from lcpi.learners.own.estimators import (
     has_fit_and_predict,
     holds_a_frozen_model,
     refuse_other_kinds,

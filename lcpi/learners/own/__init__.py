@@ -1,0 +1,1 @@
+"""The user's own regressor, to be fitted or already fitted."""
