@@ -26,10 +26,10 @@ from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
-from lcpi.learners.noise.transforms import TRANSFORMS, TransformName
 from lcpi.learners.registry import LearnerOption, make_learner
-from lcpi.learners.spec import ModelSpec
 from lcpi.linear.estimates import CovType
+from lcpi.models.plan import ModelSpec
+from lcpi.models.transformed import TRANSFORMS, TransformName
 from lcpi.pipeline.calibration import (
     CalibrationData,
     check_columns,

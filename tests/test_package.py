@@ -10,7 +10,7 @@ from pathlib import Path
 import lcpi
 
 ROOT = Path(__file__).parent.parent
-STAGES = """densities data formula samples families linear trees learners rules oracle pipeline
+STAGES = """densities data formula samples families linear trees learners models rules oracle pipeline
     validation inference storage display arguments results api simulate""".split()  # noqa: SIM905
 ONLY_IN = {
     "patsy": ["formula"],

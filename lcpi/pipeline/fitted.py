@@ -18,7 +18,7 @@ from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder, Missing, RowProblems
-from lcpi.learners.model import DensityModel
+from lcpi.models.model import DensityModel
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 

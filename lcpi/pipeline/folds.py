@@ -14,9 +14,9 @@ from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
 from lcpi.learners.glm.regression import Glm
-from lcpi.learners.model import DensityModel
-from lcpi.learners.spec import FEWEST_ROWS, ModelSpec
 from lcpi.linear.same_levels import error_shares
+from lcpi.models.model import DensityModel
+from lcpi.models.plan import FEWEST_ROWS, ModelSpec
 from lcpi.samples.sample import Sample
 
 # Above this many rows, and so many more for each feature, learner="auto" is not refitted: its own held-out

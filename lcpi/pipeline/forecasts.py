@@ -17,8 +17,8 @@ from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
 from lcpi.data.timeline import Timeline
 from lcpi.formula.encoder import Design
-from lcpi.learners.model import DensityModel
-from lcpi.learners.spec import ModelSpec
+from lcpi.models.model import DensityModel
+from lcpi.models.plan import ModelSpec
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample
 

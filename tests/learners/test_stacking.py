@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lcpi
-from lcpi.learners.stacking import cautious_stack, stack
+from lcpi.models.stacking import cautious_stack, stack
 from tests.helpers import make_frame
 
 Y = stats.norm.ppf((np.arange(400) + 0.5) / 400)

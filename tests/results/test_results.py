@@ -45,7 +45,7 @@ def test_evaluate_without_data_is_never_in_sample():
 
 
 def test_cross_validation_runs_on_first_need_and_once(d, monkeypatch):
-    from lcpi.learners.spec import ModelSpec
+    from lcpi.models.plan import ModelSpec
 
     fits, original = [], ModelSpec.fit
     monkeypatch.setattr(ModelSpec, "fit", lambda *args: fits.append(1) or original(*args))

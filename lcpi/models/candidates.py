@@ -17,9 +17,9 @@ from lcpi.densities.transformed import Transform, TransformedShape, on_response_
 from lcpi.densities.whole_numbers import part_probabilities
 from lcpi.families.shape_family import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.base import Fit, as_feature, with_offsets
-from lcpi.learners.model import Candidate, CandidateScore, DensityModel, WholeValues
-from lcpi.learners.noise.local import fit_local
-from lcpi.learners.stacking import cautious_stack
+from lcpi.models.local import fit_local
+from lcpi.models.model import Candidate, CandidateScore, DensityModel, WholeValues
+from lcpi.models.stacking import cautious_stack
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import Sample
 

@@ -15,7 +15,7 @@ from lcpi.densities.transformed import Transform
 from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
 from lcpi.learners.auto.counts import count_fits, counts_round
 from lcpi.learners.base import Fit, Learner
-from lcpi.learners.candidates import (
+from lcpi.models.candidates import (
     FitResult,
     FittedCandidate,
     NoiseSetting,
@@ -25,10 +25,10 @@ from lcpi.learners.candidates import (
     pick_best,
     with_whole_score,
 )
-from lcpi.learners.heaps import fit_heaps
-from lcpi.learners.model import WholeValues
-from lcpi.learners.noise.transforms import TransformName, make_transform
-from lcpi.learners.piles import find_piles, fit_piles
+from lcpi.models.heaps import fit_heaps
+from lcpi.models.model import WholeValues
+from lcpi.models.piles import find_piles, fit_piles
+from lcpi.models.transformed import TransformName, make_transform
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
 

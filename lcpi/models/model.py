@@ -24,8 +24,8 @@ from lcpi.families.shape_family import FamilyName
 from lcpi.families.t import LEAST_DF
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
-from lcpi.learners.noise.local import LocalShape
-from lcpi.learners.piles import Piles
+from lcpi.models.local import LocalShape
+from lcpi.models.piles import Piles
 
 Predict: TypeAlias = Callable[[Regression], Density]  # a regression's law on the rows in hand
 FURTHEST = 1e14  # in scales from 0; further out, a mixture's nodes could not be told apart

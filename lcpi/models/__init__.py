@@ -1,0 +1,1 @@
+"""Regressions that wrap others, and the plan that says which to fit."""
