@@ -20,16 +20,16 @@ from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
 from lcpi.linear.estimates import LARGEST_CHANGE, Estimate, Sandwich, sandwich_root
-from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.information import Information, Inverse
 from lcpi.linear.leave_out import changes_without
 from lcpi.linear.levels import AnyBasis
 from lcpi.linear.smoothness import Penalties
+from lcpi.linear.step import newton_step
 
 # From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
 Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 ITERATIONS, SETTLING, FREEZING = 200, 15, 40  # as in `reml.py`
 TOLERANCE = 1e-12  # on the gain that the next step promises
-LONGEST_MOVE = 5.0  # of any row's η in one step
 
 
 def paces() -> Iterator[float]:
@@ -47,6 +47,7 @@ class NewtonState:
     weights: FloatArray
     coefficients: FloatArray
     eta: FloatArray
+    steps: int = 0
     penalties: Penalties = field(init=False)
     information: Information = field(init=False)
     inverse: Inverse = field(init=False)
@@ -66,22 +67,26 @@ class NewtonState:
         values, scores, curvatures = likelihood(self.eta)
         self.scores, self.curvatures = self.weights * scores, self.weights * curvatures
         self.information, score = self.basis.gram(self.curvatures), self.basis.transposed_times(self.scores)
-        if not hasattr(self, "penalties"):
+        if self.steps == 0:
             self.penalties = Penalties(self.basis, self.information, 0.1)
         self.penalties.update(self.information, score, self.coefficients, pace, 1.0)
         penalty = self.penalties.diagonal()
-        self.inverse, gradient = invert(self.information, penalty), score - penalty * self.coefficients
-        step = self.inverse @ gradient
-        change, gain = self.basis.times(step), float(step @ gradient) / 2
-        before = self.weights @ values - penalty @ self.coefficients**2 / 2
-        length = min(1.0, LONGEST_MOVE / max(float(np.abs(change).max()), 1e-300))
-        for _ in range(25 if gain > 1e-4 else 0):  # a smaller gain cannot fail, and would be lost in rounding
-            trial = self.coefficients + length * step
-            if self.weights @ likelihood(self.eta + length * change)[0] - penalty @ trial**2 / 2 >= before:
-                break
-            length /= 2
-        self.coefficients, self.eta = self.coefficients + length * step, self.eta + length * change
-        return gain
+        step = newton_step(self.basis, self.information, score, self.coefficients, penalty)
+
+        def loss(share: float) -> float:
+            log_likelihood = self.weights @ likelihood(self.eta + share * step.change)[0]
+            return float(penalty @ (self.coefficients + share * step.move) ** 2 / 2 - log_likelihood)
+
+        share = step.longest
+        if step.gain > 1e-4:  # a smaller gain cannot fail, and would be lost in rounding
+            share = step.halved(loss, float(penalty @ self.coefficients**2 / 2 - self.weights @ values))
+        self.coefficients, self.eta = self.coefficients + share * step.move, self.eta + share * step.change
+        self.inverse, self.steps = step.inverse, self.steps + 1
+        return step.gain
+
+    def restarted(self) -> "NewtonState":
+        """At the same estimate, with the penalties still to be chosen."""
+        return NewtonState(self.basis, self.weights, self.coefficients, self.eta)
 
     def is_settled(self, gain: float, pace: float) -> bool:
         """Penalties must have had their turn, and need not settle as finely."""

@@ -23,15 +23,17 @@ Lange, Little and Taylor (1989), "Robust statistical modeling using the t distri
 """
 
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi.families.t import fit_student, least_df
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.information import Information, Inverse
 from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.smoothness import Penalties
+from lcpi.linear.step import NewtonStep, newton_step
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import least_scales
@@ -42,7 +44,6 @@ SETTLING, FREEZING = 20, 60  # iterations after which the penalties slow down, t
 LEAST_WEIGHT = 1e-6  # of a row that the mean fits exactly, which says nothing of the variance
 START_DF = 4.0  # heavy enough that outliers cannot drag the first fit
 MANY_ROWS = 2_000  # for each coefficient; the expected information then stands in for the observed
-LONGEST_MOVE = 5.0  # of any row's log σ² in one Newton step, beyond which the quadratic model is useless
 
 
 @dataclass(frozen=True)
@@ -187,13 +188,10 @@ def _mean_step(problem: Problem, mean: MeanState, weights: FloatArray | float, p
     basis = problem.mean
     score = basis.transposed_times(weights * mean.residuals)
     mean.penalties.update(mean.information, score, mean.beta, pace, problem.design_effect)
-    penalty = mean.penalties.diagonal()
-    mean.inverse = invert(mean.information, penalty)
-    step = mean.inverse @ (score - penalty * mean.beta)
-    change = basis.times(step)
-    mean.beta = mean.beta + step
-    mean.residuals -= change
-    return change
+    step = newton_step(basis, mean.information, score, mean.beta, mean.penalties.diagonal())
+    mean.inverse, mean.beta = step.inverse, mean.beta + step.move
+    mean.residuals -= step.change
+    return step.change
 
 
 def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
@@ -283,24 +281,37 @@ def _variance_step(
         if not many or variance.last_moves[1] > variance.last_moves[0] * (0.7 if attempt else 0.25):
             # A little of the expected information keeps the observed one positive.
             variance.hessian = basis.gram(curvatures + 5e-7 * data.weights)
-        variance.inverse = invert(variance.hessian, penalty)
-        step = variance.inverse @ (score - penalty * gamma)
-        change = basis.times(step)
-        size = float(np.abs(change).max())
-        variance.last_moves = variance.last_moves[1], size
+        step = newton_step(basis, variance.hessian, score, gamma, penalty)
+        size = step.size
+        variance.inverse, variance.last_moves = step.inverse, (variance.last_moves[1], size)
         if size < 1e-3:  # so near the optimum that the step cannot fail
-            return gamma + step, eta + change
-        length, before = min(1.0, LONGEST_MOVE / size), deviance + penalty @ gamma**2
-        for _ in range(25):
-            trial = gamma + length * step, eta + length * change
-            deviance, squares = data.deviance(trial[1])
-            if deviance + penalty @ trial[0] ** 2 <= before + 1e-12 * abs(before):
-                break
-            length /= 2
-        gamma, eta = trial
+            return gamma + step.move, eta + step.change
+        gamma, eta, deviance, squares = _downhill(step, data, gamma, eta, deviance, penalty)
         if size < 0.1:
             break
     return gamma, eta
+
+
+def _downhill(
+    step: NewtonStep,
+    data: SquaredResiduals,
+    gamma: FloatArray,
+    eta: FloatArray,
+    deviance: float,
+    penalty: FloatArray,
+) -> tuple[FloatArray, FloatArray, float, FloatArray]:
+    """Take as much of the step as helps. Returns γ, log σ², and what `data.deviance` gives for them."""
+
+    @lru_cache(maxsize=1)  # the last trial is the one that is taken
+    def after(share: float) -> tuple[FloatArray, FloatArray, float, FloatArray]:
+        moved = eta + share * step.change
+        return gamma + share * step.move, moved, *data.deviance(moved)
+
+    def loss(share: float) -> float:
+        new_gamma, _, new_deviance, _ = after(share)
+        return float(new_deviance + penalty @ new_gamma**2)
+
+    return after(step.halved(loss, deviance + penalty @ gamma**2))
 
 
 def solve(problem: Problem, robust: bool) -> Solution:

@@ -146,8 +146,8 @@ def solve_counts(
     dispersion = NewtonState.near(
         dispersion_basis, weights, np.full(len(y), np.log(guess)), 0.0 if own is None else own
     )
+    mean = mean.restarted()  # the penalties of the Poisson fit are far too light
     solution = CountSolution(y, mean, dispersion, least, False)
-    del mean.penalties  # those of the Poisson fit are far too light
     for pace in paces():
         gain = mean.step(_mean_likelihood(y, solution.alpha), pace)
         leverage = mean.curvatures * mean_basis.norms(mean.inverse) / weights if mean.penalties else 0.0
