@@ -1,7 +1,6 @@
 """What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,15 +11,10 @@ from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
 from lcpi.linear.information import Information, Inverse, invert, square_root
-from lcpi.linear.leave_out import changes_without
+from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
 from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.reml import LEAST_WEIGHT, Solution
 from lcpi.samples.sample import Sample
-
-LARGEST_CHANGE = (
-    3.0  # in a held-out log σ²; it keeps one step sane for a row that alone determines a coefficient
-)
-
 
 CovType: TypeAlias = Literal["nonrobust", "HC3"]
 
@@ -146,18 +140,15 @@ def held_out(
     """
     problem, mean, variance, squares = solution.problem, solution.mean, solution.variance, solution.squares
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
-    moved: FloatArray
-    change: FloatArray
-    if folds is None or not (isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)):
+    if not (isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)):
+        folds = None
+    if folds is None:  # the solver already has the leverages
         moved = mean.residuals * (1 - 1 / squares.one_minus_leverage)
         moved[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan
-        influence = problem.variance.norms(variance.inverse)
-        change = -influence * scores / np.maximum(1 - influence * curvatures, 0.05)
     else:
-        whitened = partial(problem.mean.rows, mean.inverse.root)
-        moved = changes_without(folds, whitened, solution.weights * mean.residuals, solution.weights)
-        change = changes_without(
-            folds, partial(problem.variance.rows, variance.inverse.root), scores, curvatures
+        moved = leave_out(
+            problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights, folds
         )
+    change = leave_out(problem.variance, variance.inverse, scores, curvatures, folds)
     residuals = problem.unit * (mean.residuals - (1 + reweighting * (_inflation(squares.df) - 1)) * moved)
     return residuals, solution.scale * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE) / 2)

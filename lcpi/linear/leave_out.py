@@ -1,26 +1,41 @@
-"""Held-out fits of a penalised least-squares problem, without solving it from the start."""
+"""Held-out fits without solving the problem from the start: one Newton step from the full fit.
+
+That is exact for least squares. `scores` and `curvatures` are each row's first and negated second derivative of the
+log likelihood.
+"""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi.data.splits import Fold
+from lcpi.linear.basis import Basis
+from lcpi.linear.information import Inverse
+from lcpi.linear.levels import AnyBasis
 
 UNDETERMINED = (
     1e-6  # a direction with a smaller share of its information left is one that the fold alone fixes
 )
+LEAST_LEFT = 0.05  # the same share, when one row is left out
+LARGEST_CHANGE = 3.0  # on a log scale; it keeps the step sane for a row that alone determines a coefficient
+
+
+def leave_out(
+    basis: AnyBasis, inverse: Inverse, scores: FloatArray, curvatures: FloatArray, folds: list[Fold] | None
+) -> FloatArray:
+    """How each row's linear predictor changes without its fold. With no folds, or with levels, without the row."""
+    if folds is not None and isinstance(basis, Basis):
+        return changes_without(folds, partial(basis.rows, inverse.root), scores, curvatures)
+    influence = basis.norms(inverse)
+    return -influence * scores / np.maximum(1 - influence * curvatures, LEAST_LEFT)
 
 
 def changes_without(
     folds: list[Fold], whitened: Callable[[IntArray], FloatArray], scores: FloatArray, curvatures: FloatArray
 ) -> FloatArray:
-    """How each row's linear predictor changes when the fit is made on its fold's training rows alone.
-
-    It is one Newton step from the full fit, and so exact for least squares. `whitened(rows)` gives those
-    rows of the design, in coordinates where the penalised information is the identity. `scores` and
-    `curvatures` are each row's first and negated second derivative of the log likelihood.
-    """
+    """`whitened(rows)` gives those rows of the design, in coordinates where the penalised information is I."""
 
     def parts(rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         return ((rows[block], whitened(rows[block])) for block in blocks(len(rows), 4_096))

@@ -10,7 +10,6 @@ Breslow and Clayton (1993), "Approximate inference in generalized linear mixed m
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,10 +17,9 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.basis import Basis
-from lcpi.linear.estimates import LARGEST_CHANGE, Estimate, Sandwich, sandwich_root
+from lcpi.linear.estimates import Estimate, Sandwich, sandwich_root
 from lcpi.linear.information import Information, Inverse
-from lcpi.linear.leave_out import changes_without
+from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
 from lcpi.linear.levels import AnyBasis
 from lcpi.linear.smoothness import Penalties
 from lcpi.linear.step import newton_step
@@ -107,11 +105,5 @@ class NewtonState:
 
     def held_out(self, folds: list[Fold] | None) -> FloatArray:
         """Each row's η from one Newton step without it, or without its fold's others."""
-        if folds is not None and isinstance(self.basis, Basis):
-            change = changes_without(
-                folds, partial(self.basis.rows, self.inverse.root), self.scores, self.curvatures
-            )
-        else:
-            influence = self.basis.norms(self.inverse)
-            change = -influence * self.scores / np.maximum(1 - influence * self.curvatures, 0.05)
+        change = leave_out(self.basis, self.inverse, self.scores, self.curvatures, folds)
         return self.eta + np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE)
