@@ -27,7 +27,7 @@ from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
 from lcpi.learners.registry import LearnerOption, make_learner
-from lcpi.linear.estimates import CovType
+from lcpi.linear.sandwich import CovType
 from lcpi.models.plan import ModelSpec
 from lcpi.models.transformed import TRANSFORMS, TransformName
 from lcpi.pipeline.calibration import (

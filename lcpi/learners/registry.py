@@ -21,7 +21,7 @@ from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import FitMethod, ResidualLearner
-from lcpi.linear.estimates import CovType
+from lcpi.linear.sandwich import CovType
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
 MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor | Estimator

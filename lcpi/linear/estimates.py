@@ -1,37 +1,16 @@
 """What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
-import scipy
 
-from lcpi._arrays import FloatArray, IntArray
+from lcpi._arrays import FloatArray
 from lcpi.data.splits import Fold
-from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
-from lcpi.linear.information import Information, Inverse, invert, square_root
+from lcpi.linear.information import Information, Inverse, invert
 from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
-from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.reml import LEAST_WEIGHT, Solution
-from lcpi.samples.sample import Sample
-
-CovType: TypeAlias = Literal["nonrobust", "HC3"]
-
-
-class Sandwich(NamedTuple):
-    """The kind of a sandwich covariance."""
-
-    clusters: IntArray  # they may be single rows
-    jackknife: bool  # HC3: each score is divided by 1 - leverage, in place of a correction for all
-
-
-def sandwich_for(sample: Sample, cov_type: CovType | None) -> Sandwich | None:
-    """By default: by the study's clusters, by single rows under sampling weights, and otherwise none."""
-    units = None if sample.splitter.forecasts else sample.splitter.units()
-    if cov_type == "nonrobust" or (cov_type is None and units is None and sample.weights is None):
-        return None
-    return Sandwich(np.arange(len(sample)) if units is None else units, cov_type == "HC3")
+from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 
 
 @dataclass(frozen=True)
@@ -64,14 +43,14 @@ def _inflation(df: float) -> float:
 def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
     problem, mean, inflation = solution.problem, solution.mean, _inflation(solution.squares.df)
     coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.diagonal()
-    found = Estimate(
+    estimate = Estimate(
         coefficients, problem.origin, mean.information, penalty, mean.inverse, problem.unit**2 * inflation
     )
     if sandwich is None:
-        return found
-    scores = solution.weights * mean.residuals
-    root = sandwich_root(problem.mean, mean.inverse, penalty / inflation, scores, solution.weights, sandwich)
-    return replace(found, sandwich=problem.unit * inflation * root)
+        return estimate
+    rows = RowScores(problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights)
+    root = sandwich_root([rows], mean.inverse, penalty / inflation, sandwich)
+    return replace(estimate, sandwich=problem.unit * inflation * root)
 
 
 def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
@@ -82,52 +61,13 @@ def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate
         variance.dispersion * variance.penalties.diagonal(),
     )
     inverse = invert(information, penalty)
-    found = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
+    estimate = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
     if sandwich is None:
-        return found
+        return estimate
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     bread = invert(problem.variance.gram(curvatures), penalty)
-    return replace(
-        found,
-        sandwich=sandwich_root(
-            problem.variance, bread, variance.dispersion * penalty, scores, curvatures, sandwich
-        ),
-    )
-
-
-def sandwich_root(
-    basis: AnyBasis,
-    bread: Inverse,
-    prior: FloatArray,
-    scores: FloatArray,
-    curvatures: FloatArray,
-    kind: Sandwich,
-) -> FloatArray:
-    """A root of the dense coefficients' sandwich covariance, with statsmodels' corrections for small samples.
-
-    A penalty adds its prior's share, as in the Bayesian covariance. Random effects nested in the clusters add
-    nothing, since each cluster's score already carries them.
-    """
-    dense = len((basis.dense if isinstance(basis, LevelBasis) else basis).blocks)
-    columns, clusters = bread.root @ bread.root[:dense].T, kind.clusters
-    if kind.jackknife:
-        scores = scores / np.maximum(1 - curvatures * basis.norms(bread), LEAST_WEIGHT)
-    if isinstance(basis, LevelBasis):
-        for factor, span in zip(basis.factors, basis.spans, strict=True):
-            columns[span] *= not is_nested(factor.codes, clusters)
-    rows, count = len(scores), int(clusters.max()) + 1
-    sums = scipy.sparse.csr_array((scores, (clusters, np.arange(rows))), (count, rows)) @ basis.times(columns)
-    correction = count / (count - 1) * (rows - 1) / (rows - np.sum(basis.blocks == UNPENALISED))
-    correction = 1.0 if kind.jackknife else correction
-    return square_root(np.vstack([np.sqrt(correction) * sums, np.sqrt(prior)[:, None] * columns]).T)
-
-
-def is_nested(levels: IntArray, clusters: IntArray) -> bool:
-    """Whether each level lies within one cluster. Rows of no known level, coded -1, are ignored."""
-    levels, clusters = levels[levels >= 0], clusters[levels >= 0]
-    cluster_of = np.zeros(levels.max(initial=0) + 1, dtype=clusters.dtype)
-    cluster_of[levels] = clusters
-    return bool(np.all(cluster_of[levels] == clusters))
+    rows = RowScores(problem.variance, bread, scores, curvatures)
+    return replace(estimate, sandwich=sandwich_root([rows], bread, variance.dispersion * penalty, sandwich))
 
 
 def held_out(

@@ -17,10 +17,11 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.estimates import Estimate, Sandwich, sandwich_root
+from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import Information, Inverse
 from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
 from lcpi.linear.levels import AnyBasis
+from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 from lcpi.linear.smoothness import Penalties
 from lcpi.linear.step import newton_step
 
@@ -97,10 +98,14 @@ class NewtonState:
                 break
         return gain < 1e-5
 
+    @property
+    def row_scores(self) -> RowScores:
+        return RowScores(self.basis, self.inverse, self.scores, self.curvatures)
+
     def estimate(self, sandwich: Sandwich | None = None) -> Estimate:
         penalty, root = self.penalties.diagonal(), None
         if sandwich is not None:
-            root = sandwich_root(self.basis, self.inverse, penalty, self.scores, self.curvatures, sandwich)
+            root = sandwich_root([self.row_scores], self.inverse, penalty, sandwich)
         return Estimate(self.coefficients, 0.0, self.information, penalty, self.inverse, 1.0, root)
 
     def held_out(self, folds: list[Fold] | None) -> FloatArray:

@@ -14,7 +14,7 @@ from lcpi.data.study import FEWEST_UNITS, RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
-from lcpi.linear.estimates import is_nested
+from lcpi.linear.sandwich import is_nested
 from lcpi.models.candidates import FitResult
 from lcpi.models.plan import ModelSpec
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts

@@ -12,7 +12,7 @@ from lcpi.densities.predictive import Predictive
 from lcpi.densities.transformed import Transform, Transformed, on_response_scale
 from lcpi.families.shape_family import FAMILIES, Residuals
 from lcpi.learners.glm.regression import Glm
-from lcpi.linear.estimates import sandwich_for
+from lcpi.linear.sandwich import sandwich_for
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData

@@ -7,7 +7,7 @@ from lcpi._errors import warn
 from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
 from lcpi.learners.own.prefit import PrefitLearner
-from lcpi.linear.estimates import is_nested
+from lcpi.linear.sandwich import is_nested
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
 from lcpi.samples.scaler import Scaler

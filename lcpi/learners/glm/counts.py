@@ -23,12 +23,12 @@ from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import LEAST_LEFT, GlmLearner, make_bases
 from lcpi.learners.glm.regression import Glm
 from lcpi.linear.basis import Basis
-from lcpi.linear.estimates import Sandwich, sandwich_for
-from lcpi.linear.information import invert, square_root
+from lcpi.linear.information import invert
 from lcpi.linear.levels import AnyBasis
 from lcpi.linear.newton import Likelihood, NewtonState, paces
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
+from lcpi.linear.sandwich import Sandwich, sandwich_for, sandwich_root
 from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 
@@ -173,30 +173,10 @@ def _joint_roots(solution: CountSolution, sandwich: Sandwich | None) -> list[Flo
         or np.linalg.eigvalsh(information + np.diag(penalty))[0] <= 0
     ):
         return None
-    root = invert(information, penalty).root
+    bread = invert(information, penalty)
+    root = bread.root
     if sandwich is not None:
-        parts = [
-            part.scores
-            / (
-                np.maximum(1 - part.curvatures * part.basis.norms(part.inverse), 1e-3)
-                if sandwich.jackknife
-                else 1
-            )
-            for part in (mean, dispersion)
-        ]
-        scores, count = (
-            np.hstack([x * parts[0][:, None], z * parts[1][:, None]]),
-            int(sandwich.clusters.max()) + 1,
-        )
-        sums = np.column_stack([np.bincount(sandwich.clusters, column) for column in scores.T])
-        correction = (
-            1.0
-            if sandwich.jackknife
-            else count / (count - 1) * (len(y) - 1) / (len(y) - np.sum(penalty == 0))
-        )
-        root = square_root(
-            root @ root.T @ np.vstack([np.sqrt(correction) * sums, np.diag(np.sqrt(penalty))]).T
-        )
+        root = sandwich_root([mean.row_scores, dispersion.row_scores], bread, penalty, sandwich)
     return [root[: x.shape[1]], root[x.shape[1] :]]
 
 

@@ -18,11 +18,11 @@ from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.regression import Glm, widened
 from lcpi.linear import estimates
 from lcpi.linear.basis import Basis
-from lcpi.linear.estimates import CovType, Sandwich, sandwich_for
 from lcpi.linear.levels import AnyBasis, make_basis, shrunk
 from lcpi.linear.predictor import formula_part
 from lcpi.linear.reml import Problem, Solution, solve
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
+from lcpi.linear.sandwich import CovType, Sandwich, sandwich_for
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 

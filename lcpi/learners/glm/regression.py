@@ -8,8 +8,8 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.predictive import Predictive
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Regression
-from lcpi.linear.estimates import CovType
 from lcpi.linear.predictor import LinearPredictor
+from lcpi.linear.sandwich import CovType
 
 
 @record("glm")

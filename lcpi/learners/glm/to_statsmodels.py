@@ -16,8 +16,8 @@ from lcpi._records import UserValue
 from lcpi.formula.encoder import Part
 from lcpi.learners.base import with_offsets
 from lcpi.learners.glm.regression import Glm
-from lcpi.linear.estimates import sandwich_for
 from lcpi.linear.reml import LEAST_WEIGHT
+from lcpi.linear.sandwich import sandwich_for
 from lcpi.samples.sample import Sample
 
 AGREEMENT = 0.02  # in standard errors, for the coefficients; relative, for the standard errors
