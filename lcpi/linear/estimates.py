@@ -82,6 +82,7 @@ def held_out(
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     if not (isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)):
         folds = None
+    moved: FloatArray
     if folds is None:  # the solver already has the leverages
         moved = mean.residuals * (1 - 1 / squares.one_minus_leverage)
         moved[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan

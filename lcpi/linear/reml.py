@@ -311,7 +311,7 @@ def _downhill(
         new_gamma, _, new_deviance, _ = after(share)
         return float(new_deviance + penalty @ new_gamma**2)
 
-    return after(step.halved(loss, deviance + penalty @ gamma**2))
+    return after(step.halved(loss, float(deviance + penalty @ gamma**2)))
 
 
 def solve(problem: Problem, robust: bool) -> Solution:
