@@ -67,7 +67,6 @@ class Fit:
     )
     optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
-    on_trial: bool = False  # it joins a mixture only if that clearly raises the held-out likelihood
     plain: bool = False  # with normal noise, it keeps the weight that the others do not clearly earn
     own_law: str = (
         ""  # in words, if the regression's law is final: one that has no location and scale to reshape
@@ -95,14 +94,6 @@ class Learner(ABC):
     @abstractmethod
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         """The fits, by name."""
-
-    def fit_whole_laws(self, sample: Sample, fits: dict[str, Fit], seed: int) -> dict[str, Fit]:
-        """Further fits with laws of their own, if it `combines` and the family leaves the shape of the noise free.
-
-        It is asked twice, with the response's rounding undone: on the first scale with that scale's `fits` to
-        build on, and on the last scale with none.
-        """
-        return {}
 
 
 def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:

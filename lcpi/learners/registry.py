@@ -62,6 +62,8 @@ def make_learner(
         return CountLearner(predictive, cov_type, overdispersed=family == "negbin")
     if is_glm:
         return GlmLearner(predictive, cov_type)
+    if isinstance(learner, str) and learner == "auto":
+        return AutoLearner(frees_shape=family in ("empirical", "auto"))
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
     if isinstance(learner, Estimator) and learner.prefit:

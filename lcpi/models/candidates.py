@@ -196,11 +196,9 @@ def _weights(candidates: list[FittedCandidate], scores: FloatArray, row_weights:
         scores @ row_weights,
     )
     entered = (names == "") | (totals == [totals[names == name].max() for name in names])
-    on_trial, plain = np.transpose([(entry.fit.on_trial, entry.fit.plain) for entry in candidates])
+    plain = np.array([entry.fit.plain for entry in candidates])
     weights = np.zeros(len(candidates))
-    weights[entered] = cautious_stack(
-        scores[entered], row_weights, on_trial[entered], (plain & ~shaped)[entered]
-    )
+    weights[entered] = cautious_stack(scores[entered], row_weights, (plain & ~shaped)[entered])
     return weights
 
 

@@ -52,10 +52,6 @@ class ModelSpec:
         """Whether the model is a mixture of candidates."""
         return self.family == "auto" or self.learner.combines
 
-    @property
-    def _frees_shape(self) -> bool:
-        return self.learner.combines and self.family in ("empirical", "auto")
-
     def with_piles_of(self, y: FloatArray) -> "ModelSpec":
         wanted = self.family == "auto" or (self.family == "empirical" and not self.discrete)
         return replace(self, piles=find_piles(y, self.discrete) if wanted else ())
@@ -97,7 +93,6 @@ class ModelSpec:
         transform: Transform | None,
         robust: bool,
         whole: WholeValues | None,
-        first: bool,
     ) -> list[FittedCandidate]:
         with collecting_warnings() as warnings:
             target = sample if transform is None else sample.transformed(transform)
@@ -110,7 +105,12 @@ class ModelSpec:
         found = [
             entry
             for label, fit in fits.items()
-            for entry in add_noise(setting, prefix + label, fit, families[robust])
+            for entry in add_noise(
+                setting,
+                prefix + label,
+                fit,
+                ["normal"] if fit.own_law and self.learner.combines else families[robust],
+            )
         ]
         if (
             whole is not None
@@ -119,17 +119,11 @@ class ModelSpec:
             and self.learner.memorises
             and transform is None
         ):
-            label, fit = [(label, fit) for label, fit in fits.items() if fit.guide is None][-1]
+            label, fit = [
+                (label, fit) for label, fit in fits.items() if fit.guide is None and not fit.own_law
+            ][-1]
             found += add_noise(setting, label, counts_round(fit, sample, whole.low), ["normal"])
-        found = [with_whole_score(entry, setting) for entry in found]
-        return found + self._whole_laws(setting, fits) if first and self._frees_shape else found
-
-    def _whole_laws(self, setting: NoiseSetting, fits: dict[str, Fit]) -> list[FittedCandidate]:
-        target = setting.sample.with_response(setting.y)
-        target = target if setting.transform is None else target.transformed(setting.transform)
-        return _as_they_are(
-            self.learner.fit_whole_laws(target.less_offset(), fits, self.seed).items(), setting
-        )
+        return [with_whole_score(entry, setting) for entry in found]
 
     def _count_candidates(
         self, sample: Sample, whole: WholeValues, given: list[tuple[str, Fit]]
@@ -160,13 +154,7 @@ class ModelSpec:
         ]
         steps = [(transform, robust) for transform in transforms for robust in self._families()]
         candidates: list[FittedCandidate] = []
-        tasks = [
-            partial(_or_error, partial(self._candidates, sample, *step, whole, not index))
-            for index, step in enumerate(steps)
-        ]
-        if self._frees_shape:
-            last = NoiseSetting(sample, transforms[-1], self.seed, True, [], whole)
-            tasks.append(partial(_or_error, partial(self._whole_laws, last, {})))
+        tasks = [partial(_or_error, partial(self._candidates, sample, *step, whole)) for step in steps]
         with working(len(tasks) + len(steps) * self.learner.steps * (self.n_jobs in (None, 1)), "fitting"):
             for found in advancing(each_result(tasks, self.n_jobs)):
                 if not isinstance(found, LcpiError):

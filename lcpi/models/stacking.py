@@ -7,7 +7,6 @@ from lcpi._arrays import BoolArray, FloatArray
 
 STEPS = 30  # EM stops early, which shrinks the weights of near ties toward each other
 LEAST_WEIGHT = 0.02  # a lighter candidate costs time at every prediction and changes little
-LEAST_GAIN = 2.5  # in total log likelihood, for which the candidates on trial are kept
 EVEN_GAIN = 1.0  # the same, at which half the weight goes back to the plain ones
 
 
@@ -42,22 +41,13 @@ def _gain(
     return float(np.log((weights @ relative) / (alone @ relative)) @ row_weights), alone
 
 
-def cautious_stack(
-    log_densities: FloatArray, row_weights: FloatArray, on_trial: BoolArray, plain: BoolArray
-) -> FloatArray:
+def cautious_stack(log_densities: FloatArray, row_weights: FloatArray, plain: BoolArray) -> FloatArray:
     """`stack`, which leaves a useless candidate a little weight, with two guards against that.
 
     Those `on_trial` get none unless they gain something. The less the rest gain over the `plain` ones, the more
     weight goes back to these.
     """
     weights = stack(log_densities, row_weights)
-    if on_trial.any():
-        gain, others = _gain(log_densities, row_weights, weights, ~on_trial)
-        if gain < LEAST_GAIN:
-            weights = others
-        elif not weights[~on_trial].any():  # never alone: only the others know which rows are inestimable
-            weights *= 1 - LEAST_WEIGHT
-            weights[others.argmax()] = LEAST_WEIGHT
     if plain.any():
         gain, alone = _gain(log_densities, row_weights, weights, plain)
         if (share := scipy.special.expit((EVEN_GAIN - gain) / 2)) > LEAST_WEIGHT:

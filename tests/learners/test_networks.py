@@ -93,7 +93,7 @@ def test_an_offset_moves_the_sets():
     options = AUTO | {"family": "empirical"}
     plain = lcpi.fit("y ~ a + b", DATA, **options)
     moved = lcpi.fit("y ~ a + b + offset(e)", DATA.assign(y=DATA["y"] + DATA["e"]), **options)
-    assert (networks(moved)["weight"] > 0.1).tolist() == [True, True]
+    assert networks(moved)["weight"].item() > 0.1
     assert np.std(moved.predict(NEW)["fit"] - NEW["e"] - plain.predict(NEW)["fit"]) < 0.1
     assert moved.covers(NEW.assign(y=NEW["y"] + NEW["e"])).mean() > plain.covers(NEW).mean() - 0.03
 
@@ -115,7 +115,9 @@ def test_copies_of_a_row_are_held_out_together():
     assert len(scores) == 2 and max(scores) < DATA["truth"][:40].mean() - 0.2
 
 
-@pytest.mark.parametrize("options", [{"variance": "~ b"}, {"time": "e"}, {"family": "t"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"variance": "~ b"}, {"time": "e"}, {"family": "t"}, {"var_weights": "line"}], ids=str
+)
 def test_they_are_left_out_where_the_shape_is_not_free(options):
     trials = lcpi.fit("y ~ a + b", DATA[:80], **AUTO | options)._fitted.model.trials
     assert trials and "network" not in [trial.noise for trial in trials]

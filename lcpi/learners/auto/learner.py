@@ -1,6 +1,6 @@
 """`learner="auto"`: a linear, an additive, a flexible and a constant regression, and networks, to be mixed."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from lcpi.learners.glm.regression import Glm
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.levels import ROWS_PER_EDF, shrunk
 from lcpi.linear.reml import Solution
+from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 
@@ -30,11 +31,12 @@ MANY_PREDICTORS = (
 CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
 CLEAR_GAIN = 20.0  # in held-out log likelihood: far more than tuning alone can give
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
-OPTIMISM = {"linear": 0.0, "additive": 3.0, "flexible": 4.5, "forest": 0.0}
-# A row is held out from one network, fitted to four fifths of the rows, but new rows get the average of six.
-NETWORK_CREDIT = 0.025  # in log likelihood for each row
-# The fewest rows for a network. Round the flexible mean it needs more, or it reads a residual off that mean.
-NETWORK_ROWS = {"free": 50, "flexible": 200}
+OPTIMISM = {
+    "additive": 3.0,
+    "flexible": 4.5,
+}
+NETWORK_ROWS = 50
+CENTRED_NETWORK_ROWS = 200  # with fewer, a network would read a row's residual off the flexible mean
 DESCRIPTION = "auto: additive model, trees, Gaussian process and neural networks"
 
 
@@ -194,8 +196,26 @@ def _may_reshape(sample: Sample) -> bool:
     return sample.design.encoder.variance is None and not sample.splitter.forecasts
 
 
+def _network_fits(sample: Sample, flexible: Fit, seed: int) -> dict[str, Fit]:
+    """Networks round the flexible mean find a shape that moves with it. With no such centre they find one that stays.
+
+    Each kind is tried on one scale, which halves the time that they take.
+    """
+    centred = sample.transform is None
+    if len(sample) < (CENTRED_NETWORK_ROWS if centred else NETWORK_ROWS):
+        return {}
+    smooth = sample.with_response(unrounded(sample.y, sample.order, seed))
+    regression, held_out = fit_networks(smooth, flexible if centred else None, seed)
+    return {
+        "centred" if centred else "free": Fit(regression, lambda: held_out, DESCRIPTION, own_law="network")
+    }
+
+
+@dataclass
 class AutoLearner(Learner):
     """`learner="auto"`."""
+
+    frees_shape: bool = False  # the family leaves the shape of the noise to the data
 
     needs_linear = True
     needs_features = True
@@ -203,7 +223,7 @@ class AutoLearner(Learner):
     steps = 5
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        back, sample = np.argsort(sample.order), sample.take(sample.order)
+        given, back, sample = sample, np.argsort(sample.order), sample.take(sample.order)
         design, y = sample.design, sample.y
 
         def as_fit(regression: Regression, held_out: LocationScale, converged: bool = True) -> Fit:
@@ -228,15 +248,7 @@ class AutoLearner(Learner):
             constant = ConstantRegression(float(np.median(y)), robust_spread(y))
             plain = as_fit(constant, constant.predict(design))
             fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
+            if self.frees_shape and design.offset("variance") is None:
+                fits |= _network_fits(given, fits["flexible"], seed)
         share = _numeric_predictors(design) / MANY_PREDICTORS
-        return {name: replace(fit, optimism=share * OPTIMISM[name]) for name, fit in fits.items()}
-
-    def fit_whole_laws(self, sample: Sample, fits: dict[str, Fit], seed: int) -> dict[str, Fit]:
-        """Networks round the flexible mean find a shape that moves with it; alone, they find one that does not."""
-        name = "flexible" if "flexible" in fits else "free"
-        varies = np.ptp(sample.design.matrix("mean features"), axis=0).any()
-        if not (varies and _may_reshape(sample) and len(sample) >= NETWORK_ROWS[name]):
-            return {}
-        regression, held_out = fit_networks(sample, fits.get(name), seed)
-        fit = Fit(regression, lambda: held_out, DESCRIPTION, own_law="network", on_trial=True)
-        return {name: replace(fit, optimism=-NETWORK_CREDIT * len(sample))}
+        return {name: replace(fit, optimism=share * OPTIMISM.get(name, 0.0)) for name, fit in fits.items()}
