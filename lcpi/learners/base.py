@@ -67,7 +67,6 @@ class Fit:
     )
     optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
-    plain: bool = False  # with normal noise, it keeps the weight that the others do not clearly earn
     own_law: str = (
         ""  # in words, if the regression's law is final: one that has no location and scale to reshape
     )

@@ -19,7 +19,7 @@ from lcpi.families.shape_family import FAMILIES, FamilyName, Noise, Residuals
 from lcpi.learners.base import Fit, as_feature, with_offsets
 from lcpi.models.local import fit_local
 from lcpi.models.model import Candidate, CandidateScore, DensityModel, WholeValues
-from lcpi.models.stacking import cautious_stack
+from lcpi.models.stacking import stack
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import Sample
 
@@ -196,9 +196,8 @@ def _weights(candidates: list[FittedCandidate], scores: FloatArray, row_weights:
         scores @ row_weights,
     )
     entered = (names == "") | (totals == [totals[names == name].max() for name in names])
-    plain = np.array([entry.fit.plain for entry in candidates])
     weights = np.zeros(len(candidates))
-    weights[entered] = cautious_stack(scores[entered], row_weights, (plain & ~shaped)[entered])
+    weights[entered] = stack(scores[entered], row_weights)
     return weights
 
 

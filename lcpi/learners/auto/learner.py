@@ -29,7 +29,6 @@ MANY_PREDICTORS = (
     6  # numeric ones, at which the guards against curves that fit noise reach their full strength
 )
 CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
-CLEAR_GAIN = 20.0  # in held-out log likelihood: far more than tuning alone can give
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
 OPTIMISM = {
     "additive": 3.0,
@@ -157,13 +156,6 @@ def _fit_linear(
     )
 
 
-def _is_beaten(linear: LocationScale, additive: LocationScale, sample: Sample) -> bool:
-    """Whether the curves are beyond doubt. The line would then serve only as a wide law round the wrong centre."""
-    ours, theirs = (with_variance_offset(law, sample.design).logpdf(sample.y) for law in (additive, linear))
-    gains = np.clip(ours - theirs, -3, 3) * sample.weights_or_ones()
-    return bool(gains.sum() > max(CLEAR_GAIN, 3 * np.sqrt(len(gains)) * gains.std()))
-
-
 def _fit_flexible(
     additive: AdditiveRegression,
     sample: Sample,
@@ -235,9 +227,7 @@ class AutoLearner(Learner):
         fits = {"additive": as_fit(additive, held_out, converged)}
         if not np.any(np.isfinite(additive.scalers[0].spread)):  # no predictor varies
             return fits
-        linear = _fit_linear(sample, additive, seed)
-        if not _is_beaten(linear[1], held_out, sample):
-            fits["linear"] = replace(as_fit(*linear), plain=True)
+        fits["linear"] = as_fit(*_fit_linear(sample, additive, seed))
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
         if _may_reshape(sample):
