@@ -120,23 +120,13 @@ class Basis:
                 least[block] = max(least[block], penalty_for_edf(information, most))
         return replace(self, least_penalty=least)
 
-    def with_curves_capped(self, most_edf: float, weight: float) -> "Basis":
-        """With least penalties that leave each curve at most that many degrees of freedom, if rows have that weight."""
-        least = self.least_penalty.copy()
-        for block in range(len(least)):
-            own = np.flatnonzero(self.blocks == block)
-            information = np.maximum(weight * np.linalg.eigvalsh(self.products[np.ix_(own, own)]), 0)
-            if len(own) > most_edf and information.any():
-                least[block] = max(least[block], penalty_for_edf(information, most_edf, lightest=1e-8))
-        return replace(self, least_penalty=least)
 
-
-def penalty_for_edf(information: FloatArray, edf: float, lightest: float = 1e-2) -> float:
+def penalty_for_edf(information: FloatArray, edf: float) -> float:
     """The ridge that leaves independent coefficients, with that information each, so many degrees of freedom.
 
-    It is at least `lightest` times their mean information.
+    It is at least a hundredth of their mean information.
     """
-    trials = np.geomspace(lightest, 1e3, 1_001) * information.mean()
+    trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
     found = np.array([np.sum(information / (information + trial)) for trial in trials])
     return float(np.interp(-edf, -found, trials))
 

@@ -18,7 +18,7 @@ from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_varian
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.regression import Glm
 from lcpi.linear.basis import Basis, constant_basis
-from lcpi.linear.levels import ROWS_PER_EDF, shrunk
+from lcpi.linear.levels import shrunk
 from lcpi.linear.reml import Solution
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import FeatureSample, Sample
@@ -115,8 +115,7 @@ def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms,
     typed = design.encoder.variance is not None
     expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
     basis = expansion.basis(design, features)
-    each = len(design) / ROWS_PER_EDF[0] / _numeric_predictors(design)  # their curves share one allowance
-    return expansion, basis if typed else shrunk(basis.with_curves_capped(each, 0.5), len(design), 0.5)
+    return expansion, basis if typed else shrunk(basis, len(design), 0.5)
 
 
 def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
