@@ -11,7 +11,6 @@ from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.merged import merged_shape
-from lcpi.densities.shapes import Normal
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
 from lcpi.densities.whole_numbers import part_probabilities
@@ -23,7 +22,6 @@ from lcpi.models.stacking import stack
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import Sample
 
-SHAPE_OPTIMISM = 1.5  # in total log likelihood, of a shape that was tuned on the residuals which score it
 MIXTURE_NODES = 200  # for each row; the interpolated density is then within about 2e-3
 
 
@@ -187,8 +185,7 @@ def _merged(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Can
 
 
 def _weights(candidates: list[FittedCandidate], scores: FloatArray, row_weights: FloatArray) -> FloatArray:
-    shaped = np.array([not isinstance(entry.candidate.shape, Normal | None) for entry in candidates])
-    optimism = np.array([entry.fit.optimism for entry in candidates]) + SHAPE_OPTIMISM * shaped
+    optimism = np.array([entry.fit.optimism for entry in candidates])
     scores = scores - optimism[:, None] / len(row_weights)
     # A local shape enters on its better scale alone: it is slow to predict, and the two are much alike.
     names, totals = (
