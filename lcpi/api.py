@@ -22,7 +22,7 @@ from lcpi.arguments import (
 )
 from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
-from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
+from lcpi.families.table import COUNT_FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
@@ -58,7 +58,7 @@ def fit(
     variance: str | None = None,
     unlabeled: FrameLike = None,
     learner: LearnerOption = "glm",
-    family: FamilyName = "normal",
+    family: FamilyOption = "normal",
     transform: TransformName | None = None,
     bounds: tuple[Length | None, Length | None] | None = None,
     min_length: Length = 0,
@@ -198,7 +198,7 @@ def fit(
         min_probability=min_probability,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
-    check_choice(family, "family", [*FAMILIES, "auto", *COUNT_FAMILIES])
+    check_choice(family, "family", [*SHAPE_FAMILIES, "auto", *COUNT_FAMILIES])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])

@@ -10,7 +10,7 @@ from lcpi._errors import LcpiError, listing
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon
 from lcpi.data.times import duration_in_days, length_in_days
-from lcpi.families.shape_family import COUNT_FAMILIES
+from lcpi.families.table import COUNT_FAMILIES
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 

@@ -10,11 +10,10 @@ from lcpi._checks import probability
 from lcpi._errors import UnavailableError, warn
 from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
-from lcpi.families.shape_family import COUNT_FAMILIES
+from lcpi.families.table import COUNT_FAMILIES
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
-from lcpi.learners.glm.counts import CountGlm
-from lcpi.learners.glm.regression import Glm
+from lcpi.linear.coefficients import Coefficients
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.linear.wald import joint_statistic
 from lcpi.pipeline.calibration import CalibrationData
@@ -27,23 +26,19 @@ NORMAL_DF = 1e12  # at which the t law is the normal
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
-def single_glm(fitted: FittedModel) -> Glm | None:
+def single_glm(fitted: FittedModel) -> Coefficients | None:
     """The model's regression, if it is a GLM and not part of a mixture."""
     regression = fitted.model.candidates[0].regression
-    return regression if isinstance(regression, Glm) and not fitted.model.trials else None
+    return regression if isinstance(regression, Coefficients) and not fitted.model.trials else None
 
 
-def residual_df(fitted: FittedModel, glm: Glm, part: Part) -> float:
+def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
     """Of a part's tests: they use the t law for the mean, and the normal for log σ² and for counts.
 
     With clustered errors, both use the t law with one degree of freedom less than there are clusters.
     """
     rows = fitted.row_counts.used - (0 if fitted.model.piles is None else sum(fitted.model.piles.rows))
-    df = (
-        rows - glm.mean.edf.sum() - glm.mean.random_edf
-        if part == "mean" and not isinstance(glm, CountGlm)
-        else NORMAL_DF
-    )
+    df = rows - glm.mean.edf.sum() - glm.mean.random_edf if part == "mean" and glm.has_t_tests else NORMAL_DF
     clusters = fitted.encoder.study.clusters
     return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
 

@@ -6,7 +6,7 @@ from typing import get_args
 
 import pytest
 
-from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
+from lcpi.families.table import FAMILIES, FamilyName
 from lcpi.learners.registry import LEARNERS, LearnerName
 
 SCRIPT = """
@@ -53,5 +53,5 @@ def test_mypy_sees_frames_and_rejects_misspelt_options(tmp_path, monkeypatch):
 
 
 def test_the_literal_options_are_those_that_work():
-    assert set(get_args(FamilyName)) == {*FAMILIES, "auto", *COUNT_FAMILIES}
+    assert set(get_args(FamilyName)) == set(FAMILIES)
     assert set(get_args(LearnerName)) == set(LEARNERS)

@@ -6,10 +6,10 @@ import pandas as pd
 from lcpi._arrays import BoolArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
-from lcpi.families.shape_family import COUNT_FAMILIES
+from lcpi.families.table import COUNT_FAMILIES
 from lcpi.formula.encoder import Part
 from lcpi.inference import NORMAL_DF, coefficient_table, random_effects_table, residual_df
-from lcpi.learners.glm.regression import Glm
+from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
 
 FEW_LEVELS = 30  # with more, a t law hardly depends on its degrees of freedom
@@ -38,7 +38,7 @@ def _coefficients(
     return SummaryTable(title, header, rows, values)
 
 
-def glm_tables(fitted: FittedModel, glm: Glm, alpha: float) -> tuple[list[SummaryTable], list[str]]:
+def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     tables, notes, smooths = [], [], {}
     titles: dict[Part, str] = {"mean": "Mean", "variance": "Log-variance"}
     if fitted.model.family in COUNT_FAMILIES:

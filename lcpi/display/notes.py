@@ -8,7 +8,7 @@ from lcpi.display.tables import number, percent
 from lcpi.families.t import LEAST_DF
 from lcpi.formula.expressions import Read
 from lcpi.inference import single_glm
-from lcpi.learners.glm.counts import CountGlm
+from lcpi.learners.glm.likelihood import LikelihoodGlm
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule
@@ -118,8 +118,8 @@ def _law_notes(fitted: FittedModel) -> list[str]:
         )
     if (
         model.family == "negbin"
-        and isinstance(glm := first.regression, CountGlm)
-        and glm.most_scale <= 101 * glm.least_scale
+        and isinstance(glm := first.regression, LikelihoodGlm)
+        and glm.at_least_dispersion
     ):
         notes.append(
             'The counts are not overdispersed, so α is held near 0 and its table says nothing. Try family="poisson".'

@@ -1,17 +1,18 @@
-"""The shapes of noise, each fitted to a regression's held-out residuals."""
+"""Families that give a shape to the noise round any regression, from its held-out residuals."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import ClassVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, robust_spread
-from lcpi.densities.shapes import Normal, Shape, Student
+from lcpi._arrays import FloatArray
+from lcpi.densities.shapes import Shape
 from lcpi.densities.tabulated import Tabulated
-from lcpi.families.kernel import fit_kernel
-from lcpi.families.t import fit_student, least_df
+from lcpi.families.base import Family
+from lcpi.formula.encoder import Part
 
 
 @dataclass(frozen=True)
@@ -45,30 +46,27 @@ class Residuals:
         return self.compute()
 
 
-def _normal(residuals: Residuals) -> Noise:
-    if not residuals.rescale:
-        return Noise(Normal(), "normal")
-    stretch = max(float(np.sqrt(np.average(residuals.z**2, weights=residuals.weights))), 1.0)
-    return Noise(Normal(), f"normal, with sd widened {stretch:.3g} times to match held-out rows", stretch)
+class ShapeFamily(Family):
+    """The law of (y - location) / scale. It works with every learner, and `family="auto"` tries it."""
+
+    titles: ClassVar[dict[Part, str]] = {"mean": "Location", "variance": "Log squared scale"}
+    # Whether to try it after a regression that was fitted for normal noise, and after one for heavy tails.
+    after_plain_fit: ClassVar[bool] = False
+    after_robust_fit: ClassVar[bool] = False
+    parameters: ClassVar[float] = 0  # of the shape, for the AIC
+    is_free: ClassVar[bool] = False  # the shape may be any, so it may have several modes and differ by row
+    # Advice for residuals with tails so heavy that the log-variance's standard errors are `factor` times too small.
+    heavy_tail_advice: ClassVar[str] = ""
+
+    @abstractmethod
+    def fit(self, residuals: Residuals) -> Noise: ...
+
+    def notes(self, shape: Shape) -> tuple[str, ...]:
+        """What the summary should say of a fitted shape."""
+        return ()
 
 
-def _student(residuals: Residuals) -> Noise:
-    df, stretch = residuals.df, 1.0
-    if df is None or residuals.rescale:
-        unit = robust_spread(residuals.z) or 1.0
-        df, stretch = fit_student(
-            (residuals.z / unit) ** 2,
-            1.0 if residuals.weights is None else residuals.weights,
-            least=least_df(residuals.piles_up),
-        )
-        stretch *= unit
-    shape: Shape = Student(df)
-    if residuals.transformed:
-        shape = _tapered(shape, residuals.z / stretch)
-    return Noise(shape, f"t with {df:.3g} degrees of freedom", stretch)
-
-
-def _tapered(shape: Shape, z: FloatArray) -> Tabulated:
+def tapered(shape: Shape, z: FloatArray) -> Tabulated:
     """The shape, with normal tails beyond the residuals seen.
 
     The exponential of a heavy-tailed variable has no mean, and its density has a pole at 0.
@@ -79,29 +77,3 @@ def _tapered(shape: Shape, z: FloatArray) -> Tabulated:
         nodes = np.union1d(nodes[::8], shape.z[(shape.z > nodes[0]) & (shape.z < nodes[-1])])
     beyond = nodes - np.clip(nodes, low, high)
     return Tabulated.normalised(nodes, shape.logpdf(nodes) - 2 * beyond**2)
-
-
-def _empirical(residuals: Residuals) -> Noise:
-    shape, held_out = fit_kernel(residuals.z, residuals.weights)
-    # A spike among the residuals makes all the others look like a heavy tail, which the kernel carries on.
-    if residuals.transformed or residuals.piles_up or shape.moments()[1] > 2 * residuals.z.std():
-        shape = _tapered(shape, residuals.z)
-    return Noise(shape, "empirical", held_out=held_out)
-
-
-@dataclass(frozen=True)
-class Family:
-    """How to fit a shape, and which fits of the regression (plain, robust) it may follow."""
-
-    fit: Callable[[Residuals], Noise]
-    robust: tuple[bool, ...]
-    has_local_form: bool = False  # trees may reweight the shape for each row
-
-
-FamilyName: TypeAlias = Literal["normal", "t", "empirical", "auto", "poisson", "negbin"]
-COUNT_FAMILIES = ("poisson", "negbin")  # laws of their own, which the GLM fits
-FAMILIES = {
-    "normal": Family(_normal, (False,)),
-    "t": Family(_student, (True,)),
-    "empirical": Family(_empirical, (False, True), has_local_form=True),
-}

@@ -1,9 +1,11 @@
-"""Fitting the degrees of freedom and the scale of a t law to standardised residuals."""
+"""`family="t"`: Student's law, with its degrees of freedom fitted by maximum likelihood."""
 
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray, binned_counts
+from lcpi._arrays import FloatArray, binned_counts, robust_spread
+from lcpi.densities.shapes import Shape, Student
+from lcpi.families.shape_family import Noise, Residuals, ShapeFamily, tapered
 
 LEAST_DF = 2.05  # so that the fitted law has a standard deviation
 MOST_DF = 200.0
@@ -45,3 +47,31 @@ def fit_student(
     else:
         df = 1 / scipy.optimize.brentq(profile_score, 1 / MOST_DF, 1 / least, xtol=1e-12)
     return df, float(np.exp(best_log_variance(df) / 2))
+
+
+class StudentFamily(ShapeFamily):
+    """The GLM fits the degrees of freedom together with its coefficients. Other learners leave them to this."""
+
+    after_robust_fit = True
+    parameters = 1
+
+    def fit(self, residuals: Residuals) -> Noise:
+        df, stretch = residuals.df, 1.0
+        if df is None or residuals.rescale:
+            unit = robust_spread(residuals.z) or 1.0
+            weights = 1.0 if residuals.weights is None else residuals.weights
+            df, stretch = fit_student((residuals.z / unit) ** 2, weights, least_df(residuals.piles_up))
+            stretch *= unit
+        shape = tapered(Student(df), residuals.z / stretch) if residuals.transformed else Student(df)
+        return Noise(shape, f"t with {df:.3g} degrees of freedom", stretch)
+
+    def notes(self, shape: Shape) -> tuple[str, ...]:
+        if not isinstance(shape, Student) or shape.df > LEAST_DF:
+            return ()
+        return (
+            "The degrees of freedom are at their lower limit, so sd is set by that limit and says little; "
+            'family="empirical" allows heavier tails.',
+        )
+
+
+FAMILY = StudentFamily()

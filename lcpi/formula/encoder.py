@@ -119,6 +119,10 @@ class Design:
         labels = self.encoder.offsets.get(part, ())
         return np.sum([self.values[label] for label in labels], axis=0) if labels else None
 
+    def offset_or_zero(self, part: Part) -> FloatArray | float:
+        offset = self.offset(part)
+        return 0.0 if offset is None else offset
+
     def with_new_levels(self, groupings: Iterable[str]) -> "Design":
         """The same rows, as if those groupings' levels had not been seen."""
         return replace(self, values={**self.values, **{label: np.full(self.rows, -1) for label in groupings}})

@@ -1,15 +1,16 @@
 """The learners, by name."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
-from lcpi.families.shape_family import COUNT_FAMILIES, FamilyName
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.table import COUNT_FAMILIES, FAMILIES, FamilyOption
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
-from lcpi.learners.glm.counts import CountLearner
 from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.own.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.own.estimators import (
     has_fit_and_predict,
@@ -40,7 +41,7 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 
 def make_learner(
     learner: LearnerOption,
-    family: FamilyName = "normal",
+    family: FamilyOption = "normal",
     predictive: bool = False,
     cov_type: CovType | None = None,
 ) -> Learner:
@@ -59,7 +60,7 @@ def make_learner(
             raise LcpiError(
                 f'family="{family}" is for learner="glm". With another learner, give family="auto", discrete=True.'
             )
-        return CountLearner(predictive, cov_type, overdispersed=family == "negbin")
+        return LikelihoodLearner(predictive, cov_type, family=cast(LikelihoodFamily, FAMILIES[family]))
     if is_glm:
         return GlmLearner(predictive, cov_type)
     if isinstance(learner, str) and learner == "auto":

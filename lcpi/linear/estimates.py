@@ -23,7 +23,9 @@ class Estimate:
     penalty: FloatArray
     inverse: Inverse  # of their sum
     dispersion: float  # multiplies that inverse to give the covariance
-    sandwich: FloatArray | None = None  # a root of the dense coefficients' covariance, in place of that
+    root: FloatArray | None = (
+        None  # of the dense coefficients' covariance, if that is another, such as a sandwich
+    )
 
     @property
     def edf(self) -> FloatArray:
@@ -50,7 +52,7 @@ def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
         return estimate
     rows = RowScores(problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights)
     root = sandwich_root([rows], mean.inverse, penalty / inflation, sandwich)
-    return replace(estimate, sandwich=problem.unit * inflation * root)
+    return replace(estimate, root=problem.unit * inflation * root)
 
 
 def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
@@ -67,7 +69,7 @@ def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     bread = invert(problem.variance.gram(curvatures), penalty)
     rows = RowScores(problem.variance, bread, scores, curvatures)
-    return replace(estimate, sandwich=sandwich_root([rows], bread, variance.dispersion * penalty, sandwich))
+    return replace(estimate, root=sandwich_root([rows], bread, variance.dispersion * penalty, sandwich))
 
 
 def held_out(

@@ -98,6 +98,9 @@ class NewtonState:
                 break
         return gain < 1e-5
 
+    def leverages(self) -> FloatArray:
+        return self.curvatures * self.basis.norms(self.inverse)
+
     @property
     def row_scores(self) -> RowScores:
         return RowScores(self.basis, self.inverse, self.scores, self.curvatures)

@@ -113,7 +113,7 @@ def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
     root = estimate.inverse.root * np.sqrt(estimate.dispersion)
     found = LinearPredictor(
         coefficients=dense.raw(estimate.coefficients[:width]),
-        root=dense.raw(root[:width] if estimate.sandwich is None else estimate.sandwich),
+        root=dense.raw(root[:width] if estimate.root is None else estimate.root),
         aliased=dense.aliased,
         relations=dense.relations,
         edf=dense.raw_edf(edf[:width]),
@@ -141,11 +141,11 @@ def _with_levels(
                 linear, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
             )
     # `turn` takes the columns of the model-based root to those of the root that is kept.
-    if estimate.sandwich is None:
+    if estimate.root is None:
         turn = np.linalg.qr(linear.root.T)[0]
         linear = replace(linear, root=linear.root @ turn)
     else:
-        turn = np.linalg.lstsq(root[: len(estimate.sandwich)], estimate.sandwich, rcond=None)[0]
+        turn = np.linalg.lstsq(root[: len(estimate.root)], estimate.root, rcond=None)[0]
     return replace(
         linear,
         random=tuple(

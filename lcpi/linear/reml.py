@@ -68,7 +68,6 @@ class Problem:
         y, free = sample.y, mean.blocks == UNPENALISED
         origin = float(y.mean()) if mean.intercept else 0.0
         coefficients, residuals = np.zeros(len(free)), y - origin
-        offset = sample.design.offset("variance")
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
         for _ in range(2):  # the second pass removes the first's rounding, which a perfect fit would show
             step = np.where(free, mean.transposed_times(residuals), 0)
@@ -89,7 +88,7 @@ class Problem:
             floor=floor,
             least_df=least_df(sample.piles_up),
             weights=weights,
-            offset=0.0 if offset is None else offset,
+            offset=sample.design.offset_or_zero("variance"),
         )
         if sample.ties is None:
             return problem

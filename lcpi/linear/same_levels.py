@@ -16,6 +16,7 @@ from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import Sample
 
 MANY_ROWS = 30  # in a level; one more changes the squared error by under 0.1%
+LEAST_LEFT = 1e-3  # of the information on a row's mean, once that row is held out
 
 
 class ErrorShares(NamedTuple):
@@ -86,6 +87,7 @@ def held_out_uncertainty(
     known = mean.uncertainties(design, "mean", predictive)
     if not known:
         return []
+    left = np.maximum(left, LEAST_LEFT)
     for effects in mean.random:  # the law of a row of no known level has none of that row in it
         left = np.where(design.values[effects.term.grouping] < 0, 1.0, left)
     total, share = np.maximum(np.sum(known, axis=0), 1e-300), shares.total if predictive else shares.random

@@ -14,7 +14,8 @@ from lcpi.densities.merged import merged_shape
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Transform, TransformedShape, on_response_scale
 from lcpi.densities.whole_numbers import part_probabilities
-from lcpi.families.shape_family import FAMILIES, FamilyName, Noise, Residuals
+from lcpi.families.shape_family import Noise, Residuals
+from lcpi.families.table import SHAPE_FAMILIES, FamilyOption
 from lcpi.learners.base import Fit, as_feature, with_offsets
 from lcpi.models.local import fit_local
 from lcpi.models.model import Candidate, CandidateScore, DensityModel, WholeValues
@@ -106,7 +107,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
         return
     residuals = setting.residuals(fit)
     for family in families:
-        noise = FAMILIES[family].fit(residuals)
+        noise = SHAPE_FAMILIES[family].fit(residuals)
         if setting.scored:
             score = noise.score(residuals.z) - setting.held_out(fit).log_scale
             score += 0 if transform is None else transform.log_jacobian(setting.y)
@@ -115,7 +116,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
         )
         if fit.guide is None:
             yield FittedCandidate(candidate, fit, name, noise.description, score, setting.warnings)
-        if FAMILIES[family].has_local_form and fit.leaf and score is not None:
+        if SHAPE_FAMILIES[family].is_free and fit.leaf and score is not None:
             seed = setting.seed + len(name)
             location = as_feature(as_location_scale((fit.guide or fit).held_out()), sample.order, seed)
             local, gain = fit_local(sample, location, residuals.z, noise.shape, fit.leaf, seed)
@@ -124,7 +125,7 @@ def add_noise(setting: NoiseSetting, name: str, fit: Fit, families: list[str]) -
 
 
 def pick_best(
-    candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
+    candidates: list[FittedCandidate], family: FamilyOption, row_weights: FloatArray
 ) -> tuple[DensityModel, list[Fit]]:
     """The model of the candidate with the highest held-out likelihood, and its fit."""
     best = candidates[0]
@@ -199,7 +200,7 @@ def _weights(candidates: list[FittedCandidate], scores: FloatArray, row_weights:
 
 
 def combine(
-    candidates: list[FittedCandidate], family: FamilyName, row_weights: FloatArray
+    candidates: list[FittedCandidate], family: FamilyOption, row_weights: FloatArray
 ) -> tuple[DensityModel, list[Fit]]:
     """The mixture with the highest held-out likelihood, and the fits in it."""
     scores = np.array([entry.score for entry in candidates])

@@ -20,8 +20,8 @@ from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.table import NODES
 from lcpi.densities.transformed import LARGEST_LOCATION, Transform, on_response_scale
 from lcpi.densities.whole_numbers import WholeNumbers
-from lcpi.families.shape_family import FamilyName
 from lcpi.families.t import LEAST_DF
+from lcpi.families.table import FamilyOption
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Regression, with_offsets
 from lcpi.models.local import LocalShape
@@ -114,7 +114,7 @@ class DensityModel:
     trials: tuple[CandidateScore, ...]  # every candidate that was tried, if they were combined
     learner: str  # in words, like the next
     noise: str
-    family: FamilyName  # as given to `fit`
+    family: FamilyOption  # as given to `fit`
     converged: bool
     prefit: bool = False  # see `Fit`
     whole: WholeValues | None = None

@@ -12,7 +12,7 @@ from lcpi._parallel import each_result, once
 from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.densities.transformed import Transform
-from lcpi.families.shape_family import COUNT_FAMILIES, FAMILIES, FamilyName
+from lcpi.families.table import COUNT_FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.learners.auto.counts import count_fits, counts_round
 from lcpi.learners.base import Fit, Learner
 from lcpi.models.candidates import (
@@ -40,7 +40,7 @@ class ModelSpec:
     """All that is needed to fit the same model again, on other rows."""
 
     learner: Learner
-    family: FamilyName
+    family: FamilyOption
     transform: TransformName | None
     seed: int
     discrete: bool = False
@@ -79,11 +79,12 @@ class ModelSpec:
         """The families to try after the learner's plain fit (False) and after its robust one (True)."""
         if self.family in COUNT_FAMILIES:
             return {False: ["normal"]}  # which leaves the regression's own law as it is
-        names: list[str] = list(FAMILIES) if self.family == "auto" else [self.family]
+        names: list[str] = list(SHAPE_FAMILIES) if self.family == "auto" else [self.family]
         if not self.learner.has_robust_fit:
             return {self.family != "normal": names}
         wanted = {
-            robust: [name for name in names if robust in FAMILIES[name].robust] for robust in (False, True)
+            False: [name for name in names if SHAPE_FAMILIES[name].after_plain_fit],
+            True: [name for name in names if SHAPE_FAMILIES[name].after_robust_fit],
         }
         return {robust: names for robust, names in wanted.items() if names}
 

@@ -61,7 +61,7 @@ def _likeliest(candidates: list[T], sample: Sample) -> T:
     matrix = matrix - matrix.mean(axis=0)
     matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     values = np.column_stack([candidate.forward(y) for candidate in candidates])
-    values -= 0.0 if (offset := design.offset("mean")) is None else offset[:, None]
+    values -= np.reshape(design.offset_or_zero("mean"), (-1, 1))
     values -= values.mean(axis=0)
     if 0 < 2 * matrix.shape[1] < len(y):
         values -= matrix @ np.linalg.lstsq(matrix, values, rcond=1e-8)[0]

@@ -13,7 +13,7 @@ from lcpi._progress import advancing, working
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
-from lcpi.learners.glm.regression import Glm
+from lcpi.linear.coefficients import Coefficients
 from lcpi.linear.same_levels import error_shares
 from lcpi.models.model import DensityModel
 from lcpi.models.plan import FEWEST_ROWS, ModelSpec
@@ -54,10 +54,14 @@ def needs_refits(spec: ModelSpec, model: DensityModel, sample: Sample) -> bool:
         features = len(sample.design.layout("mean features").names)
         return len(sample) <= min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)
     glm = model.candidates[0].regression
-    return not isinstance(glm, Glm) or len(sample) < FEWEST_ROWS or _fold_loss(glm, sample) <= MOST_FOLD_LOSS
+    return (
+        not isinstance(glm, Coefficients)
+        or len(sample) < FEWEST_ROWS
+        or _fold_loss(glm, sample) <= MOST_FOLD_LOSS
+    )
 
 
-def _fold_loss(glm: Glm, sample: Sample) -> float:
+def _fold_loss(glm: Coefficients, sample: Sample) -> float:
     """How much worse a fold predicts than the whole fit: it lacks a tenth of the rows, and one of the row's level."""
     used = glm.mean.edf.sum() + glm.mean.random_edf
     return float(

@@ -148,6 +148,8 @@ def _decode(value: UserValue, objects: list[object]) -> object:
             return tuple(_decode(item, objects) for item in value)
         case {"object": int(index)}:
             return objects[index]
+        case {"record": tag, "fields": content}:
+            return RECORDS[tag](**{name: _decode(item, objects) for name, item in content.items()})
         case {"list": items}:
             return [_decode(item, objects) for item in items]
         case {"dict": pairs}:
@@ -173,9 +175,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, UserValue], objects: list[
                 f"{entry['name']!r} cannot be unpickled here ({error}). Load it with the Python and the packages "
                 "that it was saved with"
             ) from error
-    return RECORDS[entry["record"]](
-        **{name: _decode(value, objects) for name, value in entry["fields"].items()}
-    )
+    return _decode(entry, objects)
 
 
 def load(path: FileName, trusted: bool) -> Saved:

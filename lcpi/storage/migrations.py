@@ -2,20 +2,19 @@
 
 A migration edits the file's list of objects (docs/saved-models.md) before any of them is built. It is
 written against tags and field names as text, so that it keeps working whatever becomes of the classes.
+It may write a new record in place of a value, so that no object needs a new index.
 """
 
 from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-Json: TypeAlias = "bool | int | float | str | list[Json] | dict[str, Json] | None"
+Json: TypeAlias = Any  # as `json.loads` gives it
 Objects: TypeAlias = list[dict[str, Json]]
 
 
 def _fields(objects: Objects, tag: str) -> Iterator[dict[str, Json]]:
     """The fields of each record with that tag."""
-    for entry in objects:
-        if entry.get("record") == tag and isinstance(fields := entry["fields"], dict):
-            yield fields
+    return (entry["fields"] for entry in objects if entry.get("record") == tag)
 
 
 def _to_version_2(objects: Objects) -> None:
@@ -40,8 +39,41 @@ def _to_version_4(objects: Objects) -> None:
     """It only adds fields. With their defaults, a model predicts as it did when it was saved."""
 
 
+def _to_version_5(objects: Objects) -> None:
+    """Families become records."""
+    for fields in _fields(objects, "glm"):
+        least_df = fields.pop("least_df", None)
+        fields |= {"predictive": least_df is not None, "least_df": least_df or 0.0}
+    for fields in _fields(objects, "additive-counts"):
+        fields["slopes"] = fields.pop("coefficients")
+    for entry in objects:
+        if entry.get("record") == "count-glm":
+            entry |= _likelihood_glm(entry["fields"], objects)
+
+
+def _record(tag: str, **fields: Json) -> Json:
+    return {"record": tag, "fields": fields}
+
+
+def _likelihood_glm(old: Json, objects: Objects) -> Json:
+    dispersion = objects[old["variance"]["object"]]["fields"]["coefficients"]
+    has_dispersion = objects[dispersion["object"]]["shape"] != [0]
+    return _record(
+        "likelihood-glm",
+        family=_record("negbin-family" if has_dispersion else "poisson-family", start=old["start"]),
+        mean=old["mean"],
+        variance=old["variance"],
+        least_dispersion=old["least_scale"],
+        most_dispersion=old["most_scale"],
+        # The upper limit was 100 times the largest α fitted.
+        at_least_dispersion=has_dispersion and old["most_scale"] <= 101 * old["least_scale"],
+        cov_type=old["cov_type"],
+        predictive=old["least_df"] is not None,
+    )
+
+
 # The first turns version 1 into version 2, and so on.
-MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3, _to_version_4]
+MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3, _to_version_4, _to_version_5]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

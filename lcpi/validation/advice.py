@@ -10,8 +10,9 @@ from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.predictive import Predictive
 from lcpi.densities.transformed import Transform, Transformed, on_response_scale
-from lcpi.families.shape_family import FAMILIES, Residuals
-from lcpi.learners.glm.regression import Glm
+from lcpi.families.shape_family import Residuals
+from lcpi.families.table import SHAPE_FAMILIES
+from lcpi.learners.glm.normal import Glm
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
@@ -108,7 +109,7 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
         return ""
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
-    noise = FAMILIES["empirical"].fit(Residuals(lambda: z, transformed=residuals.transform is not None))
+    noise = SHAPE_FAMILIES["empirical"].fit(Residuals(lambda: z, transformed=residuals.transform is not None))
     limits, covered = replace(set_family, variance_clip=None, jitter=0.0, min_probability=0.0), []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):

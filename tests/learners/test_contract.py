@@ -12,14 +12,14 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
-from lcpi.families.shape_family import FAMILIES
+from lcpi.families.table import SHAPE_FAMILIES
 from lcpi.learners.registry import LEARNERS
 from lcpi.trees.arrays import Trees
 from lcpi.trees.boosting import TreeSum
 from tests.helpers import LeastSquares, assert_same, make_frame, true_moments
 
 OPTIONS = {name: {"learner": name} for name in LEARNERS}
-OPTIONS |= {name: {"family": name, "transform": "log"} for name in FAMILIES}
+OPTIONS |= {name: {"family": name, "transform": "log"} for name in SHAPE_FAMILIES}
 OPTIONS |= {
     "regressor": {"learner": LinearRegression()},
     "pair": {"learner": (LeastSquares(), "knn"), "family": "t"},
@@ -30,7 +30,7 @@ OPTIONS |= {
 # and that of its log sd. The truth gives 0.88, -1.04, 0 and 0. A straight line misses the mean by 0.33.
 STRAIGHT = (0.815, -1.16, 0.35, 0.35)
 BOUNDS = {
-    **dict.fromkeys(["glm", "auto family", *FAMILIES], STRAIGHT),
+    **dict.fromkeys(["glm", "auto family", *SHAPE_FAMILIES], STRAIGHT),
     "regressor": (0.815, -1.22, 0.35, 0.35),
     "pair": (0.815, -1.21, 0.35, 0.40),
     "knn": (0.84, -1.16, 0.21, 0.35),

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lcpi
 from lcpi._errors import collecting_warnings
-from lcpi.families.shape_family import FAMILIES
+from lcpi.families.table import SHAPE_FAMILIES
 from lcpi.learners.registry import LEARNERS
 from lcpi.samples.ties import tie_widths
 from tests.helpers import quiet_fit
@@ -64,7 +64,7 @@ def test_a_house_larger_than_any_seen_under_a_log(family):
 
 
 @pytest.mark.parametrize("transform", [None, "log", "asinh"])
-@pytest.mark.parametrize("family", [*FAMILIES, "auto"])
+@pytest.mark.parametrize("family", [*SHAPE_FAMILIES, "auto"])
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_a_floor_or_a_ceiling_leaves_the_law_on_the_scale_of_the_data(learner, family, transform):
     @settings(max_examples={"glm": 8, "knn": 3}.get(learner, 2))

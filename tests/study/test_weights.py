@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import lcpi
 from lcpi import LcpiError, LcpiWarning
-from lcpi.families.shape_family import FAMILIES
+from lcpi.families.table import SHAPE_FAMILIES
 from lcpi.learners.registry import LEARNERS
 from tests.helpers import assert_same, make_frame, said
 
@@ -27,7 +27,9 @@ def repeated(data):
     return data.loc[data.index.repeat(data["w"])]
 
 
-CASES = [{"learner": name} for name in LEARNERS] + [{"family": name} for name in [*FAMILIES, "auto"][1:]]
+CASES = [{"learner": name} for name in LEARNERS] + [
+    {"family": name} for name in [*SHAPE_FAMILIES, "auto"][1:]
+]
 CASES += [{"learner": make_pipeline(StandardScaler(), Ridge())}, {"formula": "y ~ s(x)"}]
 CASES += [
     {"learner": GridSearchCV(Ridge(), {"alpha": [1]}, cv=2)},

@@ -17,7 +17,7 @@ from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Encoder
 from lcpi.inference import single_glm
 from lcpi.learners.base import with_offsets
-from lcpi.learners.glm.counts import CountGlm
+from lcpi.learners.glm.likelihood import LikelihoodGlm
 from lcpi.pipeline.profiles import sweep, typical_rows
 
 MOST_PANELS = 12
@@ -81,11 +81,11 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
         return curves
     if glm is None or fitted.model.discrete or fitted.model.piles:
         curves[:, 0, rows] = fitted.model.densities(design).moments()
-        if isinstance(glm, CountGlm):
+        if isinstance(glm, LikelihoodGlm):
             errors = np.minimum(np.sqrt(glm.mean.fit_variances(design, "mean")), 2.5)
             curves[0][1:, rows] = curves[0, 0, rows] * np.exp(Z * np.array([[-1], [1]]) * errors)
         return curves
-    law = with_offsets(replace(glm, least_df=None).predict(design), design)
+    law = with_offsets(replace(glm, predictive=False).predict(design), design)
     location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
     mean, variance = (np.sqrt(glm.part(part).fit_variances(design, part)) for part in ("mean", "variance"))
     sides, (shift, spread) = (

@@ -12,12 +12,16 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, count_logpmf
 from lcpi.densities.location_scale import as_location_scale
+from lcpi.families.likelihood_family import LOG, LOG_MEANS
+from lcpi.families.negbin import NegativeBinomial
+from lcpi.families.poisson import Poisson
 from lcpi.formula.encoder import Design
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
 from lcpi.learners.base import Fit, Learner, Regression, with_offsets
-from lcpi.learners.glm.counts import LOG_MEANS, CountLearner, solve_counts
+from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.linear.basis import constant_basis
+from lcpi.linear.likelihood import fit_likelihood
 from lcpi.samples.sample import Sample
 from lcpi.samples.scaler import Scaler
 
@@ -30,31 +34,26 @@ class AdditiveCounts(Regression):
 
     scaler: Scaler
     terms: AdditiveTerms
-    coefficients: FloatArray
+    slopes: FloatArray
     dispersion: float
     start: float
 
     def predict(self, design: Design) -> CountLaw:
-        offset, matrix = (
-            design.offset("mean"),
-            self.terms.matrix(design, self.scaler(design.matrix("mean features"))),
-        )
-        log_mean = np.clip(matrix @ self.coefficients + (0.0 if offset is None else offset), *LOG_MEANS)
-        return CountLaw(np.exp(log_mean), np.full(len(design), self.dispersion), self.start)
+        matrix = self.terms.matrix(design, self.scaler(design.matrix("mean features")))
+        mean = LOG.inverse(matrix @ self.slopes + design.offset_or_zero("mean"))
+        return CountLaw(mean, np.full(len(design), self.dispersion), self.start)
 
 
-def _additive(sample: Sample, start: float, seed: int) -> Fit:
-    design, raw = sample.design, sample.design.matrix("mean features")
+def _additive(counts: Sample, start: float, seed: int) -> Fit:
+    design, raw = counts.design, counts.design.matrix("mean features")
     scaler = Scaler.of(raw)
     terms = AdditiveTerms.learn(design, "mean", scaler(raw), VARIANCE_KNOTS)
     basis = terms.basis(design, scaler(raw)).shrunk(0.0)
-    solution = solve_counts(
-        basis, constant_basis(len(sample)), sample.with_response(sample.y - start), design.offset("mean")
-    )
+    fit = fit_likelihood(NegativeBinomial(), basis, constant_basis(len(counts)), counts)
     regression = AdditiveCounts(
-        scaler, terms, basis.raw(solution.mean.coefficients), float(solution.alpha.mean()), start
+        scaler, terms, basis.raw(fit.mean.coefficients), float(fit.alpha.mean()), start
     )
-    held_out = solution.held_out(sample.splitter.leave_out(seed), start)
+    held_out = CountLaw(LOG.inverse(fit.mean.held_out(counts.splitter.leave_out(seed))), fit.alpha, start)
     return Fit(regression, lambda: held_out, DESCRIPTION, own_law="negative binomial")
 
 
@@ -96,13 +95,12 @@ def count_fits(learner: Learner, sample: Sample, start: float, seed: int) -> Ite
     offset = sample.design.offset("mean")
     if offset is not None and np.ptp(offset) > np.ptp(LOG_MEANS):  # it is meant for the counts as they are
         return
-    for overdispersed in (False, True) if learner.needs_linear else ():
+    counts, predictive = sample.with_response(sample.y - start), getattr(learner, "predictive", False)
+    for family in (Poisson(start), NegativeBinomial(start)) if learner.needs_linear else ():
         try:
-            fit = CountLearner(getattr(learner, "predictive", False), None, overdispersed, start).fit(
-                sample, False, seed
-            )["GLM"]
+            fit = LikelihoodLearner(predictive, family=family).fit(counts, False, seed)["GLM"]
         except LcpiError:  # too many terms for a plain GLM
             break
         yield "GLM", replace(fit, description=DESCRIPTION if learner.combines else "GLM", converged=True)
     if learner.combines:
-        yield "additive", _additive(sample, start, seed)
+        yield "additive", _additive(counts, start, seed)

@@ -16,7 +16,7 @@ from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.auto.network_law import fit_networks
 from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_variance_offset
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
-from lcpi.learners.glm.regression import Glm
+from lcpi.learners.glm.normal import Glm
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.levels import shrunk
 from lcpi.linear.reml import Solution

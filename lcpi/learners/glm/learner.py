@@ -15,7 +15,7 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner
-from lcpi.learners.glm.regression import Glm, widened
+from lcpi.learners.glm.normal import Glm
 from lcpi.linear import estimates
 from lcpi.linear.basis import Basis
 from lcpi.linear.levels import AnyBasis, make_basis, shrunk
@@ -27,10 +27,7 @@ from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 
 REFITS = 5
-LEAST_DF = (
-    3.0  # of a predictive law, however far the variance is extrapolated; fewer only with fewer spare rows
-)
-LEAST_LEFT = 1e-3  # of the information on a row's mean, once that row is held out
+LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
 DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
@@ -113,9 +110,9 @@ def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> L
     law = held_out_fit(solution, sample, seed, reweighting=np.maximum(1 - 2 * level_leverage, 0))
     location = law.location + (1 - np.sqrt(shares.total)) * (sample.y - law.location)
     noise = solution.problem.unit**2 / solution.weights
-    left = np.maximum(solution.squares.one_minus_leverage, LEAST_LEFT)
+    left = solution.squares.one_minus_leverage
     unknown = held_out_uncertainty(glm.mean, design, glm.predictive, noise, left, shares)
-    return glm.law(location, widened(law.scale, unknown, design), design)
+    return glm.law(location, law.scale, unknown, design)
 
 
 def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
@@ -166,7 +163,10 @@ class GlmLearner(Learner):
         glm, solution = fit_bases(mean, variance, sample, robust, seed if smooths else None, sandwich)
         spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
         glm = replace(
-            glm, cov_type=self.cov_type, least_df=min(float(spare), LEAST_DF) if self.predictive else None
+            glm,
+            cov_type=self.cov_type,
+            predictive=self.predictive,
+            least_df=min(float(spare), LEAST_PREDICTIVE_DF),
         )
 
         @once

@@ -15,7 +15,7 @@ from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
 from lcpi.formula.encoder import Part
 from lcpi.learners.base import with_offsets
-from lcpi.learners.glm.regression import Glm
+from lcpi.learners.glm.normal import Glm
 from lcpi.linear.reml import LEAST_WEIGHT
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.samples.sample import Sample
@@ -51,7 +51,7 @@ def _leverage(matrix: FloatArray, weights: FloatArray) -> FloatArray:
 def statsmodels_fit(glm: Glm, part: Part, sample: Sample, index: pd.Index) -> GLMResults:
     design, y, linear = sample.design, sample.y, glm.part(part)
     law, kept, weights = (
-        with_offsets(replace(glm, least_df=None).predict(design), design),
+        with_offsets(replace(glm, predictive=False).predict(design), design),
         ~linear.aliased,
         sample.weights_or_ones(),
     )

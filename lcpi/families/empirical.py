@@ -1,4 +1,4 @@
-"""A smooth density of standardised residuals.
+"""`family="empirical"`: a kernel estimate of the density of the standardised residuals.
 
 The kernel works on asinh of the residuals, so that it widens in heavy tails, and it may also widen where
 the points are sparse (Abramson's rule). Leave-one-out likelihood chooses both.
@@ -11,6 +11,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, binned_counts, linear_bins, robust_spread
 from lcpi.densities.shapes import LOG_SQRT_2PI, Normal
 from lcpi.densities.tabulated import Tabulated
+from lcpi.families.shape_family import Noise, Residuals, ShapeFamily, tapered
 
 NODES = 500  # of the grid on which the estimate is computed
 BANDWIDTHS = np.geomspace(0.04, 2.0, 14)  # times the normal reference rule
@@ -28,11 +29,11 @@ def _is_spiky(density: FloatArray) -> bool:
 
 def _tied_nodes(counts: FloatArray) -> BoolArray:
     """The nodes of one value that a tenth of the rows share, such as the zeros of a spend."""
-    found = np.zeros(len(counts), dtype=bool)
+    tied = np.zeros(len(counts), dtype=bool)
     first = int(np.argmax(counts[1:] + counts[:-1]))
     size, around = counts[first : first + 2].sum(), counts[max(first - 10, 0) : first + 12].sum()
-    found[first : first + 2] = size > 0.1 * counts.sum() and size > around / 2
-    return found
+    tied[first : first + 2] = size > 0.1 * counts.sum() and size > around / 2
+    return tied
 
 
 def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabulated, FloatArray]:
@@ -74,8 +75,32 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
     ]
     slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
     scores = np.array(
-        [-np.inf if _is_spiky((density / slope)[apart]) else weights @ found for density, found in trials]
+        [
+            -np.inf if _is_spiky((density / slope)[apart]) else weights @ held_out
+            for density, held_out in trials
+        ]
     )
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
     shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))
     return shape, held_out - np.log(unit * np.cosh(warped))
+
+
+class EmpiricalFamily(ShapeFamily):
+    """The residuals' own shape."""
+
+    after_plain_fit = after_robust_fit = is_free = True
+    parameters = np.nan
+    heavy_tail_advice = (
+        "The standard errors assume normal or t noise, and not the shape fitted. "
+        'For tests, give cov_type="HC3".'
+    )
+
+    def fit(self, residuals: Residuals) -> Noise:
+        shape, held_out = fit_kernel(residuals.z, residuals.weights)
+        # A spike among the residuals makes all the others look like a heavy tail, which the kernel carries on.
+        if residuals.transformed or residuals.piles_up or shape.moments()[1] > 2 * residuals.z.std():
+            shape = tapered(shape, residuals.z)
+        return Noise(shape, "empirical", held_out=held_out)
+
+
+FAMILY = EmpiricalFamily()

@@ -1,0 +1,20 @@
+"""What every family tells the other stages. There are two kinds: `ShapeFamily` and `LikelihoodFamily`."""
+
+from abc import ABC
+from typing import ClassVar
+
+from lcpi.formula.encoder import Part, ResponseValues
+
+
+class Family(ABC):
+    """A value of `family=`. Each is a record, so that a model can be saved with it."""
+
+    titles: ClassVar[dict[Part, str]]  # of the summary's table of coefficients, for each part that it has
+    values: ClassVar[ResponseValues] = "reals"  # that the response may take
+    refusals: ClassVar[
+        dict[str, str]
+    ] = {}  # for each option of `fit` that makes no sense with it, the reason
+
+    @property
+    def discrete(self) -> bool:
+        return self.values != "reals"

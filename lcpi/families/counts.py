@@ -1,0 +1,98 @@
+"""What the families for counts share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi.densities.base import Density
+from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
+from lcpi.families.likelihood_family import LOG_MEANS, LikelihoodFamily
+from lcpi.formula.factors import Categorical
+from lcpi.samples.sample import Sample
+
+ALL_BUT_ZERO = 1e-8  # of the mean count
+PLAUSIBLE_OFFSETS = 3.0  # a narrower range of them is not examined
+
+
+@dataclass(frozen=True, eq=False)
+class CountFamily(LikelihoodFamily):
+    """A variance of μ + αμ². The Poisson law has α = 0."""
+
+    start: float = 0.0  # the family is fitted to counts, and its law is that of a count plus this
+    values = "counts"
+
+    def link_variance(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return 1 / mean + alpha
+
+    def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return count_logpmf(y, mean, alpha if alpha.any() else None)
+
+    def mean_log_likelihood(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        """In forms that keep their digits for huge counts."""
+        if not alpha.any():
+            return scipy.special.xlogy(y, mean / np.maximum(y, 1)) + y - mean
+        return -y * np.log1p(1 / (alpha * mean)) - np.log1p(alpha * mean) / alpha
+
+    def mean_derivatives(
+        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        ratio = 1 + alpha * mean
+        return (y - mean) / ratio, mean * (1 + alpha * y) / ratio**2
+
+    def first_dispersion(self, y: FloatArray) -> float:
+        return 0.0
+
+    def law(self, mean: FloatArray, alpha: FloatArray, uncertainty: FloatArray | None = None) -> Density:
+        law = CountLaw(mean, alpha, self.start)
+        return law if uncertainty is None else UncertainCounts(law, uncertainty)
+
+    def check(self, sample: Sample) -> None:
+        if not sample.y.any():
+            raise LcpiError("every count is 0, so there is nothing to fit.")
+        _check_offset(sample)
+
+    def warn_of_infinite_estimates(self, sample: Sample, mean: FloatArray, variances: FloatArray) -> None:
+        design, zero = sample.design, mean < ALL_BUT_ZERO * sample.y.mean()
+        if not zero.any() or np.all(variances < 1 / np.sqrt(ALL_BUT_ZERO)):
+            return
+        levels = [
+            f"{label} = {factor.levels[code]}"
+            for label, factor in design.encoder.factors.items()
+            if isinstance(factor, Categorical)
+            for code in np.setdiff1d(design.values[label], design.values[label][~zero])
+        ]
+        rows = counted(int(zero.sum())) + (f" ({listing(levels)})" if levels else "")
+        warn(
+            f"every count is 0 in {rows} that the terms can single out, so a coefficient is really infinite, and the "
+            "estimates and tests that involve it mean nothing. Merge those levels with others, or make the factor a "
+            "random effect, as in (1 | group)."
+        )
+
+
+def _check_offset(sample: Sample) -> None:
+    """Refuse an exposure that was given without its logarithm."""
+    design, y = sample.design, sample.y
+    offset = design.offset("mean")
+    if offset is None or np.ptp(offset) < PLAUSIBLE_OFFSETS:
+        return
+
+    def deviance(shift: FloatArray) -> float:
+        log_mean = shift - scipy.special.logsumexp(shift) + np.log(y.sum())
+        return float(np.sum(scipy.special.xlogy(y, y) - y * log_mean))
+
+    labels = design.encoder.offsets["mean"]
+    label = max(labels, key=lambda name: np.ptp(design.values[name]))
+    own = design.values[label]
+    remedy = f"For an exposure, write offset(log{label.removeprefix('offset')})"
+    if np.ptp(offset) > np.ptp(LOG_MEANS):
+        raise LcpiError(
+            f"term {label!r} is added to the log of the mean, and runs from {own.min():g} to {own.max():g}, which no "
+            f"counts could follow. {remedy}."
+        )
+    if own.min() > 0 and deviance(offset) > 10 * deviance(offset - own + np.log(own)):
+        warn(
+            f"term {label!r} is added to the log of the mean, but its logarithm fits the counts far better. {remedy}."
+        )

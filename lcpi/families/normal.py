@@ -1,0 +1,29 @@
+"""`family="normal"`."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from lcpi.densities.shapes import Normal
+from lcpi.families.shape_family import Noise, Residuals, ShapeFamily
+from lcpi.formula.encoder import Part
+
+
+class NormalFamily(ShapeFamily):
+    """Normal noise, which leaves the regression's law as it is unless its scale cannot be trusted."""
+
+    titles: ClassVar[dict[Part, str]] = {"mean": "Mean", "variance": "Log-variance"}
+    after_plain_fit = True
+    heavy_tail_advice = (
+        "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
+        'ones may be {factor:.1f} times as large. Give cov_type="HC3".'
+    )
+
+    def fit(self, residuals: Residuals) -> Noise:
+        if not residuals.rescale:
+            return Noise(Normal(), "normal")
+        stretch = max(float(np.sqrt(np.average(residuals.z**2, weights=residuals.weights))), 1.0)
+        return Noise(Normal(), f"normal, with sd widened {stretch:.3g} times to match held-out rows", stretch)
+
+
+FAMILY = NormalFamily()

@@ -1,0 +1,21 @@
+"""The families by name. Each has a file of that name in this folder, which defines `FAMILY`."""
+
+from importlib import import_module
+from typing import Literal, TypeAlias, get_args
+
+from lcpi.families.base import Family
+from lcpi.families.shape_family import ShapeFamily
+
+FamilyName: TypeAlias = Literal[
+    "normal",
+    "t",
+    "empirical",
+    "poisson",
+    "negbin",
+]
+FamilyOption: TypeAlias = FamilyName | Literal["auto"]
+FAMILIES: dict[str, Family] = {
+    name: import_module(f"lcpi.families.{name}").FAMILY for name in get_args(FamilyName)
+}
+SHAPE_FAMILIES = {name: family for name, family in FAMILIES.items() if isinstance(family, ShapeFamily)}
+COUNT_FAMILIES = [name for name, family in FAMILIES.items() if family.discrete]

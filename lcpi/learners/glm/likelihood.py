@@ -1,0 +1,123 @@
+"""`learner="glm"` with a family that is fitted by maximum likelihood."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._parallel import once
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.counts import MOST_VARIANCE
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.formula.encoder import Design, Part
+from lcpi.learners.base import Fit, Regression
+from lcpi.learners.glm.learner import GlmLearner, make_bases
+from lcpi.learners.glm.normal import Glm
+from lcpi.linear.coefficients import Coefficients
+from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
+from lcpi.linear.predictor import LinearPredictor, formula_part
+from lcpi.linear.same_levels import error_shares, held_out_uncertainty
+from lcpi.linear.sandwich import CovType, sandwich_for
+from lcpi.samples.limits import SCALE_MARGIN
+from lcpi.samples.sample import Sample
+
+NO_COEFFICIENTS = LinearPredictor(
+    np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool), np.zeros((0, 0)), np.zeros(0), False
+)
+
+
+@record("likelihood-glm")
+class LikelihoodGlm(Coefficients, Regression):
+    """The mean, through the family's link; and as `variance`, log α."""
+
+    family: LikelihoodFamily
+    mean: LinearPredictor
+    variance: LinearPredictor
+    least_dispersion: float
+    most_dispersion: float
+    at_least_dispersion: bool  # in every labeled row
+    cov_type: CovType | None
+    predictive: bool
+
+    def _eta(self, part: Part, design: Design) -> FloatArray:
+        """The linear predictor. For a new level, it is raised to give the mean over the known ones."""
+        eta = design.times(part, self.part(part).coefficients)[0] + design.offset_or_zero(part)
+        for effects in self.part(part).random:
+            eta += effects.mean(design) + effects.spread_if_new(design) / 2
+        return eta
+
+    def _alpha(self, design: Design) -> FloatArray:
+        if not self.family.has_dispersion:
+            return np.zeros(len(design))
+        limits = np.log(self.least_dispersion), np.log(self.most_dispersion)
+        return np.exp(np.clip(self._eta("variance", design), *limits))
+
+    def predict(self, design: Design) -> Density:
+        return self.law(
+            self._eta("mean", design), self.mean.uncertainties(design, "mean", self.predictive), design
+        )
+
+    def law(self, eta: FloatArray, uncertainties: list[FloatArray], design: Design) -> Density:
+        """The law round that linear predictor, given the variances of `LinearPredictor.uncertainties`."""
+        if not uncertainties:
+            return self.family.law(self.family.link.inverse(eta), self._alpha(design))
+        # Under a log link, the variance of the random effects would raise the mean, so it is lowered to match.
+        levels = np.minimum(np.sum(uncertainties[: len(self.mean.random)], axis=0), MOST_VARIANCE)
+        centre = self.family.link.inverse(eta - levels / 2)
+        return self.family.law(centre, self._alpha(design), np.sum(uncertainties, axis=0))
+
+    def law_variance(self, design: Design) -> FloatArray:
+        mean = self.family.link.inverse(self._eta("mean", design))
+        levels = self.mean.uncertainties(design, "mean", predictive=False)
+        return self.family.link_variance(mean, self._alpha(design)) + np.sum(levels, axis=0)
+
+    error_ratio, inestimable = Glm.error_ratio, Glm.inestimable
+
+
+def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed: int) -> Density:
+    """Each row's law without it, and with an error as large as a new row's."""
+    link, shares = glm.family.link, error_shares(glm.mean, sample)
+    mean = link.inverse(fit.mean.held_out(sample.splitter.leave_out(seed)))
+    mean += (1 - np.sqrt(shares.total)) * (sample.y - mean)
+    noise = glm.family.link_variance(fit.fitted, fit.alpha)
+    unknown = held_out_uncertainty(
+        glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages(), shares
+    )
+    return glm.law(link.forward(mean), unknown, sample.design)
+
+
+@dataclass
+class LikelihoodLearner(GlmLearner):
+    """It adds the offsets itself, to its linear predictors."""
+
+    family: LikelihoodFamily = field(kw_only=True)
+    has_robust_fit = False
+    takes_offset = True
+
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
+        family, design, sandwich = self.family, sample.design, sandwich_for(sample, self.cov_type)
+        family.check(sample)
+        bases = make_bases(design, sandwich is not None)
+        fit = fit_likelihood(family, *bases, sample)
+        family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
+        estimates, (least, most) = fit.estimates(sandwich), fit.limits
+        glm = LikelihoodGlm(
+            family,
+            formula_part(bases[0], estimates[0], design, "mean"),
+            formula_part(bases[1], estimates[1], design, "variance")
+            if family.has_dispersion
+            else NO_COEFFICIENTS,
+            least,
+            min(SCALE_MARGIN**2 * max(float(fit.alpha.max()), least), most),
+            fit.at_least_dispersion,
+            self.cov_type,
+            self.predictive,
+        )
+        held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
+        return {
+            "GLM": Fit(
+                glm, held_out, f"GLM with a {family.link.name} link", fit.converged, own_law=family.words
+            )
+        }

@@ -1,0 +1,74 @@
+"""The fitted double GLM, which gives a location and a scale."""
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.predictive import Predictive
+from lcpi.formula.encoder import Design
+from lcpi.learners.base import Regression
+from lcpi.linear.coefficients import Coefficients
+from lcpi.linear.predictor import LinearPredictor
+from lcpi.linear.sandwich import CovType
+
+
+@record("glm")
+class Glm(Coefficients, Regression):
+    """The mean and the log-variance."""
+
+    mean: LinearPredictor
+    variance: LinearPredictor
+    least_scale: float
+    most_scale: float
+    cov_type: CovType | None = None
+    predictive: bool = False
+    least_df: float = 0.0  # of a predictive law
+    has_t_tests = True
+
+    def scale(self, log_variance: FloatArray) -> FloatArray:
+        return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
+
+    def predict(self, design: Design) -> LocationScale:
+        if design.same("mean", "variance"):
+            mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
+            mean = mean.copy()  # a view would keep both rows alive
+        else:
+            (mean,) = design.times("mean", self.mean.coefficients)
+            (log_variance,) = design.times("variance", self.variance.coefficients)
+        for effects in self.mean.random:
+            mean += effects.mean(design)
+        for effects in self.variance.random:  # the expected variance, given what is known of the level
+            log_variance += effects.mean(design) + effects.variance(design) / 2
+        return self.law(
+            mean, self.scale(log_variance), self.mean.uncertainties(design, "mean", self.predictive), design
+        )
+
+    def law(
+        self, mean: FloatArray, scale: FloatArray, uncertainties: list[FloatArray], design: Design
+    ) -> LocationScale:
+        """Normal, with the variances of the mean added; or if predictive, t."""
+        if (
+            uncertainties
+        ):  # the variance's offset will multiply the whole scale, but is meant for the noise alone
+            scale = np.sqrt(
+                scale**2 + np.sum(uncertainties, axis=0) * np.exp(-design.offset_or_zero("variance"))
+            )
+        if not self.predictive:
+            return LocationScale(mean, scale)
+        # A σ̂² whose logarithm has variance v has 2 / v degrees of freedom.
+        df = 2 / np.maximum(self.variance.fit_variances(design, "variance"), 1e-12)
+        return Predictive(mean, scale, df=np.maximum(df, self.least_df))
+
+    def law_variance(self, design: Design) -> FloatArray:
+        return self.predict(design).scale ** 2 * np.exp(design.offset_or_zero("variance"))
+
+    def error_ratio(self, design: Design) -> float:
+        return 1.0 if self.predictive else 1 + self.fit_error(design)
+
+    def inestimable(self, design: Design) -> BoolArray | bool:
+        outside: BoolArray | bool = False
+        for name, relations in self.relations.items():
+            relations = relations[: len(design.layout(name).names)]  # any further columns are curves
+            outside = np.asarray(outside | (np.abs(design.times(name, *relations.T)) > 1).any(axis=0))
+        return outside

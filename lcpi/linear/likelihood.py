@@ -1,0 +1,140 @@
+"""Maximum likelihood for a `LikelihoodFamily`: a linear predictor for its mean, and one for log α.
+
+1. Fit the mean under a first value of α. A family with no α is then done.
+2. Guess a constant α from that fit.
+3. Take a Newton step for each part in turn, until neither gains.
+
+α is the maximum-likelihood one, as in statsmodels. But where the mean is penalised, its score gains the term of the
+Laplace approximation that allows for the effects fitted.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.linear.basis import Basis
+from lcpi.linear.estimates import Estimate
+from lcpi.linear.information import invert
+from lcpi.linear.levels import AnyBasis
+from lcpi.linear.newton import Likelihood, NewtonState, paces
+from lcpi.linear.sandwich import Sandwich, sandwich_root
+from lcpi.samples.sample import Sample
+
+AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
+
+
+@dataclass
+class LikelihoodFit:
+    """The state of the iteration."""
+
+    family: LikelihoodFamily
+    y: FloatArray
+    mean: NewtonState
+    dispersion: NewtonState | None = None
+    converged: bool = False
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """Of α."""
+        return self.family.dispersion_limits(self.y)
+
+    @property
+    def fitted(self) -> FloatArray:
+        """Each row's mean."""
+        return self.family.link.inverse(self.mean.eta)
+
+    @property
+    def alpha(self) -> FloatArray:
+        if self.dispersion is None:
+            return np.full(len(self.y), self.family.first_dispersion(self.y))
+        return np.exp(np.clip(self.dispersion.eta, *np.log(self.limits)))
+
+    @property
+    def at_least_dispersion(self) -> bool:
+        """Whether α is at its lower limit in every row."""
+        return self.dispersion is not None and bool(np.all(self.alpha <= self.limits[0] * AT_LIMIT))
+
+    def mean_likelihood(self) -> Likelihood:
+        family, y, alpha = self.family, self.y, self.alpha
+
+        def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            mean = family.link.inverse(eta)
+            return family.mean_log_likelihood(y, mean, alpha), *family.mean_derivatives(y, mean, alpha)
+
+        return likelihood
+
+    def dispersion_likelihood(self) -> Likelihood:
+        family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
+        leverage = self.mean.leverages() / self.mean.weights if self.mean.penalties else 0.0
+        without_alpha = family.link_variance(mean, np.zeros(len(y)))
+
+        def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+            alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
+            scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
+            noise = family.link_variance(mean, alpha)
+            values = family.log_density(y, mean, alpha) + leverage / 2 * np.log(noise)
+            scores = scores + leverage / 2 * (1 - without_alpha / noise)
+            # A row's own curvature may be negative, so their sum is shared out by the squared scores.
+            squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
+            curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
+            within_limits = (alpha > least * AT_LIMIT) & (eta < np.log(most))
+            return values, np.where(within_limits, scores, 0), curvatures
+
+        return likelihood
+
+    def estimates(self, sandwich: Sandwich | None) -> list[Estimate]:
+        """Of the mean, and of log α if there is one."""
+        states = [self.mean] if self.dispersion is None else [self.mean, self.dispersion]
+        if (root := self._joint_root(sandwich)) is None:
+            return [state.estimate(sandwich) for state in states]
+        roots = np.split(root, [len(self.mean.coefficients)])
+        return [replace(state.estimate(), root=own) for state, own in zip(states, roots, strict=True)]
+
+    def _joint_root(self, sandwich: Sandwich | None) -> FloatArray | None:
+        """A root of both parts' covariance, from their joint observed information; None if that is not to be had."""
+        mean, dispersion = self.mean, self.dispersion
+        if dispersion is None or self.at_least_dispersion:
+            return None
+        if not (isinstance(mean.basis, Basis) and isinstance(dispersion.basis, Basis)):
+            return None
+        x, z = (basis.q @ basis.rotation for basis in (mean.basis, dispersion.basis))
+        _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
+        corner = x.T * (mean.weights * crossed) @ z
+        information = np.block(
+            [[x.T * mean.curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
+        )
+        penalty = np.concatenate([mean.penalties.diagonal(), dispersion.penalties.diagonal()])
+        if np.linalg.eigvalsh(information + np.diag(penalty))[0] <= 0:
+            return None
+        bread = invert(information, penalty)
+        if sandwich is None:
+            return bread.root
+        return sandwich_root([mean.row_scores, dispersion.row_scores], bread, penalty, sandwich)
+
+
+def fit_likelihood(
+    family: LikelihoodFamily, mean_basis: AnyBasis, dispersion_basis: AnyBasis, sample: Sample
+) -> LikelihoodFit:
+    y, weights, design = sample.y, sample.weights_or_ones(), sample.design
+    offset = design.offset_or_zero("mean")
+    exposure = np.exp(offset - np.max(offset))
+    # Each response is pulled toward its average, so that a 0 has a logarithm.
+    start = family.link.forward(0.7 * y + 0.3 * exposure * y.mean() / np.mean(exposure))
+    fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset))
+    fit.converged = fit.mean.solve(fit.mean_likelihood())
+    if not family.has_dispersion:
+        return fit
+
+    guess = np.full(len(y), np.log(family.guess_dispersion(y, fit.fitted)))
+    fit.dispersion = NewtonState.near(dispersion_basis, weights, guess, design.offset_or_zero("variance"))
+    fit.mean = fit.mean.restarted()  # penalties that were chosen under the first α may be far too light
+    for pace in paces():
+        gain = fit.mean.step(fit.mean_likelihood(), pace)
+        gain += fit.dispersion.step(fit.dispersion_likelihood(), pace)
+        if (fit.mean if fit.mean.penalties else fit.dispersion).is_settled(gain, pace):
+            break
+    fit.converged = gain < 1e-3
+    return fit
