@@ -11,6 +11,7 @@ from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.methods import FitMethod
 from lcpi.learners.own.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.own.estimators import (
     has_fit_and_predict,
@@ -21,7 +22,7 @@ from lcpi.learners.own.estimators import (
 from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
-from lcpi.learners.residual.learner import FitMethod, ResidualLearner
+from lcpi.learners.residual.learner import ResidualLearner
 from lcpi.linear.sandwich import CovType
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]

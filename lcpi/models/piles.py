@@ -16,8 +16,8 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Curve, learn_curves
 from lcpi.learners.base import Regression
+from lcpi.learners.methods import Predictor, squared_error
 from lcpi.learners.residual.forest import fit_forest
-from lcpi.learners.residual.learner import Predictor, squared_error
 from lcpi.linear.basis import standardise
 from lcpi.linear.newton import NewtonState
 from lcpi.samples.sample import Sample

@@ -8,6 +8,7 @@ from lcpi._arrays import FloatArray
 from lcpi._checks import flag
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject, UserValue, record
+from lcpi.learners.methods import Loss, MethodFit
 from lcpi.learners.own.estimators import (
     has_fit_and_predict,
     holds_a_frozen_model,
@@ -16,7 +17,6 @@ from lcpi.learners.own.estimators import (
     unfitted_copy,
     weight_keyword,
 )
-from lcpi.learners.residual.learner import Loss, MethodFit
 from lcpi.samples.sample import Features, FeatureSample
 
 FOLDS = 5

@@ -17,8 +17,9 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.term_frame import term_frame
 from lcpi.learners.base import Fit, Learner, Regression
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
+from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
-from lcpi.learners.residual.learner import Loss, MethodFit, Predictor, refuse_offset_on_prefit, squared_error
+from lcpi.learners.residual.learner import refuse_offset_on_prefit
 from lcpi.linear.basis import standardise
 from lcpi.linear.levels import make_basis
 from lcpi.linear.predictor import LinearPredictor

@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
-from lcpi.learners.residual.learner import Loss, MethodFit
+from lcpi.learners.methods import Loss, MethodFit
 from lcpi.samples.sample import FeatureSample
 from lcpi.samples.scaler import Scaler
 from lcpi.trees.arrays import Trees

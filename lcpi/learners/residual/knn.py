@@ -8,7 +8,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
-from lcpi.learners.residual.learner import Loss, MethodFit, squared_error
+from lcpi.learners.methods import Loss, MethodFit, squared_error
 from lcpi.samples.sample import FeatureSample
 from lcpi.samples.scaler import Scaler
 

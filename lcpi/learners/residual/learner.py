@@ -1,7 +1,6 @@
 """The residual method: fit the mean, then fit the variance to its held-out squared residuals."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,38 +12,12 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.layout import Layout
 from lcpi.learners.base import Fit, Learner, Regression
+from lcpi.learners.methods import FitMethod, Loss, MethodFit, Predictor, squared_error
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor, scale_limits
-from lcpi.samples.sample import Features, FeatureSample, Sample, part_features
+from lcpi.samples.sample import FeatureSample, Sample, part_features
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
-
-
-class Predictor(Protocol):
-    """A fitted function of the features. It is a record."""
-
-    def __call__(self, features: Features) -> FloatArray: ...
-
-
-class Loss(Protocol):
-    """How badly held-out predictions miss their target."""
-
-    def __call__(self, sample: FeatureSample, predicted: FloatArray) -> float: ...
-
-
-class MethodFit(NamedTuple):
-    """A predictor, its held-out prediction for each row, and a few words on its tuning."""
-
-    predictor: Predictor
-    held_out: FloatArray
-    tuning: str
-    prefit: bool = False  # it was fitted elsewhere, so those predictions may not be held out at all
-
-
-class FitMethod(Protocol):
-    """Fits a predictor, and tunes it to the least held-out loss."""
-
-    def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit: ...
 
 
 @record("constant-predictor")
@@ -73,10 +46,6 @@ def refuse_offset_on_prefit(sample: Sample) -> None:
         raise LcpiError(
             "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that."
         )
-
-
-def squared_error(sample: FeatureSample, predicted: FloatArray) -> float:
-    return sample.average((sample.target - predicted) ** 2)
 
 
 def _shrinkage(squares: FeatureSample, predicted: FloatArray) -> tuple[float, float]:
