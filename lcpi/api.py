@@ -13,8 +13,6 @@ from lcpi._random import draw_seed
 from lcpi.arguments import (
     calibration_share,
     check_choice,
-    check_count_options,
-    check_cov_type,
     checked_horizon,
     checked_jobs,
     checked_study,
@@ -22,13 +20,13 @@ from lcpi.arguments import (
 )
 from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
-from lcpi.families.table import COUNT_FAMILIES, SHAPE_FAMILIES, FamilyOption
+from lcpi.families.table import FAMILIES, FamilyOption
 from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.scope import caller_names
-from lcpi.learners.registry import LearnerOption, make_learner
+from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType
-from lcpi.models.plan import ModelSpec
+from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
 from lcpi.pipeline.calibration import (
     CalibrationData,
@@ -198,29 +196,18 @@ def fit(
         min_probability=min_probability,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
-    check_choice(family, "family", [*SHAPE_FAMILIES, "auto", *COUNT_FAMILIES])
+    check_choice(family, "family", [*FAMILIES, "auto"])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
-    check_count_options(family, variance, transform, var_weights)
-    discrete = flag(discrete, "discrete") or family in COUNT_FAMILIES
-    if predictive and discrete and transform is not None and family in ("normal", "t"):
-        raise LcpiError(
-            'predictive=True is not built for a discrete response under transform=. Try family="negbin".'
-        )
-    spec = ModelSpec(
-        make_learner(learner, family, flag(predictive, "predictive"), cov_type),
-        family,
-        transform,
-        draw_seed(rng),
-        discrete,
-        n_jobs=checked_jobs(n_jobs),
+    options = ModelOptions(
+        learner, family, transform, flag(discrete, "discrete"), flag(predictive, "predictive"), cov_type
     )
+    plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
     share = calibration_share(calibration, target)
     study = checked_study(
         cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
-    check_cov_type(cov_type, study)
     frame = snapshot(data)
     labeled = model_frame(
         formula,
@@ -230,23 +217,24 @@ def fit(
         study=study,
         horizon=checked_horizon(horizon, study),
         missing=missing,
-        linear=spec.learner.linear_parts,
-        features=spec.learner.needs_features,
+        linear=plan.learner.linear_parts,
+        features=plan.learner.needs_features,
         share=share,
-        values="counts" if family in COUNT_FAMILIES else "integers" if discrete else "reals",
-        seed=spec.seed,
+        values=options.values,
+        seed=plan.seed,
     )
+    options.refuse_conflicts(plan.learner, labeled.design)
     response = labeled.design.encoder.response
     check_target(durations=response.is_duration).set_family(
-        float(np.abs(labeled.y).max()), spec.seed, discrete
+        float(np.abs(labeled.y).max()), plan.seed, options.values != "reals"
     )
     if transform is not None and response.is_logged:
         warn(
             f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column first."
         )
     check_columns(labeled.design.encoder, target, frame, unlabeled, None if share else calibration)
-    training = TrainingData.fit(frame, labeled, spec, missing, share)
-    if not training.fitted.model.converged:
+    training = TrainingData.fit(frame, labeled, plan, missing, share)
+    if not training.fitted.description.converged:
         warn(
             "the fit did not converge, so its coefficients are unreliable; the target is still held. "
             'Try a simpler variance= (or none), or family="t" if there are outliers.',

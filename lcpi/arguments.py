@@ -10,7 +10,6 @@ from lcpi._errors import LcpiError, listing
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon
 from lcpi.data.times import duration_in_days, length_in_days
-from lcpi.families.table import COUNT_FAMILIES
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 
@@ -138,30 +137,6 @@ def checked_horizon(horizon: object, study: Study) -> Horizon | None:
             f'or "6 months", not {horizon!r}.'
         )
     return Horizon(float(ahead), in_days)
-
-
-def check_cov_type(cov_type: str | None, study: Study) -> None:
-    if cov_type == "HC3" and study.cluster is not None:
-        raise LcpiError(
-            'cov_type="HC3" takes rows as independent. Leave it out, and cluster= gives clustered errors.'
-        )
-    if cov_type == "nonrobust" and study.sampling_weights is not None:
-        raise LcpiError(
-            'under sampling_weights=, only sandwich errors are valid. Leave cov_type= out, or give "HC3".'
-        )
-
-
-def check_count_options(family: str, variance: object, transform: object, var_weights: object) -> None:
-    if family not in COUNT_FAMILIES:
-        return
-    if transform is not None:
-        raise LcpiError(f'family="{family}" has a log link of its own. Leave transform= out.')
-    if var_weights is not None:
-        raise LcpiError(
-            f'family="{family}" takes no var_weights=. For an exposure, add offset(log(exposure)) to the formula.'
-        )
-    if variance is not None and family == "poisson":
-        raise LcpiError('a Poisson variance equals its mean. Leave variance= out, or give family="negbin".')
 
 
 def checked_jobs(n_jobs: object) -> int | None:

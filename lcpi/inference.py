@@ -10,7 +10,6 @@ from lcpi._checks import probability
 from lcpi._errors import UnavailableError, warn
 from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
-from lcpi.families.table import COUNT_FAMILIES
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
 from lcpi.linear.coefficients import Coefficients
@@ -26,18 +25,12 @@ NORMAL_DF = 1e12  # at which the t law is the normal
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
-def single_glm(fitted: FittedModel) -> Coefficients | None:
-    """The model's regression, if it is a GLM and not part of a mixture."""
-    regression = fitted.model.candidates[0].regression
-    return regression if isinstance(regression, Coefficients) and not fitted.model.trials else None
-
-
 def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
     """Of a part's tests: they use the t law for the mean, and the normal for log σ² and for counts.
 
     With clustered errors, both use the t law with one degree of freedom less than there are clusters.
     """
-    rows = fitted.row_counts.used - (0 if fitted.model.piles is None else sum(fitted.model.piles.rows))
+    rows = fitted.row_counts.used - sum(fitted.description.piles.values())
     df = rows - glm.mean.edf.sum() - glm.mean.random_edf if part == "mean" and glm.has_t_tests else NORMAL_DF
     clusters = fitted.encoder.study.clusters
     return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
@@ -45,7 +38,7 @@ def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
 
 def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
     """One part's estimates, tests and confidence intervals."""
-    alpha, glm = probability(alpha, "alpha"), single_glm(fitted)
+    alpha, glm = probability(alpha, "alpha"), fitted.model.coefficients()
     if glm is None or not len(glm.part(part).coefficients):
         return pd.DataFrame(columns=COLUMNS, index=pd.Index([], dtype=str), dtype=float)
     linear = glm.part(part)
@@ -60,7 +53,7 @@ def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> p
 
 def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
     """Each random effect's standard deviation, as `estimate`, and its number of `levels`."""
-    glm, rows = single_glm(fitted), {}
+    glm, rows = fitted.model.coefficients(), {}
     for prefix, linear in () if glm is None else (("", glm.mean), ("log-variance: ", glm.variance)):
         for effects in linear.random:
             for name, sd in zip(effects.term.names, effects.sd, strict=True):
@@ -100,7 +93,7 @@ def _term_test(linear: LinearPredictor, layout: Layout, term: str) -> tuple[floa
 
 def wald_tests(fitted: FittedModel) -> pd.DataFrame:
     """An F test of each term where the coefficients have t tests, and a χ² test where they have z tests."""
-    if (glm := single_glm(fitted)) is None:
+    if (glm := fitted.model.coefficients()) is None:
         raise UnavailableError(
             'wald_test_terms needs coefficients, which only learner="glm" has, and not with family="auto". '
             "Use lcpi.compare on fits with and without the term."
@@ -119,7 +112,7 @@ def wald_tests(fitted: FittedModel) -> pd.DataFrame:
 
 def covariance(fitted: FittedModel) -> pd.DataFrame:
     """Of the mean's coefficients; NaN for an aliased one."""
-    glm, names = single_glm(fitted), coefficient_table(fitted, "mean").index
+    glm, names = fitted.model.coefficients(), coefficient_table(fitted, "mean").index
     root = np.zeros((0, 0)) if glm is None else np.where(glm.mean.aliased[:, None], np.nan, glm.mean.root)
     own = 0.0 if glm is None else glm.mean.own_variances
     return pd.DataFrame(root @ root.T + own * np.eye(len(root)), names, names)
@@ -127,17 +120,17 @@ def covariance(fitted: FittedModel) -> pd.DataFrame:
 
 def parameter_count(fitted: FittedModel) -> float:
     """The effective number of parameters, with a t law's degrees of freedom and asinh's unit; NaN if unknown."""
-    glm, family = single_glm(fitted), fitted.model.family
-    if glm is None or family not in ("normal", "t", *COUNT_FAMILIES):
+    glm, described = fitted.model.coefficients(), fitted.description
+    if glm is None or described.family is None:
         return np.nan
-    extra = (family == "t") + isinstance(fitted.model.candidates[0].transform, Asinh)
+    extra = described.family.parameters + int(isinstance(described.transform, Asinh))
     return float(sum(part.edf.sum() + part.random_edf for part in (glm.mean, glm.variance)) + extra)
 
 
 def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
     """Statsmodels' own fit of an unpenalised part of a normal GLM."""
-    glm, candidate = single_glm(data.fitted), data.fitted.model.candidates[0]
-    if glm is None or not isinstance(candidate.shape, Normal):
+    glm, described = data.fitted.model.coefficients(), data.fitted.description
+    if glm is None or not isinstance(described.shape, Normal):
         raise UnavailableError(f'{part}_glm exists only for learner="glm" with family="normal".')
     if glm.mean.random or glm.variance.random:
         raise UnavailableError("a model with random effects is no plain GLM. Read tidy() and cov_params().")
@@ -150,7 +143,7 @@ def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
 
     training = data.need_training(f"{part}_glm")
     labeled = training.sample
-    sample = labeled if candidate.transform is None else labeled.transformed(candidate.transform)
+    sample = labeled if described.transform is None else labeled.transformed(described.transform)
     return statsmodels_fit(glm, part, sample, training.frame.index[training.positions])
 
 

@@ -561,7 +561,7 @@ class Results:
     @property
     def converged(self) -> bool:
         """Whether the fit converged."""
-        return bool(self._fitted.model.converged)
+        return bool(self._fitted.description.converged)
 
     @property
     def llf(self) -> float:

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import claims
-from lcpi.families.table import COUNT_FAMILIES, SHAPE_FAMILIES
+from lcpi.families.table import FAMILIES
 from lcpi.learners.registry import LEARNERS
 
 SLICE = [
@@ -24,7 +24,7 @@ def test_the_claims_hold(design, response, learner, rows):
 
 def test_every_family_and_learner_has_cells():
     families = {response.glm.get("family", "normal") for response in claims.RESPONSES.values()}
-    assert families == {*SHAPE_FAMILIES, *COUNT_FAMILIES, "auto"} and set(claims.LEARNERS) == set(LEARNERS)
+    assert families == {*FAMILIES, "auto"} and set(claims.LEARNERS) == set(LEARNERS)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, IntArray, Rows
 
+VALIDATION_FOLDS = 10  # of a model that is quick to fit
 TIME_BLOCKS = 6  # within which a learner holds rows out together
 LEAVE_OUT_FOLDS = 20  # at most: nearly the same as leaving out each cluster, at a bounded cost
 

@@ -81,6 +81,10 @@ class Density(ABC):
         """The centre, if every level set is an interval around it."""
         return None
 
+    def near_zero(self, units: float = np.inf, scales: float = np.inf) -> Self:
+        """The same laws, with any location kept within so many units of 0, and so many of its own scales."""
+        return self
+
     def tabulate(self) -> "Density":
         """The same laws as a table, if they have no closed form. It may be large: call it on a block of rows."""
         return self

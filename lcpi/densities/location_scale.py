@@ -1,8 +1,8 @@
 """Location-scale laws: all rows share one shape of noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -79,6 +79,10 @@ class LocationScale(Density):
         cut = np.flatnonzero((start < low) | (start + width > high))
         start[cut] = Density.best_interval(self.take(cut), width[cut], low, high)
         return start
+
+    def near_zero(self, units: float = np.inf, scales: float = np.inf) -> Self:
+        limit = np.minimum(units, scales * self.scale)
+        return replace(self, location=np.clip(self.location, -limit, limit))
 
     def nodes(self, count: int) -> FloatArray:
         return self._unstandardised(self.shape.table(count)[0])

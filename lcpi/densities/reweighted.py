@@ -1,7 +1,8 @@
 """A law whose shape varies by row: a shared shape times a ratio that each row has for itself."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -54,3 +55,6 @@ class Reweighted(TabulatedOnDemand):
 
     def nodes(self, count: int) -> FloatArray:
         return self.inner.nodes(count)
+
+    def near_zero(self, units: float = np.inf, scales: float = np.inf) -> Self:
+        return replace(self, inner=self.inner.near_zero(units, scales))

@@ -219,3 +219,8 @@ def on_response_scale(inner: Density, transform: Transform | None) -> Density:
     return (LogNormal if plain_log and isinstance(inner.shape, Normal) else TransformedShape)(
         inner, transform
     )
+
+
+def on_fitted_scale(law: Density) -> Density:
+    """The reverse of `on_response_scale`."""
+    return law.inner if isinstance(law, Transformed) else law

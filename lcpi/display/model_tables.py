@@ -6,8 +6,6 @@ import pandas as pd
 from lcpi._arrays import BoolArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
-from lcpi.families.table import COUNT_FAMILIES
-from lcpi.formula.encoder import Part
 from lcpi.inference import NORMAL_DF, coefficient_table, random_effects_table, residual_df
 from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
@@ -40,12 +38,8 @@ def _coefficients(
 
 def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     tables, notes, smooths = [], [], {}
-    titles: dict[Part, str] = {"mean": "Mean", "variance": "Log-variance"}
-    if fitted.model.family in COUNT_FAMILIES:
-        titles = {"mean": "Log mean", "variance": "Log dispersion α"}
-        titles = {part: title for part, title in titles.items() if len(glm.part(part).coefficients)}
-    elif fitted.model.family != "normal":
-        titles = {"mean": "Location", "variance": "Log squared scale"}
+    assert fitted.description.family is not None
+    titles = fitted.description.family.titles
     for part, title in titles.items():
         layout, linear = fitted.encoder.layout(part), glm.part(part)
         values = coefficient_table(fitted, part, alpha)[~layout.smooth]
@@ -109,7 +103,7 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
 
 
 def candidate_table(fitted: FittedModel) -> SummaryTable:
-    trials = sorted(fitted.model.trials, key=lambda trial: (-trial.weight, -trial.score))
+    trials = sorted(fitted.description.trials, key=lambda trial: (-trial.weight, -trial.score))
     names = [
         f"{trial.learner}, {'' if trial.scale == 'as is' else trial.scale + ' scale, '}{trial.noise}"
         for trial in trials

@@ -3,12 +3,9 @@
 import numpy as np
 
 from lcpi._errors import counted
-from lcpi.densities.shapes import Student
 from lcpi.display.tables import number, percent
-from lcpi.families.t import LEAST_DF
+from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.expressions import Read
-from lcpi.inference import single_glm
-from lcpi.learners.glm.likelihood import LikelihoodGlm
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.rules.rule import Rule
@@ -100,14 +97,9 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
 
 
 def _law_notes(fitted: FittedModel) -> list[str]:
-    model, first, notes = fitted.model, fitted.model.candidates[0], []
-    if isinstance(first.shape, Student) and first.shape.df <= LEAST_DF and not model.trials:
-        notes.append(
-            "The degrees of freedom are at their lower limit, so sd is set by that limit and says little; "
-            'family="empirical" allows heavier tails.'
-        )
-    irregular = bool(model.trials) or model.family == "empirical"
-    if irregular or first.transform is not None:
+    model, notes = fitted.description, list(fitted.description.notes)
+    irregular = bool(model.trials) or (isinstance(model.family, ShapeFamily) and model.family.is_free)
+    if irregular or model.transform is not None:
         pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
@@ -116,22 +108,15 @@ def _law_notes(fitted: FittedModel) -> list[str]:
         notes.append(
             f"A point mass costs no length, and is in a row's set unless its chance is under {NEGLIGIBLE:.1%}."
         )
-    if (
-        model.family == "negbin"
-        and isinstance(glm := first.regression, LikelihoodGlm)
-        and glm.at_least_dispersion
-    ):
-        notes.append(
-            'The counts are not overdispersed, so α is held near 0 and its table says nothing. Try family="poisson".'
-        )
     if model.prefit:
         notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
     return notes
 
 
 def _leverage_note(fitted: FittedModel) -> str:
-    glm, rows = single_glm(fitted), fitted.row_counts.used
-    if glm is None or glm.predictive or fitted.model.family not in ("normal", "t"):
+    glm, rows = fitted.model.coefficients(), fitted.row_counts.used
+    family = fitted.description.family
+    if glm is None or glm.predictive or not isinstance(family, ShapeFamily) or family.is_free:
         return ""
     spare = rows - (used := glm.mean.edf.sum())
     # The variance of a typical row's predictive t law, over that of the noise.

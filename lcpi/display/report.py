@@ -72,7 +72,7 @@ def _finding(view: ResultsView) -> str:
             " of new clusters" if study.cluster else ""
         )
         text += f" The figures are for {rows}."
-    if view.fitted.model.prefit or rule.calibration == "overlapping":
+    if view.fitted.description.prefit or rule.calibration == "overlapping":
         text += " These figures may be too good: see the summary."
     return text
 

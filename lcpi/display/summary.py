@@ -6,15 +6,12 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import listing
+from lcpi.densities.transformed import Asinh
 from lcpi.display.model_tables import candidate_table, glm_tables
 from lcpi.display.notes import summary_notes
 from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
-from lcpi.inference import (
-    criteria,
-    single_glm,
-)
-from lcpi.learners.residual.learner import ResidualRegression
+from lcpi.inference import criteria
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
@@ -39,7 +36,7 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
         return "NOT HELD: the fit has seen the calibration rows" + (
             ", or rows like them" if study.dependence else ""
         )
-    if fitted.model.prefit:
+    if fitted.description.prefit:
         return "only if the fitted learner has not seen these rows"
     if rule.target.two_stage:
         return "approximate (two-stage)"
@@ -101,40 +98,30 @@ def _headline(
 
 
 def _model_facts(fitted: FittedModel) -> Facts:
-    model, encoder = fitted.model, fitted.encoder
-    transform = None if model.trials else model.candidates[0].transform
-    scale = ""
-    if transform is not None:
-        inside = encoder.response.label + (
-            f" / {number(transform.unit)}" if hasattr(transform, "unit") else ""
-        )
-        scale = f", for {transform.name}({inside})"
-    predictive = getattr(model.candidates[0].regression, "predictive", False)
-    default = "the mean's terms, shrunk toward a constant"
-    if isinstance(model.candidates[0].regression, ResidualRegression):
-        default = "the mean's terms, fitted to the squared held-out residuals"
-    noise = (
-        f"mixture of {sum(trial.weight > 0 for trial in model.trials)} of the {len(model.trials)} candidates"
-        if model.trials
-        else model.noise
-    )
+    model, encoder = fitted.description, fitted.encoder
+    noise = model.noise
+    if model.trials:
+        noise = f"mixture of {sum(trial.weight > 0 for trial in model.trials)} of the {len(model.trials)} candidates"
+    if model.transform is not None:
+        unit = f" / {number(model.transform.unit)}" if isinstance(model.transform, Asinh) else ""
+        noise += f", for {model.transform.name}({encoder.response.label}{unit})"
     return [
         ["Formula", encoder.formula],
-        ["Variance", "equal to the mean" if model.family == "poisson" else encoder.variance or default],
+        ["Variance", encoder.variance or model.variance],
         ["Learner", model.learner + ("" if model.converged else "; DID NOT CONVERGE")],
-        ["Noise", noise + scale + ("; widened for the uncertainty of the estimates" if predictive else "")],
+        ["Noise", noise + ("; widened for the uncertainty of the estimates" if model.predictive else "")],
     ]
 
 
 def _value_facts(fitted: FittedModel) -> Facts:
-    whole, piles, facts = fitted.model.whole, fitted.model.piles, []
-    if whole is not None:
-        heaps = "; heaps at " + listing(whole.heaps.astype(int).tolist(), 8) if len(whole.heaps) else ""
+    model, facts = fitted.description, []
+    if model.discrete:
+        heaps = f"; heaps at {listing(model.heaps, 8)}" if model.heaps else ""
         facts.append(["Response", f"whole numbers; a set's length is its number of values{heaps}"])
-    if piles is not None:
+    if model.piles:
         each = (
             f"{value:g} ({percent(rows / fitted.row_counts.used)} of rows)"
-            for value, rows in zip(piles.values, piles.rows, strict=True)
+            for value, rows in model.piles.items()
         )
         facts.append(["Point masses", f"{', '.join(each)}; the tables below are for the other rows"])
     return facts
@@ -271,10 +258,10 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
             + _row_facts(fitted, rule),
         )
     )
-    if (glm := single_glm(fitted)) is not None:
+    if (glm := fitted.model.coefficients()) is not None:
         more, notes = glm_tables(fitted, glm, alpha)
         tables += more
-    tables += [candidate_table(fitted)] if fitted.model.trials else []
+    tables += [candidate_table(fitted)] if fitted.description.trials else []
     return Summary(tables, notes + summary_notes(fitted, rule, statistics))
 
 
@@ -308,6 +295,6 @@ def glance(view: ResultsView) -> pd.DataFrame:
         "llf": view.statistics.llf,
         "aic": aic,
         "bic": bic,
-        "converged": bool(fitted.model.converged),
+        "converged": bool(fitted.description.converged),
     }
     return pd.DataFrame([row])

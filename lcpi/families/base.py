@@ -10,6 +10,7 @@ class Family(ABC):
     """A value of `family=`. Each is a record, so that a model can be saved with it."""
 
     titles: ClassVar[dict[Part, str]]  # of the summary's table of coefficients, for each part that it has
+    parameters: ClassVar[float] = 0  # beside the coefficients, for the AIC; NaN if they cannot be counted
     values: ClassVar[ResponseValues] = "reals"  # that the response may take
     refusals: ClassVar[
         dict[str, str]

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, binned_counts, linear_bins, robust_spread
+from lcpi._records import record
 from lcpi.densities.shapes import LOG_SQRT_2PI, Normal
 from lcpi.densities.tabulated import Tabulated
 from lcpi.families.shape_family import Noise, Residuals, ShapeFamily, tapered
@@ -85,6 +86,7 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
     return shape, held_out - np.log(unit * np.cosh(warped))
 
 
+@record("empirical-family")
 class EmpiricalFamily(ShapeFamily):
     """The residuals' own shape."""
 

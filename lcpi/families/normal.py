@@ -4,11 +4,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from lcpi._records import record
 from lcpi.densities.shapes import Normal
 from lcpi.families.shape_family import Noise, Residuals, ShapeFamily
 from lcpi.formula.encoder import Part
 
 
+@record("normal-family")
 class NormalFamily(ShapeFamily):
     """Normal noise, which leaves the regression's law as it is unless its scale cannot be trusted."""
 

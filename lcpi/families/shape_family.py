@@ -53,7 +53,6 @@ class ShapeFamily(Family):
     # Whether to try it after a regression that was fitted for normal noise, and after one for heavy tails.
     after_plain_fit: ClassVar[bool] = False
     after_robust_fit: ClassVar[bool] = False
-    parameters: ClassVar[float] = 0  # of the shape, for the AIC
     is_free: ClassVar[bool] = False  # the shape may be any, so it may have several modes and differ by row
     # Advice for residuals with tails so heavy that the log-variance's standard errors are `factor` times too small.
     heavy_tail_advice: ClassVar[str] = ""

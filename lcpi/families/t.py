@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, binned_counts, robust_spread
+from lcpi._records import record
 from lcpi.densities.shapes import Shape, Student
 from lcpi.families.shape_family import Noise, Residuals, ShapeFamily, tapered
 
@@ -49,6 +50,7 @@ def fit_student(
     return df, float(np.exp(best_log_variance(df) / 2))
 
 
+@record("t-family")
 class StudentFamily(ShapeFamily):
     """The GLM fits the degrees of freedom together with its coefficients. Other learners leave them to this."""
 

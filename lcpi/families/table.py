@@ -18,4 +18,3 @@ FAMILIES: dict[str, Family] = {
     name: import_module(f"lcpi.families.{name}").FAMILY for name in get_args(FamilyName)
 }
 SHAPE_FAMILIES = {name: family for name, family in FAMILIES.items() if isinstance(family, ShapeFamily)}
-COUNT_FAMILIES = [name for name, family in FAMILIES.items() if family.discrete]

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import PARTS, Design, Part
+from lcpi.formula.encoder import Part
+from lcpi.learners.methods import FitMethod
+from lcpi.learners.regression import Regression
 from lcpi.samples.sample import Sample
 
 BLUR = 0.1  # of σ̂: more than a typical leverage, and less than the error of a fitted mean
@@ -26,29 +28,12 @@ class Regressor(Protocol):
     def predict(self) -> Callable[..., object]: ...
 
 
-class Regression(Protocol):
-    """A fitted law of the response given the design. It is a record, so that it can be saved."""
+class LocalForm(NamedTuple):
+    """How to try a shape of noise that changes from row to row (`models/local.py`)."""
 
-    def predict(self, design: Design) -> Density:
-        """Each row's law. Most regressions give a normal one, whose shape a family may then replace.
-
-        Such a law is that of a row whose offsets are 0; `with_offsets` adds them.
-        """
-
-    def predict_with(self, design: Design, law_of: "Callable[[Regression], Density]") -> Density:
-        """The same. One that is built on another regression overrides this, and asks for that one's law."""
-        return self.predict(design)
-
-    def inestimable(self, design: Design) -> BoolArray | bool:
-        """The rows whose combination of predictors the labeled rows say nothing about."""
-        return False
-
-    def error_ratio(self, design: Design) -> float:
-        """These rows' expected squared error, over the variance of their laws.
-
-        It is 1 if the laws were fitted to held-out residuals, which include the error of the fit.
-        """
-        return 1.0
+    leaf: int  # the fewest rows in a leaf of its trees
+    guide: "Fit"  # the trees may split on this fit's location, as well as on the predictors
+    alone: bool = False  # the regression is of no use with a shape that all rows share
 
 
 @dataclass(frozen=True)
@@ -59,51 +44,34 @@ class Fit:
     held_out: Callable[[], Density]  # each labeled row's law, from a fit without it
     description: str
     converged: bool = True
-    df: float | None = None  # of the t law, if the learner estimated it
-    leaf: int = 0  # if not 0, the empirical shape is also tried in a local form, with leaves of this size
-    guide: "Fit | None" = None  # if given, only that form is tried, and it splits on this fit's location
-    rescale: bool = (
-        False  # its σ̂ is too small if rows depend on each other, and must then match held-out rows
-    )
-    optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
+    _: KW_ONLY
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
-    own_law: str = (
-        ""  # in words, if the regression's law is final: one that has no location and scale to reshape
-    )
+    own_law: str = ""  # in words, if the law is final. Otherwise it is normal, and a family gives it a shape.
+    df: float | None = None  # of the t law, if the learner estimated it
+    rescale: bool = False  # if rows depend on each other, σ̂ is too small and must be matched to held-out rows
+    optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
+    local: LocalForm | None = None
 
 
 class Learner(ABC):
     """A way to fit a regression to a sample. To add one, write it and list it in `registry.py`."""
 
-    needs_linear: ClassVar[bool] = False  # which of the design's matrices it reads
-    needs_features: ClassVar[bool] = False
+    linear_parts: ClassVar[tuple[Part, ...]] = ()  # whose design matrices it reads
+    needs_features: ClassVar[bool] = False  # whether it reads the matrices of features
     memorises: ClassVar[bool] = True  # its predictions for its own labeled rows are too good
     has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
-    has_random_effects: ClassVar[bool] = False
-    takes_offset: ClassVar[bool] = (
-        False  # it adds the mean's offset itself, which is then left in the response
-    )
-    combines: ClassVar[bool] = False  # it gives several fits
+    takes_offset: ClassVar[bool] = False  # it adds the offsets itself, so they are left in the response
+    combines: ClassVar[bool] = False  # it gives several fits, to be mixed
     steps: ClassVar[int] = 0  # how often it advances the progress bar
-
-    @property
-    def linear_parts(self) -> tuple[Part, ...]:
-        return PARTS if self.needs_linear else ()
+    given_mean: FitMethod | None = None  # the user's model, if that is already fitted
 
     @abstractmethod
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        """The fits, by name."""
+        """The fits, by name. They are `robust` if the noise may have heavy tails."""
 
-
-def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:
-    offset = design.offset("variance")
-    return law if offset is None else replace(law, scale=law.scale * np.exp(offset / 2))
-
-
-def with_offsets(law: LocationScale, design: Design) -> LocationScale:
-    """A regression's law, moved by the mean's offset and stretched by the variance's."""
-    law, offset = with_variance_offset(law, design), design.offset("mean")
-    return law if offset is None else replace(law, location=law.location + offset)
+    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+        """Whether validation should use the fit's own held-out laws for independent rows, and not refit."""
+        return False
 
 
 def as_feature(held_out: LocationScale, order: IntArray, seed: int) -> FloatArray:

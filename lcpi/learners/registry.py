@@ -1,16 +1,13 @@
 """The learners, by name."""
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias
 
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
-from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.table import COUNT_FAMILIES, FAMILIES, FamilyOption
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.methods import FitMethod
 from lcpi.learners.own.custom import CrossFittedRegressor, Estimator
 from lcpi.learners.own.estimators import (
@@ -23,7 +20,6 @@ from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
 from lcpi.learners.residual.learner import ResidualLearner
-from lcpi.linear.sandwich import CovType
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
 MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor | Estimator
@@ -40,32 +36,7 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 }
 
 
-def make_learner(
-    learner: LearnerOption,
-    family: FamilyOption = "normal",
-    predictive: bool = False,
-    cov_type: CovType | None = None,
-) -> Learner:
-    is_glm = isinstance(learner, str) and learner == "glm"
-    if predictive and not is_glm:
-        raise LcpiError(
-            'predictive=True is for learner="glm". The other learners fit their noise to held-out residuals, which '
-            "already include the error of the fit."
-        )
-    if cov_type is not None and (not is_glm or family == "auto"):
-        raise LcpiError(
-            'cov_type= is for coefficients, which only learner="glm" has, and not with family="auto".'
-        )
-    if family in COUNT_FAMILIES:
-        if not is_glm:
-            raise LcpiError(
-                f'family="{family}" is for learner="glm". With another learner, give family="auto", discrete=True.'
-            )
-        return LikelihoodLearner(predictive, cov_type, family=cast(LikelihoodFamily, FAMILIES[family]))
-    if is_glm:
-        return GlmLearner(predictive, cov_type)
-    if isinstance(learner, str) and learner == "auto":
-        return AutoLearner(frees_shape=family in ("empirical", "auto"))
+def make_learner(learner: LearnerOption) -> Learner:
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
     if isinstance(learner, Estimator) and learner.prefit:
@@ -73,14 +44,8 @@ def make_learner(
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
     mean, variance = _method(pair[0]), _method(pair[1])
     by_position = any(picks_columns_by_position(given) for given in pair if not isinstance(given, Estimator))
-    return ResidualLearner(
-        "residual method",
-        mean,
-        variance,
-        finds_curves=False,
-        by_position=by_position,
-        declared_prefit=isinstance(mean, PrefitMethod),
-    )
+    given_mean = mean if isinstance(mean, PrefitMethod) else None
+    return ResidualLearner("residual method", mean, variance, by_position, given_mean)
 
 
 def _prefit(given: Estimator) -> PrefitMethod:

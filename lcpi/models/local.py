@@ -12,9 +12,12 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks, linear_bins
 from lcpi._records import record
-from lcpi.densities.reweighted import SCORES, ratio_at, score_position
+from lcpi.densities.location_scale import as_location_scale
+from lcpi.densities.reweighted import SCORES, Reweighted, ratio_at, score_position
 from lcpi.densities.shapes import Shape
 from lcpi.formula.encoder import Design
+from lcpi.learners.description import Description
+from lcpi.learners.regression import Laws, Regression, Wrapper
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 from lcpi.trees.arrays import Trees
@@ -75,6 +78,22 @@ class LocalShape:
 
     def ratios(self, features: FloatArray, own: IntArray) -> FloatArray:
         return _ratios(self.histograms(features, own), self._counts[1], self.bandwidth, self.power)
+
+
+@record("locally-shaped")
+class LocallyShaped(Wrapper):
+    """`inner` gives the shape that all rows share. The location that `guide` gives is a feature of the trees."""
+
+    local: LocalShape
+    guide: Regression
+
+    def predict_with(self, laws: Laws) -> Reweighted:
+        features = self.local.features(laws.design, as_location_scale(laws.of(self.guide)).location)
+        own = np.arange(len(features)) if laws.held_out else np.full(len(features), -1)
+        return Reweighted(as_location_scale(laws.of(self.inner)), features, own, self.local.ratios)
+
+    def describe(self) -> Description:
+        return replace(self.inner.describe(), relations=self.guide.describe().relations)
 
 
 def fit_local(

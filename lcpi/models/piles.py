@@ -11,12 +11,16 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
+from lcpi.densities.base import Density
 from lcpi.densities.location_scale import as_location_scale
+from lcpi.densities.point_masses import Truncated, WithPointMasses
+from lcpi.densities.whole_numbers import WholeNumbers
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Curve, learn_curves
-from lcpi.learners.base import Regression
+from lcpi.learners.description import Description
 from lcpi.learners.methods import Predictor, squared_error
+from lcpi.learners.regression import Laws, Regression, Wrapper
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.linear.basis import standardise
 from lcpi.linear.newton import NewtonState
@@ -181,6 +185,28 @@ class Piles:
     def predict(self, design: Design) -> FloatArray:
         """Rows × values."""
         return _chances([chance(design) for chance in self.chances])
+
+
+@record("with-piles")
+class WithPiles(Wrapper):
+    """`inner` is a model of the rows outside the piles."""
+
+    piles: Piles
+
+    def predict_with(self, laws: Laws) -> Density:
+        return self.whole_law(laws.of(self.inner), self.piles.predict(laws.design))
+
+    def whole_law(self, rest: Density, chances: FloatArray) -> Density:
+        if isinstance(rest, WholeNumbers):
+            return replace(rest, pile=(chances[:, 0],))
+        low, high = max(self.piles.low, rest.support()[0]), self.piles.high
+        rest = rest if (low, high) == rest.support() else Truncated(rest, low, high)
+        return WithPointMasses(rest, self.piles.values, chances)
+
+    def describe(self) -> Description:
+        return replace(
+            self.inner.describe(), piles=dict(zip(self.piles.values.tolist(), self.piles.rows, strict=True))
+        )
 
 
 def fit_piles(

@@ -1,218 +1,190 @@
-"""The choice of a learner, a family and a transform, and the fit of the model that they specify."""
+"""From the options of `fit` to a plan of what to fit. Nothing after this reads those options."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
-import numpy as np
+from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError, TooFewRowsError
+from lcpi.families.base import Family
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.shape_family import ShapeFamily
+from lcpi.families.table import FAMILIES, SHAPE_FAMILIES, FamilyOption
+from lcpi.formula.encoder import Design, ResponseValues
+from lcpi.learners.auto.learner import AutoLearner
+from lcpi.learners.base import Learner
+from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.registry import LearnerOption, make_learner
+from lcpi.learners.residual.learner import ResidualLearner
+from lcpi.linear.sandwich import CovType
+from lcpi.models.piles import find_piles
+from lcpi.models.transformed import TransformName
 
-from lcpi._arrays import BoolArray, FloatArray
-from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings
-from lcpi._parallel import each_result, once
-from lcpi._progress import advancing, working
-from lcpi.densities.base import Density, join
-from lcpi.densities.transformed import Transform
-from lcpi.families.table import COUNT_FAMILIES, SHAPE_FAMILIES, FamilyOption
-from lcpi.learners.auto.counts import count_fits, counts_round
-from lcpi.learners.base import Fit, Learner
-from lcpi.models.candidates import (
-    FitResult,
-    FittedCandidate,
-    NoiseSetting,
-    add_noise,
-    combine,
-    held_out_density,
-    pick_best,
-    with_whole_score,
-)
-from lcpi.models.heaps import fit_heaps
-from lcpi.models.model import WholeValues
-from lcpi.models.piles import find_piles, fit_piles
-from lcpi.models.transformed import TransformName, make_transform
-from lcpi.samples.sample import Sample
-from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
+FEWEST_ROWS = 10  # for anything but the GLM with normal noise or a law of its own
 
-FEWEST_ROWS = 10  # for anything but the normal GLM
+
+class Pass(NamedTuple):
+    """One run of the learner, and the families to try after it."""
+
+    robust: bool
+    families: tuple[ShapeFamily, ...]
 
 
 @dataclass(frozen=True)
-class ModelSpec:
-    """All that is needed to fit the same model again, on other rows."""
+class Plan:
+    """All that is needed to fit the same model again, on other rows. `fitting.py` carries it out."""
 
     learner: Learner
-    family: FamilyOption
+    families: tuple[ShapeFamily, ...]  # none if the learner fits the family itself
     transform: TransformName | None
+    automatic: (
+        bool  # `family="auto"`: also try a second scale, and for whole numbers count laws, a cap and heaps
+    )
+    rounds: bool  # the response is whole numbers, and the family is not
+    predictive: bool
+    allows_own_law: (
+        bool  # the user has asked for no particular shape, or the law would be one candidate of many
+    )
     seed: int
-    discrete: bool = False
+    n_jobs: int | None
     piles: tuple[float, ...] = ()  # found once, so that every fold has the same
-    n_jobs: int | None = None
 
     @property
     def mixes(self) -> bool:
-        """Whether the model is a mixture of candidates."""
-        return self.family == "auto" or self.learner.combines
+        return self.automatic or self.learner.combines
 
-    def with_piles_of(self, y: FloatArray) -> "ModelSpec":
-        wanted = self.family == "auto" or (self.family == "empirical" and not self.discrete)
-        return replace(self, piles=find_piles(y, self.discrete) if wanted else ())
+    @property
+    def heavy_tails(self) -> bool:
+        """Whether the noise may have them."""
+        return any(family.after_robust_fit for family in self.families)
 
-    def check(self, sample: Sample) -> None:
-        if (random := sample.design.encoder.random) and not self.learner.has_random_effects:
-            raise LcpiError(
-                f'the random effect {next(iter(random.values()))[0].names[0]!r} needs learner="glm". With another '
-                "learner, make its column a plain term, or give it as cluster= to predict for new levels."
-            )
-        if (rows := len(sample)) < FEWEST_ROWS and (
-            self.learner.memorises or self.family not in ("normal", *COUNT_FAMILIES)
-        ):
+    @property
+    def passes(self) -> list[Pass]:
+        if not self.learner.has_robust_fit:
+            return [Pass(self.heavy_tails, self.families)]
+        plain = Pass(False, tuple(family for family in self.families if family.after_plain_fit))
+        robust = Pass(True, tuple(family for family in self.families if family.after_robust_fit))
+        return [own for own in (plain, robust) if own.families]
+
+    def scales(self, y: FloatArray) -> list[TransformName | None]:
+        if self.automatic and self.transform is None:
+            return [None, "log" if y.min() > 0 else "asinh"]
+        return [self.transform]
+
+    def with_piles_of(self, y: FloatArray) -> "Plan":
+        wanted = self.automatic or (not self.rounds and any(family.is_free for family in self.families))
+        return replace(self, piles=find_piles(y, self.rounds) if wanted else ())
+
+    def check_size(self, rows: int) -> None:
+        if rows < FEWEST_ROWS and (self.learner.memorises or self.heavy_tails):
             raise TooFewRowsError(
                 f"this learner and family need at least {FEWEST_ROWS} complete rows, and there are {rows}. "
                 'Use learner="glm" with family="normal".'
             )
 
-    def _transforms(self, sample: Sample) -> list[TransformName | None]:
-        if self.family == "auto" and self.transform is None:
-            return [None, "log" if sample.y.min() > 0 else "asinh"]
-        return [self.transform]
 
-    def _families(self) -> dict[bool, list[str]]:
-        """The families to try after the learner's plain fit (False) and after its robust one (True)."""
-        if self.family in COUNT_FAMILIES:
-            return {False: ["normal"]}  # which leaves the regression's own law as it is
-        names: list[str] = list(SHAPE_FAMILIES) if self.family == "auto" else [self.family]
-        if not self.learner.has_robust_fit:
-            return {self.family != "normal": names}
-        wanted = {
-            False: [name for name in names if SHAPE_FAMILIES[name].after_plain_fit],
-            True: [name for name in names if SHAPE_FAMILIES[name].after_robust_fit],
-        }
-        return {robust: names for robust, names in wanted.items() if names}
+@dataclass(frozen=True)
+class ModelOptions:
+    """The options of `fit` that choose the model, each already checked on its own."""
 
-    def _candidates(
-        self,
-        sample: Sample,
-        transform: Transform | None,
-        robust: bool,
-        whole: WholeValues | None,
-    ) -> list[FittedCandidate]:
-        with collecting_warnings() as warnings:
-            target = sample if transform is None else sample.transformed(transform)
-            fits = self.learner.fit(
-                target if self.learner.takes_offset else target.less_offset(), robust, self.seed
-            )
-        prefix = "robust " if robust and self.learner.has_robust_fit else ""
-        families = self._families()
-        setting = NoiseSetting(sample, transform, self.seed, self.mixes or len(families) > 1, warnings, whole)
-        found = [
-            entry
-            for label, fit in fits.items()
-            for entry in add_noise(
-                setting,
-                prefix + label,
-                fit,
-                ["normal"] if fit.own_law and self.learner.combines else families[robust],
-            )
-        ]
-        if (
-            whole is not None
-            and whole.low >= 0
-            and self.family == "auto"
-            and self.learner.memorises
-            and transform is None
-        ):
-            label, fit = [
-                (label, fit) for label, fit in fits.items() if fit.guide is None and not fit.own_law
-            ][-1]
-            found += add_noise(setting, label, counts_round(fit, sample, whole.low), ["normal"])
-        return [with_whole_score(entry, setting) for entry in found]
+    learner: LearnerOption
+    family: FamilyOption
+    transform: TransformName | None
+    discrete: bool
+    predictive: bool
+    cov_type: CovType | None
 
-    def _count_candidates(
-        self, sample: Sample, whole: WholeValues, given: list[tuple[str, Fit]]
-    ) -> list[FittedCandidate]:
-        setting = NoiseSetting(sample, None, self.seed, True, [], whole)
-        fits = [*count_fits(self.learner, sample, whole.low, self.seed), *given]
-        return _as_they_are(fits, setting)
+    @property
+    def _learner_name(self) -> str | None:
+        return self.learner if isinstance(self.learner, str) else None
 
-    def _whole_values(self, y: FloatArray) -> WholeValues | None:
-        """Under "auto", a least or greatest value that many rows share is taken for a limit."""
-        if not self.discrete:
-            return None
-        capped = self.family == "auto" and np.sum(y == y.max()) >= max(LEAST_SHARE * len(y), LEAST_COUNT)
-        low = self.piles[0] + 1 if self.piles else 0.0 if y.min() >= 0 else -np.inf
-        return WholeValues(
-            low, float(y.max()) if capped else np.inf, lumped=bool(y.min() == low or low == -np.inf)
+    @property
+    def _families(self) -> list[Family]:
+        return list(SHAPE_FAMILIES.values()) if self.family == "auto" else [FAMILIES[self.family]]
+
+    @property
+    def values(self) -> ResponseValues:
+        """That the response may take."""
+        own = self._families[0].values
+        return "integers" if self.discrete and own == "reals" else own
+
+    def plan(self, seed: int, n_jobs: int | None) -> Plan:
+        learner, family = make_learner(self.learner), self._families[0]
+        shapes = tuple(own for own in self._families if isinstance(own, ShapeFamily))
+        if self._learner_name == "glm" and isinstance(family, LikelihoodFamily):
+            learner = LikelihoodLearner(self.predictive, self.cov_type, family=family)
+        elif self._learner_name == "glm":
+            learner = GlmLearner(self.predictive, self.cov_type)
+        elif self._learner_name == "auto":
+            learner = AutoLearner(frees_shape=any(own.is_free for own in shapes))
+        return Plan(
+            learner,
+            shapes,
+            self.transform,
+            automatic=self.family == "auto",
+            rounds=self.discrete and not family.discrete,
+            predictive=self.predictive,
+            allows_own_law=self.family in ("normal", "auto") or learner.combines,
+            seed=seed,
+            n_jobs=n_jobs,
         )
 
-    def _fit_outside_piles(self, sample: Sample, counts: list[tuple[str, Fit]]) -> FitResult:
-        """`counts` are count laws that were fitted to the piled rows too."""
-        whole, weights = self._whole_values(sample.y), sample.weights_or_ones()
-        piled_below = (
-            bool(self.piles) and max(self.piles) < sample.y.max()
-        )  # a pile on top cuts the tail anyway
-        transforms = [
-            make_transform(name, sample, self.family == "normal", self.mixes, piled_below)
-            for name in self._transforms(sample)
+    def refuse_conflicts(self, learner: Learner, design: Design) -> None:
+        """The one table of what cannot be combined."""
+        encoder, study, family = design.encoder, design.encoder.study, self._families[0]
+        is_glm, is_own = self._learner_name == "glm", self._learner_name is None
+        random = next((term.names[0] for terms in encoder.random.values() for term in terms), None)
+        smooth = next((label for label in encoder.factors if label not in design.values), None)
+        given = {"transform": self.transform, "variance": encoder.variance, "var_weights": study.var_weights}
+        conflicts = [
+            (
+                isinstance(family, LikelihoodFamily) and not is_glm,
+                f'family="{self.family}" is for learner="glm". With another learner, give family="auto"'
+                + (", discrete=True." if family.discrete else "."),
+            ),
+            *(
+                (given[option] is not None, f'family="{self.family}" takes no {option}=: {reason}')
+                for option, reason in family.refusals.items()
+            ),
+            (
+                self.predictive and not is_glm,
+                'predictive=True is for learner="glm". The other learners fit their noise to held-out residuals, which '
+                "already include the error of the fit.",
+            ),
+            (
+                self.predictive
+                and self.discrete
+                and self.transform is not None
+                and self.family in ("normal", "t"),
+                'predictive=True is not built for a discrete response under transform=. Try family="negbin".',
+            ),
+            (
+                self.cov_type is not None and (not is_glm or self.family == "auto"),
+                'cov_type= is for coefficients, which only learner="glm" has, and not with family="auto".',
+            ),
+            (
+                self.cov_type == "HC3" and study.cluster is not None,
+                'cov_type="HC3" takes rows as independent. Leave it out, and cluster= gives clustered errors.',
+            ),
+            (
+                self.cov_type == "nonrobust" and study.sampling_weights is not None,
+                'under sampling_weights=, only sandwich errors are valid. Leave cov_type= out, or give "HC3".',
+            ),
+            (
+                random is not None and not is_glm,
+                f'the random effect {random!r} needs learner="glm". With another learner, make its column a plain '
+                "term, or give it as cluster= to predict for new levels.",
+            ),
+            (
+                smooth is not None and is_own and isinstance(learner, ResidualLearner),
+                f"term {smooth!r}: your own regressor cannot choose a smooth's penalty. Give it the plain column or a "
+                'fixed basis such as cr(x, df=5), or use learner="glm".',
+            ),
+            (
+                learner.given_mean is not None and "mean" in encoder.offsets,
+                "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that.",
+            ),
         ]
-        steps = [(transform, robust) for transform in transforms for robust in self._families()]
-        candidates: list[FittedCandidate] = []
-        tasks = [partial(_or_error, partial(self._candidates, sample, *step, whole)) for step in steps]
-        with working(len(tasks) + len(steps) * self.learner.steps * (self.n_jobs in (None, 1)), "fitting"):
-            for found in advancing(each_result(tasks, self.n_jobs)):
-                if not isinstance(found, LcpiError):
-                    candidates += found
-                elif not candidates:  # another scale may fit perfectly, say, and is then just left out
-                    raise found
-        if whole is not None and whole.low >= 0 and self.family == "auto":
-            candidates += self._count_candidates(sample, whole, counts)
-        model, kept = (combine if self.mixes else pick_best)(candidates, self.family, weights)
-        model = replace(model, whole=whole)
-        if whole is not None and self.family == "auto":
-            heaps, factors = fit_heaps(held_out_density(model, kept, sample), sample.y, weights)
-            model = replace(model, whole=replace(whole, heaps=heaps, factors=factors))
-        return FitResult(model, lambda: held_out_density(model, kept, sample))
-
-    def fit(self, sample: Sample) -> FitResult:
-        if not self.piles:
-            return self._fit_outside_piles(sample, [])
-        others = ~np.isin(sample.y, self.piles)
-        rest, counts = sample.take(others), []
-        if self.discrete and self.piles[0] >= 0:
-            counts = list(count_fits(self.learner, sample, self.piles[0], self.seed))
-        on_others = [(f"{label} of all rows", _on_rows(fit, others)) for label, fit in counts]
-        found = self._fit_outside_piles(replace(rest, ties=tie_widths(rest.y)), on_others)
-        guide = (
-            counts[-1][1].regression
-            if counts
-            else None
-            if self.learner.memorises
-            else found.model.candidates[0].regression
-        )
-        piles, chances = fit_piles(sample, self.piles, guide, self.learner.memorises, self.seed)
-        model = replace(found.model, piles=piles)
-
-        def held_out() -> Density:
-            laws = [
-                found.held_out(),
-                *([found.model.densities(sample.design.take(~others))] * (not others.all())),
-            ]
-            return model.with_piles(join(laws).take(np.argsort(np.argsort(~others, kind="stable"))), chances)
-
-        return FitResult(model, held_out)
-
-
-def _or_error(step: Callable[[], list[FittedCandidate]]) -> list[FittedCandidate] | LcpiError:
-    try:
-        return step()
-    except LcpiError as error:
-        return error
-
-
-def _as_they_are(fits: Iterable[tuple[str, Fit]], setting: NoiseSetting) -> list[FittedCandidate]:
-    """The candidates of fits that have laws of their own."""
-    return [
-        with_whole_score(next(add_noise(setting, label, fit, ["normal"])), setting) for label, fit in fits
-    ]
-
-
-def _on_rows(fit: Fit, rows: BoolArray) -> Fit:
-    return replace(fit, held_out=once(lambda: fit.held_out().take(rows)))
+        for applies, message in conflicts:
+            if applies:
+                raise LcpiError(message)

@@ -1,11 +1,17 @@
-"""Choosing the scale on which the response is modelled."""
+"""A model of the transformed response, and the choice of that transform."""
 
+from dataclasses import replace
 from typing import Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
 from lcpi._errors import LcpiError, counted
-from lcpi.densities.transformed import Asinh, Log, Transform
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.predictive import Predictive
+from lcpi.densities.transformed import LARGEST_LOCATION, Asinh, Log, Transform, on_response_scale
+from lcpi.learners.description import Description
+from lcpi.learners.regression import Laws, Wrapper
 from lcpi.samples.sample import Sample
 
 TransformName: TypeAlias = Literal["log", "asinh"]
@@ -15,6 +21,22 @@ FEWEST_VALUES = 10  # outside the piles, from which to choose a transform
 EXAMINED_ROWS = 20_000
 # A transform turns linear beyond this many times the largest response, so that heavy tails keep a sane mean.
 LINEAR_BEYOND, LINEAR_BEYOND_IN_A_MIXTURE = 10.0, 2.0
+
+
+@record("transformed")
+class OnScale(Wrapper):
+    """`inner` is a model of the transformed response. This one gives the law of the response itself."""
+
+    transform: Transform
+
+    def predict_with(self, laws: Laws) -> Density:
+        law = laws.of(self.inner).near_zero(units=LARGEST_LOCATION)
+        if isinstance(law, Predictive):
+            law = replace(law, logarithmic=True)
+        return on_response_scale(law, self.transform)
+
+    def describe(self) -> Description:
+        return replace(self.inner.describe(), transform=self.transform)
 
 
 def make_transform(

@@ -189,7 +189,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         raise LcpiError(
             "grid= is the paper's estimator, which has no sampling weights. Leave one of them out."
         )
-    set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.model.discrete)
+    set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.description.discrete)
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.labeled.y, target)
     labeled, kind = _labeled_rows(data, target)

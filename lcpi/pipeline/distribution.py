@@ -138,8 +138,10 @@ class Distribution:
         return pd.Series(self._answer(question, self._per_row(y, "y")), self._index, name=name)
 
     def _log_density(self, y: Numbers, name: str) -> pd.Series:
-        if name.endswith("pmf") != self._fitted.model.discrete:
-            kind, other = ("discrete", "pmf") if self._fitted.model.discrete else ("not discrete", "pdf")
+        if name.endswith("pmf") != self._fitted.description.discrete:
+            kind, other = (
+                ("discrete", "pmf") if self._fitted.description.discrete else ("not discrete", "pdf")
+            )
             raise UnavailableError(f"this law is {kind}, so it has no {name}. Use {name[:-3]}{other}.")
         return self._series(BoundedLaw.logpdf, y, name)
 

@@ -18,7 +18,8 @@ from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder, Missing, RowProblems
-from lcpi.models.model import DensityModel
+from lcpi.learners.description import Description
+from lcpi.learners.regression import Regression
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 
@@ -106,12 +107,16 @@ class FittedModel:
     """The fitted law of the response given a frame's columns. It does not depend on λ."""
 
     encoder: Encoder
-    model: DensityModel
+    model: Regression
     row_counts: RowCounts
     missing: Missing
     seed: int
     largest_response: float  # in absolute value
     response_range: float = np.inf
+
+    @cached_property
+    def description(self) -> Description:
+        return self.model.describe()
 
     @cached_property
     def block_rows(self) -> int:
@@ -134,8 +139,10 @@ class FittedModel:
             )
             problems.update(encoded.problems)
             if len(encoded.design):
-                flags = encoded.extrapolated() | self.model.inestimable(encoded.design) if flag else None
-                density = self.model.densities(encoded.design)
+                flags = (
+                    encoded.extrapolated() | self.description.inestimable(encoded.design) if flag else None
+                )
+                density = self.model.predict(encoded.design)
                 yield from Block(rows.start + np.flatnonzero(encoded.usable), Batch(density), flags).split()
 
     def scan_groups(

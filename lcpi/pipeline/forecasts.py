@@ -17,8 +17,8 @@ from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
 from lcpi.data.timeline import Timeline
 from lcpi.formula.encoder import Design
-from lcpi.models.model import DensityModel
-from lcpi.models.plan import ModelSpec
+from lcpi.learners.regression import Regression
+from lcpi.models.plan import Plan
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample
 
@@ -56,15 +56,15 @@ class Forecast(NamedTuple):
     is_like_the_final: bool = True
 
 
-def forecast_splits(spec: ModelSpec, sample: Sample, timeline: Timeline, order: IntArray) -> list[Split]:
+def forecast_splits(plan: Plan, sample: Sample, timeline: Timeline, order: IntArray) -> list[Split]:
     """Among the rows in `order`, which must not depend on how the frame is sorted."""
     usual, most = SLOW_ORIGINS, MOST_SLOW_ORIGINS
-    if is_quick(spec, sample):
+    if is_quick(plan, sample):
         layouts = sample.design.encoder.layouts
         work = len(sample) * max(len(layout.names) for layout in layouts)
         work *= 20 if any(layout.smooth.any() for layout in layouts) else 1
         usual, most = ORIGINS, int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
-    folds = timeline.take(order).forecasts(usual, most, spec.seed)
+    folds = timeline.take(order).forecasts(usual, most, plan.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 
 
@@ -79,8 +79,8 @@ def _trends(design: Design, times: FloatArray) -> dict[str, FloatArray]:
     return trends
 
 
-def _mean_log_peak(model: DensityModel, design: Design) -> float:
-    law = model.densities(design)
+def _mean_log_peak(model: Regression, design: Design) -> float:
+    law = model.predict(design)
     peaks = [law.take(rows).tabulate().log_peak() for rows in blocks(len(law), law.block_rows)]
     return float(np.concatenate(peaks).mean())
 
@@ -91,7 +91,7 @@ class Forecaster:
 
     refitter: Refitter
     timeline: Timeline
-    final: DensityModel
+    final: Regression
     kurtosis: float  # of its residuals, on which the sampling error of σ̂ depends
     new_groupings: list[str]
 
@@ -111,22 +111,21 @@ class Forecaster:
         }
         return rows, design, replace(design, values={**design.values, **moved})
 
-    def footing(self, model: DensityModel, known: IntArray, leads: Leads) -> Footing:
+    def footing(self, model: Regression, known: IntArray, leads: Leads) -> Footing:
         _, recent, following = self.recent(known, leads)
         # Where an origin's σ̂ is within two standard errors of the final one, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
         # The standard error of log σ̂² is twice that of log σ̂.
         by_chance = np.sqrt((self.kurtosis - 1) * (1 / len(known) - 1 / len(self.refitter.sample)))
         narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
-        error = model.error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
+        error = model.describe().error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
         return Footing(_mean_log_peak(model, following), float(error))
 
     def forecast(self, split: Split) -> Forecast | LcpiError:
         train, test = split
         try:
             model = self.refitter.model(train)
-            unknown = model.inestimable(self.refitter.sample.design.take(test))
-            test = test[~np.broadcast_to(unknown, len(test))]
+            test = test[~model.describe().inestimable(self.refitter.sample.design.take(test))]
             if not len(test):
                 raise LcpiError("the earlier rows say nothing of a term that the later ones have.")
             lead = float(self.timeline.times[test].max() - self.timeline.times[train].max())
@@ -142,7 +141,7 @@ class Forecaster:
         """From the origins at which the model can be estimated."""
         with working(len(splits), "cross-validating"):
             steps = [partial(self.forecast, split) for split in splits]
-            outcomes = list(advancing(each_result(steps, self.refitter.spec.n_jobs)))
+            outcomes = list(advancing(each_result(steps, self.refitter.plan.n_jobs)))
         made = [outcome for outcome in outcomes if isinstance(outcome, Forecast)]
         if not made:
             study = self.refitter.sample.design.encoder.study

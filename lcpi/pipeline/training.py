@@ -15,14 +15,13 @@ from lcpi.densities.base import Density
 from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
 from lcpi.linear.sandwich import is_nested
-from lcpi.models.candidates import FitResult
-from lcpi.models.plan import ModelSpec
+from lcpi.models.fitting import FitResult, fit_model
+from lcpi.models.plan import FEWEST_ROWS, Plan
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.folds import (
     Refitter,
     Split,
     densities_of,
-    needs_refits,
     random_splits,
     shares_its_levels,
     without_unseen_levels,
@@ -45,13 +44,13 @@ class ValidationFold(NamedTuple):
     lead: float = 0.0
 
 
-def _fit_with_piles(spec: ModelSpec, sample: Sample) -> tuple[ModelSpec, FitResult]:
+def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
     """With point masses where the response piles up, unless the other rows cannot support the model alone."""
-    piled = spec.with_piles_of(sample.y)
+    piled = plan.with_piles_of(sample.y)
     with suppress(LcpiError):
         if piled.piles:
-            return piled, piled.fit(sample)
-    return spec, spec.fit(sample)
+            return piled, fit_model(piled, sample)
+    return plan, fit_model(plan, sample)
 
 
 @dataclass
@@ -61,20 +60,21 @@ class TrainingData:
     frame: pd.DataFrame
     labeled: ModelFrame
     sample: Sample
-    spec: ModelSpec
+    plan: Plan
     fitted: FittedModel
     held_out: Density | None  # each labeled row's density without it; never None unless validation refits
+    holds_out_well: bool  # those densities are nearer to a new row's than a refit's would be
     share: float | None  # of the rows, kept from the fit for calibration
     shared_splits: list[Split] | None = None  # another model's, in place of its own
 
     @staticmethod
     def fit(
-        frame: pd.DataFrame, labeled: ModelFrame, spec: ModelSpec, missing: Missing, share: float | None
+        frame: pd.DataFrame, labeled: ModelFrame, plan: Plan, missing: Missing, share: float | None
     ) -> "TrainingData":
         sample = Sample(labeled.design, labeled.y, labeled.splitter, labeled.weights, tie_widths(labeled.y))
         try:
-            spec.check(sample)
-            spec, trained = _fit_with_piles(spec, sample)
+            plan.check_size(len(sample))
+            plan, trained = _fit_with_piles(plan, sample)
         except TooFewRowsError as error:
             if not labeled.missing:
                 raise
@@ -93,10 +93,12 @@ class TrainingData:
             outside,
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
+        independent = sample.splitter.units() is None and len(sample) >= FEWEST_ROWS
+        holds_out_well = independent and plan.learner.holds_out_well(trained.simplest, sample)
         wanted = (
-            not needs_refits(spec, trained.model, sample)
-            or not spec.learner.needs_linear
-            or spec.learner.memorises
+            holds_out_well
+            or "mean" not in plan.learner.linear_parts
+            or plan.learner.memorises
             or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
         )
         held_out = trained.held_out() if wanted else None
@@ -106,11 +108,11 @@ class TrainingData:
             trained.model,
             row_counts,
             missing,
-            spec.seed,
+            plan.seed,
             largest,
             float(np.ptp(labeled.y)),
         )
-        return TrainingData(frame, labeled, sample, spec, fitted, held_out, share)
+        return TrainingData(frame, labeled, sample, plan, fitted, held_out, holds_out_well, share)
 
     @cached_property
     def positions(self) -> IntArray:
@@ -151,7 +153,7 @@ class TrainingData:
         if self.new_groupings:
             design = self.sample.design.with_new_levels(self.new_groupings)
             return self._rows(self.positions, densities_of(self.fitted.model, design, self.fitted.block_rows))
-        return self.left_out if self.spec.learner.memorises else self.in_sample
+        return self.left_out if self.plan.learner.memorises else self.in_sample
 
     @cached_property
     def new_groupings(self) -> list[str]:
@@ -192,19 +194,19 @@ class TrainingData:
     @cached_property
     def refits(self) -> bool:
         """Whether cross-validation fits the model again, or the learner's own held-out densities stand in."""
-        return self.shared_splits is not None or needs_refits(self.spec, self.fitted.model, self.sample)
+        return self.shared_splits is not None or not self.holds_out_well
 
     @cached_property
     def splits(self) -> list[Split]:
         if self.shared_splits is not None:
             return self.shared_splits
         if (timeline := self.labeled.timeline) is None:
-            return random_splits(self.spec, self.sample)
-        return forecast_splits(self.spec, self.sample, timeline, self.sample.order)
+            return random_splits(self.plan, self.sample)
+        return forecast_splits(self.plan, self.sample, timeline, self.sample.order)
 
     @property
     def _refitter(self) -> Refitter:
-        return Refitter(self.spec, self.sample, self.fitted.block_rows)
+        return Refitter(self.plan, self.sample, self.fitted.block_rows)
 
     @cached_property
     def _forecaster(self) -> Forecaster:
@@ -241,7 +243,7 @@ class TrainingData:
         """Under `time`, rows like those to come: recent ones, moved forward."""
         rows, _, design = self._forecaster.recent(np.arange(len(self.sample)), self._leads)
         order = np.argsort(rows)
-        return self._rows(self.positions[rows[order]], self.fitted.model.densities(design.take(order)))
+        return self._rows(self.positions[rows[order]], self.fitted.model.predict(design.take(order)))
 
     @cached_property
     def folds(self) -> list[ValidationFold]:
@@ -276,7 +278,7 @@ class TrainingData:
         if len(np.unique(timeline.times[earlier])) < FEWEST_UNITS:
             return []
         splits = forecast_splits(
-            self.spec, self.sample, replace(timeline, earliest=EARLIEST_IF_NEEDED), earlier
+            self.plan, self.sample, replace(timeline, earliest=EARLIEST_IF_NEEDED), earlier
         )
         try:
             return self._as_folds(

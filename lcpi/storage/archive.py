@@ -175,7 +175,7 @@ def _build(archive: zipfile.ZipFile, entry: dict[str, UserValue], objects: list[
                 f"{entry['name']!r} cannot be unpickled here ({error}). Load it with the Python and the packages "
                 "that it was saved with"
             ) from error
-    return _decode(entry, objects)
+    return _decode(entry, objects) if entry else None  # a migration may have emptied it
 
 
 def load(path: FileName, trusted: bool) -> Saved:

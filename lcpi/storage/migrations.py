@@ -40,7 +40,7 @@ def _to_version_4(objects: Objects) -> None:
 
 
 def _to_version_5(objects: Objects) -> None:
-    """Families become records."""
+    """Families become records, and a model becomes regressions that wrap each other."""
     for fields in _fields(objects, "glm"):
         least_df = fields.pop("least_df", None)
         fields |= {"predictive": least_df is not None, "least_df": least_df or 0.0}
@@ -49,6 +49,14 @@ def _to_version_5(objects: Objects) -> None:
     for entry in objects:
         if entry.get("record") == "count-glm":
             entry |= _likelihood_glm(entry["fields"], objects)
+    for fields in _fields(objects, "counts-round"):
+        fields["inner"] = fields.pop("regression")
+    for entry in objects:
+        if entry.get("record") == "model":
+            entry |= _wrapped_model(entry["fields"], objects)
+    for entry in objects:
+        if entry.get("record") == "candidate":  # the model now holds what it held
+            entry.clear()
 
 
 def _record(tag: str, **fields: Json) -> Json:
@@ -70,6 +78,36 @@ def _likelihood_glm(old: Json, objects: Objects) -> Json:
         cov_type=old["cov_type"],
         predictive=old["least_df"] is not None,
     )
+
+
+def _wrapped_model(old: Json, objects: Objects) -> Json:
+    family = None if old["trials"] else _record(f"{old['family']}-family")
+    parts = [
+        _wrapped_candidate(objects[own["object"]]["fields"], family, objects) for own in old["candidates"]
+    ]
+    model = parts[0]
+    if old["trials"]:
+        nodes = old.get("node_count", 400)
+        model = _record("mixed", parts=parts, weights=old["weights"], trials=old["trials"], node_count=nodes)
+    labels = {name: old[name] for name in ("learner", "noise", "converged")}
+    model = _record("labelled", inner=model, prefit=old.get("prefit", False), **labels)
+    if old.get("whole") and old["family"] not in ("poisson", "negbin"):
+        model = _record("rounded", inner=model, values=old["whole"])
+    return _record("with-piles", inner=model, piles=old["piles"]) if old.get("piles") else model
+
+
+def _wrapped_candidate(old: Json, family: Json, objects: Objects) -> Json:
+    model = old["regression"]
+    if objects[model["object"]]["record"] not in ("likelihood-glm", "additive-counts", "counts-round"):
+        model = _record("offset", inner=model)
+    if old["shape"]:
+        sizes = {name: old[name] for name in ("stretch", "most_scale") if name in old}
+        model = _record("shaped", inner=model, family=family, shape=old["shape"], **sizes)
+    if old["local"]:
+        model = _record(
+            "locally-shaped", inner=model, local=old["local"], guide=old["guide"] or old["regression"]
+        )
+    return _record("transformed", inner=model, transform=old["transform"]) if old["transform"] else model
 
 
 # The first turns version 1 into version 2, and so on.

@@ -9,10 +9,10 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.predictive import Predictive
-from lcpi.densities.transformed import Transform, Transformed, on_response_scale
-from lcpi.families.shape_family import Residuals
-from lcpi.families.table import SHAPE_FAMILIES
-from lcpi.learners.glm.normal import Glm
+from lcpi.densities.shapes import Normal
+from lcpi.densities.transformed import Transform, on_fitted_scale, on_response_scale
+from lcpi.families.empirical import EmpiricalFamily
+from lcpi.families.shape_family import Residuals, ShapeFamily
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
@@ -44,14 +44,14 @@ class HeldOutResiduals:
         share = EXAMINED_ROWS / len(training.positions)
         blocks = [block.take(block.batch.sample_rows(share)) for block in training.cross_fitted.blocks]
         densities = (block.batch.density for block in blocks)
-        laws = [as_location_scale(law.inner if isinstance(law, Transformed) else law) for law in densities]
+        laws = [as_location_scale(on_fitted_scale(law)) for law in densities]
         joined = as_location_scale(join(laws))
         law = LocationScale(joined.location, joined.scale) if isinstance(joined, Predictive) else joined
         places, transform = (
             np.concatenate([block.rows for block in blocks]),
-            training.fitted.model.candidates[0].transform,
+            training.fitted.description.transform,
         )
-        y = unrounded(training.y[places], np.lexsort([law.location, training.y[places]]), training.spec.seed)
+        y = unrounded(training.y[places], np.lexsort([law.location, training.y[places]]), training.plan.seed)
         return HeldOutResiduals(
             places, law, transform, y, law.standardised(y if transform is None else transform.forward(y))
         )
@@ -60,22 +60,18 @@ class HeldOutResiduals:
 def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float) -> tuple[str, ...]:
     """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
-    found = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
-    model = training.fitted.model
-    plain = not (model.trials or model.discrete or model.point_masses)
-    if plain and model.candidates[0].shape is not None and n >= FEWEST_ROWS:
+    notes = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
+    model = training.fitted.description
+    if isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles) and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
-        if model.family == "normal":
-            found += [
-                _shape_advice(residuals, rule.set_family, performance.length),
-            ]
-        if model.family in ("normal", "empirical"):
-            found.append(_standard_error_note(training, residuals.z))
-        if training.spec.learner.needs_linear:
+        if isinstance(model.shape, Normal):
+            notes.append(_shape_advice(residuals, rule.set_family, performance.length))
+        notes.append(_standard_error_note(training, model.family, residuals.z))
+        if "mean" in training.plan.learner.linear_parts:
             design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
             numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
-            found.append(curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric))
-    return tuple(filter(None, found))
+            notes.append(curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric))
+    return tuple(filter(None, notes))
 
 
 def _gap_note(n: float, found: float, expected: float) -> str:
@@ -109,7 +105,7 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
         return ""
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
-    noise = SHAPE_FAMILIES["empirical"].fit(Residuals(lambda: z, transformed=residuals.transform is not None))
+    noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
     limits, covered = replace(set_family, variance_clip=None, jitter=0.0, min_probability=0.0), []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):
@@ -129,23 +125,15 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
     )
 
 
-def _standard_error_note(training: TrainingData, z: FloatArray) -> str:
-    glm = training.fitted.model.candidates[0].regression
-    typed = (
-        training.fitted.encoder.variance is not None
-        and isinstance(glm, Glm)
-        and not sandwich_for(training.sample, glm.cov_type)
-    )
-    factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
-    if not typed or factor < 1.3 or len(training.fitted.encoder.layout("variance").names) < 2:
+def _standard_error_note(training: TrainingData, family: ShapeFamily, z: FloatArray) -> str:
+    """For the slopes of a log-variance that the user typed, if their errors are model-based."""
+    glm, encoder = training.fitted.model.coefficients(), training.fitted.encoder
+    if glm is None or encoder.variance is None or sandwich_for(training.sample, glm.cov_type):
         return ""
-    if training.fitted.model.family == "empirical":
-        return 'The standard errors assume normal or t noise, and not the shape fitted. For tests, give cov_type="HC3".'
-    return (
-        "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
-        f"ones may be {factor:.1f} times as large. "
-        'Give cov_type="HC3".'
-    )
+    factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
+    if factor < 1.3 or len(encoder.layout("variance").names) < 2:
+        return ""
+    return family.heavy_tail_advice.format(factor=factor)
 
 
 def curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:

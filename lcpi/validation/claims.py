@@ -7,7 +7,6 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import counted, warn
-from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
@@ -41,10 +40,9 @@ def _mean_length(pool: Pool, rule: Rule, log_threshold: FloatArray) -> float:
 
 def _known_shortfall(fitted: FittedModel) -> float:
     """A GLM's plain law leaves out the error of its coefficients. The summary has its own note on that."""
-    glm, rows = fitted.model.candidates[0].regression, fitted.row_counts.used
-    if not isinstance(glm, Coefficients) or glm.predictive:
-        return 1.0
-    return float(np.sqrt(rows / max(rows - glm.mean.edf.sum(), 1)))
+    rows = fitted.row_counts.used
+    used = sum(weight * glm.mean.edf.sum() for weight, glm in fitted.description.plug_ins)
+    return float(np.sqrt(rows / max(rows - used, 1)))
 
 
 def _likely_cause(data: CalibrationData, rule: Rule) -> str:

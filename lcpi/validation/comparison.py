@@ -37,7 +37,7 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
             f"model {name!r} is for {label!r}, and the first for {other!r}. Models of one response can be compared; "
             "for another scale, give transform=."
         )
-    if ours.model.discrete != theirs.model.discrete:
+    if ours.description.discrete != theirs.description.discrete:
         raise LcpiError(f"only one of {name!r} and the first model is discrete. Give discrete=True to both.")
     for option in ("cluster", "time", "sampling_weights"):
         if getattr(ours.encoder.study, option) != getattr(theirs.encoder.study, option):
@@ -161,7 +161,7 @@ def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) ->
         [_figures(each, outcomes[0], np.flatnonzero(usable)) for each in outcomes], list(models)
     )
     bounds = first.rule.target.limits  # every law has a mass on those
-    masses = [{*model.data.fitted.model.point_masses, *bounds} for model in models.values()]
+    masses = [{*model.data.fitted.description.point_masses, *bounds} for model in models.values()]
     if other := [name for name, own in zip(models, masses, strict=True) if own != masses[0]]:
         table.loc[table.index.isin(other), ["log_score_diff", "log_score_diff_se"]] = np.nan
         warn(

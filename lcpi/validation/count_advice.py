@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
+from lcpi.families.counts import CountFamily
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 
@@ -14,7 +15,7 @@ NOTABLE_DISPERSION, NOTABLE_ZEROS = 1.2, 0.02  # as a ratio of variances, and as
 
 
 def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
-    model, y = training.fitted.model, training.sample.y
+    model, y = training.fitted.description, training.sample.y
     if not model.discrete:
         if length > FEW_VALUES or np.any(y % 1) or len(np.unique(y)) > 0.5 * len(y):
             return ()
@@ -23,7 +24,7 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
             "The response is whole numbers, like counts, but is treated as continuous, so length is spent between "
             f"the possible values. Give discrete=True{count_laws}.",
         )
-    if model.family not in ("poisson", "negbin"):
+    if not isinstance(model.family, CountFamily):
         return ()
     blocks = [
         block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y))) for block in training.cross_fitted.blocks
@@ -45,15 +46,15 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     return tuple(filter(None, notes))
 
 
-def _dispersion_note(residuals: FloatArray, family: str) -> str:
+def _dispersion_note(residuals: FloatArray, family: CountFamily) -> str:
     squares = np.minimum(residuals**2, 100)  # so that one wild row can neither raise the alarm nor hide it
     ratio, error = squares.mean(), squares.std() / np.sqrt(len(squares))
     if abs(ratio - 1) < -scipy.special.ndtri(FALSE_ALARM) * error:
         return ""
-    if ratio > NOTABLE_DISPERSION and family == "poisson":
+    if ratio > NOTABLE_DISPERSION and family.wider:
         return (
-            f"The counts are overdispersed: their variance is {np.mean(residuals**2):.3g} times the Poisson's, so the "
-            'standard errors are too small. Try family="negbin".'
+            f"The counts are overdispersed: their variance is {np.mean(residuals**2):.3g} times the {family.words}'s, "
+            f'so the standard errors are too small. Try family="{family.wider}".'
         )
     if ratio < 1 / NOTABLE_DISPERSION:
         return (
@@ -62,11 +63,11 @@ def _dispersion_note(residuals: FloatArray, family: str) -> str:
     return ""
 
 
-def _zeros_note(zero: BoolArray, chances: FloatArray, family: str) -> str:
+def _zeros_note(zero: BoolArray, chances: FloatArray, family: CountFamily) -> str:
     excess, error = zero.sum() - chances.sum(), np.sqrt(chances @ (1 - chances)) + 1
     if excess < max(-scipy.special.ndtri(FALSE_ALARM) * error, NOTABLE_ZEROS * len(zero)):
         return ""
-    first = 'family="negbin", or ' if family == "poisson" else ""
+    first = f'family="{family.wider}", or ' if family.wider else ""
     return (
         f"There are excess zeros: {zero.mean():.0%} of the rows, where the law expects {chances.mean():.0%}. "
         f'Try {first}family="auto", discrete=True.'

@@ -71,7 +71,7 @@ def _gather(training: TrainingData, residuals: FloatArray) -> Residuals:
     numeric = [c for c in encoder.predictors if not c.levels and c.name in modelled][:EXAMINED_COLUMNS]
     numbers = {c.name: days(v) if is_time(v := read[c.name]) else columns.widened(v) for c in numeric}
     part = "mean features" if "mean features" in encoder.parts else "mean"
-    if training.spec.learner.memorises and 5 * len(encoder.layout(part).names) < len(y):
+    if training.plan.learner.memorises and 5 * len(encoder.layout(part).names) < len(y):
         rigid = _normal_scores(_unexplained(y, training.sample.design.take(rows).matrix(part)))
     dates = [column.name for column in numeric if column.kind == "date"]
     return Residuals(frame, y, _normal_scores(residuals[places]), rigid, numbers, dates)

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from lcpi._errors import warn
+from lcpi._errors import collecting_warnings, warn
 from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
-from lcpi.learners.own.prefit import PrefitLearner
+from lcpi.learners.methods import squared_error
 from lcpi.linear.sandwich import is_nested
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
@@ -68,18 +68,15 @@ def warn_if_rows_were_seen(training: TrainingData) -> None:
     So in such rows the residual is correlated with how far the prediction stands out from those of similar rows. In
     new rows it is not, however good the model.
     """
-    model, sample = training.fitted.model, training.sample
-    declared = isinstance(training.spec.learner, PrefitLearner) or getattr(
-        training.spec.learner, "declared_prefit", False
-    )
-    if not declared or len(sample) < FEWEST_ROWS:
+    given, sample = training.plan.learner.given_mean, training.sample
+    if given is None or len(sample) < FEWEST_ROWS:
         return
-    sample, first = sample.take(sample.order[:: len(sample) // EXAMINED_ROWS + 1]), model.candidates[0]
-    law = first.regression.predict(sample.design)
-    predicted = law.moments()[0]
-    residuals = (
-        sample.y if first.transform is None or law.discrete else first.transform.forward(sample.y)
-    ) - predicted
+    sample = sample.take(sample.order[:: len(sample) // EXAMINED_ROWS + 1])
+    if (transform := training.fitted.description.transform) is not None:
+        sample = sample.transformed(transform)
+    with collecting_warnings():  # the fit has given them
+        predicted = given(sample.features("mean", by_name=True), squared_error, training.plan.seed).held_out
+    residuals = sample.y - predicted
     features = Scaler.of(matrix := sample.design.matrix("mean features"))(matrix)
     trend = np.column_stack(
         [np.ones(len(sample)), *(features.T if 3 * features.shape[1] < len(sample) else [])]
@@ -93,7 +90,7 @@ def warn_if_rows_were_seen(training: TrainingData) -> None:
         return
     target = left / left.std()
     smooth = bagged(
-        FeatureSample(features, target, Splitter(len(sample))), 40, training.spec.seed, min_samples_leaf=3
+        FeatureSample(features, target, Splitter(len(sample))), 40, training.plan.seed, min_samples_leaf=3
     )[1]
     # An honest model that shrinks too much leaves a residual that follows its smooth part, so that is taken out.
     ranks = (

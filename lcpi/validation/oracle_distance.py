@@ -19,7 +19,7 @@ ROWS = 2**17  # of predictors; the Monte Carlo error of an error rate is then be
 def check_model(fitted: FittedModel, model: Model) -> None:
     if not isinstance(model, Model):
         raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
-    if fitted.model.discrete:
+    if fitted.description.discrete:
         raise LcpiError(
             "a simulated model's response is continuous, so its oracle cannot judge discrete sets."
         )

@@ -107,7 +107,7 @@ def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
 
 def log_likelihood(training: TrainingData) -> float:
     """Of the labeled responses, under weights of mean 1; held out, for a learner that memorises."""
-    blocks = (training.left_out if training.spec.learner.memorises else training.in_sample).blocks
+    blocks = (training.left_out if training.plan.learner.memorises else training.in_sample).blocks
     each = np.concatenate([block.batch.density.logpdf(training.y[block.rows]) for block in blocks])
     return float(each @ training.sample.weights_or_ones())
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import lcpi
-from lcpi.learners.auto.counts import CountsRound
+from lcpi.learners.auto.counts import CountsAround
 from tests.helpers import said
 
 
@@ -206,11 +206,17 @@ def test_an_exposure_of_zero_is_to_be_removed():
         lcpi.fit(FORMULA, DATA.assign(e=DATA["e"] * (DATA.index > 2)), length=5, family="poisson")
 
 
+def regressions_in(model):
+    yield model
+    for inner in getattr(model, "parts", [model.inner] if hasattr(model, "inner") else []):
+        yield from regressions_in(inner)
+
+
 def test_a_regression_that_others_build_on_predicts_once(monkeypatch):
     res = lcpi.fit("y ~ x + g", DATA, length=6, learner="forest", family="auto", discrete=True)
-    regressions = [candidate.regression for candidate in res._fitted.model.candidates]
-    (inner,) = [own.regression for own in regressions if isinstance(own, CountsRound)]
-    assert inner in regressions
+    parts = list(regressions_in(res._fitted.model))
+    (inner,) = [own.inner for own in parts if isinstance(own, CountsAround)]
+    assert parts.count(inner) > 1
     calls, predict = [], type(inner).predict
     monkeypatch.setattr(type(inner), "predict", lambda own, design: calls.append(own) or predict(own, design))
     res.predict(NEW.head(5))

@@ -157,7 +157,7 @@ def test_non_convergence_warns_at_the_callers_line(d, monkeypatch):
 def test_the_t_fits_standard_errors_are_those_of_its_expected_information():
     data = noisy_model(stats.t(4)).sample(3_000, rng=1)
     res = lcpi.fit("y ~ x", data, length=2, family="t", variance="~ x")
-    df, x = res._fitted.model.candidates[0].shape.df, np.column_stack([np.ones(3_000), data["x"]])
+    df, x = res._fitted.description.shape.df, np.column_stack([np.ones(3_000), data["x"]])
     for bse, weights in (
         (res.bse, (df + 1) / (df + 3) / np.exp(x @ res.variance_params)),
         (res.variance_bse, np.full(3_000, df / (df + 3) / 2)),

@@ -111,7 +111,7 @@ def test_sampling_weights_change_the_shares():
 def test_copies_of_a_row_are_held_out_together():
     copies = pd.concat([DATA[:40].assign(k=range(40))] * 5, ignore_index=True)
     res = quiet_fit("y ~ a + b", copies, cluster="k", **AUTO)
-    scores = [trial.score for trial in res._fitted.model.trials if trial.noise == "network"]
+    scores = [trial.score for trial in res._fitted.description.trials if trial.noise == "network"]
     assert len(scores) == 2 and max(scores) < DATA["truth"][:40].mean() - 0.2
 
 
@@ -119,5 +119,5 @@ def test_copies_of_a_row_are_held_out_together():
     "options", [{"variance": "~ b"}, {"time": "e"}, {"family": "t"}, {"var_weights": "line"}], ids=str
 )
 def test_they_are_left_out_where_the_shape_is_not_free(options):
-    trials = lcpi.fit("y ~ a + b", DATA[:80], **AUTO | options)._fitted.model.trials
+    trials = lcpi.fit("y ~ a + b", DATA[:80], **AUTO | options)._fitted.description.trials
     assert trials and "network" not in [trial.noise for trial in trials]

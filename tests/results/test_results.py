@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import lcpi
+from lcpi.learners.glm.learner import GlmLearner
 from tests.helpers import make_frame
 
 
@@ -45,10 +46,8 @@ def test_evaluate_without_data_is_never_in_sample():
 
 
 def test_cross_validation_runs_on_first_need_and_once(d, monkeypatch):
-    from lcpi.models.plan import ModelSpec
-
-    fits, original = [], ModelSpec.fit
-    monkeypatch.setattr(ModelSpec, "fit", lambda *args: fits.append(1) or original(*args))
+    fits, original = [], GlmLearner.fit
+    monkeypatch.setattr(GlmLearner, "fit", lambda *args: fits.append(1) or original(*args))
     res = lcpi.fit("y ~ x", d, length=2)
     res.predict(), repr(res), res._repr_html_(), res.tidy()
     assert len(fits) == 1

@@ -31,7 +31,7 @@ class RowSets:
         for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
             density, found = block.sets(view.rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-        return RowSets(fit, sets, view.fitted.model.discrete)
+        return RowSets(fit, sets, view.fitted.description.discrete)
 
     @property
     def empty(self) -> BoolArray:

@@ -47,7 +47,7 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     _lengths(
         panels[3],
         *length_sample(view.data, view.rule)[:2],
-        "no length" if view.fitted.model.point_masses else "empty",
+        "no length" if view.fitted.description.point_masses else "empty",
     )
     _calibration(panels[4], outcomes, rows[evaluated])
     return fig

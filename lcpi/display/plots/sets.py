@@ -159,7 +159,7 @@ def _draw(
             _centiles(
                 ax, places, row_quantiles(fitted, view.rule, panel.levels, profile), bool(x and x.levels)
             )
-    if fitted.model.discrete:
+    if fitted.description.discrete:
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     style.finish(
         ax, x.name if x else "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend

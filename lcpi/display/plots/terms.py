@@ -1,7 +1,6 @@
 """Each predictor's effect on the mean and on the standard deviation."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,13 @@ from matplotlib.figure import Figure
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
+from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
 from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
+from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Encoder
-from lcpi.inference import single_glm
-from lcpi.learners.base import with_offsets
-from lcpi.learners.glm.likelihood import LikelihoodGlm
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.profiles import sweep, typical_rows
 
 MOST_PANELS = 12
@@ -36,13 +35,9 @@ def plot_terms(
 ) -> Figure:
     encoder = view.fitted.encoder
     known = {column.name: column for column in encoder.predictors}
-    names = (
-        list(known)[:MOST_PANELS]
-        if columns is None
-        else [columns]
-        if isinstance(columns, str)
-        else list(columns)
-    )
+    names = list(known)[:MOST_PANELS]
+    if columns is not None:
+        names = [columns] if isinstance(columns, str) else list(columns)
     if not known:
         raise LcpiError("the model has no predictors, so there are no terms to plot.")
     if not names or any(name not in known for name in names):
@@ -54,10 +49,9 @@ def plot_terms(
         _draw(view, known[name], _partner(encoder, name), list(pair))
     for ax in panels[len(names) :].ravel():
         ax.remove()
-    notes = ["Other predictors at typical values"] * (len(known) > 1)
-    notes += [f"the first {len(names)} of {len(known)} predictors"] * (
-        columns is None and len(known) > len(names)
-    )
+    notes = ["Other predictors at typical values"] if len(known) > 1 else []
+    if columns is None and len(known) > len(names):
+        notes.append(f"the first {len(names)} of {len(known)} predictors")
     fig.suptitle("; ".join(notes), fontsize="medium")
     return fig
 
@@ -74,27 +68,32 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
 
 def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
-    fitted, glm = view.fitted, single_glm(view.fitted)
+    fitted, glm = view.fitted, view.fitted.model.coefficients()
     encoded = fitted.encoder.encode(frame)
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
         return curves
-    if glm is None or fitted.model.discrete or fitted.model.piles:
-        curves[:, 0, rows] = fitted.model.densities(design).moments()
-        if isinstance(glm, LikelihoodGlm):
-            errors = np.minimum(np.sqrt(glm.mean.fit_variances(design, "mean")), 2.5)
-            curves[0][1:, rows] = curves[0, 0, rows] * np.exp(Z * np.array([[-1], [1]]) * errors)
+    law, family = fitted.model.predict(design), fitted.description.family
+    on_its_scale = _is_plain_glm(fitted)
+    mean, sd = (on_fitted_scale(law) if on_its_scale else law).moments()
+    curves[:, 0, rows] = mean, sd
+    if glm is None:
         return curves
-    law = with_offsets(replace(glm, predictive=False).predict(design), design)
-    location, scale = law.location, law.scale * fitted.model.candidates[0].stretch
-    mean, variance = (np.sqrt(glm.part(part).fit_variances(design, part)) for part in ("mean", "variance"))
-    sides, (shift, spread) = (
-        Z * np.array([[0], [-1], [1]]),
-        (fitted.model.candidates[0].shape or law.shape).moments(),
-    )
-    curves[0][:, rows] = location + shift * scale + sides * mean
-    curves[1][:, rows] = spread * scale * np.exp(np.clip(sides * variance / 2, -5, 5))
+    sides, errors = Z * np.array([[-1], [1]]), np.sqrt(glm.mean.fit_variances(design, "mean"))
+    if isinstance(family, LikelihoodFamily):
+        curves[0][1:, rows] = family.link.inverse(family.link.forward(mean) + sides * np.minimum(errors, 2.5))
+    elif on_its_scale:
+        log_errors = np.sqrt(glm.variance.fit_variances(design, "variance")) / 2
+        curves[0][1:, rows] = mean + sides * errors
+        curves[1][1:, rows] = sd * np.exp(np.clip(sides * log_errors, -5, 5))
     return curves
+
+
+def _is_plain_glm(fitted: FittedModel) -> bool:
+    """Its curves are drawn on the scale on which it was fitted."""
+    return fitted.model.coefficients() is not None and not (
+        fitted.description.discrete or fitted.description.piles
+    )
 
 
 def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:
@@ -107,9 +106,8 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, transform = fitted.encoder.response.axis_label, fitted.model.candidates[0].transform
-    as_fitted = single_glm(fitted) and not (fitted.model.discrete or fitted.model.piles)
-    response = f"{transform.name} {response}" if transform and as_fitted else response
+    response, transform = fitted.encoder.response.axis_label, fitted.description.transform
+    response = f"{transform.name} {response}" if transform and _is_plain_glm(fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
         for ax, (estimate, low, high) in zip(pair, _curves(view, rows), strict=True):

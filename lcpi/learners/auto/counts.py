@@ -1,6 +1,6 @@
 """The count laws that `family="auto"` tries for a discrete response."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +18,9 @@ from lcpi.families.poisson import Poisson
 from lcpi.formula.encoder import Design
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
-from lcpi.learners.base import Fit, Learner, Regression, with_offsets
+from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.regression import Laws, Regression, Wrapper, with_offsets
 from lcpi.linear.basis import constant_basis
 from lcpi.linear.likelihood import fit_likelihood
 from lcpi.samples.sample import Sample
@@ -58,10 +59,9 @@ def _additive(counts: Sample, start: float, seed: int) -> Fit:
 
 
 @record("counts-round")
-class CountsRound(Regression):
-    """A negative binomial law round another regression's mean."""
+class CountsAround(Wrapper):
+    """A negative binomial law around another regression's mean."""
 
-    regression: Regression
     least: float
     dispersion: float
     start: float
@@ -71,32 +71,33 @@ class CountsRound(Regression):
         mean = np.minimum(self.least * np.logaddexp(0.5, mean / self.least), np.exp(LOG_MEANS[1]))
         return CountLaw(mean, np.full(len(mean), self.dispersion), self.start)
 
-    def predict(self, design: Design) -> CountLaw:
-        return self.law(self.regression.predict(design), design)
-
-    def predict_with(self, design: Design, law_of: Callable[[Regression], Density]) -> CountLaw:
-        return self.law(law_of(self.regression), design)
+    def predict_with(self, laws: Laws) -> CountLaw:
+        return self.law(laws.of(self.inner), laws.design)
 
 
-def counts_round(fit: Fit, sample: Sample, start: float) -> Fit:
+def counts_around(fit: Fit, sample: Sample, start: float) -> Fit:
     counts, weights = sample.y - start, sample.weights_or_ones()
-    regression = CountsRound(fit.regression, LEAST_MEAN * float(counts.mean()), 1.0, start)
+    regression = CountsAround(fit.regression, LEAST_MEAN * float(counts.mean()), 1.0, start)
     mean = regression.law(fit.held_out(), sample.design).mean
     best = scipy.optimize.minimize_scalar(
         lambda log: -weights @ count_logpmf(counts, mean, np.full(len(mean), np.exp(log))), bounds=(-16, 5)
     )
     regression = replace(regression, dispersion=float(np.exp(best.x)))
     held_out = regression.law(fit.held_out(), sample.design)
-    return replace(fit, regression=regression, held_out=lambda: held_out, own_law="negative binomial", leaf=0)
+    return replace(
+        fit, regression=regression, held_out=lambda: held_out, own_law="negative binomial", local=None
+    )
 
 
-def count_fits(learner: Learner, sample: Sample, start: float, seed: int) -> Iterator[tuple[str, Fit]]:
+def count_fits(
+    learner: Learner, sample: Sample, start: float, predictive: bool, seed: int
+) -> Iterator[tuple[str, Fit]]:
     """The regressions for the count by which the response exceeds `start`, the most flexible last."""
     offset = sample.design.offset("mean")
     if offset is not None and np.ptp(offset) > np.ptp(LOG_MEANS):  # it is meant for the counts as they are
         return
-    counts, predictive = sample.with_response(sample.y - start), getattr(learner, "predictive", False)
-    for family in (Poisson(start), NegativeBinomial(start)) if learner.needs_linear else ():
+    counts = sample.with_response(sample.y - start)
+    for family in (Poisson(start), NegativeBinomial(start)) if "mean" in learner.linear_parts else ():
         try:
             fit = LikelihoodLearner(predictive, family=family).fit(counts, False, seed)["GLM"]
         except LcpiError:  # too many terms for a plain GLM

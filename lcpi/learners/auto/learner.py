@@ -4,19 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, robust_spread
+from lcpi._arrays import FloatArray, robust_spread
 from lcpi._errors import collecting_warnings
 from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.auto.network_law import fit_networks
-from lcpi.learners.base import Fit, Learner, Regression, as_feature, with_variance_offset
+from lcpi.learners.base import Fit, Learner, LocalForm, as_feature
+from lcpi.learners.description import Description
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.normal import Glm
+from lcpi.learners.regression import Regression, with_variance_offset
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.levels import shrunk
 from lcpi.linear.reml import Solution
@@ -36,6 +38,9 @@ OPTIMISM = {
 }
 NETWORK_ROWS = 50
 CENTRED_NETWORK_ROWS = 200  # with fewer, a network would read a row's residual off the flexible mean
+# Above this many rows, and so many more for each feature, it is not refitted: its own held-out
+# densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.
+REFIT_LIMIT, REFIT_ROWS_PER_FEATURE, MOST_REFITTED_ROWS = 400, 30, 2_000
 DESCRIPTION = "auto: additive model, trees, Gaussian process and neural networks"
 
 
@@ -61,8 +66,8 @@ class AdditiveRegression(Regression):
         log_variance = self.variance.times(design, variance, self.glm.variance.coefficients)
         return LocationScale(self.location(design, mean), self.glm.scale(log_variance))
 
-    def inestimable(self, design: Design) -> BoolArray | bool:
-        return self.glm.inestimable(design)
+    def describe(self) -> Description:
+        return Description(relations=self.glm.relations)
 
 
 @record("flexible")
@@ -85,8 +90,8 @@ class FlexibleRegression(Regression):
         scale = self.glm.scale(self.variance.times(design, features, self.glm.variance.coefficients))
         return LocationScale(self.origin + self.unit * corrected + self.glm.mean.coefficients[0], scale)
 
-    def inestimable(self, design: Design) -> BoolArray | bool:
-        return self.additive.inestimable(design)
+    def describe(self) -> Description:
+        return self.additive.describe()
 
 
 @record("flat")
@@ -208,7 +213,7 @@ class AutoLearner(Learner):
 
     frees_shape: bool = False  # the family leaves the shape of the noise to the data
 
-    needs_linear = True
+    linear_parts = PARTS
     needs_features = True
     combines = True
     steps = 5
@@ -229,15 +234,20 @@ class AutoLearner(Learner):
         fits["linear"] = as_fit(*_fit_linear(sample, additive, seed))
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
-        if _may_reshape(sample):
+        if self.frees_shape and _may_reshape(sample):
+            flexible = fits["flexible"]
             leaf = max(
                 len(y) ** 0.3, len(y) / 1_000
-            )  # grows slowly, as a density estimate's neighbourhood should
-            fits["flexible"] = replace(fits["flexible"], leaf=int(2 * leaf))
+            )  # it grows slowly, as a density estimate's window should
+            fits["flexible"] = replace(flexible, local=LocalForm(int(2 * leaf), flexible))
             constant = ConstantRegression(float(np.median(y)), robust_spread(y))
-            plain = as_fit(constant, constant.predict(design))
-            fits["forest"] = replace(plain, leaf=max(int(leaf / 2), 2), guide=fits["flexible"])
-            if self.frees_shape and design.offset("variance") is None:
-                fits |= _network_fits(given, fits["flexible"], seed)
+            form = LocalForm(max(int(leaf / 2), 2), flexible, alone=True)
+            fits["forest"] = replace(as_fit(constant, constant.predict(design)), local=form)
+            if design.offset("variance") is None:
+                fits |= _network_fits(given, flexible, seed)
         share = _numeric_predictors(design) / MANY_PREDICTORS
         return {name: replace(fit, optimism=share * OPTIMISM.get(name, 0.0)) for name, fit in fits.items()}
+
+    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+        features = len(sample.design.layout("mean features").names)
+        return len(sample) > min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)

@@ -1,19 +1,18 @@
 """The whole law of y from neural networks: location, spread, skew and modes, learned together."""
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks, robust_spread
 from lcpi._records import record
-from lcpi.densities.base import Density
 from lcpi.densities.location_scale import as_location_scale
 from lcpi.densities.student_mixture import StudentMixture
 from lcpi.formula.encoder import Design
 from lcpi.learners.auto.network import Components, Networks, train
 from lcpi.learners.auto.warps import Warps, standard_warps, warped
-from lcpi.learners.base import Fit, Regression, as_feature
+from lcpi.learners.base import Fit, as_feature
+from lcpi.learners.regression import Composite, Laws, Regression
 from lcpi.samples.sample import Sample
 from lcpi.samples.scaler import Scaler
 
@@ -74,7 +73,7 @@ def _raw_features(design: Design, centre: FloatArray | None) -> FloatArray:
 
 
 @record("network-law")
-class NetworkRegression(Regression):
+class NetworkRegression(Composite):
     """The average of some networks' mixtures, for (y - origin) / unit.
 
     If there is a `centre`, its location is one more feature, and is taken from y first.
@@ -86,18 +85,15 @@ class NetworkRegression(Regression):
     unit: float
     centre: Regression | None
 
-    def law(self, components: Components, design: Design, centre: FloatArray | None) -> StudentMixture:
+    def law(self, components: Components, centre: FloatArray | None) -> StudentMixture:
         locations, scales, shares = (values[0].T for values in components)
-        shift = self.origin + sum(own[:, None] for own in (centre, design.offset("mean")) if own is not None)
+        shift = self.origin if centre is None else self.origin + centre[:, None]
         return StudentMixture(shift + self.unit * locations, self.unit * scales, shares)
 
-    def predict(self, design: Design) -> StudentMixture:
-        return self.predict_with(design, lambda regression: regression.predict(design))
-
-    def predict_with(self, design: Design, law_of: Callable[[Regression], Density]) -> StudentMixture:
-        centre = None if self.centre is None else as_location_scale(law_of(self.centre)).location
-        found = _components(self.networks, self.inputs, self.inputs.features(_raw_features(design, centre)))
-        return self.law(found.averaged(), design, centre)
+    def predict_with(self, laws: Laws) -> StudentMixture:
+        centre = None if self.centre is None else as_location_scale(laws.of(self.centre)).location
+        features = self.inputs.features(_raw_features(laws.design, centre))
+        return self.law(_components(self.networks, self.inputs, features).averaged(), centre)
 
 
 def _score(components: Components, target: FloatArray, weights: FloatArray) -> float:
@@ -131,4 +127,4 @@ def fit_networks(sample: Sample, centre: Fit | None, seed: int) -> tuple[Network
         inputs, networks, origin, unit, None if centre is None else centre.regression
     )
     in_place = Components(*(values[:, :, np.argsort(order)] for values in held_out))
-    return regression, regression.law(in_place, sample.design, location)
+    return regression, regression.law(in_place, location)

@@ -9,9 +9,10 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
 from lcpi._parallel import once
+from lcpi.data.splits import VALIDATION_FOLDS
 from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner
@@ -27,6 +28,7 @@ from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 
 REFITS = 5
+MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
 DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
@@ -150,10 +152,9 @@ class GlmLearner(Learner):
 
     predictive: bool = False
     cov_type: CovType | None = None
-    needs_linear = True
+    linear_parts = PARTS
     memorises = False
     has_robust_fit = True
-    has_random_effects = True
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         sandwich = sandwich_for(sample, self.cov_type)
@@ -178,8 +179,18 @@ class GlmLearner(Learner):
 
         df = float(solution.squares.df) if robust else None
         return {
-            "GLM": Fit(glm, held_out, "double GLM, fitted by REML", solution.converged, df, rescale=smooths)
+            "GLM": Fit(
+                glm, held_out, "double GLM, fitted by REML", solution.converged, df=df, rescale=smooths
+            )
         }
+
+    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+        """A refit lacks a tenth of the rows, and one of the row's level. That may leave it far worse than the fit."""
+        glm = fit.regression.coefficients()
+        assert glm is not None
+        used = glm.mean.edf.sum() + glm.mean.random_edf
+        from_fewer_rows = used / max(len(sample) - used, 1) / (VALIDATION_FOLDS - 1)
+        return bool(from_fewer_rows + 1 - error_shares(glm.mean, sample).total.mean() > MOST_FOLD_LOSS)
 
     def _refitted(self, sample: Sample, robust: bool, seed: int) -> Density:
         """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula."""

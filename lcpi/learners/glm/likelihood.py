@@ -1,6 +1,6 @@
 """`learner="glm"` with a family that is fitted by maximum likelihood."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +12,10 @@ from lcpi.densities.base import Density
 from lcpi.densities.counts import MOST_VARIANCE
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design, Part
-from lcpi.learners.base import Fit, Regression
+from lcpi.learners.base import Fit
+from lcpi.learners.description import Description
+from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner, make_bases
-from lcpi.learners.glm.normal import Glm
-from lcpi.linear.coefficients import Coefficients
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
@@ -29,7 +29,7 @@ NO_COEFFICIENTS = LinearPredictor(
 
 
 @record("likelihood-glm")
-class LikelihoodGlm(Coefficients, Regression):
+class LikelihoodGlm(GlmRegression):
     """The mean, through the family's link; and as `variance`, log α."""
 
     family: LikelihoodFamily
@@ -73,7 +73,15 @@ class LikelihoodGlm(Coefficients, Regression):
         levels = self.mean.uncertainties(design, "mean", predictive=False)
         return self.family.link_variance(mean, self._alpha(design)) + np.sum(levels, axis=0)
 
-    error_ratio, inestimable = Glm.error_ratio, Glm.inestimable
+    def describe(self) -> Description:
+        family, described = self.family, super().describe()
+        return replace(
+            described,
+            family=family,
+            discrete=family.discrete,
+            variance=family.fixed_variance or described.variance,
+            notes=(family.least_dispersion_note,) if self.at_least_dispersion else (),
+        )
 
 
 def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed: int) -> Density:

@@ -2,19 +2,18 @@
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.predictive import Predictive
 from lcpi.formula.encoder import Design
-from lcpi.learners.base import Regression
-from lcpi.linear.coefficients import Coefficients
+from lcpi.learners.glm.base import GlmRegression
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.linear.sandwich import CovType
 
 
 @record("glm")
-class Glm(Coefficients, Regression):
+class Glm(GlmRegression):
     """The mean and the log-variance."""
 
     mean: LinearPredictor
@@ -62,13 +61,3 @@ class Glm(Coefficients, Regression):
 
     def law_variance(self, design: Design) -> FloatArray:
         return self.predict(design).scale ** 2 * np.exp(design.offset_or_zero("variance"))
-
-    def error_ratio(self, design: Design) -> float:
-        return 1.0 if self.predictive else 1 + self.fit_error(design)
-
-    def inestimable(self, design: Design) -> BoolArray | bool:
-        outside: BoolArray | bool = False
-        for name, relations in self.relations.items():
-            relations = relations[: len(design.layout(name).names)]  # any further columns are curves
-            outside = np.asarray(outside | (np.abs(design.times(name, *relations.T)) > 1).any(axis=0))
-        return outside

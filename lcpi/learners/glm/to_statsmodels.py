@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from lcpi._arrays import FloatArray
 from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
-from lcpi.formula.encoder import Part
-from lcpi.learners.base import with_offsets
-from lcpi.learners.glm.normal import Glm
+from lcpi.formula.encoder import PARTS, Part
+from lcpi.linear.coefficients import Coefficients
 from lcpi.linear.reml import LEAST_WEIGHT
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.samples.sample import Sample
@@ -48,24 +46,24 @@ def _leverage(matrix: FloatArray, weights: FloatArray) -> FloatArray:
     return np.sum(np.linalg.qr(matrix * np.sqrt(weights)[:, None])[0] ** 2, axis=1)
 
 
-def statsmodels_fit(glm: Glm, part: Part, sample: Sample, index: pd.Index) -> GLMResults:
+def statsmodels_fit(glm: Coefficients, part: Part, sample: Sample, index: pd.Index) -> GLMResults:
     design, y, linear = sample.design, sample.y, glm.part(part)
-    law, kept, weights = (
-        with_offsets(replace(glm, predictive=False).predict(design), design),
-        ~linear.aliased,
-        sample.weights_or_ones(),
+    kept, weights = ~linear.aliased, sample.weights_or_ones()
+    mean, log_variance = (
+        design.times(own, glm.part(own).coefficients)[0] + design.offset_or_zero(own) for own in PARTS
     )
+    variance = np.exp(log_variance)
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.
     matrix = pd.DataFrame(design.matrix(part)[:, kept], index, np.array(design.layout(part).names)[kept])
     if part == "mean":
         response, family = pd.Series(y, index, name=design.encoder.response.label), families.Gaussian()
-        weights = weights / law.scale**2
+        weights = weights / variance
     else:
         one_minus_leverage = np.maximum(
-            1 - _leverage(design.matrix("mean")[:, ~glm.mean.aliased], weights / law.scale**2), LEAST_WEIGHT
+            1 - _leverage(design.matrix("mean")[:, ~glm.mean.aliased], weights / variance), LEAST_WEIGHT
         )
-        squares = np.maximum((y - law.location) ** 2 / one_minus_leverage, 1e-12 * law.scale**2)
-        squares = np.where(one_minus_leverage > LEAST_WEIGHT, squares, law.scale**2)
+        squares = np.maximum((y - mean) ** 2 / one_minus_leverage, 1e-12 * variance)
+        squares = np.where(one_minus_leverage > LEAST_WEIGHT, squares, variance)
         response, family = (
             pd.Series(squares, index, name="squared residual"),
             families.Gamma(families.links.Log()),

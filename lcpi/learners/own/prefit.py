@@ -1,7 +1,7 @@
 """A model of the user's that is already fitted, and the noise round it."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,14 @@ from lcpi._parallel import once
 from lcpi._records import UserObject, UserValue, record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.transformed import Log, Transform
-from lcpi.formula.encoder import Design, Part
+from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.term_frame import term_frame
-from lcpi.learners.base import Fit, Learner, Regression
+from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
-from lcpi.learners.residual.learner import refuse_offset_on_prefit
+from lcpi.learners.regression import Regression
 from lcpi.linear.basis import standardise
 from lcpi.linear.levels import make_basis
 from lcpi.linear.predictor import LinearPredictor
@@ -140,18 +140,14 @@ class PrefitRegression(Regression):
 class PrefitLearner(Learner):
     """`lcpi.Estimator(model, prefit=True)`, alone."""
 
-    mean: PrefitMethod
+    given_mean: PrefitMethod = field()
+    linear_parts = ("variance",)
     needs_features = True
     memorises = False
 
-    @property
-    def linear_parts(self) -> tuple[Part, ...]:
-        return ("variance",)
-
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        refuse_offset_on_prefit(sample)
         design, rows = sample.design, len(sample)
-        mean = self.mean(sample.features("mean", by_name=True), squared_error, seed)
+        mean = self.given_mean(sample.features("mean", by_name=True), squared_error, seed)
         nothing = standardise(np.zeros((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), False)
         basis = make_basis(design, "variance", None if design.encoder.variance else rows, indexed=False)
         left = sample.with_response(sample.y - mean.held_out)

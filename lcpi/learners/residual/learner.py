@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi._errors import LcpiError, listing, warn
+from lcpi._errors import listing, warn
 from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.layout import Layout
-from lcpi.learners.base import Fit, Learner, Regression
+from lcpi.learners.base import Fit, Learner
+from lcpi.learners.description import Description
 from lcpi.learners.methods import FitMethod, Loss, MethodFit, Predictor, squared_error
+from lcpi.learners.regression import Regression
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor, scale_limits
 from lcpi.samples.sample import FeatureSample, Sample, part_features
 
@@ -39,13 +41,6 @@ def _features(sample: Sample, part: Part, method: FitMethod, places: IntArray) -
     """A DataFrame is indexed by the rows' places in the user's own order."""
     rows = sample.features(part, _by_name(method))
     return replace(rows, features=rows.features.set_axis(places)) if _by_name(method) else rows
-
-
-def refuse_offset_on_prefit(sample: Sample) -> None:
-    if sample.design.offset("mean") is not None:
-        raise LcpiError(
-            "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that."
-        )
 
 
 def _shrinkage(squares: FeatureSample, predicted: FloatArray) -> tuple[float, float]:
@@ -83,6 +78,9 @@ class ResidualRegression(Regression):
         variance = self.variance(mean if same else part_features(design, "variance", _by_name(self.variance)))
         return LocationScale(self.mean(mean), self.scale(variance))
 
+    def describe(self) -> Description:
+        return Description(variance="the mean's terms, fitted to the squared held-out residuals")
+
 
 def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     target, weights = sample.target, sample.weights_or_ones()
@@ -117,24 +115,15 @@ class ResidualLearner(Learner):
     name: str
     mean: FitMethod
     variance: FitMethod
-    finds_curves: bool = True
     by_position: bool = False  # it treats the columns differently according to their places
-    declared_prefit: bool = False  # the user has said that the mean is already fitted
+    given_mean: FitMethod | None = None
 
     needs_features = True
     steps = 2
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        smooths = [label for label in sample.design.encoder.factors if label not in sample.design.values]
-        if smooths and not self.finds_curves:
-            raise LcpiError(
-                f"term {smooths[0]!r}: your own regressor cannot choose a smooth's penalty. Give it the plain "
-                'column or a fixed basis such as cr(x, df=5), or use learner="glm".'
-            )
         if self.by_position:
             _warn_if_expanded(sample.design.layout("mean features"))
-        if self.declared_prefit:
-            refuse_offset_on_prefit(sample)
         order = sample.order
         back, sample = np.argsort(order), sample.take(order)
         y = sample.y
@@ -150,7 +139,7 @@ class ResidualLearner(Learner):
             _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean),
             squared_error,
         )
-        if prefit and not self.declared_prefit:
+        if prefit and self.given_mean is None:
             warn(
                 f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
                 "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "

@@ -1,0 +1,16 @@
+"""What the GLMs of all families share."""
+
+from lcpi.learners.description import Description
+from lcpi.learners.regression import Regression
+from lcpi.linear.coefficients import Coefficients
+
+
+class GlmRegression(Coefficients, Regression):
+    """A regression that is its own coefficients."""
+
+    def coefficients(self) -> Coefficients:
+        return self
+
+    def describe(self) -> Description:
+        plug_ins = () if self.predictive else ((1.0, self),)
+        return Description(predictive=self.predictive, relations=self.relations, plug_ins=plug_ins)

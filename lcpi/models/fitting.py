@@ -1,0 +1,169 @@
+"""Carrying out a plan. From the outside in, a model is some of these, each in a file of this folder.
+
+WithPiles > Rounded > Labelled > Mixed > OnScale > LocallyShaped > Shaped > Offset > a learner's regression
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi._parallel import each_result, once
+from lcpi._progress import advancing, working
+from lcpi.densities.base import Density, join
+from lcpi.densities.transformed import Transform
+from lcpi.learners.auto.counts import count_fits, counts_around
+from lcpi.learners.base import Fit
+from lcpi.learners.regression import Regression
+from lcpi.models.candidates import Candidate, Candidates, held_out_laws
+from lcpi.models.choice import mix, pick_best
+from lcpi.models.offset import Offset, check_own_law
+from lcpi.models.piles import WithPiles, fit_piles
+from lcpi.models.plan import Pass, Plan
+from lcpi.models.rounded import Rounded, WholeValues, fit_heaps
+from lcpi.models.shaped import Shaped
+from lcpi.models.transformed import make_transform
+from lcpi.samples.sample import Sample
+from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
+
+NamedFits: TypeAlias = list[tuple[str, Fit]]
+
+
+class FitResult(NamedTuple):
+    """A model, and what is known of it only at the fit."""
+
+    model: Regression
+    held_out: Callable[[], Density]  # each labeled row's law without that row
+    simplest: (
+        Fit  # of the learner's fits in the model; candidates are made from the simplest to the most flexible
+    )
+
+
+def fit_model(plan: Plan, sample: Sample) -> FitResult:
+    """Any piles get their chances, and the rest of the law is fitted to the other rows."""
+    if not plan.piles:
+        return _fit_without_piles(plan, sample, [])
+    others = ~np.isin(sample.y, plan.piles)
+    # A count law of all the rows is a candidate for the others, and a guide to the chance of the pile.
+    counts = _count_fits(plan, sample, plan.piles[0]) if plan.rounds and plan.piles[0] >= 0 else []
+    on_others = [(f"{name} of all rows", _on_rows(fit, others)) for name, fit in counts]
+    rest = _fit_without_piles(
+        plan, replace(sample.take(others), ties=tie_widths(sample.y[others])), on_others
+    )
+    guide = None if plan.learner.memorises else rest.simplest.regression
+    if counts:
+        guide = counts[-1][1].regression
+    piles, chances = fit_piles(sample, plan.piles, guide, plan.learner.memorises, plan.seed)
+    model = WithPiles(rest.model, piles)
+
+    def held_out() -> Density:
+        """The piled rows took no part in the rest of the law, so its plain prediction for them is held out."""
+        law = rest.held_out()
+        if not others.all():  # a fold may have no piled row
+            law = join([law, rest.model.predict(sample.design.take(~others))])
+        return model.whole_law(law.take(np.argsort(np.argsort(~others, kind="stable"))), chances)
+
+    return FitResult(model, held_out, rest.simplest)
+
+
+def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResult:
+    """Make the candidates, pick or mix them, and round the result. The `given` count laws are candidates too."""
+    whole, weights = _whole_values(plan, sample.y), sample.weights_or_ones()
+    candidates = _candidates_on_every_scale(plan, sample, whole)
+    if whole is not None and _tries_counts(plan, whole):
+        maker = Candidates(sample, None, plan.seed, True, whole)
+        counts = _count_fits(plan, sample, whole.low) + given
+        candidates += [maker.as_it_is(name, fit, fit.regression) for name, fit in counts]
+    model, fits = (mix if plan.mixes else pick_best)(candidates, weights)
+    if whole is not None:
+        if plan.automatic:
+            without_heaps = held_out_laws(fits, sample.design).of(Rounded(model, whole))
+            heaps, factors = fit_heaps(without_heaps, sample.y, weights)
+            whole = replace(whole, heaps=heaps, factors=factors)
+        model = Rounded(model, whole)
+    return FitResult(model, lambda: held_out_laws(fits, sample.design).of(model), fits[0])
+
+
+def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | None) -> list[Candidate]:
+    piled_below = bool(plan.piles) and max(plan.piles) < sample.y.max()  # a pile on top cuts the tail anyway
+    transforms = [
+        make_transform(name, sample, not plan.heavy_tails, plan.mixes, piled_below)
+        for name in plan.scales(sample.y)
+    ]
+    tasks = [
+        partial(_or_error, partial(_candidates, plan, sample, transform, own, whole))
+        for transform in transforms
+        for own in plan.passes
+    ]
+    steps_shown = plan.learner.steps if plan.n_jobs in (None, 1) else 0  # a worker cannot advance the bar
+    candidates: list[Candidate] = []
+    with working(len(tasks) * (1 + steps_shown), "fitting"):
+        for outcome in advancing(each_result(tasks, plan.n_jobs)):
+            if not isinstance(outcome, LcpiError):
+                candidates += outcome
+            elif not candidates:  # a later scale may fit perfectly, say, and is then just left out
+                raise outcome
+    return candidates
+
+
+def _candidates(
+    plan: Plan, sample: Sample, transform: Transform | None, own: Pass, whole: WholeValues | None
+) -> list[Candidate]:
+    """Those of one pass of the learner, on one scale."""
+    learner, target = plan.learner, sample if transform is None else sample.transformed(transform)
+    with collecting_warnings() as warnings:
+        fits = learner.fit(target if learner.takes_offset else target.less_offset(), own.robust, plan.seed)
+    maker = Candidates(sample, transform, plan.seed, plan.mixes or len(plan.passes) > 1, whole, warnings)
+    prefix, candidates = "robust " if own.robust and learner.has_robust_fit else "", []
+    for name, fit in fits.items():
+        if learner.takes_offset:
+            candidates.append(maker.as_it_is(name, fit, fit.regression))
+        elif fit.own_law:
+            if not plan.allows_own_law:
+                raise LcpiError(f"this learner gives a law of its own ({fit.own_law}). Leave family= out.")
+            check_own_law(fit, sample.design)
+            candidates.append(maker.as_it_is(name, fit, Offset(fit.regression)))
+        else:
+            candidates += maker.shaped(prefix + name, fit, own.families)
+    # A learner that is no GLM has no count law of its own, so one is put around its most flexible mean.
+    means = [entry for entry in candidates if isinstance(entry.inner, Shaped)]
+    if whole is not None and _tries_counts(plan, whole) and learner.memorises and transform is None and means:
+        fit = counts_around(means[-1].fit, sample, whole.low)
+        candidates.append(maker.as_it_is(means[-1].name, fit, fit.regression))
+    return candidates
+
+
+def _whole_values(plan: Plan, y: FloatArray) -> WholeValues | None:
+    """Under "auto", a greatest value that many rows share is taken for a limit."""
+    if not plan.rounds:
+        return None
+    capped = plan.automatic and np.sum(y == y.max()) >= max(LEAST_SHARE * len(y), LEAST_COUNT)
+    low = 0.0 if y.min() >= 0 else -np.inf
+    if plan.piles:
+        low = plan.piles[0] + 1
+    return WholeValues(
+        low, float(y.max()) if capped else np.inf, lumped=bool(y.min() == low or low == -np.inf)
+    )
+
+
+def _tries_counts(plan: Plan, whole: WholeValues) -> bool:
+    return plan.automatic and whole.low >= 0
+
+
+def _count_fits(plan: Plan, sample: Sample, start: float) -> NamedFits:
+    return list(count_fits(plan.learner, sample, start, plan.predictive, plan.seed))
+
+
+def _or_error(step: Callable[[], list[Candidate]]) -> list[Candidate] | LcpiError:
+    try:
+        return step()
+    except LcpiError as error:
+        return error
+
+
+def _on_rows(fit: Fit, rows: BoolArray) -> Fit:
+    return replace(fit, held_out=once(lambda: fit.held_out().take(rows)))
