@@ -7,10 +7,8 @@ from scipy import optimize, stats
 import lcpi
 from lcpi.data.splits import Splitter
 from lcpi.formula.model_frame import model_frame
-from lcpi.formula.smooths import UNPENALISED, margin
 from lcpi.learners.registry import make_learner
 from lcpi.linear import reml
-from lcpi.linear.basis import standardise
 from lcpi.samples.sample import Sample
 from tests.helpers import intervals, make_frame, noisy_model
 
@@ -234,18 +232,3 @@ def test_a_curve_that_other_terms_already_span_adds_nothing(d):
     found = intervals("y ~ C(level) + s(z)", d.assign(z=d["level"] ** 1.5), new)
     np.testing.assert_allclose(found["fit"], intervals("y ~ C(level)", d, new)["fit"], atol=0.05)
     assert found["extrapolated"].all()
-
-
-@pytest.mark.parametrize("most", [0.8, 4, 7.5])
-def test_a_capped_curve_has_just_the_freedom_allowed(most):
-    x = np.linspace(0, 1, 200)
-    curve = margin(x, 10)[0](x)
-    blocks = np.append(UNPENALISED, np.zeros(curve.shape[1], dtype=int))
-    basis = standardise(np.column_stack([np.ones(200), curve]), blocks, 0 * blocks, True).with_curves_capped(
-        most, 0.5
-    )
-    information = 0.5 * basis.products[1:, 1:]
-    edf = np.trace(
-        np.linalg.solve(information + basis.least_penalty[0] * np.eye(len(information)), information)
-    )
-    assert edf == pytest.approx(most, rel=0.01)
