@@ -18,10 +18,6 @@ TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
 RIDGE = 4.0  # a prior standard deviation of 1/2 on each method's weight
 
-# Of boosting and the process together. Two smooth fits that leave out a row differ by a multiple of its residual, and
-# a large weight on their difference would predict that residual from itself.
-MOST_SHARE = 1.1
-
 
 @record("centre")
 class MeanCorrection:
@@ -102,9 +98,4 @@ def _stack(corrections: FloatArray, residuals: FloatArray, robust: bool) -> Floa
         matrix = np.vstack([(corrections * roots / spread).T, np.sqrt(RIDGE) * np.eye(len(shares))])
         target = np.concatenate([residuals * roots / spread, np.zeros(len(shares))])
         shares = scipy.optimize.nnls(matrix, target)[0]
-        if shares[1:].sum() > MOST_SHARE:
-            tight = 1e3 * np.sqrt(len(left))
-            shares = scipy.optimize.nnls(
-                np.vstack([matrix, [0, tight, tight]]), np.append(target, tight * MOST_SHARE)
-            )[0]
     return shares

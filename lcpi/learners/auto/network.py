@@ -82,9 +82,6 @@ class Networks:
     last: FloatArray
     direct: FloatArray  # from the inputs straight to all the locations, so that a line needs no hidden unit
 
-    def take(self, which: slice) -> "Networks":
-        return Networks(self.first[which], self.second[which], self.last[which], self.direct[which])
-
     def _forward(
         self, inputs: FloatArray, slopes: list[FloatArray] | None
     ) -> tuple[list[FloatArray], Components]:

@@ -20,8 +20,6 @@ FOLDS = 5
 MOST_RAMPS = 200  # of all features together
 RAMP_HEIGHT = 0.6
 FURTHEST = 30.0  # in robust standard deviations; the networks see no response further from the median
-# Of the networks' lead on rows that they saw over unseen rows. If their average keeps less, one serves alone.
-KEPT_LEAD = 0.6
 BLOCK_ROWS = 128
 
 
@@ -96,10 +94,6 @@ class NetworkRegression(Composite):
         return self.law(_components(self.networks, self.inputs, features).averaged(), centre)
 
 
-def _score(components: Components, target: FloatArray, weights: FloatArray) -> float:
-    return float(np.mean(np.log(components.heights(target)[0].sum(axis=1)) @ weights))
-
-
 def fit_networks(sample: Sample, centre: Fit | None, seed: int) -> tuple[NetworkRegression, StudentMixture]:
     """One network for all rows and one for each fold, averaged; and each row's law from the fold that left it out."""
     order, y, location, blurred = sample.order, sample.y, None, None
@@ -116,13 +110,9 @@ def fit_networks(sample: Sample, centre: Fit | None, seed: int) -> tuple[Network
     subsets = [np.arange(len(sample)), *(np.flatnonzero(fold.train) for fold in folds)]
     networks = train(matrix, target, weights, subsets, features.shape[1], seed)
 
-    found = _components(networks, inputs, features)
+    components = _components(networks, inputs, features)
     unaware = 1 + np.argmax([fold.test for fold in folds], axis=0)
-    held_out = Components(*(np.take_along_axis(values, unaware[None, None], axis=0) for values in found))
-    # Networks may give the same mode to different components, and their average then blurs it.
-    together, apart, unseen = (_score(law, target, weights) for law in (found.averaged(), found, held_out))
-    if together < unseen + KEPT_LEAD * (apart - unseen):
-        networks = networks.take(slice(1))
+    held_out = Components(*(np.take_along_axis(values, unaware[None, None], axis=0) for values in components))
     regression = NetworkRegression(
         inputs, networks, origin, unit, None if centre is None else centre.regression
     )
