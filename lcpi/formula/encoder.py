@@ -123,6 +123,14 @@ class Design:
         offset = self.offset(part)
         return 0.0 if offset is None else offset
 
+    def level_codes(self) -> list[IntArray]:
+        """Each row's level, for every fixed factor."""
+        return [
+            codes
+            for label, codes in self.values.items()
+            if isinstance(self.encoder.factors[label], Categorical)
+        ]
+
     def with_new_levels(self, groupings: Iterable[str]) -> "Design":
         """The same rows, as if those groupings' levels had not been seen."""
         return replace(self, values={**self.values, **{label: np.full(self.rows, -1) for label in groupings}})

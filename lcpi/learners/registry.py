@@ -45,7 +45,9 @@ def make_learner(learner: LearnerOption) -> Learner:
     mean, variance = _method(pair[0]), _method(pair[1])
     by_position = any(picks_columns_by_position(given) for given in pair if not isinstance(given, Estimator))
     given_mean = mean if isinstance(mean, PrefitMethod) else None
-    return ResidualLearner("residual method", mean, variance, by_position, given_mean)
+    return ResidualLearner(
+        "residual method", mean, variance, isinstance(pair[0], str), by_position, given_mean
+    )
 
 
 def _prefit(given: Estimator) -> PrefitMethod:

@@ -13,7 +13,6 @@ from lcpi._progress import advancing, working
 from lcpi.data.splits import VALIDATION_FOLDS
 from lcpi.densities.base import Density, join
 from lcpi.formula.encoder import Design
-from lcpi.formula.factors import Categorical
 from lcpi.learners.regression import Regression
 from lcpi.models.fitting import fit_model
 from lcpi.models.plan import Plan
@@ -55,11 +54,6 @@ def random_splits(plan: Plan, sample: Sample) -> list[Split]:
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 
 
-def _levels(design: Design) -> list[IntArray]:
-    factors = design.encoder.factors
-    return [codes for label, codes in design.values.items() if isinstance(factors[label], Categorical)]
-
-
 def _worth_leaving_out(kept: int, rows: int) -> bool:
     """Not for a factor that would leave no row at all; `fit` warns of that one."""
     return 0 < kept < (1 - FEW_UNSEEN) * rows
@@ -67,7 +61,7 @@ def _worth_leaving_out(kept: int, rows: int) -> bool:
 
 def without_unseen_levels(splits: list[Split], design: Design) -> list[Split]:
     """A new row of a level that the fit has not seen gets no set, so no figure counts its like."""
-    for codes in _levels(design):
+    for codes in design.level_codes():
         kept = [Split(train, test[np.isin(codes[test], codes[train])]) for train, test in splits]
         if _worth_leaving_out(
             sum(len(split.test) for split in kept), sum(len(split.test) for split in splits)
@@ -79,7 +73,7 @@ def without_unseen_levels(splits: list[Split], design: Design) -> list[Split]:
 def shares_its_levels(design: Design) -> BoolArray:
     """The same, for rows that are held out one at a time."""
     kept = np.ones(len(design), dtype=bool)
-    for codes in _levels(design):
+    for codes in design.level_codes():
         shared = kept & (np.bincount(codes)[codes] > 1)
         if _worth_leaving_out(int(shared.sum()), int(kept.sum())):
             kept = shared

@@ -20,6 +20,7 @@ from lcpi.samples.sample import FeatureSample, Sample, part_features
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+SMALL_LEVEL = 10  # rows; from fewer, the fifth that a refit lacks is much of what is known of the level
 
 
 @record("constant-predictor")
@@ -90,6 +91,12 @@ def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     return MethodFit(ConstantPredictor(sample.average(target)), held_out, "constant")
 
 
+def _run(method: FitMethod, rows: FeatureSample, loss: Loss, seed: int) -> MethodFit:
+    fit = (method if rows.features.shape[1] else _fit_constant)(rows, loss, seed)
+    advance()
+    return fit
+
+
 def _by_precision(rows: FeatureSample, sample: Sample, method: FitMethod) -> FeatureSample:
     """The mean's rows, weighted by what the variance's offset says of their precision, if the method can."""
     offset = sample.design.offset("variance")
@@ -115,6 +122,7 @@ class ResidualLearner(Learner):
     name: str
     mean: FitMethod
     variance: FitMethod
+    leaves_out_singly: bool = True  # the mean's method holds out one row at a time, and not whole folds
     by_position: bool = False  # it treats the columns differently according to their places
     given_mean: FitMethod | None = None
 
@@ -126,52 +134,34 @@ class ResidualLearner(Learner):
             _warn_if_expanded(sample.design.layout("mean features"))
         order = sample.order
         back, sample = np.argsort(order), sample.take(order)
-        y = sample.y
+        y, offset = sample.y, sample.design.offset("variance")
 
-        def run(method: FitMethod, part: Part, rows: FeatureSample, loss: Loss) -> MethodFit:
-            found = (method if rows.features.shape[1] else _fit_constant)(rows, loss, seed + len(part))
-            advance()
-            return found
-
-        mean, location, mean_tuning, prefit = run(
-            self.mean,
-            "mean",
-            _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean),
-            squared_error,
-        )
-        if prefit and self.given_mean is None:
+        rows = _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean)
+        mean = _run(self.mean, rows, squared_error, seed + len("mean"))
+        if mean.prefit and self.given_mean is None:
             warn(
-                f"the learner {mean_tuning} is already fitted, so its residuals cannot be held out. Every figure "
+                f"the learner {mean.tuning} is already fitted, so its residuals cannot be held out. Every figure "
                 "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
                 "unfitted, or give new rows and lcpi.Estimator(model, prefit=True)."
             )
-        offset = sample.design.offset("variance")
-        squared = sample.with_response((y - location) ** 2 * (1.0 if offset is None else np.exp(-offset)))
-        squares = _features(squared, "variance", self.variance, order)
-        refuse_perfect_fit(y, float(np.sqrt(np.mean((y - location) ** 2))))
-        residual_sd = float(np.sqrt(squares.average(squares.target)))
-        variance, predicted, variance_tuning, variance_prefit = run(
-            self.variance, "variance", squares, variance_loss
-        )
-        shrinkage = _shrinkage(squares, predicted)[0]
-        free = ResidualRegression(
-            mean,
-            variance,
-            shrinkage,
-            residual_sd**2,
-            scale_floor(y, residual_sd) if offset is None else 1e-5 * residual_sd,
-            np.inf,
-        )
-        scale = free.scale(predicted)
-        regression = ResidualRegression(
-            mean, variance, shrinkage, residual_sd**2, *scale_limits(scale, sample)
-        )
-        description = f"{self.name} (mean: {mean_tuning}; variance: {variance_tuning})"
-        return {
-            self.name: Fit(
-                regression,
-                lambda: LocationScale(location[back], scale[back]),
-                description,
-                prefit=prefit or (variance_prefit and _by_name(self.variance)),
-            )
-        }
+        squares = (y - mean.held_out) ** 2
+        refuse_perfect_fit(y, float(np.sqrt(squares.mean())))
+
+        squares = squares if offset is None else squares * np.exp(-offset)
+        rows = _features(sample.with_response(squares), "variance", self.variance, order)
+        variance = _run(self.variance, rows, variance_loss, seed + len("variance"))
+        shrinkage, sd = _shrinkage(rows, variance.held_out)[0], float(np.sqrt(rows.average(squares)))
+        floor = scale_floor(y, sd) if offset is None else 1e-5 * sd
+        unlimited = ResidualRegression(mean.predictor, variance.predictor, shrinkage, sd**2, floor, np.inf)
+        scale = unlimited.scale(variance.held_out)
+        least, most = scale_limits(scale, sample)
+
+        held_out = LocationScale(mean.held_out[back], scale[back])
+        description = f"{self.name} (mean: {mean.tuning}; variance: {variance.tuning})"
+        prefit = mean.prefit or (variance.prefit and _by_name(self.variance))
+        regression = replace(unlimited, least_scale=least, most_scale=most)
+        return {self.name: Fit(regression, lambda: held_out, description, prefit=prefit)}
+
+    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+        sizes = (np.bincount(codes)[codes] for codes in sample.design.level_codes())
+        return self.leaves_out_singly and any(np.median(own) < SMALL_LEVEL for own in sizes)
