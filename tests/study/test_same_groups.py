@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lcpi
-from tests.helpers import said
+from tests.helpers import quiet_fit, said
 
 
 def study(groups, size, seed=0, slopes=0.0, counts=False, codes=None):
@@ -85,3 +85,26 @@ def test_a_model_compares_equal_to_itself_where_another_forces_refits():
         for name, terms in (("a", "x + C(g)"), ("same", "x + C(g)"), ("b", "x"))
     }
     assert lcpi.compare(models).loc["same", ["mean_length_diff", "coverage_diff"]].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("size", [3, 5])
+def test_nearest_neighbours_claim_what_new_rows_of_small_groups_get(size):
+    """Refits that lack a fifth of each group claim far too little. With pairs, so does this: docs/method.md."""
+    gaps = []
+    for seed in range(10):
+        r, groups = np.random.default_rng(seed), 200 // size
+        level, g = r.normal(0, 2, groups), np.tile(np.arange(groups), size + 10)
+        rows = pd.DataFrame({"g": g, "x": r.normal(size=len(g))})
+        rows["y"] = level[g] + rows["x"] + r.normal(size=len(g))
+        res = quiet_fit("y ~ x + C(g)", rows[: groups * size], length=5, learner="knn")
+        gaps.append(res.evaluate()["coverage"].item() - res.covers(rows[groups * size :]).mean())
+    assert abs(np.mean(gaps)) < 0.04
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_forest_finds_the_effects_of_small_levels(seed):
+    r, g = np.random.default_rng(seed), np.tile(np.arange(40), 5)
+    level, x = r.normal(0, 2, 40)[g], r.normal(size=200)
+    data = pd.DataFrame({"g": g, "x": x, "y": x + level + r.normal(size=200)})
+    res = quiet_fit("y ~ x + C(g)", data, length=5, learner="forest")
+    assert np.std(res.fittedvalues - x - level) < 0.7 * np.std(level)

@@ -40,11 +40,13 @@ def fit_forest(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
         trees, held_out = bagged(standard, count, seed, min_samples_leaf=leaf, max_features=share)
         return MethodFit(Forest(scaler, trees, origin, unit), origin + unit * held_out, f"leaves of {leaf}")
 
-    # From large leaves, which are cheap, down to small, until two sizes in a row do worse.
+    # From large leaves, which are cheap, down to small, until two sizes in a row do worse. But a leaf with more
+    # rows than a factor's level cannot single it out, so the search goes on at least to the size of a typical level.
+    typical_level = np.median(np.count_nonzero(sample.features > sample.features.min(axis=0), axis=0))
     losses: dict[int, float] = {}
     for leaf in 2 ** np.arange(int(np.log2(np.clip(len(target) / 6, 1, 512))), -1, -1):
         losses[int(leaf)] = loss(sample, forest(int(leaf), TRIAL_TREES).held_out)
         best = min(losses, key=losses.__getitem__)
-        if best >= 4 * leaf:
+        if best >= 4 * leaf and 2 * leaf <= typical_level:
             break
     return forest(best, TREES)
