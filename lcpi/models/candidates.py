@@ -89,9 +89,12 @@ class Candidates:
             if form is None or not form.alone:
                 yield self._with_score(candidate, score)
             if form is not None and family.is_free:
-                seed = self.seed + len(name)
-                location = as_feature(as_location_scale(form.guide.held_out()), self.sample.order, seed)
-                local, gain = fit_local(self.sample, location, residuals.z, noise.shape, form.leaf, seed)
+                location = as_feature(
+                    as_location_scale(form.guide.held_out()), self.sample.order, self.seed + 2
+                )
+                local, gain = fit_local(
+                    self.sample, location, residuals.z, noise.shape, form.leaf, self.seed + 3
+                )
                 inner = LocallyShaped(shaped, local, form.guide.regression)
                 yield self._with_score(replace(candidate, noise="local shape", inner=inner), score + gain)
 

@@ -137,7 +137,7 @@ class ResidualLearner(Learner):
         y, offset = sample.y, sample.design.offset("variance")
 
         rows = _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean)
-        mean = _run(self.mean, rows, squared_error, seed + len("mean"))
+        mean = _run(self.mean, rows, squared_error, seed)
         if mean.prefit and self.given_mean is None:
             warn(
                 f"the learner {mean.tuning} is already fitted, so its residuals cannot be held out. Every figure "
@@ -149,7 +149,7 @@ class ResidualLearner(Learner):
 
         squares = squares if offset is None else squares * np.exp(-offset)
         rows = _features(sample.with_response(squares), "variance", self.variance, order)
-        variance = _run(self.variance, rows, variance_loss, seed + len("variance"))
+        variance = _run(self.variance, rows, variance_loss, seed + 1)
         shrinkage, sd = _shrinkage(rows, variance.held_out)[0], float(np.sqrt(rows.average(squares)))
         floor = scale_floor(y, sd) if offset is None else 1e-5 * sd
         unlimited = ResidualRegression(mean.predictor, variance.predictor, shrinkage, sd**2, floor, np.inf)
