@@ -12,8 +12,12 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 import lcpi
+from lcpi.densities.table import DensityTable
 from lcpi.families.table import SHAPE_FAMILIES
+from lcpi.learners.base import Fit, Learner
+from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.registry import LEARNERS
+from lcpi.learners.regression import Regression
 from lcpi.trees.arrays import Trees
 from lcpi.trees.boosting import TreeSum
 from tests.helpers import LeastSquares, assert_same, make_frame, true_moments
@@ -131,6 +135,85 @@ def test_its_attributes_are_sensible(case):
     )
     np.testing.assert_allclose(res.fittedvalues + res.resid, DATA["y"])
     assert res.converged
+
+
+class OwnLaw(Learner):
+    """A line, and a logistic law that is given as a table, so that it has no location or scale."""
+
+    linear_parts = ("mean", "variance")
+
+    def fit(self, sample, robust, seed):
+        line = GlmLearner().fit(sample, robust, seed)["GLM"]
+        logistic = Logistic(line.regression)
+        return {"own": Fit(logistic, lambda: logistic.law(line.held_out()), "own", own_law="logistic")}
+
+
+class Logistic(Regression):
+    def __init__(self, line):
+        self.line = line
+
+    def law(self, normal):
+        z, scale = np.linspace(-20, 20, 201), 0.57 * normal.scale[:, None]
+        return DensityTable(
+            normal.location[:, None] + scale * z, stats.logistic.logpdf(z) - np.log(scale), -np.inf
+        )
+
+    def predict(self, design):
+        return self.law(self.line.predict(design))
+
+
+@pytest.fixture(params=[*LEARNERS, LinearRegression(), "own law"], ids=str)
+def learner(request, monkeypatch):
+    monkeypatch.setitem(LEARNERS, "own law", OwnLaw)
+    return request.param
+
+
+def test_an_offset_moves_every_set_by_itself(learner):
+    data, new = (rows.assign(e=1.0 * (rows.index % 50)) for rows in (DATA, NEW.head(200)))
+    moved = lcpi.fit(
+        "y ~ x + g + offset(e)",
+        data.assign(y=data["y"] + data["e"]),
+        length=2,
+        unlabeled=new,
+        variance="~ x",
+        learner=learner,
+    )
+    plain = lcpi.fit("y ~ x + g", data, length=2, unlabeled=new, variance="~ x", learner=learner)
+    # A learner's random steps follow the order of the response, so the two fits are alike but not equal.
+    assert np.std(moved.predict(new)["fit"] - new["e"] - plain.predict(new)["fit"]) < 0.2
+    covered = moved.covers(new.assign(y=new["y"] + new["e"])).mean()
+    assert covered == pytest.approx(plain.covers(new).mean(), abs=0.05)
+    assert moved.evaluate()["coverage"].item() == pytest.approx(covered, abs=0.08)
+
+
+def test_var_weights_divide_the_variance_or_are_refused(learner):
+    r, w = np.random.default_rng(0), np.tile([1.0, 25.0], 100)
+    data = pd.DataFrame({"x": (x := r.random(200)), "w": w, "y": x + r.normal(size=200) / np.sqrt(w)})
+    options = {"length": 3, "var_weights": "w", "learner": learner}
+    if learner == "own law":
+        with pytest.raises(lcpi.LcpiError, match="Leave out var_weights="):
+            lcpi.fit("y ~ x", data, **options)
+        return
+    sd = lcpi.fit("y ~ x", data, **options).predict(data)["sd"]
+    assert sd.groupby(w).median().tolist() == pytest.approx([1, 0.2], rel=0.25)
+
+
+def test_any_law_can_be_rounded(learner):
+    data, new = (rows.assign(y=(4 * rows["y"]).round()) for rows in (DATA, NEW.head(500)))
+    res = lcpi.fit("y ~ x + g", data, length=8, unlabeled=new, discrete=True, learner=learner)
+    sets = res.predict(new)
+    assert np.all(sets[["lower", "upper", "length"]] % 1 == 0) and 7.95 < sets["length"].mean() <= 8
+    assert res.covers(new).mean() > 0.8
+    assert sum(res.distribution(new.head(3)).pmf(k) for k in range(20, 100)).tolist() == pytest.approx(
+        [1] * 3, abs=1e-3
+    )
+
+
+def test_a_law_of_its_own_takes_a_transform_but_no_family(monkeypatch):
+    monkeypatch.setitem(LEARNERS, "own law", OwnLaw)
+    assert fit(DATA, {"learner": "own law", "transform": "log"}).covers(NEW).mean() > STRAIGHT[0]
+    with pytest.raises(lcpi.LcpiError, match="Leave family= out"):
+        fit(DATA, {"learner": "own law", "family": "t"})
 
 
 def test_the_users_estimator_is_untouched_and_the_fit_repeats(d):
