@@ -1,9 +1,6 @@
 """The manual's examples run, its links lead somewhere, and its recipes work as written."""
 
 import re
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -43,36 +40,3 @@ def test_the_method_in_plain_code_gives_lcpis_intervals(engel):
     assert res.log_threshold == pytest.approx(plain["log_threshold"], rel=1e-6)
     for column in ("lower", "upper"):
         np.testing.assert_allclose(found[column].fillna(found["fit"]), plain[column], rtol=1e-5)
-
-
-USE_THE_RECIPES = """
-import numpy as np, pandas as pd, lcpi
-from scipy import stats
-
-rng = np.random.default_rng(0)
-x = rng.random(4_000)
-for options, law in [
-    ({"family": "laplace"}, stats.laplace(x, np.exp(x))),
-    ({"learner": "exponential"}, stats.expon(scale=np.exp(x))),
-]:
-    data = pd.DataFrame({"x": x, "y": law.rvs(random_state=rng)})
-    res = lcpi.fit("y ~ x", data, length=3, **options)
-    assert abs(res.llf / 4_000 - law.logpdf(data["y"]).mean()) < 0.005
-    res.save("model"), res.report("report.html")
-    found = lcpi.load("model").predict(data)
-    assert abs(found["length"].mean() - 3) < 0.02
-    assert abs(np.mean(law.cdf(found["upper"]) - law.cdf(found["lower"])) - res.evaluate()["coverage"][0]) < 0.025
-"""
-
-
-def test_the_recipes_for_a_family_and_a_learner(tmp_path):
-    shutil.copytree(ROOT / "lcpi", tmp_path / "lcpi")
-    for code in blocks("architecture.md", "py"):
-        with open(
-            tmp_path / re.match(r"# At the end of ([\w/]+\.py)", code)[1], "a", encoding="utf-8"
-        ) as file:
-            file.write(code)
-    run = subprocess.run(
-        [sys.executable, "-c", USE_THE_RECIPES], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr

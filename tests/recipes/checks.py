@@ -1,0 +1,93 @@
+"""What the family and the learner of docs/architecture.md must do. `test_recipes.py` runs this where they exist."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import lcpi
+
+ALPHA, FAMILY = 0.05, {"family": "inverse_gaussian"}
+LEVELS = np.random.default_rng(0).normal(0, 0.4, 1_000)
+
+
+def durations(rows, seed, bend=0.0, levels=0):
+    """The rows, and their true law. They fall in the first `levels` groups, if any."""
+    r = np.random.default_rng(seed)
+    x, e, w = r.uniform([0, 1, 1], [1, 3, 2], (rows, 3)).T
+    k = r.integers(max(levels, 1), size=rows)
+    mean = e * np.exp(x + bend * np.sin(6 * x) + (LEVELS[k] if levels else 0))
+    law = stats.invgauss(ALPHA * mean, scale=1 / ALPHA)
+    return pd.DataFrame({"y": law.rvs(random_state=r), "x": x, "e": e, "w": w, "k": k}), law
+
+
+def chance(res, rows, law):
+    sets = res.predict(rows).dropna()
+    covered = law.cdf(sets["upper"].reindex(rows.index)) - law.cdf(sets["lower"].reindex(rows.index))
+    return np.nan_to_num(covered).mean()
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_the_family_agrees_with_statsmodels(weights):
+    data, _ = durations(1_000, 1)
+    res = lcpi.fit(
+        "y ~ x + offset(log(e))", data, length=4, variance="~ 1", sampling_weights=weights, **FAMILY
+    )
+    theirs = smf.glm(
+        "y ~ x",
+        data,
+        family=sm.families.InverseGaussian(sm.families.links.Log()),
+        offset=np.log(data["e"]),
+        var_weights=data[weights] if weights else None,
+    ).fit(cov_type="HC1" if weights else "nonrobust", tol=1e-12)
+    np.testing.assert_allclose(res.params, theirs.params, atol=1e-5)
+    np.testing.assert_allclose(res.bse, theirs.bse, rtol=0.05)
+    law = stats.invgauss((alpha := np.exp(res.variance_params.item())) * theirs.mu, scale=1 / alpha)
+    assert alpha == pytest.approx(ALPHA, rel=0.15)
+    np.testing.assert_allclose(res.distribution(data).cdf(data["y"]), law.cdf(data["y"]), atol=1e-3)
+
+
+def test_the_family_takes_a_smooth_an_offset_a_random_effect_and_weights_at_once(tmp_path):
+    (data, _), (new, law) = (
+        durations(rows, seed, bend=0.4, levels=60) for rows, seed in ((900, 2), (1_000, 3))
+    )
+    res = lcpi.fit("y ~ s(x) + offset(log(e)) + (1 | k)", data, coverage=0.9, sampling_weights="w", **FAMILY)
+    assert chance(res, new, law) == pytest.approx(0.9, abs=0.03)
+    assert np.std(np.log(res.predict(new)["fit"] / law.mean())) < 0.17
+    assert res.tidy().query("component == 'random'")["estimate"].item() == pytest.approx(
+        LEVELS[:60].std(), rel=0.2
+    )
+    strangers, law = durations(2_000, 4, bend=0.4, levels=1_000)
+    z = res.z_scores(strangers.assign(k=-1))
+    assert z.mean() == pytest.approx(0, abs=0.2) and z.std() == pytest.approx(1, abs=0.15)
+
+    text = res.summary().as_text()
+    assert all(words in text for words in ("inverse Gaussian", "Log dispersion α", "Random effects", "s(x)"))
+    res.save(tmp_path / "model"), res.report(tmp_path / "report.html")
+    loaded = lcpi.load(tmp_path / "model")
+    pd.testing.assert_frame_equal(loaded.predict(new), res.predict(new))
+    assert loaded.summary().as_text() == text
+
+
+def test_the_family_refuses_what_it_cannot_fit():
+    data, _ = durations(100, 1)
+    with pytest.raises(lcpi.LcpiError, match=r"'y' must lie inside \(0, inf\).*1 row"):
+        lcpi.fit("y ~ x", data.assign(y=data["y"].mask(data.index == 3, 0)), length=4, **FAMILY)
+    with pytest.raises(lcpi.LcpiError, match='is for learner="glm"'):
+        lcpi.fit("y ~ x", data, length=4, learner="knn", **FAMILY)
+
+
+@pytest.mark.parametrize("offset", [0, 50])
+def test_the_learner_finds_its_law(offset, tmp_path):
+    r = np.random.default_rng(0)
+    x, e = r.random(3_000), offset * r.random(3_000)
+    law = stats.expon(e, np.exp(x))
+    data = pd.DataFrame({"x": x, "e": e, "y": law.rvs(random_state=r)})
+    res = lcpi.fit("y ~ x + offset(e)" if offset else "y ~ x", data, length=3, learner="exponential")
+    assert res.llf / len(data) == pytest.approx(law.logpdf(data["y"]).mean(), abs=0.005)
+    res.save(tmp_path / "model"), res.report(tmp_path / "report.html")
+    loaded = lcpi.load(tmp_path / "model")
+    assert loaded.predict(data)["length"].mean() == pytest.approx(3, abs=0.02)
+    assert chance(loaded, data, law) == pytest.approx(res.evaluate()["coverage"].item(), abs=0.025)
