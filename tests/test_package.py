@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import lcpi
+from lcpi.families.table import FAMILIES
 
 ROOT = Path(__file__).parent.parent
 STAGES = """densities data formula samples families linear trees learners models rules oracle pipeline
@@ -48,6 +49,25 @@ def test_each_stage_imports_only_from_those_above_it():
             package, *inside = name.split(".")
             assert package != "lcpi" or rank(inside[0]) <= rank(stage), (module, name)
             assert stage in ONLY_IN.get(package, [stage]) or name in for_types, (module, name)
+
+
+def test_the_tests_have_a_folder_for_each_of_the_packages():
+    for package in (ROOT / "lcpi").glob("*/__init__.py"):
+        assert list((ROOT / "tests" / package.parent.name).glob("test_*.py")), package.parent.name
+
+
+def test_only_the_plan_compares_a_familys_name():
+    for module, tree in MODULES.items():
+        # A migration reads the names in old files, and the oracle those of SciPy's laws.
+        if not module.startswith(
+            ("lcpi.families", "lcpi.models.plan", "lcpi.storage.migrations", "lcpi.oracle")
+        ):
+            compared = [
+                node for test in ast.walk(tree) if isinstance(test, ast.Compare) for node in ast.walk(test)
+            ]
+            assert not {node.value for node in compared if isinstance(node, ast.Constant)} & set(FAMILIES), (
+                module
+            )
 
 
 def test_no_modules_import_each_other():

@@ -18,8 +18,6 @@ from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.registry import LEARNERS
 from lcpi.learners.regression import Regression
-from lcpi.trees.arrays import Trees
-from lcpi.trees.boosting import TreeSum
 from tests.helpers import LeastSquares, assert_same, make_frame, true_moments
 
 OPTIONS = {name: {"learner": name} for name in LEARNERS}
@@ -245,12 +243,6 @@ def test_knn_is_the_mean_of_the_nearest_standardised_rows():
     assert errors[k - 1] < 1.01 * min(errors)
 
 
-def test_trees_as_arrays_predict_like_scikit_learn():
-    x = np.random.default_rng(0).standard_normal((900, 4)).astype(np.float32)
-    forest = RandomForestRegressor(n_estimators=7, random_state=0).fit(x[:500], np.sin(x[:500]).sum(axis=1))
-    np.testing.assert_allclose(Trees.of(forest.estimators_).mean(x), forest.predict(x), atol=1e-6)
-
-
 @pytest.mark.parametrize(
     ("learner", "message"),
     [
@@ -286,12 +278,3 @@ def test_no_candidate_reads_a_residual_off_a_held_out_fit(slope):
     y = law.rvs(random_state=r)
     res = lcpi.fit("y ~ x", {"x": x, "y": y}, length=500, learner="auto", family="auto")
     assert res.summary().tables[-1]["score"].max() < law.logpdf(y).mean() + 0.01
-
-
-@pytest.mark.parametrize("leaves", [2, 16, 17])
-def test_small_trees_predict_like_scikit_learn(leaves):
-    x = np.random.default_rng(0).standard_normal((900, 4)).round(1).astype(np.float32)
-    forest = RandomForestRegressor(300, max_leaf_nodes=leaves, random_state=0).fit(
-        x[:60], np.sin(x[:60]).sum(axis=1)
-    )
-    np.testing.assert_allclose(TreeSum(Trees.of(forest.estimators_), 1.0)(x), forest.predict(x), atol=1e-6)
