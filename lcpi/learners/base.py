@@ -29,11 +29,10 @@ class Regressor(Protocol):
 
 
 class LocalForm(NamedTuple):
-    """How to try a shape of noise that changes from row to row (`models/local.py`)."""
+    """How to fit a shape of noise that changes from row to row (`models/local.py`)."""
 
     leaf: int  # the fewest rows in a leaf of its trees
     guide: "Fit"  # the trees may split on this fit's location, as well as on the predictors
-    alone: bool = False  # the regression is of no use with a shape that all rows share
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ class Fit:
     df: float | None = None  # of the t law, if the learner estimated it
     rescale: bool = False  # if rows depend on each other, σ̂ is too small and must be matched to held-out rows
     optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
-    local: LocalForm | None = None
+    local: LocalForm | None = None  # if given, the noise gets such a shape, and not one that all rows share
 
 
 class Learner(ABC):

@@ -13,9 +13,9 @@ from lcpi.densities.transformed import Transform, TransformedShape
 from lcpi.densities.whole_numbers import part_probabilities
 from lcpi.families.shape_family import Noise, Residuals, ShapeFamily
 from lcpi.formula.encoder import Design
-from lcpi.learners.base import Fit, as_feature
+from lcpi.learners.base import Fit
 from lcpi.learners.regression import Laws, Regression, with_offsets
-from lcpi.models.local import LocallyShaped, fit_local
+from lcpi.models.local import fit_local
 from lcpi.models.offset import Offset
 from lcpi.models.rounded import WholeValues
 from lcpi.models.shaped import Shaped
@@ -73,30 +73,25 @@ class Candidates:
         )
 
     def shaped(self, name: str, fit: Fit, families: Sequence[ShapeFamily]) -> Iterator[Candidate]:
-        """The fit's location and scale under each family. A free shape is also tried in the fit's local form."""
-        residuals, form = self._residuals(fit), fit.local
+        """The fit's location and scale under each family."""
+        residuals = self._residuals(fit)
         for family in families:
+            if fit.local is not None and not family.is_free:
+                continue
             noise = family.fit(residuals)
-            shaped = Shaped(
+            inner = Shaped(
                 Offset(fit.regression), family, noise.shape, noise.stretch, self._most_scale(noise)
             )
-            candidate = Candidate(name, noise.description, fit, shaped, self.transform, self.warnings)
+            candidate = Candidate(name, noise.description, fit, inner, self.transform, self.warnings)
             if not self.scored:
                 yield candidate
                 continue
             score = noise.score(residuals.z) - self._location_scale(fit).log_scale
             score += 0 if self.transform is None else self.transform.log_jacobian(self.y)
-            if form is None or not form.alone:
-                yield self._with_score(candidate, score)
-            if form is not None and family.is_free:
-                location = as_feature(
-                    as_location_scale(form.guide.held_out()), self.sample.order, self.seed + 2
-                )
-                local, gain = fit_local(
-                    self.sample, location, residuals.z, noise.shape, form.leaf, self.seed + 3
-                )
-                inner = LocallyShaped(shaped, local, form.guide.regression)
-                yield self._with_score(replace(candidate, noise="local shape", inner=inner), score + gain)
+            if fit.local is not None:
+                local, gain = fit_local(inner, fit.local, self.sample, residuals.z, self.seed)
+                candidate, score = replace(candidate, noise="local shape", inner=local), score + gain
+            yield self._with_score(candidate, score)
 
     def _held_out(self, candidate: Candidate) -> Density:
         return held_out_laws([candidate.fit], self.sample.design).of(candidate.model)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import compress
-from typing import cast
 
 import numpy as np
 
@@ -49,11 +48,9 @@ def _weights(candidates: list[Candidate], scores: FloatArray, row_weights: Float
     optimism = np.array([entry.fit.optimism for entry in candidates])
     scores = scores - optimism[:, None] / len(row_weights)
     # A local shape enters on its better scale alone: it is slow to predict, and the two are much alike.
-    entered, seen = np.ones(len(candidates), dtype=bool), set()
-    for index in np.argsort(-scores @ row_weights):
-        if isinstance(candidates[index].inner, LocallyShaped):
-            entered[index] = candidates[index].name not in seen
-            seen.add(candidates[index].name)
+    entered = np.array([not isinstance(entry.inner, LocallyShaped) for entry in candidates])
+    if len(local := np.flatnonzero(~entered)):
+        entered[local[np.argmax(scores[local] @ row_weights)]] = True
     weights = np.zeros(len(candidates))
     weights[entered] = stack(scores[entered], row_weights)
     return weights
@@ -72,8 +69,6 @@ def _parts(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Regr
         if shapes := [inner for index in members if isinstance(inner := candidates[index].inner, Shaped)]:
             entry = replace(entry, inner=merged(shapes, weights[members]))
         elif isinstance(local := entry.inner, LocallyShaped):
-            entry = replace(
-                entry, inner=replace(local, inner=merged([cast(Shaped, local.inner)], weights[members]))
-            )
+            entry = replace(entry, inner=replace(local, inner=merged([local.inner], weights[members])))
         parts.append(entry.model)
     return tuple(parts), np.array([weights[members].sum() for members in groups.values()])

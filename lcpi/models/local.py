@@ -14,10 +14,11 @@ from lcpi._arrays import FloatArray, IntArray, blocks, linear_bins
 from lcpi._records import record
 from lcpi.densities.location_scale import as_location_scale
 from lcpi.densities.reweighted import SCORES, Reweighted, ratio_at, score_position
-from lcpi.densities.shapes import Shape
 from lcpi.formula.encoder import Design
+from lcpi.learners.base import LocalForm, as_feature
 from lcpi.learners.description import Description
 from lcpi.learners.regression import Laws, Regression, Wrapper
+from lcpi.models.shaped import Shaped
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 from lcpi.trees.arrays import Trees
@@ -84,6 +85,7 @@ class LocalShape:
 class LocallyShaped(Wrapper):
     """`inner` gives the shape that all rows share. The location that `guide` gives is a feature of the trees."""
 
+    inner: Shaped
     local: LocalShape
     guide: Regression
 
@@ -97,19 +99,21 @@ class LocallyShaped(Wrapper):
 
 
 def fit_local(
-    sample: Sample, location: FloatArray, z: FloatArray, shape: Shape, leaf: int, seed: int
-) -> tuple[LocalShape, FloatArray]:
-    """The local shape, and each labeled residual's log ratio from the trees that did not see it."""
-    order, raw = sample.order, np.column_stack([sample.design.matrix("variance features"), location])
+    shared: Shaped, form: LocalForm, sample: Sample, z: FloatArray, seed: int
+) -> tuple[LocallyShaped, FloatArray]:
+    """From the standardised residuals `z`. Also gives each one's log ratio, from the trees that did not see it."""
+    order = sample.order
+    location = as_feature(as_location_scale(form.guide.held_out()), order, seed + 2)
+    raw = np.column_stack([sample.design.matrix("variance features"), location])
     scaler, count = Scaler.of(raw), len(z)
-    features, positions = scaler(raw), score_position(shape, z)
+    features, positions = scaler(raw), score_position(shared.shape, z)
     # Splits on cosines of the rank find changes in location, spread, skew and modes alike.
     uniform = scipy.special.ndtr(np.interp(positions, np.arange(len(SCORES)), SCORES))
     waves = np.arange(1, 7)
     target = np.cos(np.pi * uniform[:, None] * waves) / np.sqrt(waves)
     ordered = FeatureSample(features, target, sample.splitter, sample.weights).take(order)
-    bags = ordered.splitter.halves(TREES, seed)
-    trees = grow(ordered, bags, seed, splitter="random", min_samples_leaf=leaf, max_features=0.7)
+    bags = ordered.splitter.halves(TREES, seed + 3)
+    trees = grow(ordered, bags, seed + 3, splitter="random", min_samples_leaf=form.leaf, max_features=0.7)
     bags = bags[:, np.argsort(order)]
     local = LocalShape(
         scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0, sample.weights
@@ -122,4 +126,5 @@ def fit_local(
 
     bandwidth = max(BANDWIDTHS, key=lambda trial: sample.weights_or_ones() @ log_ratios((trial, 1.0)))
     power = max(POWERS, key=lambda trial: sample.weights_or_ones() @ log_ratios((bandwidth, trial)))
-    return replace(local, bandwidth=bandwidth, power=power), log_ratios((bandwidth, power))
+    tuned = replace(local, bandwidth=bandwidth, power=power)
+    return LocallyShaped(shared, tuned, form.guide.regression), log_ratios((bandwidth, power))

@@ -236,12 +236,9 @@ class AutoLearner(Learner):
         advance()
         if self.frees_shape and _may_reshape(sample):
             flexible = fits["flexible"]
-            leaf = max(
-                len(y) ** 0.3, len(y) / 1_000
-            )  # it grows slowly, as a density estimate's window should
-            fits["flexible"] = replace(flexible, local=LocalForm(int(2 * leaf), flexible))
             constant = ConstantRegression(float(np.median(y)), robust_spread(y))
-            form = LocalForm(max(int(leaf / 2), 2), flexible, alone=True)
+            # The leaves grow slowly with the rows, as a density estimate's window should.
+            form = LocalForm(max(int(len(y) ** 0.3 / 2), len(y) // 2_000, 2), flexible)
             fits["forest"] = replace(as_fit(constant, constant.predict(design)), local=form)
             if design.offset("variance") is None:
                 fits |= _network_fits(given, flexible, seed)
