@@ -28,11 +28,7 @@ from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType
 from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
-from lcpi.pipeline.calibration import (
-    CalibrationData,
-    check_columns,
-    find_rule,
-)
+from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule
 from lcpi.pipeline.training import TrainingData
 from lcpi.results import Results
 from lcpi.rules.grid import Grid

@@ -58,15 +58,13 @@ def _foreign_column(column: UserValue) -> pd.Series:
     except Exception:  # polars also needs pyarrow for this, which it does not install
         return pd.Series(list(column) if hasattr(column, "chunks") else column.to_list())
     name = str(column.type if hasattr(column, "chunks") else column.dtype).lower()
-    if name.startswith(
-        "categorical"
-    ):  # polars keeps these in the order of the rows; an Enum has the user's order
+    # polars keeps these in the order of the rows; an Enum has the user's order.
+    if name.startswith("categorical"):
         return series.cat.reorder_categories(sorted(series.cat.categories))
     if name in ("int64", "uint64") and series.dtype.kind == "f" and (series.abs() >= 2**53).any():
         values = column.to_pylist() if hasattr(column, "chunks") else column.to_list()
-        return pd.Series(
-            values, dtype="Int64" if name == "int64" else "UInt64"
-        )  # a null had made them floats
+        # A null had made them floats.
+        return pd.Series(values, dtype="Int64" if name == "int64" else "UInt64")
     return series
 
 

@@ -187,10 +187,8 @@ class Study:
         splitter = self.splitter(frame, rows)
         if self.time is None or self.cluster is None:
             return splitter.hold_out(share, seed)
-        clusters, latest = (
-            np.asarray(splitter.units()),
-            TimeSplitter.of(self.times(frame)[rows]).hold_out(share, seed),
-        )
+        clusters = np.asarray(splitter.units())
+        latest = TimeSplitter.of(self.times(frame)[rows]).hold_out(share, seed)
         whole = np.isin(clusters, clusters[latest])
         if whole.sum() > 2 * latest.sum():
             raise LcpiError(

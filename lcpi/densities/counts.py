@@ -77,10 +77,8 @@ class CountLaw(IntegerLaw):
         high = np.minimum(np.maximum(low, np.floor(per_row(self.moments()[0], low))) + step, LARGEST_COUNT)
         while np.any(short := ~test(high) & (high < LARGEST_COUNT)):
             step = step * 4
-            low, high = (
-                np.where(short, high, low),
-                np.where(short, np.minimum(high + step, LARGEST_COUNT), high),
-            )
+            low = np.where(short, high, low)
+            high = np.where(short, np.minimum(high + step, LARGEST_COUNT), high)
         return first_true(test, low, high)
 
     def ppf(self, q: FloatArray) -> FloatArray:

@@ -56,10 +56,8 @@ class IntegerTable(IntegerLaw):
         far = np.clip(ends + np.array([-FAR, FAR]), low, high)
         rates = (log_pmf.max(axis=1, keepdims=True) - heights + 1) / (ends[:, 1:] - ends[:, :1] + 1)
         heights = heights - 2 * rates * np.abs(far - ends)
-        y, log_pmf = (
-            np.hstack([far[:, :1], y, far[:, 1:]]),
-            np.hstack([heights[:, :1], log_pmf, heights[:, 1:]]),
-        )
+        y = np.hstack([far[:, :1], y, far[:, 1:]])
+        log_pmf = np.hstack([heights[:, :1], log_pmf, heights[:, 1:]])
         total = IntegerTable(y, log_pmf, low, high)._masses.sum(axis=1, keepdims=True)
         return IntegerTable(y, log_pmf - np.log(total), low, high)
 
@@ -124,10 +122,8 @@ class IntegerTable(IntegerLaw):
 
     def level_set(self, level: LogDensity) -> Sets:
         pieces = DensityTable(self.y, self.log_pmf, -np.inf).level_set(level)
-        lower, upper = (
-            np.maximum(np.ceil(pieces.lower), self.y[:, :1]),
-            np.minimum(np.floor(pieces.upper), self.y[:, -1:]),
-        )
+        lower = np.maximum(np.ceil(pieces.lower), self.y[:, :1])
+        upper = np.minimum(np.floor(pieces.upper), self.y[:, -1:])
         return Sets.between(lower - 0.5, upper + 0.5)
 
     def length_curve(self, lowest: FloatArray, highest: FloatArray, low: float, high: float) -> LengthCurve:

@@ -35,9 +35,8 @@ class Mixture(TabulatedOnDemand):
                 log[:] = part.logpdf(y)
         largest = np.maximum(logs.max(axis=0), -1e300)
         logs -= largest
-        np.exp(
-            np.maximum(logs, -60, out=logs), out=logs
-        )  # exp is slow where it underflows, and such terms add nothing
+        # exp is slow where it underflows, and such terms add nothing.
+        np.exp(np.maximum(logs, -60, out=logs), out=logs)
         return largest + np.log(np.tensordot(self.weights, logs, 1))
 
     def nodes(self, count: int) -> FloatArray:

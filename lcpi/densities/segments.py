@@ -51,9 +51,8 @@ def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tup
     centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
     share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
     mean = (share * centres).sum(axis=-1)
-    span = np.maximum(
-        np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY
-    )  # keeps the squares finite
+    # Dividing by this keeps the squares finite.
+    span = np.maximum(np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY)
     between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
     width[np.abs(rise) > CLIFF] = 0  # its mass lies at one end, however wide it is
     within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12

@@ -46,10 +46,8 @@ class StudentMixture(TabulatedOnDemand):
             z = y - per_row(location, y)
             z /= per_row(scale, y)
             total += np.multiply(student_density(z), per_row(height, y), out=z)
-        lowest, highest = (
-            (self.locations - REACH * self.scales).min(axis=1),
-            (self.locations + REACH * self.scales).max(axis=1),
-        )
+        lowest = (self.locations - REACH * self.scales).min(axis=1)
+        highest = (self.locations + REACH * self.scales).max(axis=1)
         beyond = np.abs(y - per_row((lowest + highest) / 2, y))
         beyond -= per_row((highest - lowest) / 2, y)
         beyond /= per_row(self.scales.max(axis=1), y)

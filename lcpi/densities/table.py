@@ -93,10 +93,8 @@ class DensityTable(Density):
         owner = row[::2]
         place = np.arange(len(owner)) - np.searchsorted(owner, owner)
         lower, upper = np.full((2, rows, int(place.max(initial=0)) + 1), np.nan)
-        lower[owner, place], upper[owner, place] = (
-            np.maximum(ends[::2], self.low),
-            np.minimum(ends[1::2], self.high),
-        )
+        lower[owner, place] = np.maximum(ends[::2], self.low)
+        upper[owner, place] = np.minimum(ends[1::2], self.high)
         return Sets.between(lower, upper)
 
     def length_curve(self, lowest: FloatArray, highest: FloatArray, low: float, high: float) -> LengthCurve:

@@ -50,11 +50,7 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
             gone = linear.edf[~layout.smooth] < 0.005
             tables.append(
                 _coefficients(
-                    title,
-                    values,
-                    gone,
-                    "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z",
-                    alpha,
+                    title, values, gone, "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z", alpha
                 )
             )
         edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)

@@ -12,9 +12,8 @@ class Family(ABC):
     titles: ClassVar[dict[Part, str]]  # of the summary's table of coefficients, for each part that it has
     parameters: ClassVar[float] = 0  # beside the coefficients, for the AIC; NaN if they cannot be counted
     values: ClassVar[ResponseValues] = "reals"  # that the response may take
-    refusals: ClassVar[
-        dict[str, str]
-    ] = {}  # for each option of `fit` that makes no sense with it, the reason
+    # For each option of `fit` that makes no sense with it, the reason.
+    refusals: ClassVar[dict[str, str]] = {}
 
     @property
     def discrete(self) -> bool:

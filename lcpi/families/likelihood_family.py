@@ -19,10 +19,8 @@ from lcpi.families.base import Family
 from lcpi.formula.encoder import Part
 from lcpi.samples.sample import Sample
 
-LOG_MEANS = (
-    -40.0,
-    35.0,
-)  # a level that is all zeros would take its mean to 0, and floats skip integers above this
+# A level that is all zeros would take its mean to 0, and floats skip integers above this.
+LOG_MEANS = (-40.0, 35.0)
 PEAK_STEPS = 12
 
 

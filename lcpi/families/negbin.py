@@ -8,9 +8,8 @@ from lcpi._records import record
 from lcpi.densities.counts import LARGE_SIZE
 from lcpi.families.counts import CountFamily
 
-LEAST_EXCESS = (
-    1e-4  # of the variance over the Poisson's, at the mean count; below it, α is held at that value
-)
+# The lower limit on α leaves the variance this share above the Poisson's, at the mean count.
+LEAST_EXCESS = 1e-4
 MOST_DISPERSION = 1e3
 
 

@@ -92,9 +92,8 @@ class Design:
     encoder: "Encoder"
     values: Mapping[str, np.ndarray]
     rows: int
-    absent: Mapping[str, BoolArray] = field(
-        default_factory=dict
-    )  # where a column's value was filled in, if anywhere
+    # Where a column's value was filled in, if anywhere.
+    absent: Mapping[str, BoolArray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.rows
@@ -228,9 +227,8 @@ class Encoder:
     # For each set of categorical variables that a term crosses, the combinations of levels that some row had.
     cells: dict[tuple[str, ...], IntArray] = field(default_factory=dict)
     study: Study = field(default_factory=Study)
-    offsets: dict[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # for each part, the labels of its variables
+    # For each part, the labels of its variables.
+    offsets: dict[str, tuple[str, ...]] = field(default_factory=dict)
     random: dict[str, tuple[RandomEffects, ...]] = field(default_factory=dict)  # for each part
     values: ResponseValues = "reals"
     fills: dict[str, Fill] = field(default_factory=dict)  # of the columns whose missing values are kept

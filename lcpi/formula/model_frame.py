@@ -34,13 +34,7 @@ from lcpi.formula.encoder import (
     most_missing,
     read_columns,
 )
-from lcpi.formula.factors import (
-    FittedFactor,
-    Numeric,
-    learn_factor,
-    learn_grouping,
-    naming_term,
-)
+from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, indicator_name, none_absent, read_kept
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, called_name, quoted
@@ -244,10 +238,8 @@ def model_frame(
         fills=fills,
     )
     encoder.check_values(outcome.values, frame.index[places], "data")
-    design, counts = (
-        Design(encoder, evaluated, len(places), {name: own for name, own in absent.items() if own.any()}),
-        dict(problems.missing),
-    )
+    design = Design(encoder, evaluated, len(places), {name: own for name, own in absent.items() if own.any()})
+    counts = dict(problems.missing)
     return ModelFrame(
         design, outcome.values, splitter, timeline, weights, used, held_out, complete, outside_study, counts
     )

@@ -80,9 +80,8 @@ class CubicSpline:
         """The splines, with the knots moved to the range 0 to 1."""
         ends = "periodic" if self.cyclic else "natural"
         knots, values = self._unit(self.knots), self.values
-        if (
-            self.cyclic and len(knots) == 3
-        ):  # older SciPy gets this case wrong; two periods give the same spline
+        # Older SciPy gets this case wrong; two periods give the same spline.
+        if self.cyclic and len(knots) == 3:
             knots, values = np.concatenate([knots, knots[1:] + 1]), np.vstack([values, values[1:]])
         return scipy.interpolate.CubicSpline(knots, values, bc_type=ends)
 

@@ -164,10 +164,8 @@ def standardise(
 ) -> Basis:
     """Turn a design matrix into a basis, in place."""
     count, width = matrix.shape
-    free, curved = (
-        np.flatnonzero(penalty_blocks == UNPENALISED),
-        np.flatnonzero(penalty_blocks != UNPENALISED),
-    )
+    free = np.flatnonzero(penalty_blocks == UNPENALISED)
+    curved = np.flatnonzero(penalty_blocks != UNPENALISED)
     centre = np.ones(count) @ matrix / count if intercept else np.zeros(width)
     centre[: int(intercept)] = 0
     matrix -= centre

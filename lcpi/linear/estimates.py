@@ -23,9 +23,8 @@ class Estimate:
     penalty: FloatArray
     inverse: Inverse  # of their sum
     dispersion: float  # multiplies that inverse to give the covariance
-    root: FloatArray | None = (
-        None  # of the dense coefficients' covariance, if that is another, such as a sandwich
-    )
+    # A root of the dense coefficients' covariance, where that is not the model's own: a sandwich, say.
+    root: FloatArray | None = None
 
     @property
     def edf(self) -> FloatArray:
@@ -58,10 +57,8 @@ def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
 def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
     """The model-based covariance uses the expected information, and the sandwich the observed."""
     problem, variance, squares = solution.problem, solution.variance, solution.squares
-    information, penalty = (
-        variance.fisher * squares.efficiency,
-        variance.dispersion * variance.penalties.diagonal(),
-    )
+    information = variance.fisher * squares.efficiency
+    penalty = variance.dispersion * variance.penalties.diagonal()
     inverse = invert(information, penalty)
     estimate = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
     if sandwich is None:

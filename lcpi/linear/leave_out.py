@@ -15,9 +15,8 @@ from lcpi.linear.basis import Basis
 from lcpi.linear.information import Inverse
 from lcpi.linear.levels import AnyBasis
 
-UNDETERMINED = (
-    1e-6  # a direction with a smaller share of its information left is one that the fold alone fixes
-)
+# A direction with a smaller share of its information left is one that the fold alone fixes.
+UNDETERMINED = 1e-6
 LEAST_LEFT = 0.05  # the same share, when one row is left out
 LARGEST_CHANGE = 3.0  # on a log scale; it keeps the step sane for a row that alone determines a coefficient
 

@@ -115,18 +115,14 @@ class LevelBasis:
         return self.gram(np.ones(len(self.dense.q)))
 
     def gram(self, weights: FloatArray, tolerance: float = 0.0) -> ArrowMatrix:
-        weighted, others = (
-            self._sparse.multiply(weights[:, None]).tocsr().T,
-            self.spans[-1].start - self.spans[0].start,
-        )
+        weighted = self._sparse.multiply(weights[:, None]).tocsr().T
+        others = self.spans[-1].start - self.spans[0].start
         edge = weighted @ self.dense.q @ self.dense.rotation
         corner = self.dense.gram(weights)
         if others:
             crossed = (weighted @ self._sparse[:, :others]).toarray()
-            corner, edge = (
-                np.block([[corner, edge[:others].T], [edge[:others], crossed[:others]]]),
-                np.hstack([edge, crossed]),
-            )
+            corner = np.block([[corner, edge[:others].T], [edge[:others], crossed[:others]]])
+            edge = np.hstack([edge, crossed])
         return ArrowMatrix(corner, edge[others:], self.factors[-1].gram(weights))
 
     def times(self, coefficients: FloatArray) -> FloatArray:

@@ -93,10 +93,8 @@ class LinearPredictor:
 
 def formula_part(basis: AnyBasis, estimate: Estimate, design: Design, part: Part) -> LinearPredictor:
     """The linear predictor, with the tests of its smooths if the basis has just the formula's columns."""
-    linear, layout = (
-        linear_predictor(basis, estimate),
-        design.layout(part) if part in design.encoder.parts else None,
-    )
+    linear = linear_predictor(basis, estimate)
+    layout = design.layout(part) if part in design.encoder.parts else None
     if layout is None or not layout.smooth.any() or len(linear.coefficients) != len(layout.names):
         return linear
     dense = basis if isinstance(basis, Basis) else basis.dense

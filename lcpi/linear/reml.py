@@ -211,10 +211,8 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
         if robust and isinstance(basis, LevelBasis):  # small levels fit most rows all but exactly
             left = 1 - weights * basis.norms(mean.inverse)
             free = left >= min(float(np.median(left)), 0.3)
-            spread, edf = (
-                robust_spread(mean.residuals[free] / np.sqrt(np.maximum(left[free], LEAST_WEIGHT))) ** 2,
-                0.0,
-            )
+            spread = robust_spread(mean.residuals[free] / np.sqrt(np.maximum(left[free], LEAST_WEIGHT))) ** 2
+            edf = 0.0
         previous, variance = variance, max(float(spread * rows / max(float(rows - edf), 1.0)), float(least))
         penalties.log_weights -= np.log(variance / previous)
         if iteration > 0 and abs(np.log(variance / previous)) < 0.05:

@@ -38,9 +38,8 @@ class FitResult(NamedTuple):
 
     model: Regression
     held_out: Callable[[], Density]  # each labeled row's law without that row
-    simplest: (
-        Fit  # of the learner's fits in the model; candidates are made from the simplest to the most flexible
-    )
+    # The first of the learner's fits in the model. It is on the response's own scale, if any is.
+    first_fit: Fit
 
 
 def fit_model(plan: Plan, sample: Sample) -> FitResult:
@@ -54,7 +53,7 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
     rest = _fit_without_piles(
         plan, replace(sample.take(others), ties=tie_widths(sample.y[others])), on_others
     )
-    guide = None if plan.learner.memorises else rest.simplest.regression
+    guide = None if plan.learner.memorises else rest.first_fit.regression
     if counts:
         guide = counts[-1][1].regression
     piles, chances = fit_piles(sample, plan.piles, guide, plan.learner.memorises, plan.seed)
@@ -67,7 +66,7 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
             law = join([law, rest.model.predict(sample.design.take(~others))])
         return model.whole_law(law.take(np.argsort(np.argsort(~others, kind="stable"))), chances)
 
-    return FitResult(model, held_out, rest.simplest)
+    return FitResult(model, held_out, rest.first_fit)
 
 
 def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResult:

@@ -32,9 +32,8 @@ NEIGHBOURS = 3  # distinct values near a pile, which tell it from rounding
 COUNT_SHARE = 0.05  # of the rows, at which a discrete response's least value gets its own chance
 KNOTS = 8
 LARGEST_LOGIT = 16.0
-LEAST_PENALTY = (
-    0.04  # a prior standard deviation of at most 5 on a term's logit, so that separation is harmless
-)
+# A prior standard deviation of at most 5 on a term's logit, so that separation is harmless.
+LEAST_PENALTY = 0.04
 
 
 def find_piles(y: FloatArray, discrete: bool) -> tuple[float, ...]:
@@ -109,9 +108,8 @@ def _fit_chance(
     """The regression, and each row's logit without that row."""
     back, sample = np.argsort(sample.order), sample.take(sample.order)
     design, rows = sample.design, len(sample)
-    outcome = ((sample.y == value) * rows + 0.05) / (
-        rows + 0.1
-    )  # never quite 0 or 1, should a fold have no such row
+    # Never quite 0 or 1, should a fold have no such row.
+    outcome = ((sample.y == value) * rows + 0.05) / (rows + 0.1)
     forest = None
     if flexible and "mean features" in design.encoder.parts and design.layout("mean features").names:
         forest = fit_forest(sample.with_response(outcome).features("mean"), squared_error, seed)
@@ -128,11 +126,9 @@ def _fit_chance(
         (),
         np.zeros(0),
     )
-    blocks, kinds, curved = (
-        np.full(1 + count, UNPENALISED),
-        np.zeros(1 + count, dtype=int),
-        list(range(count)),
-    )
+    blocks = np.full(1 + count, UNPENALISED)
+    kinds = np.zeros(1 + count, dtype=int)
+    curved = list(range(count))
     if linear:
         layout = design.layout("mean").without_indexed()
         blocks, kinds = np.append(blocks, layout.blocks), np.append(kinds, 1 + layout.kinds)

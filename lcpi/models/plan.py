@@ -37,14 +37,12 @@ class Plan:
     learner: Learner
     families: tuple[ShapeFamily, ...]  # none if the learner fits the family itself
     transform: TransformName | None
-    automatic: (
-        bool  # `family="auto"`: also try a second scale, and for whole numbers count laws, a cap and heaps
-    )
+    # `family="auto"`: also try a second scale, and for whole numbers count laws, a cap and heaps.
+    automatic: bool
     rounds: bool  # the response is whole numbers, and the family is not
     predictive: bool
-    allows_own_law: (
-        bool  # the user has asked for no particular shape, or the law would be one candidate of many
-    )
+    # The user has asked for no particular shape, or the law would be one candidate of many.
+    allows_own_law: bool
     seed: int
     n_jobs: int | None
     piles: tuple[float, ...] = ()  # found once, so that every fold has the same

@@ -40,9 +40,8 @@ def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:
 def each_partition(frame: DaskFrame, function: Callable[[pd.DataFrame], T]) -> list[T]:
     import dask
 
-    shared = dask.delayed(
-        with_settings(function), traverse=False, pure=False
-    )  # sent once, not with every task
+    # The function is sent once, not with every task.
+    shared = dask.delayed(with_settings(function), traverse=False, pure=False)
     return list(dask.compute(*[dask.delayed(_call, pure=False)(shared, part) for part in frame.to_delayed()]))
 
 

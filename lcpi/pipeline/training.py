@@ -94,7 +94,7 @@ class TrainingData:
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
         independent = sample.splitter.units() is None and len(sample) >= FEWEST_ROWS
-        holds_out_well = independent and plan.learner.holds_out_well(trained.simplest, sample)
+        holds_out_well = independent and plan.learner.holds_out_well(trained.first_fit, sample)
         wanted = (
             holds_out_well
             or "mean" not in plan.learner.linear_parts

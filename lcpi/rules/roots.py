@@ -12,9 +12,8 @@ from lcpi._arrays import FloatArray
 
 EPSILON = np.finfo(float).eps
 LOWEST = -1e100  # log λ at which every set is as long as it may be
-CLEARANCE = (
-    1e-9  # of a log λ from a step in the sets, so that rounding cannot put equal rows on different sides
-)
+# A log λ is kept this far from a step in the sets, so that rounding cannot put equal rows on different sides.
+CLEARANCE = 1e-9
 
 
 def solve_decreasing(

@@ -7,12 +7,7 @@ from lcpi.samples.sample import FeatureSample
 from lcpi.trees.arrays import DEEPEST, Trees
 
 
-def grow(
-    sample: FeatureSample,
-    bags: IntArray,
-    seed: int,
-    **options: float | str,
-) -> Trees:
+def grow(sample: FeatureSample, bags: IntArray, seed: int, **options: float | str) -> Trees:
     """One of scikit-learn's regression trees for each row of `bags`, which counts each row's draws."""
     from sklearn import config_context
     from sklearn.tree import DecisionTreeRegressor
@@ -50,9 +45,8 @@ def bagged(sample: FeatureSample, count: int, seed: int, **options: float | str)
     if not sample.splitter.forecasts:
         return trees, _out_of_bag(trees, sample.features, bags, 0.0)
     held_out = np.empty(len(sample))
-    for train, test in sample.splitter.folds(
-        0, seed
-    ):  # with as many trees as would leave a row out of their bags
+    # Each fold gets as many trees as would leave a row out of their bags.
+    for train, test in sample.splitter.folds(0, seed):
         earlier = sample.take(train)
         own = grow(earlier, earlier.splitter.bootstrap(count // 3, seed), seed, **options)
         held_out[test] = own.mean(sample.features[test])

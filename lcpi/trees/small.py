@@ -31,9 +31,8 @@ def _first_leaf() -> IntArray:
 class SmallTrees:
     """Some trees of at most `MOST_LEAVES` leaves."""
 
-    tables: dict[
-        int, tuple[FloatArray, IntArray]
-    ]  # by feature: its thresholds, and the leaves left after each
+    # By feature: its thresholds, and the leaves left after each.
+    tables: dict[int, tuple[FloatArray, IntArray]]
     values: FloatArray  # trees × leaves
 
     @staticmethod

@@ -47,10 +47,8 @@ class HeldOutResiduals:
         laws = [as_location_scale(on_fitted_scale(law)) for law in densities]
         joined = as_location_scale(join(laws))
         law = LocationScale(joined.location, joined.scale) if isinstance(joined, Predictive) else joined
-        places, transform = (
-            np.concatenate([block.rows for block in blocks]),
-            training.fitted.description.transform,
-        )
+        places = np.concatenate([block.rows for block in blocks])
+        transform = training.fitted.description.transform
         y = unrounded(training.y[places], np.lexsort([law.location, training.y[places]]), training.plan.seed)
         return HeldOutResiduals(
             places, law, transform, y, law.standardised(y if transform is None else transform.forward(y))

@@ -29,15 +29,12 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     blocks = [
         block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y))) for block in training.cross_fitted.blocks
     ]
-    laws, y = (
-        [block.batch.density.tabulate() for block in blocks],
-        training.y[np.concatenate([block.rows for block in blocks])],
-    )
+    laws = [block.batch.density.tabulate() for block in blocks]
+    y = training.y[np.concatenate([block.rows for block in blocks])]
     mean, sd, zero = np.hstack([[*law.moments(), law.jump(np.zeros(len(law)))] for law in laws])
     notes, varies = [_zeros_note(y == 0, zero, model.family)], mean > LEAST_MEAN
-    if (
-        varies.sum() >= FEWEST_ROWS and not training.new_groupings
-    ):  # whole new levels are too few to judge the law by
+    # Whole new levels are too few to judge the law by.
+    if varies.sum() >= FEWEST_ROWS and not training.new_groupings:
         residuals = (y - mean)[varies] / sd[varies]
         notes += [
             _dispersion_note(residuals, model.family),

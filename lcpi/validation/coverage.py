@@ -78,11 +78,9 @@ class RowOutcomes:
         )
 
     def record(self, rows: Rows, sets: Sets, y: FloatArray) -> None:
-        self.length[rows], self.covered[rows], self.empty[rows] = (
-            sets.length,
-            sets.contains(y),
-            sets.pieces == 0,
-        )
+        self.length[rows] = sets.length
+        self.covered[rows] = sets.contains(y)
+        self.empty[rows] = sets.pieces == 0
 
     def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
         """Rows with no group come under None, as do all rows if there is no `by`."""

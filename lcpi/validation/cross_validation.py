@@ -82,10 +82,8 @@ def add_to_tallies(
             mean, sd = law.moments()
             outcomes.record(block.rows, sets, outcome)
             outcomes.residual[block.rows] = (outcome - mean) / np.maximum(sd, 1e-300)
-            outcomes.probability[block.rows], outcomes.log_score[block.rows] = (
-                chance,
-                BoundedLaw.within(law, set_family).logpdf(outcome),
-            )
+            outcomes.probability[block.rows] = chance
+            outcomes.log_score[block.rows] = BoundedLaw.within(law, set_family).logpdf(outcome)
 
 
 def _lengths(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
@@ -126,10 +124,8 @@ def cross_validate(
             continue
         pool = pool.for_many_passes(set_family)
         if footing is None:
-            own, widths = (
-                [hold_length(pool, set_family, length)[0] for length in labeled_lengths],
-                labeled_lengths,
-            )
+            own = [hold_length(pool, set_family, length)[0] for length in labeled_lengths]
+            widths = labeled_lengths
         else:
             own = [training.footing.carry(level, footing) for level in levels]
             widths = [_lengths(pool, set_family, level) for level in own]

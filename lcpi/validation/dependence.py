@@ -98,9 +98,8 @@ def _along_a_time(data: Residuals) -> str:
         times = data.numbers[name]
         if len(np.unique(times)) < 2 * FEWEST_CLUSTERS:
             continue
-        order = np.lexsort(
-            [np.arange(len(times)) * 0.6180339887498949 % 1, times]
-        )  # ties in no order of the frame's
+        # Ties are put in an order that is unrelated to the frame's.
+        order = np.lexsort([np.arange(len(times)) * 0.6180339887498949 % 1, times])
         # Along a mere number, a smooth trend is a curve that the formula lacks. Along a date, it is drift.
         series = [data.scores if name in data.dates else _unexplained(data.scores, _curve(times))]
         series += [] if data.rigid is None else [_unexplained(data.rigid, _curve(times))]

@@ -84,9 +84,8 @@ def warn_if_rows_were_seen(training: TrainingData) -> None:
     left, residuals = (
         values - trend @ np.linalg.lstsq(trend, values, rcond=None)[0] for values in (predicted, residuals)
     )
-    if (
-        left.std() < 1e-5 * predicted.std() or not left.std() * residuals.std() > 0
-    ):  # a linear model memorises nothing
+    # A linear model memorises nothing.
+    if left.std() < 1e-5 * predicted.std() or not left.std() * residuals.std() > 0:
         return
     target = left / left.std()
     smooth = bagged(

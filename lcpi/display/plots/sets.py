@@ -69,9 +69,8 @@ def plot_sets(
     else:
         frame = typical_rows(fitted, rule, 0)
     given, axis = None if data is None else frame, None if x is None else columns[x]
-    if (
-        given is not None and axis is not None and not axis.levels
-    ):  # the band spans the labeled rows and those shown
+    # The band spans the labeled rows and those shown.
+    if given is not None and axis is not None and not axis.levels:
         shown = describe(fitted, given)[axis.name]
         axis = replace(shown, low=min(shown.low, axis.low), high=max(shown.high, axis.high))
     levels = [] if quantiles is None else checked_levels(quantiles, "quantiles")
@@ -130,11 +129,9 @@ def _draw(
 ) -> None:
     """One panel: the rows of `frame`, and the sets at the values `held` and otherwise those `typical` of a frame."""
     view, x, best = panel.view, panel.x, panel.oracle
-    fitted, total, frame = (
-        view.fitted,
-        len(frame),
-        frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)],
-    )
+    fitted = view.fitted
+    total = len(frame)
+    frame = frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
     labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)

@@ -79,10 +79,8 @@ class AdditiveTerms:
 
     def times(self, design: Design, features: FloatArray, coefficients: FloatArray) -> FloatArray:
         """The matrix times the coefficients. Each curve is summed into one spline first."""
-        found, start = (
-            np.clip(design.matrix(self.part), self.low, self.high) @ coefficients[: len(self.low)],
-            len(self.low),
-        )
+        found = np.clip(design.matrix(self.part), self.low, self.high) @ coefficients[: len(self.low)]
+        start = len(self.low)
         for curve in self.curves:
             own = coefficients[start : (start := start + curve.spline.values.shape[1])]
             found += replace(curve, spline=curve.spline.combined(own[:, None]))(features)[:, 0]

@@ -27,15 +27,11 @@ from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
-MANY_PREDICTORS = (
-    6  # numeric ones, at which the guards against curves that fit noise reach their full strength
-)
+# With this many numeric predictors, the guards against curves that fit noise reach their full strength.
+MANY_PREDICTORS = 6
 CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
 # Choosing many penalties on the same rows flatters a fit's held-out log likelihood. Its total is docked this much.
-OPTIMISM = {
-    "additive": 3.0,
-    "flexible": 4.5,
-}
+OPTIMISM = {"additive": 3.0, "flexible": 4.5}
 NETWORK_ROWS = 50
 CENTRED_NETWORK_ROWS = 200  # with fewer, a network would read a row's residual off the flexible mean
 # Above this many rows, and so many more for each feature, it is not refitted: its own held-out
@@ -161,11 +157,7 @@ def _fit_linear(
 
 
 def _fit_flexible(
-    additive: AdditiveRegression,
-    sample: Sample,
-    held_out: LocationScale,
-    robust: bool,
-    seed: int,
+    additive: AdditiveRegression, sample: Sample, held_out: LocationScale, robust: bool, seed: int
 ) -> tuple[FlexibleRegression, LocationScale, bool]:
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)

@@ -96,10 +96,8 @@ def held_out_fit(
     solution: Solution, sample: Sample, seed: int, reweighting: FloatArray | float = 1.0
 ) -> LocationScale:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
-    y, (residuals, scale) = (
-        sample.y,
-        estimates.held_out(solution, sample.splitter.leave_out(seed), reweighting),
-    )
+    y = sample.y
+    (residuals, scale) = estimates.held_out(solution, sample.splitter.leave_out(seed), reweighting)
     alone, scale = np.isnan(residuals), np.clip(scale, *scale_limits(solution.scale, sample))
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
@@ -118,9 +116,8 @@ def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> L
 
 
 def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
-    for part in (
-        ("mean", "variance") if sandwich else ()
-    ):  # it needs every coefficient's covariance with every other
+    # A sandwich needs every coefficient's covariance with every other.
+    for part in ("mean", "variance") if sandwich else ():
         if (width := len(design.layout(part).names)) > MAX_COLUMNS:
             raise LcpiError(
                 f"with sandwich standard errors, the {part} may have {MAX_COLUMNS:,} coefficients, and it has "

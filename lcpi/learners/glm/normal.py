@@ -47,9 +47,8 @@ class Glm(GlmRegression):
         self, mean: FloatArray, scale: FloatArray, uncertainties: list[FloatArray], design: Design
     ) -> LocationScale:
         """Normal, with the variances of the mean added; or if predictive, t."""
-        if (
-            uncertainties
-        ):  # the variance's offset will multiply the whole scale, but is meant for the noise alone
+        # The variance's offset will multiply the whole scale, but is meant for the noise alone.
+        if uncertainties:
             scale = np.sqrt(
                 scale**2 + np.sum(uncertainties, axis=0) * np.exp(-design.offset_or_zero("variance"))
             )

@@ -64,27 +64,21 @@ def statsmodels_fit(glm: Coefficients, part: Part, sample: Sample, index: pd.Ind
         )
         squares = np.maximum((y - mean) ** 2 / one_minus_leverage, 1e-12 * variance)
         squares = np.where(one_minus_leverage > LEAST_WEIGHT, squares, variance)
-        response, family = (
-            pd.Series(squares, index, name="squared residual"),
-            families.Gamma(families.links.Log()),
-        )
+        response = pd.Series(squares, index, name="squared residual")
+        family = families.Gamma(families.links.Log())
         weights = weights * one_minus_leverage
     model = GLM(response, matrix, family=family, var_weights=weights, offset=design.offset(part))
     options: dict[str, object] = {"scale": 1.0 if part == "mean" else 2.0, "use_t": part == "mean"}
-    if (
-        sandwich := sandwich_for(sample, glm.cov_type)
-    ) and not sandwich.jackknife:  # clusters of one row give HC1
+    # Clusters of one row give HC1.
+    if (sandwich := sandwich_for(sample, glm.cov_type)) and not sandwich.jackknife:
         options |= {"cov_type": "cluster", "cov_kwds": {"groups": sandwich.clusters}, "use_t": True}
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", SpecificationWarning
-        )  # of weights with a sandwich; the result is checked below
+        # It warns of weights with a sandwich. The result is checked below.
+        warnings.simplefilter("ignore", SpecificationWarning)
         found = model.fit(linear.coefficients[kept], maxiter=2, **options)
     if glm.cov_type == "HC3":  # statsmodels' GLM gives HC0 under that name
-        found._results.cov_type, found._results.cov_params_default = (
-            "HC3",
-            linear.root[kept] @ linear.root[kept].T,
-        )
+        found._results.cov_type = "HC3"
+        found._results.cov_params_default = linear.root[kept] @ linear.root[kept].T
     errors = linear.standard_errors[kept]
     gaps = np.concatenate([found.params - linear.coefficients[kept], found.bse - errors]) / np.tile(errors, 2)
     if not np.all(np.abs(gaps) < AGREEMENT):

@@ -107,9 +107,8 @@ class CrossFittedRegressor:
         set_seeds(estimator, seed)
         weights = {} if sample.weights is None else {weight_keyword(estimator): sample.weights.copy()}
         try:
-            estimator.fit(
-                sample.features.copy(), sample.target.copy(), **weights
-            )  # it may overwrite what it is given
+            # It may overwrite what it is given.
+            estimator.fit(sample.features.copy(), sample.target.copy(), **weights)
         except Exception as error:
             raise LcpiError(
                 f"the learner {self.template.name} failed to fit: {str(error).rstrip('.')}. It is given {given}."
