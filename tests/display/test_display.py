@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from scipy import stats
 
 import lcpi
 from tests.helpers import TWO_MODES, make_frame, noisy_model
@@ -97,12 +98,19 @@ def test_plots_draw_where_they_are_told_and_show_the_numbers(d):
     assert res.plot_terms("x", fig=figure) is figure
     x, mean = figure.axes[0].lines[0].get_data()
     np.testing.assert_allclose(np.diff(mean) / np.diff(x), res.params["x"])
-    assert len(res.plot_diagnostics().axes) == 5
     assert "g = " in res.plot("x").get_title("left")
     with pytest.raises(lcpi.LcpiError, match="must end in"):
         res.report("report.pdf")
     with pytest.raises(lcpi.LcpiError, match="one of the predictors"):
         res.plot("z")
+
+
+@pytest.mark.parametrize(("noise", "straight"), [(None, True), (stats.lognorm(1), False)])
+def test_the_quantile_plot_is_straight_only_under_the_right_law(noise, straight):
+    res = lcpi.fit("y ~ x", noisy_model(noise).sample(600, rng=1), length=2)
+    (dots,) = [own for own in res.plot_diagnostics().axes[0].collections if "Path" in type(own).__name__]
+    expected, observed = dots.get_offsets().T
+    assert (np.abs(observed - expected).mean() < 0.1) == straight
 
 
 @pytest.mark.parametrize(

@@ -172,7 +172,7 @@ def test_a_formula_in_a_file_is_only_text(path, d, tmp_path):
 def test_results_pass_through_joblib_with_a_lambda(d):
     cube = lambda x: x**3  # noqa: E731, F841
     res = lcpi.fit("y ~ cube(x)", d, length=2, variance="~ x")
-    assert res.mean_glm is not None
+    assert res.mean_glm.nobs == 200
     assert pickle.loads(pickle.dumps(res)).mean_glm.nobs == 200
     (found,) = joblib.Parallel(2)([joblib.delayed(res.calibrate)(length=1)])
     pd.testing.assert_frame_equal(found.predict(), res.calibrate(length=1).predict())
