@@ -28,11 +28,11 @@ def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None)
     size, excess = 1 / dispersion, dispersion * mean
     # The beta function keeps its digits for a large size, where a difference of log gammas would not.
     ways = -scipy.special.betaln(size, k + 1) - np.log(size + k)
-    found = ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
+    log_pmf = ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
     if np.any(large := size > LARGE_SIZE):  # the Poisson law, and a correction from Stirling's formula
         correction = (size + k - 0.5) * np.log1p(k / size) - (size + k) * np.log1p(excess) + mean - k
-        found = np.where(large, count_logpmf(k, mean, None) + correction, found)
-    return found
+        log_pmf = np.where(large, count_logpmf(k, mean, None) + correction, log_pmf)
+    return log_pmf
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,10 +48,10 @@ class Reweighted(TabulatedOnDemand):
     row_fields = ("inner", "features", "own")
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        found, score = self.inner.shape.logpdf_and_score(self.inner.standardised(y))
-        found += np.log(ratio_at(self.ratios(self.features, self.own), _position(score)))
-        found -= per_row(self.inner.log_scale, y)
-        return found
+        log_density, score = self.inner.shape.logpdf_and_score(self.inner.standardised(y))
+        log_density += np.log(ratio_at(self.ratios(self.features, self.own), _position(score)))
+        log_density -= per_row(self.inner.log_scale, y)
+        return log_density
 
     def nodes(self, count: int) -> FloatArray:
         return self.inner.nodes(count)

@@ -20,12 +20,12 @@ def student_density(z: FloatArray) -> FloatArray:
     base *= base
     base += DF
     np.divide(DF, base, out=base)
-    found = np.sqrt(base)
+    density = np.sqrt(base)
     base *= base
     base *= base
-    found *= base
-    found *= PEAK
-    return found
+    density *= base
+    density *= PEAK
+    return density
 
 
 @dataclass(frozen=True, eq=False)

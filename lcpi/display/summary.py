@@ -51,16 +51,21 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
 def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     target, unit = rule.target, " days" if fitted.encoder.response.is_duration else ""
     within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
-    found = ["Mean length", f"{number(rule.overall_length)}{unit} (standard error {error})"]
+    mean_length = ["Mean length", f"{number(rule.overall_length)}{unit} (standard error {error})"]
     if target.coverage is None:
         facts = [
             ["Target mean length", f"{number(rule.chosen_length)}{unit} (standard error {error}){within}"]
         ]
         facts += (
-            [found] if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0) else []
+            [mean_length]
+            if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0)
+            else []
         )
     else:  # the coverage is given, so the length is the finding
-        facts = [found, ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"]]
+        facts = [
+            mean_length,
+            ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"],
+        ]
     return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
 
 
@@ -73,17 +78,17 @@ def _headline(
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     if statistics is not None and statistics.tallies is not None:
-        found, (low, high) = statistics.performance, map(percent, statistics.interval(alpha))
+        performance, (low, high) = statistics.performance, map(percent, statistics.interval(alpha))
         remark = f"{100 * (1 - alpha):g}% CI {low} to {high}"
         remark = "by construction, so no check of the model" if rule.calibration == "cross-fitted" else remark
         # A forecast's sets, or those of other rows than the unlabeled ones, are not of the length shown above.
-        alike = np.isclose(found.length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
-        beside = "" if alike else f" at a mean length of {number(found.length, 3)}"
-        facts.append(["Cross-validated coverage", f"{percent(found.coverage)}{beside} ({remark})"])
+        alike = np.isclose(performance.length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
+        beside = "" if alike else f" at a mean length of {number(performance.length, 3)}"
+        facts.append(["Cross-validated coverage", f"{percent(performance.coverage)}{beside} ({remark})"])
         facts.append(
             [
                 "Constant-width coverage",
-                f"{percent(found.constant)} at the same length, {number(found.length, 3)}",
+                f"{percent(performance.constant)} at the same length, {number(performance.length, 3)}",
             ]
         )
         if statistics.fixed_interval is not None:
@@ -277,7 +282,7 @@ def compact(fitted: FittedModel, rule: Rule) -> Summary:
 
 def glance(view: ResultsView) -> pd.DataFrame:
     """The summary's figures as one row."""
-    fitted, rule, found = view.fitted, view.rule, view.statistics.performance
+    fitted, rule, performance = view.fitted, view.rule, view.statistics.performance
     (low, high), (aic, bic) = view.statistics.interval(), criteria(fitted, view.statistics.llf)
     row = {
         "target_length": rule.target.length or np.nan,
@@ -286,10 +291,10 @@ def glance(view: ResultsView) -> pd.DataFrame:
         "mean_length": rule.overall_length,
         "mean_length_se": rule.overall_se,
         "empty_share": rule.overall_empty_share,
-        "coverage": found.coverage,
+        "coverage": performance.coverage,
         "coverage_low": low,
         "coverage_high": high,
-        "constant_width_coverage": found.constant,
+        "constant_width_coverage": performance.constant,
         "nobs": fitted.row_counts.used,
         "n_unlabeled": int(rule.unlabeled_rows.sum()),
         "llf": view.statistics.llf,

@@ -266,7 +266,7 @@ class _Parser:
             raise LcpiError(
                 "a random effect is written (1 | group), (0 + x | group) or (x || group), for numbers x."
             )
-        slopes = [None] * (effects.intercept is not False) + [term[0] for term in effects.terms]
+        slopes = ([] if effects.intercept is False else [None]) + [term[0] for term in effects.terms]
         if len(slopes) > 1 and not independent:
             typed, group = " + ".join(term_label(term) for term in effects.terms), term_label(groups.terms[0])
             raise LcpiError(

@@ -87,13 +87,13 @@ class Basis:
 
     def raw_edf(self, edf: FloatArray) -> FloatArray:
         """Each design column's degrees of freedom. The unpenalised ones share theirs equally when shrunk."""
-        found, rank = np.zeros(len(self.curved)), len(edf) - int(self.curved.sum())
-        found[self.curved] = edf[rank:]
+        by_column, rank = np.zeros(len(self.curved)), len(edf) - int(self.curved.sum())
+        by_column[self.curved] = edf[rank:]
         for kind, span in enumerate(self.spans):
             if span.stop > span.start:
-                found[~self.curved & ~self.aliased & (self.kinds == kind)] = edf[span].mean()
-        found[: int(self.intercept)] = 1
-        return found
+                by_column[~self.curved & ~self.aliased & (self.kinds == kind)] = edf[span].mean()
+        by_column[: int(self.intercept)] = 1
+        return by_column
 
     def shrunk(self, least_penalty: float) -> "Basis":
         """The same columns, with all but the intercept penalised toward a constant.
@@ -127,8 +127,8 @@ def penalty_for_edf(information: FloatArray, edf: float) -> float:
     It is at least a hundredth of their mean information.
     """
     trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
-    found = np.array([np.sum(information / (information + trial)) for trial in trials])
-    return float(np.interp(-edf, -found, trials))
+    edfs = np.array([np.sum(information / (information + trial)) for trial in trials])
+    return float(np.interp(-edf, -edfs, trials))
 
 
 def _triangle(matrix: FloatArray, products: FloatArray) -> FloatArray:
@@ -149,13 +149,13 @@ def _independent(root: FloatArray, tolerances: FloatArray) -> BoolArray:
     """Which columns add something to those before them."""
     if root.shape[0] == root.shape[1] and np.all(np.abs(np.diag(root)) > tolerances):
         return np.ones(len(root), dtype=bool)
-    kept, found = np.zeros(root.shape[1], dtype=bool), np.zeros((len(root), len(root)))
+    kept, directions = np.zeros(root.shape[1], dtype=bool), np.zeros((len(root), len(root)))
     for index, column in enumerate(root.T):
-        earlier = found[: (count := int(kept.sum()))]
+        earlier = directions[: (count := int(kept.sum()))]
         for _ in range(2):  # twice is enough to be orthogonal to rounding
             column = column - (earlier @ column) @ earlier
         if count < len(root) and (size := np.linalg.norm(column)) > tolerances[index]:
-            kept[index], found[count] = True, column / size
+            kept[index], directions[count] = True, column / size
     return kept
 
 

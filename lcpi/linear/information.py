@@ -84,10 +84,10 @@ class Inverse:
         return self.root.shape[1]
 
     def __matmul__(self, values: FloatArray) -> FloatArray:
-        found = self.root @ (self.root.T @ values)
+        product = self.root @ (self.root.T @ values)
         if len(self.levels):
-            found[self._dense :] += by_level(self.levels, values[self._dense :])
-        return found
+            product[self._dense :] += by_level(self.levels, values[self._dense :])
+        return product
 
     def diagonal(self) -> FloatArray:
         return np.sum(self.root**2, axis=1) + np.pad(level_diagonal(self.levels), (self._dense, 0))

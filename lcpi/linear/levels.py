@@ -88,15 +88,15 @@ class LevelBasis:
 
     @cached_property
     def _penalties(self) -> tuple[IntArray, FloatArray]:
-        found, least = [self.dense.blocks], list(self.dense.least_penalty)
+        blocks_of, least = [self.dense.blocks], list(self.dense.least_penalty)
         for factor in self.factors:
             k = factor.multipliers.shape[1]
             if factor.least_penalty is None:
-                found.append(np.full(factor.width, UNPENALISED))
+                blocks_of.append(np.full(factor.width, UNPENALISED))
             else:
-                found.append(np.tile(len(least) + np.arange(k), factor.levels))
+                blocks_of.append(np.tile(len(least) + np.arange(k), factor.levels))
                 least += [factor.least_penalty] * k
-        return np.concatenate(found), np.array(least)
+        return np.concatenate(blocks_of), np.array(least)
 
     @property
     def blocks(self) -> IntArray:
@@ -185,9 +185,9 @@ def make_basis(design: Design, part: Part, spare: float | None = None, indexed: 
     """
     layout, factors, fixed = design.layout(part), [], None
     shrink = None if spare is None else (spare, spare / len(design) / 2)
-    found = layout.indexed()
+    large = layout.indexed()
     # Without an intercept, the factor must have a column for every level to stand in for one.
-    if indexed and found and (layout.intercept or len(found[0].contrasts[0]) == found[0].width):  # type: ignore[arg-type]
+    if indexed and large and (layout.intercept or len(large[0].contrasts[0]) == large[0].width):  # type: ignore[arg-type]
         dense, block, fixed = _fixed_factor(design, part, shrink)
         factors.append(block)
     else:

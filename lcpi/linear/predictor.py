@@ -75,15 +75,15 @@ class LinearPredictor:
 
         The `random` effects make up for an error in those: a known level's effect falls as the intercept rises.
         """
-        own, found = np.broadcast_to(self.own_variances, len(self.root)), np.empty(len(design))
+        own, variances = np.broadcast_to(self.own_variances, len(self.root)), np.empty(len(design))
         for rows in blocks(len(design), 2**21 // (self.root.shape[1] + 1)):
             some = design.take(rows)
             # Only indicator columns have a variance of their own, and they are their own squares.
             products = some.times(part, own, *self.root.T)
             for effects in random:
                 products[1:] += effects.row_loadings(some)
-            found[rows] = products[0] + np.sum(products[1:] ** 2, axis=0)
-        return found
+            variances[rows] = products[0] + np.sum(products[1:] ** 2, axis=0)
+        return variances
 
     def uncertainties(self, design: Design, part: Part, predictive: bool) -> list[FloatArray]:
         """The variances that a row's law must allow for: its random effects', and if asked the coefficients'."""
@@ -109,7 +109,7 @@ def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
     dense = basis if isinstance(basis, Basis) else basis.dense
     width, edf = len(dense.blocks), estimate.edf
     root = estimate.inverse.root * np.sqrt(estimate.dispersion)
-    found = LinearPredictor(
+    linear = LinearPredictor(
         coefficients=dense.raw(estimate.coefficients[:width]),
         root=dense.raw(root[:width] if estimate.root is None else estimate.root),
         aliased=dense.aliased,
@@ -118,9 +118,9 @@ def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
         penalised=bool(np.any(basis.blocks != UNPENALISED)),
     )
     if isinstance(basis, LevelBasis):
-        found = _with_levels(found, basis, estimate, root)
-    found.coefficients[0] += estimate.shift if basis.intercept else 0
-    return found
+        linear = _with_levels(linear, basis, estimate, root)
+    linear.coefficients[0] += estimate.shift if basis.intercept else 0
+    return linear
 
 
 def _with_levels(
@@ -189,9 +189,9 @@ def _with_fixed_factor(
     coded, reference, at = factor.column_of >= 0, factor.column_of < 0, factor.columns.start
 
     def by_level(values: FloatArray) -> FloatArray:
-        found = np.zeros((len(coded), *values.shape[1:]))
-        found[factor.present] = values
-        return found
+        every_level = np.zeros((len(coded), *values.shape[1:]))
+        every_level[factor.present] = values
+        return every_level
 
     def contrasts(dense: FloatArray, levels: FloatArray) -> FloatArray:
         """For matrices with a row for each coefficient."""
@@ -203,7 +203,8 @@ def _with_fixed_factor(
     # The reference's own variance is shared by every contrast, so it is one more column of the root.
     shared = (np.sqrt(own) * reference[factor.present])[:, None]
     edf, dense_edf = by_level(edf), others.edf.copy()
-    dense_edf[:1] += edf[reference].sum() * (dense_edf[:1] == 0)
+    if len(dense_edf) and dense_edf[0] == 0:  # the factor stood in for the intercept
+        dense_edf[0] = edf[reference].sum()
     return replace(
         others,
         coefficients=contrasts(others.coefficients[:, None], effects[:, None] * scale)[:, 0],

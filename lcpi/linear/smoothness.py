@@ -89,11 +89,11 @@ class Penalties:
             step[(np.abs(step - 1) < 0.1) & (np.abs(gradient) < 0.05)] = LONGEST_STEP
             for _ in range(8):
                 trial = np.clip(current + step, low, high)
-                found = criterion(trial)
-                if found[0] <= value + 1e-9:
+                at_trial = criterion(trial)
+                if at_trial[0] <= value + 1e-9:
                     break
                 step /= 3
             else:
                 break
-            current, (value, gradient, hessian) = trial, found
+            current, (value, gradient, hessian) = trial, at_trial
         self.log_weights = self.log_weights + pace * (current - self.log_weights)

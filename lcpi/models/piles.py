@@ -40,16 +40,16 @@ def find_piles(y: FloatArray, discrete: bool) -> tuple[float, ...]:
     """Those of the least value, zero and the greatest that are far more frequent than the values beside them."""
     values, counts = np.unique(y, return_counts=True)
     places = [0] if discrete else sorted({0, len(values) - 1, *np.flatnonzero(values == 0).tolist()})
-    found = []
+    piled = []
     for place in places:
         beside = np.delete(counts, places)[
             np.argsort(np.abs(np.delete(values, places) - values[place]))[:NEIGHBOURS]
         ]
         least = COUNT_SHARE * len(y) if discrete else max(LEAST_SHARE * len(y), 2 * beside.max(initial=0) + 3)
         if counts[place] >= max(least, LEAST_COUNT):
-            found.append(place)
-    enough = np.delete(counts, found).sum() >= FEWEST_OTHERS and len(values) - len(found) >= NEIGHBOURS
-    return tuple(values[found].tolist()) if enough else ()
+            piled.append(place)
+    enough = np.delete(counts, piled).sum() >= FEWEST_OTHERS and len(values) - len(piled) >= NEIGHBOURS
+    return tuple(values[piled].tolist()) if enough else ()
 
 
 def _logit(chance: FloatArray, margin: float) -> FloatArray:

@@ -133,13 +133,13 @@ class DaskPool(Pool):
 
     def map(self, function: Callable[[Batch], T]) -> list[T]:
         parts = each_partition(self.frame, partial(self.reader.checked_map, function))
-        found = [pair for part in parts for pair in part]
-        if not np.allclose(np.sum([pair[1] for pair in found], axis=0), self.fingerprint, rtol=1e-9, atol=0):
+        pairs = [pair for part in parts for pair in part]
+        if not np.allclose(np.sum([pair[1] for pair in pairs], axis=0), self.fingerprint, rtol=1e-9, atol=0):
             raise LcpiError(
                 "the rows of the Dask frame unlabeled change between passes, as they do after unseeded sampling or "
                 "while its files are being written. Fix them first with unlabeled.persist(), or write them to Parquet."
             )
-        return [pair[0] for pair in found]
+        return [pair[0] for pair in pairs]
 
     @property
     def sample(self) -> LocalPool:
@@ -167,8 +167,8 @@ class DaskRows:
         )
 
     def levels(self, by: str) -> tuple[Label, ...]:
-        found = each_partition(self._needed(by), partial(_levels, self.fitted, by))
-        return tuple(sorted({level for levels in found for level in levels}, key=by_value))
+        by_partition = each_partition(self._needed(by), partial(_levels, self.fitted, by))
+        return tuple(sorted({level for levels in by_partition for level in levels}, key=by_value))
 
     def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
         if (by, groups) not in self._pools:

@@ -63,10 +63,10 @@ class BoundedLaw:
         return np.where((y < self.low) | (y > self.high), 0, jump)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        found = np.where((y < self.low) | (y > self.high), -np.inf, self.law.logpdf(y))
+        log_density = np.where((y < self.low) | (y > self.high), -np.inf, self.law.logpdf(y))
         if np.any(on_bound := (y == self.low) | (y == self.high)):
-            np.log(jump := self.jump(y), out=found, where=on_bound & (jump > 0))
-        return found
+            np.log(jump := self.jump(y), out=log_density, where=on_bound & (jump > 0))
+        return log_density
 
     def z_scores(self, y: FloatArray, uniform: FloatArray) -> FloatArray:
         """Φ⁻¹ of the cdf, which `uniform` places within a jump. Each tail is taken from its own side."""
@@ -85,8 +85,8 @@ def _far_log_tail(law: Density, y: FloatArray, outward: FloatArray) -> FloatArra
     step = 1.0 if law.discrete else 1e-6 * np.where(y == 0, distance, np.minimum(np.abs(y), distance))
     with np.errstate(all="ignore"):
         here = law.logpdf(y)
-        found = here + np.log(step) - np.log(-np.expm1(law.logpdf(y + outward * step) - here))
-    return np.where(np.isfinite(found) & (found < -1), found, np.log(LEAST_TAIL))
+        log_tail = here + np.log(step) - np.log(-np.expm1(law.logpdf(y + outward * step) - here))
+    return np.where(np.isfinite(log_tail) & (log_tail < -1), log_tail, np.log(LEAST_TAIL))
 
 
 def _laws(fitted: FittedModel, frame: pd.DataFrame) -> list[Block]:
@@ -128,11 +128,11 @@ class Distribution:
         return np.broadcast_to(given.to_numpy(dtype=float, na_value=np.nan), len(self._index))
 
     def _answer(self, question: Question, values: FloatArray) -> FloatArray:
-        found, known = np.full(values.shape, np.nan), ~np.isnan(values)
+        answers, known = np.full(values.shape, np.nan), ~np.isnan(values)
         values = np.clip(np.where(known, values, 0.5), -1e150, 1e150)
         for block in self._blocks:
-            found[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
-        return np.where(known, found, np.nan)
+            answers[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
+        return np.where(known, answers, np.nan)
 
     def _series(self, question: Question, y: Numbers, name: str) -> pd.Series:
         return pd.Series(self._answer(question, self._per_row(y, "y")), self._index, name=name)
@@ -189,21 +189,21 @@ class Distribution:
 
 def checked_levels(levels: object, name: str) -> list[float]:
     given = as_list(levels)
-    found = [float(level) for level in given if is_number(level) and 0 < level < 1]
-    if not given or len(set(found)) < len(given):
+    valid = [float(level) for level in given if is_number(level) and 0 < level < 1]
+    if not given or len(set(valid)) < len(given):
         raise LcpiError(
             f"{name} must be different numbers strictly between 0 and 1, such as (0.05, 0.5, 0.95), not {levels!r}."
         )
-    return found
+    return valid
 
 
 def quantiles(fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame) -> pd.DataFrame:
-    found, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
+    table, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
     for block in fitted.scan(frame, "data", problems):
         each = np.broadcast_to(levels, (len(block.rows), len(levels)))
-        found[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T
+        table[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T
     problems.report("data", fitted.missing, NO_LAW)
-    return pd.DataFrame(found.T, frame.index, levels, copy=False)
+    return pd.DataFrame(table.T, frame.index, levels, copy=False)
 
 
 def quantiles_lazily(fitted: FittedModel, rule: Rule, levels: list[float], frame: DaskFrame) -> DaskFrame:
@@ -216,12 +216,12 @@ def jump_positions(fitted: FittedModel, rows: int) -> FloatArray:
 
 
 def z_scores(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
-    problems, found = RowProblems(), np.full(len(frame), np.nan)
+    problems, scores = RowProblems(), np.full(len(frame), np.nan)
     y, uniform = fitted.encoder.outcomes(frame, "data", problems), jump_positions(fitted, len(frame))
     for whole in fitted.scan(frame, "data", problems):
         block = whole.take(~np.isnan(y[whole.rows]))
-        found[block.rows] = BoundedLaw.of(block.batch.density, rule).z_scores(
+        scores[block.rows] = BoundedLaw.of(block.batch.density, rule).z_scores(
             y[block.rows], uniform[block.rows]
         )
     problems.report("data", fitted.missing, NO_LAW)
-    return pd.Series(found, frame.index, name="z_score")
+    return pd.Series(scores, frame.index, name="z_score")

@@ -76,7 +76,7 @@ def predict(
     fitted: FittedModel, rule: Rule, frame: pd.DataFrame, probability: bool = False, warn_empty: bool = True
 ) -> pd.DataFrame:
     problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
-    chances = np.full(len(frame) * probability, np.nan)
+    chances = np.full(len(frame) if probability else 0, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
         density, sets = block.sets(rule)

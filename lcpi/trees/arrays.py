@@ -69,9 +69,9 @@ class Trees:
         leaves = np.empty((len(self.roots), count), dtype=np.int32)
         # A few trees at a time, so that their nodes stay in the cache.
         for group in blocks(len(self.roots), max(16_384 // max(count, 1), 1)):
-            found, roots = leaves[group].reshape(-1), 2 * self.roots[group].astype(np.intp)
+            reached, roots = leaves[group].reshape(-1), 2 * self.roots[group].astype(np.intp)
             node: IntArray = np.repeat(roots, count)
-            place = np.arange(len(found))
+            place = np.arange(len(reached))
             start = np.tile(np.arange(count) * width, len(roots))
             for depth in range(1, DEEPEST + 1):
                 column = feature.take(node)
@@ -79,7 +79,7 @@ class Trees:
                 node += flat.take(column) > threshold.take(node)
                 node = children.take(node)
                 if depth % STRIDE == 0:  # set aside the rows that have reached a leaf
-                    found[place] = node
+                    reached[place] = node
                     if not len(moving := np.flatnonzero(children.take(node) != node)):
                         break
                     node, place, start = node.take(moving), place.take(moving), start.take(moving)

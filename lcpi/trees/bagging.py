@@ -29,13 +29,13 @@ def grow(sample: FeatureSample, bags: IntArray, seed: int, **options: float | st
 
 def _out_of_bag(trees: Trees, features: FloatArray, bags: IntArray, fallback: float) -> FloatArray:
     """Each labeled row's mean prediction over the trees that did not draw it."""
-    found = np.empty(len(features))
+    predictions = np.empty(len(features))
     for rows, values in trees.values(features):
         out = bags[:, rows] == 0
-        found[rows] = np.where(
+        predictions[rows] = np.where(
             out.any(axis=0), (values * out).sum(axis=0) / np.maximum(out.sum(axis=0), 1), fallback
         )
-    return found
+    return predictions
 
 
 def bagged(sample: FeatureSample, count: int, seed: int, **options: float | str) -> tuple[Trees, FloatArray]:

@@ -69,7 +69,8 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
             with config_context(skip_parameter_validation=True, assume_finite=True):
                 model.set_params(n_estimators=stage).fit(features[train], target[train], weights[train])
             errors += [
-                weights[test] @ (target[test] - found) ** 2 for found in model.staged_predict(features[test])
+                weights[test] @ (target[test] - predicted) ** 2
+                for predicted in model.staged_predict(features[test])
             ]
         if errors[stage * 3 // 4] < 1.01 * errors[-1]:
             break

@@ -72,13 +72,13 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     return tuple(filter(None, notes))
 
 
-def _gap_note(n: float, found: float, expected: float) -> str:
-    error = np.sqrt(max(found * (1 - found), expected * (1 - expected)) / n)
-    if abs(found - expected) < max(0.03, 2.5 * error):
+def _gap_note(n: float, observed: float, expected: float) -> str:
+    error = np.sqrt(max(observed * (1 - observed), expected * (1 - expected)) / n)
+    if abs(observed - expected) < max(0.03, 2.5 * error):
         return ""
-    cause = "too sure of itself" if expected > found else "too wide or of the wrong shape"
+    cause = "too sure of itself" if expected > observed else "too wide or of the wrong shape"
     return (
-        f"The fitted law expects these sets to cover {expected:.0%}, but cross-validation finds {found:.0%}: "
+        f"The fitted law expects these sets to cover {expected:.0%}, but cross-validation finds {observed:.0%}: "
         f"the law is {cause}. Rely on the cross-validated figure, and not on sd."
     )
 

@@ -119,19 +119,19 @@ def _outcomes(model: Contender, frame: pd.DataFrame | None) -> RowOutcomes:
 
 
 def _figures(own: RowOutcomes, first: RowOutcomes, rows: IntArray) -> dict[str, float]:
-    design, found = first.design.take(rows), {}
+    design, figures = first.design.take(rows), {}
     pairs = {
         name: (getattr(own, key)[rows] * 1.0, getattr(first, key)[rows] * 1.0)
         for name, key in MEASURES.items()
     }
     with np.errstate(invalid="ignore"):  # a response outside a law's support has a log score of -∞
         for name, (ours, _) in pairs.items():
-            found[name] = float(np.average(ours, weights=design.weights))
+            figures[name] = float(np.average(ours, weights=design.weights))
         for name, (ours, theirs) in pairs.items():
             differences = np.where(ours == theirs, 0, ours - theirs)
-            found[f"{name}_diff"] = float(np.average(differences, weights=design.weights))
-            found[f"{name}_diff_se"] = float(np.sqrt(Sums.of(differences, design).variance()[0][0]))
-    return found
+            figures[f"{name}_diff"] = float(np.average(differences, weights=design.weights))
+            figures[f"{name}_diff_se"] = float(np.sqrt(Sums.of(differences, design).variance()[0][0]))
+    return figures
 
 
 def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) -> pd.DataFrame:

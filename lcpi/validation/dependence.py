@@ -85,9 +85,9 @@ def _is_sorted(values: FloatArray) -> bool:
 
 def _serial_correlation(scores: FloatArray, checks: int) -> float:
     """The correlation of each value with the next; 0 unless it is significant."""
-    found = float(scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300))
-    significant = found * np.sqrt(len(scores)) > -scipy.special.ndtri(FALSE_ALARM / checks)
-    return found if significant and found > LEAST_CORRELATION else 0.0
+    correlation = float(scores[1:] @ scores[:-1] / max(float(scores @ scores), 1e-300))
+    significant = correlation * np.sqrt(len(scores)) > -scipy.special.ndtri(FALSE_ALARM / checks)
+    return correlation if significant and correlation > LEAST_CORRELATION else 0.0
 
 
 def _along_a_time(data: Residuals) -> str:
@@ -103,9 +103,11 @@ def _along_a_time(data: Residuals) -> str:
         # Along a mere number, a smooth trend is a curve that the formula lacks. Along a date, it is drift.
         series = [data.scores if name in data.dates else _unexplained(data.scores, _curve(times))]
         series += [] if data.rigid is None else [_unexplained(data.rigid, _curve(times))]
-        if found := max(_serial_correlation(scores[order], len(names) * len(series)) for scores in series):
+        if correlation := max(
+            _serial_correlation(scores[order], len(names) * len(series)) for scores in series
+        ):
             return (
-                f"The residuals are serially correlated along {name!r} ({found:.2f} from one row to the next), "
+                f"The residuals are serially correlated along {name!r} ({correlation:.2f} from one row to the next), "
                 f'{TOO_HIGH} for later rows. Give time="{name}".'
             )
     return ""
@@ -116,9 +118,9 @@ def _in_row_order(data: Residuals) -> str:
         return ""
     trends = [_curve(x) for x in data.numbers.values() if _is_sorted(x)][:3]
     scores = _unexplained(data.scores, np.hstack(trends)) if trends else data.scores
-    if found := _serial_correlation(scores, 1):
+    if correlation := _serial_correlation(scores, 1):
         return (
-            f"The residuals are serially correlated in the order of the rows ({found:.2f} from one to the next), "
+            f"The residuals are serially correlated in the order of the rows ({correlation:.2f} from one to the next), "
             f"{TOO_HIGH}. Give time= if the rows follow each other in time, or cluster= if they come in groups."
         )
     return ""
@@ -203,8 +205,8 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
     features = np.column_stack([_normal_scores(data.numbers[name][rows][first]) for name in names])
     smooth = fit_process(FeatureSample(features, means, Splitter(len(means)), sizes / sizes.mean()), 0)[1]
     # A smooth's own error adds to the deviations, which the allowance takes off again.
-    found = _intraclass_correlation((means - smooth) / 1.2, sizes, within, 1)
-    if not found:
+    correlation = _intraclass_correlation((means - smooth) / 1.2, sizes, within, 1)
+    if not correlation:
         return ""
     same = (
         name
@@ -217,7 +219,7 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
     )
     return (
         f"The predictors {listing(names, 3)} repeat in {codes.max() + 1:,} blocks of rows, within which the "
-        f"residuals are alike (intraclass correlation {found:.2f}), {TOO_HIGH} for new blocks. {remedy}."
+        f"residuals are alike (intraclass correlation {correlation:.2f}), {TOO_HIGH} for new blocks. {remedy}."
     )
 
 

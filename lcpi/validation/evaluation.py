@@ -62,9 +62,9 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
         parts = [task(frame)]
     groups: dict[Label | None, list[GroupOutcomes]] = {}
     problems = RowProblems()
-    for found, _, own in parts:
+    for by_group, _, own in parts:
         problems.update(own)
-        for group, outcomes in found.items():
+        for group, outcomes in by_group.items():
             groups.setdefault(group, []).append(outcomes)
     order = (
         list(groups)

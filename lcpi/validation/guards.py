@@ -98,9 +98,9 @@ def warn_if_rows_were_seen(training: TrainingData) -> None:
         .fillna(0)
     )
     inverse = np.linalg.pinv(ranks.to_numpy())
-    found = -inverse[0, 2] / np.sqrt(max(inverse[0, 0] * inverse[2, 2], 1e-300))
-    if found > max(SEEN_CORRELATION, 3.5 / np.sqrt(len(sample))):
+    correlation = -inverse[0, 2] / np.sqrt(max(inverse[0, 0] * inverse[2, 2], 1e-300))
+    if correlation > max(SEEN_CORRELATION, 3.5 / np.sqrt(len(sample))):
         warn(
             "the fitted model seems to have seen these rows: its predictions follow their noise (correlation "
-            f"{found:.2f}). The intervals are then too short for new rows. Give rows that it was not fitted to."
+            f"{correlation:.2f}). The intervals are then too short for new rows. Give rows that it was not fitted to."
         )

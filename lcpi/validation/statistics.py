@@ -122,12 +122,12 @@ def compute_statistics(
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
         return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside, None, improbable)
-    found, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
-    width, bounds = found.length, (rule.set_family.low, rule.set_family.high)
+    performance, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
+    width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
     fixed = best_fixed_interval(sample.y, sample.weights, width, bounds)
-    notes = advice(data, rule, found, figures[1]) + count_advice(training, found.length)
+    notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance.length)
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
         notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
@@ -168,9 +168,10 @@ class LazyStatistics:
         if statistics.tallies is None:
             raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
-            found, (rows, effective) = statistics.performance, statistics.evaluated
+            performance, (rows, effective) = statistics.performance, statistics.evaluated
             return coverage_table(
-                {None: [rows, found.length, found.coverage, effective, found.empty_share]}, None
+                {None: [rows, performance.length, performance.coverage, effective, performance.empty_share]},
+                None,
             )
         return coverage_table(
             {group: own.figures() for group, own in outcomes.by_group(frame, by).items()}, by

@@ -79,12 +79,12 @@ class AdditiveTerms:
 
     def times(self, design: Design, features: FloatArray, coefficients: FloatArray) -> FloatArray:
         """The matrix times the coefficients. Each curve is summed into one spline first."""
-        found = np.clip(design.matrix(self.part), self.low, self.high) @ coefficients[: len(self.low)]
+        total = np.clip(design.matrix(self.part), self.low, self.high) @ coefficients[: len(self.low)]
         start = len(self.low)
         for curve in self.curves:
             own = coefficients[start : (start := start + curve.spline.values.shape[1])]
-            found += replace(curve, spline=curve.spline.combined(own[:, None]))(features)[:, 0]
-        return found
+            total += replace(curve, spline=curve.spline.combined(own[:, None]))(features)[:, 0]
+        return total
 
     def basis(self, design: Design, features: FloatArray) -> Basis:
         layout = design.layout(self.part)

@@ -72,10 +72,10 @@ def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tupl
         return value / count, (np.append(by_relevance, by_noise) + prior) / count
 
     bounds = [(-8, 3)] * width + [(-12, 5)]
-    found = scipy.optimize.minimize(
+    best = scipy.optimize.minimize(
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": STEPS, "ftol": 1e-4}
     ).x
-    return np.exp(found[:-1]), float(np.exp(found[-1]))
+    return np.exp(best[:-1]), float(np.exp(best[-1]))
 
 
 def _thinned(process: GaussianProcess, features: FloatArray, target: FloatArray) -> GaussianProcess:
@@ -91,9 +91,9 @@ def _thinned(process: GaussianProcess, features: FloatArray, target: FloatArray)
         whitening = inverse_root(_matern(centres[:count], centres[:count]) + 1e-8 * np.eye(count))
         columns = _matern(features * process.relevance, centres[:count]) @ whitening
         root = inverse_root(columns.T @ columns + 1e-6 * np.eye(count))
-        found = root @ (root.T @ (fitted @ columns))
-        if np.std(fitted - columns @ found) < THINNING_ERROR * np.std(target - fitted):
-            return GaussianProcess(process.relevance, centres[:count], whitening @ found)
+        slopes = root @ (root.T @ (fitted @ columns))
+        if np.std(fitted - columns @ slopes) < THINNING_ERROR * np.std(target - fitted):
+            return GaussianProcess(process.relevance, centres[:count], whitening @ slopes)
     return process
 
 

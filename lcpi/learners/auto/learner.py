@@ -162,16 +162,16 @@ def _fit_flexible(
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out.location - origin) / unit, with_variance_offset(held_out, design).scale / unit
-    correction, found, disagreement = fit_correction(
+    correction, corrected, disagreement = fit_correction(
         FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights),
         base,
         scale,
         robust,
         seed,
     )
-    blurred = as_feature(LocationScale(found, scale), np.arange(len(y)), seed)
+    blurred = as_feature(LocationScale(corrected, scale), np.arange(len(y)), seed)
     variance, basis = _variance_part(design, np.column_stack([features[1], blurred, disagreement]))
-    left = sample.with_response(y - origin - unit * found)
+    left = sample.with_response(y - origin - unit * corrected)
     with collecting_warnings():  # the additive fit has given them
         glm, solution = _fit(constant_basis(len(y)), basis, left, robust, seed)
     rest = held_out_fit(solution, left, seed)

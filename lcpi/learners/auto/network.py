@@ -106,12 +106,12 @@ class Networks:
         by_location = -blame * pull / law.scales
         by_scale = blame * (1 - pull * z) * (1 - LEAST_SCALE / law.scales)
         error = np.concatenate([by_location, by_scale, law.shares - blame], axis=1) * weights
-        found = [error[:, :COMPONENTS].sum(axis=1, keepdims=True) @ inputs.swapaxes(1, 2)]
+        gradients = [error[:, :COMPONENTS].sum(axis=1, keepdims=True) @ inputs.swapaxes(1, 2)]
         for matrix, layer, slope in zip((self.last, self.second), layers[:0:-1], slopes[::-1], strict=True):
-            found.append(error @ layer.swapaxes(1, 2))
+            gradients.append(error @ layer.swapaxes(1, 2))
             error = matrix[:, :, :-1].swapaxes(1, 2) @ error
             error *= slope
-        return [error @ inputs.swapaxes(1, 2), *found[::-1]]
+        return [error @ inputs.swapaxes(1, 2), *gradients[::-1]]
 
 
 def _start(count: int, features: int, width: int, rng: np.random.Generator) -> list[FloatArray]:
@@ -133,9 +133,9 @@ def _batches(rows: IntArray, steps: int, size: int, rng: np.random.Generator) ->
 def _descend(arrays: list[FloatArray], gradients: Iterable[list[FloatArray]], steps: int) -> None:
     """Adam, which changes the arrays in place."""
     means, squares = ([np.zeros_like(array) for array in arrays] for _ in range(2))
-    for step, found in enumerate(gradients, 1):
+    for step, by_array in enumerate(gradients, 1):
         rate = RATE * min(1, 2 * (steps + 1 - step) / steps) * np.sqrt(1 - 0.99**step) / (1 - 0.9**step)
-        for array, gradient, mean, square in zip(arrays, found, means, squares, strict=True):
+        for array, gradient, mean, square in zip(arrays, by_array, means, squares, strict=True):
             mean += 0.1 * (gradient - mean)
             square += 0.01 * (gradient * gradient - square)
             array -= rate * mean / (np.sqrt(square) + 1e-6)
@@ -165,8 +165,10 @@ def train(
     def gradient(rows: IntArray, start: int) -> list[FloatArray]:
         batch = inputs.take(rows, axis=0)
         batch += jitter[start : start + size]
-        found = networks.gradient(batch.swapaxes(1, 2), target[rows][:, None], weights[rows][:, None] / size)
-        return [own + decay * array for own, decay, array in zip(found, decays, arrays, strict=True)]
+        gradients = networks.gradient(
+            batch.swapaxes(1, 2), target[rows][:, None], weights[rows][:, None] / size
+        )
+        return [own + decay * array for own, decay, array in zip(gradients, decays, arrays, strict=True)]
 
     _descend(arrays, map(gradient, batches, rng.integers(JITTER_POOL, size=steps)), steps)
     return networks

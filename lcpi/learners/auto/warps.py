@@ -14,8 +14,8 @@ def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
     if len(values := np.unique(column)) <= 2:
         return values, np.arange(len(values), dtype=float)
     values, warped = blend_with_ranks(column)
-    found = np.interp(column, values, warped)
-    return values, (warped - found.mean()) / found.std()
+    images = np.interp(column, values, warped)
+    return values, (warped - images.mean()) / images.std()
 
 
 def standard_warps(features: FloatArray) -> Warps:

@@ -47,9 +47,9 @@ def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, s
     least = loss(solution)
     for effect in DESIGN_EFFECTS:
         trial = solve(replace(solution.problem, design_effect=effect), robust)
-        if (found := loss(trial)) < least + TIED_LOSS:
-            solution, least = trial, min(found, least)
-        elif found > least + 10 * TIED_LOSS:
+        if (trial_loss := loss(trial)) < least + TIED_LOSS:
+            solution, least = trial, min(trial_loss, least)
+        elif trial_loss > least + 10 * TIED_LOSS:
             break
     return solution
 

@@ -31,7 +31,7 @@ def _respelt(hypothesis: UserValue, names: list[str]) -> UserValue:
         pattern = r"\s*".join("['\"]" if c == "'" else re.escape(c) for c in name if c != " ")
         if name not in hypothesis or "'" in name:
             hypothesis = re.sub(pattern, name.replace("\\", r"\\"), hypothesis)
-    return re.sub(r"""Q\((['"])(.*?)\1\)""", lambda found: found[2], hypothesis)
+    return re.sub(r"""Q\((['"])(.*?)\1\)""", lambda match: match[2], hypothesis)
 
 
 class _Results(GLMResults):
@@ -75,16 +75,18 @@ def statsmodels_fit(glm: Coefficients, part: Part, sample: Sample, index: pd.Ind
     with warnings.catch_warnings():
         # It warns of weights with a sandwich. The result is checked below.
         warnings.simplefilter("ignore", SpecificationWarning)
-        found = model.fit(linear.coefficients[kept], maxiter=2, **options)
+        results = model.fit(linear.coefficients[kept], maxiter=2, **options)
     if glm.cov_type == "HC3":  # statsmodels' GLM gives HC0 under that name
-        found._results.cov_type = "HC3"
-        found._results.cov_params_default = linear.root[kept] @ linear.root[kept].T
+        results._results.cov_type = "HC3"
+        results._results.cov_params_default = linear.root[kept] @ linear.root[kept].T
     errors = linear.standard_errors[kept]
-    gaps = np.concatenate([found.params - linear.coefficients[kept], found.bse - errors]) / np.tile(errors, 2)
+    gaps = np.concatenate([results.params - linear.coefficients[kept], results.bse - errors]) / np.tile(
+        errors, 2
+    )
     if not np.all(np.abs(gaps) < AGREEMENT):
         raise UnavailableError(
             f"statsmodels cannot reproduce the {part}'s fit, so {part}_glm would mislead; read tidy(). The usual "
             "cause is columns that are nearly collinear in their raw units: use center(x) or poly(x, 3)."
         )
-    found._results.__class__ = _Results
-    return found
+    results._results.__class__ = _Results
+    return results

@@ -46,7 +46,7 @@ def _dropped_columns(model: UserValue, known: list[str]) -> set[str]:
 def _own_columns(model: UserValue, name: str, terms: list[str]) -> tuple[str, ...] | None:
     """The terms that the model was fitted on, in its order; None if it knows no names."""
     known = next(
-        (list(found) for key in NAME_ATTRIBUTES if (found := getattr(model, key, None)) is not None), []
+        (list(matched) for key in NAME_ATTRIBUTES if (matched := getattr(model, key, None)) is not None), []
     )
     if all(own in (f"Column_{place}", str(place)) for place, own in enumerate(known)) and not set(
         known
@@ -55,12 +55,12 @@ def _own_columns(model: UserValue, name: str, terms: list[str]) -> tuple[str, ..
     known = [own for own in known if own in terms or own not in _dropped_columns(model, known)]
     # LightGBM writes _ for a space, and C(g) is still the column g.
     spelt = {_column_of(term).replace(" ", "_"): term for term in terms}
-    found = [own if own in terms else spelt.get(str(own).replace(" ", "_")) for own in known]
-    if lacking := [own for own, term in zip(known, found, strict=True) if term is None]:
+    matched = [own if own in terms else spelt.get(str(own).replace(" ", "_")) for own in known]
+    if lacking := [own for own, term in zip(known, matched, strict=True) if term is None]:
         raise LcpiError(
             f"the fitted {name} needs the columns {listing(lacking, 12)}. Make each a term of the formula."
         )
-    return tuple(map(str, found))
+    return tuple(map(str, matched))
 
 
 @record("prefit")

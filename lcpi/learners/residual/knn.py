@@ -75,12 +75,12 @@ def _held_out(
         totals, sizes = whole.totals(whole.points, ks + 1)
         own = sample.weights_or_ones()
         return (totals.T[:, which] - own * sample.target) / (sizes.T[:, which] - own)
-    found = np.empty((len(ks), len(sample)))
+    predictions = np.empty((len(ks), len(sample)))
     for fold in folds:
         others = _index(sample.take(fold.train), whole.scaler)[0]
         totals, sizes = others.totals(whole.scaler(sample.features[fold.test]), ks)
-        found[:, fold.test] = (totals / sizes).T
-    return found
+        predictions[:, fold.test] = (totals / sizes).T
+    return predictions
 
 
 def fit_knn(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
