@@ -174,3 +174,10 @@ def test_at_facet_and_quantiles_draw_the_laws_own_curves(d):
     ]:
         with pytest.raises(lcpi.LcpiError, match=message):
             res.plot(**options)
+
+
+def test_the_terms_show_the_noise_and_not_the_predictive_spread(d):
+    res = lcpi.fit("y ~ x", d.head(8), length=3, variance="~ 1", predictive=True)
+    np.testing.assert_allclose(
+        res.plot_terms().axes[1].lines[0].get_ydata(), np.exp(res.variance_params.item() / 2)
+    )

@@ -15,7 +15,9 @@ from lcpi.display.plots import style
 from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.encoder import Encoder
+from lcpi.learners.glm.normal import plug_in_law
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.profiles import sweep, typical_rows
 
@@ -73,9 +75,10 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
         return curves
-    law, family = fitted.model.predict(design), fitted.description.family
+    family = fitted.description.family
     on_its_scale = _is_plain_glm(fitted)
-    mean, sd = (on_fitted_scale(law) if on_its_scale else law).moments()
+    law = on_fitted_scale(plug_in_law(fitted.model, design)) if on_its_scale else fitted.model.predict(design)
+    mean, sd = law.moments()
     curves[:, 0, rows] = mean, sd
     if glm is None:
         return curves
@@ -91,9 +94,9 @@ def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
 
 def _is_plain_glm(fitted: FittedModel) -> bool:
     """Its curves are drawn on the scale on which it was fitted."""
-    return fitted.model.coefficients() is not None and not (
-        fitted.description.discrete or fitted.description.piles
-    )
+    model = fitted.description
+    shaped = isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles)
+    return shaped and fitted.model.coefficients() is not None
 
 
 def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:

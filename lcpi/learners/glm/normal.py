@@ -1,13 +1,18 @@
 """The fitted double GLM, which gives a location and a scale."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
+from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.predictive import Predictive
 from lcpi.formula.encoder import Design
 from lcpi.learners.glm.base import GlmRegression
+from lcpi.learners.regression import Laws, Regression
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.linear.sandwich import CovType
 
@@ -60,3 +65,10 @@ class Glm(GlmRegression):
 
     def law_variance(self, design: Design) -> FloatArray:
         return self.predict(design).scale ** 2 * np.exp(design.offset_or_zero("variance"))
+
+
+def plug_in_law(model: Regression, design: Design) -> Density:
+    """The law that a model round one such GLM would give without `predictive`."""
+    glm = model.coefficients()
+    assert isinstance(glm, Glm)
+    return Laws(design, {glm: partial(replace(glm, predictive=False).predict, design)}).of(model)
