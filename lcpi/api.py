@@ -196,14 +196,14 @@ def fit(
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
-    options = ModelOptions(
-        learner, family, transform, flag(discrete, "discrete"), flag(predictive, "predictive"), cov_type
-    )
-    plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
-    share = calibration_share(calibration, target)
     study = checked_study(
         cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
+    discrete, predictive = flag(discrete, "discrete"), flag(predictive, "predictive")
+    options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study)
+    plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
+    options.refuse_conflicts(plan.learner)
+    share = calibration_share(calibration, target)
     frame = snapshot(data)
     labeled = model_frame(
         formula,

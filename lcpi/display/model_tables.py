@@ -39,7 +39,7 @@ def _coefficients(
 def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     tables, notes, smooths = [], [], {}
     assert fitted.description.family is not None
-    titles = fitted.description.family.titles
+    titles = fitted.description.family.titles()
     for part, title in titles.items():
         layout, linear = fitted.encoder.layout(part), glm.part(part)
         values = coefficient_table(fitted, part, alpha)[~layout.smooth]

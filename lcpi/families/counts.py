@@ -9,10 +9,13 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
-from lcpi.families.likelihood_family import LOG_MEANS, LikelihoodFamily
+from lcpi.families.likelihood_family import LOG, LikelihoodFamily
 from lcpi.formula.factors import Categorical
 from lcpi.samples.sample import Sample
 
+# A level that is all zeros would take its mean to 0, and floats skip integers above this range.
+LOG_MEANS = (-40.0, 35.0)
+COUNT_LINK = LOG._replace(inverse=lambda eta: np.exp(np.clip(eta, *LOG_MEANS)))
 ALL_BUT_ZERO = 1e-8  # of the mean count
 PLAUSIBLE_OFFSETS = 3.0  # a narrower range of them is not examined
 
@@ -21,8 +24,14 @@ PLAUSIBLE_OFFSETS = 3.0  # a narrower range of them is not examined
 class CountFamily(LikelihoodFamily):
     """A variance of μ + αμ². The Poisson law has α = 0."""
 
-    start: float = 0.0  # the family is fitted to counts, and its law is that of a count plus this
+    start: float = 0.0  # added to predicted counts; the caller subtracts it from y before the fit
     values = "counts"
+    link = COUNT_LINK
+
+    def refusals(self) -> dict[str, str]:
+        return super().refusals() | {
+            "var_weights": "For an exposure, add offset(log(exposure)) to the formula."
+        }
 
     def link_variance(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
         return 1 / mean + alpha

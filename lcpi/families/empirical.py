@@ -90,7 +90,7 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
 class EmpiricalFamily(ShapeFamily):
     """The residuals' own shape."""
 
-    after_plain_fit = after_robust_fit = is_free = True
+    after_robust_fit = is_free = True
     parameters = np.nan
     heavy_tail_advice = (
         "The standard errors assume normal or t noise, and not the shape fitted. "

@@ -19,8 +19,6 @@ from lcpi.families.base import Family
 from lcpi.formula.encoder import Part
 from lcpi.samples.sample import Sample
 
-# A level that is all zeros would take its mean to 0, and floats skip integers above this.
-LOG_MEANS = (-40.0, 35.0)
 PEAK_STEPS = 12
 
 
@@ -32,21 +30,19 @@ class Link(NamedTuple):
     inverse: Callable[[FloatArray], FloatArray]
 
 
-LOG = Link("log", np.log, lambda eta: np.exp(np.clip(eta, *LOG_MEANS)))
+LOG = Link("log", np.log, lambda eta: np.exp(np.clip(eta, -200, 200)))
 
 
 class LikelihoodFamily(Family):
-    """A new one needs `words` and the first four methods. The rest suits a positive, continuous response."""
+    """A new one needs `words`, `log_density`, `link_variance`, `mean_derivatives` and `dispersion_derivatives`.
+
+    The rest suits a positive, continuous response.
+    """
 
     words: ClassVar[str]
     link: ClassVar[Link] = LOG
     support: ClassVar[tuple[float, float]] = (0.0, np.inf)  # without its ends
-    titles: ClassVar[dict[Part, str]] = {"mean": "Log mean", "variance": "Log dispersion α"}
-    refusals: ClassVar[dict[str, str]] = {
-        "transform": "it has a log link of its own. Leave transform= out.",
-        "var_weights": "its variance follows from its mean. For an exposure, add offset(log(exposure)) to the formula.",
-    }
-    fixed_variance: ClassVar[str] = ""  # in words, if it has no α
+    fixed_variance: ClassVar[str] = ""  # for a family with no α: what its variance is, in words
     least_dispersion_note: ClassVar[str] = ""  # for the summary, if α is at its lower limit in every row
     wider: ClassVar[str] = ""  # the family to suggest if the response is more variable than this one allows
 
@@ -55,7 +51,10 @@ class LikelihoodFamily(Family):
 
     @abstractmethod
     def link_variance(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        """The variance of the noise on the scale of η, which is one over a row's expected curvature."""
+        """The variance of the noise on the scale of η, which is one over a row's expected curvature.
+
+        The fit takes it to be linear in α.
+        """
 
     @abstractmethod
     def mean_derivatives(
@@ -71,7 +70,19 @@ class LikelihoodFamily(Family):
 
     @property
     def has_dispersion(self) -> bool:
-        return "variance" in self.titles
+        return not self.fixed_variance
+
+    def titles(self) -> dict[Part, str]:
+        titles: dict[Part, str] = {"mean": f"{self.link.name.capitalize()} mean"}
+        return titles | {"variance": "Log dispersion α"} if self.has_dispersion else titles
+
+    def refusals(self) -> dict[str, str]:
+        reasons = {"transform": f"It has a {self.link.name} link of its own. Leave transform= out."}
+        if not self.has_dispersion:
+            instead = f', or give family="{self.wider}"' if self.wider else ""
+            for option in ("variance", "var_weights"):
+                reasons[option] = f"Its variance is {self.fixed_variance}. Leave {option}= out{instead}."
+        return reasons
 
     def mean_log_likelihood(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
         """`log_density`, from which the terms without μ may be left out."""
@@ -83,7 +94,7 @@ class LikelihoodFamily(Family):
 
     def first_dispersion(self, y: FloatArray) -> float:
         """The α under which the mean is first fitted."""
-        return self.guess_dispersion(y, np.full(len(y), y.mean()))
+        return self.guess_dispersion(y, np.full(len(y), y.mean())) if self.has_dispersion else 0.0
 
     def dispersion_limits(self, y: FloatArray) -> tuple[float, float]:
         return 1e-30, 1e30

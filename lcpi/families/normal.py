@@ -1,7 +1,5 @@
 """`family="normal"`."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from lcpi._records import record
@@ -14,12 +12,13 @@ from lcpi.formula.encoder import Part
 class NormalFamily(ShapeFamily):
     """Normal noise, which leaves the regression's law as it is unless its scale cannot be trusted."""
 
-    titles: ClassVar[dict[Part, str]] = {"mean": "Mean", "variance": "Log-variance"}
-    after_plain_fit = True
     heavy_tail_advice = (
         "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
         'ones may be {factor:.1f} times as large. Give cov_type="HC3".'
     )
+
+    def titles(self) -> dict[Part, str]:
+        return {"mean": "Mean", "variance": "Log-variance"}
 
     def fit(self, residuals: Residuals) -> Noise:
         if not residuals.rescale:

@@ -49,9 +49,8 @@ class Residuals:
 class ShapeFamily(Family):
     """The law of (y - location) / scale. It works with every learner, and `family="auto"` tries it."""
 
-    titles: ClassVar[dict[Part, str]] = {"mean": "Location", "variance": "Log squared scale"}
     # Whether to try it after a regression that was fitted for normal noise, and after one for heavy tails.
-    after_plain_fit: ClassVar[bool] = False
+    after_plain_fit: ClassVar[bool] = True
     after_robust_fit: ClassVar[bool] = False
     is_free: ClassVar[bool] = False  # the shape may be any, so it may have several modes and differ by row
     # Advice for residuals with tails so heavy that the log-variance's standard errors are `factor` times too small.
@@ -59,6 +58,9 @@ class ShapeFamily(Family):
 
     @abstractmethod
     def fit(self, residuals: Residuals) -> Noise: ...
+
+    def titles(self) -> dict[Part, str]:
+        return {"mean": "Location", "variance": "Log squared scale"}
 
     def notes(self, shape: Shape) -> tuple[str, ...]:
         """What the summary should say of a fitted shape."""

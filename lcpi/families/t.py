@@ -54,7 +54,7 @@ def fit_student(
 class StudentFamily(ShapeFamily):
     """The GLM fits the degrees of freedom together with its coefficients. Other learners leave them to this."""
 
-    after_robust_fit = True
+    after_plain_fit, after_robust_fit = False, True
     parameters = 1
 
     def fit(self, residuals: Residuals) -> Noise:

@@ -122,6 +122,11 @@ class Design:
         offset = self.offset(part)
         return 0.0 if offset is None else offset
 
+    @property
+    def smooth_labels(self) -> list[str]:
+        """A smooth has no values of its own: it is built from those of its variables."""
+        return [label for label in self.encoder.factors if label not in self.values]
+
     def level_codes(self) -> list[IntArray]:
         """Each row's level, for every fixed factor."""
         return [

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError
+from lcpi.data.study import Study
 from lcpi.families.base import Family
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.shape_family import ShapeFamily
@@ -91,6 +92,8 @@ class ModelOptions:
     discrete: bool
     predictive: bool
     cov_type: CovType | None
+    variance: str | None
+    study: Study
 
     @property
     def _learner_name(self) -> str | None:
@@ -127,13 +130,15 @@ class ModelOptions:
             n_jobs=n_jobs,
         )
 
-    def refuse_conflicts(self, learner: Learner, design: Design) -> None:
-        """The one table of what cannot be combined."""
-        encoder, study, family = design.encoder, design.encoder.study, self._families[0]
+    def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:
+        """The one table of what cannot be combined. It is read before the data are, and again with their design."""
+        study, family = self.study, self._families[0]
         is_glm, is_own = self._learner_name == "glm", self._learner_name is None
-        random = next((term.names[0] for terms in encoder.random.values() for term in terms), None)
-        smooth = next((label for label in encoder.factors if label not in design.values), None)
-        given = {"transform": self.transform, "variance": encoder.variance, "var_weights": study.var_weights}
+        given = {"transform": self.transform, "variance": self.variance, "var_weights": study.var_weights}
+        random, smooth, has_offset = None, None, False
+        if design is not None:
+            random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)
+            smooth, has_offset = next(iter(design.smooth_labels), None), "mean" in design.encoder.offsets
         conflicts = [
             (
                 isinstance(family, LikelihoodFamily) and not is_glm,
@@ -141,8 +146,8 @@ class ModelOptions:
                 + (", discrete=True." if family.discrete else "."),
             ),
             *(
-                (given[option] is not None, f'family="{self.family}" takes no {option}=: {reason}')
-                for option, reason in family.refusals.items()
+                (given[option] is not None, f'family="{self.family}" takes no {option}=. {reason}')
+                for option, reason in family.refusals().items()
             ),
             (
                 self.predictive and not is_glm,
@@ -179,7 +184,7 @@ class ModelOptions:
                 'fixed basis such as cr(x, df=5), or use learner="glm".',
             ),
             (
-                learner.given_mean is not None and "mean" in encoder.offsets,
+                learner.given_mean is not None and has_offset,
                 "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that.",
             ),
         ]

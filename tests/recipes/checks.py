@@ -71,6 +71,14 @@ def test_the_family_takes_a_smooth_an_offset_a_random_effect_and_weights_at_once
     assert loaded.summary().as_text() == text
 
 
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_the_units_of_the_family_do_not_matter(unit):
+    data, _ = durations(200, 1)
+    plain = lcpi.fit("y ~ x", data, length=4, **FAMILY)
+    scaled = lcpi.fit("y ~ x", data.assign(y=unit * data["y"]), length=4 * unit, **FAMILY)
+    np.testing.assert_allclose(scaled.predict()["upper"] / unit, plain.predict()["upper"], rtol=1e-4)
+
+
 def test_the_family_refuses_what_it_cannot_fit():
     data, _ = durations(100, 1)
     with pytest.raises(lcpi.LcpiError, match=r"'y' must lie inside \(0, inf\).*1 row"):

@@ -12,7 +12,7 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, count_logpmf
 from lcpi.densities.location_scale import as_location_scale
-from lcpi.families.likelihood_family import LOG, LOG_MEANS
+from lcpi.families.counts import COUNT_LINK, LOG_MEANS
 from lcpi.families.negbin import NegativeBinomial
 from lcpi.families.poisson import Poisson
 from lcpi.formula.encoder import Design
@@ -41,7 +41,7 @@ class AdditiveCounts(Regression):
 
     def predict(self, design: Design) -> CountLaw:
         matrix = self.terms.matrix(design, self.scaler(design.matrix("mean features")))
-        mean = LOG.inverse(matrix @ self.slopes + design.offset_or_zero("mean"))
+        mean = COUNT_LINK.inverse(matrix @ self.slopes + design.offset_or_zero("mean"))
         return CountLaw(mean, np.full(len(design), self.dispersion), self.start)
 
 
@@ -54,7 +54,9 @@ def _additive(counts: Sample, start: float, seed: int) -> Fit:
     regression = AdditiveCounts(
         scaler, terms, basis.raw(fit.mean.coefficients), float(fit.alpha.mean()), start
     )
-    held_out = CountLaw(LOG.inverse(fit.mean.held_out(counts.splitter.leave_out(seed))), fit.alpha, start)
+    held_out = CountLaw(
+        COUNT_LINK.inverse(fit.mean.held_out(counts.splitter.leave_out(seed))), fit.alpha, start
+    )
     return Fit(regression, lambda: held_out, DESCRIPTION, own_law="negative binomial")
 
 

@@ -80,7 +80,9 @@ class LikelihoodGlm(GlmRegression):
             family=family,
             discrete=family.discrete,
             variance=family.fixed_variance or described.variance,
-            notes=(family.least_dispersion_note,) if self.at_least_dispersion else (),
+            notes=(family.least_dispersion_note,)
+            if self.at_least_dispersion and family.least_dispersion_note
+            else (),
         )
 
 
