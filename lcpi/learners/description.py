@@ -12,6 +12,8 @@ from lcpi.families.base import Family
 from lcpi.formula.encoder import Design, Part
 from lcpi.linear.coefficients import Coefficients
 
+SHRUNK_VARIANCE = "the mean's terms, shrunk toward a constant"
+
 
 @record("trial")
 class CandidateScore:
@@ -31,7 +33,7 @@ class Description:
     # In words, for the summary.
     learner: str = ""
     noise: str = ""
-    variance: str = "the mean's terms, shrunk toward a constant"  # unless the user typed a formula
+    variance: str = "the learner's own"  # unless the user typed a formula
     notes: tuple[str, ...] = ()
 
     # The law. A mixture has its `trials` in place of the first three, and a learner's own law has no family or shape.

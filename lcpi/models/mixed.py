@@ -6,7 +6,7 @@ from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.mixture import Mixture
-from lcpi.learners.description import CandidateScore, Description
+from lcpi.learners.description import SHRUNK_VARIANCE, CandidateScore, Description
 from lcpi.learners.regression import Composite, Laws, Regression
 
 STEPS = 30  # EM stops early, which shrinks the weights of near ties toward each other
@@ -32,9 +32,12 @@ class Mixed(Composite):
 
     def describe(self) -> Description:
         parts = [part.describe() for part in self.parts]
-        variances = {part.variance for part in parts}
+        # Count laws and networks have variances of their own kinds, which say nothing of the rest.
+        variances = (
+            part.variance for part in parts if not part.discrete and part.variance != Description.variance
+        )
         return Description(
-            variance=variances.pop() if len(variances) == 1 else Description.variance,
+            variance=next(variances, SHRUNK_VARIANCE),
             trials=self.trials,
             predictive=any(part.predictive for part in parts),
             relations=max((part.relations for part in parts), key=len),

@@ -1,5 +1,7 @@
 """`offset()` and `var_weights`, for a learner that was given the response less its offset."""
 
+import numpy as np
+
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
@@ -22,7 +24,12 @@ class Offset(Wrapper):
 
 
 def check_own_law(fit: Fit, design: Design) -> None:
-    """Refuse the offsets that cannot be put on a law which the learner has made final."""
+    """Refuse a learner's own law if it is undefined, or cannot be given the offsets."""
+    if any(np.isnan(values).any() for values in fit.held_out().arrays()):
+        raise LcpiError(
+            f"this learner's {fit.own_law} law is undefined in some rows. Check that it suits the response, after any "
+            "transform= and offset()."
+        )
     if design.offset("variance") is not None:
         raise LcpiError(
             f"this learner gives a law of its own ({fit.own_law}), with no variance to weight. Leave out var_weights=, "

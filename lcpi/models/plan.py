@@ -174,6 +174,12 @@ class ModelOptions:
                 'under sampling_weights=, only sandwich errors are valid. Leave cov_type= out, or give "HC3".',
             ),
             (
+                self.variance is not None
+                and "variance" not in learner.linear_parts
+                and not learner.needs_features,
+                "this learner has no model of the variance. Leave variance= out.",
+            ),
+            (
                 random is not None and not is_glm,
                 f'the random effect {random!r} needs learner="glm". With another learner, make its column a plain '
                 "term, or give it as cluster= to predict for new levels.",

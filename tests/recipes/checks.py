@@ -99,3 +99,18 @@ def test_the_learner_finds_its_law(offset, tmp_path):
     loaded = lcpi.load(tmp_path / "model")
     assert loaded.predict(data)["length"].mean() == pytest.approx(3, abs=0.02)
     assert chance(loaded, data, law) == pytest.approx(res.evaluate()["coverage"].item(), abs=0.025)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_the_learner_is_refused_where_its_law_makes_no_sense():
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"x": r.random(200), "y": r.exponential(size=200)})
+    options = {"length": 2, "learner": "exponential"}
+    with pytest.raises(lcpi.LcpiError, match="undefined"):  # the logarithms are not all positive
+        lcpi.fit("y ~ x", data, transform="log", **options)
+    with pytest.raises(lcpi.LcpiError, match="Leave variance= out"):
+        lcpi.fit("y ~ x", data, variance="~ x", **options)
+    alone, mixed = (lcpi.fit("y ~ x", data, family=family, **options) for family in ("normal", "auto"))
+    pd.testing.assert_frame_equal(mixed.predict(), alone.predict())
+    counts = data.assign(y=1 + np.floor(3 * data["y"]))
+    assert lcpi.fit("y ~ x", counts, family="auto", discrete=True, **options).mean_length <= 2

@@ -15,7 +15,7 @@ from lcpi.densities.location_scale import as_location_scale
 from lcpi.families.counts import COUNT_LINK, LOG_MEANS
 from lcpi.families.negbin import NegativeBinomial
 from lcpi.families.poisson import Poisson
-from lcpi.formula.encoder import Design
+from lcpi.formula.encoder import PARTS, Design
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.learner import DESCRIPTION, VARIANCE_KNOTS
 from lcpi.learners.base import Fit, Learner
@@ -99,7 +99,7 @@ def count_fits(
     if offset is not None and np.ptp(offset) > np.ptp(LOG_MEANS):  # it is meant for the counts as they are
         return
     counts = sample.with_response(sample.y - start)
-    for family in (Poisson(start), NegativeBinomial(start)) if "mean" in learner.linear_parts else ():
+    for family in (Poisson(start), NegativeBinomial(start)) if learner.linear_parts == PARTS else ():
         try:
             fit = LikelihoodLearner(predictive, family=family).fit(counts, False, seed)["GLM"]
         except LcpiError:  # too many terms for a plain GLM

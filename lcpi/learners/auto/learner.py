@@ -15,7 +15,7 @@ from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.auto.network_law import fit_networks
 from lcpi.learners.base import Fit, Learner, LocalForm, as_feature
-from lcpi.learners.description import Description
+from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.normal import Glm
 from lcpi.learners.regression import Regression, with_variance_offset
@@ -63,7 +63,7 @@ class AdditiveRegression(Regression):
         return LocationScale(self.location(design, mean), self.glm.scale(log_variance))
 
     def describe(self) -> Description:
-        return Description(relations=self.glm.relations)
+        return Description(variance=SHRUNK_VARIANCE, relations=self.glm.relations)
 
 
 @record("flexible")

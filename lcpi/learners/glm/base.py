@@ -1,6 +1,6 @@
 """What the GLMs of all families share."""
 
-from lcpi.learners.description import Description
+from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.regression import Regression
 from lcpi.linear.coefficients import Coefficients
 
@@ -13,4 +13,6 @@ class GlmRegression(Coefficients, Regression):
 
     def describe(self) -> Description:
         plug_ins = () if self.predictive else ((1.0, self),)
-        return Description(predictive=self.predictive, relations=self.relations, plug_ins=plug_ins)
+        return Description(
+            variance=SHRUNK_VARIANCE, predictive=self.predictive, relations=self.relations, plug_ins=plug_ins
+        )

@@ -16,6 +16,7 @@ from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.term_frame import term_frame
 from lcpi.learners.base import Fit, Learner
+from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
@@ -134,6 +135,9 @@ class PrefitRegression(Regression):
         return LocationScale(
             self.mean(term_frame(design, "mean")), np.clip(scale, self.least_scale, self.most_scale)
         )
+
+    def describe(self) -> Description:
+        return Description(variance=SHRUNK_VARIANCE)
 
 
 @dataclass
