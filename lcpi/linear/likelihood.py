@@ -4,8 +4,9 @@
 2. Guess a constant α from that fit.
 3. Take a Newton step for each part in turn, until neither gains.
 
-α is the maximum-likelihood one, as in statsmodels. But where the mean is penalised, its score gains the term of the
-Laplace approximation that allows for the effects fitted.
+α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, its score gains the term of the
+Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits exactly would pull its
+own α toward 0.
 """
 
 from dataclasses import dataclass, replace
@@ -68,7 +69,11 @@ class LikelihoodFit:
 
     def dispersion_likelihood(self) -> Likelihood:
         family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
-        leverage = self.mean.leverages() / self.mean.weights if self.mean.penalties else 0.0
+        # The Laplace term adds half of each row's leverage times the log of its link variance.
+        penalised = self.mean.penalties or (
+            self.dispersion is not None and self.dispersion.basis.least_penalty.size
+        )
+        leverage = self.mean.leverages() / self.mean.weights if penalised else 0.0
         without_alpha = family.link_variance(mean, np.zeros(len(y)))
 
         def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

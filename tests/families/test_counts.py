@@ -11,7 +11,7 @@ from scipy import stats
 
 import lcpi
 from lcpi.learners.auto.counts import CountsAround
-from tests.helpers import said
+from tests.helpers import quiet_fit, said
 
 
 def counts(n, seed, alpha=0.5):
@@ -222,3 +222,13 @@ def test_a_regression_that_others_build_on_predicts_once(monkeypatch):
     monkeypatch.setattr(type(inner), "predict", lambda own, design: calls.append(own) or predict(own, design))
     res.predict(NEW.head(5))
     assert calls.count(inner) == 1
+
+
+def test_a_level_of_one_row_does_not_collapse_its_dispersion():
+    truth, chances = stats.nbinom(2, 0.04), []
+    for seed in range(15):
+        data = pd.DataFrame({"y": truth.rvs(300, random_state=seed), "f": ["rare"] + ["common"] * 299})
+        res = quiet_fit("y ~ f", data, length=90, family="negbin", predictive=True)
+        low, high = res.predict_quantiles({"f": ["rare"]}, [0.05, 0.95]).iloc[0]
+        chances.append(truth.cdf(high) - truth.cdf(low - 1))
+    assert np.mean(chances) > 0.78  # it is 0.9 in theory, with a standard error of 0.04
