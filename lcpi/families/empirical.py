@@ -100,7 +100,7 @@ class EmpiricalFamily(ShapeFamily):
     def fit(self, residuals: Residuals) -> Noise:
         shape, held_out = fit_kernel(residuals.z, residuals.weights)
         # A spike among the residuals makes all the others look like a heavy tail, which the kernel carries on.
-        if residuals.transformed or residuals.piles_up or shape.moments()[1] > 2 * residuals.z.std():
+        if residuals.transformed or residuals.has_spike or shape.moments()[1] > 2 * residuals.z.std():
             shape = tapered(shape, residuals.z)
         return Noise(shape, "empirical", held_out=held_out)
 

@@ -37,7 +37,7 @@ class Residuals:
     compute: Callable[[], FloatArray]
     df: float | None = None  # of the t law, if the learner estimated it
     transformed: bool = False  # they are on a logarithmic scale
-    piles_up: bool = False  # many responses share one value
+    has_spike: bool = False  # many responses share one value
     weights: FloatArray | None = None  # sampling weights, with a mean of 1
     rescale: bool = False  # the regression's own scale cannot be trusted
 

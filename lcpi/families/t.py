@@ -13,9 +13,9 @@ MOST_DF = 200.0
 _LOG_SQUARES = np.linspace(-25, 45, 1401)
 
 
-def least_df(piles_up: bool) -> float:
+def least_df(has_spike: bool) -> float:
     """A pile of tied responses looks like heavy tails to a t law, whose sd would then be many times that of y."""
-    return 4.0 if piles_up else LEAST_DF
+    return 4.0 if has_spike else LEAST_DF
 
 
 def fit_student(
@@ -62,7 +62,7 @@ class StudentFamily(ShapeFamily):
         if df is None or residuals.rescale:
             unit = robust_spread(residuals.z) or 1.0
             weights = 1.0 if residuals.weights is None else residuals.weights
-            df, stretch = fit_student((residuals.z / unit) ** 2, weights, least_df(residuals.piles_up))
+            df, stretch = fit_student((residuals.z / unit) ** 2, weights, least_df(residuals.has_spike))
             stretch *= unit
         shape = tapered(Student(df), residuals.z / stretch) if residuals.transformed else Student(df)
         return Noise(shape, f"t with {df:.3g} degrees of freedom", stretch)

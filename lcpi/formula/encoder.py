@@ -127,6 +127,10 @@ class Design:
         """A smooth has no values of its own: it is built from those of its variables."""
         return [label for label in self.encoder.factors if label not in self.values]
 
+    def dense_matrix(self, part: str) -> FloatArray:
+        """The part's matrix without the columns of a factor of many levels."""
+        return self.layout(part).without_indexed().build(self.encoder.factors, self.values, len(self))
+
     def level_codes(self) -> list[IntArray]:
         """Each row's level, for every fixed factor."""
         return [

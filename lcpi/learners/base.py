@@ -66,9 +66,9 @@ class Learner(ABC):
 
     @abstractmethod
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        """The fits, by name. They are `robust` if the noise may have heavy tails."""
+        """The fits by name, from the simplest. `robust` asks for fits that outliers do not drag."""
 
-    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+    def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """Whether validation should use the fit's own held-out laws for independent rows, and not refit."""
         return False
 

@@ -48,6 +48,11 @@ class Laws:
         self.design, self.held_out = design, held_out or {}
         self._known: dict[Regression, Density] = {}
 
+    @property
+    def of_labeled_rows(self) -> bool:
+        """Whether the rows are all the labeled ones, in order, and are being held out."""
+        return bool(self.held_out)
+
     def of(self, regression: Regression) -> Density:
         if regression not in self._known:
             held_out = self.held_out.get(regression)

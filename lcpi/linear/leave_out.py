@@ -17,18 +17,21 @@ from lcpi.linear.levels import AnyBasis
 
 # A direction with a smaller share of its information left is one that the fold alone fixes.
 UNDETERMINED = 1e-6
-LEAST_LEFT = 0.05  # the same share, when one row is left out
+LEAST_SHARE_LEFT = 0.05  # the same share, when one row is left out
 LARGEST_CHANGE = 3.0  # on a log scale; it keeps the step sane for a row that alone determines a coefficient
 
 
 def leave_out(
     basis: AnyBasis, inverse: Inverse, scores: FloatArray, curvatures: FloatArray, folds: list[Fold] | None
 ) -> FloatArray:
-    """How each row's linear predictor changes without its fold. With no folds, or with levels, without the row."""
+    """How each row's linear predictor changes when its fold is left out.
+
+    Only the row itself is left out if there are no folds, or if the basis has levels.
+    """
     if folds is not None and isinstance(basis, Basis):
         return changes_without(folds, partial(basis.rows, inverse.root), scores, curvatures)
     influence = basis.norms(inverse)
-    return -influence * scores / np.maximum(1 - influence * curvatures, LEAST_LEFT)
+    return -influence * scores / np.maximum(1 - influence * curvatures, LEAST_SHARE_LEFT)
 
 
 def changes_without(

@@ -6,7 +6,7 @@ Their columns are held as a sparse matrix. The largest factor comes last, and is
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
@@ -21,10 +21,24 @@ from lcpi.linear.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardi
 from lcpi.linear.information import ArrowMatrix, Inverse
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
-# The residual degrees of freedom that the default variance needs for each of its own: for numeric terms,
-# categorical ones, and their interactions. With fewer it fits outliers.
-ROWS_PER_EDF = np.array([12, 12, 50])
+# The residual degrees of freedom that the default variance needs for each of its own. With fewer it fits outliers.
+ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF = 12, 12, 50
 MOST_OTHER_LEVELS = 2 * MAX_COLUMNS  # of the factors that are not eliminated; the cost grows as their cube
+
+
+class Shrinkage(NamedTuple):
+    """What sets the least penalties of the default variance."""
+
+    spare_df: float  # that the mean leaves
+    row_weight: float  # a row's information on log σ²
+
+    @staticmethod
+    def of(spare_df: float, rows: int) -> "Shrinkage":
+        return Shrinkage(spare_df, spare_df / rows / 2)
+
+    def applied(self, basis: Basis) -> Basis:
+        by_kind = np.array([ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF])
+        return basis.shrunk(LEAST_SHRINKAGE).capped(self.spare_df / by_kind, self.row_weight)
 
 
 @dataclass(frozen=True)
@@ -148,20 +162,21 @@ AnyBasis: TypeAlias = Basis | LevelBasis
 
 
 def _fixed_factor(
-    design: Design, part: Part, shrink: tuple[float, float] | None
+    design: Design, part: Part, shrink: Shrinkage | None
 ) -> tuple[Basis, LevelBlock, FixedFactor]:
     """The factor of many levels as a block with a column for every level, and the rest as a dense basis."""
     layout, indexed = design.layout(part).without_indexed(), design.layout(part).indexed()
     assert indexed is not None and indexed[0].contrasts[0] is not None
-    matrix = layout.build(design.encoder.factors, design.values, len(design))
+    matrix = design.dense_matrix(part)
     present, codes, counts = np.unique(
         design.values[indexed[0].factors[0]], return_inverse=True, return_counts=True
     )
     means = np.zeros((len(present), matrix.shape[1]))
     scale: FloatArray = np.ones(len(present))
     if shrink is not None:
-        spare, weight = shrink
-        least = max(LEAST_SHRINKAGE, penalty_for_edf(weight * counts, spare / ROWS_PER_EDF[1]))
+        least = max(
+            LEAST_SHRINKAGE, penalty_for_edf(shrink.row_weight * counts, shrink.spare_df / ROWS_PER_LEVEL_EDF)
+        )
         dense = standardise(matrix, layout.blocks, layout.kinds, layout.intercept)
     else:  # the other columns, the intercept too, are centred within levels, and so orthogonal to the factor's
         least, scale, sizes = None, counts**-0.5, matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))
@@ -178,13 +193,12 @@ def _fixed_factor(
     return dense, block, FixedFactor(indexed[1], indexed[0].contrasts[0], present, scale, means)
 
 
-def make_basis(design: Design, part: Part, spare: float | None = None, indexed: bool = True) -> AnyBasis:
-    """The basis of one part. Given the mean's `spare` degrees of freedom, it is shrunk as the default variance is.
+def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, indexed: bool = True) -> AnyBasis:
+    """The basis of one part. The default variance gives `shrink`.
 
     Without `indexed`, a fixed factor of many levels gets dense indicator columns like any other.
     """
     layout, factors, fixed = design.layout(part), [], None
-    shrink = None if spare is None else (spare, spare / len(design) / 2)
     large = layout.indexed()
     # Without an intercept, the factor must have a column for every level to stand in for one.
     if indexed and large and (layout.intercept or len(large[0].contrasts[0]) == large[0].width):  # type: ignore[arg-type]
@@ -208,10 +222,5 @@ def make_basis(design: Design, part: Part, spare: float | None = None, indexed: 
             f"beside its largest factor, the {part} has {others:,} random effects or levels, past the limit of "
             f"{MOST_OTHER_LEVELS:,}. Leave out a grouping, or merge its levels."
         )
-    dense = dense if shrink is None else shrunk(dense, *shrink)
+    dense = dense if shrink is None else shrink.applied(dense)
     return LevelBasis(dense, tuple(factors), fixed, layout.intercept) if factors else dense
-
-
-def shrunk(basis: Basis, spare: float, weight: float) -> Basis:
-    """The basis of the default variance."""
-    return basis.shrunk(LEAST_SHRINKAGE).capped(spare / ROWS_PER_EDF, weight)

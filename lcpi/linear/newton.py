@@ -27,7 +27,8 @@ from lcpi.linear.step import newton_step
 
 # From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
 Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
-ITERATIONS, SETTLING, FREEZING = 200, 15, 40  # as in `reml.py`
+ITERATIONS = 200
+SETTLING, FREEZING = 15, 40  # iterations after which the penalties slow down, then stop, since they can cycle
 TOLERANCE = 1e-12  # on the gain that the next step promises
 
 

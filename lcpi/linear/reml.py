@@ -86,7 +86,7 @@ class Problem:
             least_squares=coefficients,
             unit=unit,
             floor=floor,
-            least_df=least_df(sample.piles_up),
+            least_df=least_df(sample.has_spike),
             weights=weights,
             offset=sample.design.offset_or_zero("variance"),
         )
@@ -258,7 +258,7 @@ def _variance_step(
     data: SquaredResiduals,
     precision: FloatArray,
     pace: float,
-    many: bool,
+    reuses_hessian: bool,
 ) -> tuple[FloatArray, FloatArray]:
     """Step 3, by Newton's method with step halving; the problem is convex. Returns the new γ and log σ²."""
     basis, gamma, eta = problem.variance, variance.gamma, variance.eta
@@ -275,7 +275,9 @@ def _variance_step(
                 information, score / variance.dispersion, gamma, pace, problem.design_effect
             )
         penalty = variance.dispersion * variance.penalties.diagonal()
-        if not many or variance.last_moves[1] > variance.last_moves[0] * (0.7 if attempt else 0.25):
+        earlier_move, last_move = variance.last_moves
+        stopped_shrinking = last_move > earlier_move * (0.7 if attempt else 0.25)
+        if not reuses_hessian or stopped_shrinking:
             # A little of the expected information keeps the observed one positive.
             variance.hessian = basis.gram(curvatures + 5e-7 * data.weights)
         step = newton_step(basis, variance.hessian, score, gamma, penalty)
@@ -316,7 +318,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
     rows, df = len(problem.y), START_DF if robust else np.inf
     mean, log_variance = _start_mean(problem, df)
     gamma, eta = _constant_variance(problem, log_variance)
-    many = rows > MANY_ROWS * len(gamma) and not robust
+    reuses_hessian = rows > MANY_ROWS * len(gamma) and not robust
     # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
     allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / max(len(mean.beta), 1))
     drift: float = np.inf
@@ -336,7 +338,9 @@ def solve(problem: Problem, robust: bool) -> Solution:
 
         if refresh:
             one_minus_leverage = np.maximum(1 - weights * problem.mean.norms(mean.inverse), LEAST_WEIGHT)
-            fisher = problem.variance.gram(0.5 * problem.weighted(one_minus_leverage), 0.02 if many else 0.0)
+            fisher = problem.variance.gram(
+                0.5 * problem.weighted(one_minus_leverage), 0.02 if reuses_hessian else 0.0
+            )
         floored = floored or (
             problem.tied_floor is not None and bool(np.any(problem.tied_floor * precision > 1))
         )
@@ -347,7 +351,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
             penalties = Penalties(problem.variance, fisher, 1.0)
             variance = VarianceState(gamma, eta, fisher, fisher, penalties)
         variance.fisher = fisher
-        best_gamma, best_eta = _variance_step(problem, variance, squares, precision, pace, many)
+        best_gamma, best_eta = _variance_step(problem, variance, squares, precision, pace, reuses_hessian)
 
         step = best_eta - eta
         size = float(np.abs(step).max())

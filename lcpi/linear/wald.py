@@ -39,10 +39,8 @@ class SmoothTest:
 def smooth_tests(design: Design, part: Part, ranks: FloatArray) -> dict[str, SmoothTest]:
     """For each smooth of a part, given each dense column's share of the degrees of freedom."""
     layout = design.layout(part).without_indexed()
-    if not layout.smooth.any():
-        return {}
     some = design.take(slice(None, None, len(design) // EXAMINED_ROWS + 1))
-    matrix, terms = layout.build(some.encoder.factors, some.values, len(some)), np.array(layout.terms)
+    matrix, terms = some.dense_matrix(part), np.array(layout.terms)
     matrix = matrix - matrix.mean(axis=0) * layout.intercept
     return {
         str(term): SmoothTest(

@@ -113,7 +113,7 @@ class Candidates:
 
         rescale = fit.rescale and sample.splitter.units() is not None
         return Residuals(
-            standardised, fit.df, self.transform is not None, sample.piles_up, sample.weights, rescale
+            standardised, fit.df, self.transform is not None, sample.has_spike, sample.weights, rescale
         )
 
     def _most_scale(self, noise: Noise) -> float:

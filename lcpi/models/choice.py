@@ -37,7 +37,8 @@ def mix(candidates: list[Candidate], row_weights: FloatArray) -> tuple[Regressio
         scale = entry.transform.name if entry.transform else "as is"
         trials.append(CandidateScore(entry.name, scale, entry.noise, float(score), float(weight)))
     kept = list(compress(candidates, weights > 0))
-    for warning in max((entry.warnings for entry in kept), key=len):  # the others say the same
+    # Each pass of the learner warns of the same rows, so only the longest list is given.
+    for warning in max((entry.warnings for entry in kept), key=len):
         warn(str(warning))
     mixture, fits = Mixed(*_parts(kept, weights[weights > 0]), tuple(trials)), [entry.fit for entry in kept]
     converged = all(fit.converged for fit in fits)

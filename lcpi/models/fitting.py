@@ -21,7 +21,7 @@ from lcpi.learners.base import Fit
 from lcpi.learners.regression import Regression
 from lcpi.models.candidates import Candidate, Candidates, held_out_laws
 from lcpi.models.choice import mix, pick_best
-from lcpi.models.offset import Offset, check_own_law
+from lcpi.models.offset import own_law_with_offset
 from lcpi.models.piles import WithPiles, fit_piles
 from lcpi.models.plan import Pass, Plan
 from lcpi.models.rounded import Rounded, WholeValues, fit_heaps
@@ -53,10 +53,13 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
     rest = _fit_without_piles(
         plan, replace(sample.take(others), ties=tie_widths(sample.y[others])), on_others
     )
-    guide = None if plan.learner.memorises else rest.first_fit.regression
+    # A flexible learner's predictions for its own rows are too good to guide the chance, so a forest does instead.
+    flexible = plan.learner.memorises
+    guide = None if flexible else rest.first_fit.regression
     if counts:
-        guide = counts[-1][1].regression
-    piles, chances = fit_piles(sample, plan.piles, guide, plan.learner.memorises, plan.seed)
+        _, most_flexible = counts[-1]
+        guide = most_flexible.regression
+    piles, chances = fit_piles(sample, plan.piles, guide, flexible, plan.seed)
     model = WithPiles(rest.model, piles)
 
     def held_out() -> Density:
@@ -64,7 +67,8 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
         law = rest.held_out()
         if not others.all():  # a fold may have no piled row
             law = join([law, rest.model.predict(sample.design.take(~others))])
-        return model.whole_law(law.take(np.argsort(np.argsort(~others, kind="stable"))), chances)
+        joined_rows = np.concatenate([np.flatnonzero(others), np.flatnonzero(~others)])
+        return model.whole_law(law.take(np.argsort(joined_rows)), chances)
 
     return FitResult(model, held_out, rest.first_fit)
 
@@ -90,13 +94,13 @@ def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResul
 def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | None) -> list[Candidate]:
     piled_below = bool(plan.piles) and max(plan.piles) < sample.y.max()  # a pile on top cuts the tail anyway
     transforms = [
-        make_transform(name, sample, not plan.heavy_tails, plan.mixes, piled_below)
+        make_transform(name, sample, heavy_tails=plan.heavy_tails, mixed=plan.mixes, above_pile=piled_below)
         for name in plan.scales(sample.y)
     ]
     tasks = [
-        partial(_or_error, partial(_candidates, plan, sample, transform, own, whole))
+        partial(_or_error, partial(_candidates, plan, sample, transform, run, whole))
         for transform in transforms
-        for own in plan.passes
+        for run in plan.passes
     ]
     steps_shown = plan.learner.steps if plan.n_jobs in (None, 1) else 0  # a worker cannot advance the bar
     candidates: list[Candidate] = []
@@ -110,25 +114,24 @@ def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | 
 
 
 def _candidates(
-    plan: Plan, sample: Sample, transform: Transform | None, own: Pass, whole: WholeValues | None
+    plan: Plan, sample: Sample, transform: Transform | None, run: Pass, whole: WholeValues | None
 ) -> list[Candidate]:
     """Those of one pass of the learner, on one scale."""
     learner, target = plan.learner, sample if transform is None else sample.transformed(transform)
     with collecting_warnings() as warnings:
-        fits = learner.fit(target if learner.takes_offset else target.less_offset(), own.robust, plan.seed)
+        fits = learner.fit(target if learner.takes_offset else target.less_offset(), run.robust, plan.seed)
     maker = Candidates(sample, transform, plan.seed, plan.mixes or len(plan.passes) > 1, whole, warnings)
-    prefix, candidates = "robust " if own.robust and learner.has_robust_fit else "", []
+    prefix = "robust " if run.robust and learner.has_robust_fit else ""
+    candidates: list[Candidate] = []
     for name, fit in fits.items():
-        if learner.takes_offset:
-            candidates.append(maker.as_it_is(name, fit, fit.regression))
-        elif fit.own_law:
-            if not plan.allows_own_law:
-                raise LcpiError(f"this learner gives a law of its own ({fit.own_law}). Leave family= out.")
-            check_own_law(fit, sample.design)
-            candidates.append(maker.as_it_is(name, fit, Offset(fit.regression)))
-        else:
-            candidates += maker.shaped(prefix + name, fit, own.families)
-    # A learner that is no GLM has no count law of its own, so one is put around its most flexible mean.
+        if not fit.own_law:
+            candidates += maker.shaped(prefix + name, fit, run.families)
+            continue
+        if not plan.allows_own_law:
+            raise LcpiError(f"this learner gives a law of its own ({fit.own_law}). Leave family= out.")
+        inner = fit.regression if learner.takes_offset else own_law_with_offset(fit, sample.design)
+        candidates.append(maker.as_it_is(name, fit, inner))
+    # A learner that is no GLM has no count law of its own, so one is put around its last and most flexible mean.
     means = [entry for entry in candidates if isinstance(entry.inner, Shaped)]
     if whole is not None and _tries_counts(plan, whole) and learner.memorises and transform is None and means:
         fit = counts_around(means[-1].fit, sample, whole.low)

@@ -62,23 +62,27 @@ class LocalShape:
         each = np.tile(np.arange(len(below)), 2)
         entries = np.concatenate([1 - share, share]), (each, np.concatenate([below, below + 1]))
         rows = scipy.sparse.csr_array(entries, shape=(len(below), len(SCORES)))
-        own, member = np.ones(len(below)) if self.weights is None else self.weights, np.nonzero(self.bags)[1]
-        members = own[member] / np.bincount(self.leaves, own[member])[self.leaves], (self.leaves, member)
+        weights = np.ones(len(below)) if self.weights is None else self.weights
+        member = np.nonzero(self.bags)[1]
+        members = (
+            weights[member] / np.bincount(self.leaves, weights[member])[self.leaves],
+            (self.leaves, member),
+        )
         by_node = scipy.sparse.csr_array(members, shape=(len(self.trees.value), len(below))) @ rows
-        return by_node.astype(np.float32).toarray(), own @ rows / own.sum()
+        return by_node.astype(np.float32).toarray(), weights @ rows / weights.sum()
 
-    def histograms(self, features: FloatArray, own: IntArray) -> FloatArray:
-        """The scores of each row's neighbours. A labeled row asks only the trees that did not see it."""
+    def histograms(self, features: FloatArray, labeled_index: IntArray) -> FloatArray:
+        """The scores of each row's neighbours. A new row's index is -1. A labeled one asks the trees without it."""
         leaves, count = self.trees.leaves(features).T, len(self.bags)
-        asked = np.where(own[:, None] < 0, 1.0, 1.0 - self.bags[:, np.maximum(own, 0)].T)
+        asked = np.where(labeled_index[:, None] < 0, 1.0, 1.0 - self.bags[:, np.maximum(labeled_index, 0)].T)
         asked /= asked.sum(axis=1, keepdims=True)
         starts = np.arange(len(features) + 1) * count
         shape = len(features), len(self.trees.value)
         entries = asked.astype(np.float32).ravel(), leaves.ravel(), starts
         return (scipy.sparse.csr_array(entries, shape=shape) @ self._counts[0]).astype(float)
 
-    def ratios(self, features: FloatArray, own: IntArray) -> FloatArray:
-        return _ratios(self.histograms(features, own), self._counts[1], self.bandwidth, self.power)
+    def ratios(self, features: FloatArray, labeled_index: IntArray) -> FloatArray:
+        return _ratios(self.histograms(features, labeled_index), self._counts[1], self.bandwidth, self.power)
 
 
 @record("locally-shaped")
@@ -91,8 +95,8 @@ class LocallyShaped(Wrapper):
 
     def predict_with(self, laws: Laws) -> Reweighted:
         features = self.local.features(laws.design, as_location_scale(laws.of(self.guide)).location)
-        own = np.arange(len(features)) if laws.held_out else np.full(len(features), -1)
-        return Reweighted(as_location_scale(laws.of(self.inner)), features, own, self.local.ratios)
+        labeled_index = np.arange(len(features)) if laws.of_labeled_rows else np.full(len(features), -1)
+        return Reweighted(as_location_scale(laws.of(self.inner)), features, labeled_index, self.local.ratios)
 
     def describe(self) -> Description:
         return replace(self.inner.describe(), relations=self.guide.describe().relations)
@@ -118,8 +122,10 @@ def fit_local(
     local = LocalShape(
         scaler, trees, bags, trees.leaves(features)[bags == 1], positions, 1.0, 1.0, sample.weights
     )
-    own = np.arange(count)
-    histograms = np.vstack([local.histograms(features[rows], own[rows]) for rows in blocks(count, 4_096)])
+    labeled_index = np.arange(count)
+    histograms = np.vstack(
+        [local.histograms(features[rows], labeled_index[rows]) for rows in blocks(count, 4_096)]
+    )
 
     def log_ratios(setting: tuple[float, float]) -> FloatArray:
         return np.log(ratio_at(_ratios(histograms, local._counts[1], *setting), positions))

@@ -23,8 +23,8 @@ class Offset(Wrapper):
         return law if shift is None else Shifted(law, shift)
 
 
-def check_own_law(fit: Fit, design: Design) -> None:
-    """Refuse a learner's own law if it is undefined, or cannot be given the offsets."""
+def own_law_with_offset(fit: Fit, design: Design) -> Offset:
+    """For a fit with a law of its own. That is refused if it is undefined, or cannot take these offsets."""
     if any(np.isnan(values).any() for values in fit.held_out().arrays()):
         raise LcpiError(
             f"this learner's {fit.own_law} law is undefined in some rows. Check that it suits the response, after any "
@@ -40,3 +40,4 @@ def check_own_law(fit: Fit, design: Design) -> None:
             f"this learner gives a law of its own on whole numbers ({fit.own_law}), which an offset() would move off "
             "them. Make that column a predictor."
         )
+    return Offset(fit.regression)

@@ -4,7 +4,7 @@ The chance is a penalised logistic regression on the formula's terms, with a cur
 it has guides: the main regression's own prediction, and for a flexible learner a forest's.
 """
 
-from dataclasses import replace
+from dataclasses import field, replace
 
 import numpy as np
 import scipy
@@ -72,9 +72,7 @@ def _guides(design: Design, value: float, guide: Regression | None, forest: Floa
 
 
 def _terms(design: Design, linear: bool) -> FloatArray:
-    if not linear:
-        return np.zeros((len(design), 0))
-    return design.layout("mean").without_indexed().build(design.encoder.factors, design.values, len(design))
+    return design.dense_matrix("mean") if linear else np.zeros((len(design), 0))
 
 
 @record("chance")
@@ -87,8 +85,8 @@ class Chance:
     linear: bool  # whether it has the formula's own columns
     low: FloatArray  # of each column on the labeled rows, beyond which the curves are level
     high: FloatArray
-    curves: tuple[Curve, ...]
-    coefficients: FloatArray
+    curves: tuple[Curve, ...] = ()
+    coefficients: FloatArray = field(default_factory=lambda: np.zeros(0))
 
     def matrix(self, columns: FloatArray) -> FloatArray:
         standard = (columns - self.low) / np.maximum(self.high - self.low, 1e-300)
@@ -117,14 +115,7 @@ def _fit_chance(
     linear = "mean" in design.encoder.parts
     columns, count = np.hstack([guides, _terms(design, linear)]), guides.shape[1]
     chance = Chance(
-        value,
-        guide,
-        forest and forest.predictor,
-        linear,
-        columns.min(axis=0),
-        columns.max(axis=0),
-        (),
-        np.zeros(0),
+        value, guide, forest and forest.predictor, linear, columns.min(axis=0), columns.max(axis=0)
     )
     blocks = np.full(1 + count, UNPENALISED)
     kinds = np.zeros(1 + count, dtype=int)
@@ -218,6 +209,5 @@ def fit_piles(
         left &= sample.y != value
     y = sample.y
     limits = values[0] if values[0] <= y.min() else -np.inf, values[-1] if values[-1] >= y.max() else np.inf
-    return Piles(tuple(chances), tuple(int(np.sum(y == value)) for value in values), *limits), _chances(
-        logits
-    )
+    rows = tuple(int(np.sum(y == value)) for value in values)
+    return Piles(tuple(chances), rows, *limits), _chances(logits)

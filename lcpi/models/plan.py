@@ -42,7 +42,7 @@ class Plan:
     automatic: bool
     rounds: bool  # the response is whole numbers, and the family is not
     predictive: bool
-    # The user has asked for no particular shape, or the law would be one candidate of many.
+    # False if the user has named a shape of noise, which a learner's own law would silently ignore.
     allows_own_law: bool
     seed: int
     n_jobs: int | None
@@ -63,7 +63,7 @@ class Plan:
             return [Pass(self.heavy_tails, self.families)]
         plain = Pass(False, tuple(family for family in self.families if family.after_plain_fit))
         robust = Pass(True, tuple(family for family in self.families if family.after_robust_fit))
-        return [own for own in (plain, robust) if own.families]
+        return [run for run in (plain, robust) if run.families]
 
     def scales(self, y: FloatArray) -> list[TransformName | None]:
         if self.automatic and self.transform is None:
@@ -106,18 +106,18 @@ class ModelOptions:
     @property
     def values(self) -> ResponseValues:
         """That the response may take."""
-        own = self._families[0].values
-        return "integers" if self.discrete and own == "reals" else own
+        family = self._families[0]
+        return "integers" if self.discrete and not family.discrete else family.values
 
     def plan(self, seed: int, n_jobs: int | None) -> Plan:
         learner, family = make_learner(self.learner), self._families[0]
-        shapes = tuple(own for own in self._families if isinstance(own, ShapeFamily))
+        shapes = tuple(each for each in self._families if isinstance(each, ShapeFamily))
         if self._learner_name == "glm" and isinstance(family, LikelihoodFamily):
             learner = LikelihoodLearner(self.predictive, self.cov_type, family=family)
         elif self._learner_name == "glm":
             learner = GlmLearner(self.predictive, self.cov_type)
         elif self._learner_name == "auto":
-            learner = AutoLearner(frees_shape=any(own.is_free for own in shapes))
+            learner = AutoLearner(frees_shape=any(shape.is_free for shape in shapes))
         return Plan(
             learner,
             shapes,
@@ -125,7 +125,7 @@ class ModelOptions:
             automatic=self.family == "auto",
             rounds=self.discrete and not family.discrete,
             predictive=self.predictive,
-            allows_own_law=self.family in ("normal", "auto") or learner.combines,
+            allows_own_law=self.family in ("normal", "auto") or not shapes or learner.combines,
             seed=seed,
             n_jobs=n_jobs,
         )

@@ -31,7 +31,7 @@ class WholeValues:
     high: float
     heaps: FloatArray = field(default_factory=lambda: np.zeros(0))
     factors: FloatArray = field(default_factory=lambda: np.zeros(0))
-    lumped: bool = True  # the tail below `low` is put on that value, since some rows have it
+    lumped: bool = True  # any tail below `low` is put on that value; if no row has it, the tail is cut off
 
 
 @record("rounded")

@@ -40,13 +40,13 @@ class Shaped(Wrapper):
         described = replace(self.inner.describe(), family=self.family, shape=self.shape)
         if self.family is not None:
             described = replace(described, notes=self.family.notes(self.shape))
-        # A stretch, or a shape with no formula, was fitted to held-out residuals.
-        as_fitted = self.stretch == 1 and isinstance(self.shape, Normal | Student)
-        return described if as_fitted else replace(described, plug_ins=())
+        # A stretch other than 1, or a shape with no formula, was fitted to held-out residuals.
+        includes_fit_error = self.stretch != 1 or not isinstance(self.shape, Normal | Student)
+        return replace(described, plug_ins=()) if includes_fit_error else described
 
 
 def merged(members: list[Shaped], weights: FloatArray) -> Shaped:
-    """A mixture of shapes round one regression, as one shape, which is quicker to predict from."""
+    """The shapes round one regression, as one part of a mixture. Even a lone table is remade, with fewer nodes."""
     if len(members) == 1 and not isinstance(members[0].shape, Tabulated):
         return replace(members[0], family=None)
     stretches = np.array([member.stretch for member in members])

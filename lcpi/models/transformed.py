@@ -40,14 +40,15 @@ class OnScale(Wrapper):
 
 
 def make_transform(
-    name: TransformName | None, sample: Sample, normal: bool, mixed: bool, piled: bool
+    name: TransformName | None, sample: Sample, *, heavy_tails: bool, mixed: bool, above_pile: bool
 ) -> Transform | None:
-    """The transform, for `normal` noise or another kind, alone or in a mixture.
+    """The transform. It turns linear beyond a knee, so that the law of y keeps a sane mean.
 
-    A pile of tied responses makes σ̂ large on the transformed scale, so the transform then turns linear at the
-    largest response; in a mixture, which has no coefficients to interpret, wherever fits best. So it does for
-    what is left of a `piled` response: amounts that can be 0 seldom have a lognormal's upper tail. A mixture's
-    nodes are not spaced for a spike at 0, so its logarithm is linear below the least response too.
+    - With normal noise there is no knee. With `heavy_tails` it is far above the largest response; if `mixed`, nearer.
+    - If many responses are tied, σ̂ is large on the transformed scale, so the knee is at the largest response.
+    - A mixture has no coefficients to interpret. With ties, or for the rows `above_pile`, its knee goes where it fits
+      best: amounts that can be 0 seldom have a lognormal's upper tail.
+    - A mixture's nodes are not spaced for a spike at 0, so its logarithm is linear below a foot too.
     """
     if name is None:
         return None
@@ -56,15 +57,15 @@ def make_transform(
             f'transform="log" needs a positive response, but {sample.design.encoder.response.label!r} is 0 or less '
             f'in {counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else np.inf if normal else LINEAR_BEYOND
-    knees = [float(np.abs(sample.y).max()) * (1.0 if sample.piles_up else beyond)]
+    beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else LINEAR_BEYOND if heavy_tails else np.inf
+    knees = [float(np.abs(sample.y).max()) * (1.0 if sample.has_spike else beyond)]
     foot = float(sample.y.min()) / beyond if mixed else 0.0
     # Zeros would make the likelihood grow without bound as asinh's unit falls, so piles are left out.
     untied = sample
     if sample.ties is not None and len(np.unique(sample.y[np.isfinite(sample.ties)])) > FEWEST_VALUES:
         untied = sample.take(np.isfinite(sample.ties))
     sizes = np.abs(untied.y[untied.y != 0])
-    if mixed and (piled or sample.piles_up):
+    if mixed and (above_pile or sample.has_spike):
         knees += np.quantile(sizes, [0.95, 0.85, 0.7, 0.5]).tolist()
     if name == "log":
         return _likeliest([Log(foot, knee) for knee in knees], untied)
@@ -78,8 +79,7 @@ def _likeliest(candidates: list[T], sample: Sample) -> T:
         return candidates[0]
     sample = sample.take(np.argsort(sample.y, kind="stable")[:: len(sample) // EXAMINED_ROWS + 1])
     y, design = sample.y, sample.design
-    layout = design.layout("mean" if "mean" in design.encoder.parts else "mean features").without_indexed()
-    matrix = layout.build(design.encoder.factors, design.values, len(y))
+    matrix = design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
     matrix = matrix - matrix.mean(axis=0)
     matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
     values = np.column_stack([candidate.forward(y) for candidate in candidates])

@@ -63,7 +63,7 @@ class TrainingData:
     plan: Plan
     fitted: FittedModel
     held_out: Density | None  # each labeled row's density without it; never None unless validation refits
-    holds_out_well: bool  # those densities are nearer to a new row's than a refit's would be
+    prefers_own_held_out: bool  # those densities are nearer to a new row's than a refit's would be
     share: float | None  # of the rows, kept from the fit for calibration
     shared_splits: list[Split] | None = None  # another model's, in place of its own
 
@@ -94,9 +94,9 @@ class TrainingData:
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
         independent = sample.splitter.units() is None and len(sample) >= FEWEST_ROWS
-        holds_out_well = independent and plan.learner.holds_out_well(trained.first_fit, sample)
+        prefers_own_held_out = independent and plan.learner.prefers_own_held_out(trained.first_fit, sample)
         wanted = (
-            holds_out_well
+            prefers_own_held_out
             or "mean" not in plan.learner.linear_parts
             or plan.learner.memorises
             or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
@@ -112,7 +112,7 @@ class TrainingData:
             largest,
             float(np.ptp(labeled.y)),
         )
-        return TrainingData(frame, labeled, sample, plan, fitted, held_out, holds_out_well, share)
+        return TrainingData(frame, labeled, sample, plan, fitted, held_out, prefers_own_held_out, share)
 
     @cached_property
     def positions(self) -> IntArray:
@@ -194,7 +194,7 @@ class TrainingData:
     @cached_property
     def refits(self) -> bool:
         """Whether cross-validation fits the model again, or the learner's own held-out densities stand in."""
-        return self.shared_splits is not None or not self.holds_out_well
+        return self.shared_splits is not None or not self.prefers_own_held_out
 
     @cached_property
     def splits(self) -> list[Split]:

@@ -44,8 +44,8 @@ class Sample:
         return len(self.y)
 
     @property
-    def piles_up(self) -> bool:
-        """Whether many responses share a value for another reason than rounding."""
+    def has_spike(self) -> bool:
+        """Whether many responses share a value for another reason than rounding. It may become a pile."""
         return self.ties is not None and bool(np.isinf(self.ties).any())
 
     @property

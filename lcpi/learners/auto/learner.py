@@ -20,7 +20,7 @@ from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.normal import Glm
 from lcpi.learners.regression import Regression, with_variance_offset
 from lcpi.linear.basis import Basis, constant_basis
-from lcpi.linear.levels import shrunk
+from lcpi.linear.levels import Shrinkage
 from lcpi.linear.reml import Solution
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import FeatureSample, Sample
@@ -108,49 +108,35 @@ def _numeric_predictors(design: Design) -> int:
 def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, Solution]:
     """Among many curves, REML lets some fit the noise of few rows. The remedy is mgcv's: a `gamma` above 1."""
     crowding = (_numeric_predictors(sample.design) - 1) / (MANY_PREDICTORS - 1)
-    return fit_bases(mean, variance, sample, robust, seed, gamma=1 + crowding * CAUTIOUS_ROWS / len(sample))
+    gamma = 1 + crowding * CAUTIOUS_ROWS / len(sample)
+    return fit_bases(mean, variance, sample, robust, design_effect=gamma, tune_for_dependence=True, seed=seed)
 
 
-def _variance_part(design: Design, features: FloatArray) -> tuple[AdditiveTerms, Basis]:
+def _variance_part(design: Design, features: FloatArray, curves: bool = True) -> tuple[AdditiveTerms, Basis]:
     """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
     typed = design.encoder.variance is not None
-    expansion = AdditiveTerms.learn(design, "variance", features, 0 if typed else VARIANCE_KNOTS)
+    expansion = AdditiveTerms.learn(
+        design, "variance", features, VARIANCE_KNOTS if curves and not typed else 0
+    )
     basis = expansion.basis(design, features)
-    return expansion, basis if typed else shrunk(basis, len(design), 0.5)
+    return expansion, basis if typed else Shrinkage.of(len(design), len(design)).applied(basis)
 
 
-def _fit_additive(sample: Sample, robust: bool, seed: int) -> tuple[AdditiveRegression, LocationScale, bool]:
-    design, y = sample.design, sample.y
+def _fit_additive(
+    sample: Sample, robust: bool, seed: int, curves: bool = True
+) -> tuple[AdditiveRegression, LocationScale, bool]:
+    """The regression, its held-out laws, and whether it converged. Without `curves` it has just the formula's terms."""
+    design = sample.design
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
-    mean = AdditiveTerms.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS)
+    mean = AdditiveTerms.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS if curves else 0)
     basis = mean.basis(design, scalers[0](raw[0]))
-    if np.sum(basis.blocks == UNPENALISED) > len(y) / 10:
+    if np.sum(basis.blocks == UNPENALISED) > len(sample) / 10:
         basis = basis.shrunk(0.0)
-    variance, variance_basis = _variance_part(design, scalers[1](raw[1]))
+    variance, variance_basis = _variance_part(design, scalers[1](raw[1]), curves)
     glm, solution = _fit(basis, variance_basis, sample, robust, seed)
     return (
         AdditiveRegression(scalers, mean, variance, glm),
-        held_out_fit(solution, sample, seed),
-        solution.converged,
-    )
-
-
-def _fit_linear(
-    sample: Sample, additive: AdditiveRegression, seed: int
-) -> tuple[AdditiveRegression, LocationScale, bool]:
-    """The formula's own terms, with no curves. On few rows nothing else does as well, if they are right."""
-    design, (mean_features, variance_features) = sample.design, additive.features(sample.design)
-    mean, variance = (replace(terms, curves=()) for terms in (additive.mean, additive.variance))
-    basis, variance_basis = mean.basis(design, mean_features), variance.basis(design, variance_features)
-    if np.sum(basis.blocks == UNPENALISED) > len(sample) / 10:
-        basis = basis.shrunk(0.0)
-    if design.encoder.variance is None:
-        variance_basis = shrunk(variance_basis, len(design), 0.5)
-    with collecting_warnings():  # the additive fit has given them
-        glm, solution = _fit(basis, variance_basis, sample, False, seed)
-    return (
-        AdditiveRegression(additive.scalers, mean, variance, glm),
         held_out_fit(solution, sample, seed),
         solution.converged,
     )
@@ -223,7 +209,8 @@ class AutoLearner(Learner):
         fits = {"additive": as_fit(additive, held_out, converged)}
         if not np.any(np.isfinite(additive.scalers[0].spread)):  # no predictor varies
             return fits
-        fits["linear"] = as_fit(*_fit_linear(sample, additive, seed))
+        with collecting_warnings():  # the additive fit has given them
+            fits["linear"] = as_fit(*_fit_additive(sample, False, seed, curves=False))
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
         if self.frees_shape and _may_reshape(sample):
@@ -237,6 +224,6 @@ class AutoLearner(Learner):
         share = _numeric_predictors(design) / MANY_PREDICTORS
         return {name: replace(fit, optimism=share * OPTIMISM.get(name, 0.0)) for name, fit in fits.items()}
 
-    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+    def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         features = len(sample.design.layout("mean features").names)
         return len(sample) > min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)

@@ -19,7 +19,7 @@ from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.normal import Glm
 from lcpi.linear import estimates
 from lcpi.linear.basis import Basis
-from lcpi.linear.levels import AnyBasis, make_basis, shrunk
+from lcpi.linear.levels import AnyBasis, Shrinkage, make_basis
 from lcpi.linear.predictor import formula_part
 from lcpi.linear.reml import Problem, Solution, solve
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
@@ -59,18 +59,15 @@ def fit_bases(
     variance: AnyBasis,
     sample: Sample,
     robust: bool,
-    tuning_seed: int | None,
     sandwich: Sandwich | None = None,
-    gamma: float = 1.0,
+    design_effect: float = 1.0,
+    tune_for_dependence: bool = False,
+    seed: int = 0,
 ) -> tuple[Glm, Solution]:
-    """Fit the double GLM.
-
-    With a `tuning_seed`, the penalties allow for rows that depend on each other. They are chosen as if the
-    rows held `gamma` times less information, as in mgcv.
-    """
-    solution = solve(replace(Problem.of(mean, variance, sample), design_effect=gamma), robust)
-    if tuning_seed is not None and sample.splitter.units() is not None:
-        solution = _with_best_design_effect(solution, sample, robust, tuning_seed)
+    """Fit the double GLM. Penalties are chosen as if the rows held `design_effect` times less information."""
+    solution = solve(replace(Problem.of(mean, variance, sample), design_effect=design_effect), robust)
+    if tune_for_dependence and sample.splitter.units() is not None:
+        solution = _with_best_design_effect(solution, sample, robust, seed)
     problem, eta = solution.problem, solution.variance.eta
     if solution.floored and sample.ties is not None:
         warn(
@@ -127,14 +124,15 @@ def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
     _refuse_saturated(mean, design)
     spare = len(design) - int(np.sum(mean.blocks == UNPENALISED))
     typed = design.encoder.variance
+    shrink = None if typed else Shrinkage.of(spare, len(design))
     if (
         isinstance(mean, Basis)
         and design.same("mean", "variance")
         and "variance" not in design.encoder.random
     ):
-        variance: AnyBasis = mean if typed else shrunk(mean, spare, spare / len(design) / 2)
+        variance: AnyBasis = mean if shrink is None else shrink.applied(mean)
     else:
-        variance = make_basis(design, "variance", None if typed else spare, indexed=not sandwich)
+        variance = make_basis(design, "variance", shrink, indexed=not sandwich)
     if typed and spare < (wanted := int(np.sum(variance.blocks == UNPENALISED))):
         raise LcpiError(
             f"variance={typed!r} has more coefficients ({wanted}) than the mean leaves residual degrees of "
@@ -157,8 +155,11 @@ class GlmLearner(Learner):
         sandwich = sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(sample.design, sandwich is not None)
         dense = isinstance(mean, Basis) and isinstance(variance, Basis)
-        smooths = dense and bool(np.any(mean.blocks != UNPENALISED))
-        glm, solution = fit_bases(mean, variance, sample, robust, seed if smooths else None, sandwich)
+        # Only a dense basis has a quick way to hold out whole clusters, which tuning for them needs.
+        tuned = dense and bool(np.any(mean.blocks != UNPENALISED))
+        glm, solution = fit_bases(
+            mean, variance, sample, robust, sandwich, tune_for_dependence=tuned, seed=seed
+        )
         spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
         glm = replace(
             glm,
@@ -176,13 +177,11 @@ class GlmLearner(Learner):
 
         df = float(solution.squares.df) if robust else None
         return {
-            "GLM": Fit(
-                glm, held_out, "double GLM, fitted by REML", solution.converged, df=df, rescale=smooths
-            )
+            "GLM": Fit(glm, held_out, "double GLM, fitted by REML", solution.converged, df=df, rescale=tuned)
         }
 
-    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
-        """A refit lacks a tenth of the rows, and one of the row's level. That may leave it far worse than the fit."""
+    def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
+        """True if a refit would predict much worse: it lacks a tenth of the rows, and one of the row's level."""
         glm = fit.regression.coefficients()
         assert glm is not None
         used = glm.mean.edf.sum() + glm.mean.random_edf

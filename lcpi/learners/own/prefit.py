@@ -22,7 +22,7 @@ from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
 from lcpi.learners.regression import Regression
 from lcpi.linear.basis import standardise
-from lcpi.linear.levels import make_basis
+from lcpi.linear.levels import Shrinkage, make_basis
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import FeatureSample, Sample
 
@@ -153,9 +153,11 @@ class PrefitLearner(Learner):
         design, rows = sample.design, len(sample)
         mean = self.given_mean(sample.features("mean", by_name=True), squared_error, seed)
         nothing = standardise(np.zeros((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), False)
-        basis = make_basis(design, "variance", None if design.encoder.variance else rows, indexed=False)
+        basis = make_basis(
+            design, "variance", None if design.encoder.variance else Shrinkage.of(rows, rows), indexed=False
+        )
         left = sample.with_response(sample.y - mean.held_out)
-        glm, solution = fit_bases(nothing, basis, left, robust, None)
+        glm, solution = fit_bases(nothing, basis, left, robust)
         regression = PrefitRegression(mean.predictor, glm.variance, glm.least_scale, glm.most_scale)
         held_out = once(lambda: replace(held_out_fit(solution, left, seed), location=mean.held_out))
         description = f"{mean.tuning}; log-linear variance"

@@ -162,6 +162,6 @@ class ResidualLearner(Learner):
         regression = replace(unlimited, least_scale=least, most_scale=most)
         return {self.name: Fit(regression, lambda: held_out, description, prefit=prefit)}
 
-    def holds_out_well(self, fit: Fit, sample: Sample) -> bool:
+    def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         sizes = (np.bincount(codes)[codes] for codes in sample.design.level_codes())
         return self.leaves_out_singly and any(np.median(own) < SMALL_LEVEL for own in sizes)
