@@ -65,9 +65,8 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
         own = (1 - share) * peak[below] * (1 - share + share * near[below])
         own += share * peak[below + 1] * (share + (1 - share) * far[below])
         others = np.maximum((1 - share) * total[below] + share * total[below + 1] - weights * own, 0)
-        return (total + background) / (count + 1), np.log(
-            (others + background[below]) / (count + 1 - weights)
-        )
+        held_out = np.log((others + background[below]) / (count + 1 - weights))
+        return (total + background) / (count + 1), held_out
 
     pilot = estimate(np.full(NODES, reference))[0]
     sparseness = np.clip(np.sqrt(np.exp(counts @ np.log(pilot) / count) / pilot), 0, 5)
@@ -75,12 +74,8 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
         estimate(reference * b * widening) for b in BANDWIDTHS for widening in (np.ones(NODES), sparseness)
     ]
     slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
-    scores = np.array(
-        [
-            -np.inf if _is_spiky((density / slope)[apart]) else weights @ held_out
-            for density, held_out in trials
-        ]
-    )
+    smooth = [not _is_spiky((density / slope)[apart]) for density, _ in trials]
+    scores = np.where(smooth, [weights @ held_out for _, held_out in trials], -np.inf)
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
     shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))
     return shape, held_out - np.log(unit * np.cosh(warped))

@@ -130,11 +130,8 @@ class FamilyLaw(TabulatedOnDemand):
         low, high = self.support()
         inside, mean, alpha = (y > low) & (y < high), per_row(self.mean, y), per_row(self.alpha, y)
         y = np.where(inside, y, mean)
-        heights = (
-            self._integrated(y, mean, alpha)
-            if self.uncertainty.any()
-            else self.family.log_density(y, mean, alpha)
-        )
+        log_density = self._integrated if self.uncertainty.any() else self.family.log_density
+        heights = log_density(y, mean, alpha)
         return np.where(inside, heights, -np.inf)
 
     def _integrated(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:

@@ -175,9 +175,8 @@ def standardise(
     root = _triangle(matrix[:, free] if len(curved) else matrix, products[np.ix_(free, free)])
     norms = np.sqrt(np.diag(products)[free])
     # Without an intercept nothing is centred, so a large origin must not pass for collinearity.
-    tolerances = (ALIAS_TOLERANCE if intercept or centred else 1e-11) * norms + 1e-13 * np.sqrt(
-        count
-    ) * np.abs(centre[free])
+    share = ALIAS_TOLERANCE if intercept or centred else 1e-11
+    tolerances = share * norms + 1e-13 * np.sqrt(count) * np.abs(centre[free])
     kept = _independent(root, tolerances)
 
     order = np.flatnonzero(kept)[np.argsort(kinds[free][kept], kind="stable")]

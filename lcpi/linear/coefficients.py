@@ -34,6 +34,5 @@ class Coefficients(ABC):
 
     def fit_error(self, design: Design) -> float:
         """The squared error from estimating the mean at these rows, as a share of the variance of their laws."""
-        return float(
-            np.mean(self.mean.fit_variances(design, "mean", self.mean.random) / self.law_variance(design))
-        )
+        errors = self.mean.fit_variances(design, "mean", self.mean.random)
+        return float(np.mean(errors / self.law_variance(design)))

@@ -96,9 +96,8 @@ class Inverse:
         """The sum of the squared entries within each pair of blocks. `members` is coefficients × blocks, of 0 and 1."""
         if not len(self.levels):
             return members.T @ (self.root @ self.root.T) ** 2 @ members
-        grams = np.array([(own := self.root[member > 0]).T @ own for member in members.T]).reshape(
-            members.shape[1], -1
-        )
+        by_block = (self.root[member > 0] for member in members.T)
+        grams = np.array([(rows.T @ rows).ravel() for rows in by_block])
         roots = self.root[self._dense :].reshape(*self.levels.shape[:2], -1)
         added = np.sum(self.levels * (self.levels + 2 * roots @ roots.transpose(0, 2, 1)), axis=0)
         first_level = members[self._dense : self._dense + len(added)]

@@ -174,9 +174,8 @@ def _fixed_factor(
     means = np.zeros((len(present), matrix.shape[1]))
     scale: FloatArray = np.ones(len(present))
     if shrink is not None:
-        least = max(
-            LEAST_SHRINKAGE, penalty_for_edf(shrink.row_weight * counts, shrink.spare_df / ROWS_PER_LEVEL_EDF)
-        )
+        most_edf = shrink.spare_df / ROWS_PER_LEVEL_EDF
+        least = max(LEAST_SHRINKAGE, penalty_for_edf(shrink.row_weight * counts, most_edf))
         dense = standardise(matrix, layout.blocks, layout.kinds, layout.intercept)
     else:  # the other columns, the intercept too, are centred within levels, and so orthogonal to the factor's
         least, scale, sizes = None, counts**-0.5, matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))

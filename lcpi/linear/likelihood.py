@@ -70,9 +70,8 @@ class LikelihoodFit:
     def dispersion_likelihood(self) -> Likelihood:
         family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
         # The Laplace term adds half of each row's leverage times the log of its link variance.
-        penalised = self.mean.penalties or (
-            self.dispersion is not None and self.dispersion.basis.least_penalty.size
-        )
+        assert self.dispersion is not None
+        penalised = len(self.mean.basis.least_penalty) or len(self.dispersion.basis.least_penalty)
         leverage = self.mean.leverages() / self.mean.weights if penalised else 0.0
         without_alpha = family.link_variance(mean, np.zeros(len(y)))
 

@@ -34,9 +34,11 @@ TOLERANCE = 1e-12  # on the gain that the next step promises
 
 def paces() -> Iterator[float]:
     """How far each iteration moves the penalties: not at all at first, nor at last."""
-    return (
-        0.0 if step < 2 or step >= FREEZING else 1.0 if step < SETTLING else 0.5 for step in range(ITERATIONS)
-    )
+    for step in range(ITERATIONS):
+        if step < 2 or step >= FREEZING:
+            yield 0.0
+        else:
+            yield 1.0 if step < SETTLING else 0.5
 
 
 @dataclass

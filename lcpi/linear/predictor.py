@@ -46,9 +46,8 @@ class LevelEffects:
     def spread_if_new(self, design: Design) -> FloatArray:
         """For a new level, the variance of the known levels' estimates: under a log link, it raises the mean."""
         z, known = self.term.multipliers(design), self.effects[:-1]
-        return np.sum(z @ (known.T @ known / len(known)) * z, axis=1) * (
-            design.values[self.term.grouping] < 0
-        )
+        spread = np.sum(z @ (known.T @ known / len(known)) * z, axis=1)
+        return np.where(design.values[self.term.grouping] < 0, spread, 0)
 
 
 @record("linear")

@@ -341,9 +341,8 @@ def solve(problem: Problem, robust: bool) -> Solution:
             fisher = problem.variance.gram(
                 0.5 * problem.weighted(one_minus_leverage), 0.02 if reuses_hessian else 0.0
             )
-        floored = floored or (
-            problem.tied_floor is not None and bool(np.any(problem.tied_floor * precision > 1))
-        )
+        if problem.tied_floor is not None and not floored:
+            floored = bool(np.any(problem.tied_floor * precision > 1))
         squares = _squared_residuals(problem, mean.residuals, one_minus_leverage, eta, df, floored)
         df = squares.df
 

@@ -66,11 +66,9 @@ class Candidates:
     def as_it_is(self, name: str, fit: Fit, inner: Regression) -> Candidate:
         """For a fit with a law of its own. `inner` is its regression, with any offsets that it still needs."""
         candidate = Candidate(name, fit.own_law, fit, inner, self.transform, self.warnings)
-        return (
-            self._with_score(candidate, self._held_out(candidate).logpdf(self.y))
-            if self.scored
-            else candidate
-        )
+        if not self.scored:
+            return candidate
+        return self._with_score(candidate, self._held_out(candidate).logpdf(self.y))
 
     def shaped(self, name: str, fit: Fit, families: Sequence[ShapeFamily]) -> Iterator[Candidate]:
         """The fit's location and scale under each family."""

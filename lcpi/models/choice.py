@@ -22,9 +22,8 @@ def pick_best(candidates: list[Candidate], row_weights: FloatArray) -> tuple[Reg
     best = max(candidates, key=lambda entry: 0.0 if entry.score is None else float(entry.score @ row_weights))
     for warning in best.warnings:
         warn(str(warning))
-    return Labelled(best.model, best.fit.description, best.noise, best.fit.converged, best.fit.prefit), [
-        best.fit
-    ]
+    fit = best.fit
+    return Labelled(best.model, fit.description, best.noise, fit.converged, fit.prefit), [fit]
 
 
 def mix(candidates: list[Candidate], row_weights: FloatArray) -> tuple[Regression, list[Fit]]:
@@ -61,9 +60,8 @@ def _parts(candidates: list[Candidate], weights: FloatArray) -> tuple[tuple[Regr
     """The parts of the mixture and their weights. The shapes round one regression become one part."""
     groups: dict[Regression, list[int]] = {}
     for index, entry in enumerate(candidates):
-        groups.setdefault(
-            entry.fit.regression if isinstance(entry.inner, Shaped) else entry.inner, []
-        ).append(index)
+        shared = entry.fit.regression if isinstance(entry.inner, Shaped) else entry.inner
+        groups.setdefault(shared, []).append(index)
     parts = []
     for members in groups.values():
         entry = candidates[members[0]]

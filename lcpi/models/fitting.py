@@ -50,9 +50,8 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
     # A count law of all the rows is a candidate for the others, and a guide to the chance of the pile.
     counts = _count_fits(plan, sample, plan.piles[0]) if plan.rounds and plan.piles[0] >= 0 else []
     on_others = [(f"{name} of all rows", _on_rows(fit, others)) for name, fit in counts]
-    rest = _fit_without_piles(
-        plan, replace(sample.take(others), ties=tie_widths(sample.y[others])), on_others
-    )
+    unpiled = replace(sample.take(others), ties=tie_widths(sample.y[others]))
+    rest = _fit_without_piles(plan, unpiled, on_others)
     # A flexible learner's predictions for its own rows are too good to guide the chance, so a forest does instead.
     flexible = plan.learner.memorises
     guide = None if flexible else rest.first_fit.regression
@@ -147,9 +146,8 @@ def _whole_values(plan: Plan, y: FloatArray) -> WholeValues | None:
     low = 0.0 if y.min() >= 0 else -np.inf
     if plan.piles:
         low = plan.piles[0] + 1
-    return WholeValues(
-        low, float(y.max()) if capped else np.inf, lumped=bool(y.min() == low or low == -np.inf)
-    )
+    high = float(y.max()) if capped else np.inf
+    return WholeValues(low, high, lumped=bool(y.min() == low or low == -np.inf))
 
 
 def _tries_counts(plan: Plan, whole: WholeValues) -> bool:

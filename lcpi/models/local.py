@@ -64,10 +64,8 @@ class LocalShape:
         rows = scipy.sparse.csr_array(entries, shape=(len(below), len(SCORES)))
         weights = np.ones(len(below)) if self.weights is None else self.weights
         member = np.nonzero(self.bags)[1]
-        members = (
-            weights[member] / np.bincount(self.leaves, weights[member])[self.leaves],
-            (self.leaves, member),
-        )
+        shares = weights[member] / np.bincount(self.leaves, weights[member])[self.leaves]
+        members = shares, (self.leaves, member)
         by_node = scipy.sparse.csr_array(members, shape=(len(self.trees.value), len(below))) @ rows
         return by_node.astype(np.float32).toarray(), weights @ rows / weights.sum()
 

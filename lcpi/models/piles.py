@@ -42,9 +42,8 @@ def find_piles(y: FloatArray, discrete: bool) -> tuple[float, ...]:
     places = [0] if discrete else sorted({0, len(values) - 1, *np.flatnonzero(values == 0).tolist()})
     piled = []
     for place in places:
-        beside = np.delete(counts, places)[
-            np.argsort(np.abs(np.delete(values, places) - values[place]))[:NEIGHBOURS]
-        ]
+        nearest = np.argsort(np.abs(np.delete(values, places) - values[place]))[:NEIGHBOURS]
+        beside = np.delete(counts, places)[nearest]
         least = COUNT_SHARE * len(y) if discrete else max(LEAST_SHARE * len(y), 2 * beside.max(initial=0) + 3)
         if counts[place] >= max(least, LEAST_COUNT):
             piled.append(place)
@@ -61,11 +60,10 @@ def _guides(design: Design, value: float, guide: Regression | None, forest: Floa
     columns = [design.offset("mean"), None if forest is None else _logit(forest, 0.02)]
     if guide is not None:
         law = guide.predict(design)
-        columns.append(
-            _logit(law.jump(np.full(len(design), value)), 1e-7)
-            if law.discrete
-            else as_location_scale(law).location
-        )
+        if law.discrete:
+            columns.append(_logit(law.jump(np.full(len(design), value)), 1e-7))
+        else:
+            columns.append(as_location_scale(law).location)
     return np.column_stack(
         [np.zeros((len(design), 0)), *(column for column in columns if column is not None)]
     )
@@ -191,9 +189,8 @@ class WithPiles(Wrapper):
         return WithPointMasses(rest, self.piles.values, chances)
 
     def describe(self) -> Description:
-        return replace(
-            self.inner.describe(), piles=dict(zip(self.piles.values.tolist(), self.piles.rows, strict=True))
-        )
+        rows = dict(zip(self.piles.values.tolist(), self.piles.rows, strict=True))
+        return replace(self.inner.describe(), piles=rows)
 
 
 def fit_piles(

@@ -46,9 +46,8 @@ class Rounded(Wrapper):
         return WholeNumbers(parts, weights, own.low, own.high, own.heaps, own.factors, lumped=own.lumped)
 
     def describe(self) -> Description:
-        return replace(
-            self.inner.describe(), discrete=True, heaps=tuple(self.values.heaps.astype(int).tolist())
-        )
+        heaps = tuple(self.values.heaps.astype(int).tolist())
+        return replace(self.inner.describe(), discrete=True, heaps=heaps)
 
 
 def _counts_and_rest(law: Mixture) -> tuple[tuple[Density, ...], FloatArray]:
@@ -67,12 +66,8 @@ def fit_heaps(held_out: Density, y: FloatArray, weights: FloatArray) -> tuple[Fl
     examined = np.sort(np.argsort(-counts, kind="stable")[:MOST_VALUES])
     values, seen = values[examined], np.bincount(which, weights)[examined]
     rows = np.argsort(y, kind="stable")[:: len(y) // EXAMINED_ROWS + 1]
-    chances = np.vstack(
-        [
-            held_out.take(rows[part]).jump(np.tile(values, (len(rows[part]), 1)))
-            for part in blocks(len(rows), held_out.block_rows)
-        ]
-    )
+    laws = (held_out.take(rows[part]) for part in blocks(len(rows), held_out.block_rows))
+    chances = np.vstack([law.jump(np.tile(values, (len(law), 1))) for law in laws])
     shares, factors = weights[rows] * weights.sum() / weights[rows].sum(), np.ones(len(values))
     for _ in range(30):  # each heap takes probability from the other values, which may show up more heaps
         expected = shares / (1 + chances @ (factors - 1)) @ chances

@@ -79,6 +79,5 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
         held_out[test] = next(islice(model.staged_predict(features[test]), count - 1, None))
     if sample.splitter.forecasts:  # most of the folds' models know nothing of recent rows
         models = [models[0].set_params(n_estimators=count, warm_start=False).fit(features, target, weights)]
-    return TreeSum(
-        Trees.of([tree for model in models for tree in model.estimators_[:count, 0]]), RATE * count
-    ), held_out
+    trees = Trees.of([tree for model in models for tree in model.estimators_[:count, 0]])
+    return TreeSum(trees, RATE * count), held_out

@@ -65,6 +65,5 @@ class SmallTrees:
         left = np.full((len(features), len(self.values)), ALL_LEAVES, dtype=np.uint16)
         for feature, (thresholds, table) in self.tables.items():
             left &= table.take(np.searchsorted(thresholds, features[:, feature].astype(np.float32)), axis=0)
-        return self.values.take(_first_leaf().take(left) + MOST_LEAVES * np.arange(len(self.values))).sum(
-            axis=1
-        )
+        leaves = _first_leaf().take(left) + MOST_LEAVES * np.arange(len(self.values))
+        return self.values.take(leaves).sum(axis=1)

@@ -37,9 +37,8 @@ def blend_with_ranks(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Nodes of a rising map from x to about [0, 1]."""
     values = np.unique(np.quantile(x, np.linspace(0, 1, 21)))
     ordered = np.sort(x)
-    ranks = (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / (
-        2 * len(x)
-    )
+    below, up_to = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
+    ranks = (below + up_to) / (2 * len(x))
     return values, (ranks + (values - values[0]) / max(values[-1] - values[0], 1e-300)) / 2
 
 

@@ -32,11 +32,8 @@ class MeanCorrection:
     def __call__(self, features: FloatArray, base: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The corrected mean, and how much the methods disagree."""
         process = self.process(warped(features, self.warps))
-        return _combined(
-            base,
-            np.array([self.trees(features), self.boosting(features) - base, process - base]),
-            self.weights,
-        )
+        corrections = np.array([self.trees(features), self.boosting(features) - base, process - base])
+        return _combined(base, corrections, self.weights)
 
 
 def _combined(
@@ -83,9 +80,8 @@ def fit_correction(
 
     corrections = np.array([unit * averaged, boosted - base, smoothed - base])
     shares = _stack(corrections * np.sqrt(weights), (y - base) * np.sqrt(weights), robust)
-    return MeanCorrection(TreeSum(trees, unit), boosting, process, warps, shares), *_combined(
-        base, corrections, shares
-    )
+    correction = MeanCorrection(TreeSum(trees, unit), boosting, process, warps, shares)
+    return correction, *_combined(base, corrections, shares)
 
 
 def _stack(corrections: FloatArray, residuals: FloatArray, robust: bool) -> FloatArray:

@@ -50,9 +50,8 @@ class AdditiveRegression(Regression):
     glm: Glm
 
     def features(self, design: Design) -> tuple[FloatArray, FloatArray]:
-        return self.scalers[0](design.matrix("mean features")), self.scalers[1](
-            design.matrix("variance features")
-        )
+        mean, variance = self.scalers
+        return mean(design.matrix("mean features")), variance(design.matrix("variance features"))
 
     def location(self, design: Design, features: FloatArray) -> FloatArray:
         return self.mean.times(design, features, self.glm.mean.coefficients)
@@ -115,9 +114,8 @@ def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) 
 def _variance_part(design: Design, features: FloatArray, curves: bool = True) -> tuple[AdditiveTerms, Basis]:
     """A `variance=` formula is fitted as typed. The default gains curves, and is shrunk."""
     typed = design.encoder.variance is not None
-    expansion = AdditiveTerms.learn(
-        design, "variance", features, VARIANCE_KNOTS if curves and not typed else 0
-    )
+    knots = VARIANCE_KNOTS if curves and not typed else 0
+    expansion = AdditiveTerms.learn(design, "variance", features, knots)
     basis = expansion.basis(design, features)
     return expansion, basis if typed else Shrinkage.of(len(design), len(design)).applied(basis)
 
@@ -135,11 +133,8 @@ def _fit_additive(
         basis = basis.shrunk(0.0)
     variance, variance_basis = _variance_part(design, scalers[1](raw[1]), curves)
     glm, solution = _fit(basis, variance_basis, sample, robust, seed)
-    return (
-        AdditiveRegression(scalers, mean, variance, glm),
-        held_out_fit(solution, sample, seed),
-        solution.converged,
-    )
+    regression = AdditiveRegression(scalers, mean, variance, glm)
+    return regression, held_out_fit(solution, sample, seed), solution.converged
 
 
 def _fit_flexible(
@@ -148,13 +143,8 @@ def _fit_flexible(
     design, y = sample.design, sample.y
     origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
     base, scale = (held_out.location - origin) / unit, with_variance_offset(held_out, design).scale / unit
-    correction, corrected, disagreement = fit_correction(
-        FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights),
-        base,
-        scale,
-        robust,
-        seed,
-    )
+    standard = FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights)
+    correction, corrected, disagreement = fit_correction(standard, base, scale, robust, seed)
     blurred = as_feature(LocationScale(corrected, scale), np.arange(len(y)), seed)
     variance, basis = _variance_part(design, np.column_stack([features[1], blurred, disagreement]))
     left = sample.with_response(y - origin - unit * corrected)
@@ -180,9 +170,8 @@ def _network_fits(sample: Sample, flexible: Fit, seed: int) -> dict[str, Fit]:
         return {}
     smooth = sample.with_response(unrounded(sample.y, sample.order, seed))
     regression, held_out = fit_networks(smooth, flexible if centred else None, seed)
-    return {
-        "centred" if centred else "free": Fit(regression, lambda: held_out, DESCRIPTION, own_law="network")
-    }
+    name = "centred" if centred else "free"
+    return {name: Fit(regression, lambda: held_out, DESCRIPTION, own_law="network")}
 
 
 @dataclass

@@ -161,12 +161,8 @@ class GlmLearner(Learner):
             mean, variance, sample, robust, sandwich, tune_for_dependence=tuned, seed=seed
         )
         spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
-        glm = replace(
-            glm,
-            cov_type=self.cov_type,
-            predictive=self.predictive,
-            least_df=min(float(spare), LEAST_PREDICTIVE_DF),
-        )
+        least_df = min(float(spare), LEAST_PREDICTIVE_DF)
+        glm = replace(glm, cov_type=self.cov_type, predictive=self.predictive, least_df=least_df)
 
         @once
         def held_out() -> Density:

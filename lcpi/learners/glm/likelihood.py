@@ -55,9 +55,8 @@ class LikelihoodGlm(GlmRegression):
         return np.exp(np.clip(self._eta("variance", design), *limits))
 
     def predict(self, design: Design) -> Density:
-        return self.law(
-            self._eta("mean", design), self.mean.uncertainties(design, "mean", self.predictive), design
-        )
+        uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
+        return self.law(self._eta("mean", design), uncertainties, design)
 
     def law(self, eta: FloatArray, uncertainties: list[FloatArray], design: Design) -> Density:
         """The law round that linear predictor, given the variances of `LinearPredictor.uncertainties`."""
@@ -75,15 +74,9 @@ class LikelihoodGlm(GlmRegression):
 
     def describe(self) -> Description:
         family, described = self.family, super().describe()
-        return replace(
-            described,
-            family=family,
-            discrete=family.discrete,
-            variance=family.fixed_variance or described.variance,
-            notes=(family.least_dispersion_note,)
-            if self.at_least_dispersion and family.least_dispersion_note
-            else (),
-        )
+        note = family.least_dispersion_note if self.at_least_dispersion else ""
+        described = replace(described, family=family, discrete=family.discrete, notes=(note,) if note else ())
+        return replace(described, variance=family.fixed_variance or described.variance)
 
 
 def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed: int) -> Density:
@@ -126,8 +119,5 @@ class LikelihoodLearner(GlmLearner):
             self.predictive,
         )
         held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
-        return {
-            "GLM": Fit(
-                glm, held_out, f"GLM with a {family.link.name} link", fit.converged, own_law=family.words
-            )
-        }
+        description = f"GLM with a {family.link.name} link"
+        return {"GLM": Fit(glm, held_out, description, fit.converged, own_law=family.words)}

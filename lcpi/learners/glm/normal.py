@@ -44,9 +44,8 @@ class Glm(GlmRegression):
             mean += effects.mean(design)
         for effects in self.variance.random:  # the expected variance, given what is known of the level
             log_variance += effects.mean(design) + effects.variance(design) / 2
-        return self.law(
-            mean, self.scale(log_variance), self.mean.uncertainties(design, "mean", self.predictive), design
-        )
+        uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
+        return self.law(mean, self.scale(log_variance), uncertainties, design)
 
     def law(
         self, mean: FloatArray, scale: FloatArray, uncertainties: list[FloatArray], design: Design

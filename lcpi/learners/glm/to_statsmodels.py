@@ -80,9 +80,7 @@ def statsmodels_fit(glm: Coefficients, part: Part, sample: Sample, index: pd.Ind
         results._results.cov_type = "HC3"
         results._results.cov_params_default = linear.root[kept] @ linear.root[kept].T
     errors = linear.standard_errors[kept]
-    gaps = np.concatenate([results.params - linear.coefficients[kept], results.bse - errors]) / np.tile(
-        errors, 2
-    )
+    gaps = np.array([results.params - linear.coefficients[kept], results.bse - errors]) / errors
     if not np.all(np.abs(gaps) < AGREEMENT):
         raise UnavailableError(
             f"statsmodels cannot reproduce the {part}'s fit, so {part}_glm would mislead; read tidy(). The usual "

@@ -120,9 +120,8 @@ class CrossFittedRegressor:
         order = np.random.default_rng(seed).permutation(len(sample))
         sample, held_out = sample.take(order), np.empty(len(sample))
         for fold in sample.splitter.folds(FOLDS, seed + 1):
-            held_out[order[fold.test]] = self._fitted(sample.take(fold.train), seed)(
-                sample.take(fold.test).features
-            )
+            fitted = self._fitted(sample.take(fold.train), seed)
+            held_out[order[fold.test]] = fitted(sample.take(fold.test).features)
         whole, some = self._fitted(sample, seed), slice(200)
         predicted = whole(sample.take(some).features)
         ignores_rows = np.ptp(predicted) > 0 and np.allclose(

@@ -46,12 +46,10 @@ def _dropped_columns(model: UserValue, known: list[str]) -> set[str]:
 
 def _own_columns(model: UserValue, name: str, terms: list[str]) -> tuple[str, ...] | None:
     """The terms that the model was fitted on, in its order; None if it knows no names."""
-    known = next(
-        (list(matched) for key in NAME_ATTRIBUTES if (matched := getattr(model, key, None)) is not None), []
-    )
-    if all(own in (f"Column_{place}", str(place)) for place, own in enumerate(known)) and not set(
-        known
-    ) & set(terms):
+    stored = (getattr(model, key, None) for key in NAME_ATTRIBUTES)
+    known = next((list(names) for names in stored if names is not None), [])
+    numbered = all(own in (f"Column_{place}", str(place)) for place, own in enumerate(known))
+    if numbered and not set(known) & set(terms):
         return None
     known = [own for own in known if own in terms or own not in _dropped_columns(model, known)]
     # LightGBM writes _ for a space, and C(g) is still the column g.

@@ -73,9 +73,8 @@ class ResidualRegression(Regression):
 
     def predict(self, design: Design) -> LocationScale:
         mean = part_features(design, "mean", _by_name(self.mean))
-        same = design.same("mean features", "variance features") and _by_name(self.mean) == _by_name(
-            self.variance
-        )
+        alike = _by_name(self.mean) == _by_name(self.variance)
+        same = alike and design.same("mean features", "variance features")
         variance = self.variance(mean if same else part_features(design, "variance", _by_name(self.variance)))
         return LocationScale(self.mean(mean), self.scale(variance))
 
