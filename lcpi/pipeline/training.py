@@ -155,6 +155,17 @@ class TrainingData:
             return self._rows(self.positions, densities_of(self.fitted.model, design, self.fitted.block_rows))
         return self.left_out if self.plan.learner.memorises else self.in_sample
 
+    @property
+    def like_new_rows(self) -> LocalRows:
+        """The labeled rows on which λ gives the mean length that new rows will get.
+
+        A law that includes the uncertainty of its mean is narrower at a row that the fit has seen. That matters where
+        a row has much leverage, and validation then has held-out laws that allow for it.
+        """
+        glm = self.fitted.model.coefficients()
+        uncertain = glm is not None and (glm.predictive or bool(glm.mean.random))
+        return self.left_out if uncertain and not self.refits else self.out_of_sample
+
     @cached_property
     def new_groupings(self) -> list[str]:
         """The groupings of random effects whose levels are new whenever the cluster is."""

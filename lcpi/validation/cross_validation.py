@@ -108,7 +108,7 @@ def cross_validate(
     from its `Footing`.
     """
     by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
-    labeled = training.out_of_sample.pool(by, groups)[0]
+    labeled = training.like_new_rows.pool(by, groups)[0]
     if not labeled.counts.sum():
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
