@@ -73,19 +73,19 @@ def make_transform(
     return _likeliest([Asinh(float(unit), -knee, knee) for knee in knees for unit in units], untied)
 
 
-def _likeliest(candidates: list[T], sample: Sample) -> T:
+def _likeliest(transforms: list[T], sample: Sample) -> T:
     """The transform under which a linear fit has the highest normal likelihood."""
-    if len(candidates) == 1:
-        return candidates[0]
+    if len(transforms) == 1:
+        return transforms[0]
     sample = sample.take(np.argsort(sample.y, kind="stable")[:: len(sample) // EXAMINED_ROWS + 1])
     y, design = sample.y, sample.design
     matrix = design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
     matrix = matrix - matrix.mean(axis=0)
     matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
-    values = np.column_stack([candidate.forward(y) for candidate in candidates])
+    values = np.column_stack([transform.forward(y) for transform in transforms])
     values -= np.reshape(design.offset_or_zero("mean"), (-1, 1))
     values -= values.mean(axis=0)
     if 0 < 2 * matrix.shape[1] < len(y):
         values -= matrix @ np.linalg.lstsq(matrix, values, rcond=1e-8)[0]
-    jacobians = np.array([candidate.log_jacobian(y).mean() for candidate in candidates])
-    return candidates[int(np.argmax(jacobians - np.log(values.std(axis=0) + 1e-300)))]
+    jacobians = np.array([transform.log_jacobian(y).mean() for transform in transforms])
+    return transforms[int(np.argmax(jacobians - np.log(values.std(axis=0) + 1e-300)))]
