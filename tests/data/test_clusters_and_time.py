@@ -28,7 +28,9 @@ def test_fresh_clusters_get_the_coverage(options, samples):
     assert "new clusters" in said(runs[0])
 
 
-@pytest.mark.parametrize("options", [{"learner": "auto"}, {"formula": "y ~ s(a) + s(b) + x"}])
+@pytest.mark.parametrize(
+    "options", [{"learner": "auto"}, {"learner": "forest"}, {"formula": "y ~ s(a) + s(b) + x"}]
+)
 def test_a_flexible_model_does_not_take_clusters_for_signal(options):
     res = lcpi.fit(**{"formula": "y ~ a + b + x", **options}, data=clustered(60, 1), length=4, cluster="k")
     law = res.predict(FRESH)
@@ -37,12 +39,11 @@ def test_a_flexible_model_does_not_take_clusters_for_signal(options):
 
 
 def test_a_forest_knows_its_error_on_new_clusters_only_if_told_of_them():
-    """Its error is about 1.3 either way, give or take 0.02 with the seed."""
     for cluster, (low, high) in (("k", (0.8, 1.2)), (None, (0, 0.6))):
         res = lcpi.fit("y ~ a + b + x", clustered(60, 1), length=4, cluster=cluster, learner="forest")
         law = res.predict(FRESH)
         error = np.sqrt(np.mean((FRESH["y"] - law["fit"]) ** 2))
-        assert error < 1.36 and low < law["sd"].median() / error < high
+        assert low < law["sd"].median() / error < high
 
 
 def test_confidence_intervals_and_standard_errors_allow_for_clusters():

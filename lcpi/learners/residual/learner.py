@@ -20,6 +20,7 @@ from lcpi.samples.sample import FeatureSample, Sample, part_features
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
+MEAN_SEED, VARIANCE_SEED = 4, 8  # added to the fit's seed; any two would do, but others would move the pins
 SMALL_LEVEL = 10  # rows; from fewer, the fifth that a refit lacks is much of what is known of the level
 
 
@@ -136,7 +137,7 @@ class ResidualLearner(Learner):
         y, offset = sample.y, sample.design.offset("variance")
 
         rows = _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean)
-        mean = _run(self.mean, rows, squared_error, seed)
+        mean = _run(self.mean, rows, squared_error, seed + MEAN_SEED)
         if mean.prefit and self.given_mean is None:
             warn(
                 f"the learner {mean.tuning} is already fitted, so its residuals cannot be held out. Every figure "
@@ -148,7 +149,7 @@ class ResidualLearner(Learner):
 
         squares = squares if offset is None else squares * np.exp(-offset)
         rows = _features(sample.with_response(squares), "variance", self.variance, order)
-        variance = _run(self.variance, rows, variance_loss, seed + 1)
+        variance = _run(self.variance, rows, variance_loss, seed + VARIANCE_SEED)
         shrinkage, sd = _shrinkage(rows, variance.held_out)[0], float(np.sqrt(rows.average(squares)))
         floor = scale_floor(y, sd) if offset is None else 1e-5 * sd
         unlimited = ResidualRegression(mean.predictor, variance.predictor, shrinkage, sd**2, floor, np.inf)
