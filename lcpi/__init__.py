@@ -9,7 +9,7 @@ from lcpi import simulate
 from lcpi._errors import ConvergenceWarning, EmptyIntervalWarning, LcpiError, LcpiWarning
 from lcpi._version import __version__
 from lcpi.api import compare, fit, load
-from lcpi.learners.own.custom import Estimator
+from lcpi.learners.own.estimator import Estimator
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
 

@@ -215,6 +215,7 @@ def fit(
         missing=missing,
         linear=plan.learner.linear_parts,
         features=plan.learner.needs_features,
+        own_parts=plan.learner.own_parts,
         share=share,
         values=options.values,
         seed=plan.seed,

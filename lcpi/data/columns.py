@@ -63,6 +63,9 @@ def read(series: pd.Series, kind: str, zone: Zone = None) -> tuple[Values, BoolA
     if kind == "label":
         labels = Labels.of(series, name)
         return labels, labels.codes < 0
+    if kind == "passed":  # only the user's own model reads it, so all that matters is where it is missing
+        missing = series.isna().to_numpy()
+        return Labels(np.where(missing, -1, 0), (name,)), missing
     found = kind_of(series)
     if found == "label" and kind_of(unwrapped := series.astype(object)) != "label":
         series, found = unwrapped, kind_of(unwrapped)  # a Categorical of numbers or dates
@@ -129,10 +132,11 @@ class Column:
     high: float
     typical: Label  # the mean, the nearest to it of a few values, or the commonest level
     levels: tuple[Label, ...]
+    whole: bool = False  # the user's own model had it as integers, so a plot must not make up fractions
 
     @staticmethod
     def describe(name: str, kind: str, zone: Zone, values: Values) -> "Column":
-        if kind in ("label", "boolean"):
+        if kind in ("label", "boolean", "passed"):
             labels = values if isinstance(values, Labels) else Labels.of(values, name)
             commonest = labels.levels[int(np.bincount(labels.codes).argmax())]
             return Column(name, kind, zone, -np.inf, np.inf, commonest, labels.used())
@@ -152,6 +156,8 @@ class Column:
 
     def series(self, values: Sequence[Label] | FloatArray) -> pd.Series:
         """The column that has these levels, numbers or days."""
+        if self.whole:
+            return pd.Series(values).round()
         if self.levels or self.kind == "number":
             return pd.Series(values)
         return from_days(np.asarray(values), self.kind, self.zone)

@@ -83,6 +83,16 @@ def looks_like_identifier(levels: int, rows: int) -> bool:
     return levels > 20 and levels > 0.6 * rows
 
 
+def looks_like_sentences(labels: Labels) -> bool:
+    """Whether these are many texts of several words, of which new rows will often bring new ones."""
+    counts = np.bincount(labels.codes[labels.codes >= 0])
+    if labels.declared or len(counts) <= 20:
+        return False
+    words = np.mean([len(str(level).split()) for level in labels.levels[:EXAMINED]])
+    unseen = np.sum(counts == 1) / len(labels)  # Good and Turing's estimate of the chance of a new one
+    return bool((words >= 3 and unseen > 0.01) or (words >= 2 and unseen > 0.1))
+
+
 def _plain_spelling(level: str) -> str:
     visible = "".join(c for c in unicodedata.normalize("NFKC", level) if unicodedata.category(c) != "Cf")
     return unicodedata.normalize("NFKC", " ".join(visible.split()).casefold())

@@ -14,6 +14,7 @@ from lcpi._records import record
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column, unknown_column
+from lcpi.data.given import GivenRows, OwnColumns
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import Study, read_weights
 from lcpi.data.times import Zone
@@ -94,6 +95,7 @@ class Design:
     rows: int
     # Where a column's value was filled in, if anywhere.
     absent: Mapping[str, BoolArray] = field(default_factory=dict)
+    given: GivenRows | None = None  # if the learner is the user's own model
 
     def __len__(self) -> int:
         return self.rows
@@ -105,6 +107,7 @@ class Design:
             {label: value[rows] for label, value in self.values.items()},
             count,
             {name: own[rows] for name, own in self.absent.items()},
+            None if self.given is None else self.given.take(rows),
         )
 
     def layout(self, part: str) -> Layout:
@@ -241,6 +244,7 @@ class Encoder:
     random: dict[str, tuple[RandomEffects, ...]] = field(default_factory=dict)  # for each part
     values: ResponseValues = "reals"
     fills: dict[str, Fill] = field(default_factory=dict)  # of the columns whose missing values are kept
+    own: OwnColumns | None = None  # if the learner is the user's own model
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
@@ -287,8 +291,15 @@ class Encoder:
             keep_rows(values, sound),
             int(np.count_nonzero(sound)),
             {name: own[usable] for name, own in absent.items() if own.any()},
+            self.given_rows(frame, usable),
         )
         return EncodedFrame(design, usable, keep_rows(columns, sound), problems)
+
+    def given_rows(self, frame: pd.DataFrame, usable: BoolArray) -> GivenRows | None:
+        if self.own is None:
+            return None
+        columns = {column.name: column for column in self.predictors}
+        return self.own.rows(frame, np.flatnonzero(usable), columns)
 
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""

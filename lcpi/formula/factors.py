@@ -181,7 +181,7 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     compiled = _varying(compiler, tree)
     if _is_categorical(compiled.value):
         labels = _as_labels(compiled.value, label)
-        _refuse_false_categories(label, labels)
+        refuse_false_categories(label, labels)
         return [_categorical(label, compiled.node, labels, labels.used())]
     compiled = compiler.numeric(compiled)
     if compiled.value.dtype.kind != "f" or compiled.value.ndim > 2 or not compiled.value.size:
@@ -227,7 +227,7 @@ def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
     return compiled
 
 
-def _refuse_false_categories(label: str, labels: Labels) -> None:
+def refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
     identifier = text.looks_like_identifier(count, len(labels))
     labels = labels[labels.positions([MISSING_LEVEL]) < 0] if MISSING_LEVEL in labels.levels else labels

@@ -49,7 +49,7 @@ class Fill:
 
     @property
     def has_indicator(self) -> bool:
-        return self.rows > 0 and self.kind != "label"
+        return self.rows > 0 and self.kind not in ("label", "passed")
 
     def apply(self, values: Values, absent: BoolArray) -> Values:
         if isinstance(values, Labels):

@@ -36,6 +36,7 @@ from lcpi.formula.encoder import (
 )
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, indicator_name, none_absent, read_kept
+from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
@@ -122,6 +123,27 @@ class _Formulas:
             sides[part] = replace(side, terms=side.terms + added)
         return replace(self, sides=sides)
 
+    def plain_columns(self) -> list[str]:
+        """Those that are a term of the mean as they stand, and have no other use."""
+        mean, *others = self.sides.values()
+        plain = [term[0] for term in mean.terms if len(term) == 1 and term[0].is_column]
+        rest = self.without({variable.label for variable in plain})
+        used = [*rest.variables, *(variable for side in others for variable in side.variables())]
+        used += [variable for groups in self.groupings for variable in groups]
+        read = {name for variable in (self.response, *used) for name in variable.columns.values()}
+        return [variable.label for variable in plain if variable.label not in read]
+
+    def without(self, columns: Collection[str]) -> "_Formulas":
+        """Less the mean's terms that are just those columns."""
+        mean = self.sides["mean"]
+        terms = tuple(term for term in mean.terms if len(term) > 1 or term[0].label not in columns)
+        return replace(self, sides=self.sides | {"mean": replace(mean, terms=terms)})
+
+    def term_columns(self, parts: Collection[Part]) -> set[str]:
+        """Those that the fixed terms of some parts read."""
+        sides = [self.sides.get(part, self.sides["mean"]) for part in parts]
+        return {name for side in sides for variable in side.factors() for name in variable.columns.values()}
+
     def column_names(self) -> tuple[list[str], list[str]]:
         """Those of the response, and those of the predictors."""
         outcomes = list(self.response.columns.values())
@@ -155,14 +177,15 @@ def model_frame(
     missing: Missing = "drop",
     linear: Collection[Part] = PARTS,
     features: bool = False,
+    own_parts: Collection[Part] = (),
     share: float | None = None,
     seed: int = 0,
     values: ResponseValues = "reals",
 ) -> ModelFrame:
     """Parse both formulas, find the complete rows, and let every transform learn from those alone.
 
-    `linear` and `features` say which layouts the learner needs. `share` of the complete rows are kept from
-    the fit, for calibration.
+    `linear` and `features` say which layouts the learner needs, and `own_parts` which parts a model of the user's
+    fits from the columns as they were given. `share` of the complete rows are kept from the fit, for calibration.
     """
     study = study or Study()
     formulas = _Formulas.parse(
@@ -172,8 +195,9 @@ def model_frame(
     lacking, outside_study = study.usable(frame)
     namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
     only_categories = _only_categories([formulas.response, *formulas.variables], formulas.groupings)
+    passed = passed_columns(frame, formulas.plain_columns()) if "mean" in own_parts else {}
     kinds = {
-        name: _kind(get_column(frame, name), name in only_categories)
+        name: ("passed", None) if name in passed else _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
     }
 
@@ -206,6 +230,7 @@ def model_frame(
     }
     fills = {name: Fill.learn(name, *kinds[name], kept[name], absent[name], name in grouped) for name in kept}
     columns = keep_rows(columns, used) | filled(kept, absent, fills)
+    own_names, formulas = formulas.term_columns(own_parts), formulas.without(passed)
     formulas = formulas.with_indicators([name for name, fill in fills.items() if fill.has_indicator])
     compiler = partial(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
@@ -215,6 +240,11 @@ def model_frame(
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
+    own_columns = None
+    if own_parts:
+        read = [described[name] for name in predictor_names if name in own_names]
+        own_columns, changed = describe_own(frame.take(places), read, passed)
+        described |= changed
     factors = {label: entry.factor for label, entry in learned.items()}
     evaluated = {label: entry.values for label, entry in learned.items() if entry.values is not None}
     assert isinstance(outcome.factor, Numeric)
@@ -236,9 +266,11 @@ def model_frame(
         random={part: random_effects(side, learned) for part, side in formulas.sides.items() if side.random},
         values=values,
         fills=fills,
+        own=own_columns,
     )
     encoder.check_values(outcome.values, frame.index[places], "data")
-    design = Design(encoder, evaluated, len(places), {name: own for name, own in absent.items() if own.any()})
+    absent = {name: own for name, own in absent.items() if own.any()}
+    design = Design(encoder, evaluated, len(places), absent, encoder.given_rows(frame, used))
     counts = dict(problems.missing)
     return ModelFrame(
         design, outcome.values, splitter, timeline, weights, used, held_out, complete, outside_study, counts

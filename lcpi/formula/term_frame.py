@@ -1,10 +1,15 @@
 """A design as a DataFrame, for a model that picks its columns by name."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray, IntArray
+from lcpi._arrays import BoolArray, IntArray, Rows
+from lcpi._errors import LcpiError
 from lcpi._records import UserValue
+from lcpi.data.given import GivenRows
 from lcpi.data.labels import Labels
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical
@@ -51,3 +56,71 @@ def term_frame(design: Design, part: Part) -> pd.DataFrame:
     numeric = [name for place, name in enumerate(names) if place not in categories]
     frame = pd.DataFrame(np.hstack([np.zeros((len(design), 0)), *numbers]), columns=numeric)
     return pd.concat([frame, pd.DataFrame(dict(categories.values()))], axis=1)[names] if categories else frame
+
+
+@dataclass(frozen=True)
+class NamedRows:
+    """One part's predictors, for a model that takes a DataFrame. It is indexed and measured as a matrix is."""
+
+    design: Design
+    part: Part
+
+    def __len__(self) -> int:
+        return len(self.design)
+
+    def __getitem__(self, rows: Rows) -> "NamedRows":
+        return NamedRows(self.design.take(rows), self.part)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self.terms)
+
+    @property
+    def given(self) -> GivenRows:
+        assert self.design.given is not None
+        return self.design.given
+
+    @property
+    def _passed(self) -> dict[str, str]:
+        """They are terms of the mean, and so of the default variance."""
+        encoder = self.design.encoder
+        is_typed = self.part == "variance" and encoder.variance is not None
+        return {} if encoder.own is None or is_typed else encoder.own.passed
+
+    @cached_property
+    def terms(self) -> list[str]:
+        """The names of the terms' columns, in the formula's order."""
+        encoder = self.design.encoder
+        names = term_frame(self.design.take(slice(0)), self.part).columns.tolist()
+        place = (
+            {column.name: index for index, column in enumerate(encoder.predictors)} if self._passed else {}
+        )
+        for passed in self._passed:
+            earlier = [index for index, name in enumerate(names) if place.get(name, -1) < place[passed]]
+            names.insert(earlier[-1] + 1 if earlier else 0, passed)
+        return names
+
+    def as_given(self, names: list[str]) -> pd.DataFrame:
+        """Each column of the data just as it is. Any other name is that of a computed term."""
+        computed = [name for name in names if name not in self.given.whole.columns]
+        if not computed:
+            return self.given.frame(names)
+        frame = self.given.frame([name for name in names if name in self.given.whole.columns])
+        terms = term_frame(self.design, self.part)[computed].set_axis(frame.index)
+        return pd.concat([frame, terms], axis=1)[names]
+
+    def converted(self, names: list[str]) -> pd.DataFrame:
+        """Numbers as floats, dates as days, and text as categories."""
+        frame, own = term_frame(self.design, self.part), self.design.encoder.own
+        for name in (name for name in names if name not in frame.columns):
+            assert own is not None
+            if refusal := own.passed.get(name):
+                raise LcpiError(refusal)
+            column = self.given.frame([name])[name].reset_index(drop=True)
+            if name in own.passed:
+                levels = list(Labels.of(own.example(name), name).levels)
+                column = pd.Series(
+                    pd.Categorical.from_codes(Labels.of(column, name).positions(levels), pd.Index(levels))
+                )
+            frame[name] = column
+        return frame[names]

@@ -11,7 +11,6 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Part
-from lcpi.learners.methods import FitMethod
 from lcpi.learners.regression import Regression
 from lcpi.samples.sample import Sample
 
@@ -55,14 +54,16 @@ class Fit:
 class Learner(ABC):
     """A way to fit a regression to a sample. To add one, write it and list it in `registry.py`."""
 
-    linear_parts: ClassVar[tuple[Part, ...]] = ()  # whose design matrices it reads
-    needs_features: ClassVar[bool] = False  # whether it reads the matrices of features
-    memorises: ClassVar[bool] = True  # its predictions for its own labeled rows are too good
+    linear_parts: tuple[Part, ...] = ()  # whose design matrices it reads
+    needs_features: bool = False  # whether it reads the matrices of features
+    own_parts: tuple[Part, ...] = ()  # for which it reads the columns as the user gave them
+    memorises: bool = True  # its predictions for its own labeled rows are too good
     has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
-    takes_offset: ClassVar[bool] = False  # it adds the offsets itself, so they are left in the response
+    takes_offset: bool = False  # it adds the offsets itself, so they are left in the response
     combines: ClassVar[bool] = False  # it gives several fits, to be mixed
-    steps: ClassVar[int] = 0  # how often it advances the progress bar
-    given_mean: FitMethod | None = None  # the user's model, if that is already fitted
+    steps: int = 0  # how often it advances the progress bar
+    # The predictions of the user's model, on the sample's scale, if that model is already fitted.
+    given_mean: Callable[[Sample], FloatArray] | None = None
 
     @abstractmethod
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:

@@ -9,8 +9,9 @@ from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.methods import FitMethod
-from lcpi.learners.own.custom import CrossFittedRegressor, Estimator
-from lcpi.learners.own.estimators import (
+from lcpi.learners.own.custom import CrossFittedRegressor
+from lcpi.learners.own.estimator import Estimator
+from lcpi.learners.own.inspection import (
     has_fit_and_predict,
     picks_columns_by_position,
     refuse_other_kinds,
@@ -44,7 +45,7 @@ def make_learner(learner: LearnerOption) -> Learner:
     pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
     mean, variance = _method(pair[0]), _method(pair[1])
     by_position = any(picks_columns_by_position(given) for given in pair if not isinstance(given, Estimator))
-    given_mean = mean if isinstance(mean, PrefitMethod) else None
+    given_mean = mean.predictions if isinstance(mean, PrefitMethod) else None
     return ResidualLearner(
         "residual method", mean, variance, isinstance(pair[0], str), by_position, given_mean
     )

@@ -1,5 +1,7 @@
 """Grids of predictor values for plots: one predictor varies, and the others are held at typical values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,11 @@ def describe(fitted: FittedModel, frame: pd.DataFrame) -> dict[str, Column]:
     encoded, known = fitted.encoder.encode(frame), fitted.encoder.predictors
     if not len(encoded.design):
         return {column.name: column for column in known}
-    return {c.name: Column.describe(c.name, c.kind, c.zone, encoded.columns[c.name]) for c in known}
+    described = {}
+    for column in known:
+        here = Column.describe(column.name, column.kind, column.zone, encoded.columns[column.name])
+        described[column.name] = column if column.kind == "passed" else replace(here, whole=column.whole)
+    return described
 
 
 def typical_rows(

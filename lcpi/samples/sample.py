@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 
 from lcpi._arrays import FloatArray, IntArray, Rows
 from lcpi._records import UserValue
@@ -13,16 +12,16 @@ from lcpi.data.splits import Splitter
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical
-from lcpi.formula.term_frame import term_frame
+from lcpi.formula.term_frame import NamedRows
 
 SORTING_FACTORS = 12  # rows that tie on the response and on this many factors are left in their order
 
 
-Features: TypeAlias = UserValue  # a matrix; or for an `lcpi.Estimator`, a DataFrame
+Features: TypeAlias = UserValue  # a matrix; or for an `lcpi.Estimator`, `NamedRows`
 
 
 def part_features(design: Design, part: Part, by_name: bool) -> Features:
-    return term_frame(design, part) if by_name else design.matrix(f"{part} features")
+    return NamedRows(design, part) if by_name else design.matrix(f"{part} features")
 
 
 def _some(weights: FloatArray | None, rows: Rows) -> FloatArray | None:
@@ -113,10 +112,8 @@ class FeatureSample:
 
     def take(self, rows: Rows) -> "FeatureSample":
         weights = None if self.weights is None else self.weights[rows]
-        features = (
-            self.features.iloc[rows] if isinstance(self.features, pd.DataFrame) else self.features[rows]
-        )
-        return FeatureSample(features, self.target[rows], self.splitter.take(rows), weights, self.transform)
+        features, splitter = self.features[rows], self.splitter.take(rows)
+        return FeatureSample(features, self.target[rows], splitter, weights, self.transform)
 
     def weights_or_ones(self) -> FloatArray:
         return np.ones(len(self)) if self.weights is None else self.weights

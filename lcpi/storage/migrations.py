@@ -59,6 +59,16 @@ def _to_version_5(objects: Objects) -> None:
             entry.clear()
 
 
+def _to_version_6(objects: Objects) -> None:
+    """The user's model gets its frame through a record. Until now, that frame was always the converted one."""
+    for fields in _fields(objects, "estimator"):
+        fields["form"] = _record("frame-form", converted=True) if fields.pop("by_name", False) else None
+    for fields in _fields(objects, "prefit"):
+        terms, names = fields.pop("terms"), fields.pop("names")
+        form = _record("frame-form", converted=True, columns=terms, names=names, as_array=names is None)
+        objects[fields["regressor"]["object"]]["fields"]["form"] = form
+
+
 def _record(tag: str, **fields: Json) -> Json:
     return {"record": tag, "fields": fields}
 
@@ -111,7 +121,13 @@ def _wrapped_candidate(old: Json, family: Json, objects: Objects) -> Json:
 
 
 # The first turns version 1 into version 2, and so on.
-MIGRATIONS: list[Callable[[Objects], None]] = [_to_version_2, _to_version_3, _to_version_4, _to_version_5]
+MIGRATIONS: list[Callable[[Objects], None]] = [
+    _to_version_2,
+    _to_version_3,
+    _to_version_4,
+    _to_version_5,
+    _to_version_6,
+]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 

@@ -6,7 +6,6 @@ import pandas as pd
 from lcpi._errors import collecting_warnings, warn
 from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
-from lcpi.learners.methods import squared_error
 from lcpi.linear.sandwich import is_nested
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
@@ -69,13 +68,15 @@ def warn_if_rows_were_seen(training: TrainingData) -> None:
     new rows it is not, however good the model.
     """
     given, sample = training.plan.learner.given_mean, training.sample
-    if given is None or len(sample) < FEWEST_ROWS:
+    own = sample.design.encoder.own
+    # Rows that differ in a column that only the model can read are not known to be similar.
+    if given is None or len(sample) < FEWEST_ROWS or (own is not None and own.passed):
         return
     sample = sample.take(sample.order[:: len(sample) // EXAMINED_ROWS + 1])
     if (transform := training.fitted.description.transform) is not None:
         sample = sample.transformed(transform)
     with collecting_warnings():  # the fit has given them
-        predicted = given(sample.features("mean", by_name=True), squared_error, training.plan.seed).held_out
+        predicted = given(sample)
     residuals = sample.y - predicted
     features = Scaler.of(matrix := sample.design.matrix("mean features"))(matrix)
     trend = np.column_stack(

@@ -1,18 +1,25 @@
 """Any regressor with `fit` and `predict`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._checks import flag
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject, UserValue, record
+from lcpi.data.labels import Label
 from lcpi.learners.methods import Loss, MethodFit
-from lcpi.learners.own.estimators import (
-    has_fit_and_predict,
+from lcpi.learners.own.forms import (
+    FrameForm,
+    first_that_works,
+    fold_levels,
+    unfitted_forms,
+    with_known_levels,
+)
+from lcpi.learners.own.inspection import (
     holds_a_frozen_model,
-    refuse_other_kinds,
     set_seeds,
     unfitted_copy,
     weight_keyword,
@@ -26,44 +33,8 @@ AS_ARRAY = (
 )
 
 
-@dataclass(frozen=True)
-class Estimator:
-    """Your own model, to be given a DataFrame, or to be used as it is.
-
-    The frame has the formula's terms under their own names, with factors as pandas categoricals. Under
-    ``missing="keep"``, missing values reach the model as they are.
-
-    Parameters
-    ----------
-    model : regressor
-        Anything with ``fit`` and ``predict``, such as a pipeline that picks its columns by name. lcpi works on
-        copies. Sampling weights reach it through ``sample_weight``.
-    prefit : bool, default False
-        The model is already fitted, **to other rows**, and predicts the response in its own units. It gets its
-        columns in the order that it was fitted on. lcpi fits only the noise round it: by the GLM's variance
-        model, unless a pair names another.
-
-    Examples
-    --------
-    >>> import lcpi
-    >>> from sklearn.linear_model import Ridge
-    >>> data = lcpi.simulate.paper_model(d=2).sample(600, rng=1)
-    >>> model = Ridge().fit(data[["x2", "x1"]][:300], data["y"][:300])
-    >>> res = lcpi.fit("y ~ x1 + x2", data[300:], coverage=0.9, learner=lcpi.Estimator(model, prefit=True))
-    >>> res.nobs
-    300
-    """
-
-    model: UserValue
-    prefit: bool = False
-
-    def __post_init__(self) -> None:
-        predicts = hasattr(self.model, "predict") and not isinstance(self.model, type)
-        if not (predicts if flag(self.prefit, "prefit") else has_fit_and_predict(self.model)):
-            raise LcpiError(
-                f"Estimator needs an instance of a regressor, with fit and predict, not {self.model!r}."
-            )
-        refuse_other_kinds(self.model)
+def _predict(model: UserValue, rows: UserValue) -> FloatArray:
+    return np.asarray(model.predict(rows), dtype=float).reshape(-1)
 
 
 @record("estimator")
@@ -71,26 +42,69 @@ class FittedRegressor:
     """A fitted copy of the user's regressor."""
 
     estimator: UserObject
-    by_name: bool = False  # it takes a DataFrame
+    form: FrameForm | None = None  # None if it takes the matrix of features
+    levels: dict[str, tuple[Label, ...]] = field(default_factory=dict)  # if it was fitted to a fold
+
+    @property
+    def by_name(self) -> bool:
+        return self.form is not None
+
+    def ask(self, question: Callable[[UserValue, UserValue], UserValue], features: Features) -> UserValue:
+        """`question(model, X)`. The model may overwrite X, so each is a copy."""
+        rows = features.copy() if self.form is None else self.form(features)
+        try:
+            return question(self.estimator.value, rows)
+        except Exception:
+            for mended in with_known_levels(self.form(features), self.levels) if self.form else ():
+                with suppress(Exception):
+                    return question(self.estimator.value, mended)
+            raise
 
     def __call__(self, features: Features) -> FloatArray:
         if not len(features):
             return np.zeros(0)
         try:
-            predicted = np.asarray(self.estimator.value.predict(features.copy()), dtype=float).reshape(-1)
+            predicted = self.ask(_predict, features)
+        except LcpiError:
+            raise
         except Exception as error:
-            raise LcpiError(f"the learner {self.estimator.name} failed to predict: {error}") from error
+            cause = str(error).strip().rstrip(".")
+            raise LcpiError(f"the learner {self.estimator.name} failed to predict: {cause}.") from error
         if len(predicted) != len(features) or not np.isfinite(predicted).all():
             raise LcpiError(f"the learner {self.estimator.name} must predict one finite number for each row.")
         return predicted
 
 
-@dataclass(frozen=True)
+def fitted_copy(
+    template: UserObject, form: FrameForm | None, sample: FeatureSample, seed: int
+) -> FittedRegressor:
+    """The user's own object is never touched."""
+    estimator = unfitted_copy(template.value)
+    set_seeds(estimator, seed)
+    if form is None:
+        rows, levels, given = sample.features.copy(), {}, AS_ARRAY
+    else:  # in the frame's own order, so that it fits just as it does when used directly
+        sample = sample.take(np.argsort(sample.features.given.places))
+        rows = form(sample.features)
+        levels = fold_levels(sample.features, rows)
+        given = f"a DataFrame of the formula's terms: {listing(rows.columns, 12)}"
+    weights = {} if sample.weights is None else {weight_keyword(estimator): sample.weights.copy()}
+    try:
+        estimator.fit(rows, sample.target.copy(), **weights)
+    except Exception as error:
+        raise LcpiError(
+            f"the learner {template.name} failed to fit: {str(error).strip().rstrip('.')}. It is given {given}."
+        ) from error
+    return FittedRegressor(UserObject(template.name, estimator), form, levels)
+
+
+@dataclass
 class CrossFittedRegressor:
-    """Cross-fits copies of a regressor. The user's own object is never touched."""
+    """Cross-fits copies of a regressor."""
 
     template: UserObject
     by_name: bool = False
+    form: FrameForm | None = None  # found on all the labeled rows, and kept for every refit
 
     @property
     def takes_weights(self) -> bool:
@@ -99,31 +113,22 @@ class CrossFittedRegressor:
         except LcpiError:
             return False
 
-    def _fitted(self, sample: FeatureSample, seed: int) -> FittedRegressor:
-        estimator, given = unfitted_copy(self.template.value), AS_ARRAY
-        if self.by_name:  # in the frame's own order, so that it fits just as it does when used directly
-            sample = sample.take(np.argsort(sample.features.index))
-            given = f"a DataFrame of the formula's terms: {listing(sample.features.columns, 12)}"
-        set_seeds(estimator, seed)
-        weights = {} if sample.weights is None else {weight_keyword(estimator): sample.weights.copy()}
-        try:
-            # It may overwrite what it is given.
-            estimator.fit(sample.features.copy(), sample.target.copy(), **weights)
-        except Exception as error:
-            raise LcpiError(
-                f"the learner {self.template.name} failed to fit: {str(error).rstrip('.')}. It is given {given}."
-            ) from error
-        return FittedRegressor(UserObject(self.template.name, estimator), self.by_name)
-
     def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
         # Rows come sorted by the response, which would mislead a regressor that splits them in order.
-        order = np.random.default_rng(seed).permutation(len(sample))
+        order, some = np.random.default_rng(seed).permutation(len(sample)), slice(200)
         sample, held_out = sample.take(order), np.empty(len(sample))
+
+        def on_all_rows(form: FrameForm | None) -> tuple[FittedRegressor, FloatArray]:
+            fitted = fitted_copy(self.template, form, sample, seed)
+            return fitted, fitted(sample.features[some])
+
+        if self.by_name and self.form is None:
+            self.form, (whole, predicted) = first_that_works(unfitted_forms(sample.features), on_all_rows)
+        else:
+            whole, predicted = on_all_rows(self.form)
         for fold in sample.splitter.folds(FOLDS, seed + 1):
-            fitted = self._fitted(sample.take(fold.train), seed)
-            held_out[order[fold.test]] = fitted(sample.take(fold.test).features)
-        whole, some = self._fitted(sample, seed), slice(200)
-        predicted = whole(sample.take(some).features)
+            fitted = fitted_copy(self.template, self.form, sample.take(fold.train), seed)
+            held_out[order[fold.test]] = fitted(sample.features[fold.test])
         ignores_rows = np.ptp(predicted) > 0 and np.allclose(
             predicted, held_out[order[some]], rtol=1e-13, atol=0
         )

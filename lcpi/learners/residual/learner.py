@@ -1,15 +1,16 @@
 """The residual method: fit the mean, then fit the variance to its held-out squared residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray
+from lcpi._arrays import FloatArray
 from lcpi._errors import listing, warn
 from lcpi._progress import advance
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
-from lcpi.formula.encoder import Design, Part
+from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.layout import Layout
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.description import Description
@@ -37,12 +38,6 @@ class ConstantPredictor:
 def _by_name(method: FitMethod | Predictor) -> bool:
     """Whether it takes a DataFrame."""
     return getattr(method, "by_name", False)
-
-
-def _features(sample: Sample, part: Part, method: FitMethod, places: IntArray) -> FeatureSample:
-    """A DataFrame is indexed by the rows' places in the user's own order."""
-    rows = sample.features(part, _by_name(method))
-    return replace(rows, features=rows.features.set_axis(places)) if _by_name(method) else rows
 
 
 def _shrinkage(squares: FeatureSample, predicted: FloatArray) -> tuple[float, float]:
@@ -74,8 +69,8 @@ class ResidualRegression(Regression):
 
     def predict(self, design: Design) -> LocationScale:
         mean = part_features(design, "mean", _by_name(self.mean))
-        alike = _by_name(self.mean) == _by_name(self.variance)
-        same = alike and design.same("mean features", "variance features")
+        matrices = not (_by_name(self.mean) or _by_name(self.variance))
+        same = matrices and design.same("mean features", "variance features")
         variance = self.variance(mean if same else part_features(design, "variance", _by_name(self.variance)))
         return LocationScale(self.mean(mean), self.scale(variance))
 
@@ -124,19 +119,22 @@ class ResidualLearner(Learner):
     variance: FitMethod
     leaves_out_singly: bool = True  # the mean's method holds out one row at a time, and not whole folds
     by_position: bool = False  # it treats the columns differently according to their places
-    given_mean: FitMethod | None = None
+    given_mean: Callable[[Sample], FloatArray] | None = None
 
     needs_features = True
     steps = 2
 
+    def __post_init__(self) -> None:
+        methods = zip(PARTS, (self.mean, self.variance), strict=True)
+        self.own_parts = tuple(part for part, method in methods if _by_name(method))
+
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         if self.by_position:
             _warn_if_expanded(sample.design.layout("mean features"))
-        order = sample.order
-        back, sample = np.argsort(order), sample.take(order)
+        back, sample = np.argsort(sample.order), sample.take(sample.order)
         y, offset = sample.y, sample.design.offset("variance")
 
-        rows = _by_precision(_features(sample, "mean", self.mean, order), sample, self.mean)
+        rows = _by_precision(sample.features("mean", _by_name(self.mean)), sample, self.mean)
         mean = _run(self.mean, rows, squared_error, seed + MEAN_SEED)
         if mean.prefit and self.given_mean is None:
             warn(
@@ -148,7 +146,7 @@ class ResidualLearner(Learner):
         refuse_perfect_fit(y, float(np.sqrt(squares.mean())))
 
         squares = squares if offset is None else squares * np.exp(-offset)
-        rows = _features(sample.with_response(squares), "variance", self.variance, order)
+        rows = sample.with_response(squares).features("variance", _by_name(self.variance))
         variance = _run(self.variance, rows, variance_loss, seed + VARIANCE_SEED)
         shrinkage, sd = _shrinkage(rows, variance.held_out)[0], float(np.sqrt(rows.average(squares)))
         floor = scale_floor(y, sd) if offset is None else 1e-5 * sd

@@ -9,6 +9,16 @@ from lcpi._errors import LcpiError
 from lcpi._records import UserValue
 
 MOST_PARTS = 10_000  # of an estimator that are looked at; the rest are data
+POSITIONAL_OPTIONS = (
+    "categorical_features",
+    "categorical_feature",
+    "cat_features",
+    "feature_types",
+    "monotonic_cst",
+    "monotone_constraints",
+    "interaction_cst",
+    "interaction_constraints",
+)
 NOT_REGRESSORS = {"classifier", "clusterer", "outlier_detector", "density_estimator", "DensityEstimator"}
 
 
@@ -83,10 +93,14 @@ def holds_a_frozen_model(estimator: object) -> bool:
 
 def picks_columns_by_position(estimator: object) -> bool:
     def by_position(part: object) -> bool:
-        options = (
-            vars(part).get(name) for name in ("categorical_features", "monotonic_cst", "interaction_cst")
+        # LightGBM and XGBoost keep some options in a dict, and take a list as text too.
+        extra = vars(part).get("kwargs") or vars(part).get("_other_params")
+        settings = vars(part) | (extra if isinstance(extra, dict) else {})
+        options = (settings.get(name) for name in POSITIONAL_OPTIONS)
+        listed = any(
+            option is not None and not (isinstance(option, str) and option.isidentifier())
+            for option in options
         )
-        listed = any(option is not None and not isinstance(option, str) for option in options)
         return listed or any(cls.__name__ == "ColumnTransformer" for cls in type(part).__mro__)
 
     return any(map(by_position, _parts(estimator)))
@@ -99,6 +113,10 @@ def weight_keyword(estimator: UserValue) -> str:
 
         last = weight_keyword(steps[-1][1])
         return "sample_weight" if get_config()["enable_metadata_routing"] else f"{steps[-1][0]}__{last}"
+    if isinstance(members := getattr(estimator, "estimators", None), list):  # an ensemble hands them to each
+        for member in members:
+            if isinstance(member, tuple) and has_fit_and_predict(member[1]):
+                weight_keyword(member[1])
     parameters = inspect.signature(estimator.fit).parameters
     if "sample_weight" in parameters:
         return "sample_weight"
