@@ -161,7 +161,7 @@ def against_predict():
 
 
 def against_the_lasso():
-    """Lcpi fits the lasso twelve times: on five folds and on all rows, for the mean and for the variance."""
+    """Lcpi fits the lasso six times: on five folds and on all rows."""
     from sklearn.linear_model import Lasso
 
     for width in (5_000, 20_000):
@@ -173,7 +173,7 @@ def against_the_lasso():
             partial(Lasso(0.3).fit, x, y),
         )
         times = side_by_side(ours, theirs, repeats=2)
-        yield row(f"lasso, n=100, p={width:,} (s)", "twelve lasso fits", times[0], 12 * times[1])
+        yield row(f"lasso, n=100, p={width:,} (s)", "six lasso fits", times[0], 6 * times[1])
         yield row(f"lasso, n=100, p={width:,} (MB)", "the data", peak_bytes(ours) / 1e6, x.nbytes / 1e6)
 
 

@@ -118,7 +118,7 @@ class NamedRows:
                 raise LcpiError(refusal)
             column = self.given.frame([name])[name].reset_index(drop=True)
             if name in own.passed:
-                levels = list(Labels.of(own.example(name), name).levels)
+                levels: list[UserValue] = list(Labels.of(own.example(name), name).levels)
                 column = pd.Series(
                     pd.Categorical.from_codes(Labels.of(column, name).positions(levels), pd.Index(levels))
                 )

@@ -17,6 +17,7 @@ from lcpi.learners.own.inspection import (
     refuse_other_kinds,
     unfitted_copy,
 )
+from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.learners.residual.knn import fit_knn
@@ -42,12 +43,13 @@ def make_learner(learner: LearnerOption) -> Learner:
         return LEARNERS[learner]()
     if isinstance(learner, Estimator) and learner.prefit:
         return PrefitLearner(_prefit(learner))
-    pair = learner if isinstance(learner, tuple | list) and len(learner) == 2 else (learner, learner)
-    mean, variance = _method(pair[0]), _method(pair[1])
-    by_position = any(picks_columns_by_position(given) for given in pair if not isinstance(given, Estimator))
+    if not (isinstance(learner, tuple | list) and len(learner) == 2):
+        return OwnLearner(_cross_fitted(learner), _picks_by_position(learner))
+    mean, variance = _method(learner[0]), _method(learner[1])
+    by_position = any(map(_picks_by_position, learner))
     given_mean = mean.predictions if isinstance(mean, PrefitMethod) else None
     return ResidualLearner(
-        "residual method", mean, variance, isinstance(pair[0], str), by_position, given_mean
+        "residual method", mean, variance, isinstance(learner[0], str), by_position, given_mean
     )
 
 
@@ -56,15 +58,21 @@ def _prefit(given: Estimator) -> PrefitMethod:
     return PrefitMethod(UserObject(type(given.model).__name__, given.model).frozen())
 
 
+def _picks_by_position(given: object) -> bool:
+    return not isinstance(given, Estimator) and picks_columns_by_position(given)
+
+
 def _method(given: object) -> FitMethod:
+    if isinstance(given, Estimator) and given.prefit:
+        return _prefit(given)
+    return METHODS[given] if isinstance(given, str) and given in METHODS else _cross_fitted(given)
+
+
+def _cross_fitted(given: object) -> CrossFittedRegressor:
     if isinstance(given, Estimator):
-        if given.prefit:
-            return _prefit(given)
         return CrossFittedRegressor(
             UserObject(type(given.model).__name__, unfitted_copy(given.model)), by_name=True
         )
-    if isinstance(given, str) and given in METHODS:
-        return METHODS[given]
     if has_fit_and_predict(given):
         refuse_other_kinds(given)
         return CrossFittedRegressor(UserObject(type(given).__name__, unfitted_copy(given)))

@@ -217,6 +217,11 @@ def standardise(
     )
 
 
+def empty_basis(rows: int) -> Basis:
+    """For a part that has nothing to fit."""
+    return standardise(np.zeros((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), False)
+
+
 def constant_basis(rows: int) -> Basis:
     """The basis of an intercept alone."""
     return standardise(np.ones((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), True)

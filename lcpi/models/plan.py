@@ -15,6 +15,7 @@ from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.residual.learner import ResidualLearner
 from lcpi.linear.sandwich import CovType
@@ -185,7 +186,7 @@ class ModelOptions:
                 "term, or give it as cluster= to predict for new levels.",
             ),
             (
-                smooth is not None and is_own and isinstance(learner, ResidualLearner),
+                smooth is not None and is_own and isinstance(learner, ResidualLearner | OwnLearner),
                 f"term {smooth!r}: your own regressor cannot choose a smooth's penalty. Give it the plain column or a "
                 'fixed basis such as cr(x, df=5), or use learner="glm".',
             ),

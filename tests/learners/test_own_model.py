@@ -144,3 +144,24 @@ def test_a_fitted_pipeline_does_not_need_the_columns_that_it_drops():
     model = by_name(Ridge()).fit(EARLIER.drop(columns="y"), EARLIER["y"])
     res = lcpi.fit("y ~ g + x", DATA, length=2, learner=lcpi.Estimator(model, prefit=True))
     np.testing.assert_allclose(res.predict(NEW[["x", "g"]])["fit"], model.predict(NEW.drop(columns="y")))
+
+
+@pytest.mark.parametrize("option", [{"monotonic_cst": [1]}, {"loss": "absolute_error"}], ids=str)
+@pytest.mark.parametrize("wrap", [lcpi.Estimator, lambda model: model], ids=["frame", "array"])
+def test_the_variance_does_not_inherit_the_means_loss_or_constraints(option, wrap):
+    r = np.random.default_rng(0)
+    x = r.uniform(-2, 2, 6_000)
+    data = pd.DataFrame({"x": x, "y": 3 * x + np.exp(-x) * r.normal(size=6_000)})
+    model = HistGradientBoostingRegressor(max_iter=40, max_depth=3, learning_rate=0.2, **option)
+    res = lcpi.fit("y ~ x", data[:2_000], length=4, learner=wrap(model))
+    np.testing.assert_allclose(res.predict({"x": [-1.5, 1.5]})["sd"], np.exp([1.5, -1.5]), rtol=0.2)
+    low, high = res.predict_quantiles(data[2_000:], [0.05, 0.95]).to_numpy().T
+    assert data["y"][2_000:].between(low, high).mean() == pytest.approx(0.9, abs=0.02)
+
+
+def test_the_variance_finds_its_column_among_many():
+    r = np.random.default_rng(0)
+    x = pd.DataFrame(r.normal(size=(600, 200))).add_prefix("x")
+    sd = np.exp(0.6 * x["x150"])
+    res = lcpi.fit("y ~ .", x.assign(y=x["x0"] + sd * r.normal(size=600)), length=4, learner=Lasso(0.2))
+    assert np.std(np.log(res.predict(x)["sd"] / sd)) < 0.15

@@ -11,7 +11,6 @@ from lcpi._records import UserObject, record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.transformed import Log, Transform
 from lcpi.formula.encoder import Design
-from lcpi.formula.smooths import UNPENALISED
 from lcpi.formula.term_frame import NamedRows
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.description import SHRUNK_VARIANCE, Description
@@ -20,7 +19,7 @@ from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
 from lcpi.learners.own.fitted_columns import find_columns
 from lcpi.learners.regression import Regression
-from lcpi.linear.basis import standardise
+from lcpi.linear.basis import empty_basis
 from lcpi.linear.levels import Shrinkage, make_basis
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import FeatureSample, Sample
@@ -116,12 +115,11 @@ class PrefitLearner(Learner):
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         design, rows = sample.design, len(sample)
         mean = self.mean(sample.features("mean", by_name=True), squared_error, seed)
-        nothing = standardise(np.zeros((rows, 1)), np.array([UNPENALISED]), np.zeros(1, dtype=int), False)
         basis = make_basis(
             design, "variance", None if design.encoder.variance else Shrinkage.of(rows, rows), indexed=False
         )
         left = sample.with_response(sample.y - mean.held_out)
-        glm, solution = fit_bases(nothing, basis, left, robust)
+        glm, solution = fit_bases(empty_basis(rows), basis, left, robust)
         regression = PrefitRegression(mean.predictor, glm.variance, glm.least_scale, glm.most_scale)
         held_out = once(lambda: replace(held_out_fit(solution, left, seed), location=mean.held_out))
         description = f"{mean.tuning}; log-linear variance"

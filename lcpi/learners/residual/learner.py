@@ -110,6 +110,24 @@ def _warn_if_expanded(layout: Layout) -> None:
         )
 
 
+def fit_mean(
+    method: FitMethod, sample: Sample, seed: int, by_position: bool, is_given: bool = False
+) -> MethodFit:
+    """`is_given` says that the user knows the method to be already fitted."""
+    if by_position:
+        _warn_if_expanded(sample.design.layout("mean features"))
+    rows = _by_precision(sample.features("mean", _by_name(method)), sample, method)
+    mean = _run(method, rows, squared_error, seed + MEAN_SEED)
+    if mean.prefit and not is_given:
+        warn(
+            f"the learner {mean.tuning} is already fitted, so its residuals cannot be held out. Every figure "
+            "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
+            "unfitted, or give new rows and lcpi.Estimator(model, prefit=True)."
+        )
+    refuse_perfect_fit(sample.y, float(np.sqrt(np.mean((sample.y - mean.held_out) ** 2))))
+    return mean
+
+
 @dataclass
 class ResidualLearner(Learner):
     """A learner made of one method for the mean and one for the variance."""
@@ -129,22 +147,10 @@ class ResidualLearner(Learner):
         self.own_parts = tuple(part for part, method in methods if _by_name(method))
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        if self.by_position:
-            _warn_if_expanded(sample.design.layout("mean features"))
         back, sample = np.argsort(sample.order), sample.take(sample.order)
         y, offset = sample.y, sample.design.offset("variance")
-
-        rows = _by_precision(sample.features("mean", _by_name(self.mean)), sample, self.mean)
-        mean = _run(self.mean, rows, squared_error, seed + MEAN_SEED)
-        if mean.prefit and self.given_mean is None:
-            warn(
-                f"the learner {mean.tuning} is already fitted, so its residuals cannot be held out. Every figure "
-                "assumes that it has not seen these rows; if it has, the coverage is far lower than shown. Give it "
-                "unfitted, or give new rows and lcpi.Estimator(model, prefit=True)."
-            )
+        mean = fit_mean(self.mean, sample, seed, self.by_position, is_given=self.given_mean is not None)
         squares = (y - mean.held_out) ** 2
-        refuse_perfect_fit(y, float(np.sqrt(squares.mean())))
-
         squares = squares if offset is None else squares * np.exp(-offset)
         rows = sample.with_response(squares).features("variance", _by_name(self.variance))
         variance = _run(self.variance, rows, variance_loss, seed + VARIANCE_SEED)

@@ -1,0 +1,136 @@
+"""A regressor of the user's for the mean, and an additive model of log σ² round it.
+
+The regressor may have a loss or a constraint that suits only the mean, so it is not asked for the variance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._progress import advance
+from lcpi._records import record
+from lcpi.densities.location_scale import LocationScale
+from lcpi.formula.encoder import Design
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.learners.auto.additive import REACH, Curve, learn_curves
+from lcpi.learners.base import Fit, Learner
+from lcpi.learners.description import Description
+from lcpi.learners.glm.learner import fit_bases, held_out_fit
+from lcpi.learners.glm.normal import Glm
+from lcpi.learners.methods import Predictor
+from lcpi.learners.own.custom import CrossFittedRegressor
+from lcpi.learners.regression import Regression
+from lcpi.learners.residual.learner import fit_mean
+from lcpi.linear.basis import Basis, empty_basis, standardise
+from lcpi.linear.levels import Shrinkage
+from lcpi.samples.sample import Sample, part_features
+from lcpi.samples.scaler import Scaler
+
+KNOTS = 8
+MOST_FEATURES = 50  # of more, only those are kept that clearly go with the size of the residuals
+FALSE_ALARM = 0.1  # the chance that any is kept in vain
+
+
+@record("variance-terms")
+class VarianceTerms:
+    """The columns of log σ²: some features and the fitted mean, kept near their labeled range, and a curve in each."""
+
+    features: IntArray
+    scaler: Scaler
+    low: FloatArray
+    high: FloatArray
+    curves: tuple[Curve, ...]
+
+    def matrix(self, columns: FloatArray) -> FloatArray:
+        standard = np.clip(self.scaler(columns), self.low, self.high)
+        parts = [np.ones((len(columns), 1)), standard, *(curve(standard) for curve in self.curves)]
+        return np.asfortranarray(np.hstack(parts))
+
+    def basis(self, columns: FloatArray, kinds: IntArray) -> Basis:
+        widths = [curve.spline.values.shape[1] for curve in self.curves]
+        blocks = np.concatenate(
+            [np.full(1 + len(kinds), UNPENALISED), np.repeat(np.arange(len(widths)), widths)]
+        )
+        basis = standardise(self.matrix(columns), blocks, np.pad(kinds, (1, sum(widths))), intercept=True)
+        return Shrinkage.of(len(columns), len(columns)).applied(basis)
+
+
+def _columns(design: Design, features: IntArray, mean: FloatArray) -> FloatArray:
+    """A `variance=` formula has only its own terms."""
+    matrix = design.matrix("variance features")[:, features]
+    return matrix if design.encoder.variance is not None else np.column_stack([matrix, mean])
+
+
+def _screened(matrix: FloatArray, residuals: FloatArray) -> IntArray:
+    if matrix.shape[1] <= MOST_FEATURES:
+        return np.arange(matrix.shape[1])
+    ranks = np.argsort(np.argsort(np.abs(residuals)))
+    scores = np.abs((ranks - ranks.mean()) / ranks.std() @ matrix) / np.sqrt(len(ranks))
+    scores = np.divide(
+        scores, matrix.std(axis=0), out=np.zeros(len(scores)), where=np.ptp(matrix, axis=0) > 0
+    )
+    best = np.argsort(-scores, kind="stable")[:MOST_FEATURES]
+    return np.sort(best[scores[best] > -scipy.special.ndtri(FALSE_ALARM / 2 / len(scores))])
+
+
+def _learn_terms(design: Design, mean: FloatArray, residuals: FloatArray) -> tuple[VarianceTerms, Basis]:
+    features = _screened(design.matrix("variance features"), residuals)
+    columns = _columns(design, features, mean)
+    scaler = Scaler.of(columns)
+    standard = scaler(columns).astype(float)
+    low, high = standard.min(axis=0), standard.max(axis=0)
+    curves = learn_curves(standard, KNOTS, np.arange(columns.shape[1]))
+    terms = VarianceTerms(features, scaler, low - REACH * (high - low), high + REACH * (high - low), curves)
+    kinds = design.layout("variance features").kinds[features].astype(int)
+    return terms, terms.basis(columns, np.pad(kinds, (0, columns.shape[1] - len(features))))
+
+
+@record("own-mean")
+class OwnMeanRegression(Regression):
+    """The user's mean. `glm` has no mean of its own, and gives the variance."""
+
+    mean: Predictor
+    by_name: bool
+    terms: VarianceTerms
+    glm: Glm
+
+    def predict(self, design: Design) -> LocationScale:
+        mean = self.mean(part_features(design, "mean", self.by_name))
+        matrix = self.terms.matrix(_columns(design, self.terms.features, mean))
+        return LocationScale(mean, self.glm.scale(matrix @ self.glm.variance.coefficients))
+
+    def describe(self) -> Description:
+        return Description(variance="curves in the mean's terms and in the fit, shrunk toward a constant")
+
+
+@dataclass
+class OwnLearner(Learner):
+    """A lone regressor, or `lcpi.Estimator(model)`."""
+
+    mean: CrossFittedRegressor
+    by_position: bool = False  # it treats the columns differently according to their places
+
+    needs_features = True
+    steps = 2
+
+    def __post_init__(self) -> None:
+        self.own_parts = ("mean",) if self.mean.by_name else ()
+
+    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
+        back, sample = np.argsort(sample.order), sample.take(sample.order)
+        mean = fit_mean(self.mean, sample, seed, self.by_position)
+        left = sample.with_response(sample.y - mean.held_out)
+        terms, basis = _learn_terms(sample.design, mean.held_out, left.y)
+        glm, solution = fit_bases(
+            empty_basis(len(left)), basis, left, robust, tune_for_dependence=True, seed=seed
+        )
+        advance()
+        held_out = replace(held_out_fit(solution, left, seed), location=mean.held_out).take(back)
+        regression = OwnMeanRegression(mean.predictor, self.mean.by_name, terms, glm)
+        description = f"{mean.tuning}; additive log-variance"
+        fit = Fit(
+            regression, lambda: held_out, description, solution.converged, prefit=mean.prefit, rescale=True
+        )
+        return {"own model": fit}
