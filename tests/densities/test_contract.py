@@ -6,6 +6,8 @@ from scipy import stats
 from scipy.integrate import trapezoid
 
 from lcpi.densities.base import Density, join
+from lcpi.densities.from_quantiles import from_quantiles
+from lcpi.densities.from_scipy import from_scipy
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.merged import merged_shape
 from lcpi.densities.mixture import Mixture
@@ -23,6 +25,7 @@ Z = np.linspace(-7, 7, 1_401)
 THREE_MODES = Tabulated.normalised(
     Z, np.log(stats.norm.pdf(Z[:, None], [-2, 0, 2.5], [0.4, 0.5, 0.7]) @ [0.3, 0.5, 0.2])
 )
+LEVELS = np.arange(1, 100) / 100
 GRID = np.sinh(np.linspace(-7, 7, 400_001))
 
 
@@ -41,6 +44,8 @@ DENSITIES = {
     "merged": with_shape(
         merged_shape([Student(5.0), THREE_MODES], np.array([1.2, 0.8]), np.array([0.3, 0.7]))
     ),
+    "quantiles": from_quantiles(with_shape(THREE_MODES).ppf(np.tile(LEVELS, (3, 1))), LEVELS),
+    "scipy": from_scipy(stats.gamma, {"a": np.array([2.0, 3.0, 9.0]), "loc": LOCATION, "scale": SCALE}),
     "predictive": Predictive(LOCATION, SCALE, df=np.array([5.0, 9.0, 400.0])),
     "lognormal": on_response_scale(with_shape(Normal()), Log()),
     "log tabulated": on_response_scale(with_shape(THREE_MODES), Log()),
