@@ -160,6 +160,25 @@ def against_predict():
     yield row("predict_quantiles, N=1,000,000 (s)", "predict", *side_by_side(*jobs, repeats=7), 2)
 
 
+def against_the_glm():
+    """A law from outside. Its own work, a linear mean and log-sd, is what the GLM does too."""
+    from scipy import stats
+
+    data, formula = linear_data(10**6, 5)
+    glm = lcpi.fit(formula, data.head(5_000), length=3)
+    mean, log_variance = glm.params.to_numpy(), glm.variance_params.to_numpy()
+
+    def law(model, x):
+        x = x.to_numpy()
+        return stats.norm(mean[0] + x @ mean[1:], np.exp((log_variance[0] + x @ log_variance[1:]) / 2))
+
+    own = lcpi.fit(formula, data.head(5_000), length=3, learner=lcpi.Estimator(None, prefit=True, law=law))
+    jobs = partial(own.calibrate, unlabeled=data), partial(glm.calibrate, unlabeled=data)
+    yield row(
+        "a frozen normal law: calibrate, N=1,000,000 (s)", "the GLM", *side_by_side(*jobs, repeats=7), 3
+    )
+
+
 def against_the_lasso():
     """Lcpi fits the lasso six times: on five folds and on all rows."""
     from sklearn.linear_model import Lasso
@@ -281,6 +300,7 @@ def main():
             against_lme4,
             against_numpy,
             against_predict,
+            against_the_glm,
             against_the_lasso,
             imports,
             against_conformal,

@@ -81,3 +81,8 @@ def series(rows, seed, drift):
     return pd.DataFrame(
         {"t": pd.date_range("2020", periods=rows), "x": x, "y": x + np.cumsum(drift * steps) + noise}
     )
+
+
+def normal_law(model, x):
+    """For `LeastSquares`. A file in tests/release/saved refers to it by this name."""
+    return stats.norm(model.predict(x), x["x"])

@@ -27,7 +27,8 @@ class GivenRows:
 
     def frame(self, names: list[str]) -> pd.DataFrame:
         """A copy, which the model may overwrite."""
-        return self.whole[names].take(self.places)
+        columns = self.whole if names == self.whole.columns.tolist() else self.whole[names]
+        return columns.take(self.places)
 
 
 @record("own-columns")

@@ -118,9 +118,9 @@ class NamedRows:
                 raise LcpiError(refusal)
             column = self.given.frame([name])[name].reset_index(drop=True)
             if name in own.passed:
-                levels: list[UserValue] = list(Labels.of(own.example(name), name).levels)
+                levels: UserValue = pd.Index(Labels.of(own.example(name), name).levels)
                 column = pd.Series(
-                    pd.Categorical.from_codes(Labels.of(column, name).positions(levels), pd.Index(levels))
+                    pd.Categorical.from_codes(Labels.of(column, name).positions(levels.tolist()), levels)
                 )
             frame[name] = column
         return frame[names]

@@ -70,7 +70,7 @@ class Learner(ABC):
         """The fits by name, from the simplest. `robust` asks for fits that outliers do not drag."""
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
-        """Whether validation should use the fit's own held-out laws for independent rows, and not refit."""
+        """Whether validation should use the fit's own held-out laws, and not refit. Forecasts always refit."""
         return False
 
 

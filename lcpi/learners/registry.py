@@ -17,6 +17,7 @@ from lcpi.learners.own.inspection import (
     refuse_other_kinds,
     unfitted_copy,
 )
+from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
 from lcpi.learners.residual.forest import fit_forest
@@ -41,8 +42,11 @@ LEARNERS: dict[str, Callable[[], Learner]] = {
 def make_learner(learner: LearnerOption) -> Learner:
     if isinstance(learner, str) and learner in LEARNERS:
         return LEARNERS[learner]()
+    if isinstance(learner, Estimator) and learner.law is not None:
+        law = UserObject("law", learner.law).frozen()
+        return PrefitLawLearner(_copy(learner), law) if learner.prefit else LawLearner(_copy(learner), law)
     if isinstance(learner, Estimator) and learner.prefit:
-        return PrefitLearner(_prefit(learner))
+        return PrefitLearner(PrefitMethod(_copy(learner)))
     if not (isinstance(learner, tuple | list) and len(learner) == 2):
         return OwnLearner(_cross_fitted(learner), _picks_by_position(learner))
     mean, variance = _method(learner[0]), _method(learner[1])
@@ -53,9 +57,14 @@ def make_learner(learner: LearnerOption) -> Learner:
     )
 
 
-def _prefit(given: Estimator) -> PrefitMethod:
-    """On a copy, so that the results stay as they are if the user fits the model again."""
-    return PrefitMethod(UserObject(type(given.model).__name__, given.model).frozen())
+def _copy(given: Estimator) -> UserObject:
+    """So that the results stay as they are if the user fits the model again."""
+    name = type(given.model).__name__
+    return (
+        UserObject(name, given.model).frozen()
+        if given.prefit
+        else UserObject(name, unfitted_copy(given.model))
+    )
 
 
 def _picks_by_position(given: object) -> bool:
@@ -63,16 +72,18 @@ def _picks_by_position(given: object) -> bool:
 
 
 def _method(given: object) -> FitMethod:
+    if isinstance(given, Estimator) and given.law is not None:
+        raise LcpiError(
+            "an Estimator with law= gives the variance too, so it cannot be in a pair. Give it alone."
+        )
     if isinstance(given, Estimator) and given.prefit:
-        return _prefit(given)
+        return PrefitMethod(_copy(given))
     return METHODS[given] if isinstance(given, str) and given in METHODS else _cross_fitted(given)
 
 
 def _cross_fitted(given: object) -> CrossFittedRegressor:
     if isinstance(given, Estimator):
-        return CrossFittedRegressor(
-            UserObject(type(given.model).__name__, unfitted_copy(given.model)), by_name=True
-        )
+        return CrossFittedRegressor(_copy(given), by_name=True)
     if has_fit_and_predict(given):
         refuse_other_kinds(given)
         return CrossFittedRegressor(UserObject(type(given).__name__, unfitted_copy(given)))

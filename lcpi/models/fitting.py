@@ -128,6 +128,7 @@ def _candidates(
             continue
         if not plan.allows_own_law:
             raise LcpiError(f"this learner gives a law of its own ({fit.own_law}). Leave family= out.")
+        fit = replace(fit, held_out=partial(_defined_laws, fit))
         inner = fit.regression if learner.takes_offset else own_law_with_offset(fit, sample.design)
         candidates.append(maker.as_it_is(name, fit, inner))
     # A learner that is no GLM has no count law of its own, so one is put around its last and most flexible mean.
@@ -136,6 +137,17 @@ def _candidates(
         fit = counts_around(means[-1].fit, sample, whole.low)
         candidates.append(maker.as_it_is(means[-1].name, fit, fit.regression))
     return candidates
+
+
+def _defined_laws(fit: Fit) -> Density:
+    """Checked on first need, since a refit has no use for them."""
+    law = fit.held_out()
+    if any(np.isnan(values).any() for values in law.arrays()):
+        raise LcpiError(
+            f"this learner's law ({fit.own_law}) is undefined in some rows. Check that it suits the response, after "
+            "any transform= and offset()."
+        )
+    return law
 
 
 def _whole_values(plan: Plan, y: FloatArray) -> WholeValues | None:

@@ -1,7 +1,5 @@
 """`offset()` and `var_weights`, for a learner that was given the response less its offset."""
 
-import numpy as np
-
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
@@ -24,12 +22,7 @@ class Offset(Wrapper):
 
 
 def own_law_with_offset(fit: Fit, design: Design) -> Offset:
-    """For a fit with a law of its own. That is refused if it is undefined, or cannot take these offsets."""
-    if any(np.isnan(values).any() for values in fit.held_out().arrays()):
-        raise LcpiError(
-            f"this learner's {fit.own_law} law is undefined in some rows. Check that it suits the response, after any "
-            "transform= and offset()."
-        )
+    """For a fit with a law of its own. That is refused if it cannot take these offsets."""
     if design.offset("variance") is not None:
         raise LcpiError(
             f"this learner gives a law of its own ({fit.own_law}), with no variance to weight. Leave out var_weights=, "

@@ -15,6 +15,7 @@ from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.residual.learner import ResidualLearner
@@ -140,7 +141,22 @@ class ModelOptions:
         if design is not None:
             random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)
             smooth, has_offset = next(iter(design.smooth_labels), None), "mean" in design.encoder.offsets
+        has_law = isinstance(learner, LawLearner | PrefitLawLearner)
+        beside_law = {
+            "family=": self.family != "normal",
+            "variance=": self.variance is not None,
+            "var_weights=": study.var_weights is not None,
+            "the random effect": random is not None,
+            "transform=": self.transform is not None and learner.given_mean is not None,
+        }
         conflicts = [
+            *(
+                (
+                    has_law and is_given,
+                    f"law= gives each row's whole law, so lcpi fits none. Leave out {option}.",
+                )
+                for option, is_given in beside_law.items()
+            ),
             (
                 isinstance(family, LikelihoodFamily) and not is_glm,
                 f'family="{self.family}" is for learner="glm". With another learner, give family="auto"'
@@ -186,7 +202,9 @@ class ModelOptions:
                 "term, or give it as cluster= to predict for new levels.",
             ),
             (
-                smooth is not None and is_own and isinstance(learner, ResidualLearner | OwnLearner),
+                smooth is not None
+                and is_own
+                and isinstance(learner, ResidualLearner | OwnLearner | LawLearner),
                 f"term {smooth!r}: your own regressor cannot choose a smooth's penalty. Give it the plain column or a "
                 'fixed basis such as cr(x, df=5), or use learner="glm".',
             ),

@@ -93,8 +93,8 @@ class TrainingData:
             outside,
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
         )
-        independent = sample.splitter.units() is None and len(sample) >= FEWEST_ROWS
-        prefers_own_held_out = independent and plan.learner.prefers_own_held_out(trained.first_fit, sample)
+        may_stand_in = labeled.timeline is None and len(sample) >= FEWEST_ROWS
+        prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
         wanted = (
             prefers_own_held_out
             or "mean" not in plan.learner.linear_parts

@@ -215,4 +215,5 @@ class AutoLearner(Learner):
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         features = len(sample.design.layout("mean features").names)
-        return len(sample) > min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)
+        limit = min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)
+        return sample.is_independent and len(sample) > limit

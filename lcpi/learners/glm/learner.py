@@ -178,6 +178,8 @@ class GlmLearner(Learner):
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """True if a refit would predict much worse: it lacks a tenth of the rows, and one of the row's level."""
+        if not sample.is_independent:
+            return False
         glm = fit.regression.coefficients()
         assert glm is not None
         used = glm.mean.edf.sum() + glm.mean.random_edf

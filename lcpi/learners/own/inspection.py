@@ -22,12 +22,13 @@ POSITIONAL_OPTIONS = (
 NOT_REGRESSORS = {"classifier", "clusterer", "outlier_detector", "density_estimator", "DensityEstimator"}
 
 
-def has_fit_and_predict(candidate: object) -> bool:
+def has_methods(candidate: object, names: list[str]) -> bool:
     """The class is asked too, since a stack or a search may show `predict` only once it is fitted."""
-    owners = candidate, type(candidate)
-    return not isinstance(candidate, type) and all(
-        any(hasattr(owner, name) for owner in owners) for name in ("fit", "predict")
-    )
+    return all(hasattr(candidate, name) or hasattr(type(candidate), name) for name in names)
+
+
+def has_fit_and_predict(candidate: object) -> bool:
+    return not isinstance(candidate, type) and has_methods(candidate, ["fit", "predict"])
 
 
 def refuse_other_kinds(estimator: UserValue) -> None:
