@@ -101,11 +101,11 @@ def fit(
     learner : {"glm", "knn", "forest", "auto"}, regressor or pair, default "glm"
         How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
         a pair gives one for the mean and one for the variance. It gets a NumPy array; wrap it in
-        `lcpi.Estimator` to give it a DataFrame, or if it is already fitted.
+        `lcpi.Estimator` to give it a DataFrame, if it is already fitted, or if it has a law of its own.
     family : {"normal", "t", "empirical", "auto", "poisson", "negbin"}, default "normal"
         The shape of the noise. ``"auto"`` mixes the others, with and without a transform. Under it and
         ``"empirical"``, a value at which the response piles up gets a probability of its own. The last two are
-        count laws for the GLM, and imply `discrete`; under ``"negbin"``, `variance` models log α, where the
+        count laws, and imply `discrete`; under ``"negbin"``, `variance` models log α, where the
         variance is μ + αμ².
     transform : {"log", "asinh"}, optional
         Model the transformed response, but build and measure the sets on the scale of the response.
@@ -221,6 +221,7 @@ def fit(
         seed=plan.seed,
     )
     options.refuse_conflicts(plan.learner, labeled.design)
+    plan = plan.with_effects_of(labeled.design)
     response = labeled.design.encoder.response
     check_target(durations=response.is_duration).set_family(
         float(np.abs(labeled.y).max()), plan.seed, options.values != "reals"

@@ -53,9 +53,10 @@ def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> p
 
 def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
     """Each random effect's standard deviation, as `estimate`, and its number of `levels`."""
-    glm, rows = fitted.model.coefficients(), {}
-    for prefix, linear in () if glm is None else (("", glm.mean), ("log-variance: ", glm.variance)):
-        for effects in linear.random:
+    rows = {}
+    for part, groupings in fitted.description.effects.items():
+        prefix = "" if part == "mean" else "log-variance: "
+        for effects in groupings:
             for name, sd in zip(effects.term.names, effects.sd, strict=True):
                 rows[prefix + name] = sd, len(effects.effects) - 1
     return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "levels"])

@@ -82,12 +82,19 @@ class SciPyLaw(TabulatedOnDemand):
     def nodes(self, count: int) -> FloatArray:
         parts = max(count // len(ANCHORS), 1)
         between = self.anchors[:, :-1, None] + np.diff(self.anchors)[:, :, None] * (np.arange(parts) / parts)
-        return np.hstack([between.reshape(len(self), -1), self.anchors[:, -1:]])
+        return np.hstack([between.reshape(len(self), (len(ANCHORS) - 1) * parts), self.anchors[:, -1:]])
+
+    def _ends(self) -> tuple[FloatArray, FloatArray]:
+        return self.family.support(**dict(zip(self.names, self.parameters, strict=True)))
+
+    def support(self) -> tuple[float, float]:
+        low, high = self._ends()
+        return (float(np.min(low)), float(np.max(high))) if len(self) else super().support()
 
     def tabulate(self) -> DensityTable:
         """Each row may have a range of its own, so a node just beyond any end of it has no density."""
         y = self.nodes(self.node_count)
-        low, high = self.family.support(**dict(zip(self.names, self.parameters, strict=True)))
+        low, high = self._ends()
         margin = (1e-12 * np.ptp(self.anchors[:, 8:-8], axis=1) + 1e-14 * np.abs(y[:, y.shape[1] // 2]))[
             :, None
         ]
@@ -120,6 +127,9 @@ class SciPyTable(DensityTable):
     def moments(self) -> tuple[FloatArray, FloatArray]:
         return self.law.moments()
 
+    def support(self) -> tuple[float, float]:
+        return self.law.support()
+
 
 @dataclass(frozen=True, eq=False)
 class WholeSciPyLaw(SciPyLaw, IntegerLaw):
@@ -127,6 +137,10 @@ class WholeSciPyLaw(SciPyLaw, IntegerLaw):
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         return self._call("logpmf", y)
+
+    def support(self) -> tuple[float, float]:
+        low, high = super().support()
+        return low - 0.5, high + 0.5
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
         nodes = self.nodes(self.node_count)

@@ -36,6 +36,13 @@ def _coefficients(
     return SummaryTable(title, header, rows, values)
 
 
+def random_tables(fitted: FittedModel) -> list[SummaryTable]:
+    """One, if the model has random effects."""
+    random = random_effects_table(fitted)
+    rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
+    return [SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random)] if rows else []
+
+
 def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
     tables, notes, smooths = [], [], {}
     assert fitted.description.family is not None
@@ -62,9 +69,7 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
             notes.append(
                 f"Aliased in the {part}, as constant or collinear with earlier terms: {listing(aliased, 20)}."
             )
-    if len(random := random_effects_table(fitted)):
-        rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
-        tables.append(SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random))
+    tables += random_tables(fitted)
     edfs = pd.concat(smooths, axis=1, sort=False)
     if len(edfs):
         rows = [
@@ -88,7 +93,7 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
         notes.append(
             f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
         )
-    elif (fewest := random["levels"].min()) < FEW_LEVELS:
+    elif (fewest := random_effects_table(fitted)["levels"].min()) < FEW_LEVELS:
         notes.append(
             f"The tests use the residual degrees of freedom. For a term that varies only between the {fewest} levels "
             "of a random effect, or has a random slope, p is too small."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lcpi._errors import listing
 from lcpi.densities.transformed import Asinh
-from lcpi.display.model_tables import candidate_table, glm_tables
+from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
 from lcpi.display.notes import summary_notes
 from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
@@ -266,6 +266,8 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
     if (glm := fitted.model.coefficients()) is not None:
         more, notes = glm_tables(fitted, glm, alpha)
         tables += more
+    else:
+        tables += random_tables(fitted)
     tables += [candidate_table(fitted)] if fitted.description.trials else []
     return Summary(tables, notes + summary_notes(fitted, rule, statistics))
 

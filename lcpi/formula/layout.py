@@ -118,6 +118,13 @@ class Layout:
         return total
 
 
+def single_column_layout(label: str | None) -> Layout:
+    """Of one numeric variable; with None, of an intercept."""
+    names, unset = (label or "Intercept",), np.zeros(1, dtype=bool)
+    column = Product((), (), 1) if label is None else Product((label,), (None,), 1)
+    return Layout((column,), names, names, np.array([UNPENALISED]), unset, unset, ())
+
+
 def product_columns(
     part: Product, factors: Mapping[str, Factor], values: Mapping[str, np.ndarray]
 ) -> FloatArray:

@@ -69,6 +69,10 @@ class Learner(ABC):
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         """The fits by name, from the simplest. `robust` asks for fits that outliers do not drag."""
 
+    def for_mean_alone(self) -> "Learner":
+        """One with the same mean, that may save time on the variance."""
+        return self
+
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """Whether validation should use the fit's own held-out laws, and not refit. Forecasts always refit."""
         return False

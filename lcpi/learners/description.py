@@ -11,6 +11,7 @@ from lcpi.densities.transformed import Transform
 from lcpi.families.base import Family
 from lcpi.formula.encoder import Design, Part
 from lcpi.linear.coefficients import Coefficients
+from lcpi.linear.predictor import LevelEffects
 
 SHRUNK_VARIANCE = "the mean's terms, shrunk toward a constant"
 
@@ -45,6 +46,7 @@ class Description:
     discrete: bool = False
     heaps: tuple[int, ...] = ()
     piles: dict[float, int] = field(default_factory=dict)  # the number of labeled rows at each value
+    effects: dict[Part, tuple[LevelEffects, ...]] = field(default_factory=dict)  # a mixture has none
 
     # How far to trust it.
     converged: bool = True

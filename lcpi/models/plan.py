@@ -13,6 +13,7 @@ from lcpi.families.table import FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import Design, ResponseValues
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
+from lcpi.learners.fed import FedFamilyLearner, FedLearner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner
@@ -72,6 +73,14 @@ class Plan:
             return [None, "log" if y.min() > 0 else "asinh"]
         return [self.transform]
 
+    def with_effects_of(self, design: Design) -> "Plan":
+        """Only the GLM fits random effects, so any other learner feeds one."""
+        if not design.encoder.random or isinstance(self.learner, GlmLearner | FedLearner):
+            return self
+        # Of the fits of learner="auto", only the locations and scales are used.
+        learner = AutoLearner() if isinstance(self.learner, AutoLearner) else self.learner
+        return replace(self, learner=FedLearner(learner))
+
     def with_piles_of(self, y: FloatArray) -> "Plan":
         wanted = self.automatic or (not self.rounds and any(family.is_free for family in self.families))
         return replace(self, piles=find_piles(y, self.rounds) if wanted else ())
@@ -120,6 +129,8 @@ class ModelOptions:
             learner = GlmLearner(self.predictive, self.cov_type)
         elif self._learner_name == "auto":
             learner = AutoLearner(frees_shape=any(shape.is_free for shape in shapes))
+        if self._learner_name != "glm" and isinstance(family, LikelihoodFamily):
+            learner = FedFamilyLearner(learner, LikelihoodLearner(family=family), self.variance is not None)
         return Plan(
             learner,
             shapes,
@@ -141,7 +152,8 @@ class ModelOptions:
         if design is not None:
             random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)
             smooth, has_offset = next(iter(design.smooth_labels), None), "mean" in design.encoder.offsets
-        has_law = isinstance(learner, LawLearner | PrefitLawLearner)
+        source = learner.learner if isinstance(learner, FedLearner) else learner
+        has_law = isinstance(source, LawLearner | PrefitLawLearner)
         beside_law = {
             "family=": self.family != "normal",
             "variance=": self.variance is not None,
@@ -158,9 +170,8 @@ class ModelOptions:
                 for option, is_given in beside_law.items()
             ),
             (
-                isinstance(family, LikelihoodFamily) and not is_glm,
-                f'family="{self.family}" is for learner="glm". With another learner, give family="auto"'
-                + (", discrete=True." if family.discrete else "."),
+                isinstance(family, LikelihoodFamily) and isinstance(self.learner, tuple | list),
+                f'family="{self.family}" sets the variance, so learner= takes no pair. Give the one for the mean.',
             ),
             *(
                 (given[option] is not None, f'family="{self.family}" takes no {option}=. {reason}')
@@ -197,14 +208,9 @@ class ModelOptions:
                 "this learner has no model of the variance. Leave variance= out.",
             ),
             (
-                random is not None and not is_glm,
-                f'the random effect {random!r} needs learner="glm". With another learner, make its column a plain '
-                "term, or give it as cluster= to predict for new levels.",
-            ),
-            (
                 smooth is not None
                 and is_own
-                and isinstance(learner, ResidualLearner | OwnLearner | LawLearner),
+                and isinstance(source, ResidualLearner | OwnLearner | LawLearner),
                 f"term {smooth!r}: your own regressor cannot choose a smooth's penalty. Give it the plain column or a "
                 'fixed basis such as cr(x, df=5), or use learner="glm".',
             ),

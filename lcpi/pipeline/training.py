@@ -163,7 +163,7 @@ class TrainingData:
         a row has much leverage, and validation then has held-out laws that allow for it.
         """
         glm = self.fitted.model.coefficients()
-        uncertain = glm is not None and (glm.predictive or bool(glm.mean.random))
+        uncertain = (glm is not None and glm.predictive) or "mean" in self.fitted.description.effects
         return self.left_out if uncertain and not self.refits else self.out_of_sample
 
     @cached_property

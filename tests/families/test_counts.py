@@ -169,7 +169,6 @@ def test_the_summary_says_what_to_try():
     [
         (2.5, {"discrete": True}, "such as 2.5 in row 7"),
         (-1, {"family": "poisson"}, "such as -1.0 in row 7"),
-        (1, {"family": "poisson", "learner": "knn"}, "discrete=True"),
         (2.5, {"family": "poisson", "transform": "log"}, "log link"),  # before the data are judged
         (1, {"family": "poisson", "variance": "~ x"}, "negbin"),
         (1, {"family": "negbin", "transform": "log"}, "log link"),

@@ -124,7 +124,6 @@ def test_they_save_score_on_dask_and_plot(tmp_path):
         ("(1 | x)", {}, "fewer than there are rows"),
         ("(1 | I(x > 99))", {}, "at least two"),
         ("(1 | klass)", {}, "no column 'klass'"),
-        ("(1 | k)", {"learner": "forest"}, 'needs learner="glm"'),
     ],
 )
 def test_what_is_not_fitted_is_refused(terms, options, message):

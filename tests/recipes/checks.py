@@ -83,8 +83,12 @@ def test_the_family_refuses_what_it_cannot_fit():
     data, _ = durations(100, 1)
     with pytest.raises(lcpi.LcpiError, match=r"'y' must lie inside \(0, inf\).*1 row"):
         lcpi.fit("y ~ x", data.assign(y=data["y"].mask(data.index == 3, 0)), length=4, **FAMILY)
-    with pytest.raises(lcpi.LcpiError, match='is for learner="glm"'):
-        lcpi.fit("y ~ x", data, length=4, learner="knn", **FAMILY)
+
+
+def test_the_family_follows_another_learner():
+    (data, _), (new, _) = durations(600, 1), durations(2_000, 2)
+    res = lcpi.fit("y ~ x", data, coverage=0.9, learner="knn", **FAMILY)
+    assert res.covers(new).mean() == pytest.approx(0.9, abs=0.04)
 
 
 @pytest.mark.parametrize("offset", [0, 50])

@@ -22,7 +22,7 @@ from lcpi.learners.glm.normal import Glm
 from lcpi.learners.methods import Predictor
 from lcpi.learners.own.custom import CrossFittedRegressor
 from lcpi.learners.regression import Regression
-from lcpi.learners.residual.learner import fit_mean
+from lcpi.learners.residual.learner import ResidualLearner, fit_constant, fit_mean
 from lcpi.linear.basis import Basis, empty_basis, standardise
 from lcpi.linear.levels import Shrinkage
 from lcpi.samples.sample import Sample, part_features
@@ -117,6 +117,9 @@ class OwnLearner(Learner):
 
     def __post_init__(self) -> None:
         self.own_parts = ("mean",) if self.mean.by_name else ()
+
+    def for_mean_alone(self) -> Learner:
+        return ResidualLearner("own model", self.mean, fit_constant, False, self.by_position)
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         back, sample = np.argsort(sample.order), sample.take(sample.order)

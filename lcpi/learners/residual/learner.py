@@ -78,7 +78,7 @@ class ResidualRegression(Regression):
         return Description(variance="the mean's terms, fitted to the squared held-out residuals")
 
 
-def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
+def fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     target, weights = sample.target, sample.weights_or_ones()
     held_out = (weights @ target - weights * target) / (weights.sum() - weights)
     for fold in sample.splitter.leave_out(seed) or ():
@@ -87,7 +87,7 @@ def _fit_constant(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
 
 
 def _run(method: FitMethod, rows: FeatureSample, loss: Loss, seed: int) -> MethodFit:
-    fit = (method if rows.features.shape[1] else _fit_constant)(rows, loss, seed)
+    fit = (method if rows.features.shape[1] else fit_constant)(rows, loss, seed)
     advance()
     return fit
 
@@ -165,6 +165,9 @@ class ResidualLearner(Learner):
         prefit = mean.prefit or (variance.prefit and _by_name(self.variance))
         regression = replace(unlimited, least_scale=least, most_scale=most)
         return {self.name: Fit(regression, lambda: held_out, description, prefit=prefit)}
+
+    def for_mean_alone(self) -> Learner:
+        return replace(self, variance=fit_constant)
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         sizes = (np.bincount(codes)[codes] for codes in sample.design.level_codes())
