@@ -96,6 +96,21 @@ def same_groups(terms, slopes=0.0, crossed=0.0, even=True):
     return design
 
 
+def interaction(n, plan, r):
+    """New rows of the groups fitted. No linear model finds x × z, and `a` is constant within a group."""
+    size = _between(plan, 2, 20)
+    groups = max(n // size, 6)
+    a, level = r.normal(size=groups), r.normal(0, 1.5, groups)
+
+    def draw(g):
+        z = r.uniform(-2, 2, len(g))
+        rows = _rows(r, len(g), a[g] + level[g], g=g, a=a[g], z=z)
+        return rows.assign(signal=rows["signal"] + rows["x"] * z)
+
+    data, fresh = draw(np.repeat(np.arange(groups), size)), draw(r.integers(groups, size=FRESH_ROWS))
+    return Study(data, fresh, "x + z + a + (1 | g)", about=f"groups of {size}")
+
+
 def new_groups(terms):
     def design(n, plan, r):
         size = min(_between(plan, 2, 20), n // 20)
@@ -156,24 +171,25 @@ def panel(terms, slopes=0.0, new=False):
     return design
 
 
-# Each design, and its most rows under other learners than the GLM, which are slow on many columns; 0 if they
-# cannot fit its terms.
+# Each design, and its most rows under other learners than the GLM, which are slow on many columns and with
+# random effects; 0 if it is for the GLM alone.
 DESIGNS = {
     "independent": (independent, MOST_ROWS),
     "many columns": (many_columns, 150),
     "survey": (survey, MOST_ROWS),
     "fixed groups": (same_groups("x + C(g)"), 300),
     "uneven fixed groups": (same_groups("x + C(g)", even=False), 0),
-    "random groups": (same_groups("x + (1 | g)"), 0),
-    "uneven random groups": (same_groups("x + (1 | g)", even=False), 0),
-    "random slopes": (same_groups("x + (x || g)", slopes=1.0), 0),
-    "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), 0),
+    "random groups": (same_groups("x + (1 | g)"), 500),
+    "uneven random groups": (same_groups("x + (1 | g)", even=False), 500),
+    "random slopes": (same_groups("x + (x || g)", slopes=1.0), 500),
+    "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), 500),
+    "interaction in groups": (interaction, 1_000),
     "new groups": (new_groups("x + a"), MOST_ROWS),
-    "new random groups": (new_groups("x + a + (1 | g)"), 0),
+    "new random groups": (new_groups("x + a + (1 | g)"), 500),
     "series": (series, MOST_ROWS),
     "fixed panel": (panel("x + t + C(g)"), 300),
-    "random panel": (panel("x + t + (t || g)", slopes=2.0), 0),
-    "new units, later": (panel("x + t + (1 | g)", new=True), 0),
+    "random panel": (panel("x + t + (t || g)", slopes=2.0), 300),
+    "new units, later": (panel("x + t + (1 | g)", new=True), 300),
     "pooled units, later": (panel("x + t", new=True), MOST_ROWS),
 }
 
@@ -187,6 +203,7 @@ class Response:
     others: dict | None = None
     cost: float = 1  # a slower fit gets fewer repeats
     sizes: int = 1  # drawn for each design, under the GLM
+    with_effects: bool = False  # other learners are tried with random effects too
 
 
 def _noise(signal, r):
@@ -206,12 +223,12 @@ def _overdispersed(signal, r):
 
 
 RESPONSES = {
-    "normal": Response(_noise, {}, {}, sizes=3),
+    "normal": Response(_noise, {}, {}, sizes=3, with_effects=True),
     "lognormal": Response(
         lambda s, r: np.exp(_noise(s, r) / 4), {"transform": "log"}, {"transform": "log"}, sizes=2
     ),
     "poisson": Response(_poisson, {"family": "poisson"}, {"discrete": True}, cost=3, sizes=2),
-    "negbin": Response(_overdispersed, {"family": "negbin"}, cost=4),
+    "negbin": Response(_overdispersed, {"family": "negbin"}, {"family": "negbin"}, cost=4, with_effects=True),
     "predictive": Response(_noise, {"predictive": True}, cost=2),
     "heavy tails": Response(lambda s, r: s + r.standard_t(5, len(s)), {"family": "t"}, cost=3),
     "skewed": Response(_skewed, {"family": "empirical"}, cost=4),
@@ -219,7 +236,44 @@ RESPONSES = {
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
+LEARNERS |= {"own mean": (1_000, 8), "own law": (1_000, 8)}
 FEWEST_REPEATS, ROWS_IN_ALL = 3, 6_000  # the latter over a cheap setting's repeats, each counting 200 more
+
+
+def _learner(name):
+    """The user's own mean is boosting, and the user's own law a quantile forest."""
+    if not name.startswith("own"):
+        return name
+    from lightgbm import LGBMRegressor
+    from quantile_forest import RandomForestQuantileRegressor
+    from sklearn.compose import make_column_selector, make_column_transformer
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import OneHotEncoder
+
+    if name == "own mean":
+        return lcpi.Estimator(LGBMRegressor(n_estimators=40, num_leaves=8, min_child_samples=5, verbose=-1))
+    coded = (
+        OneHotEncoder(handle_unknown="ignore", sparse_output=False),
+        make_column_selector(dtype_exclude="number"),
+    )
+    forest = RandomForestQuantileRegressor(30, min_samples_leaf=5, max_samples_leaf=None)
+    levels = list(np.arange(1, 20) / 20)
+    return lcpi.Estimator(
+        make_pipeline(make_column_transformer(coded, remainder="passthrough"), forest),
+        law=lambda model, x: pd.DataFrame(model.predict(x, quantiles=levels), columns=levels),
+    )
+
+
+def _options(design, response, learner):
+    """Those of the response under this learner; None if that is not tried."""
+    if learner == "glm":
+        return response.glm
+    has_effects = "|" in DESIGNS[design][0](FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
+    if learner == "own law" and (has_effects or "family" in (response.others or {})):
+        return None
+    if design == "interaction in groups" and response.glm == {"family": "poisson"}:
+        return response.glm
+    return response.others if response.with_effects or not has_effects else None
 
 
 @dataclass(frozen=True)
@@ -239,7 +293,7 @@ def settings(seed, effort=1.0):
     for design, name, learner in product(DESIGNS, RESPONSES, LEARNERS):
         response, (most, cost) = RESPONSES[name], LEARNERS[learner]
         most = most if learner == "glm" else min(most, DESIGNS[design][1])
-        if not most or (learner != "glm" and response.others is None):
+        if not most or _options(design, response, learner) is None:
             continue
         r = np.random.default_rng([seed, zlib.crc32(f"{design} {name} {learner}".encode())])
         draws = response.sizes if learner == "glm" else 1
@@ -263,8 +317,8 @@ def one_repeat(setting, repeat):
         rows.assign(y=response.draw(rows["signal"].to_numpy(), r)) for rows in (study.data, study.fresh)
     )
     asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
-    options = study.options | (response.glm if setting.learner == "glm" else response.others)
-    res = lcpi.fit(f"y ~ {study.terms}", data, coverage=asked, learner=setting.learner, **options)
+    options = study.options | _options(setting.design, response, setting.learner)
+    res = lcpi.fit(f"y ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options)
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
     by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}

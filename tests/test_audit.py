@@ -13,6 +13,7 @@ SLICE = [
     ("fixed groups", "poisson", "glm", 600),
     ("random slopes", "heavy tails", "glm", 600),
     ("new groups", "normal", "knn", 400),
+    ("interaction in groups", "poisson", "knn", 400),
 ]
 
 
@@ -24,7 +25,7 @@ def test_the_claims_hold(design, response, learner, rows):
 
 def test_every_family_and_learner_has_cells():
     families = {response.glm.get("family", "normal") for response in claims.RESPONSES.values()}
-    assert families == {*FAMILIES, "auto"} and set(claims.LEARNERS) == set(LEARNERS)
+    assert families == {*FAMILIES, "auto"} and set(claims.LEARNERS) == {*LEARNERS, "own mean", "own law"}
 
 
 @pytest.mark.parametrize(
