@@ -21,7 +21,7 @@ class Progress:
         # The bars of several threads, as on Dask, would overwrite each other.
         alone = _current.get() is None and threading.current_thread() is threading.main_thread()
         self.total, self.label, self.show = total, label, show and alone
-        self.done, self.start = 0, time.monotonic()
+        self.done, self.pulses, self.start = 0, 0, time.monotonic()
         self.bar: tqdm | None = None
 
     def advance(self, steps: int = 1) -> None:
@@ -32,6 +32,13 @@ class Progress:
             from tqdm import tqdm
 
             self.bar = tqdm(total=self.total, initial=self.done, desc=self.label, leave=False)
+
+    def pulse(self) -> None:
+        """A sign of life within a long step."""
+        self.advance(0)
+        self.pulses += 1
+        if self.bar is not None:
+            self.bar.set_postfix(iterations=self.pulses)
 
     def close(self) -> None:
         if self.bar is not None:
@@ -56,6 +63,11 @@ def working(total: int, label: str, show: bool = True) -> Iterator[None]:
 def advance() -> None:
     if (job := _current.get()) is not None:
         job.advance()
+
+
+def pulse() -> None:
+    if (job := _current.get()) is not None:
+        job.pulse()
 
 
 def advancing(steps: Iterable[T]) -> Iterator[T]:
