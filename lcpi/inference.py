@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from lcpi._arrays import FloatArray
 from lcpi._checks import probability
 from lcpi._errors import UnavailableError, warn
 from lcpi.densities.shapes import Normal
@@ -17,6 +18,7 @@ from lcpi.linear.predictor import LinearPredictor
 from lcpi.linear.wald import joint_statistic
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.random_effects import correlation_table, random_effects_table
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_linear_model import GLMResults
@@ -36,6 +38,18 @@ def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
     return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
 
 
+def has_satterthwaite(fitted: FittedModel, glm: Coefficients, part: Part) -> bool:
+    """Clustered errors have degrees of freedom of their own."""
+    return glm.part(part).dfs is not None and not (fitted.encoder.study.clusters and glm.cov_type is None)
+
+
+def coefficient_dfs(fitted: FittedModel, glm: Coefficients, part: Part) -> FloatArray:
+    dfs = glm.part(part).dfs
+    if dfs is not None and has_satterthwaite(fitted, glm, part):
+        return dfs
+    return np.full(len(glm.part(part).coefficients), residual_df(fitted, glm, part))
+
+
 def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
     """One part's estimates, tests and confidence intervals."""
     alpha, glm = probability(alpha, "alpha"), fitted.model.coefficients()
@@ -44,22 +58,11 @@ def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> p
     linear = glm.part(part)
     estimate = np.where(linear.aliased, np.nan, linear.coefficients)
     error = np.where(linear.aliased, np.nan, linear.standard_errors)
-    df = residual_df(fitted, glm, part)
+    df = coefficient_dfs(fitted, glm, part)
     statistic, margin = estimate / error, scipy.special.stdtrit(df, 1 - alpha / 2) * error
     p_value = 2 * scipy.special.stdtr(df, -np.abs(statistic))
     columns = estimate, error, statistic, p_value, estimate - margin, estimate + margin
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), list(fitted.encoder.layout(part).names))
-
-
-def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
-    """Each random effect's standard deviation, as `estimate`, and its number of `levels`."""
-    rows = {}
-    for part, groupings in fitted.description.effects.items():
-        prefix = "" if part == "mean" else "log-variance: "
-        for effects in groupings:
-            for name, sd in zip(effects.term.names, effects.sd, strict=True):
-                rows[prefix + name] = sd, len(effects.effects) - 1
-    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "levels"])
 
 
 def tidy(fitted: FittedModel, alpha: float) -> pd.DataFrame:
@@ -68,6 +71,7 @@ def tidy(fitted: FittedModel, alpha: float) -> pd.DataFrame:
     }
     if len(random := random_effects_table(fitted)):
         tables["random"] = random[["estimate"]].reindex(columns=COLUMNS)
+    tables["correlation"] = correlation_table(fitted).reindex(columns=COLUMNS)
     tables = {name: table for name, table in tables.items() if len(table) or name == "mean"}
     return pd.concat(tables, names=["component", "term"]).reset_index()
 
@@ -104,6 +108,8 @@ def wald_tests(fitted: FittedModel) -> pd.DataFrame:
         layout, spare = fitted.encoder.layout(part), residual_df(fitted, glm, part)
         for term in dict.fromkeys(layout.terms if len(glm.part(part).coefficients) else ()):
             statistic, df = _term_test(glm.part(part), layout, term)
+            if has_satterthwaite(fitted, glm, part):
+                spare = glm.part(part).term_dfs[term]
             if spare < NORMAL_DF and df:
                 rows.append((part, term, df, statistic / df, scipy.special.fdtrc(df, spare, statistic / df)))
             else:
@@ -125,7 +131,14 @@ def parameter_count(fitted: FittedModel) -> float:
     if glm is None or described.family is None:
         return np.nan
     extra = described.family.parameters + int(isinstance(described.transform, Asinh))
-    return float(sum(part.edf.sum() + part.random_edf for part in (glm.mean, glm.variance)) + extra)
+    return float(sum(part.edf.sum() + _random_parameters(part) for part in (glm.mean, glm.variance)) + extra)
+
+
+def _random_parameters(linear: LinearPredictor) -> float:
+    """Their variances and correlations. The likelihood in files before version 7 is given the effects themselves."""
+    if any(effects.prior is None for effects in linear.random):
+        return linear.random_edf
+    return sum(size * (size + 1) / 2 for effects in linear.random for size in effects.term.sizes)
 
 
 def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":

@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
-from lcpi.inference import NORMAL_DF, coefficient_table, random_effects_table, residual_df
+from lcpi.inference import NORMAL_DF, coefficient_dfs, coefficient_table, has_satterthwaite, residual_df
 from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.random_effects import correlation_table, random_effects_table
 
-FEW_LEVELS = 30  # with more, a t law hardly depends on its degrees of freedom
 MOST_COEFFICIENTS = 100  # in one table; a longer one shows its first and last rows
 
 
 def _coefficients(
-    title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float
+    title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float, dfs: FloatArray | None
 ) -> SummaryTable:
     rows = []
     for (term, estimate, error, score, p, low, high), shrunk in zip(values.itertuples(), gone, strict=True):
@@ -30,17 +30,28 @@ def _coefficients(
         remark = "aliased" if np.isnan(estimate) else "shrunk to 0" if shrunk else ""
         rows.append([term, *([remark, "", "", "", "", ""] if remark else cells)])
     header = ["", "estimate", "std. error", statistic, "p", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+    if dfs is not None:
+        header.insert(3, "df")
+        for row, df in zip(rows, dfs, strict=True):
+            row.insert(3, f"{df:.1f}" if row[2] else "")
     if len(rows) > MOST_COEFFICIENTS:
         shown = MOST_COEFFICIENTS // 4
-        rows[shown:-shown] = [[f"({len(rows) - 2 * shown:,} more in tidy())", *[""] * 6]]
+        rows[shown:-shown] = [[f"({len(rows) - 2 * shown:,} more in tidy())", *[""] * (len(header) - 1)]]
     return SummaryTable(title, header, rows, values)
 
 
 def random_tables(fitted: FittedModel) -> list[SummaryTable]:
-    """One, if the model has random effects."""
-    random = random_effects_table(fitted)
+    """Their standard deviations and their correlations, if the model has any."""
+    random, correlations = random_effects_table(fitted), correlation_table(fitted)
     rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
-    return [SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random)] if rows else []
+    pairs = [
+        [str(term), "" if np.isnan(value) else f"{value:z.2f}"] for term, value in correlations.itertuples()
+    ]
+    tables = [
+        SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random),
+        SummaryTable("Correlations of random effects", ["", "correlation"], pairs, correlations),
+    ]
+    return [table for table in tables if table.rows]
 
 
 def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[list[SummaryTable], list[str]]:
@@ -55,11 +66,13 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
             title += f" (slopes shrunk from {len(values) - 1} to {max(left, 0):.1f} degrees of freedom)"
         if len(values):
             gone = linear.edf[~layout.smooth] < 0.005
-            tables.append(
-                _coefficients(
-                    title, values, gone, "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z", alpha
-                )
+            statistic = "t" if residual_df(fitted, glm, part) < NORMAL_DF else "z"
+            dfs = (
+                coefficient_dfs(fitted, glm, part)[~layout.smooth]
+                if has_satterthwaite(fitted, glm, part)
+                else None
             )
+            tables.append(_coefficients(title, values, gone, statistic, alpha, dfs))
         edf = pd.Series(linear.edf, list(layout.terms))[layout.smooth].groupby(level=0, sort=False)
         smooths[part] = edf.sum()
         aliased = [name for name, out in zip(layout.names, linear.aliased, strict=True) if out] + list(
@@ -93,11 +106,8 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
         notes.append(
             f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
         )
-    elif (fewest := random_effects_table(fitted)["levels"].min()) < FEW_LEVELS:
-        notes.append(
-            f"The tests use the residual degrees of freedom. For a term that varies only between the {fewest} levels "
-            "of a random effect, or has a random slope, p is too small."
-        )
+    if has_satterthwaite(fitted, glm, "mean"):
+        notes.append("The tests of the mean use Satterthwaite's degrees of freedom (df).")
     if study.time:
         notes.append("Standard errors assume that errors are not serially correlated.")
     return tables, notes

@@ -8,6 +8,7 @@ from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.expressions import Read
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
+from lcpi.random_effects import singular_notes
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import NEGLIGIBLE
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
@@ -136,7 +137,7 @@ def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
         _empty_note(rule, statistics),
         _population_note(fitted, rule, statistics),
     ]
-    notes += [*_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
+    notes += [*singular_notes(fitted), *_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
     if rule.calibration == "unchecked":
         notes.append(
             "A loaded model cannot check that the fit has not seen the calibration rows; that is assumed."

@@ -13,6 +13,7 @@ from lcpi.display.tables import Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.inference import criteria
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.random_effects import random_effects_table
 from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
 from lcpi.validation.statistics import SummaryStatistics
@@ -138,7 +139,9 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts.append(
             ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
         )
-    if fitted.encoder.random:
+    levels = random_effects_table(fitted)["levels"]
+    # An effect of each row is only extra noise: every new row is a new level.
+    if fitted.encoder.random and not (len(levels) and levels.min() == fitted.row_counts.used):
         whom = "new levels; fitted ones get shorter sets" if study.cluster else "new rows of known levels"
         advice = "" if study.cluster else "; for new levels, give cluster="
         facts.append(["Random effects", f"the figures are for {whom}{advice}"])

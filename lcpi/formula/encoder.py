@@ -22,7 +22,7 @@ from lcpi.formula.compiler import infinite_message, infinite_rows
 from lcpi.formula.expressions import Read, check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
-from lcpi.formula.layout import Layout
+from lcpi.formula.layout import Layout, Product, product_columns
 
 Missing: TypeAlias = Literal["drop", "raise", "keep"]
 ResponseValues: TypeAlias = Literal["reals", "integers", "counts"]
@@ -207,10 +207,17 @@ def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, Zone]]:
 
 @record("random-effects")
 class RandomEffects:
-    """The independent random effects that share one `Grouping`."""
+    """The random effects that share one `Grouping`."""
 
     grouping: str
-    slopes: tuple[str | None, ...]  # the label of each one's variable; None for the intercept
+    slopes: tuple[str | None, ...]  # the name of each one's column; None for the intercept
+    products: tuple[Product, ...]  # that give those columns
+    sizes: tuple[int, ...]  # of each run of effects that are correlated
+
+    @property
+    def correlated(self) -> list[slice]:
+        ends = np.cumsum(self.sizes).tolist()
+        return [slice(end - size, end) for end, size in zip(ends, self.sizes, strict=True)]
 
     @property
     def names(self) -> list[str]:
@@ -218,9 +225,8 @@ class RandomEffects:
 
     def multipliers(self, design: Design) -> FloatArray:
         """What each effect is multiplied by, rows × effects."""
-        return np.column_stack(
-            [design.values[slope] if slope else np.ones(len(design)) for slope in self.slopes]
-        )
+        columns = (product_columns(part, design.encoder.factors, design.values) for part in self.products)
+        return np.hstack([np.broadcast_to(own, (len(design), own.shape[1])) for own in columns])
 
 
 @record("encoder")

@@ -104,6 +104,17 @@ class Grouping:
     variables: tuple[Categorical, ...]
     cells: IntArray  # those combinations, as rising numbers
 
+    def levels(self) -> list[Label]:
+        """Each group's label. That of crossed variables joins theirs with colons."""
+        places = np.unravel_index(self.cells, [len(variable.levels) for variable in self.variables])
+        labels = [
+            [variable.levels[place] for place in own]
+            for variable, own in zip(self.variables, places, strict=True)
+        ]
+        return (
+            labels[0] if len(labels) == 1 else [":".join(map(str, own)) for own in zip(*labels, strict=True)]
+        )
+
     def codes(self, labels: list[Labels]) -> IntArray:
         """Each row's group, or -1 for a new one."""
         places = np.array(
@@ -192,10 +203,13 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
     return [FittedFactor(Numeric(label, compiled.node, width), values)]
 
 
-def learn_grouping(label: str, compilers: list[Compiler], known: BoolArray) -> FittedFactor:
+def learn_grouping(
+    label: str, compilers: list[Compiler], known: BoolArray, for_each_row: bool
+) -> FittedFactor:
     """The groups of a random effect, from the compiler of each variable that it crosses.
 
-    A row whose group is not `known` is of a new one.
+    A row whose group is not `known` is of a new one. Counts may have an effect `for_each_row`, since their own
+    noise is known.
     """
     variables, labels = [], []
     for compiler in compilers:
@@ -208,10 +222,10 @@ def learn_grouping(label: str, compilers: list[Compiler], known: BoolArray) -> F
         text.warn_of_near_duplicates(name, variables[-1].levels)
     places = [own.positions(variable.levels) for own, variable in zip(labels, variables, strict=True)]
     cells = np.unique(np.ravel_multi_index(places, [len(variable.levels) for variable in variables]))
-    if not 1 < len(cells) < len(labels[0]):
+    if len(cells) < 2 or (len(cells) == len(labels[0]) and not for_each_row):
         raise LcpiError(
             f"it has {counted(len(cells), 'level')} in {counted(len(labels[0]))}, but a random effect needs "
-            "at least two levels, and fewer than there are rows"
+            "at least two levels, and unless the family is for counts, fewer than there are rows"
         )
     grouping, codes = Grouping(label, tuple(variables), cells), np.full(len(known), -1)
     codes[known] = grouping.codes(labels)

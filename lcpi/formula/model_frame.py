@@ -236,7 +236,7 @@ def model_frame(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
     outcome = _learn_response(compiler(formulas.response))
-    learned, reads = _learn_variables(formulas, compiler, absent, len(places))
+    learned, reads = _learn_variables(formulas, compiler, absent, len(places), values)
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
@@ -312,6 +312,7 @@ def _learn_variables(
     compiler: Callable[[Expression], Compiler],
     absent: Mapping[str, BoolArray],
     rows: int,
+    values: ResponseValues,
 ) -> tuple[dict[str, FittedFactor], dict[str, tuple[str, ...]]]:
     """Each variable by its label, and the columns that it reads."""
     learned: dict[str, FittedFactor] = {}
@@ -321,7 +322,9 @@ def _learn_variables(
         reads[label] = tuple(name for variable in groups for name in variable.columns.values())
         with naming_term(formulas.typed(groups)):
             known = none_absent(absent, reads[label], rows)
-            learned[label] = learn_grouping(label, [compiler(variable) for variable in groups], known)
+            learned[label] = learn_grouping(
+                label, [compiler(variable) for variable in groups], known, values == "counts"
+            )
     for expression in formulas.variables:
         with naming_term(expression.label):
             for entry in learn_factor(compiler(expression), expression.tree):

@@ -34,10 +34,11 @@ _HINTS = {
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """One random effect: an intercept, or a slope, for each combination of some columns' levels."""
+    """Correlated random effects: an intercept or slopes or both, for each combination of some columns' levels."""
 
     groups: Term
-    slope: Expression | None
+    intercept: bool
+    slopes: tuple[Term, ...]
     typed: str = field(compare=False)  # the whole term, with its brackets
 
 
@@ -52,7 +53,8 @@ class Side:
 
     def variables(self) -> list[Expression]:
         """Every expression that must be evaluated, apart from the groups of random effects."""
-        return [*self.factors(), *self.offsets, *(term.slope for term in self.random if term.slope)]
+        slopes = (variable for term in self.random for slope in term.slopes for variable in slope)
+        return [*self.factors(), *self.offsets, *slopes]
 
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
@@ -226,7 +228,7 @@ class _Parser:
     def refuse_arithmetic(self, left: Side, right: Side) -> None:
         if left.random or right.random:
             raise LcpiError(
-                "a random effect cannot be crossed with a term. For a random slope, write (x || group)."
+                "a random effect cannot be crossed with a term. For a random slope, write (x | group)."
             )
         if left.intercept is not None or right.intercept is not None:
             raise LcpiError(
@@ -258,28 +260,24 @@ class _Parser:
         return Side(terms)
 
     def random_effects(self, effects: Side, depth: int, opening: int) -> Side:
-        """The rest of `(1 | g)` or `(x || a/b)`, from the bar. `opening` is the place of its bracket."""
+        """The rest of `(x | g)` or `(x || a/b)`, from the bar. `opening` is the place of its bracket."""
         self.advance()
         independent = self.token == "|" and bool(self.advance())
         groups = self.product(depth)
-        if effects.random or not groups.terms or any(len(term) > 1 for term in effects.terms):
-            raise LcpiError(
-                "a random effect is written (1 | group), (0 + x | group) or (x || group), for numbers x."
-            )
-        slopes = ([] if effects.intercept is False else [None]) + [term[0] for term in effects.terms]
-        if len(slopes) > 1 and not independent:
-            typed, group = " + ".join(term_label(term) for term in effects.terms), term_label(groups.terms[0])
-            raise LcpiError(
-                f"({typed} | {group}) asks for correlated random effects, which lcpi does not fit. Write "
-                f"({typed} || {group}) for independent ones."
-            )
-        if not slopes:
+        if effects.random or not groups.terms:
+            raise LcpiError("a random effect is written (1 | group), (x | group) or (x || group).")
+        intercept = effects.intercept is not False
+        if not (intercept or effects.terms):
             raise LcpiError(
                 f"the random effect of {term_label(groups.terms[0])!r} has no intercept and no slope."
             )
+        sets = [(intercept, effects.terms)]
+        if independent:  # as in lme4, each term stands alone, but a factor's own effects stay correlated
+            sets = [(True, ())] if intercept else []
+            sets += [(False, (term,)) for term in effects.terms]
         whole = self.text[opening : self.end]
         return Side(
-            (), random=tuple(RandomTerm(group, slope, whole) for group in groups.terms for slope in slopes)
+            (), random=tuple(RandomTerm(group, *own, whole) for group in groups.terms for own in sets)
         )
 
     def atom(self, depth: int) -> Side:

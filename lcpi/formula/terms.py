@@ -7,9 +7,11 @@ import numpy as np
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
 from lcpi.formula.encoder import Part, RandomEffects, cell_codes
-from lcpi.formula.factors import Categorical, Factor, FittedFactor, Numeric, Smooth
-from lcpi.formula.layout import Layout, feature_layout, model_layout
-from lcpi.formula.parser import Side, Term, term_label
+from lcpi.formula.factors import Categorical, Factor, FittedFactor, Smooth
+from lcpi.formula.layout import Layout, feature_layout, model_layout, single_column_layout
+from lcpi.formula.parser import RandomTerm, Side, Term, term_label
+
+MOST_CORRELATED = 12  # effects in one term; they have 78 variances and correlations
 
 
 def _terms(side: Side, learned: Mapping[str, FittedFactor]) -> list[list[str]]:
@@ -71,13 +73,36 @@ def grouping_label(groups: Term) -> str:
 
 def random_effects(side: Side, learned: Mapping[str, FittedFactor]) -> tuple[RandomEffects, ...]:
     """A part's random effects, gathered by their groups."""
-    slopes: dict[str, list[str | None]] = {}
+    layouts: dict[str, list[Layout]] = {}
     for term in side.random:
-        factor = term.slope and learned[term.slope.label].factor
-        if factor and not (isinstance(factor, Numeric) and factor.width == 1):
+        layouts.setdefault(grouping_label(term.groups), []).append(_effects_layout(term, learned))
+    gathered = []
+    for label, own in layouts.items():
+        names = [name for layout in own for name in layout.names]
+        if twice := [name for name in names if names.count(name) > 1]:
             raise LcpiError(
-                f"a random slope needs one column of numbers, and {factor.label!r} is not. For an effect of each "
-                f"level, write (1 | {term_label(term.groups)}:{factor.label})."
+                f"{label[1:-1]!r} has two random effects for {twice[0]!r}. (x | g) includes an intercept; for a slope "
+                "alone, write (0 + x | g)."
             )
-        slopes.setdefault(grouping_label(term.groups), []).append(factor.label if factor else None)
-    return tuple(RandomEffects(label, tuple(own)) for label, own in slopes.items())
+        slopes = tuple(None if name == "Intercept" else name for name in names)
+        products = tuple(product for layout in own for product in layout.products)
+        gathered.append(RandomEffects(label, slopes, products, tuple(len(layout.names) for layout in own)))
+    return tuple(gathered)
+
+
+def _effects_layout(term: RandomTerm, learned: Mapping[str, FittedFactor]) -> Layout:
+    slopes = [[variable.label for variable in slope] for slope in term.slopes]
+    for label in (label for slope in slopes for label in slope):
+        if isinstance(learned[label].factor, Smooth) or label.startswith("offset("):
+            raise LcpiError(
+                f"term {term.typed!r}: {label!r} cannot be a random slope. Give columns or a fixed basis."
+            )
+    layout = model_layout(slopes, term.intercept, learned) if slopes else single_column_layout(None)
+    if len(layout.names) > MOST_CORRELATED:
+        raise LcpiError(
+            f"term {term.typed!r} has {len(layout.names):,} correlated effects, and at most {MOST_CORRELATED} can be "
+            f"fitted. For an effect of each level of a factor f, write (1 | {term_label(term.groups)}:f)."
+        )
+    if layout.empty_terms:
+        raise LcpiError(f"term {term.typed!r}: {layout.empty_terms[0]!r} has only one level. Leave it out.")
+    return layout

@@ -11,7 +11,7 @@ from lcpi.densities.transformed import Transform
 from lcpi.families.base import Family
 from lcpi.formula.encoder import Design, Part
 from lcpi.linear.coefficients import Coefficients
-from lcpi.linear.predictor import LevelEffects
+from lcpi.linear.effects import LevelEffects
 
 SHRUNK_VARIANCE = "the mean's terms, shrunk toward a constant"
 

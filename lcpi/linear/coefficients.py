@@ -1,6 +1,7 @@
 """What a fitted GLM of any family offers to the tables, the tests and the validation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -23,6 +24,10 @@ class Coefficients(ABC):
     @abstractmethod
     def law_variance(self, design: Design) -> FloatArray:
         """The variance of each row's law, on the scale of the mean's linear predictor."""
+
+    @abstractmethod
+    def marginal_llf(self, given_effects: Callable[[], float]) -> float:
+        """With any random effects integrated out. `given_effects` computes the log likelihood of the rows' own laws."""
 
     def part(self, name: Part) -> LinearPredictor:
         return self.mean if name == "mean" else self.variance

@@ -1,13 +1,17 @@
 """What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.data.splits import Fold
+from lcpi.densities.shapes import Normal, Student
 from lcpi.linear.basis import Basis
-from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.covariances import Covariances
+from lcpi.linear.information import Information, Inverse, Penalty, invert
+from lcpi.linear.laplace import log_prior_share
 from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
 from lcpi.linear.reml import LEAST_WEIGHT, Solution
 from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
@@ -20,19 +24,21 @@ class Estimate:
     coefficients: FloatArray
     shift: float  # to be added to the intercept
     information: Information
-    penalty: FloatArray
+    penalty: Penalty
     inverse: Inverse  # of their sum
     dispersion: float  # multiplies that inverse to give the covariance
     # A root of the dense coefficients' covariance, where that is not the model's own: a sandwich, say.
     root: FloatArray | None = None
+    covariances: Covariances | None = None  # of the random effects, whose precisions are in the penalty
+    skew: FloatArray | None = None  # `Skew.shift`, under the Laplace approximation
 
-    @property
+    @cached_property
     def edf(self) -> FloatArray:
-        return 1 - self.penalty * self.inverse.diagonal()
+        return 1 - self.penalty.shrinkage(self.inverse)
 
     def test_ranks(self, dense: int) -> FloatArray:
         """The diagonal of 2F - F², for the first coefficients; that of the shrinkage matrix F is `edf`."""
-        root, penalty = self.inverse.root[:dense], self.penalty[:dense]
+        root, penalty = self.inverse.root[:dense], self.penalty.ridge[:dense]
         return 1 - penalty * ((root @ root.T) ** 2 @ penalty)
 
 
@@ -43,14 +49,20 @@ def _inflation(df: float) -> float:
 
 def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
     problem, mean, inflation = solution.problem, solution.mean, _inflation(solution.squares.df)
-    coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.diagonal()
+    coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.penalty
     estimate = Estimate(
-        coefficients, problem.origin, mean.information, penalty, mean.inverse, problem.unit**2 * inflation
+        coefficients,
+        problem.origin,
+        mean.information,
+        penalty,
+        mean.inverse,
+        problem.unit**2 * inflation,
+        covariances=mean.penalties.covariances,
     )
     if sandwich is None:
         return estimate
     rows = RowScores(problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights)
-    root = sandwich_root([rows], mean.inverse, penalty / inflation, sandwich)
+    root = sandwich_root([rows], mean.inverse, penalty * (1 / inflation), sandwich)
     return replace(estimate, root=problem.unit * inflation * root)
 
 
@@ -58,15 +70,45 @@ def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate
     """The model-based covariance uses the expected information, and the sandwich the observed."""
     problem, variance, squares = solution.problem, solution.variance, solution.squares
     information = variance.fisher * squares.efficiency
-    penalty = variance.dispersion * variance.penalties.diagonal()
+    penalty = variance.penalties.penalty * variance.dispersion
     inverse = invert(information, penalty)
-    estimate = Estimate(variance.gamma, problem.shift, information, penalty, inverse, variance.dispersion)
+    covariances = variance.penalties.covariances and variance.penalties.covariances * (
+        1 / variance.dispersion
+    )
+    estimate = Estimate(
+        variance.gamma,
+        problem.shift,
+        information,
+        penalty,
+        inverse,
+        variance.dispersion,
+        covariances=covariances,
+    )
     if sandwich is None:
         return estimate
     scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
     bread = invert(problem.variance.gram(curvatures), penalty)
     rows = RowScores(problem.variance, bread, scores, curvatures)
-    return replace(estimate, root=sandwich_root([rows], bread, variance.dispersion * penalty, sandwich))
+    return replace(estimate, root=sandwich_root([rows], bread, penalty * variance.dispersion, sandwich))
+
+
+def marginal_llf(solution: Solution) -> float:
+    """With the random effects of both parts integrated out."""
+    problem, mean, variance, df = solution.problem, solution.mean, solution.variance, solution.squares.df
+    scale = np.exp(variance.eta / 2)
+    each = (Normal() if np.isinf(df) else Student(df)).logpdf(mean.residuals / scale) - np.log(
+        scale * problem.unit
+    )
+    llf = float(np.sum(problem.weighted(each)))
+    if mean.penalties.covariances is not None:
+        information = mean.information * (1 / _inflation(df)) if np.isfinite(df) else mean.information
+        llf += log_prior_share(
+            mean.penalties.covariances.basis, information, mean.penalties.penalty, mean.beta
+        )
+    if variance.penalties.covariances is not None:
+        information, penalty = variance.fisher * solution.squares.efficiency, variance.penalties.penalty
+        llf += log_prior_share(variance.penalties.covariances.basis, information, penalty, variance.gamma)
+    return llf
 
 
 def held_out(

@@ -1,29 +1,30 @@
 """A basis with a coefficient for each level of some factors: random effects, or a fixed factor of many levels.
 
-Their columns are held as a sparse matrix. The largest factor comes last, and is eliminated level by level
-(`information.py`); any others join the dense part of the information.
+Their columns are held as a sparse matrix. The largest factor comes last, which is the order in which
+`level_inverse.py` needs them.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
-from lcpi._errors import LcpiError
 from lcpi.formula.encoder import Design, Part, RandomEffects
 from lcpi.formula.factors import Grouping
-from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
-from lcpi.linear.information import ArrowMatrix, Inverse
+from lcpi.linear.information import ArrowMatrix, Information, Inverse, Penalty, invert
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
 # The residual degrees of freedom that the default variance needs for each of its own. With fewer it fits outliers.
 ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF = 12, 12, 50
-MOST_OTHER_LEVELS = 2 * MAX_COLUMNS  # of the factors that are not eliminated; the cost grows as their cube
+RANDOM = (
+    UNPENALISED - 1
+)  # in place of a block's number, for a random effect; `covariances.py` gives its penalty
 
 
 class Shrinkage(NamedTuple):
@@ -48,20 +49,20 @@ class LevelBlock:
     codes: IntArray
     multipliers: FloatArray  # rows × k
     levels: int
-    least_penalty: float | None  # None if the effects are not penalised; the columns then have length 1
+    least_penalty: (
+        float | None
+    )  # of the fixed factor; None if it has none, and its columns then have length 1
     effects: RandomEffects | None = None  # None for the fixed factor
     named_levels: int = 0  # of a random effect: those that a new row can have
+    to_raw: FloatArray | None = None  # of a random effect: from a level's coefficients to its effects
+
+    @property
+    def k(self) -> int:
+        return self.multipliers.shape[1]
 
     @property
     def width(self) -> int:
         return self.levels * self.multipliers.shape[1]
-
-    def matrix(self) -> "scipy.sparse.csr_array":
-        rows, k = self.multipliers.shape
-        columns = (self.codes[:, None] * k + np.arange(k)).ravel()
-        return scipy.sparse.csr_array(
-            (self.multipliers.ravel(), columns, np.arange(rows + 1) * k), (rows, self.width)
-        )
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """Each level's own block of Z'WZ, levels × k × k."""
@@ -71,7 +72,10 @@ class LevelBlock:
 
     def quadratic(self, matrices: FloatArray) -> FloatArray:
         """Z' M z for each row, with M the k × k matrix of its level."""
-        return np.einsum("ia,iab,ib->i", self.multipliers, matrices[self.codes], self.multipliers)
+        z = self.multipliers.T
+        return np.sum(
+            [z[a] * z[b] * matrices[:, a, b][self.codes] for a, b in np.ndindex(self.k, self.k)], axis=0
+        )
 
 
 @dataclass(frozen=True)
@@ -104,12 +108,11 @@ class LevelBasis:
     def _penalties(self) -> tuple[IntArray, FloatArray]:
         blocks_of, least = [self.dense.blocks], list(self.dense.least_penalty)
         for factor in self.factors:
-            k = factor.multipliers.shape[1]
             if factor.least_penalty is None:
-                blocks_of.append(np.full(factor.width, UNPENALISED))
+                blocks_of.append(np.full(factor.width, UNPENALISED if factor.effects is None else RANDOM))
             else:
-                blocks_of.append(np.tile(len(least) + np.arange(k), factor.levels))
-                least += [factor.least_penalty] * k
+                blocks_of.append(np.full(factor.width, len(least)))
+                least.append(factor.least_penalty)
         return np.concatenate(blocks_of), np.array(least)
 
     @property
@@ -122,22 +125,31 @@ class LevelBasis:
 
     @cached_property
     def _sparse(self) -> "scipy.sparse.csr_array":
-        return scipy.sparse.hstack([factor.matrix() for factor in self.factors], format="csr")
+        first = self.spans[0].start
+        places = [
+            span.start - first + factor.codes[:, None] * factor.k + np.arange(factor.k)
+            for factor, span in zip(self.factors, self.spans, strict=True)
+        ]
+        values = np.hstack([factor.multipliers for factor in self.factors])
+        starts, shape = (
+            np.arange(len(values) + 1) * values.shape[1],
+            (len(values), self.spans[-1].stop - first),
+        )
+        return scipy.sparse.csr_array((values.ravel(), np.hstack(places).ravel(), starts), shape)
 
     @cached_property
     def products(self) -> ArrowMatrix:
         return self.gram(np.ones(len(self.dense.q)))
 
     def gram(self, weights: FloatArray, tolerance: float = 0.0) -> ArrowMatrix:
-        weighted = self._sparse.multiply(weights[:, None]).tocsr().T
-        others = self.spans[-1].start - self.spans[0].start
-        edge = weighted @ self.dense.q @ self.dense.rotation
-        corner = self.dense.gram(weights)
-        if others:
-            crossed = (weighted @ self._sparse[:, :others]).toarray()
-            corner = np.block([[corner, edge[:others].T], [edge[:others], crossed[:others]]])
-            edge = np.hstack([edge, crossed])
-        return ArrowMatrix(corner, edge[others:], self.factors[-1].gram(weights))
+        z = self._sparse
+        row_weights = np.repeat(weights, sum(factor.k for factor in self.factors))
+        weighted = scipy.sparse.csr_array((z.data * row_weights, z.indices, z.indptr), z.shape).T
+        own = tuple(factor.gram(weights) for factor in self.factors)
+        levels = None if len(own) == 1 else weighted.tocsr() @ z
+        return ArrowMatrix(
+            self.dense.gram(weights), weighted @ self.dense.q @ self.dense.rotation, own, levels
+        )
 
     def times(self, coefficients: FloatArray) -> FloatArray:
         first = self.spans[0].start
@@ -148,14 +160,46 @@ class LevelBasis:
 
     def norms(self, inverse: Inverse) -> FloatArray:
         """X' C x for each row x."""
-        first, norms = self.spans[0].start, self.factors[-1].quadratic(inverse.levels)
+        first, norms = self.spans[0].start, self.level_norms(inverse)
         rotated = self.dense.rotation @ inverse.root[:first]
-        for rows in blocks(
-            len(norms), max(2**20 // inverse.root.shape[1], 1) if inverse.root.size else len(norms)
-        ):
-            part = self.dense.q[rows] @ rotated + self._sparse[rows] @ inverse.root[first:]
+        size = max(2**21 // max(first, 1), 1)
+        for rows in blocks(len(norms), size):
+            z = self._sparse if len(norms) <= size else self._sparse[rows]
+            part = self.dense.q[rows] @ rotated + z @ inverse.root[first:]
             norms[rows] += np.einsum("ij,ij->i", part, part)
         return norms
+
+    def level_norms(self, inverse: Inverse) -> FloatArray:
+        """The same, if the dense coefficients were known."""
+        assert inverse.levels is not None
+        norms = np.zeros(len(self.dense.q))
+        columns: list[tuple[IntArray, FloatArray]] = []
+        for factor, span in zip(self.factors, self.spans, strict=True):
+            norms += factor.quadratic(inverse.given_dense(span, factor.k))
+            first = span.start - inverse.dense + factor.codes * factor.k
+            own = [(first + place, values) for place, values in enumerate(factor.multipliers.T)]
+            for (places, values), (other_places, other_values) in product(own, columns):
+                norms += 2 * values * other_values * inverse.levels.entries(places, other_places)
+            columns += own
+        return norms
+
+    @property
+    def random(self) -> list[tuple[LevelBlock, slice]]:
+        """The factors that are random effects, with their coefficients."""
+        return [pair for pair in zip(self.factors, self.spans, strict=True) if pair[0].effects is not None]
+
+    def given_fixed(self, information: Information, penalty: Penalty) -> tuple[Inverse, float]:
+        """An inverse whose `levels` are the random effects' alone, and the log determinant of their part.
+
+        A fixed factor is held still by a penalty so large that its levels have nothing to do with the others.
+        """
+        fixed = (self.blocks != RANDOM) & (np.arange(len(self.blocks)) >= self.spans[0].start)
+        if fixed.any():
+            huge = 1e12 * information.diagonal().max()
+            penalty = Penalty(np.where(fixed, huge, penalty.ridge), penalty.precisions)
+        inverse = invert(information, penalty)
+        assert inverse.levels is not None
+        return inverse, inverse.levels.log_det - float(np.log(penalty.ridge[fixed]).sum())
 
 
 AnyBasis: TypeAlias = Basis | LevelBasis
@@ -192,6 +236,23 @@ def _fixed_factor(
     return dense, block, FixedFactor(indexed[1], indexed[0].contrasts[0], present, scale, means)
 
 
+def _whitening(multipliers: FloatArray, effects: RandomEffects) -> FloatArray:
+    """Makes each set of correlated columns orthogonal and of one size, so that units and origins cannot matter."""
+    to_raw = np.zeros((multipliers.shape[1],) * 2)
+    for own in effects.correlated:
+        sizes = np.abs(multipliers[:, own]).max(axis=0)
+        sizes[sizes == 0] = 1
+        # The small ridge is for a column that the others span, as in a fold that lacks a factor's level.
+        columns = np.vstack(
+            [multipliers[:, own] / sizes / np.sqrt(len(multipliers)), 1e-7 * np.eye(len(sizes))]
+        )
+        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+        spanned = np.abs(triangle.diagonal()) < 1e-6
+        triangle[spanned, spanned] = 1
+        to_raw[own, own] = np.linalg.inv(triangle) / sizes[:, None]
+    return to_raw
+
+
 def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, indexed: bool = True) -> AnyBasis:
     """The basis of one part. The default variance gives `shrink`.
 
@@ -212,14 +273,11 @@ def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, inde
         codes, levels = design.values[effects.grouping], len(grouping.cells)
         unknown = np.cumsum(codes < 0)
         codes = np.where(codes < 0, levels + unknown - 1, codes)
+        multipliers = effects.multipliers(design)
+        to_raw = _whitening(multipliers, effects)
         factors.append(
-            LevelBlock(codes, effects.multipliers(design), levels + int(unknown[-1]), 0.0, effects, levels)
+            LevelBlock(codes, multipliers @ to_raw, levels + int(unknown[-1]), None, effects, levels, to_raw)
         )
     factors.sort(key=lambda factor: factor.width)
-    if (others := sum(factor.width for factor in factors[:-1])) > MOST_OTHER_LEVELS:
-        raise LcpiError(
-            f"beside its largest factor, the {part} has {others:,} random effects or levels, past the limit of "
-            f"{MOST_OTHER_LEVELS:,}. Leave out a grouping, or merge its levels."
-        )
     dense = dense if shrink is None else shrink.applied(dense)
     return LevelBasis(dense, tuple(factors), fixed, layout.intercept) if factors else dense

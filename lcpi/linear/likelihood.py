@@ -6,7 +6,7 @@
 
 α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, its score gains the term of the
 Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits exactly would pull its
-own α toward 0.
+own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +18,10 @@ from lcpi._arrays import FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.linear.basis import Basis
 from lcpi.linear.estimates import Estimate
-from lcpi.linear.information import invert
+from lcpi.linear.information import Penalty, invert
+from lcpi.linear.laplace import STEP, Likelihood, log_prior_share, marginal_root
 from lcpi.linear.levels import AnyBasis
-from lcpi.linear.newton import Likelihood, NewtonState, paces
+from lcpi.linear.newton import NewtonState, paces
 from lcpi.linear.sandwich import Sandwich, sandwich_root
 from lcpi.samples.sample import Sample
 
@@ -71,8 +72,11 @@ class LikelihoodFit:
         family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
         # The Laplace term adds half of each row's leverage times the log of its link variance.
         assert self.dispersion is not None
-        penalised = len(self.mean.basis.least_penalty) or len(self.dispersion.basis.least_penalty)
+        penalised = len(self.mean.basis.least_penalty) or self.dispersion.penalised
         leverage = self.mean.leverages() / self.mean.weights if penalised else 0.0
+        from_effects, start = self._effects_score(), self.dispersion.eta
+        if penalised and self.mean.skew is not None:
+            leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
         without_alpha = family.link_variance(mean, np.zeros(len(y)))
 
         def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -80,7 +84,8 @@ class LikelihoodFit:
             scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
             noise = family.link_variance(mean, alpha)
             values = family.log_density(y, mean, alpha) + leverage / 2 * np.log(noise)
-            scores = scores + leverage / 2 * (1 - without_alpha / noise)
+            values = values + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
+            scores = scores + leverage / 2 * (1 - without_alpha / noise) + from_effects
             # A row's own curvature may be negative, so their sum is shared out by the squared scores.
             squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
             curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
@@ -89,11 +94,38 @@ class LikelihoodFit:
 
         return likelihood
 
+    def _effects_score(self) -> FloatArray | float:
+        """Each row's share of the derivative of -½ log det M in log α: through its curvature, and through the mode."""
+        if (skew := self.mean.skew) is None:
+            return 0.0
+        above, below = (
+            self.family.mean_derivatives(self.y, self.fitted, self.alpha * np.exp(step))
+            for step in (STEP, -STEP)
+        )
+        score, curvature = np.subtract(above, below) / (2 * STEP)
+        return self.mean.basis.times(skew.shift) * score - skew.variances * curvature / 2
+
+    def marginal_llf(self) -> float:
+        """With the random effects of both parts integrated out."""
+        llf = float(self.mean.weights @ self.family.log_density(self.y, self.fitted, self.alpha))
+        for state in filter(None, [self.mean, self.dispersion]):
+            if (covariances := state.penalties.covariances) is not None:
+                llf += log_prior_share(
+                    covariances.basis, state.information, state.penalties.penalty, state.coefficients
+                )
+        return llf
+
     def estimates(self, sandwich: Sandwich | None) -> list[Estimate]:
         """Of the mean, and of log α if there is one."""
         states = [self.mean] if self.dispersion is None else [self.mean, self.dispersion]
         if (root := self._joint_root(sandwich)) is None:
-            return [state.estimate(sandwich) for state in states]
+            mean, *others = (state.estimate(sandwich) for state in states)
+            if sandwich is None and mean.covariances is not None and mean.covariances.basis.fixed is None:
+                at = self.mean.coefficients, self.mean.eta, self.mean.weights
+                mean = replace(
+                    mean, root=marginal_root(mean.covariances, mean.penalty, self.mean_likelihood(), *at)
+                )
+            return [mean, *others]
         roots = np.split(root, [len(self.mean.coefficients)])
         return [replace(state.estimate(), root=own) for state, own in zip(states, roots, strict=True)]
 
@@ -110,8 +142,8 @@ class LikelihoodFit:
         information = np.block(
             [[x.T * mean.curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
         )
-        penalty = np.concatenate([mean.penalties.diagonal(), dispersion.penalties.diagonal()])
-        if np.linalg.eigvalsh(information + np.diag(penalty))[0] <= 0:
+        penalty = Penalty(np.concatenate([mean.penalties.penalty.ridge, dispersion.penalties.penalty.ridge]))
+        if np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0:
             return None
         bread = invert(information, penalty)
         if sandwich is None:
@@ -128,6 +160,7 @@ def fit_likelihood(
     # Each response is pulled toward its average, so that a 0 has a logarithm.
     start = family.link.forward(0.7 * y + 0.3 * exposure * y.mean() / np.mean(exposure))
     fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset))
+    fit.mean.laplace = True
     fit.converged = fit.mean.solve(fit.mean_likelihood())
     if not family.has_dispersion:
         return fit

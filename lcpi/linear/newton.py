@@ -1,33 +1,33 @@
 """Penalised maximum likelihood for one linear predictor, by Newton's method with step halving.
 
 It maximises Σ w ℓ(η) - β'Pβ / 2, where η = Xβ + offset. Each step first chooses the penalties P by REML on the
-quadratic approximation of ℓ (`smoothness.py`).
+quadratic approximation of ℓ (`smoothness.py`). Random effects in a mean are integrated out by `laplace.py` instead.
 
 References
 ----------
 Breslow and Clayton (1993), "Approximate inference in generalized linear mixed models", for that choice of P.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TypeAlias
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
+from lcpi._progress import pulse
 from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import Information, Inverse
+from lcpi.linear.laplace import Likelihood, Skew, find_skew
 from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
 from lcpi.linear.levels import AnyBasis
 from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 from lcpi.linear.smoothness import Penalties
 from lcpi.linear.step import newton_step
 
-# From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
-Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 ITERATIONS = 200
+FIRST_STEPS = 2  # which only find the neighbourhood of the mode
 SETTLING, FREEZING = 15, 40  # iterations after which the penalties slow down, then stop, since they can cycle
 TOLERANCE = 1e-12  # on the gain that the next step promises
 
@@ -35,7 +35,8 @@ TOLERANCE = 1e-12  # on the gain that the next step promises
 def paces() -> Iterator[float]:
     """How far each iteration moves the penalties: not at all at first, nor at last."""
     for step in range(ITERATIONS):
-        if step < 2 or step >= FREEZING:
+        pulse()
+        if step < FIRST_STEPS or step >= FREEZING:
             yield 0.0
         else:
             yield 1.0 if step < SETTLING else 0.5
@@ -49,7 +50,9 @@ class NewtonState:
     weights: FloatArray
     coefficients: FloatArray
     eta: FloatArray
+    laplace: bool = False  # whether to use that approximation for any random effects
     steps: int = 0
+    skew: Skew | None = None
     penalties: Penalties = field(init=False)
     information: Information = field(init=False)
     inverse: Inverse = field(init=False)
@@ -71,24 +74,31 @@ class NewtonState:
         self.information, score = self.basis.gram(self.curvatures), self.basis.transposed_times(self.scores)
         if self.steps == 0:
             self.penalties = Penalties(self.basis, self.information, 0.1)
-        self.penalties.update(self.information, score, self.coefficients, pace, 1.0)
-        penalty = self.penalties.diagonal()
+        added: FloatArray = np.zeros(len(score))
+        if self.laplace and self.penalties.covariances is not None and self.steps >= FIRST_STEPS:
+            basis, penalty = self.penalties.covariances.basis, self.penalties.penalty
+            self.skew = find_skew(basis, self.information, penalty, likelihood, self.eta, self.weights)
+            added = self.skew.score
+        score, shift = score + added, self.skew and self.skew.shift
+        self.penalties.update(self.information, score, self.coefficients, pace, 1.0, shift)
+        penalty = self.penalties.penalty
         step = newton_step(self.basis, self.information, score, self.coefficients, penalty)
 
         def loss(share: float) -> float:
             log_likelihood = self.weights @ likelihood(self.eta + share * step.change)[0]
-            return float(penalty @ (self.coefficients + share * step.move) ** 2 / 2 - log_likelihood)
+            log_likelihood += share * added @ step.move
+            return float(penalty.quadratic(self.coefficients + share * step.move) / 2 - log_likelihood)
 
         share = step.longest
         if step.gain > 1e-4:  # a smaller gain cannot fail, and would be lost in rounding
-            share = step.halved(loss, float(penalty @ self.coefficients**2 / 2 - self.weights @ values))
+            share = step.halved(loss, float(penalty.quadratic(self.coefficients) / 2 - self.weights @ values))
         self.coefficients, self.eta = self.coefficients + share * step.move, self.eta + share * step.change
         self.inverse, self.steps = step.inverse, self.steps + 1
         return step.gain
 
     def restarted(self) -> "NewtonState":
         """At the same estimate, with the penalties still to be chosen."""
-        return NewtonState(self.basis, self.weights, self.coefficients, self.eta)
+        return NewtonState(self.basis, self.weights, self.coefficients, self.eta, self.laplace)
 
     def is_settled(self, gain: float, pace: float) -> bool:
         """Penalties must have had their turn, and need not settle as finely."""
@@ -101,6 +111,10 @@ class NewtonState:
                 break
         return gain < 1e-5
 
+    @property
+    def penalised(self) -> bool:
+        return bool(np.any(self.basis.blocks != UNPENALISED))
+
     def leverages(self) -> FloatArray:
         return self.curvatures * self.basis.norms(self.inverse)
 
@@ -109,10 +123,13 @@ class NewtonState:
         return RowScores(self.basis, self.inverse, self.scores, self.curvatures)
 
     def estimate(self, sandwich: Sandwich | None = None) -> Estimate:
-        penalty, root = self.penalties.diagonal(), None
+        penalty, root = self.penalties.penalty, None
         if sandwich is not None:
             root = sandwich_root([self.row_scores], self.inverse, penalty, sandwich)
-        return Estimate(self.coefficients, 0.0, self.information, penalty, self.inverse, 1.0, root)
+        covariances, shift = self.penalties.covariances, self.skew and self.skew.shift
+        return Estimate(
+            self.coefficients, 0.0, self.information, penalty, self.inverse, 1.0, root, covariances, shift
+        )
 
     def held_out(self, folds: list[Fold] | None) -> FloatArray:
         """Each row's η from one Newton step without it, or without its fold's others."""

@@ -6,48 +6,14 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, blocks
 from lcpi._records import record
-from lcpi.formula.encoder import Design, Part, RandomEffects
+from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
+from lcpi.linear.effects import LevelEffects, level_effects
 from lcpi.linear.estimates import Estimate
-from lcpi.linear.information import ArrowMatrix, level_diagonal
-from lcpi.linear.levels import AnyBasis, FixedFactor, LevelBasis
+from lcpi.linear.information import inverse_root
+from lcpi.linear.levels import RANDOM, AnyBasis, FixedFactor, LevelBasis
 from lcpi.linear.wald import SmoothTest, smooth_tests
-
-
-@record("level-effects")
-class LevelEffects:
-    """The fitted random effects of one grouping. The last entry of each array is for a level that is new."""
-
-    term: RandomEffects
-    effects: FloatArray  # levels × effects
-    covariances: FloatArray  # of each level's effects, given all other coefficients
-    # How each level's effects covary with the fixed coefficients: their rows of `LinearPredictor.root`.
-    loadings: FloatArray | None = None  # levels × effects × columns; files before version 4 have none
-
-    @property
-    def sd(self) -> FloatArray:
-        return np.sqrt(np.diag(self.covariances[-1]))
-
-    def mean(self, design: Design) -> FloatArray:
-        return np.sum(self.term.multipliers(design) * self.effects[design.values[self.term.grouping]], axis=1)
-
-    def variance(self, design: Design) -> FloatArray:
-        z = self.term.multipliers(design)
-        return np.einsum("ia,iab,ib->i", z, self.covariances[design.values[self.term.grouping]], z)
-
-    def row_loadings(self, design: Design) -> FloatArray | float:
-        """Those of each row's own effect, columns × rows."""
-        if self.loadings is None:
-            return 0.0
-        own = self.loadings[design.values[self.term.grouping]]
-        return np.einsum("ia,iaj->ji", self.term.multipliers(design), own)
-
-    def spread_if_new(self, design: Design) -> FloatArray:
-        """For a new level, the variance of the known levels' estimates: under a log link, it raises the mean."""
-        z, known = self.term.multipliers(design), self.effects[:-1]
-        spread = np.sum(z @ (known.T @ known / len(known)) * z, axis=1)
-        return np.where(design.values[self.term.grouping] < 0, spread, 0)
 
 
 @record("linear")
@@ -64,6 +30,13 @@ class LinearPredictor:
     random: tuple[LevelEffects, ...] = ()
     random_edf: float = 0.0
     smooths: dict[str, SmoothTest] = field(default_factory=dict)  # by term
+    # Satterthwaite's degrees of freedom, of each coefficient and each term, for the mean of a normal mixed model.
+    dfs: FloatArray | None = None
+    term_dfs: dict[str, float] = field(default_factory=dict)
+
+    def covariance(self, columns: BoolArray) -> FloatArray:
+        own = np.broadcast_to(self.own_variances, len(columns))[columns]
+        return self.root[columns] @ self.root[columns].T + np.diag(own)
 
     @property
     def standard_errors(self) -> FloatArray:
@@ -86,7 +59,8 @@ class LinearPredictor:
 
     def uncertainties(self, design: Design, part: Part, predictive: bool) -> list[FloatArray]:
         """The variances that a row's law must allow for: its random effects', and if asked the coefficients'."""
-        levels = [effects.variance(design) for effects in self.random]
+        any_new = np.any([design.values[effects.term.grouping] < 0 for effects in self.random], axis=0)
+        levels = [effects.variance(design, any_new) for effects in self.random]
         return levels + ([self.fit_variances(design, part, self.random)] if predictive else [])
 
 
@@ -105,9 +79,40 @@ def formula_part(basis: AnyBasis, estimate: Estimate, design: Design, part: Part
 
 
 def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
+    root, own = _whole_root(basis, estimate)
+    linear = _fixed_part(basis, estimate, root, own)
+    return _with_effects(linear, basis, estimate, root) if isinstance(basis, LevelBasis) else linear
+
+
+def fixed_part(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
+    """Without the random effects."""
+    return _fixed_part(basis, estimate, *_whole_root(basis, estimate))
+
+
+def _whole_root(basis: AnyBasis, estimate: Estimate) -> tuple[FloatArray, FloatArray]:
+    """A root of the model-based covariance of the fixed coefficients, with rows for the random effects too.
+
+    A fixed factor's levels have variances of their own beside it, which come second.
+    """
+    inverse, size = estimate.inverse, np.sqrt(estimate.dispersion)
+    if isinstance(basis, Basis) or basis.fixed is None:
+        return inverse.root * size, np.zeros(0)
+    assert inverse.levels is not None
+    is_random = basis.blocks[inverse.dense :] == RANDOM
+    own = 1 / (estimate.information.diagonal() + estimate.penalty.ridge)[inverse.dense :][~is_random]
+    # The levels covary through any random effects. Whichever are fewer, those or these, give the root more columns.
+    through_effects = is_random.sum() < len(own)
+    places = np.flatnonzero(is_random if through_effects else ~is_random)
+    units = np.zeros((len(is_random), len(places)))
+    units[places, np.arange(len(places))] = 1
+    columns = inverse.levels.solve(units)
+    more = np.pad(columns @ inverse_root(columns[places]), ((inverse.dense, 0), (0, 0)))
+    return np.hstack([inverse.root, more]) * size, estimate.dispersion * own * through_effects
+
+
+def _fixed_part(basis: AnyBasis, estimate: Estimate, root: FloatArray, own: FloatArray) -> LinearPredictor:
     dense = basis if isinstance(basis, Basis) else basis.dense
     width, edf = len(dense.blocks), estimate.edf
-    root = estimate.inverse.root * np.sqrt(estimate.dispersion)
     linear = LinearPredictor(
         coefficients=dense.raw(estimate.coefficients[:width]),
         root=dense.raw(root[:width] if estimate.root is None else estimate.root),
@@ -116,64 +121,35 @@ def linear_predictor(basis: AnyBasis, estimate: Estimate) -> LinearPredictor:
         edf=dense.raw_edf(edf[:width]),
         penalised=bool(np.any(basis.blocks != UNPENALISED)),
     )
-    if isinstance(basis, LevelBasis):
-        linear = _with_levels(linear, basis, estimate, root)
+    if isinstance(basis, LevelBasis) and basis.fixed is not None:
+        span = next(
+            span for factor, span in zip(basis.factors, basis.spans, strict=True) if factor.effects is None
+        )
+        linear = _with_fixed_factor(
+            linear, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
+        )
     linear.coefficients[0] += estimate.shift if basis.intercept else 0
     return linear
 
 
-def _with_levels(
+def _with_effects(
     linear: LinearPredictor, basis: LevelBasis, estimate: Estimate, root: FloatArray
 ) -> LinearPredictor:
-    """Add the fixed factor and the random effects. `root` is the model-based one, of every coefficient."""
-    edf, random = estimate.edf, []
-    for index, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True)):
-        if factor.effects is not None:
-            random.append((index, factor.effects))
-        elif basis.fixed is not None:
-            own: FloatArray = np.zeros(factor.width)
-            if index == len(basis.factors) - 1:
-                own = estimate.dispersion * level_diagonal(estimate.inverse.levels)
-            linear = _with_fixed_factor(
-                linear, basis.fixed, estimate.coefficients[span], root[span], own, edf[span]
-            )
     # `turn` takes the columns of the model-based root to those of the root that is kept.
     if estimate.root is None:
         turn = np.linalg.qr(linear.root.T)[0]
         linear = replace(linear, root=linear.root @ turn)
     else:
         turn = np.linalg.lstsq(root[: len(estimate.root)], estimate.root, rcond=None)[0]
-    return replace(
-        linear,
-        random=tuple(
-            _level_effects(basis, index, estimate, term, root[basis.spans[index]] @ turn[: root.shape[1]])
-            for index, term in random
-        ),
-        random_edf=float(sum(edf[basis.spans[index]].sum() for index, _ in random)),
+    if not basis.random:
+        return linear
+    given_fixed = basis.given_fixed(estimate.information, estimate.penalty)[0]
+    random = (
+        level_effects(factor, span, place, estimate, given_fixed, root[span] @ turn[: root.shape[1]])
+        for place, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True))
+        if factor.effects is not None
     )
-
-
-def _level_effects(
-    basis: LevelBasis, index: int, estimate: Estimate, term: RandomEffects, loadings: FloatArray
-) -> LevelEffects:
-    information, span, k = estimate.information, basis.spans[index], len(term.slopes)
-    assert isinstance(information, ArrowMatrix)
-    if index == len(basis.factors) - 1:
-        own = information.levels
-    else:
-        places = np.arange(span.start, span.stop).reshape(-1, k)
-        own = information.corner[places[:, :, None], places[:, None, :]]
-
-    def with_a_new_level(values: FloatArray) -> FloatArray:
-        return np.concatenate([values[: basis.factors[index].named_levels], np.zeros_like(values[:1])])
-
-    precisions = with_a_new_level(own) + np.diag(estimate.penalty[span][:k])
-    return LevelEffects(
-        term,
-        with_a_new_level(estimate.coefficients[span].reshape(len(own), k)),
-        estimate.dispersion * np.linalg.inv(precisions),
-        with_a_new_level(loadings.reshape(len(own), k, -1)),
-    )
+    return replace(linear, random=tuple(random), random_edf=float(estimate.edf[basis.blocks == RANDOM].sum()))
 
 
 def _with_fixed_factor(

@@ -14,7 +14,7 @@ Starting from the least-squares fit with a constant variance, it repeats these s
 
 Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), step 2 also estimates ν, and the t's deviance
 takes the place of the Gamma's in step 3. Sampling weights multiply each row's weight in both parts. A random
-effect is one more block of β or γ, whose penalty is one over its variance (`levels.py`).
+effect is one more block of β or γ, whose penalty is its precision (`covariances.py`).
 
 References
 ----------
@@ -28,9 +28,10 @@ from functools import lru_cache
 import numpy as np
 
 from lcpi._arrays import FloatArray, robust_spread
+from lcpi._progress import pulse
 from lcpi.families.t import fit_student, least_df
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.information import Information, Inverse
+from lcpi.linear.information import Information, Inverse, Penalty
 from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.smoothness import Penalties
 from lcpi.linear.step import NewtonStep, newton_step
@@ -187,7 +188,7 @@ def _mean_step(problem: Problem, mean: MeanState, weights: FloatArray | float, p
     basis = problem.mean
     score = basis.transposed_times(weights * mean.residuals)
     mean.penalties.update(mean.information, score, mean.beta, pace, problem.design_effect)
-    step = newton_step(basis, mean.information, score, mean.beta, mean.penalties.diagonal())
+    step = newton_step(basis, mean.information, score, mean.beta, mean.penalties.penalty)
     mean.inverse, mean.beta = step.inverse, mean.beta + step.move
     mean.residuals -= step.change
     return step.change
@@ -206,7 +207,7 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
             basis.gram(weights) if isinstance(weights, np.ndarray) else basis.products / variance
         )
         _mean_step(problem, mean, weights, pace=float(iteration > 0))
-        edf = float(len(mean.beta) - penalties.diagonal() @ mean.inverse.diagonal())
+        edf = float(len(mean.beta) - penalties.penalty.shrinkage(mean.inverse).sum())
         spread = robust_spread(mean.residuals) ** 2 if robust else np.mean(mean.residuals**2)
         if robust and isinstance(basis, LevelBasis):  # small levels fit most rows all but exactly
             left = 1 - weights * basis.norms(mean.inverse)
@@ -214,7 +215,7 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
             spread = robust_spread(mean.residuals[free] / np.sqrt(np.maximum(left[free], LEAST_WEIGHT))) ** 2
             edf = 0.0
         previous, variance = variance, max(float(spread * rows / max(float(rows - edf), 1.0)), float(least))
-        penalties.log_weights -= np.log(variance / previous)
+        penalties.divide(variance / previous)
         if iteration > 0 and abs(np.log(variance / previous)) < 0.05:
             break
     return mean, float(np.log(variance))
@@ -274,7 +275,7 @@ def _variance_step(
             variance.penalties.update(
                 information, score / variance.dispersion, gamma, pace, problem.design_effect
             )
-        penalty = variance.dispersion * variance.penalties.diagonal()
+        penalty = variance.penalties.penalty * variance.dispersion
         earlier_move, last_move = variance.last_moves
         stopped_shrinking = last_move > earlier_move * (0.7 if attempt else 0.25)
         if not reuses_hessian or stopped_shrinking:
@@ -297,7 +298,7 @@ def _downhill(
     gamma: FloatArray,
     eta: FloatArray,
     deviance: float,
-    penalty: FloatArray,
+    penalty: Penalty,
 ) -> tuple[FloatArray, FloatArray, float, FloatArray]:
     """Take as much of the step as helps. Returns γ, log σ², and what `data.deviance` gives for them."""
 
@@ -308,9 +309,9 @@ def _downhill(
 
     def loss(share: float) -> float:
         new_gamma, _, new_deviance, _ = after(share)
-        return float(new_deviance + penalty @ new_gamma**2)
+        return float(new_deviance + penalty.quadratic(new_gamma))
 
-    return after(step.halved(loss, float(deviance + penalty @ gamma**2)))
+    return after(step.halved(loss, float(deviance + penalty.quadratic(gamma))))
 
 
 def solve(problem: Problem, robust: bool) -> Solution:
@@ -326,6 +327,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
     floored = False
     previous: FloatArray = np.zeros(0)
     for iteration in range(MAX_ITERATIONS):
+        pulse()
         pace = 1.0 if iteration < SETTLING else 0.5 if iteration < FREEZING else 0.0
         precision = np.exp(-eta)
         weights = problem.weighted(

@@ -12,6 +12,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.formula.encoder import Design, cell_codes
 from lcpi.formula.factors import Categorical
+from lcpi.linear.information import inverse_root
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import Sample
 
@@ -69,8 +70,8 @@ def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
                 fixed *= _share(cells, np.where(np.bincount(cells)[cells] > 1, mean.edf[start:end].mean(), 0))
     for effects in mean.random:
         codes = design.values[effects.term.grouping]
-        variances = np.diagonal(effects.covariances, axis1=1, axis2=2)
-        for edf in (1 - variances / variances[-1]).T:
+        whitening = inverse_root(effects.covariances[-1])
+        for edf in 1 - np.einsum("ae,lab,be->el", whitening, effects.covariances, whitening).clip(0, 1):
             random *= _share(codes, edf[codes])
     return ErrorShares(fixed, random)
 

@@ -7,7 +7,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.information import Inverse, square_root
+from lcpi.linear.information import Inverse, Penalty, square_root
 from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.reml import LEAST_WEIGHT
 from lcpi.samples.sample import Sample
@@ -46,7 +46,7 @@ class RowScores(NamedTuple):
         return scipy.sparse.csr_array((scores, (kind.clusters, rows))) @ self.basis.times(columns)
 
 
-def sandwich_root(parts: list[RowScores], bread: Inverse, prior: FloatArray, kind: Sandwich) -> FloatArray:
+def sandwich_root(parts: list[RowScores], bread: Inverse, prior: Penalty, kind: Sandwich) -> FloatArray:
     """A root of the covariance of the dense coefficients of one linear predictor, or of several dense ones.
 
     `bread` and `prior` run over the coefficients of all the parts in turn. A penalty adds its prior's share, as in the
@@ -68,7 +68,7 @@ def sandwich_root(parts: list[RowScores], bread: Inverse, prior: FloatArray, kin
         rows, clusters = len(kind.clusters), int(kind.clusters.max()) + 1
         unpenalised = sum(np.sum(part.basis.blocks == UNPENALISED) for part in parts)
         sums *= np.sqrt(clusters / (clusters - 1) * (rows - 1) / (rows - unpenalised))
-    return square_root(np.vstack([sums, np.sqrt(prior)[:, None] * columns]).T)
+    return square_root(np.vstack([sums, prior.root() @ columns]).T)
 
 
 def is_nested(levels: IntArray, clusters: IntArray) -> bool:

@@ -13,8 +13,9 @@ generalized linear models".
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.information import Information, invert
-from lcpi.linear.levels import AnyBasis
+from lcpi.linear.covariances import Covariances, Quadratic
+from lcpi.linear.information import Information, Penalty, invert
+from lcpi.linear.levels import AnyBasis, LevelBasis
 
 LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
 SMALLEST = 1e-12  # likewise; a smaller penalty is lost in rounding
@@ -22,7 +23,7 @@ LONGEST_STEP = 4.0  # in the logarithm of a weight
 
 
 class Penalties:
-    """The penalty weight of each block of a basis."""
+    """The penalty weight of each block of a basis, and the covariances of its random effects."""
 
     def __init__(self, basis: AnyBasis, information: Information, share: float) -> None:
         """Start each weight at `share` of its block's mean information."""
@@ -30,12 +31,23 @@ class Penalties:
         self.members = (basis.blocks[:, None] == np.arange(len(self.least))).astype(float)
         self.sizes = self.members.sum(axis=0)
         self.log_weights = np.log(np.maximum(share * self._traces(information) / self.sizes, self.least))
+        self.covariances = None
+        if isinstance(basis, LevelBasis) and basis.random:
+            self.covariances = Covariances.start(basis, information, share)
+        self.penalty = self._penalty(self.log_weights)
 
     def __bool__(self) -> bool:
-        return len(self.least) > 0
+        return len(self.least) > 0 or self.covariances is not None
 
-    def diagonal(self) -> FloatArray:
-        return self.members @ np.exp(self.log_weights)
+    def _penalty(self, log_weights: FloatArray) -> Penalty:
+        ridge = self.members @ np.exp(log_weights)
+        return Penalty(ridge) if self.covariances is None else self.covariances.penalty(ridge)
+
+    def divide(self, divisor: float) -> None:
+        """To keep them in step with the information, when that is divided."""
+        self.log_weights = self.log_weights - np.log(divisor)
+        self.covariances = self.covariances and self.covariances * divisor
+        self.penalty = self._penalty(self.log_weights)
 
     def _traces(self, information: Information) -> FloatArray:
         return np.maximum(information.diagonal() @ self.members, 1e-100)
@@ -47,27 +59,42 @@ class Penalties:
         coefficients: FloatArray,
         pace: float,
         design_effect: float,
+        skew: FloatArray | None = None,
     ) -> None:
         """Move a share `pace` of the way to the best weights, given the unpenalised score at `coefficients`.
 
-        The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`.
+        The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`. `skew` is as
+        in `Quadratic`.
         """
-        if not self or not pace:
-            return
+        if len(self.least) and pace:
+            self._update_weights(information, score, coefficients, pace, design_effect)
+            self.penalty = self._penalty(self.log_weights)
+        if self.covariances is not None and pace:
+            quadratic = Quadratic(information, score, coefficients, skew)
+            self.covariances, self.penalty = self.covariances.improved(quadratic, self.penalty, pace)
+
+    def _update_weights(
+        self,
+        information: Information,
+        score: FloatArray,
+        coefficients: FloatArray,
+        pace: float,
+        design_effect: float,
+    ) -> None:
         traces = self._traces(information)
         low = np.log(np.maximum(SMALLEST * traces, self.least))
         high = np.maximum(np.log(LARGEST * traces), low)
 
         def criterion(log_weights: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-            penalty = self.members @ np.exp(log_weights)
+            penalty = self._penalty(log_weights)
             inverse = invert(information, penalty)
-            step = inverse @ (score - penalty * coefficients)
+            step = inverse @ (score - penalty @ coefficients)
             best = coefficients + step
-            fit = step @ (information @ step - 2 * score) + penalty @ best**2
+            fit = step @ (information @ step - 2 * score) + penalty.quadratic(best)
             value = fit / design_effect + inverse.log_det - self.sizes @ log_weights
             # The derivatives of -2 log REML are sums over the blocks.
-            weights, pulls = np.exp(log_weights), self.members * (penalty * best)[:, None]
-            first = penalty * (best**2 / design_effect + inverse.diagonal()) @ self.members
+            weights, pulls = np.exp(log_weights), self.members * (penalty.ridge * best)[:, None]
+            first = penalty.ridge * (best**2 / design_effect + inverse.diagonal()) @ self.members
             second = 2 * pulls.T @ (inverse @ pulls) / design_effect
             second += np.outer(weights, weights) * inverse.block_squares(self.members)
             return float(value), first - self.sizes, np.diag(first) - second

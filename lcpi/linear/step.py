@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.information import Information, Inverse, invert
+from lcpi.linear.information import Information, Inverse, Penalty, invert
 from lcpi.linear.levels import AnyBasis
 
 HALVINGS = 25
@@ -45,9 +45,9 @@ def newton_step(
     information: Information,
     score: FloatArray,
     coefficients: FloatArray,
-    penalty: FloatArray,
+    penalty: Penalty,
 ) -> NewtonStep:
     """`information` and `score` are those of the log likelihood at `coefficients`, without the penalty."""
-    inverse, gradient = invert(information, penalty), score - penalty * coefficients
+    inverse, gradient = invert(information, penalty), score - penalty @ coefficients
     move = inverse @ gradient
     return NewtonStep(inverse, move, basis.times(move), float(move @ gradient) / 2)

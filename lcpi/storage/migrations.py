@@ -69,6 +69,16 @@ def _to_version_6(objects: Objects) -> None:
         objects[fields["regressor"]["object"]]["fields"]["form"] = form
 
 
+def _to_version_7(objects: Objects) -> None:
+    """Random effects may be correlated, and may be of any term. Until now each stood alone, and was of one number."""
+    for fields in _fields(objects, "random-effects"):
+        variables = [[] if slope is None else [slope] for slope in fields["slopes"]]
+        fields["products"] = [
+            _record("product", factors=own, contrasts=[None] * len(own), width=1) for own in variables
+        ]
+        fields["sizes"] = [1] * len(variables)
+
+
 def _record(tag: str, **fields: Json) -> Json:
     return {"record": tag, "fields": fields}
 
@@ -127,6 +137,7 @@ MIGRATIONS: list[Callable[[Objects], None]] = [
     _to_version_4,
     _to_version_5,
     _to_version_6,
+    _to_version_7,
 ]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 

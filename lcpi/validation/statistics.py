@@ -106,7 +106,15 @@ def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
 
 
 def log_likelihood(training: TrainingData) -> float:
-    """Of the labeled responses, under weights of mean 1; held out, for a learner that memorises."""
+    """Of the labeled responses, under weights of mean 1.
+
+    It is held out for a learner that memorises, and marginal for a GLM with random effects.
+    """
+    glm = training.fitted.model.coefficients()
+    return _of_rows(training) if glm is None else glm.marginal_llf(partial(_of_rows, training))
+
+
+def _of_rows(training: TrainingData) -> float:
     blocks = (training.left_out if training.plan.learner.memorises else training.in_sample).blocks
     each = np.concatenate([block.batch.density.logpdf(training.y[block.rows]) for block in blocks])
     return float(each @ training.sample.weights_or_ones())

@@ -116,11 +116,11 @@ def test_they_save_score_on_dask_and_plot(tmp_path):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("(x | k)", {}, r"correlated.*\(x \|\| k\)"),
-        ("(1 + x | k)", {}, r"\|\|"),
+        ("(1 | k) + (x | k)", {}, r"two random effects for 'Intercept'.*\(0 \+ x \| g\)"),
+        ("(s(x) | k)", {}, "cannot be a random slope"),
         ("(0 | k)", {}, "no intercept and no slope"),
         ("x:(1 | k)", {}, "cannot be crossed"),
-        ("(0 + C(item) | k)", {}, "one column of numbers"),
+        ("(C(k) | item)", {}, "24 correlated effects"),
         ("(1 | x)", {}, "fewer than there are rows"),
         ("(1 | I(x > 99))", {}, "at least two"),
         ("(1 | klass)", {}, "no column 'klass'"),

@@ -12,11 +12,13 @@ from lcpi._parallel import once
 from lcpi.data.splits import VALIDATION_FOLDS
 from lcpi.densities.base import Density, join
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.shapes import Student
 from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.normal import Glm
+from lcpi.learners.regression import with_variance_offset
 from lcpi.linear import estimates
 from lcpi.linear.basis import Basis
 from lcpi.linear.levels import AnyBasis, Shrinkage, make_basis
@@ -24,6 +26,7 @@ from lcpi.linear.predictor import formula_part
 from lcpi.linear.reml import Problem, Solution, solve
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, Sandwich, sandwich_for
+from lcpi.linear.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 
@@ -112,6 +115,17 @@ def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> L
     return glm.law(location, law.scale, unknown, design)
 
 
+def _as_mixed_model(glm: Glm, solution: Solution, sample: Sample) -> Glm:
+    """With its marginal likelihood, and the degrees of freedom of its tests."""
+    df, design = solution.squares.df, sample.design
+    own = with_variance_offset(replace(glm, predictive=False).predict(design), design)
+    own = replace(own, shape=Student(df)) if np.isfinite(df) else own
+    gain = estimates.marginal_llf(solution) - float(sample.weights_or_ones() @ own.logpdf(sample.y))
+    return replace(
+        glm, mean=with_degrees_of_freedom(glm.mean, solution, design.layout("mean")), llf_gain=gain
+    )
+
+
 def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
     # A sandwich needs every coefficient's covariance with every other.
     for part in ("mean", "variance") if sandwich else ():
@@ -163,6 +177,8 @@ class GlmLearner(Learner):
         spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
         least_df = min(float(spare), LEAST_PREDICTIVE_DF)
         glm = replace(glm, cov_type=self.cov_type, predictive=self.predictive, least_df=least_df)
+        if sample.design.encoder.random:
+            glm = _as_mixed_model(glm, solution, sample)
 
         @once
         def held_out() -> Density:

@@ -1,5 +1,6 @@
 """`learner="glm"` with a family that is fitted by maximum likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -40,12 +41,17 @@ class LikelihoodGlm(GlmRegression):
     at_least_dispersion: bool  # in every labeled row
     cov_type: CovType | None
     predictive: bool
+    llf: float | None = None  # the marginal one, if there are random effects
+
+    def marginal_llf(self, given_effects: Callable[[], float]) -> float:
+        return given_effects() if self.llf is None else self.llf
 
     def _eta(self, part: Part, design: Design) -> FloatArray:
-        """The linear predictor. For a new level, it is raised to give the mean over the known ones."""
+        """The linear predictor, raised to give the mean over what is not known of the random effects."""
         eta = design.times(part, self.part(part).coefficients)[0] + design.offset_or_zero(part)
-        for effects in self.part(part).random:
-            eta += effects.mean(design) + effects.spread_if_new(design) / 2
+        variances = self.part(part).uncertainties(design, part, predictive=False)
+        for effects, variance in zip(self.part(part).random, variances, strict=True):
+            eta += effects.log_mean(design, np.minimum(variance, MOST_VARIANCE))
         return eta
 
     def _alpha(self, design: Design) -> FloatArray:
@@ -82,12 +88,16 @@ class LikelihoodGlm(GlmRegression):
 def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed: int) -> Density:
     """Each row's law without it, and with an error as large as a new row's."""
     link, shares = glm.family.link, error_shares(glm.mean, sample)
-    mean = link.inverse(fit.mean.held_out(sample.splitter.leave_out(seed)))
-    mean += (1 - np.sqrt(shares.total)) * (sample.y - mean)
     noise = glm.family.link_variance(fit.fitted, fit.alpha)
     unknown = held_out_uncertainty(
         glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages(), shares
     )
+    eta = fit.mean.held_out(sample.splitter.leave_out(seed))
+    if fit.mean.skew is not None:  # from the mode to the mean
+        levels = np.minimum(np.sum(unknown[: len(glm.mean.random)], axis=0), MOST_VARIANCE)
+        eta = eta + fit.mean.basis.times(fit.mean.skew.shift) + levels / 2
+    mean = link.inverse(eta)
+    mean += (1 - np.sqrt(shares.total)) * (sample.y - mean)
     return glm.law(link.forward(mean), unknown, sample.design)
 
 
@@ -117,6 +127,7 @@ class LikelihoodLearner(GlmLearner):
             fit.at_least_dispersion,
             self.cov_type,
             self.predictive,
+            fit.marginal_llf() if design.encoder.random else None,
         )
         held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
         description = f"GLM with a {family.link.name} link"

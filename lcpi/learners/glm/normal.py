@@ -1,5 +1,6 @@
 """The fitted double GLM, which gives a location and a scale."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -28,7 +29,12 @@ class Glm(GlmRegression):
     cov_type: CovType | None = None
     predictive: bool = False
     least_df: float = 0.0  # of a predictive law
+    llf_gain: float = 0.0  # the marginal log likelihood, less that of the labeled rows' own laws
     has_t_tests = True
+
+    def marginal_llf(self, given_effects: Callable[[], float]) -> float:
+        """As a difference, so that it carries over to a transformed or a rounded response."""
+        return given_effects() + self.llf_gain
 
     def scale(self, log_variance: FloatArray) -> FloatArray:
         return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))

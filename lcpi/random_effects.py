@@ -1,0 +1,88 @@
+"""Tables of a model's random effects. A model without any has empty ones."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import UnavailableError
+from lcpi.formula.factors import Grouping
+from lcpi.linear.effects import LevelEffects
+from lcpi.pipeline.fitted import FittedModel
+
+RANEF_COLUMNS = ["group", "level", "term", "estimate", "std_error"]
+
+
+def _groupings(fitted: FittedModel) -> Iterator[tuple[str, LevelEffects]]:
+    """Each with what its terms' names start with."""
+    for part, groupings in fitted.description.effects.items():
+        for effects in groupings:
+            yield "" if part == "mean" else "log-variance: ", effects
+
+
+def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
+    """Each random effect's standard deviation, as `estimate`, and its number of `levels`."""
+    rows = {
+        prefix + name: (sd, len(effects.effects) - 1)
+        for prefix, effects in _groupings(fitted)
+        for name, sd in zip(effects.term.names, effects.sd, strict=True)
+    }
+    return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "levels"])
+
+
+def correlation_table(fitted: FittedModel) -> pd.DataFrame:
+    """Between each pair of correlated effects, as `estimate`; NaN if one of them does not vary."""
+    rows = {}
+    for prefix, effects in _groupings(fitted):
+        term, sd = effects.term, np.where(effects.sd > 0, effects.sd, np.nan)
+        for own in term.correlated:
+            for first, second in combinations(range(own.start, own.stop), 2):
+                correlation = effects.covariance[first, second] / (sd[first] * sd[second])
+                rows[f"{prefix}{term.slopes[first] or 1}, {term.names[second]}"] = np.clip(correlation, -1, 1)
+    return pd.DataFrame({"estimate": list(rows.values())}, list(rows), dtype=float)
+
+
+def singular_notes(fitted: FittedModel) -> list[str]:
+    notes = []
+    for prefix, effects in _groupings(fitted):
+        term = effects.term
+        for own, is_singular in zip(term.correlated, effects.singular, strict=False):
+            slopes, group = [slope or "1" for slope in term.slopes[own]], term.grouping[1:-1]
+            name = f"{prefix}({' + '.join(slopes if slopes[0] == '1' else ['0', *slopes])} | {group})"
+            if is_singular and not effects.sd[own].any():
+                notes.append(
+                    f"The fit is singular: {name} has a variance of 0, so its levels differ no more than chance "
+                    "explains. The sets are those of a model without that term."
+                )
+            elif is_singular:
+                cause = "a correlation of ±1" if len(slopes) == 2 else "an effect that the others determine"
+                notes.append(
+                    f"The fit is singular: {name} has {cause}. The sets still hold, but the data cannot support so "
+                    "many effects. Try fewer, or || for uncorrelated ones."
+                )
+    return notes
+
+
+def ranef(fitted: FittedModel) -> pd.DataFrame:
+    if fitted.encoder.random and not fitted.description.effects:
+        raise UnavailableError(
+            'under family="auto", each candidate has its own random effects. Name one family.'
+        )
+    tables = []
+    for prefix, effects in _groupings(fitted):
+        grouping = fitted.encoder.factors[effects.term.grouping]
+        assert isinstance(grouping, Grouping)
+        levels, terms = (
+            pd.Series(grouping.levels()),
+            [prefix + (slope or "Intercept") for slope in effects.term.slopes],
+        )
+        columns = (
+            grouping.label[1:-1],
+            levels.repeat(len(terms)).reset_index(drop=True),
+            terms * len(levels),
+            effects.effects[:-1].ravel(),
+            effects.standard_errors.ravel(),
+        )
+        tables.append(pd.DataFrame(dict(zip(RANEF_COLUMNS, columns, strict=True))))
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=RANEF_COLUMNS)
