@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import pandas as pd
 
-from lcpi import inference
+from lcpi import inference, random_effects
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import flag, probability
 from lcpi._records import UserValue
@@ -565,7 +565,7 @@ class Results:
 
     @property
     def llf(self) -> float:
-        """The log likelihood of the response. Held out, for a learner that can memorise its rows."""
+        """The log likelihood: marginal with random effects, and held out for a learner that can memorise its rows."""
         return self._lazy.llf()
 
     @property
@@ -631,9 +631,21 @@ class Results:
         -------
         DataFrame
             ``component`` (``"mean"`` or ``"variance"``), ``term``, ``estimate``, ``std_error``,
-            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``. Random effects add their standard
+            deviations under ``"random"``, and their correlations under ``"correlation"``.
         """
         return inference.tidy(self._fitted, alpha)
+
+    def ranef(self) -> pd.DataFrame:
+        """Each level's random effects, as lme4's ``ranef`` gives them.
+
+        Returns
+        -------
+        DataFrame
+            One row for each level and term: ``group``, ``level``, ``term``, ``estimate`` and ``std_error``. The
+            last takes the coefficients and the variances as known. Without random effects, it has no rows.
+        """
+        return random_effects.ranef(self._fitted)
 
     def wald_test_terms(self) -> pd.DataFrame:
         """Test each term of each part as a whole: all of a factor's levels, or all of a smooth.
@@ -651,7 +663,7 @@ class Results:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting the effective degrees of freedom of both parts."""
+        """Akaike's criterion, counting both parts' effective degrees of freedom, and random effects' variances."""
         return inference.criteria(self._fitted, self.llf)[0]
 
     @property
