@@ -21,6 +21,8 @@ BOOLEANS = {
 
 def plain(value: UserValue) -> Label:
     """One spelling for each value: 2, 2.0 and numpy's 2 are the same level."""
+    if type(value) in (str, int):
+        return value
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, int | np.integer):
@@ -71,6 +73,9 @@ class Labels:
     def of(values: UserValue, name: str) -> "Labels":
         series = values if isinstance(values, pd.Series) else pd.Series(values)
         declared = isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype)
+        if pd.api.types.is_integer_dtype(series.dtype):  # whole numbers have one spelling already
+            codes, distinct = pd.factorize(series, sort=True)
+            return Labels(codes, tuple(distinct.tolist()))
         if isinstance(series.dtype, pd.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
             series = cast(UserValue, series.array).__arrow_array__().to_pandas()
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -106,16 +111,14 @@ class Labels:
 
     def positions(self, levels: Sequence[Label]) -> IntArray:
         """Each row's place in another list of levels, or -1."""
-        place = {level: index for index, level in enumerate(levels)}
+        place = dict(zip(levels, range(len(levels)), strict=True))
         # Booleans match their text, but only where the other side has none of the same kind.
-        if set(levels) <= set(BOOLEANS) and not self.has_text:
+        if all(level in BOOLEANS for level in levels) and not self.has_text:
             place |= {BOOLEANS[str(level)]: index for level, index in place.items()}
         elif all(isinstance(level, bool) for level in levels):
             place |= {text: place[value] for text, value in BOOLEANS.items() if value in place}
         places = [place.get(level, -1) for level in self.levels]
-        if any(
-            index < 0 and isinstance(level, float) for level, index in zip(self.levels, places, strict=True)
-        ):
+        if -1 in places and any(isinstance(level, float) and level not in place for level in self.levels):
             typed = {_as_typed(level): index for level, index in place.items()}
             places = [place.get(level, typed.get(_as_typed(level), -1)) for level in self.levels]
         return np.array([*places, -1], dtype=np.intp)[self.codes]
