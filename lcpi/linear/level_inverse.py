@@ -174,14 +174,13 @@ def factorise(
         return inverse
     edge = matrix[start:, :start]
     pull = block_diagonal(inverse.matrices) @ edge
-    rest, lost = matrix[:start, :start], edge.T.tocsr() @ pull
-    if start > FEW_COEFFICIENTS and lost.nnz < DENSE_SHARE * start**2:
-        left = rest - lost
-        if (following := _own_blocks(left, *shapes[-1])) is not None:
-            return Eliminated(inverse, pull, factorise(left, following, shapes[:-1]))
+    left = matrix[:start, :start] - edge.T.tocsr() @ pull
+    is_sparse = start > FEW_COEFFICIENTS and left.nnz < DENSE_SHARE * start**2
+    if is_sparse and (following := _own_blocks(left, *shapes[-1])) is not None:
+        return Eliminated(inverse, pull, factorise(left, following, shapes[:-1]))
     if start > MOST_DENSE:
         raise LcpiError(
             f"beside the largest grouping and those that it is nested in, {start:,} random effects are crossed, and "
             f"more than {MOST_DENSE:,} would not fit in memory. Leave out a grouping, or merge its rare levels."
         )
-    return Eliminated(inverse, pull, DenseInverse.of(rest.toarray() - lost.toarray()))
+    return Eliminated(inverse, pull, DenseInverse.of(left.toarray()))

@@ -22,8 +22,9 @@ Smyth (2002), "An efficient algorithm for REML in heteroscedastic regression", f
 Lange, Little and Taylor (1989), "Robust statistical modeling using the t distribution", for the t weights.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -41,6 +42,7 @@ from lcpi.samples.ties import least_scales
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ
+MIXED_TOLERANCE = 1e-5  # the same with random effects, where each iteration needs two factorisations
 SETTLING, FREEZING = 20, 60  # iterations after which the penalties slow down, then stop, since they can cycle
 LEAST_WEIGHT = 1e-6  # of a row that the mean fits exactly, which says nothing of the variance
 START_DF = 4.0  # heavy enough that outliers cannot drag the first fit
@@ -62,7 +64,9 @@ class Problem:
     weights: FloatArray | float  # the sampling weights
     offset: FloatArray | float  # of log σ²
     design_effect: float = 1.0  # penalties are chosen as if the rows held this many times less information
-    tied_floor: FloatArray | None = None  # the least σ² that each row can vouch for, over unit²
+    # From the residuals of a first fit, the least σ that each row can vouch for; None if no response is tied.
+    least_scales: Callable[[FloatArray], FloatArray] | None = None
+    tied_floor: FloatArray | None = None  # their squares over unit², which `solve` finds
 
     @staticmethod
     def of(mean: AnyBasis, variance: AnyBasis, sample: Sample) -> "Problem":
@@ -79,7 +83,7 @@ class Problem:
         refuse_perfect_fit(y, unit)
         floor = (scale_floor(y, unit) / unit) ** 2
         weights = 1.0 if sample.weights is None else sample.weights
-        problem = Problem(
+        return Problem(
             mean=mean,
             variance=variance,
             y=residuals / unit,
@@ -90,11 +94,8 @@ class Problem:
             least_df=least_df(sample.has_spike),
             weights=weights,
             offset=sample.design.offset_or_zero("variance"),
+            least_scales=None if sample.ties is None else partial(least_scales, sample.ties, y=y),
         )
-        if sample.ties is None:
-            return problem
-        least = least_scales(sample.ties, unit * _start_mean(problem, np.inf)[0].residuals, y)
-        return replace(problem, tied_floor=(least / unit) ** 2)
 
     @property
     def shift(self) -> float:
@@ -221,6 +222,17 @@ def _start_mean(problem: Problem, df: float) -> tuple[MeanState, float]:
     return mean, float(np.log(variance))
 
 
+def _start(problem: Problem, df: float) -> tuple[Problem, MeanState, float]:
+    """`_start_mean`, and the problem with its floor for ties. The fit that finds that floor often serves for both."""
+    if problem.least_scales is not None and problem.tied_floor is None:
+        mean, log_variance = _start_mean(problem, np.inf)
+        floor = (problem.least_scales(problem.unit * mean.residuals) / problem.unit) ** 2
+        problem = replace(problem, tied_floor=floor)
+        if np.isinf(df) and np.exp(log_variance) > floor.max():
+            return problem, mean, log_variance
+    return problem, *_start_mean(problem, df)
+
+
 def _constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArray, FloatArray]:
     """The γ that comes nearest to a constant, and each row's log σ² under it."""
     basis = problem.variance
@@ -317,7 +329,8 @@ def _downhill(
 def solve(problem: Problem, robust: bool) -> Solution:
     """Fit the double GLM, with t noise if `robust`."""
     rows, df = len(problem.y), START_DF if robust else np.inf
-    mean, log_variance = _start_mean(problem, df)
+    problem, mean, log_variance = _start(problem, df)
+    tolerance = TOLERANCE if mean.penalties.covariances is None else MIXED_TOLERANCE
     gamma, eta = _constant_variance(problem, log_variance)
     reuses_hessian = rows > MANY_ROWS * len(gamma) and not robust
     # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
@@ -360,6 +373,6 @@ def solve(problem: Problem, robust: bool) -> Solution:
             stride = max(stride / 2, 0.1)
         variance.gamma, variance.eta = gamma, eta = gamma + stride * (best_gamma - gamma), eta + stride * step
         previous, drift = step, drift + stride * size
-        if max(size, moved) < TOLERANCE:
+        if max(size, moved) < tolerance:
             break
     return Solution(problem, mean, variance, squares, weights, floored, max(size, moved) < 1e3 * TOLERANCE)
