@@ -48,10 +48,28 @@ def claims(seed):
     return found
 
 
+def mixed_models(seed):
+    """Sparse counts in 150 groups of 4; and 8 uneven groups, with a term `a` that has no effect."""
+    warnings.simplefilter("ignore", lcpi.LcpiWarning)
+    r, g = np.random.default_rng(seed), np.repeat(np.arange(150), 4)
+    counts = pd.DataFrame({"g": g, "y": r.poisson(np.exp(r.normal(-1.5, 1.2, 150)[g]))})
+    low, high = lcpi.fit("y ~ (1 | g)", counts, length=2, family="poisson").conf_int().loc["Intercept"]
+    found = {("sparse counts: the interval misses the intercept", "share"): not low < -1.5 < high}
+    g = np.repeat(np.arange(8), r.integers(5, 20, 8))
+    few = pd.DataFrame({"g": g, "a": r.normal(size=8)[g], "x": r.normal(size=len(g))})
+    few["y"] = r.normal(size=8)[g] + r.normal(size=len(g))
+    few["sloped"] = few["y"] + r.normal(size=8)[g] * few["x"]
+    for formula, term in (("y ~ a + (1 | g)", "a"), ("sloped ~ x + (x | g)", "x")):
+        p_value = lcpi.fit(formula, few, length=3).pvalues[term]
+        found[f"8 groups: the test of {term} rejects in {formula}", "share"] = p_value < 0.05
+    return found
+
+
 if __name__ == "__main__":
     for title, run, repeats in (
         ("Rejections at 5%", rejections, 1_000),
         ("Coverage where 0.9 is claimed", claims, 400),
+        ("Errors at 5% in mixed models", mixed_models, 1_000),
     ):
         means = pd.DataFrame(Parallel(-1)(map(delayed(run), range(repeats)))).mean()
         show(title, pd.Series(means.to_numpy(), pd.MultiIndex.from_tuples(means.index)).unstack())
