@@ -77,13 +77,14 @@ def survey(n, plan, r):
     return Study(draw(n, 0.5), draw(FRESH_ROWS, 0.2), "x", {"sampling_weights": "w"})
 
 
-def same_groups(terms, slopes=0.0, crossed=0.0, even=True):
+def same_groups(terms, slopes=0.0, crossed=0.0, even=True, correlation=0.0):
     """New rows of the groups fitted. Unless they are `even`, each row's group is drawn at random."""
 
     def design(n, plan, r):
         size = _between(plan, 3 if slopes else 2, 20)
         groups, items = max(n // size, 6), max(int(np.sqrt(n)), 6)
         level, slope, item = r.normal(0, 2, groups), r.normal(0, slopes, groups), r.normal(0, crossed, items)
+        slope = np.sqrt(1 - correlation**2) * slope + correlation * slopes * level / 2
 
         def draw(g):
             h = r.integers(items, size=len(g))
@@ -111,14 +112,37 @@ def interaction(n, plan, r):
     return Study(data, fresh, "x + z + a + (1 | g)", about=f"groups of {size}")
 
 
-def new_groups(terms):
+def within_groups(terms, new=False):
+    """Each group has an effect for each of three kinds of row. The fresh rows are of those groups, or of `new` ones."""
+
     def design(n, plan, r):
-        size = min(_between(plan, 2, 20), n // 20)
+        size = min(_between(plan, 6, 30), n // 20 if new else n // 8)
+        groups = n // size
+        effects = r.normal(0, 1.5, (groups + FRESH_ROWS, 1)) + r.normal(size=(groups + FRESH_ROWS, 3))
+
+        def draw(g):
+            kind = r.integers(3, size=len(g))
+            return _rows(r, len(g), effects[g, kind], g=g, kind=np.array(list("abc"))[kind])
+
+        data = draw(np.repeat(np.arange(groups), size))
+        fresh = draw(groups + np.arange(FRESH_ROWS) if new else r.integers(groups, size=FRESH_ROWS))
+        return Study(data, fresh, terms, {"cluster": "g"} if new else {}, f"groups of {size}")
+
+    return design
+
+
+def new_groups(terms, slopes=0.0):
+    """Any slopes have a correlation of 0.6 with the levels."""
+
+    def design(n, plan, r):
+        size = min(_between(plan, 3 if slopes else 2, 20), n // 20)
 
         def draw(groups, size, first):
             g = np.repeat(np.arange(groups), size)
             a, level = r.normal(size=(2, groups))[:, g]
-            return _rows(r, len(g), a + 1.5 * level, a=a, g=first + g)
+            rows = _rows(r, len(g), a + 1.5 * level, a=a, g=first + g)
+            slope = slopes * (0.6 * level + 0.8 * r.normal(size=groups)[g]) if slopes else 0.0
+            return rows.assign(signal=rows["signal"] + slope * rows["x"])
 
         return Study(
             draw(n // size, size, 0), draw(FRESH_ROWS, 1, n), terms, {"cluster": "g"}, f"groups of {size}"
@@ -182,13 +206,21 @@ DESIGNS = {
     "random groups": (same_groups("x + (1 | g)"), 500),
     "uneven random groups": (same_groups("x + (1 | g)", even=False), 500),
     "random slopes": (same_groups("x + (x || g)", slopes=1.0), 500),
+    "correlated slopes": (same_groups("x + (x | g)", slopes=1.0, correlation=0.6), 500),
+    "singular slopes": (same_groups("x + (x | g)", slopes=0.5, correlation=1.0, even=False), 0),
+    "slopes on a factor": (within_groups("x + kind + (kind | g)"), 0),
+    "nested groups": (within_groups("x + (1 | g/kind)"), 0),
     "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), 500),
     "interaction in groups": (interaction, 1_000),
     "new groups": (new_groups("x + a"), MOST_ROWS),
     "new random groups": (new_groups("x + a + (1 | g)"), 500),
+    "new correlated slopes": (new_groups("x + a + (x | g)", slopes=1.0), 500),
+    "new slopes on a factor": (within_groups("x + kind + (kind | g)", new=True), 0),
+    "new nested groups": (within_groups("x + (1 | g/kind)", new=True), 0),
     "series": (series, MOST_ROWS),
     "fixed panel": (panel("x + t + C(g)"), 300),
     "random panel": (panel("x + t + (t || g)", slopes=2.0), 300),
+    "correlated panel": (panel("x + t + (t | g)", slopes=2.0), 0),
     "new units, later": (panel("x + t + (1 | g)", new=True), 300),
     "pooled units, later": (panel("x + t", new=True), MOST_ROWS),
 }
