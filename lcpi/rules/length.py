@@ -15,6 +15,7 @@ from lcpi.rules.set_family import SetFamily
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
 NEVER_ALL = 1e6  # values
+NEXT_STEP = 4 * CLEARANCE  # below a discrete log λ, which lies on the edge of its step
 STEP_BAND = 0.25  # in log λ, either side of a rough root under a discrete law
 
 
@@ -145,7 +146,7 @@ def _solve_steps(
     rough = least_level(sample, start, 0.01, STEP_BAND / 4)
     pool = pool.for_band(set_family, rough - STEP_BAND, rough + STEP_BAND)
     level = np.where(np.isnan(fixed), least_level(pool, rough, 0.0, CLEARANCE) + CLEARANCE, fixed)
-    following = measure_lengths(pool, set_family, level - 4 * CLEARANCE, np.zeros(len(level))).mean
+    following = measure_lengths(pool, set_family, level - NEXT_STEP, np.zeros(len(level))).mean
     lengths = measure_lengths(pool, set_family, level, np.round(length))
     return level, replace(lengths, next_mean=following)
 

@@ -11,7 +11,7 @@ from lcpi._errors import LcpiError
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.length import hold_length, measure_lengths
+from lcpi.rules.length import NEXT_STEP, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
@@ -98,6 +98,14 @@ def _middle_of_step(pool: Pool, set_family: SetFamily, level: FloatArray) -> Flo
         return np.where(np.abs(top - bottom) < WIDEST_STEP, (top + bottom) / 2, level)
 
 
+def _nearest_to(pool: Pool, set_family: SetFamily, length: FloatArray) -> FloatArray:
+    """The log λ whose mean length is nearest. Discrete lengths take long steps where many rows share a law."""
+    level, lengths = hold_length(pool, set_family, length)
+    if lengths.next_mean is None:
+        return level
+    return np.where(lengths.next_mean - length < length - lengths.mean, level - NEXT_STEP, level)
+
+
 def cross_validate(
     training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: RowOutcomes | None = None
 ) -> list[Tally]:
@@ -124,7 +132,7 @@ def cross_validate(
             continue
         pool = pool.for_many_passes(set_family)
         if footing is None:
-            own = [hold_length(pool, set_family, length)[0] for length in labeled_lengths]
+            own = [_nearest_to(pool, set_family, length) for length in labeled_lengths]
             widths = labeled_lengths
         else:
             own = [training.footing.carry(level, footing) for level in levels]

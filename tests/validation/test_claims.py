@@ -199,3 +199,12 @@ class TestAbsurdSets:
 
     def test_a_floor_that_the_user_set_is_not_blamed_on_the_model(self, d):
         assert "range of the response" not in said(lcpi.fit("y ~ x", d, coverage=0.9, min_length=60))
+
+
+def test_rare_counts_in_a_few_cells_claim_what_the_set_of_zero_holds():
+    """A fold's mean length moves in long steps here, and the one below the target leaves whole cells empty."""
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"z": r.choice(list("ab"), 300), "k": r.choice(list("uvw"), 300)})
+    data["y"] = r.poisson(0.07, 300)
+    res = quiet_fit("y ~ z + k", data, coverage=0.9, learner="forest", family="poisson")
+    assert res.evaluate()["coverage"].item() == pytest.approx(np.exp(-0.07), abs=0.04)
