@@ -80,6 +80,19 @@ def test_nested_seeds_differ_and_a_given_one_is_kept():
     assert len({tree.random_state for tree in trees}) == 3 and trees[2].random_state == 5
 
 
+class CopiesItsOptions(Ridge):
+    """As CatBoost does, which scikit-learn's `clone` forbids."""
+
+    def __init__(self, columns=()):
+        super().__init__()
+        self.columns = list(columns)
+
+
+def test_a_model_that_cannot_be_cloned_is_copied(d):
+    own, plain = (lcpi.fit("y ~ x", d, length=2, learner=m) for m in (CopiesItsOptions(["x"]), Ridge()))
+    pd.testing.assert_frame_equal(own.predict(d), plain.predict(d))
+
+
 class InProduction:
     def __init__(self, model):
         self.model = model

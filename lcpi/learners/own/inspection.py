@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Iterator
+from contextlib import suppress
 from types import FunctionType, ModuleType
 
 from lcpi._errors import LcpiError
@@ -48,7 +49,8 @@ def unfitted_copy(estimator: UserValue) -> UserValue:
         if hasattr(estimator, "get_params"):
             from sklearn.base import clone
 
-            return clone(estimator)
+            with suppress(RuntimeError):  # CatBoost copies its lists of columns, which `clone` forbids
+                return clone(estimator)
         return copy.deepcopy(estimator)
     except Exception as error:
         raise LcpiError(f"the learner {type(estimator).__name__} cannot be copied: {error}") from error
