@@ -216,7 +216,13 @@ class ModelOptions:
             ),
             (
                 learner.given_mean is not None and has_offset,
-                "a model that is already fitted predicts the whole mean, so it takes no offset(). Remove that.",
+                "a model that is already fitted predicts the whole mean, so it takes no offset(). If it needs that "
+                "column, make it a term, and pass it on in law=.",
+            ),
+            (
+                has_law and has_offset and self.discrete and self.transform is None,
+                "with law=, an offset() would be added to the counts themselves. For an exposure, make its column a "
+                "term, and use it in the model and its law.",
             ),
         ]
         for applies, message in conflicts:

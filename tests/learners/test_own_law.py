@@ -183,6 +183,19 @@ def test_a_value_that_many_draws_share_is_covered():
     assert res.covers(data)[likely & (data["y"] == 0)].all()
 
 
+def test_quantiles_in_another_order_are_matched_by_their_index():
+    def shuffled(x):
+        return quantiles(x).set_axis(x.index).sample(frac=1, random_state=0)
+
+    pd.testing.assert_frame_equal(fit(shuffled).predict(NEW), fit(quantiles).predict(NEW))
+
+
+def test_an_offset_is_not_added_to_counts():
+    learner = lcpi.Estimator(BayesianRidge(), law=lambda m, x: stats.poisson(m.predict(x)))
+    with pytest.raises(lcpi.LcpiError, match="For an exposure, make its column a term"):
+        lcpi.fit("k ~ x + offset(x)", DATA, length=9, learner=learner, discrete=True)
+
+
 def test_a_model_that_lcpi_fits_takes_a_transform_and_an_offset():
     learner = lcpi.Estimator(BayesianRidge(), law=lambda m, x: stats.norm(*m.predict(x, return_std=True)))
     res = lcpi.fit("y ~ x + offset(x / 10)", DATA, length=2, learner=learner, transform="log")
@@ -199,7 +212,7 @@ def test_a_model_that_lcpi_fits_takes_a_transform_and_an_offset():
         (lambda x: true_moments(x)[0], r"shape \(300,\)"),
         (lambda x: true_moments(x), "must return a frozen SciPy.*not tuple"),
         (lambda x: draws(x)[:, :3], "3 draws.*columns=levels"),
-        (lambda x: np.where(x[["x"]] > 4.9, np.nan, draws(x)), "NaN or infinite for 12 rows.*such as row"),
+        (lambda x: np.where(x[["x"]] > 4.9, np.nan, draws(x)), "NaN or infinite for 12 rows.*labeled"),
         (lambda x: quantiles(x).astype("Float64").mask(lambda q: q > 16), "NaN or infinite"),
         (lambda x: quantiles(x).set_axis(100 * LEVELS, axis=1), "strictly between 0 and 1, not 1.5"),
         (lambda x: quantiles(x, [0.2, 0.8]).set_axis([0, 1], axis=1), "strictly between 0 and 1, not 0, 1"),

@@ -42,8 +42,8 @@ def _numbers(values: UserValue, what: str) -> FloatArray:
 def _refuse_rows(bad: np.ndarray, index: pd.Index, problem: str) -> None:
     if bad.any():
         raise LcpiError(
-            f"law= gave {problem} for {counted(int(bad.sum()))} of the {len(index):,} in one call, such as row "
-            f"{index[int(np.argmax(bad))]}. Check what the model gives there."
+            f"law= gave {problem} for {counted(int(bad.sum()))} of the {len(index):,} in one call, such as the row "
+            f"labeled {index[int(np.argmax(bad))]}. Check what the model gives there."
         )
 
 
@@ -83,6 +83,10 @@ def _of_quantiles(frame: pd.DataFrame, index: pd.Index) -> Density:
         )
     if len(frame) != len(index):
         raise LcpiError(f"law= gave {counted(len(frame))} of quantiles for {counted(len(index))} of X.")
+    # An index of 0, 1, 2, ... is the default, and says nothing of the order.
+    is_labeled = not frame.index.equals(pd.RangeIndex(len(frame))) and index.is_unique
+    if is_labeled and index.isin(frame.index).all():
+        frame = frame.loc[index]
     values = _numbers(frame.to_numpy(na_value=np.nan), "quantiles")
     _check_values(values, index, "quantiles")
     return from_quantiles(values, np.sort(levels))
