@@ -80,9 +80,11 @@ class FedFamily(_Fed):
     """The logarithm of the learner's rate is the offset."""
 
     least_rate: float
+    exposure: float = 1.0  # that the learner's rate is for
 
     def predict(self, design: Design) -> Density:
-        rate = np.maximum(as_location_scale(self.source.predict(design)).location, self.least_rate)
+        rate = as_location_scale(self.source.predict(design)).location / self.exposure
+        rate = np.maximum(rate, self.least_rate)
         return self.glm.predict(_fed_design(self.encoder, design, np.log(rate)))
 
     def describe(self) -> Description:
@@ -187,7 +189,7 @@ class FedFamilyLearner(FedLearner):
 
     def _for_learner(self, sample: Sample, effects: FloatArray) -> Sample:
         """A rate is the more precise, the larger its exposure."""
-        log_exposure = effects + sample.design.offset_or_zero("mean")
+        log_exposure = effects + sample.design.offset_or_zero("mean") - np.log(_mean_exposure(sample))
         encoder = replace(sample.design.encoder, random={}, offsets={})
         design = replace(sample.design, encoder=encoder)
         if log_exposure.any():
@@ -196,7 +198,7 @@ class FedFamilyLearner(FedLearner):
         return replace(sample, design=design, y=rate, ties=tie_widths(rate))
 
     def _effects(self, source: Fit, sample: Sample, seed: int) -> FloatArray:
-        rate = np.maximum(source.held_out().moments()[0], _least_rate(source, sample))
+        rate = np.maximum(_rates(source, sample), _least_rate(source, sample))
         mean = self._feed(source, sample, seed).held_out().moments()[0]
         return np.log(mean / rate) - sample.design.offset_or_zero("mean")
 
@@ -208,11 +210,14 @@ class FedFamilyLearner(FedLearner):
             encoder.layout("variance") if self.has_variance_formula else single_column_layout(None),
         )
         encoder = replace(_with_offset(encoder, "mean"), layouts=layouts, parts={"mean": 0, "variance": 1})
-        offset = np.log(np.maximum(source.held_out().moments()[0], least))
+        offset = np.log(np.maximum(_rates(source, sample), least))
         glm = self.glm.fit(replace(sample, design=_fed_design(encoder, sample.design, offset)), False, seed)[
             "GLM"
         ]
-        return replace(glm, regression=FedFamily(source.regression, glm.regression, encoder, least))
+        return replace(
+            glm,
+            regression=FedFamily(source.regression, glm.regression, encoder, least, _mean_exposure(sample)),
+        )
 
 
 def _best(learner: Learner, sample: Sample, robust: bool, seed: int) -> Fit:
@@ -227,10 +232,20 @@ def _best(learner: Learner, sample: Sample, robust: bool, seed: int) -> Fit:
     return min(fits, key=loss)
 
 
+def _mean_exposure(sample: Sample) -> float:
+    """The learner's rates are for this much. Rates of 1e-5 would fall below the tolerances of many learners."""
+    return float(np.mean(np.exp(sample.design.offset_or_zero("mean"))))
+
+
+def _rates(source: Fit, sample: Sample) -> FloatArray:
+    """Held out, for an exposure of 1."""
+    return source.held_out().moments()[0] / _mean_exposure(sample)
+
+
 def _least_rate(source: Fit, sample: Sample) -> float:
     """The lowest that serves nearly as well as any, by the held-out likelihood of widely dispersed counts."""
     exposure, weights = np.exp(sample.design.offset_or_zero("mean")), sample.weights_or_ones()
-    rate, trials = source.held_out().moments()[0], np.array(LEAST_RATES) * sample.y.mean() / np.mean(exposure)
+    rate, trials = _rates(source, sample), np.array(LEAST_RATES) * sample.y.mean() / np.mean(exposure)
     dispersion = np.ones(len(sample))
     scores = np.array(
         [weights @ count_logpmf(sample.y, np.maximum(rate, least) * exposure, dispersion) for least in trials]

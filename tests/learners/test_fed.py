@@ -84,6 +84,16 @@ def test_an_exposure_and_a_formula_for_the_dispersion():
     np.testing.assert_allclose(found["sd"], np.sqrt(mean + alpha * mean**2), rtol=0.12)
 
 
+def test_the_units_of_an_exposure_do_not_matter():
+    data, formula = frame(400, 1, "poisson"), "y ~ x + z + offset(log(e))"
+    learner = lcpi.Estimator(PoissonRegressor())
+    small, large = (
+        lcpi.fit(formula, rows, length=9, learner=learner, family="poisson").predict(rows)["fit"]
+        for rows in (data, data.assign(e=1e7 * data["e"]))
+    )
+    np.testing.assert_allclose(small, large, rtol=1e-6)
+
+
 def test_a_learner_that_predicts_less_than_zero_still_covers_counts():
     r = np.random.default_rng(0)
     x = r.uniform(-2, 2, 1_000)
