@@ -84,7 +84,7 @@ def fit(
     ----------
     formula : str
         The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``. It may have
-        offsets, ``offset(z)``, and independent random effects: ``(1 | g)``, ``(0 + x | g)`` or ``(x || g)``.
+        offsets, ``offset(z)``, and lme4's random effects, such as ``(1 | g)``, ``(x | g)`` or ``(1 | g/h)``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled.
