@@ -74,8 +74,8 @@ class Labels:
         series = values if isinstance(values, pd.Series) else pd.Series(values)
         declared = isinstance(series.dtype, pd.CategoricalDtype) or "dictionary" in str(series.dtype)
         if pd.api.types.is_integer_dtype(series.dtype):  # whole numbers have one spelling already
-            codes, distinct = pd.factorize(series, sort=True)
-            return Labels(codes, tuple(distinct.tolist()))
+            ranks, numbers = pd.factorize(series, sort=True)
+            return Labels(ranks, tuple(numbers.tolist()))
         if isinstance(series.dtype, pd.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
             series = cast(UserValue, series.array).__arrow_array__().to_pandas()
         if isinstance(series.dtype, pd.CategoricalDtype):
