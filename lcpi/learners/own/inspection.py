@@ -59,7 +59,9 @@ def unfitted_copy(estimator: UserValue) -> UserValue:
 def _is_frozen(part: object) -> bool:
     """Whether cloning gives back the object itself, as for scikit-learn's `FrozenEstimator`."""
     clone = getattr(type(part), "__sklearn_clone__", None)
-    return clone is not None and clone(part) is part
+    with suppress(RuntimeError):  # as in `unfitted_copy`
+        return clone is not None and clone(part) is part
+    return False
 
 
 def _parts(estimator: object) -> Iterator[UserValue]:
