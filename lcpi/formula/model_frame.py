@@ -36,6 +36,7 @@ from lcpi.formula.encoder import (
 )
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, indicator_name, none_absent, read_kept
+from lcpi.formula.identifiability import check_random_effects
 from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
 from lcpi.formula.syntax import Expression, called_name, quoted
@@ -271,6 +272,7 @@ def model_frame(
     encoder.check_values(outcome.values, frame.index[places], "data")
     absent = {name: own for name, own in absent.items() if own.any()}
     design = Design(encoder, evaluated, len(places), absent, encoder.given_rows(frame, used))
+    check_random_effects(design)
     counts = dict(problems.missing)
     return ModelFrame(
         design, outcome.values, splitter, timeline, weights, used, held_out, complete, outside_study, counts
