@@ -42,13 +42,13 @@ class Estimate:
         return 1 - penalty * ((root @ root.T) ** 2 @ penalty)
 
 
-def _inflation(df: float) -> float:
+def t_inflation(df: float) -> float:
     """The EM weights of a t law overstate the information on the mean by this factor."""
     return 1.0 if np.isinf(df) else (df + 3) / (df + 1)
 
 
 def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
-    problem, mean, inflation = solution.problem, solution.mean, _inflation(solution.squares.df)
+    problem, mean, inflation = solution.problem, solution.mean, t_inflation(solution.squares.df)
     coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.penalty
     estimate = Estimate(
         coefficients,
@@ -59,6 +59,14 @@ def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
         problem.unit**2 * inflation,
         covariances=mean.penalties.covariances,
     )
+    if estimate.covariances is not None and inflation > 1:  # the effects' own variance is not overstated
+        information = mean.information / inflation
+        estimate = replace(
+            estimate,
+            information=information,
+            inverse=invert(information, penalty),
+            dispersion=problem.unit**2,
+        )
     if sandwich is None:
         return estimate
     rows = RowScores(problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights)
@@ -101,7 +109,7 @@ def marginal_llf(solution: Solution) -> float:
     )
     llf = float(np.sum(problem.weighted(each)))
     if mean.penalties.covariances is not None:
-        information = mean.information * (1 / _inflation(df)) if np.isfinite(df) else mean.information
+        information = mean.information / t_inflation(df) if np.isfinite(df) else mean.information
         llf += log_prior_share(
             mean.penalties.covariances.basis, information, mean.penalties.penalty, mean.beta
         )
@@ -132,5 +140,5 @@ def held_out(
             problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights, folds
         )
     change = leave_out(problem.variance, variance.inverse, scores, curvatures, folds)
-    residuals = problem.unit * (mean.residuals - (1 + reweighting * (_inflation(squares.df) - 1)) * moved)
+    residuals = problem.unit * (mean.residuals - (1 + reweighting * (t_inflation(squares.df) - 1)) * moved)
     return residuals, solution.scale * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE) / 2)

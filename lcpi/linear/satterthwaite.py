@@ -45,7 +45,7 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: Solution, layout:
         changes = [new.gradient - old.gradient for new, old in zip(moved, slopes, strict=True)]
         curvature[:-1, place] = in_charts(charts, changes) / length
         nearby.append(
-            fixed_part(basis, replace(estimate, penalty=prior, inverse=invert(mean.information, prior)))
+            fixed_part(basis, replace(estimate, penalty=prior, inverse=invert(estimate.information, prior)))
         )
     curvature[:-1, :-1] += chart_curvature(charts, slopes)
     curvature[:-1, -1] = curvature[-1, :-1] = in_charts(charts, [own.pulls.T @ own.pulls for own in slopes])

@@ -118,6 +118,7 @@ def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> L
 def _as_mixed_model(glm: Glm, solution: Solution, sample: Sample) -> Glm:
     """With its marginal likelihood, and the degrees of freedom of its tests."""
     df, design = solution.squares.df, sample.design
+    glm = replace(glm, effect_share=1 / estimates.t_inflation(df))
     own = with_variance_offset(replace(glm, predictive=False).predict(design), design)
     own = replace(own, shape=Student(df)) if np.isfinite(df) else own
     gain = estimates.marginal_llf(solution) - float(sample.weights_or_ones() @ own.logpdf(sample.y))

@@ -30,6 +30,8 @@ class Glm(GlmRegression):
     predictive: bool = False
     least_df: float = 0.0  # of a predictive law
     llf_gain: float = 0.0  # the marginal log likelihood, less that of the labeled rows' own laws
+    # What a random effect's variance counts for in the squared scale. A t law is wider than a normal of its scale.
+    effect_share: float = 1.0
     has_t_tests = True
 
     def marginal_llf(self, given_effects: Callable[[], float]) -> float:
@@ -59,9 +61,9 @@ class Glm(GlmRegression):
         """Normal, with the variances of the mean added; or if predictive, t."""
         # The variance's offset will multiply the whole scale, but is meant for the noise alone.
         if uncertainties:
-            scale = np.sqrt(
-                scale**2 + np.sum(uncertainties, axis=0) * np.exp(-design.offset_or_zero("variance"))
-            )
+            levels = len(self.mean.random)
+            unknown = self.effect_share * sum(uncertainties[:levels]) + sum(uncertainties[levels:])
+            scale = np.sqrt(scale**2 + unknown * np.exp(-design.offset_or_zero("variance")))
         if not self.predictive:
             return LocationScale(mean, scale)
         # A σ̂² whose logarithm has variance v has 2 / v degrees of freedom.
