@@ -131,6 +131,42 @@ def test_what_is_not_fitted_is_refused(terms, options, message):
         intervals(f"y ~ {terms}", D, **options)
 
 
+@pytest.mark.parametrize("slopes", ["one", "x + I(2 * x)", "I(x + 2e7)"])
+def test_a_slope_that_repeats_the_others_is_refused(slopes):
+    with pytest.raises(LcpiError, match="all but constant, or is determined by the other slopes"):
+        lcpi.fit(f"y ~ x + ({slopes} | k)", D.assign(one=1.0), length=3)
+
+
+def test_variances_that_cannot_be_separated_are_named():
+    pairs = panel(groups=60, size=2).assign(visit=lambda d: np.arange(len(d)) % 2, arm=lambda d: d["k"] % 2)
+    for term in ("(visit | k)", "(arm | k)"):
+        with pytest.warns(
+            lcpi.LcpiWarning, match="cannot separate the variances of the random effects of 'k'"
+        ):
+            lcpi.fit(f"y ~ x + {term}", pairs, length=3, variance="~ 1")
+    # Two rows are enough if the slope's values differ between levels, or if the noise is known.
+    lcpi.fit("y ~ x + (x | k)", pairs, length=3, variance="~ 1")
+    lcpi.fit("I(round(abs(y))) ~ x + (visit | k)", pairs, coverage=0.9, family="poisson")
+
+
+def test_under_t_noise_the_effects_and_a_new_level_keep_their_size():
+    r, k = np.random.default_rng(0), np.repeat(np.arange(200), 10)
+    effects = r.normal(0, 2, 200)
+    d = pd.DataFrame({"k": k, "y": effects[k] + r.standard_t(3, len(k))})
+    res = lcpi.fit("y ~ 1 + (1 | k)", d, coverage=0.9, family="t")
+    assert random_sds(res).item() == pytest.approx(effects.std(), rel=0.04)
+    low, high = res.predict_quantiles({"k": [-1]}, [0.05, 0.95]).iloc[0]
+    assert d["y"].between(low, high).mean() == pytest.approx(0.9, abs=0.035)
+
+
+def test_a_term_is_drawn_for_a_new_level():
+    res = lcpi.fit("y ~ x + (x | k)", D, length=3, variance="~ 1")
+    figure = res.plot_terms("x")
+    x, mean = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(mean, res.params["Intercept"] + res.params["x"] * x)
+    assert "a new level of k" in figure.get_suptitle()
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_robust_fit_survives_levels_of_one_or_two_rows(seed):
     r = np.random.default_rng(seed)

@@ -52,6 +52,8 @@ def plot_terms(
     for ax in panels[len(names) :].ravel():
         ax.remove()
     notes = ["Other predictors at typical values"] if len(known) > 1 else []
+    if groupings := _groupings(encoder):
+        notes.append(f"a new level of {', '.join(label[1:-1] for label in groupings)}")
     if columns is None and len(known) > len(names):
         notes.append(f"the first {len(names)} of {len(known)} predictors")
     fig.suptitle("; ".join(notes), fontsize="medium")
@@ -68,13 +70,20 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
     return None
 
 
-def _curves(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
+def _groupings(encoder: Encoder) -> list[str]:
+    return list(dict.fromkeys(effects.grouping for part in encoder.random.values() for effects in part))
+
+
+def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
     fitted, glm = view.fitted, view.fitted.model.coefficients()
     encoded = fitted.encoder.encode(frame)
     curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
     if not len(design):
         return curves
+    # One group's own slope could be far from the population's.
+    others = [label for label in _groupings(fitted.encoder) if swept not in fitted.encoder.reads[label]]
+    design = design.with_new_levels(others)
     family = fitted.description.family
     on_its_scale = _is_plain_glm(fitted)
     law = on_fitted_scale(plug_in_law(fitted.model, design)) if on_its_scale else fitted.model.predict(design)
@@ -113,7 +122,7 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
     response = f"{transform.name} {response}" if transform and _is_plain_glm(fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
-        for ax, (estimate, low, high) in zip(pair, _curves(view, rows), strict=True):
+        for ax, (estimate, low, high) in zip(pair, _curves(view, rows, column.name), strict=True):
             x = axis_places(ax, column, grid)
             if column.levels:
                 ax.vlines(x + shift, low, high, color=colour, alpha=0.5, linewidth=2)
