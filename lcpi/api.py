@@ -235,7 +235,7 @@ def fit(
     if not training.fitted.description.converged:
         warn(
             "the fit did not converge, so its coefficients are unreliable; the target is still held. "
-            'Try a simpler variance= (or none), or family="t" if there are outliers.',
+            'Try fewer terms or random effects, a simpler variance=, or family="t" if there are outliers.',
             ConvergenceWarning,
         )
     warn_if_worse_than_constant(training)

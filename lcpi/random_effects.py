@@ -59,7 +59,7 @@ def singular_notes(fitted: FittedModel) -> list[str]:
                 cause = "a correlation of ±1" if len(slopes) == 2 else "an effect that the others determine"
                 notes.append(
                     f"The fit is singular: {name} has {cause}. The sets still hold, but the data cannot support so "
-                    "many effects. Try fewer, or || for uncorrelated ones."
+                    "many effects. Try fewer, or || to make numeric slopes uncorrelated."
                 )
     return notes
 
