@@ -20,6 +20,7 @@ from lcpi.formula.encoder import Part
 from lcpi.samples.sample import Sample
 
 PEAK_STEPS = 12
+NODES = 7  # one, which is Laplace's approximation, can move a law's mean by 6%
 
 
 class Link(NamedTuple):
@@ -135,15 +136,21 @@ class FamilyLaw(TabulatedOnDemand):
         return np.where(inside, heights, -np.inf)
 
     def _integrated(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        """The log density averaged over η, by Laplace's approximation."""
+        """The log density averaged over η, by Gauss–Hermite quadrature round the peak of the integrand."""
         family, variance = self.family, per_row(np.maximum(self.uncertainty, 1e-12), y)
         centre, noise = family.link.forward(mean), family.link_variance(y, alpha)
         peak = (noise * centre + variance * family.link.forward(y)) / (noise + variance)
         for _ in range(PEAK_STEPS):
             score, curvature = family.mean_derivatives(y, family.link.inverse(peak), alpha)
             peak += np.clip((variance * score - (peak - centre)) / (1 + variance * curvature), -1, 1)
-        prior = (peak - centre) ** 2 / variance + np.log1p(variance * curvature)
-        return family.log_density(y, family.link.inverse(peak), alpha) - prior / 2
+        narrowing, total = 1 + variance * curvature, -np.inf
+        for node, weight in zip(*np.polynomial.hermite_e.hermegauss(NODES), strict=True):
+            eta = peak + node * np.sqrt(variance / narrowing)
+            height = (
+                family.log_density(y, family.link.inverse(eta), alpha) - (eta - centre) ** 2 / variance / 2
+            )
+            total = np.logaddexp(total, height + node**2 / 2 + np.log(weight))
+        return total - np.log(2 * np.pi * narrowing) / 2
 
     def nodes(self, count: int) -> FloatArray:
         """Spaced on the scale of η, and far enough out for a tail that is only exponential there."""
