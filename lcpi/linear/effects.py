@@ -9,6 +9,7 @@ from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import ArrowMatrix, Inverse
 from lcpi.linear.level_inverse import BlockInverse
 from lcpi.linear.levels import LevelBlock
+from lcpi.linear.precisions import BlockPrecision
 
 NO_VARIANCE = 1e-4  # as a share of a level's sampling variance; a smaller one is reported as 0
 
@@ -85,7 +86,8 @@ def level_effects(
     information, to_raw, k = estimate.information, factor.to_raw, factor.k
     assert isinstance(information, ArrowMatrix) and factor.effects is not None and to_raw is not None
     assert estimate.covariances is not None
-    precision = next(block for own, block in estimate.penalty.precisions if own == span)
+    precision = next(precision for own, precision in estimate.penalty.precisions if own == span)
+    assert isinstance(precision, BlockPrecision)
 
     def with_a_new_level(values: FloatArray) -> FloatArray:
         return np.concatenate([values[: factor.named_levels], np.zeros_like(values[:1])])
@@ -96,7 +98,7 @@ def level_effects(
     def effects(coefficients: FloatArray) -> FloatArray:
         return with_a_new_level(coefficients[span].reshape(-1, k)) @ to_raw.T
 
-    covariances = BlockInverse.of(with_a_new_level(information.own[place]) + precision).matrices
+    covariances = BlockInverse.of(with_a_new_level(information.own[place]) + precision.block).matrices
     marginals = np.concatenate([given_fixed.given_dense(span, k)[: factor.named_levels], covariances[-1:]])
     prior, singular = np.zeros((k, k)), []
     for term in (term for term in estimate.covariances.terms if term.span == span):

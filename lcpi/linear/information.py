@@ -4,14 +4,14 @@ The coefficients of levels come last, and their part is sparse (`level_inverse.p
 problem in the other coefficients alone, whatever the number of levels.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi.linear.level_inverse import (
     BlockInverse,
     LevelInverse,
@@ -20,6 +20,7 @@ from lcpi.linear.level_inverse import (
     factorise,
     level_diagonal,
 )
+from lcpi.linear.precisions import BlockPrecision, Precision
 
 
 def inverse_root(matrix: FloatArray) -> FloatArray:
@@ -53,9 +54,8 @@ class ArrowMatrix:
 
     def __mul__(self, factor: float) -> "ArrowMatrix":
         levels = None if self.levels is None else self.levels * factor
-        return ArrowMatrix(
-            self.corner * factor, self.edge * factor, tuple(own * factor for own in self.own), levels
-        )
+        own = tuple(own * factor for own in self.own)
+        return replace(self, corner=self.corner * factor, edge=self.edge * factor, own=own, levels=levels)
 
     def __truediv__(self, divisor: float) -> "ArrowMatrix":
         return self * (1 / divisor)
@@ -68,59 +68,74 @@ class ArrowMatrix:
     def diagonal(self) -> FloatArray:
         return np.concatenate([self.corner.diagonal(), *map(level_diagonal, self.own)])
 
+    def invert_levels(self, penalty: "Penalty") -> LevelInverse:
+        """The inverse of the last part, plus its penalty."""
+        blocks = {
+            span.start: own.block for span, own in penalty.precisions if isinstance(own, BlockPrecision)
+        }
+        start, added = len(self.corner), []
+        for own in self.own:
+            levels, k = own.shape[:2]
+            ridge = penalty.ridge[start : start + levels * k].reshape(levels, k, 1) * np.eye(k)
+            added.append(ridge + blocks.get(start, 0.0))
+            start += levels * k
+        last = self.own[-1] + added[-1]
+        if self.levels is None:
+            return BlockInverse.of(last)
+        matrix = self.levels + scipy.sparse.block_diag([block_diagonal(own) for own in added], format="csr")
+        return factorise(
+            scipy.sparse.csr_array(matrix), last, [(len(own), own.shape[1]) for own in added[:-1]]
+        )
+
+    def without_levels(self, pull: FloatArray, penalty: "Penalty") -> FloatArray:
+        """What is left of the corner once the levels are eliminated. `pull` is that inverse times the edge."""
+        return self.corner - self.edge.T @ pull
+
 
 Information: TypeAlias = FloatArray | ArrowMatrix
 
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """The precision of the coefficients' prior: a diagonal, plus a block for each level of each random effect."""
+    """The precision of the coefficients' prior: a diagonal, plus the precision of each random term."""
 
     ridge: FloatArray
-    precisions: tuple[
-        tuple[slice, FloatArray], ...
-    ] = ()  # a grouping's coefficients, and the block of each level
+    precisions: tuple[tuple[slice, Precision], ...] = ()  # each with its coefficients
     _inverted: list[tuple[ArrowMatrix, "Inverse"]] = field(default_factory=list, init=False)  # the latest one
 
     def __mul__(self, factor: float) -> "Penalty":
-        return Penalty(self.ridge * factor, tuple((span, block * factor) for span, block in self.precisions))
+        return Penalty(self.ridge * factor, tuple((span, own * factor) for span, own in self.precisions))
 
     def __matmul__(self, values: FloatArray) -> FloatArray:
         product = (self.ridge * values.T).T
-        for span, block in self.precisions:
-            product[span] += (block @ values[span].reshape(-1, len(block), values[0].size)).reshape(
-                values[span].shape
-            )
+        for span, own in self.precisions:
+            product[span] += own @ values[span]
         return product
 
-    def root(self) -> "Penalty":
-        """R, with R'R the penalty."""
-        roots = tuple((span, np.linalg.cholesky(block).T) for span, block in self.precisions)
-        return Penalty(np.sqrt(self.ridge), roots)
+    def whitened(self, values: FloatArray) -> FloatArray:
+        """R times the values, with R'R the penalty."""
+        product = (np.sqrt(self.ridge) * values.T).T
+        for span, own in self.precisions:
+            product[span] += own.whitened(values[span])
+        return product
 
     def quadratic(self, coefficients: FloatArray) -> float:
         return float(self.ridge @ coefficients**2) + self.of_effects(coefficients)
 
     def of_effects(self, coefficients: FloatArray) -> float:
         """The random effects' part of `quadratic`."""
-        effects = ((coefficients[span].reshape(-1, len(block)), block) for span, block in self.precisions)
-        return float(sum(np.sum(own @ block * own) for own, block in effects))
+        return float(sum(own.quadratic(coefficients[span]) for span, own in self.precisions))
 
     @property
     def log_det(self) -> float:
         """Of the random effects' part."""
-        return float(
-            sum(
-                (span.stop - span.start) / len(block) * np.linalg.slogdet(block)[1]
-                for span, block in self.precisions
-            )
-        )
+        return float(sum(own.log_det for _, own in self.precisions))
 
     def shrinkage(self, inverse: "Inverse") -> FloatArray:
         """The diagonal of the inverse times the penalty: 1 less each coefficient's degrees of freedom."""
         shares = self.ridge * inverse.diagonal()
-        for span, block in self.precisions:
-            shares[span] += level_diagonal(inverse.by_level(span, len(block)) @ block)
+        for span, own in self.precisions:
+            shares[span] += own.shrinkage(inverse, span)
         return shares
 
 
@@ -143,6 +158,11 @@ class Inverse:
         if self.levels is not None:
             product[self.dense :] += self.levels.solve(values[self.dense :])
         return product
+
+    def among_levels(self, rows: IntArray, columns: IntArray) -> FloatArray:
+        """Some entries for the coefficients of levels, if the dense coefficients were known."""
+        assert self.levels is not None
+        return self.levels.entries(rows - self.dense, columns - self.dense)
 
     def given_dense(self, span: slice, k: int) -> FloatArray:
         """Each level's k × k block, if the dense coefficients were known. `span` is that of one factor."""
@@ -189,29 +209,9 @@ def invert(information: Information, penalty: Penalty) -> Inverse:
         root = inverse_root(information + np.diag(penalty.ridge))
         return Inverse(root, None, -2 * float(np.log(np.abs(np.diag(root))).sum()))
     if not penalty._inverted or penalty._inverted[0][0] is not information:
-        dense, levels = len(information.corner), _invert_levels(information, penalty)
+        dense, levels = len(information.corner), information.invert_levels(penalty)
         pull = levels.solve(information.edge)
-        rest = invert(information.corner - information.edge.T @ pull, Penalty(penalty.ridge[:dense]))
+        rest = invert(information.without_levels(pull, penalty), Penalty(penalty.ridge[:dense]))
         inverse = Inverse(np.vstack([rest.root, -pull @ rest.root]), levels, rest.log_det + levels.log_det)
         penalty._inverted[:] = [(information, inverse)]
     return penalty._inverted[0][1]
-
-
-def _invert_levels(information: ArrowMatrix, penalty: Penalty) -> LevelInverse:
-    start, precisions, added = (
-        len(information.corner),
-        {span.start: block for span, block in penalty.precisions},
-        [],
-    )
-    for own in information.own:
-        levels, k = own.shape[:2]
-        ridge = penalty.ridge[start : start + levels * k].reshape(levels, k, 1) * np.eye(k)
-        added.append(ridge + precisions.get(start, 0.0))
-        start += levels * k
-    last = information.own[-1] + added[-1]
-    if information.levels is None:
-        return BlockInverse.of(last)
-    matrix = information.levels + scipy.sparse.block_diag(
-        [block_diagonal(own) for own in added], format="csr"
-    )
-    return factorise(scipy.sparse.csr_array(matrix), last, [(len(own), own.shape[1]) for own in added[:-1]])

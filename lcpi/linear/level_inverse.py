@@ -7,7 +7,7 @@ crossed factors is dense.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypeAlias
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -36,6 +36,18 @@ def block_diagonal(matrices: FloatArray) -> "scipy.sparse.csr_array":
     levels, k = matrices.shape[:2]
     columns = np.repeat(np.arange(levels * k).reshape(levels, k), k, axis=0).ravel()
     return scipy.sparse.csr_array((matrices.ravel(), columns, np.arange(levels * k + 1) * k))
+
+
+class LevelInverse(Protocol):
+    """What the rest of the engine needs of that inverse."""
+
+    @property
+    def log_det(self) -> float:
+        """Of the matrix that was inverted."""
+
+    def solve(self, values: FloatArray) -> FloatArray: ...
+
+    def entries(self, rows: IntArray, columns: IntArray) -> FloatArray: ...
 
 
 @dataclass(frozen=True)
@@ -108,7 +120,7 @@ class Eliminated:
 
     last: BlockInverse  # D⁻¹
     pull: "scipy.sparse.csr_array"  # D⁻¹E
-    rest: "LevelInverse"  # of A - E'D⁻¹E
+    rest: LevelInverse  # of A - E'D⁻¹E
 
     @property
     def log_det(self) -> float:
@@ -150,9 +162,6 @@ class Eliminated:
             entries = self._between(wanted, part.col) if between else self.rest.entries(wanted, part.col)
             sums[some] = np.bincount(part.row, part.data * entries, part.shape[0])
         return sums
-
-
-LevelInverse: TypeAlias = BlockInverse | DenseInverse | Eliminated
 
 
 def _own_blocks(matrix: "scipy.sparse.csr_array", levels: int, k: int) -> FloatArray | None:

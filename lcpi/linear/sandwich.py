@@ -68,7 +68,7 @@ def sandwich_root(parts: list[RowScores], bread: Inverse, prior: Penalty, kind: 
         rows, clusters = len(kind.clusters), int(kind.clusters.max()) + 1
         unpenalised = sum(np.sum(part.basis.blocks == UNPENALISED) for part in parts)
         sums *= np.sqrt(clusters / (clusters - 1) * (rows - 1) / (rows - unpenalised))
-    return square_root(np.vstack([sums, prior.root() @ columns]).T)
+    return square_root(np.vstack([sums, prior.whitened(columns)]).T)
 
 
 def is_nested(levels: IntArray, clusters: IntArray) -> bool:

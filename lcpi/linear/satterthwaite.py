@@ -48,7 +48,7 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: Solution, layout:
             fixed_part(basis, replace(estimate, penalty=prior, inverse=invert(estimate.information, prior)))
         )
     curvature[:-1, :-1] += chart_curvature(charts, slopes)
-    curvature[:-1, -1] = curvature[-1, :-1] = in_charts(charts, [own.pulls.T @ own.pulls for own in slopes])
+    curvature[:-1, -1] = curvature[-1, :-1] = in_charts(charts, [own.pulled for own in slopes])
     curvature[-1, -1] = solution.weights @ mean.residuals**2 + penalty.quadratic(mean.beta)
     root = positive_root((curvature + curvature.T) / 2)
 
