@@ -211,7 +211,7 @@ def fit(
         frame,
         caller_names(),
         study=study,
-        horizon=checked_horizon(horizon, study),
+        horizon=checked_horizon(horizon),
         missing=missing,
         linear=plan.learner.linear_parts,
         features=plan.learner.needs_features,

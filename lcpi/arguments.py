@@ -114,26 +114,17 @@ def calibration_share(calibration: object, target: Target) -> float | None:
 
 
 def checked_study(**columns: object) -> Study:
-    study = Study(**{option: column_name(name, option) for option, name in columns.items()})  # type: ignore[arg-type]
-    if study.cluster is not None and study.cluster == study.time:
-        raise LcpiError(
-            f"cluster= and time= are both {study.time!r}. Give it as one of them, not both: later times are new ones."
-        )
-    return study
+    return Study(**{option: column_name(name, option) for option, name in columns.items()})  # type: ignore[arg-type]
 
 
-def checked_horizon(horizon: object, study: Study) -> Horizon | None:
+def checked_horizon(horizon: object) -> Horizon | None:
     if horizon is None:
         return None
-    if study.time is None:
-        raise LcpiError(
-            "horizon= says how far ahead you will predict, so it needs time=, the column of times."
-        )
     in_days = not is_number(horizon) or isinstance(horizon, np.timedelta64)
     ahead = duration_in_days(horizon) if in_days else horizon
     if not (is_number(ahead) and 0 < ahead < np.inf):
         raise LcpiError(
-            f'horizon must be a positive number in the units of {study.time!r}, or for dates a duration such as "30D" '
+            'horizon must be a positive number in the units of the time, or for dates a duration such as "30D" '
             f'or "6 months", not {horizon!r}.'
         )
     return Horizon(float(ahead), in_days)

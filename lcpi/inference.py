@@ -138,7 +138,8 @@ def _random_parameters(linear: LinearPredictor) -> float:
     """Their variances and correlations. The likelihood in files before version 7 is given the effects themselves."""
     if any(effects.prior is None for effects in linear.random):
         return linear.random_edf
-    return sum(size * (size + 1) / 2 for effects in linear.random for size in effects.term.sizes)
+    rates = sum(effects.term.time is not None for effects in linear.random)
+    return rates + sum(size * (size + 1) / 2 for effects in linear.random for size in effects.term.sizes)
 
 
 def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lcpi._errors import UnavailableError
 from lcpi.formula.factors import Grouping
+from lcpi.linear.drift_effects import DriftEffects
 from lcpi.linear.effects import LevelEffects
 from lcpi.pipeline.fitted import FittedModel
 
@@ -21,6 +22,11 @@ def _groupings(fitted: FittedModel) -> Iterator[tuple[str, LevelEffects]]:
             yield "" if part == "mean" else "log-variance: ", effects
 
 
+def _levels(fitted: FittedModel) -> list[tuple[str, LevelEffects]]:
+    """Those that do not drift."""
+    return [(prefix, effects) for prefix, effects in _groupings(fitted) if effects.term.time is None]
+
+
 def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
     """Each random effect's standard deviation, as `estimate`, and its number of `levels`."""
     rows = {
@@ -32,10 +38,12 @@ def random_effects_table(fitted: FittedModel) -> pd.DataFrame:
 
 
 def correlation_table(fitted: FittedModel) -> pd.DataFrame:
-    """Between each pair of correlated effects, as `estimate`; NaN if one of them does not vary."""
+    """Between each pair of correlated effects, and of each drift over a gap of 1; NaN if an effect does not vary."""
     rows = {}
     for prefix, effects in _groupings(fitted):
         term, sd = effects.term, np.where(effects.sd > 0, effects.sd, np.nan)
+        if isinstance(effects, DriftEffects):
+            rows[term.names[0]] = np.exp(-effects.rate) if effects.sd[0] else np.nan
         for own in term.correlated:
             for first, second in combinations(range(own.start, own.stop), 2):
                 correlation = effects.covariance[first, second] / (sd[first] * sd[second])
@@ -45,7 +53,7 @@ def correlation_table(fitted: FittedModel) -> pd.DataFrame:
 
 def singular_notes(fitted: FittedModel) -> list[str]:
     notes = []
-    for prefix, effects in _groupings(fitted):
+    for prefix, effects in _levels(fitted):
         term = effects.term
         for own, is_singular in zip(term.correlated, effects.singular, strict=False):
             slopes, group = [slope or "1" for slope in term.slopes[own]], term.grouping[1:-1]
@@ -64,13 +72,39 @@ def singular_notes(fitted: FittedModel) -> list[str]:
     return notes
 
 
+def drift_notes(fitted: FittedModel) -> list[str]:
+    """How long each drift remembers, which a correlation over one unit of time does not show at a glance."""
+    notes, study = [], fitted.encoder.study
+    for effects in (effects for _, effects in _groupings(fitted) if isinstance(effects, DriftEffects)):
+        name, sd, half_life = effects.term.names[0], float(effects.sd[0]), np.log(2) / effects.rate
+        if not sd:
+            notes.append(
+                f"{name} has a variance of 0: the rows show no such drift, and the sets allow for none."
+            )
+        elif half_life > effects.span:
+            moved = sd * np.sqrt(-np.expm1(-2 * effects.rate * study.horizon))
+            notes.append(
+                f"{name} is all but a random walk. Over the horizon, it moves with a standard deviation of {moved:.3g}."
+                + (
+                    " Its own standard deviation, and the intercept, say little."
+                    if len(effects.effects) == 2
+                    else ""
+                )
+            )
+        else:
+            notes.append(
+                f"The correlation of {name} falls to a half over {study.describe(float(f'{half_life:.2g}'))}."
+            )
+    return notes
+
+
 def ranef(fitted: FittedModel) -> pd.DataFrame:
     if fitted.encoder.random and not fitted.description.effects:
         raise UnavailableError(
             'under family="auto", each candidate has its own random effects. Name one family.'
         )
     tables = []
-    for prefix, effects in _groupings(fitted):
+    for prefix, effects in _levels(fitted):
         grouping = fitted.encoder.factors[effects.term.grouping]
         assert isinstance(grouping, Grouping)
         levels, terms = (

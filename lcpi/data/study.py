@@ -111,6 +111,13 @@ class Study:
         """The column that makes rows dependent; of the two, the cluster."""
         return self.cluster or self.time
 
+    def with_time(self, time: str | None) -> "Study":
+        if time is not None and time == self.cluster:
+            raise LcpiError(
+                f"cluster= and time= are both {time!r}. Give it as one of them, not both: later times are new ones."
+            )
+        return replace(self, time=time)
+
     def describe(self, lead: float) -> str:
         """A stretch of time, in words."""
         amount = f"{float(f'{lead:.4g}'):,.10g}"
@@ -201,6 +208,10 @@ class Study:
         self, frame: pd.DataFrame, rows: IntArray, splitter: Splitter, given: Horizon | None
     ) -> Timeline | None:
         """That of the rows fitted, with the horizon in the units of their times."""
+        if self.time is None and given is not None:
+            raise LcpiError(
+                "horizon= says how far ahead you will predict, so it needs time=, the column of times."
+            )
         if self.time is None:
             return None
         times, in_days = _read_times(frame, self.time, "data")

@@ -6,6 +6,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
+from lcpi.formula.syntax import quoted
 from lcpi.inference import NORMAL_DF, coefficient_dfs, coefficient_table, has_satterthwaite, residual_df
 from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
@@ -108,8 +109,10 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
         )
     if has_satterthwaite(fitted, glm, "mean"):
         notes.append("The tests of the mean use Satterthwaite's degrees of freedom (df).")
-    if study.time:
-        notes.append("Standard errors assume that errors are not serially correlated.")
+    if study.time and not glm.mean.drifts:
+        notes.append(
+            f"Standard errors assume that errors are not serially correlated. Add ar({quoted(study.time)}) if they are."
+        )
     return tables, notes
 
 

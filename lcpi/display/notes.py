@@ -8,7 +8,7 @@ from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.expressions import Read
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
-from lcpi.random_effects import singular_notes
+from lcpi.random_effects import drift_notes, singular_notes
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import NEGLIGIBLE
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
@@ -117,7 +117,13 @@ def _law_notes(fitted: FittedModel) -> list[str]:
 def _leverage_note(fitted: FittedModel) -> str:
     glm, rows = fitted.model.coefficients(), fitted.row_counts.used
     family = fitted.description.family
-    if glm is None or glm.predictive or not isinstance(family, ShapeFamily) or family.is_free:
+    if (
+        glm is None
+        or glm.predictive
+        or glm.mean.drifts
+        or not isinstance(family, ShapeFamily)
+        or family.is_free
+    ):
         return ""
     spare = rows - (used := glm.mean.edf.sum())
     # The variance of a typical row's predictive t law, over that of the noise.
@@ -137,7 +143,13 @@ def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
         _empty_note(rule, statistics),
         _population_note(fitted, rule, statistics),
     ]
-    notes += [*singular_notes(fitted), *_law_notes(fitted), _leverage_note(fitted), *statistics.advice]
+    notes += [
+        *singular_notes(fitted),
+        *drift_notes(fitted),
+        *_law_notes(fitted),
+        _leverage_note(fitted),
+        *statistics.advice,
+    ]
     if rule.calibration == "unchecked":
         notes.append(
             "A loaded model cannot check that the fit has not seen the calibration rows; that is assumed."

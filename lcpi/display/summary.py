@@ -141,7 +141,8 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         )
     levels = random_effects_table(fitted)["levels"]
     # An effect of each row is only extra noise: every new row is a new level.
-    if fitted.encoder.random and not (len(levels) and levels.min() == fitted.row_counts.used):
+    grouped = any(effects.grouping[1:-1] for part in fitted.encoder.random.values() for effects in part)
+    if grouped and not (len(levels) and levels.min() == fitted.row_counts.used):
         whom = "new levels; fitted ones get shorter sets" if study.cluster else "new rows of known levels"
         advice = "" if study.cluster else "; for new levels, give cluster="
         facts.append(["Random effects", f"the figures are for {whom}{advice}"])
@@ -192,6 +193,7 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     facts += [["Held out of the fit", f"{row_counts.held_out:,}"]] if row_counts.held_out else []
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"
+    source += ", moved ahead in time" if fitted.encoder.drifts and not rule.unlabeled_given else ""
     dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
     facts.append(["Unlabeled rows", f"{rule.unlabeled_rows.sum():,} {source}{dropped}"])
     if rule.calibration_rows:

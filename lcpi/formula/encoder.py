@@ -213,6 +213,7 @@ class RandomEffects:
     slopes: tuple[str | None, ...]  # the name of each one's column; None for the intercept
     products: tuple[Product, ...]  # that give those columns
     sizes: tuple[int, ...]  # of each run of effects that are correlated
+    time: str | None = None  # the variable in which the one effect drifts, for ar()
 
     @property
     def correlated(self) -> list[slice]:
@@ -221,6 +222,8 @@ class RandomEffects:
 
     @property
     def names(self) -> list[str]:
+        if self.time is not None:
+            return [f"ar({self.time}{' | ' + self.grouping[1:-1] if self.grouping[1:-1] else ''})"]
         return [f"{slope or 1} | {self.grouping[1:-1]}" for slope in self.slopes]
 
     def multipliers(self, design: Design) -> FloatArray:
@@ -255,6 +258,11 @@ class Encoder:
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
 
+    @property
+    def drifts(self) -> list[RandomEffects]:
+        """The ar() terms."""
+        return [effects for effects in self.random.get("mean", ()) if effects.time is not None]
+
     def modelled_columns(self) -> set[str]:
         """The columns whose effect was estimated: not those that only an offset reads."""
         fixed = {label for labels in self.offsets.values() for label in labels}
@@ -279,6 +287,12 @@ class Encoder:
                 )
         kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
         columns, usable = read_columns(frame, kinds, argument, problems)
+        if self.drifts and (timeless := problems.missing[str(self.study.time)]):
+            raise ColumnError(
+                f"column {self.study.time!r} is missing in {counted(timeless)} of {argument}, and "
+                f"{self.drifts[0].names[0]} needs each row's time. Fill it in, or remove those rows.",
+                str(self.study.time),
+            )
         columns |= filled(kept, absent, self.fills)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
         values, sound = {}, np.ones(rows, dtype=bool)
@@ -286,7 +300,7 @@ class Encoder:
             if isinstance(factor, Grouping):  # a new level is no fault
                 with naming_term(label[1:-1]):
                     labels = [variable.evaluate(columns) for variable in factor.variables if rows]
-                    values[label] = factor.codes(labels) if rows else np.zeros(0, dtype=np.intp)
+                    values[label] = factor.codes(labels) if labels else np.zeros(rows, dtype=np.intp)
                 values[label][~none_absent(absent, self.reads[label], len(frame))[usable]] = -1
             elif not isinstance(factor, Smooth):
                 values[label], unsound = _evaluate(factor, columns, rows, problems)

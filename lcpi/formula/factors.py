@@ -98,7 +98,10 @@ class Smooth:
 
 @record("grouping")
 class Grouping:
-    """The groups of a random effect: each combination of some variables' levels that a labeled row had."""
+    """The groups of a random effect: each combination of some variables' levels that a labeled row had.
+
+    With no variables, as in ar(t), all rows are of one group.
+    """
 
     label: str
     variables: tuple[Categorical, ...]
@@ -144,7 +147,7 @@ class FittedFactor:
 
 
 @contextmanager
-def naming_term(label: str) -> Iterator[None]:
+def naming_term(label: str, hint: str = "") -> Iterator[None]:
     """Whatever goes wrong inside becomes an LcpiError that names the term."""
     try:
         with np.errstate(all="ignore"):
@@ -154,7 +157,9 @@ def naming_term(label: str) -> Iterator[None]:
         if isinstance(error, ColumnError) and error.column == label:
             raise LcpiError(cause) from None
         cause = cause.replace("_regression_spline.<locals>.learn()", "it").replace("<lambda>()", "it")
-        raise LcpiError(f"term {label!r}: {cause}{'' if cause.endswith(('.', '?')) else '.'}") from None
+        raise LcpiError(
+            f"term {label!r}: {cause}{'' if cause.endswith(('.', '?')) else '.'} {hint}".rstrip()
+        ) from None
 
 
 def _as_labels(value: Values, name: str) -> Labels:
@@ -211,6 +216,10 @@ def learn_grouping(
     A row whose group is not `known` is of a new one. Counts may have an effect `for_each_row`, since their own
     noise is known.
     """
+    if not compilers:
+        return FittedFactor(
+            Grouping(label, (), np.zeros(1, dtype=np.intp)), np.zeros(len(known), dtype=np.intp)
+        )
     variables, labels = [], []
     for compiler in compilers:
         name, tree = compiler.expression.label, compiler.expression.tree

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import UserValue
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
-from lcpi.data.frames import get_column, unknown_column
+from lcpi.data.frames import get_column
 from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.study import Study
@@ -35,15 +35,15 @@ from lcpi.formula.encoder import (
     read_columns,
 )
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
-from lcpi.formula.filling import Fill, filled, indicator_name, none_absent, read_kept
+from lcpi.formula.filling import Fill, filled, none_absent, read_kept
+from lcpi.formula.formulas import Formulas
 from lcpi.formula.identifiability import check_random_effects
 from lcpi.formula.own_columns import describe_own, passed_columns
-from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Side, Term, parse_response, parse_side, split
+from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Term
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
 
 FEWEST_ROWS = 3
-LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "roll", "L")
 _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)
 
 
@@ -61,110 +61,6 @@ class ModelFrame:
     complete: BoolArray  # every predictor is there
     outside_study: BoolArray  # labeled and complete, but with no cluster, time or sampling weight
     missing: dict[str, int]  # by column
-
-
-@dataclass(frozen=True)
-class _Formulas:
-    """Both formulas, parsed."""
-
-    response: Expression
-    sides: dict[str, Side]
-    offsets: dict[str, tuple[Expression, ...]]
-
-    @staticmethod
-    def parse(
-        formula: str, variance: str | None, frame: pd.DataFrame, study: Study, most: int
-    ) -> "_Formulas":
-        names = dict.fromkeys(frame.columns.tolist())
-        left, right = split(formula, "formula")
-        response = parse_response(left, names)
-        if not response.columns:
-            unknown = [node.id for node in ast.walk(response.tree) if isinstance(node, ast.Name)]
-            raise unknown_column(
-                unknown[-1] if isinstance(response.tree, ast.Call) and unknown else left.strip(), names
-            )
-        not_in_dot = [
-            *response.columns.values(),
-            *filter(None, [study.cluster, study.sampling_weights, study.var_weights]),
-        ]
-        sides = {"mean": parse_side(right, names, not_in_dot, most)}
-        if variance is not None:
-            sides["variance"] = parse_side(split(variance, "variance")[1], names, not_in_dot, most)
-        offsets = {part: side.offsets for part, side in sides.items()}
-        if study.var_weights is not None:  # dividing a variance by w adds -log w to log σ²
-            offsets["variance"] = (*offsets.get("variance", ()), _var_weights_offset(study.var_weights))
-        return _Formulas(response, sides, offsets)
-
-    @property
-    def variables(self) -> list[Expression]:
-        parts = [*(side.variables() for side in self.sides.values()), *self.offsets.values()]
-        return list(dict.fromkeys(expression for part in parts for expression in part))
-
-    @property
-    def groupings(self) -> list[Term]:
-        return list(dict.fromkeys(term.groups for side in self.sides.values() for term in side.random))
-
-    def typed(self, groups: Term) -> str:
-        """The first random term with those groups, as the user wrote it."""
-        return next(
-            term.typed for side in self.sides.values() for term in side.random if term.groups == groups
-        )
-
-    def fillable_columns(self) -> set[str]:
-        """No typical value can stand in for an offset, whose effect is not estimated."""
-        fixed = {name for own in self.offsets.values() for offset in own for name in offset.columns.values()}
-        return set(self.column_names()[1]) - fixed
-
-    def with_indicators(self, columns: list[str]) -> "_Formulas":
-        """Each side gains the indicator of every one of those columns that it reads."""
-        sides = {}
-        for part, side in self.sides.items():
-            read = {name for variable in side.variables() for name in variable.columns.values()}
-            added = tuple((Expression.of_column(indicator_name(name)),) for name in columns if name in read)
-            sides[part] = replace(side, terms=side.terms + added)
-        return replace(self, sides=sides)
-
-    def plain_columns(self) -> list[str]:
-        """Those that are a term of the mean as they stand, and have no other use."""
-        mean, *others = self.sides.values()
-        plain = [term[0] for term in mean.terms if len(term) == 1 and term[0].is_column]
-        rest = self.without({variable.label for variable in plain})
-        used = [*rest.variables, *(variable for side in others for variable in side.variables())]
-        used += [variable for groups in self.groupings for variable in groups]
-        read = {name for variable in (self.response, *used) for name in variable.columns.values()}
-        return [variable.label for variable in plain if variable.label not in read]
-
-    def without(self, columns: Collection[str]) -> "_Formulas":
-        """Less the mean's terms that are just those columns."""
-        mean = self.sides["mean"]
-        terms = tuple(term for term in mean.terms if len(term) > 1 or term[0].label not in columns)
-        return replace(self, sides=self.sides | {"mean": replace(mean, terms=terms)})
-
-    def term_columns(self, parts: Collection[Part]) -> set[str]:
-        """Those that the fixed terms of some parts read."""
-        sides = [self.sides.get(part, self.sides["mean"]) for part in parts]
-        return {name for side in sides for variable in side.factors() for name in variable.columns.values()}
-
-    def column_names(self) -> tuple[list[str], list[str]]:
-        """Those of the response, and those of the predictors."""
-        outcomes = list(self.response.columns.values())
-        variables = [*self.variables, *(variable for groups in self.groupings for variable in groups)]
-        predictors = list(dict.fromkeys(name for variable in variables for name in variable.columns.values()))
-        if set(outcomes) <= set(predictors):
-            nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
-            lagged = any(getattr(node, "attr", getattr(node, "id", "")) in LAGS for node in nodes)
-            remedy = (
-                f"Make a lag column first, from rows sorted by time: data['lag'] = data[{outcomes[0]!r}].shift(1), or "
-                f"in a panel data.groupby(unit)[{outcomes[0]!r}].shift(1). Then give time="
-            )
-            remedy = remedy if lagged else "Remove it from the right"
-            raise LcpiError(f"the response {self.response.label!r} is also among the predictors. {remedy}.")
-        return outcomes, predictors
-
-
-def _var_weights_offset(name: str) -> Expression:
-    tree = ast.parse("offset(-_log(_column0_))", mode="eval").body
-    return Expression(f"var_weights({name})", False, tree, {"_column0_": name})
 
 
 def model_frame(
@@ -189,9 +85,15 @@ def model_frame(
     fits from the columns as they were given. `share` of the complete rows are kept from the fit, for calibration.
     """
     study = study or Study()
-    formulas = _Formulas.parse(
-        formula, variance, frame, study, MAX_COLUMNS if "mean" in linear else MAX_FEATURES
+    formulas = Formulas.parse(
+        formula,
+        variance,
+        frame,
+        study,
+        MAX_COLUMNS if "mean" in linear else MAX_FEATURES,
+        callable(namespace.get("ar")),
     )
+    study = study.with_time(formulas.time(study.time))
     outcome_names, predictor_names = formulas.column_names()
     lacking, outside_study = study.usable(frame)
     namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
@@ -310,7 +212,7 @@ def _dtypes(frame: pd.DataFrame, used: Collection[str]) -> dict[str, object]:
 
 
 def _learn_variables(
-    formulas: _Formulas,
+    formulas: Formulas,
     compiler: Callable[[Expression], Compiler],
     absent: Mapping[str, BoolArray],
     rows: int,
@@ -328,7 +230,12 @@ def _learn_variables(
                 label, [compiler(variable) for variable in groups], known, values == "counts"
             )
     for expression in formulas.variables:
-        with naming_term(expression.label):
+        own_ar = (
+            "Your own function ar hides lcpi's; rename it to use that."
+            if called_name(expression.tree) == "ar"
+            else ""
+        )
+        with naming_term(expression.label, own_ar):
             for entry in learn_factor(compiler(expression), expression.tree):
                 learned.setdefault(entry.factor.label, entry)
                 reads.setdefault(entry.factor.label, tuple(expression.columns.values()))

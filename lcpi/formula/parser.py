@@ -24,6 +24,7 @@ _QUOTED = re.compile(rf"{STRING}|`[^`]*`")
 _TOKEN = re.compile(rf"\s*(?:(?P<word>{NAME}|`[^`]*`)|(?P<other>{NUMBER}|\*\*|\S))")
 _ATTRIBUTE = re.compile(r"\.\w+")
 _BRACKET = re.compile(r"\s*[(\[]")
+_DRIFT = re.compile(r"ar\s*\(.*\)", re.DOTALL)
 _HINTS = {
     "|": "put a random effect in brackets of its own, as in (1 | group)",
     "%": "for a %in% b write b/a, and put arithmetic inside I()",
@@ -40,6 +41,7 @@ class RandomTerm:
     intercept: bool
     slopes: tuple[Term, ...]
     typed: str = field(compare=False)  # the whole term, with its brackets
+    time: Expression | None = None  # for ar(): the column in which the one effect drifts
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Side:
     def variables(self) -> list[Expression]:
         """Every expression that must be evaluated, apart from the groups of random effects."""
         slopes = (variable for term in self.random for slope in term.slopes for variable in slope)
-        return [*self.factors(), *self.offsets, *slopes]
+        times = (term.time for term in self.random if term.time is not None)
+        return [*self.factors(), *self.offsets, *slopes, *times]
 
     def factors(self) -> list[Expression]:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
@@ -103,9 +106,11 @@ def parse_response(text: str, columns: Collection[str]) -> Expression:
     return expression
 
 
-def parse_side(text: str, columns: Collection[str], not_in_dot: Collection[str], most: int) -> Side:
-    """`most` terms may be added; crossing them may give no more than `MAX_COLUMNS`."""
-    parser = _Parser(text, columns, not_in_dot, most)
+def parse_side(
+    text: str, columns: Collection[str], not_in_dot: Collection[str], most: int, has_own_ar: bool = False
+) -> Side:
+    """`most` terms may be added; crossing them may give no more than `MAX_COLUMNS`. The user's own `ar` wins."""
+    parser = _Parser(text, columns, not_in_dot, most, has_own_ar)
     side = parser.sum(0)
     if parser.token:
         raise parser.error(f"did not expect {parser.token!r}")
@@ -137,8 +142,10 @@ def _crossed(left: Iterable[Term], right: tuple[Term, ...]) -> tuple[Term, ...]:
 class _Parser:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, text: str, columns: Collection[str], not_in_dot: Collection[str], most: int) -> None:
-        self.most = most
+    def __init__(
+        self, text: str, columns: Collection[str], not_in_dot: Collection[str], most: int, has_own_ar: bool
+    ) -> None:
+        self.most, self.has_own_ar = most, has_own_ar
         self.text, self.masked, self.columns, self.not_in_dot = text, _masked(text), columns, not_in_dot
         self.expression = cache(partial(parse_expression, columns=columns))
         self.start = self.end = 0
@@ -280,7 +287,29 @@ class _Parser:
             (), random=tuple(RandomTerm(group, *own, whole) for group in groups.terms for own in sets)
         )
 
+    def drift(self, depth: int) -> Side:
+        """`ar(t)` or `ar(t | g)`."""
+        typed = self.advance()
+        inside = _Parser(typed[typed.index("(") + 1 : -1], self.columns, self.not_in_dot, self.most, True)
+        time = inside.expression(inside.advance()) if inside.is_word else None
+        groups: tuple[Term, ...] = ((),)
+        if inside.token == "|" and inside.advance() and inside.is_word:
+            groups = inside.product(depth + 1).terms
+        if time is None or inside.token or typed.rstrip(" )").endswith("|"):
+            raise LcpiError(
+                f"cannot read {typed!r}. Write ar(t) or ar(t | group), where t is the column of times. It is always "
+                "of order 1, in continuous time."
+            )
+        if not time.is_column:
+            raise LcpiError(
+                f"term {typed!r}: ar() takes a column of times, and {time.label!r} is none. Check its spelling, or "
+                "compute it as a column first."
+            )
+        return Side((), random=tuple(RandomTerm(group, True, (), typed, time) for group in groups))
+
     def atom(self, depth: int) -> Side:
+        if _DRIFT.fullmatch(self.token) and not self.has_own_ar:
+            return self.drift(depth)
         if self.is_word:
             return Side(((self.expression(self.advance()),),))
         if self.token in ("0", "1"):

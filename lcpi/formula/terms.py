@@ -7,7 +7,7 @@ import numpy as np
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
 from lcpi.formula.encoder import Part, RandomEffects, cell_codes
-from lcpi.formula.factors import Categorical, Factor, FittedFactor, Smooth
+from lcpi.formula.factors import Categorical, Factor, FittedFactor, Numeric, Smooth
 from lcpi.formula.layout import Layout, feature_layout, model_layout, single_column_layout
 from lcpi.formula.parser import RandomTerm, Side, Term, term_label
 
@@ -74,7 +74,7 @@ def grouping_label(groups: Term) -> str:
 def random_effects(side: Side, learned: Mapping[str, FittedFactor]) -> tuple[RandomEffects, ...]:
     """A part's random effects, gathered by their groups."""
     layouts: dict[str, list[Layout]] = {}
-    for term in side.random:
+    for term in (term for term in side.random if term.time is None):
         layouts.setdefault(grouping_label(term.groups), []).append(_effects_layout(term, learned))
     gathered = []
     for label, own in layouts.items():
@@ -87,6 +87,17 @@ def random_effects(side: Side, learned: Mapping[str, FittedFactor]) -> tuple[Ran
         slopes = tuple(None if name == "Intercept" else name for name in names)
         products = tuple(product for layout in own for product in layout.products)
         gathered.append(RandomEffects(label, slopes, products, tuple(len(layout.names) for layout in own)))
+    for term in side.random:
+        if term.time is not None:
+            if not isinstance(learned[term.time.label].factor, Numeric):
+                raise LcpiError(
+                    f"term {term.typed!r} needs the gaps between times, so {term.time.label!r} must hold numbers or "
+                    "dates. Convert it first."
+                )
+            constant = single_column_layout(None).products
+            gathered.append(
+                RandomEffects(grouping_label(term.groups), (None,), constant, (1,), term.time.label)
+            )
     return tuple(gathered)
 
 

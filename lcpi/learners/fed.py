@@ -101,6 +101,7 @@ class FedLearner(Learner):
     """A learner with random effects, under any shape of noise."""
 
     learner: Learner
+    glm: GlmLearner
 
     def __post_init__(self) -> None:
         own = self.learner
@@ -110,7 +111,6 @@ class FedLearner(Learner):
             own.own_parts,
         )
         self.memorises, self.given_mean, self.steps = own.memorises, own.given_mean, 2 * own.steps
-        self._glm = GlmLearner()
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         effects: FloatArray = np.zeros(len(sample))
@@ -124,7 +124,11 @@ class FedLearner(Learner):
                 rows = replace(self._for_learner(sample, effects), splitter=splitter)
                 first = _best(self.learner.for_mean_alone(), rows, robust, seed)
                 effects = self._effects(first, replace(sample, splitter=Splitter(len(sample))), seed)
-        source = _best(self._second_learner(), self._for_learner(sample, effects), robust, seed)
+        rows = self._for_learner(sample, effects)
+        if sample.design.encoder.drifts and sample.splitter.forecasts:
+            # Less the drift, the rows are independent. A fit for each block of time would put steps into it.
+            rows = replace(rows, splitter=Splitter(len(sample)))
+        source = _best(self._second_learner(), rows, robust, seed)
         fit = self._feed(source, sample, seed)
         description = f"{source.description}, as the offset of a GLM"
         fit = replace(
@@ -137,9 +141,7 @@ class FedLearner(Learner):
         fed = fit.regression
         assert isinstance(fed, _Fed)
         design = _fed_design(fed.encoder, sample.design, np.zeros(len(sample)))
-        return self._glm.prefers_own_held_out(
-            replace(fit, regression=fed.glm), replace(sample, design=design)
-        )
+        return self.glm.prefers_own_held_out(replace(fit, regression=fed.glm), replace(sample, design=design))
 
     def _second_learner(self) -> Learner:
         return self.learner
@@ -162,7 +164,7 @@ class FedLearner(Learner):
         left = replace(
             sample, design=_fed_design(encoder, sample.design, 2 * own.log_scale), y=sample.y - own.location
         )
-        glm = self._glm.fit(left, False, seed)["GLM"]
+        glm = self.glm.fit(left, False, seed)["GLM"]
         regression = FedNormal(source.regression, glm.regression, encoder)
         return replace(glm, regression=regression, held_out=lambda: _around(own, glm.held_out()))
 
@@ -176,7 +178,7 @@ class FedFamilyLearner(FedLearner):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._glm, self.takes_offset = self.glm, True
+        self.takes_offset = True
         if self.has_variance_formula and "variance" not in self.linear_parts:
             self.linear_parts = (*self.linear_parts, "variance")
 

@@ -1,8 +1,8 @@
 """Choosing the covariances of random effects, on a quadratic approximation of the log likelihood.
 
-A step is Fisher scoring on the deviance, in the coordinates that each term chooses for itself (`level_term.py`). The
-gradient needs the inverse only where the term's precision has entries. The curvature is the average information, which
-needs only a solve for each parameter.
+A step is Fisher scoring on the deviance, in the coordinates that each term chooses for itself (`level_term.py`,
+`drift_term.py`). The gradient needs the inverse only where the term's precision has entries. The curvature is the
+average information, which needs only a solve for each parameter.
 
 References
 ----------
@@ -11,16 +11,20 @@ Gilmour, Thompson and Cullis (1995), "Average information REML".
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray
+from lcpi.linear.drift_term import DriftChart, DriftTerm
 from lcpi.linear.information import Information, Penalty, invert
 from lcpi.linear.level_term import Chart, LevelTerm, Slopes
 from lcpi.linear.levels import LevelBasis
-from lcpi.linear.precisions import BlockPrecision
+from lcpi.linear.precisions import BlockPrecision, Precision
 
+Term: TypeAlias = LevelTerm | DriftTerm
+AnyChart: TypeAlias = Chart | DriftChart
 SURE_GAIN = 1e-3  # in deviance; a step that promises less is not checked
 HALVINGS = 8
 
@@ -39,7 +43,7 @@ class Scoring(NamedTuple):
     """What one step needs. The last four have an entry for each coordinate of each chart."""
 
     slopes: list[Slopes]
-    charts: list[Chart]
+    charts: list[AnyChart]
     moves: FloatArray  # coefficients × coordinates: the change in the effects' covariance, times Pb
     gradient: FloatArray
     curvature: FloatArray
@@ -51,14 +55,19 @@ class Covariances:
     """Of all the random effects of a basis."""
 
     basis: LevelBasis
-    terms: tuple[LevelTerm, ...]
+    terms: tuple[Term, ...]
 
     @staticmethod
     def start(basis: LevelBasis, information: Information, share: float) -> "Covariances":
         """Independent effects, whose precision is `share` of a level's information."""
-        terms = []
+        terms: list[Term] = []
         for factor, span in basis.random:
             assert factor.effects is not None
+            if factor.chains is not None:
+                terms.append(
+                    DriftTerm.start(span, factor.chains, 1 / information.diagonal()[span].mean(), share)
+                )
+                continue
             for columns in factor.effects.correlated:
                 term = LevelTerm(span, factor.k, columns, np.eye(columns.stop - columns.start), 1.0)
                 noise = _noise(term, information.diagonal())
@@ -69,15 +78,20 @@ class Covariances:
         return replace(self, terms=tuple(term.scaled(factor) for term in self.terms))
 
     def penalty(self, ridge: FloatArray) -> Penalty:
-        blocks = {span.start: np.zeros((factor.k, factor.k)) for factor, span in self.basis.random}
-        for term in self.terms:
-            blocks[term.span.start][term.columns, term.columns] = term.precision
-        precisions = (
-            (span, BlockPrecision(blocks[span.start], own.levels)) for own, span in self.basis.random
-        )
+        precisions: list[tuple[slice, Precision]] = []
+        for factor, span in self.basis.random:
+            terms = [term for term in self.terms if term.span == span]
+            if isinstance(terms[0], DriftTerm):
+                precisions.append((span, terms[0].precision))
+                continue
+            block = np.zeros((factor.k, factor.k))
+            for term in terms:
+                assert isinstance(term, LevelTerm)
+                block[term.columns, term.columns] = term.precision
+            precisions.append((span, BlockPrecision(block, factor.levels)))
         return Penalty(ridge, tuple(precisions))
 
-    def moved(self, charts: list[Chart], step: FloatArray) -> "Covariances":
+    def moved(self, charts: list[AnyChart], step: FloatArray) -> "Covariances":
         steps = np.split(step, np.cumsum([len(chart) for chart in charts])[:-1])
         parts = zip(self.terms, charts, steps, strict=True)
         return replace(
@@ -100,7 +114,7 @@ class Covariances:
         )
         return [term.slopes(best, inverse, skew) for term in self.terms]
 
-    def charts(self, slopes: list[Slopes]) -> list[Chart]:
+    def charts(self, slopes: list[Slopes]) -> list[AnyChart]:
         return [term.chart(own) for term, own in zip(self.terms, slopes, strict=True)]
 
     def scoring(self, quadratic: Quadratic, penalty: Penalty, best: FloatArray) -> Scoring:
@@ -110,16 +124,17 @@ class Covariances:
         for term, chart, own in zip(self.terms, charts, slopes, strict=True):
             for move in chart.moves(own):
                 term.of(moves[:, place])[:], place = move, place + 1
-        scores = quadratic.information @ moves if place else moves
-        curvature = (
-            moves.T @ scores - scores.T @ (invert(quadratic.information, penalty) @ scores) if place else 0.0
-        )
+        curvature = np.zeros((place, place))
+        if place:  # m'(I - I C I)m, in a form that subtracts nothing
+            curvature = (quadratic.information @ moves).T @ (
+                invert(quadratic.information, penalty) @ (penalty @ moves)
+            )
         return Scoring(
             slopes,
             charts,
             moves,
             in_charts(charts, [own.gradient for own in slopes]),
-            curvature + chart_curvature(charts, slopes),
+            (curvature + curvature.T) / 2 + chart_curvature(charts, slopes),
             np.vstack([chart.bounds() for chart in charts]),
         )
 
@@ -147,17 +162,17 @@ class Covariances:
         return replace(self, terms=tuple(term._replace(noise=_noise(term, diagonal)) for term in self.terms))
 
 
-def _noise(term: LevelTerm, diagonal: FloatArray) -> float:
+def _noise(term: Term, diagonal: FloatArray) -> float:
     return 1 / max(float(term.of(diagonal).mean()), 1e-100)
 
 
-def in_charts(charts: list[Chart], gradients: Sequence[FloatArray]) -> FloatArray:
+def in_charts(charts: list[AnyChart], gradients: Sequence[FloatArray]) -> FloatArray:
     """From a gradient in each term's Σ to one in all their coordinates."""
     pairs = zip(charts, gradients, strict=True)
     return np.array([np.sum(gradient * change) for chart, gradient in pairs for change in chart.changes()])
 
 
-def chart_curvature(charts: list[Chart], slopes: list[Slopes]) -> FloatArray:
+def chart_curvature(charts: list[AnyChart], slopes: list[Slopes]) -> FloatArray:
     count, start = sum(len(chart) for chart in charts), 0
     curvature = np.zeros((count, count))
     for chart, own in zip(charts, slopes, strict=True):
@@ -167,25 +182,23 @@ def chart_curvature(charts: list[Chart], slopes: list[Slopes]) -> FloatArray:
 
 
 def bounded_step(gradient: FloatArray, curvature: FloatArray, bounds: FloatArray) -> FloatArray:
-    """Newton's step. A coordinate that would pass a bound is held there, and the others are found again."""
+    """Newton's step, or the best one within the bounds."""
     sizes = np.sqrt(np.maximum(curvature.diagonal(), 1e-200))
     # The ridge is for parameters that the data cannot tell apart.
     unit = curvature / np.outer(sizes, sizes)
     np.fill_diagonal(unit, 1 + 1e-6)
-    step, free = np.zeros(len(gradient)), np.ones(len(gradient), dtype=bool)
-    while free.any():
-        rest = gradient[free] / sizes[free] + unit[np.ix_(free, ~free)] @ (step * sizes)[~free]
-        step[free] = -np.linalg.solve(unit[np.ix_(free, free)], rest) / sizes[free]
-        allowed = np.clip(step, *bounds.T)
-        if np.array_equal(allowed, step):
-            break
-        worst = int(np.argmax(np.abs(allowed - step) * sizes))
-        step[worst], free[worst] = allowed[worst], False
-    # Holding some can spoil the direction. Each coordinate's own step always leads down.
-    return step if gradient @ step < 0 else np.clip(-gradient / sizes**2, *bounds.T)
+    values, vectors = np.linalg.eigh(unit)
+    roots = np.sqrt(np.maximum(values, 1e-6))
+    matrix, target = (vectors * roots).T, -(gradient / sizes) @ vectors / roots
+    step, (low, high) = vectors @ (target / roots), bounds.T * sizes
+    if np.any((step < low) | (step > high)):
+        step = scipy.optimize.lsq_linear(
+            matrix, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls"
+        ).x
+    return np.clip(step / sizes, *bounds.T)
 
 
-def differences(covariances: Covariances, charts: list[Chart]) -> list[tuple[float, Covariances]]:
+def differences(covariances: Covariances, charts: list[AnyChart]) -> list[tuple[float, Covariances]]:
     """A small step in each coordinate, with its length, for numerical derivatives."""
     lengths = [length for chart in charts for length in chart.small_steps()]
     return [(float(step.sum()), covariances.moved(charts, step)) for step in np.diag(lengths)]

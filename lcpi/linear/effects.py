@@ -8,6 +8,7 @@ from lcpi.formula.encoder import Design, RandomEffects
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import ArrowMatrix, Inverse
 from lcpi.linear.level_inverse import BlockInverse
+from lcpi.linear.level_term import LevelTerm
 from lcpi.linear.levels import LevelBlock
 from lcpi.linear.precisions import BlockPrecision
 
@@ -43,8 +44,12 @@ class LevelEffects:
         covariances = self.covariances if self.marginals is None else self.marginals
         return np.sqrt(np.diagonal(covariances[:-1], axis1=1, axis2=2).clip(0))
 
+    def multipliers(self, design: Design) -> FloatArray:
+        """What each row takes of its level's effects, rows × effects."""
+        return self.term.multipliers(design)
+
     def _by_row(self, design: Design, values: FloatArray) -> FloatArray:
-        return np.sum(self.term.multipliers(design) * values[design.values[self.term.grouping]], axis=1)
+        return np.sum(self.multipliers(design) * values[design.values[self.term.grouping]], axis=1)
 
     def mean(self, design: Design) -> FloatArray:
         return self._by_row(design, self.effects)
@@ -54,13 +59,13 @@ class LevelEffects:
         if self.means is not None:
             return self._by_row(design, self.means) + variance / 2
         # Quasi-likelihood makes the modes serve as they are. A new level gets the mean over the known ones.
-        z, known = self.term.multipliers(design), self.effects[:-1]
+        z, known = self.multipliers(design), self.effects[:-1]
         spread = np.sum(z @ (known.T @ known / len(known)) * z, axis=1)
         return self.mean(design) + np.where(design.values[self.term.grouping] < 0, spread, 0) / 2
 
     def variance(self, design: Design, alone: BoolArray | None = None) -> FloatArray:
         """In a known class, the errors of its effect and its school's cancel. In a new one, the school's is `alone`."""
-        z, codes = self.term.multipliers(design), design.values[self.term.grouping]
+        z, codes = self.multipliers(design), design.values[self.term.grouping]
         covariances = self.covariances[codes]
         if alone is not None and self.marginals is not None:
             covariances[alone] = self.marginals[codes[alone]]
@@ -71,7 +76,7 @@ class LevelEffects:
         if self.loadings is None:
             return 0.0
         own = self.loadings[design.values[self.term.grouping]]
-        return np.einsum("ia,iaj->ji", self.term.multipliers(design), own)
+        return np.einsum("ia,iaj->ji", self.multipliers(design), own)
 
 
 def level_effects(
@@ -101,7 +106,9 @@ def level_effects(
     covariances = BlockInverse.of(with_a_new_level(information.own[place]) + precision.block).matrices
     marginals = np.concatenate([given_fixed.given_dense(span, k)[: factor.named_levels], covariances[-1:]])
     prior, singular = np.zeros((k, k)), []
-    for term in (term for term in estimate.covariances.terms if term.span == span):
+    for term in (
+        term for term in estimate.covariances.terms if isinstance(term, LevelTerm) and term.span == span
+    ):
         sizes, axes = np.linalg.eigh(term.covariance)
         sizes[sizes < NO_VARIANCE * term.noise] = 0
         prior[term.columns, term.columns] = axes * sizes @ axes.T

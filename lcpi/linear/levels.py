@@ -4,42 +4,56 @@ Their columns are held as a sparse matrix. The largest factor comes last, which 
 `level_inverse.py` needs them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray, blocks
-from lcpi.formula.encoder import Design, Part, RandomEffects
-from lcpi.formula.factors import Grouping
+from lcpi.formula.encoder import RandomEffects
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
+from lcpi.linear.basis import Basis
 from lcpi.linear.information import ArrowMatrix, Information, Inverse, Penalty, invert
 
-LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
-# The residual degrees of freedom that the default variance needs for each of its own. With fewer it fits outliers.
-ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF = 12, 12, 50
 RANDOM = (
     UNPENALISED - 1
 )  # in place of a block's number, for a random effect; `covariances.py` gives its penalty
 
 
-class Shrinkage(NamedTuple):
-    """What sets the least penalties of the default variance."""
+@dataclass(frozen=True)
+class Chains:
+    """The states of an effect that drifts: one for each level at each of its times, in that order."""
 
-    spare_df: float  # that the mean leaves
-    row_weight: float  # a row's information on log σ²
+    levels: IntArray
+    times: FloatArray
+    last: IntArray  # each level's last state; -1 if it has none
 
     @staticmethod
-    def of(spare_df: float, rows: int) -> "Shrinkage":
-        return Shrinkage(spare_df, spare_df / rows / 2)
+    def of(levels: IntArray, times: FloatArray, count: int) -> tuple["Chains", IntArray]:
+        """From each row's level and time. Also gives each row's state."""
+        distinct, ranks = np.unique(times, return_inverse=True)
+        cells, states = np.unique(levels * len(distinct) + ranks, return_inverse=True)
+        last = np.full(count, -1)
+        np.maximum.at(last, cells // len(distinct), np.arange(len(cells)))
+        return Chains(cells // len(distinct), distinct[cells % len(distinct)], last), states
 
-    def applied(self, basis: Basis) -> Basis:
-        by_kind = np.array([ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF])
-        return basis.shrunk(LEAST_SHRINKAGE).capped(self.spare_df / by_kind, self.row_weight)
+    @cached_property
+    def gaps(self) -> FloatArray:
+        """The time since the state before; ∞ where a chain starts."""
+        return np.append(np.inf, np.where(np.diff(self.levels) == 0, np.diff(self.times), np.inf))
+
+    @cached_property
+    def span(self) -> float:
+        return float(np.ptp(self.times)) or 1.0
+
+    @cached_property
+    def step(self) -> float:
+        """The typical gap."""
+        gaps = self.gaps[np.isfinite(self.gaps)]
+        return float(np.median(gaps)) if len(gaps) else self.span
 
 
 @dataclass(frozen=True)
@@ -55,6 +69,12 @@ class LevelBlock:
     effects: RandomEffects | None = None  # None for the fixed factor
     named_levels: int = 0  # of a random effect: those that a new row can have
     to_raw: FloatArray | None = None  # of a random effect: from a level's coefficients to its effects
+    chains: Chains | None = None  # of one that drifts; its states are then the block's levels
+
+    @property
+    def groups(self) -> IntArray:
+        """Each row's level of the grouping."""
+        return self.codes if self.chains is None else self.chains.levels[self.codes]
 
     @property
     def k(self) -> int:
@@ -203,81 +223,3 @@ class LevelBasis:
 
 
 AnyBasis: TypeAlias = Basis | LevelBasis
-
-
-def _fixed_factor(
-    design: Design, part: Part, shrink: Shrinkage | None
-) -> tuple[Basis, LevelBlock, FixedFactor]:
-    """The factor of many levels as a block with a column for every level, and the rest as a dense basis."""
-    layout, indexed = design.layout(part).without_indexed(), design.layout(part).indexed()
-    assert indexed is not None and indexed[0].contrasts[0] is not None
-    matrix = design.dense_matrix(part)
-    present, codes, counts = np.unique(
-        design.values[indexed[0].factors[0]], return_inverse=True, return_counts=True
-    )
-    means = np.zeros((len(present), matrix.shape[1]))
-    scale: FloatArray = np.ones(len(present))
-    if shrink is not None:
-        most_edf = shrink.spare_df / ROWS_PER_LEVEL_EDF
-        least = max(LEAST_SHRINKAGE, penalty_for_edf(shrink.row_weight * counts, most_edf))
-        dense = standardise(matrix, layout.blocks, layout.kinds, layout.intercept)
-    else:  # the other columns, the intercept too, are centred within levels, and so orthogonal to the factor's
-        least, scale, sizes = None, counts**-0.5, matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))
-        for index, column in enumerate(matrix.T):
-            means[:, index] = np.bincount(codes, column) / counts
-            column -= means[codes, index]
-            column *= column.std() > ALIAS_TOLERANCE * sizes[index]
-        dense = standardise(matrix, layout.blocks, layout.kinds, intercept=False, centred=True)
-        if layout.intercept:  # the factor's columns took its place, so it is not aliased
-            dense = replace(
-                dense, aliased=np.append(False, dense.aliased[1:]), relations=dense.relations[:, 1:]
-            )
-    block = LevelBlock(codes, scale[codes, None], len(present), least)
-    return dense, block, FixedFactor(indexed[1], indexed[0].contrasts[0], present, scale, means)
-
-
-def _whitening(multipliers: FloatArray, effects: RandomEffects) -> FloatArray:
-    """Makes each set of correlated columns orthogonal and of one size, so that units and origins cannot matter."""
-    to_raw = np.zeros((multipliers.shape[1],) * 2)
-    for own in effects.correlated:
-        sizes = np.abs(multipliers[:, own]).max(axis=0)
-        sizes[sizes == 0] = 1
-        # The small ridge is for a column that the others span, as in a fold that lacks a factor's level.
-        columns = np.vstack(
-            [multipliers[:, own] / sizes / np.sqrt(len(multipliers)), 1e-7 * np.eye(len(sizes))]
-        )
-        triangle = np.asarray(np.linalg.qr(columns, mode="r"))
-        spanned = np.abs(triangle.diagonal()) < 1e-6
-        triangle[spanned, spanned] = 1
-        to_raw[own, own] = np.linalg.inv(triangle) / sizes[:, None]
-    return to_raw
-
-
-def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, indexed: bool = True) -> AnyBasis:
-    """The basis of one part. The default variance gives `shrink`.
-
-    Without `indexed`, a fixed factor of many levels gets dense indicator columns like any other.
-    """
-    layout, factors, fixed = design.layout(part), [], None
-    large = layout.indexed()
-    # Without an intercept, the factor must have a column for every level to stand in for one.
-    if indexed and large and (layout.intercept or len(large[0].contrasts[0]) == large[0].width):  # type: ignore[arg-type]
-        dense, block, fixed = _fixed_factor(design, part, shrink)
-        factors.append(block)
-    else:
-        dense = standardise(design.matrix(part), layout.blocks, layout.kinds, layout.intercept)
-    for effects in design.encoder.random.get(part, ()):
-        grouping = design.encoder.factors[effects.grouping]
-        assert isinstance(grouping, Grouping)
-        # Each row of an unknown group gets a level of its own, after the known ones.
-        codes, levels = design.values[effects.grouping], len(grouping.cells)
-        unknown = np.cumsum(codes < 0)
-        codes = np.where(codes < 0, levels + unknown - 1, codes)
-        multipliers = effects.multipliers(design)
-        to_raw = _whitening(multipliers, effects)
-        factors.append(
-            LevelBlock(codes, multipliers @ to_raw, levels + int(unknown[-1]), None, effects, levels, to_raw)
-        )
-    factors.sort(key=lambda factor: factor.width)
-    dense = dense if shrink is None else shrink.applied(dense)
-    return LevelBasis(dense, tuple(factors), fixed, layout.intercept) if factors else dense

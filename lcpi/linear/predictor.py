@@ -9,6 +9,8 @@ from lcpi._records import record
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
+from lcpi.linear.drift_basis import DriftBasis
+from lcpi.linear.drift_effects import EffectPair, drift_effects, effect_pairs
 from lcpi.linear.effects import LevelEffects, level_effects
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import inverse_root
@@ -33,6 +35,11 @@ class LinearPredictor:
     # Satterthwaite's degrees of freedom, of each coefficient and each term, for the mean of a normal mixed model.
     dfs: FloatArray | None = None
     term_dfs: dict[str, float] = field(default_factory=dict)
+    pairs: tuple[EffectPair, ...] = ()  # of the random terms, if one of them drifts
+
+    @property
+    def drifts(self) -> bool:
+        return any(effects.term.time is not None for effects in self.random)
 
     def covariance(self, columns: BoolArray) -> FloatArray:
         own = np.broadcast_to(self.own_variances, len(columns))[columns]
@@ -58,7 +65,20 @@ class LinearPredictor:
         return variances
 
     def uncertainties(self, design: Design, part: Part, predictive: bool) -> list[FloatArray]:
-        """The variances that a row's law must allow for: its random effects', and if asked the coefficients'."""
+        """The variances that a row's law must allow for: its random effects', and if asked the coefficients'.
+
+        Under a drift they always include the coefficients', since a trend and a drift are hard to tell apart.
+        """
+        if self.drifts:
+            every_row = np.ones(len(design), dtype=bool)
+            parts = [effects.variance(design, every_row) for effects in self.random]
+            parts += [2 * pair.covariance(self.random, design) for pair in self.pairs]
+            # The terms' errors largely cancel, so only their total means anything. It goes to the first.
+            total, others = (
+                np.maximum(np.sum(parts, axis=0), 0),
+                np.zeros((len(self.random) - 1, len(design))),
+            )
+            return [total, *others, self.fit_variances(design, part, self.random)]
         any_new = np.any([design.values[effects.term.grouping] < 0 for effects in self.random], axis=0)
         levels = [effects.variance(design, any_new) for effects in self.random]
         return levels + ([self.fit_variances(design, part, self.random)] if predictive else [])
@@ -144,11 +164,17 @@ def _with_effects(
     if not basis.random:
         return linear
     given_fixed = basis.given_fixed(estimate.information, estimate.penalty)[0]
-    random = (
-        level_effects(factor, span, place, estimate, given_fixed, root[span] @ turn[: root.shape[1]])
-        for place, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True))
-        if factor.effects is not None
-    )
+    random: list[LevelEffects] = []
+    for place, (factor, span) in enumerate(zip(basis.factors, basis.spans, strict=True)):
+        if factor.effects is None:
+            continue
+        loadings = root[span] @ turn[: root.shape[1]]
+        if factor.chains is None:
+            random.append(level_effects(factor, span, place, estimate, given_fixed, loadings))
+        else:
+            random.append(drift_effects(factor, span, estimate, given_fixed, loadings))
+    if isinstance(basis, DriftBasis):
+        linear = replace(linear, pairs=effect_pairs(basis, estimate, given_fixed))
     return replace(linear, random=tuple(random), random_edf=float(estimate.edf[basis.blocks == RANDOM].sum()))
 
 

@@ -233,7 +233,7 @@ def _start(problem: Problem, df: float) -> tuple[Problem, MeanState, float]:
     return problem, *_start_mean(problem, df)
 
 
-def _constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArray, FloatArray]:
+def constant_variance(problem: Problem, log_variance: float) -> tuple[FloatArray, FloatArray]:
     """The γ that comes nearest to a constant, and each row's log σ² under it."""
     basis = problem.variance
     offset = problem.offset + problem.shift - 2 * np.log(problem.unit)
@@ -265,7 +265,7 @@ def _squared_residuals(
     return SquaredResiduals(squares, one_minus_leverage, weights, df)
 
 
-def _variance_step(
+def variance_step(
     problem: Problem,
     variance: VarianceState,
     data: SquaredResiduals,
@@ -331,7 +331,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
     rows, df = len(problem.y), START_DF if robust else np.inf
     problem, mean, log_variance = _start(problem, df)
     tolerance = TOLERANCE if mean.penalties.covariances is None else MIXED_TOLERANCE
-    gamma, eta = _constant_variance(problem, log_variance)
+    gamma, eta = constant_variance(problem, log_variance)
     reuses_hessian = rows > MANY_ROWS * len(gamma) and not robust
     # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
     allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / max(len(mean.beta), 1))
@@ -365,7 +365,7 @@ def solve(problem: Problem, robust: bool) -> Solution:
             penalties = Penalties(problem.variance, fisher, 1.0)
             variance = VarianceState(gamma, eta, fisher, fisher, penalties)
         variance.fisher = fisher
-        best_gamma, best_eta = _variance_step(problem, variance, squares, precision, pace, reuses_hessian)
+        best_gamma, best_eta = variance_step(problem, variance, squares, precision, pace, reuses_hessian)
 
         step = best_eta - eta
         size = float(np.abs(step).max())

@@ -56,7 +56,7 @@ def sandwich_root(parts: list[RowScores], bread: Inverse, prior: Penalty, kind: 
     if isinstance(basis, LevelBasis):
         columns = bread.root @ bread.root[: len(basis.dense.blocks)].T
         for factor, span in zip(basis.factors, basis.spans, strict=True):
-            if is_nested(factor.codes, kind.clusters):
+            if is_nested(factor.groups, kind.clusters):
                 columns[span] = 0
     else:
         columns = bread.root @ bread.root.T

@@ -66,21 +66,22 @@ class Penalties:
         The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`. `skew` is as
         in `Quadratic`.
         """
-        if len(self.least) and pace:
-            self._update_weights(information, score, coefficients, pace, design_effect)
-            self.penalty = self._penalty(self.log_weights)
+        self.update_smooths(information, score, coefficients, pace, design_effect)
         if self.covariances is not None and pace:
             quadratic = Quadratic(information, score, coefficients, skew)
             self.covariances, self.penalty = self.covariances.improved(quadratic, self.penalty, pace)
 
-    def _update_weights(
+    def update_smooths(
         self,
         information: Information,
         score: FloatArray,
         coefficients: FloatArray,
         pace: float,
-        design_effect: float,
+        design_effect: float = 1.0,
     ) -> None:
+        """The same, leaving the random effects as they are."""
+        if not (len(self.least) and pace):
+            return
         traces = self._traces(information)
         low = np.log(np.maximum(SMALLEST * traces, self.least))
         high = np.maximum(np.log(LARGEST * traces), low)
@@ -124,3 +125,4 @@ class Penalties:
                 break
             current, (value, gradient, hessian) = trial, at_trial
         self.log_weights = self.log_weights + pace * (current - self.log_weights)
+        self.penalty = self._penalty(self.log_weights)

@@ -14,6 +14,7 @@ from lcpi.formula.encoder import Design, ResponseValues
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.fed import FedFamilyLearner, FedLearner
+from lcpi.learners.glm.drifting import DriftLearner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner
@@ -75,11 +76,14 @@ class Plan:
 
     def with_effects_of(self, design: Design) -> "Plan":
         """Only the GLM fits random effects, so any other learner feeds one."""
-        if not design.encoder.random or isinstance(self.learner, GlmLearner | FedLearner):
+        if not design.encoder.random or isinstance(self.learner, LikelihoodLearner | FedLearner):
             return self
+        glm = DriftLearner if design.encoder.drifts else GlmLearner
+        if isinstance(self.learner, GlmLearner):
+            return replace(self, learner=glm(self.learner.predictive, self.learner.cov_type))
         # Of the fits of learner="auto", only the locations and scales are used.
         learner = AutoLearner() if isinstance(self.learner, AutoLearner) else self.learner
-        return replace(self, learner=FedLearner(learner))
+        return replace(self, learner=FedLearner(learner, glm()))
 
     def with_piles_of(self, y: FloatArray) -> "Plan":
         wanted = self.automatic or (not self.rounds and any(family.is_free for family in self.families))

@@ -63,6 +63,7 @@ def forecast_splits(plan: Plan, sample: Sample, timeline: Timeline, order: IntAr
         layouts = sample.design.encoder.layouts
         work = len(sample) * max(len(layout.names) for layout in layouts)
         work *= 20 if any(layout.smooth.any() for layout in layouts) else 1
+        work *= 200 if sample.design.encoder.drifts else 1
         usual, most = ORIGINS, int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
     folds = timeline.take(order).forecasts(usual, most, plan.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
@@ -113,6 +114,10 @@ class Forecaster:
 
     def footing(self, model: Regression, known: IntArray, leads: Leads) -> Footing:
         _, recent, following = self.recent(known, leads)
+        if (
+            recent.encoder.drifts
+        ):  # its laws include the error of the fit, and it has none for past rows to compare
+            return Footing(_mean_log_peak(model, following), 1.0)
         # Where an origin's σ̂ is within two standard errors of the final one, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
         # The standard error of log σ̂² is twice that of log σ̂.

@@ -97,6 +97,7 @@ class TrainingData:
         prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
         wanted = (
             prefers_own_held_out
+            or bool(labeled.design.encoder.drifts)
             or "mean" not in plan.learner.linear_parts
             or plan.learner.memorises
             or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
@@ -135,6 +136,8 @@ class TrainingData:
 
     @cached_property
     def in_sample(self) -> LocalRows:
+        if self.fitted.encoder.drifts:  # the model itself has only the last states
+            return self.left_out
         return self._rows(
             self.positions, densities_of(self.fitted.model, self.labeled.design, self.fitted.block_rows)
         )
@@ -150,6 +153,8 @@ class TrainingData:
     @cached_property
     def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""
+        if self.fitted.encoder.drifts:
+            return self.next_rows
         if self.new_groupings:
             design = self.sample.design.with_new_levels(self.new_groupings)
             return self._rows(self.positions, densities_of(self.fitted.model, design, self.fitted.block_rows))
@@ -191,12 +196,16 @@ class TrainingData:
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
-        """All rows of the frame that have every predictor."""
-        others = self.labeled.complete & ~self.labeled.used
+        """All rows of the frame that have every predictor. Under a drift, only later rows have laws like new ones."""
+        others, total = self.labeled.complete & ~self.labeled.used, len(self.frame)
+        if self.fitted.encoder.drifts:
+            times = self.fitted.encoder.study.times(self.frame)
+            others &= times > times[self.labeled.used | self.labeled.held_out].max()
+            total = self.next_rows.total + int(others.sum())
         parts = self.out_of_sample.blocks + (
             self._others(others, labeled=False).blocks if others.any() else []
         )
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(self.frame), self.design)
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, total, self.design)
 
     @cached_property
     def calibration(self) -> LocalRows:

@@ -52,7 +52,9 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
     if rule.calibration != "cross-fitted":
         return "The calibration rows are unlike those of the fit, or too few; check their units and outliers"
     if study.time is not None:
-        return "Forecasts miss by far more than the fit's residuals: look for a drift or a break, or shorten horizon="
+        return (
+            "Forecasts miss by far more than the fit expects: try ar(), look for a break, or shorten horizon="
+        )
     if study.cluster is not None:
         return f"New clusters are predicted far worse than the fitted ones: try fewer terms, or (1 | {study.cluster})"
     return "Held-out rows are predicted far worse than fitted ones: try fewer terms, or look for outliers"

@@ -20,6 +20,7 @@ from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.times import days, is_time
 from lcpi.formula.smooths import margin
+from lcpi.formula.syntax import quoted
 from lcpi.learners.auto.gaussian_process import fit_process
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
@@ -108,7 +109,8 @@ def _along_a_time(data: Residuals) -> str:
         ):
             return (
                 f"The residuals are serially correlated along {name!r} ({correlation:.2f} from one row to the next), "
-                f'{TOO_HIGH} for later rows. Give time="{name}".'
+                f'{TOO_HIGH} for later rows. Give time="{name}", and add ar({quoted(name)}) to the formula '
+                "so that forecasts follow the drift."
             )
     return ""
 
@@ -121,7 +123,8 @@ def _in_row_order(data: Residuals) -> str:
     if correlation := _serial_correlation(scores, 1):
         return (
             f"The residuals are serially correlated in the order of the rows ({correlation:.2f} from one to the next), "
-            f"{TOO_HIGH}. Give time= if the rows follow each other in time, or cluster= if they come in groups."
+            f"{TOO_HIGH}. Give time= and an ar() term if the rows follow each other in time, or cluster= if they "
+            "come in groups."
         )
     return ""
 

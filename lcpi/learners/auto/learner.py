@@ -19,8 +19,8 @@ from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.normal import Glm
 from lcpi.learners.regression import Regression, with_variance_offset
+from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, constant_basis
-from lcpi.linear.levels import Shrinkage
 from lcpi.linear.reml import Solution
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import FeatureSample, Sample

@@ -13,7 +13,7 @@ class GlmRegression(Coefficients, Regression):
         return self
 
     def describe(self) -> Description:
-        plug_ins = () if self.predictive else ((1.0, self),)
+        plug_ins = () if self.predictive or self.mean.drifts else ((1.0, self),)
         return Description(
             variance=SHRUNK_VARIANCE,
             predictive=self.predictive,

@@ -20,8 +20,9 @@ from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.normal import Glm
 from lcpi.learners.regression import with_variance_offset
 from lcpi.linear import estimates
+from lcpi.linear.bases import Shrinkage, make_basis
 from lcpi.linear.basis import Basis
-from lcpi.linear.levels import AnyBasis, Shrinkage, make_basis
+from lcpi.linear.levels import AnyBasis
 from lcpi.linear.predictor import formula_part
 from lcpi.linear.reml import Problem, Solution, solve
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
@@ -83,13 +84,16 @@ def fit_bases(
             f"the fitted variance is all but 0 in {counted(floored)}, where the responses are tied or fitted "
             'exactly. Their intervals are very short; a simpler variance=, such as "~ 1", avoids that.'
         )
-    limits = scale_limits(solution.scale, sample)
-    regression = Glm(
-        formula_part(mean, estimates.mean_estimate(solution, sandwich), sample.design, "mean"),
-        formula_part(variance, estimates.variance_estimate(solution, sandwich), sample.design, "variance"),
-        *limits,
+    return as_glm(solution, sample, sandwich), solution
+
+
+def as_glm(solution: Solution, sample: Sample, sandwich: Sandwich | None) -> Glm:
+    problem, design = solution.problem, sample.design
+    return Glm(
+        formula_part(problem.mean, estimates.mean_estimate(solution, sandwich), design, "mean"),
+        formula_part(problem.variance, estimates.variance_estimate(solution, sandwich), design, "variance"),
+        *scale_limits(solution.scale, sample),
     )
-    return regression, solution
 
 
 def held_out_fit(

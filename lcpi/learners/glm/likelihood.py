@@ -19,7 +19,7 @@ from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner, make_bases
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
-from lcpi.linear.same_levels import error_shares, held_out_uncertainty
+from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, sandwich_for
 from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
@@ -50,7 +50,7 @@ class LikelihoodGlm(GlmRegression):
         """The linear predictor, raised to give the mean over what is not known of the random effects."""
         eta = design.times(part, self.part(part).coefficients)[0] + design.offset_or_zero(part)
         variances = self.part(part).uncertainties(design, part, predictive=False)
-        for effects, variance in zip(self.part(part).random, variances, strict=True):
+        for effects, variance in zip(self.part(part).random, variances, strict=False):
             eta += effects.log_mean(design, np.minimum(variance, MOST_VARIANCE))
         return eta
 
@@ -101,6 +101,15 @@ def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed:
     return glm.law(link.forward(mean), unknown, sample.design)
 
 
+def _given_the_other_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample) -> Density:
+    """The same under a drift, of which the fitted model has only the last states."""
+    state = fit.mean
+    variances = state.basis.norms(state.inverse)
+    variances /= np.maximum(1 - variances * state.curvatures, LEAST_LEFT)
+    centre = glm.family.link.inverse(state.eta - variances * state.scores)
+    return glm.family.law(centre, fit.alpha, variances)
+
+
 @dataclass
 class LikelihoodLearner(GlmLearner):
     """It adds the offsets itself, to its linear predictors."""
@@ -130,5 +139,7 @@ class LikelihoodLearner(GlmLearner):
             fit.marginal_llf() if design.encoder.random else None,
         )
         held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
+        if glm.mean.drifts:
+            held_out = once(partial(_given_the_other_rows, glm, fit, sample))
         description = f"GLM with a {family.link.name} link"
         return {"GLM": Fit(glm, held_out, description, fit.converged, own_law=family.words)}

@@ -23,8 +23,8 @@ from lcpi.learners.methods import Predictor
 from lcpi.learners.own.custom import CrossFittedRegressor
 from lcpi.learners.regression import Regression
 from lcpi.learners.residual.learner import ResidualLearner, fit_constant, fit_mean
+from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, empty_basis, standardise
-from lcpi.linear.levels import Shrinkage
 from lcpi.samples.sample import Sample, part_features
 from lcpi.samples.scaler import Scaler
 

@@ -19,8 +19,8 @@ from lcpi.learners.methods import Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.own.custom import FittedRegressor
 from lcpi.learners.own.fitted_columns import find_columns
 from lcpi.learners.regression import Regression
+from lcpi.linear.bases import Shrinkage, make_basis
 from lcpi.linear.basis import empty_basis
-from lcpi.linear.levels import Shrinkage, make_basis
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.samples.sample import FeatureSample, Sample
 
