@@ -1,7 +1,7 @@
 """`Results`: the public face of a fit. It documents each method, and leaves the work to the earlier stages."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -13,7 +13,7 @@ from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import flag, probability
 from lcpi._records import UserValue
 from lcpi.arguments import calibration_share, checked_target, column_name
-from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask
+from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask, snapshot
 from lcpi.data.times import Length
 from lcpi.display import summary
 from lcpi.display.tables import Summary
@@ -22,6 +22,8 @@ from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
+from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Rule
 from lcpi.rules.target import Target
@@ -30,7 +32,7 @@ from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
 from lcpi.validation.claims import warn_of_misleading_sets
 from lcpi.validation.oracle_distance import distance_to_oracle
-from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
+from lcpi.validation.statistics import LazyStatistics, SummaryStatistics, updated_statistics
 from lcpi.validation.tradeoff import tradeoff
 
 if TYPE_CHECKING:
@@ -51,7 +53,7 @@ SAME: Any = _Same()  # the default of an option that carries over; it passes for
 class Results:
     """A fitted model and its threshold, as `lcpi.fit` and `lcpi.load` give them.
 
-    Results never change: `calibrate` returns new ones. They can be pickled and deep-copied, training rows
+    Results never change: `calibrate` and `update` return new ones. They can be pickled and deep-copied, training rows
     included; `save` writes a lasting file without those.
 
     Examples
@@ -326,6 +328,32 @@ class Results:
         rule = find_rule(rows, target)
         warn_of_misleading_sets(rows, rule)
         return Results(rows, rule, llf=self._lazy.known_llf)
+
+    def update(self, data: FrameLike) -> "Results":
+        """New results whose λ has learnt from a batch of later rows. The model is not fitted again.
+
+        Predict each batch first, and then learn from it. Over all the batches, the coverage or the mean length then
+        tends to its target, however the rows drift.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Any number of rows. Under a coverage they need the response; under a length they do not.
+
+        Returns
+        -------
+        Results
+            Their `mean_length` is that of this batch at the new λ. `calibrate` starts afresh.
+        """
+        frame = snapshot(data)
+        if not len(frame):
+            return self
+        rows = LocalRows.of(self._fitted, frame, "data", labeled=self._rule.target.coverage is not None)
+        if (rule := updated_rule(self._rule, rows)) is None:
+            return self
+        return Results(
+            self._data, rule, updated_statistics(replace(self._data, unlabeled=rows), rule, self.llf)
+        )
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:
         """How far the sets are from the best ones, when the true model is known.

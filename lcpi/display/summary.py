@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from lcpi._errors import listing
+from lcpi._errors import counted, listing
 from lcpi.densities.transformed import Asinh
 from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
 from lcpi.display.notes import summary_notes
@@ -31,6 +31,8 @@ def _threshold(level: float) -> str:
 def _promise(fitted: FittedModel, rule: Rule) -> str:
     """What can be said of a target coverage."""
     study = fitted.encoder.study
+    if rule.updates is not None:
+        return "in the long run, over all the batches"
     if rule.calibration == "model":
         return "under the fitted law: it rests on the model, and is not guaranteed"
     if rule.calibration == "overlapping":
@@ -70,10 +72,26 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
 
 
+def _update_facts(rule: Rule) -> Facts:
+    if (updates := rule.updates) is None:
+        return []
+    batches, weight = f"{updates.batches:,} batch{'' if updates.batches == 1 else 'es'}", updates.weight.sum()
+    got = f"a mean length of {number(updates.lengths.sum() / weight)}"
+    got += (
+        ""
+        if rule.target.coverage is None
+        else f", and a coverage of {percent(updates.outcomes.sum() / weight)}"
+    )
+    return [
+        ["λ has learnt from", f"{counted(int(updates.rows.sum()))} in {batches}"],
+        ["Their sets had", got],
+    ]
+
+
 def _headline(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
-    facts = _target_facts(fitted, rule)
+    facts = _target_facts(fitted, rule) + _update_facts(rule)
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread)
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
@@ -98,7 +116,7 @@ def _headline(
             facts.append(
                 ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
             )
-    elif statistics is not None:
+    elif statistics is not None and rule.updates is None:
         facts.append(["Cross-validated coverage", "not available; see below"])
     return SummaryTable(f"Prediction intervals for {fitted.encoder.response.axis_label}", None, facts)
 
@@ -194,6 +212,7 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"
     source += ", moved ahead in time" if fitted.encoder.drifts and not rule.unlabeled_given else ""
+    source = source if rule.updates is None else "from the latest batch, which the lengths above describe"
     dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
     facts.append(["Unlabeled rows", f"{rule.unlabeled_rows.sum():,} {source}{dropped}"])
     if rule.calibration_rows:
@@ -282,9 +301,8 @@ def compact(fitted: FittedModel, rule: Rule) -> Summary:
     headline, model = _headline(fitted, rule, None, 0.05), _model_facts(fitted)
     rows = f"{fitted.row_counts.used:,} of {fitted.row_counts.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
     facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *headline.rows, ["Rows", rows]]
-    return Summary(
-        [SummaryTable(headline.title, None, facts)], ["summary() gives the cross-validated coverage."]
-    )
+    notes = ["summary() gives the cross-validated coverage."] if rule.updates is None else []
+    return Summary([SummaryTable(headline.title, None, facts)], notes)
 
 
 def glance(view: ResultsView) -> pd.DataFrame:

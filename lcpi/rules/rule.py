@@ -17,6 +17,7 @@ from lcpi.rules.probability import hold_probability
 from lcpi.rules.riemann import hold_length_on_grid
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
+from lcpi.rules.updates import Updates
 
 # Where the coverage rule's labeled rows came from; "" under the length rule.
 # A frame is "overlapping" if the fit has seen its rows, and "unchecked" if a loaded model cannot tell.
@@ -47,6 +48,9 @@ class Rule:
     calibration_dropped: int
     unlabeled_weight: FloatArray | None = None  # the sum of the sampling weights, if the rows have them
     next_length: FloatArray | None = None  # of `LengthSummary.next_mean`
+    updates: Updates | None = (
+        None  # if λ has learnt from later rows; the lengths are then those of the latest batch
+    )
 
     @property
     def _shares(self) -> FloatArray:

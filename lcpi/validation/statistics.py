@@ -1,6 +1,6 @@
 """The figures of a summary that need rows. They are computed on first need, and saved with the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -120,16 +120,32 @@ def _of_rows(training: TrainingData) -> float:
     return float(each @ training.sample.weights_or_ones())
 
 
-def compute_statistics(
-    data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
+def _without_validation(
+    data: CalibrationData, rule: Rule, llf: float, failure: str = ""
 ) -> SummaryStatistics:
     lengths, weights, shortest, longest, outside, improbable = length_sample(data, rule)
     spread = np.array([shortest, *weighted_quantiles(lengths, weights, QUANTILES[1:-1]), longest])
+    return SummaryStatistics(spread, None, 0, failure, (), llf, None, outside, None, improbable)
+
+
+def updated_statistics(data: CalibrationData, rule: Rule, llf: float) -> SummaryStatistics:
+    """The unlabeled rows of `data` are the latest batch."""
+    failure = (
+        "cross-validation on the fitted rows says nothing of a λ that has followed later ones. Call evaluate with a "
+        "labeled frame that it has not yet learnt from."
+    )
+    return _without_validation(data, rule, llf, failure)
+
+
+def compute_statistics(
+    data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
+) -> SummaryStatistics:
+    statistics = _without_validation(data, rule, llf)
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
-        return SummaryStatistics(spread, None, 0, str(error), (), llf, None, outside, None, improbable)
+        return replace(statistics, failure=str(error))
     performance, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
@@ -139,8 +155,13 @@ def compute_statistics(
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
         notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
-    return SummaryStatistics(
-        spread, tally.sums, len(training.folds), "", notes, llf, fixed, outside, figures, improbable
+    return replace(
+        statistics,
+        tallies=tally.sums,
+        folds=len(training.folds),
+        advice=notes,
+        fixed_interval=fixed,
+        rows=figures,
     )
 
 

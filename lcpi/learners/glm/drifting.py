@@ -47,7 +47,7 @@ class DriftLearner(GlmLearner):
             glm,
             mean=with_degrees_of_freedom(glm.mean, solution, design.layout("mean")),
             variance=_with_uncertain_level(
-                glm.variance, shift_variance - 2 / np.sum(left**2), variance.intercept
+                glm.variance, shift_variance - 2 / float(left @ left), variance.intercept
             ),
             cov_type=self.cov_type,
             predictive=self.predictive,
