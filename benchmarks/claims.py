@@ -195,6 +195,34 @@ def panel(terms, slopes=0.0, new=False):
     return design
 
 
+def drifting(terms, far, waves=None, new=False):
+    """An effect whose memory is from a step to ten spans: of one series, or of each unit of a panel with some `waves`.
+
+    A panel misses a fifth of its visits. Each fresh row has a future of its own, from its unit's last state.
+    """
+
+    def design(n, plan, r):
+        periods = n if waves is None else min(_between(plan, *waves), n // 20 if new else n // 6)
+        units, steps = n // periods, max(periods // 5, 2) if far else 1
+        kept = np.exp(-1 / _between(plan, 1, 10 * periods))
+        sd = min(2 / np.sqrt(1 - kept ** (2 * periods)), 3)
+        states = r.normal(0, sd, (periods, units + FRESH_ROWS))
+        for t in range(1, periods):
+            states[t] = kept * states[t - 1] + np.sqrt(1 - kept**2) * states[t]
+        t, g = np.divmod(np.arange(periods * units), units)
+        data = _rows(r, len(t), states[t, g], t=t, g=g)[r.random(len(t)) < (0.8 if waves else 1)]
+        g = units + np.arange(FRESH_ROWS) if new else r.choice(data["g"].unique(), FRESH_ROWS)
+        ahead = 1 + np.arange(FRESH_ROWS) % steps
+        effect = kept**ahead * states[-1, g] + sd * np.sqrt(1 - kept ** (2 * ahead)) * r.normal(
+            size=FRESH_ROWS
+        )
+        fresh, options = _rows(r, FRESH_ROWS, effect, t=periods - 1 + ahead, g=g), {"horizon": steps}
+        about = f"{periods} periods, correlation {kept:.3f}, {steps} ahead"
+        return Study(data, fresh, terms, options | ({"cluster": "g"} if new else {}), about)
+
+    return design
+
+
 # Each design, and its most rows under other learners than the GLM, which are slow on many columns and with
 # random effects; 0 if it is for the GLM alone.
 DESIGNS = {
@@ -223,6 +251,11 @@ DESIGNS = {
     "correlated panel": (panel("x + t + (t | g)", slopes=2.0), 0),
     "new units, later": (panel("x + t + (1 | g)", new=True), 300),
     "pooled units, later": (panel("x + t", new=True), MOST_ROWS),
+    "drifting series, next": (drifting("x + ar(t)", far=False), 500),
+    "drifting series, far": (drifting("x + t + ar(t)", far=True), 500),
+    "drifting panel, next": (drifting("x + ar(t | g)", far=False, waves=(5, 30)), 500),
+    "drifting panel, far": (drifting("x + ar(t | g) + ar(t)", far=True, waves=(10, 40)), 0),
+    "new drifting units": (drifting("x + ar(t | g)", far=True, waves=(3, 20), new=True), 0),
 }
 
 
@@ -300,7 +333,8 @@ def _options(design, response, learner):
     """Those of the response under this learner; None if that is not tried."""
     if learner == "glm":
         return response.glm
-    has_effects = "|" in DESIGNS[design][0](FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
+    terms = DESIGNS[design][0](FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
+    has_effects = "|" in terms or "ar(" in terms
     if learner == "own law" and (has_effects or "family" in (response.others or {})):
         return None
     if design == "interaction in groups" and response.glm == {"family": "poisson"}:
