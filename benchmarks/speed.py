@@ -148,6 +148,27 @@ def against_lme4():
         yield row(f"{name} (s)", "lme4", *ours, seconds_in_r(LME4.replace("FORMULA", model), rows), 0.5)
 
 
+def against_sarimax():
+    from scipy.signal import lfilter
+    from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+    def series(rows):
+        data, formula = linear_data(rows, 3)
+        drift = lfilter([0.5], [1, -0.95], np.random.default_rng(1).standard_normal(rows))
+        return data.assign(t=np.arange(rows), y=data["y"] + drift), formula + " + ar(t)"
+
+    def job(data, formula):
+        return lambda: lcpi.fit(formula, data, length=5, horizon=10).bse
+
+    data, formula = series(10**5)
+    theirs = SARIMAX(data["y"], data[["x0", "x1", "x2"]], order=(1, 0, 1), trend="c")
+    jobs = job(data, formula), lambda: theirs.fit(disp=False).bse
+    yield row("ar(t), n=100,000, p=3 (s)", "SARIMAX(1, 0, 1)", *side_by_side(*jobs, repeats=1), 1)
+    for rows in (10**5, 10**6):
+        jobs = job(*series(rows)), job(*series(rows // 10))
+        yield row(f"ar(t), n={rows:,} (s)", "a tenth of the rows", *side_by_side(*jobs, repeats=3), 12)
+
+
 def against_mgcv():
     if not has_r("mgcv"):
         return
@@ -310,7 +331,7 @@ def main():
     parser.add_argument(
         "parts",
         nargs="*",
-        default=["ratios", "mixed", "auto", "growth"],
+        default=["ratios", "mixed", "drift", "auto", "growth"],
         help="of ratios, mixed, auto, growth",
     )
     parts = parser.parse_args().parts
@@ -330,6 +351,8 @@ def main():
         show("Side by side", pd.DataFrame([found for group in groups for found in group()]).set_index("job"))
     if "mixed" in parts:
         show("Mixed models", pd.DataFrame(against_lme4()).set_index("job"))
+    if "drift" in parts:
+        show("Effects that drift", pd.DataFrame(against_sarimax()).set_index("job"))
     if "auto" in parts:
         show("SaratogaHouses", pd.DataFrame(against_a_forest()).set_index("job"))
     if "growth" in parts:

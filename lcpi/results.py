@@ -451,7 +451,8 @@ class Results:
         ----------
         x : str, optional
             The predictor on the horizontal axis; the others are held at typical values of the rows shown. By
-            default, the only predictor; with several, each row's set is drawn, sorted by the fit.
+            default, the only predictor; with several, each row's set is drawn, sorted by the fit. With ``ar()`` it
+            is the time: the history is drawn, and then the sets of the later rows of `data`.
         ax : matplotlib Axes, optional
             Where to draw.
         data : DataFrame, optional

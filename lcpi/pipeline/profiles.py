@@ -32,6 +32,9 @@ def typical_rows(
     """Each predictor at its typical value, in the largest group of `by`: of the labeled rows, or of a frame."""
     predictors = fitted.encoder.predictors if frame is None else describe(fitted, frame).values()
     columns = {column.name: column.series([column.typical] * count) for column in predictors}
+    for column in fitted.encoder.predictors if fitted.encoder.drifts else ():
+        if column.name == fitted.encoder.study.time:  # only later rows have the laws of forecasts
+            columns[column.name] = column.series([column.high + fitted.encoder.study.horizon / 2] * count)
     if rule is not None and (by := rule.target.by) is not None:
         sizes = rule.unlabeled_rows
         if frame is not None and len(frame):

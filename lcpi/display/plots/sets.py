@@ -15,7 +15,7 @@ from lcpi.data.columns import Column
 from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.times import days
-from lcpi.display.plots import style
+from lcpi.display.plots import history, style
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
@@ -59,6 +59,9 @@ def plot_sets(
     inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
     held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
     free = [name for name in inputs if name not in held and name != facet]
+    x = x or (
+        fitted.encoder.study.time if fitted.encoder.drifts and fitted.encoder.study.time in free else None
+    )
     x = x or (free[0] if len(free) == 1 and free[0] in columns else None)
     if x is None and held:
         raise LcpiError("at= sets the predictors beside x, so give x= too.")
@@ -130,13 +133,15 @@ def _draw(
     """One panel: the rows of `frame`, and the sets at the values `held` and otherwise those `typical` of a frame."""
     view, x, best = panel.view, panel.x, panel.oracle
     fitted = view.fitted
+    if fitted.encoder.drifts and x is not None and x.name == fitted.encoder.study.time and best is None:
+        title += _forecast(ax, panel, frame, typical, held, facet)
+        style.finish(ax, x.name, fitted.encoder.response.axis_label, title, legend)
+        return
     total = len(frame)
     frame = frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
-    labeled = all(column.name in frame.columns for column in fitted.encoder.response_columns)
-    y = fitted.encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
-    rows = RowSets.of(view, frame)
+    y, rows = _responses(view, frame), RowSets.of(view, frame)
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:
         places, profile = _sorted_rows(ax, rows, y, None if best is None else best.predict(frame)), frame
@@ -161,6 +166,57 @@ def _draw(
     style.finish(
         ax, x.name if x else "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend
     )
+
+
+def _responses(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
+    encoder = view.fitted.encoder
+    labeled = all(column.name in frame.columns for column in encoder.response_columns)
+    return encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
+
+
+def _forecast(
+    ax: Axes,
+    panel: _Panel,
+    frame: pd.DataFrame,
+    typical: pd.DataFrame | None,
+    held: dict[str, object],
+    facet: str | None,
+) -> str:
+    """The history, and each later row's own set; with no later row, a typical one's. Returns more of the title."""
+    view, time = panel.view, history.time_column(panel.view)
+    frame = frame[~np.isnan(view.fitted.encoder.study.times(frame))]
+    past, later, more = history.past_rows(view, frame, held), frame[history.is_later(view, frame)], ""
+    past = past.iloc[style.thinned(len(past), style.MOST_POINTS)].sort_values(time.name)
+    look: style.Style = (
+        {"linewidth": 0.8} if past[time.name].is_unique else {"linestyle": "", "marker": ".", "markersize": 2}
+    )
+    ax.plot(
+        axis_places(ax, time, past[time.name]), _responses(view, past), color="0.5", label="history", **look
+    )
+    if len(later):
+        later = later.iloc[style.thinned(len(later), style.MOST_POINTS)].sort_values(time.name).assign(**held)  # type: ignore[arg-type]
+    else:
+        grid = history.horizon_grid(view)
+        later = typical_rows(view.fitted, view.rule, len(grid), typical).assign(**{time.name: grid}, **held)  # type: ignore[arg-type]
+        more = _held_values(later.drop(columns=[time.name, facet], errors="ignore"))
+    places, rows = axis_places(ax, time, later[time.name]), RowSets.of(view, later)
+    if later[time.name].is_unique and len(later) > 1:
+        draw_band(ax, places, rows)
+        ax.plot(places, rows.fit, color=style.BLUE, label="fit", zorder=4)
+    else:
+        ax.vlines(
+            np.repeat(places, rows.sets.lower.shape[1]),
+            rows.sets.lower.ravel(),
+            rows.sets.upper.ravel(),
+            color=style.BLUE,
+            alpha=0.3,
+            linewidth=3,
+            label="prediction set",
+        )
+    _points(ax, places, _responses(view, later), rows)
+    if panel.levels:
+        _centiles(ax, places, row_quantiles(view.fitted, view.rule, panel.levels, later), False)
+    return more
 
 
 def _centiles(ax: Axes, x: np.ndarray, curves: pd.DataFrame, by_level: bool) -> None:

@@ -12,6 +12,7 @@ from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
 from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
+from lcpi.display.plots.history import horizon_grid
 from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.families.likelihood_family import LikelihoodFamily
@@ -71,7 +72,8 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
 
 
 def _groupings(encoder: Encoder) -> list[str]:
-    return list(dict.fromkeys(effects.grouping for part in encoder.random.values() for effects in part))
+    labels = (effects.grouping for part in encoder.random.values() for effects in part)
+    return [label for label in dict.fromkeys(labels) if encoder.reads[label]]
 
 
 def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
@@ -91,7 +93,10 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     curves[:, 0, rows] = mean, sd
     if glm is None:
         return curves
-    sides, errors = Z * np.array([[-1], [1]]), np.sqrt(glm.mean.fit_variances(design, "mean"))
+    sides, errors = (
+        Z * np.array([[-1], [1]]),
+        np.sqrt(glm.mean.fit_variances(design, "mean", glm.mean.random if glm.mean.drifts else ())),
+    )
     if isinstance(family, LikelihoodFamily):
         curves[0][1:, rows] = family.link.inverse(family.link.forward(mean) + sides * np.minimum(errors, 2.5))
     elif on_its_scale:
@@ -110,6 +115,8 @@ def _is_plain_glm(fitted: FittedModel) -> bool:
 
 def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:
     fitted, grid = view.fitted, sweep(column)
+    if fitted.encoder.drifts and column.name == fitted.encoder.study.time:
+        grid = horizon_grid(view)
     frame = typical_rows(fitted, None, len(grid)).assign(**{column.name: grid})
     settings: dict[str | None, pd.DataFrame] = {None: frame}
     if partner is not None:
