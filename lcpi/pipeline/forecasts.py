@@ -15,7 +15,7 @@ from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._errors import LcpiError
 from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
-from lcpi.data.timeline import Timeline
+from lcpi.data.timeline import SLACK, Timeline
 from lcpi.formula.encoder import Design
 from lcpi.learners.regression import Regression
 from lcpi.models.plan import Plan
@@ -63,7 +63,7 @@ def forecast_splits(plan: Plan, sample: Sample, timeline: Timeline, order: IntAr
         layouts = sample.design.encoder.layouts
         work = len(sample) * max(len(layout.names) for layout in layouts)
         work *= 20 if any(layout.smooth.any() for layout in layouts) else 1
-        work *= 200 if sample.design.encoder.drifts else 1
+        work *= 60 if sample.design.encoder.drifts else 1
         usual, most = ORIGINS, int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
     folds = timeline.take(order).forecasts(usual, most, plan.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
@@ -126,7 +126,18 @@ class Forecaster:
         error = model.describe().error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
         return Footing(_mean_log_peak(model, following), float(error))
 
-    def forecast(self, split: Split) -> Forecast | LcpiError:
+    def _stretches(self, train: IntArray, test: IntArray) -> list[tuple[IntArray, Leads]]:
+        """The rows that share a footing. A drift widens the laws, so rows beyond the horizon need their own."""
+        line, horizon = self.timeline, self.timeline.horizon
+        if not self.refitter.sample.design.encoder.drifts:
+            return [(test, Leads(0.0, horizon))]
+        beyond = np.maximum((line.times[test] - line.times[train].max() - SLACK * line.step) // horizon, 0)
+        return [
+            (test[beyond == count], Leads(count * horizon, (count + 1) * horizon))
+            for count in np.unique(beyond)
+        ]
+
+    def forecast(self, split: Split) -> list[Forecast] | LcpiError:
         train, test = split
         try:
             model = self.refitter.model(train)
@@ -134,11 +145,10 @@ class Forecaster:
             if not len(test):
                 raise LcpiError("the earlier rows say nothing of a term that the later ones have.")
             lead = float(self.timeline.times[test].max() - self.timeline.times[train].max())
-            return Forecast(
-                self.refitter.laws(model, test),
-                self.footing(model, train, Leads(0.0, self.timeline.horizon)),
-                lead,
-            )
+            return [
+                Forecast(self.refitter.laws(model, rows), self.footing(model, train, leads), lead)
+                for rows, leads in self._stretches(train, test)
+            ]
         except LcpiError as error:
             return error
 
@@ -147,7 +157,7 @@ class Forecaster:
         with working(len(splits), "cross-validating"):
             steps = [partial(self.forecast, split) for split in splits]
             outcomes = list(advancing(each_result(steps, self.refitter.plan.n_jobs)))
-        made = [outcome for outcome in outcomes if isinstance(outcome, Forecast)]
+        made = [forecast for outcome in outcomes if isinstance(outcome, list) for forecast in outcome]
         if not made:
             study = self.refitter.sample.design.encoder.study
             cause = outcomes[-1] if outcomes else "no rows are left before it."
