@@ -46,7 +46,8 @@ def random_tables(fitted: FittedModel) -> list[SummaryTable]:
     random, correlations = random_effects_table(fitted), correlation_table(fitted)
     rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
     pairs = [
-        [str(term), "" if np.isnan(value) else f"{value:z.2f}"] for term, value in correlations.itertuples()
+        [str(term), "" if np.isnan(value) else f"{value:z.{4 if str(term).startswith('ar(') else 2}f}"]
+        for term, value in correlations.itertuples()
     ]
     tables = [
         SummaryTable("Random effects", ["", "std. dev.", "levels"], rows, random),
