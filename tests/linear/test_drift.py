@@ -234,3 +234,17 @@ def test_a_new_row_needs_its_time(missing):
 def test_the_advice_on_serial_correlation_names_it():
     rows = SERIES.assign(day=pd.date_range("2020", periods=len(SERIES)))
     assert "add ar(day) to" in " ".join(lcpi.fit("y ~ x + day", rows, length=4).summary().as_text().split())
+
+
+def test_the_plot_has_one_units_history_and_then_its_own_sets():
+    past, future = PANEL.query("t < 17"), PANEL.query("t >= 17")
+    res = fitted("ar(t | g)", past, length=7)
+    ax = res.plot(data=future, at={"g": 2.0})
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), past.query("g == 2")["y"])
+    sets = res.predict(future.query("g == 2"))
+    np.testing.assert_allclose(ax.lines[1].get_ydata(), sets["fit"])
+    band = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(
+        [band[:, 1].min(), band[:, 1].max()], [sets["lower"].min(), sets["upper"].max()]
+    )
+    assert res.plot(at={"g": 2.0}).lines[1].get_xdata().max() == pytest.approx(16 + 2)

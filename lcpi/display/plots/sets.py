@@ -184,9 +184,9 @@ def _forecast(
 ) -> str:
     """The history, and each later row's own set; with no later row, a typical one's. Returns more of the title."""
     view, time = panel.view, history.time_column(panel.view)
-    frame = frame[~np.isnan(view.fitted.encoder.study.times(frame))]
-    past, later, more = history.past_rows(view, frame, held), frame[history.is_later(view, frame)], ""
-    past = past.iloc[style.thinned(len(past), style.MOST_POINTS)].sort_values(time.name)
+    (past, later), more = history.past_and_later(view, frame, held), ""
+    if time.kind == "number" and time.high % 1 == 0:
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     look: style.Style = (
         {"linewidth": 0.8} if past[time.name].is_unique else {"linestyle": "", "marker": ".", "markersize": 2}
     )
@@ -194,7 +194,7 @@ def _forecast(
         axis_places(ax, time, past[time.name]), _responses(view, past), color="0.5", label="history", **look
     )
     if len(later):
-        later = later.iloc[style.thinned(len(later), style.MOST_POINTS)].sort_values(time.name).assign(**held)  # type: ignore[arg-type]
+        later = later.assign(**held)  # type: ignore[arg-type]
     else:
         grid = history.horizon_grid(view)
         later = typical_rows(view.fitted, view.rule, len(grid), typical).assign(**{time.name: grid}, **held)  # type: ignore[arg-type]

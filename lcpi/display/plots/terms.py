@@ -102,7 +102,8 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     elif on_its_scale:
         log_errors = np.sqrt(glm.variance.fit_variances(design, "variance")) / 2
         curves[0][1:, rows] = mean + sides * errors
-        curves[1][1:, rows] = sd * np.exp(np.clip(sides * log_errors, -5, 5))
+        if not glm.mean.drifts:  # the noise is then only a part of the spread
+            curves[1][1:, rows] = sd * np.exp(np.clip(sides * log_errors, -5, 5))
     return curves
 
 
