@@ -308,6 +308,11 @@ class TrainingData:
             return []
 
     @property
+    def for_residual_checks(self) -> LocalRows:
+        """Those checks take rows as independent. Under a drift, the forecasts from one origin err together."""
+        return self.left_out if self.fitted.encoder.drifts else self.cross_fitted
+
+    @property
     def cross_fitted(self) -> LocalRows:
         parts = [block for fold in self.folds for block in fold.tested.blocks]
         total = sum(fold.tested.total for fold in self.folds)

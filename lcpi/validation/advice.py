@@ -42,7 +42,7 @@ class HeldOutResiduals:
     @staticmethod
     def of(training: TrainingData) -> "HeldOutResiduals":
         share = EXAMINED_ROWS / len(training.positions)
-        blocks = [block.take(block.batch.sample_rows(share)) for block in training.cross_fitted.blocks]
+        blocks = [block.take(block.batch.sample_rows(share)) for block in training.for_residual_checks.blocks]
         densities = (block.batch.density for block in blocks)
         laws = [as_location_scale(on_fitted_scale(law)) for law in densities]
         joined = as_location_scale(join(laws))

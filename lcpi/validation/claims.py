@@ -52,8 +52,9 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
     if rule.calibration != "cross-fitted":
         return "The calibration rows are unlike those of the fit, or too few; check their units and outliers"
     if study.time is not None:
+        drift = "" if data.fitted.encoder.drifts else "add ar() for a drift, "
         return (
-            "Forecasts miss by far more than the fit expects: try ar(), look for a break, or shorten horizon="
+            f"Forecasts miss by far more than the fit expects: {drift}look for a break, or shorten horizon="
         )
     if study.cluster is not None:
         return f"New clusters are predicted far worse than the fitted ones: try fewer terms, or (1 | {study.cluster})"

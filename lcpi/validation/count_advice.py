@@ -27,7 +27,8 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     if not isinstance(model.family, CountFamily):
         return ()
     blocks = [
-        block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y))) for block in training.cross_fitted.blocks
+        block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y)))
+        for block in training.for_residual_checks.blocks
     ]
     laws = [block.batch.density.tabulate() for block in blocks]
     y = training.y[np.concatenate([block.rows for block in blocks])]

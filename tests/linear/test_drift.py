@@ -248,3 +248,8 @@ def test_the_plot_has_one_units_history_and_then_its_own_sets():
         [band[:, 1].min(), band[:, 1].max()], [sets["lower"].min(), sets["upper"].max()]
     )
     assert res.plot(at={"g": 2.0}).lines[1].get_xdata().max() == pytest.approx(16 + 2)
+
+
+def test_a_right_model_gets_no_advice_on_its_residuals():
+    walk = simulated({"t": np.arange(300.0)}, [(LEVEL, 100, 0.9999)], 3, 0)
+    assert "The residuals" not in fitted("ar(t)", walk, length=20).summary().as_text()
