@@ -143,7 +143,10 @@ def _cross_fitted_scores(
     scores = CalibrationScores.join([scores_of(fold) for fold in training.folds])
     if np.bincount(scores.group, minlength=max(len(groups), 1)).min() < fewest_scores(target.coverage or 0):
         scores = CalibrationScores.join([scores, *map(scores_of, training.earlier_folds)])
-    final = _scores(training.out_of_sample, set_family, target.by, groups) if set_family.discrete else None
+    has_own_scores = (
+        set_family.discrete and not training.fitted.encoder.drifts
+    )  # which has no laws for past rows
+    final = _scores(training.out_of_sample, set_family, target.by, groups) if has_own_scores else None
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
 
 
