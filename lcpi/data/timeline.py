@@ -123,6 +123,25 @@ class Timeline:
         rows = np.flatnonzero(ages < window * (1 - 1e-9))
         return rows, ahead * (np.floor(ages[rows] / ahead + 1e-9) + 1)
 
+    def following(self, after: float, last: float, cycle: float) -> tuple[IntArray, FloatArray]:
+        """The same, to whole steps between `after` and `last` from the end, and by whole cycles such as years.
+
+        A drift's law depends on the very time, so a row must not land between two months, or in another season.
+        """
+        gaps = np.diff(self.distinct)
+        off = np.abs(gaps - self.step)
+        step = float(gaps[off <= off.min() + SLACK * self.step].mean())  # months and years differ in length
+        skipped, steps, period = (
+            round(after / step),
+            max(round((last - after) / step), 1),
+            max(round(cycle / step), 1),
+        )
+        ages = self.times.max() - self.times
+        rows = np.flatnonzero(ages < max(self.window, cycle) * (1 - 1e-9))
+        ahead = 1 + (-np.round(ages[rows] / step) - skipped - 1) % (period * np.ceil(steps / period))
+        is_due = ahead <= max(steps, ahead.min())
+        return rows[is_due], (ages[rows] + step * (skipped + np.minimum(ahead, steps)))[is_due]
+
     @property
     def window(self) -> float:
         """The stretch of time that counts as recent."""

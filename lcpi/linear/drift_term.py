@@ -64,7 +64,7 @@ class DriftTerm(NamedTuple):
     def limits(self) -> FloatArray:
         """Of each coordinate, 2 × 2."""
         slowest = SLOWEST_ALONE if np.isinf(self.chains.gaps).sum() == 1 else SLOWEST
-        rates = [slowest / self.chains.span, FASTEST / self.chains.step]
+        rates = [slowest / self.chains.span, FASTEST / min(self.chains.step, self.chains.usual_gap)]
         return np.log([[LEAST_SHOCK * self.noise, MOST_SHOCK * self.noise], rates])
 
     def derivatives(self) -> tuple[FloatArray, FloatArray]:
@@ -72,7 +72,9 @@ class DriftTerm(NamedTuple):
         links, step = self.precision, self.rate * self.chains.step
         decays = self.rate * np.nan_to_num(self.chains.gaps, posinf=0.0)
         shocks = links.variances - LEAST_SHOCK * self.noise
-        in_rate = 2 * self.variance * decays * links.correlations**2 - shocks * 2 * step / np.expm1(2 * step)
+        in_rate = 2 * self.variance * decays * links.correlations**2 - shocks * 2 * step / np.expm1(
+            min(2 * step, 600)
+        )
         return np.array([0 * decays, -decays * links.correlations]), np.array(
             [shocks, in_rate]
         ) / links.variances

@@ -50,10 +50,17 @@ class Chains:
         return float(np.ptp(self.times)) or 1.0
 
     @cached_property
+    def _links(self) -> FloatArray:
+        return self.gaps[np.isfinite(self.gaps)] if np.isfinite(self.gaps).any() else np.array([self.span])
+
+    @cached_property
+    def usual_gap(self) -> float:
+        return float(np.median(self._links))
+
+    @cached_property
     def step(self) -> float:
-        """The typical gap."""
-        gaps = self.gaps[np.isfinite(self.gaps)]
-        return float(np.median(gaps)) if len(gaps) else self.span
+        """The mean gap. The median is all but 0 if the rows come in close pairs."""
+        return float(self._links.mean())
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ gives to its next rows: z² / 2, for a normal law.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from lcpi._progress import advancing, working
 from lcpi.data.timeline import SLACK, Timeline
 from lcpi.formula.encoder import Design
 from lcpi.learners.regression import Regression
+from lcpi.linear.levels import Chains
 from lcpi.models.plan import Plan
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample
@@ -96,12 +97,22 @@ class Forecaster:
     kurtosis: float  # of its residuals, on which the sampling error of σ̂ depends
     new_groupings: list[str]
 
+    @cached_property
+    def _cycle(self) -> float:
+        """The time after which a level of a drift typically comes round again: a year, for the months."""
+        design, times = self.refitter.sample.design, self.timeline.times
+        groups = (np.maximum(design.values[effects.grouping], 0) for effects in design.encoder.drifts)
+        return max(Chains.of(codes, times, codes.max() + 1)[0].usual_gap for codes in groups)
+
     def recent(self, known: IntArray, leads: Leads) -> tuple[IntArray, Design, Design]:
         """The most recent of the `known` rows; their design; and that design moved forward along any trend."""
         sample = self.refitter.sample
         known = sample.order[np.isin(sample.order, known)]
-        recent, moves = self.timeline.take(known).recent(self.timeline.window, leads.last - leads.after)
-        moves += leads.after
+        if sample.design.encoder.drifts:
+            recent, moves = self.timeline.take(known).following(*leads, self._cycle)
+        else:
+            recent, moves = self.timeline.take(known).recent(self.timeline.window, leads.last - leads.after)
+            moves += leads.after
         some = slice(None, None, len(recent) // NEXT_ROWS + 1)
         rows = known[recent[some]]
         design = sample.design.take(rows).with_new_levels(self.new_groupings)

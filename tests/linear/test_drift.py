@@ -253,3 +253,24 @@ def test_the_plot_has_one_units_history_and_then_its_own_sets():
 def test_a_right_model_gets_no_advice_on_its_residuals():
     walk = simulated({"t": np.arange(300.0)}, [(LEVEL, 100, 0.9999)], 3, 0)
     assert "The residuals" not in fitted("ar(t)", walk, length=20).summary().as_text()
+
+
+@pytest.mark.parametrize(
+    ("terms", "horizon"), [("ar(t)", 1), ("ar(t)", 3), ("ar(t | g)", 1), ("ar(t | g)", 18)]
+)
+def test_the_length_is_held_on_the_months_to_come(terms, horizon):
+    rows = simulated({"t": T, "g": T % 12}, [(LEVEL if terms == "ar(t)" else BY_G, 9, 0.99)], 0.2, 0)
+    rows["t"] = pd.period_range("2010", periods=len(rows), freq="M")
+    res = lcpi.fit(f"y ~ x + {terms}", rows[:140], length=14, horizon=horizon)
+    assert res.predict(rows[140 : 140 + horizon])["length"].mean() == pytest.approx(14, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "times", [np.r_[T, T + 1e-4], np.r_[T, T + 1e6]], ids=["in close pairs", "in two campaigns"]
+)
+def test_very_uneven_times_are_fitted(times):
+    truth = [(LEVEL, 3, 0.9)]
+    rows = simulated({"t": times}, truth, 1, 0)
+    res = fitted("ar(t)", rows, length=8, unlabeled=rows.tail(1))
+    found = restricted_deviance(estimates(res), np.exp(res.variance_params.item()), rows, columns(rows))
+    assert found < restricted_deviance(truth, 1, rows, columns(rows))
