@@ -74,6 +74,7 @@ class Problem:
         origin = float(y.mean()) if mean.intercept else 0.0
         coefficients, residuals = np.zeros(len(free)), y - origin
         largest = np.abs(residuals).max()  # keeps the squares finite in any units
+        refuse_perfect_fit(y, largest)
         for _ in range(2):  # the second pass removes the first's rounding, which a perfect fit would show
             step = np.where(free, mean.transposed_times(residuals), 0)
             coefficients, residuals = coefficients + step, residuals - mean.times(step)

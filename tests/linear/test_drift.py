@@ -274,3 +274,8 @@ def test_very_uneven_times_are_fitted(times):
     res = fitted("ar(t)", rows, length=8, unlabeled=rows.tail(1))
     found = restricted_deviance(estimates(res), np.exp(res.variance_params.item()), rows, columns(rows))
     assert found < restricted_deviance(truth, 1, rows, columns(rows))
+
+
+def test_an_origin_with_a_constant_past_is_skipped():
+    launched = SERIES.assign(y=SERIES["y"] * (T > 95))
+    assert 0 < lcpi.fit("y ~ ar(t)", launched, length=6).evaluate()["n"].item() < 65
