@@ -15,7 +15,7 @@ from lcpi._progress import pulse
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear import reml
 from lcpi.linear.covariances import HALVINGS, Covariances, Quadratic, bounded_step
-from lcpi.linear.drift_term import LONGEST_STEP
+from lcpi.linear.drift_term import LONGEST_STEP, DriftTerm
 from lcpi.linear.information import Penalty
 from lcpi.linear.laplace import positive_root
 from lcpi.linear.reml import MeanState, Problem, Solution, VarianceState
@@ -24,6 +24,9 @@ from lcpi.linear.step import newton_step
 
 ITERATIONS = 100
 LEAST_NOISE = 1e-3  # its share of the rows' degrees of freedom, at which it has vanished
+LEAST_RATIO = (
+    1e-5  # of its variance to that of the drifts' steps; rows that agree exactly at one time lead here
+)
 TOLERANCE = 1e-5  # on an iteration's fall in deviance
 ROUGH_TOLERANCE = 0.5  # a fit that stops with more than this still promised has not converged
 
@@ -39,6 +42,11 @@ class JointStep(NamedTuple):
     shift_variance: float  # of the estimate of s
 
 
+def noise_ratio(covariances: Covariances, weights: FloatArray) -> float:
+    shocks = sum(np.exp(term.covariance[0]) for term in covariances.terms if isinstance(term, DriftTerm))
+    return float(1 / (weights.mean() * shocks))
+
+
 def _joint_step(problem: Problem, mean: MeanState, weights: FloatArray, spare_df: float) -> JointStep:
     """The mean must be at its best. `spare_df` is the sum of 1 less each row's leverage."""
     covariances, penalty, rows = mean.penalties.covariances, mean.penalties.penalty, len(weights)
@@ -50,7 +58,8 @@ def _joint_step(problem: Problem, mean: MeanState, weights: FloatArray, spare_df
     shared = moves.T @ (score - information @ pulled)
     curvature = np.block([[curvature, shared[:, None]], [shared, squares - score @ pulled]])
     gradient = np.append(gradient, spare_df - squares)
-    lowest = np.clip(np.log(LEAST_NOISE * rows / spare_df), -LONGEST_STEP, 0)
+    least = max(LEAST_NOISE * rows / spare_df, LEAST_RATIO / noise_ratio(covariances, weights))
+    lowest = np.clip(np.log(least), -LONGEST_STEP, 0)
     limits = [lowest, LONGEST_STEP] if problem.variance.intercept else [0, 0]
     step = bounded_step(gradient, curvature, np.vstack([bounds, limits]))
 

@@ -279,3 +279,11 @@ def test_very_uneven_times_are_fitted(times):
 def test_an_origin_with_a_constant_past_is_skipped():
     launched = SERIES.assign(y=SERIES["y"] * (T > 95))
     assert 0 < lcpi.fit("y ~ ar(t)", launched, length=6).evaluate()["n"].item() < 65
+
+
+def test_copied_rows_are_named_and_fitted_as_if_without_noise():
+    rows = simulated({"t": T}, [(LEVEL, 2, 0.9)], 0, 1)
+    with pytest.warns(lcpi.LcpiWarning, match="rows of the same time agree exactly"):
+        twice = fitted("ar(t)", pd.concat([rows, rows]))
+    once = sm.tsa.ARIMA(rows["y"], columns(rows), order=(1, 0, 0), trend="n").fit()
+    assert estimates(twice)[0][2] == pytest.approx(once.params["ar.L1"], abs=0.04)

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lcpi._errors import warn
 from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import GlmLearner, as_glm, make_bases
 from lcpi.learners.regression import with_variance_offset
-from lcpi.linear.drifting import solve_drifting
+from lcpi.linear.drifting import LEAST_NOISE, LEAST_RATIO, noise_ratio, solve_drifting
 from lcpi.linear.estimates import marginal_llf
 from lcpi.linear.predictor import LinearPredictor
-from lcpi.linear.reml import Problem
+from lcpi.linear.reml import Problem, Solution
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.linear.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.sample import Sample
@@ -21,6 +22,17 @@ def _with_uncertain_level(variance: LinearPredictor, more: float, has_intercept:
     column = np.zeros(len(variance.root))
     column[0] = np.sqrt(max(more, 0.0)) if has_intercept else 0.0
     return replace(variance, root=np.column_stack([variance.root, column]))
+
+
+def _warn_of_copies(solution: Solution) -> None:
+    covariances = solution.mean.penalties.covariances
+    assert covariances is not None
+    is_vanishing = noise_ratio(covariances, solution.weights) < 2 * LEAST_RATIO
+    if is_vanishing and solution.squares.one_minus_leverage.mean() > 10 * LEAST_NOISE:
+        warn(
+            "rows of the same time agree exactly, so the independent noise is fitted as 0. If they are copies, as "
+            "from a join, remove them with drop_duplicates()."
+        )
 
 
 @dataclass
@@ -37,6 +49,7 @@ class DriftLearner(GlmLearner):
         mean, variance = make_bases(design, sandwich is not None)
         solution, shift_variance = solve_drifting(Problem.of(mean, variance, sample))
         glm, left = as_glm(solution, sample, sandwich), solution.squares.one_minus_leverage
+        _warn_of_copies(solution)
         location = sample.y - solution.problem.unit * solution.mean.residuals / left
         unknown = solution.problem.unit**2 / solution.weights * (1 / left - 1)
         plain = glm.law(location, solution.scale, [unknown], design)
