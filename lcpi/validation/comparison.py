@@ -79,7 +79,11 @@ def _same_target(a: Target, b: Target) -> bool:
 def _at_the_first_target(model: Contender, first: Contender, frame: pd.DataFrame | None) -> Contender:
     """The model, calibrated as the first one was; without a frame, also on the first one's folds."""
     data, lead, target = model.data, first.data, first.rule.target
-    if data.training is None and _same_target(model.rule.target, target):
+    if model.rule.updates is not None and not _same_target(model.rule.target, target):
+        raise LcpiError(
+            "a model whose λ was updated cannot be moved to the first model's target. Put it first."
+        )
+    if (data.training is None or model.rule.updates is not None) and _same_target(model.rule.target, target):
         return model
     if frame is None:
         ours, theirs = (
@@ -138,6 +142,10 @@ def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) ->
     first = next(iter(models.values()))
     for name, model in models.items():
         _check_alike(name, model, first)
+        if frame is None and model.rule.updates is not None:
+            raise LcpiError(
+                f"the λ of model {name!r} was updated, so it cannot be cross-validated. Give a labeled frame."
+            )
     trainings = [model.data.training for model in models.values()]
     lead, some_refit = first.data.training, any(each and each.refits for each in trainings)
     if frame is None and lead and some_refit and not lead.refits:

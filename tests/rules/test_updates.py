@@ -114,3 +114,12 @@ def test_what_cannot_be_learnt_from_is_named():
         updated.evaluate()
     with pytest.warns(LcpiWarning, match="out of reach"):
         res.calibrate(max_length=12).update(STREAM.assign(y=99.0))
+
+
+def test_compare_keeps_an_updated_threshold():
+    res = lcpi.fit("y ~ x", DATA, coverage=0.9)
+    models, new = {"fixed": res, "updated": res.update(STREAM[2_000:2_500])}, STREAM[2_500:]
+    expected = [model.evaluate(new)["coverage"].item() for model in models.values()]
+    np.testing.assert_allclose(lcpi.compare(models, new)["coverage"], expected)
+    with pytest.raises(LcpiError, match="cannot be cross-validated"):
+        lcpi.compare(models)
