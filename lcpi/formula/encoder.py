@@ -45,11 +45,13 @@ class RowProblems:
     infinite: Counter[str] = field(default_factory=Counter)
     unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
     ungrouped: "RowProblems | None" = None  # those of the `by` column, which may be a predictor too
+    past: int = 0  # rows before the last time that a model with ar() was fitted to; they are used
 
     def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:
             self.ungrouped = self.ungrouped or RowProblems()
             self.ungrouped.update(other.ungrouped)
+        self.past += other.past
         self.missing.update(other.missing)
         self.infinite.update(other.infinite)
         self.unseen.update(other.unseen)
@@ -74,6 +76,11 @@ class RowProblems:
         if missing == "raise" and self.missing:
             raise LcpiError(
                 f'in {argument}, {most_missing(self.missing)}. Fill those in, or use missing="drop".'
+            )
+        if self.past:
+            warn(
+                f"in {counted(self.past)} of {argument}, the time is before the last that was fitted. With ar(), the "
+                "model keeps only the last states, so the target does not hold there. For the past, read fittedvalues."
             )
         for name in dict.fromkeys(name for name, _ in self.unseen):
             levels = {level: count for (other, level), count in self.unseen.items() if other == name}
@@ -305,6 +312,9 @@ class Encoder:
             elif not isinstance(factor, Smooth):
                 values[label], unsound = _evaluate(factor, columns, rows, problems)
                 sound &= ~unsound
+        if self.drifts:
+            time = next(column for column in self.predictors if column.name == self.study.time)
+            problems.past = int(np.count_nonzero(self.study.times(frame, argument) < time.high))
         usable[usable] = sound
         design = Design(
             self,

@@ -287,3 +287,8 @@ def test_copied_rows_are_named_and_fitted_as_if_without_noise():
         twice = fitted("ar(t)", pd.concat([rows, rows]))
     once = sm.tsa.ARIMA(rows["y"], columns(rows), order=(1, 0, 0), trend="n").fit()
     assert estimates(twice)[0][2] == pytest.approx(once.params["ar.L1"], abs=0.04)
+
+
+def test_past_rows_get_a_warning():
+    with pytest.warns(lcpi.LcpiWarning, match="in 159 rows of data, the time is before the last"):
+        fitted("ar(t)", length=12).predict()
