@@ -85,6 +85,7 @@ def fit(
     formula : str
         The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``. It may have
         offsets, ``offset(z)``, and lme4's random effects, such as ``(1 | g)``, ``(x | g)`` or ``(1 | g/h)``.
+        ``ar(t)`` and ``ar(t | g)`` are effects that drift in time, and imply ``time="t"``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled.

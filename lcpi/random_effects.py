@@ -92,9 +92,7 @@ def drift_notes(fitted: FittedModel) -> list[str]:
                 )
             )
         else:
-            notes.append(
-                f"The correlation of {name} falls to a half over {study.describe(float(f'{half_life:.2g}'))}."
-            )
+            notes.append(f"The correlation of {name} falls to a half over {study.describe(half_life, 2)}.")
     return notes
 
 

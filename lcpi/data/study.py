@@ -118,10 +118,18 @@ class Study:
             )
         return replace(self, time=time)
 
-    def describe(self, lead: float) -> str:
+    def describe(self, lead: float, digits: int = 4) -> str:
         """A stretch of time, in words."""
-        amount = f"{float(f'{lead:.4g}'):,.10g}"
-        return f"{amount} day{'' if lead == 1 else 's'}" if self.time_in_days else f"{amount} in {self.time}"
+        unit = "day"
+        for smaller, factor in (("hour", 24), ("minute", 60), ("second", 60)):
+            if self.time_in_days and lead < 0.999:
+                unit, lead = smaller, lead * factor
+        amount = f"{float(f'{lead:.{digits}g}'):,.10g}"
+        return (
+            f"{amount} {unit}{'' if amount == '1' else 's'}"
+            if self.time_in_days
+            else f"{amount} in {self.time}"
+        )
 
     def optional_columns(self, frame: object) -> list[str]:
         """Those that another frame is read for, if it has them."""

@@ -45,8 +45,12 @@ def random_tables(fitted: FittedModel) -> list[SummaryTable]:
     """Their standard deviations and their correlations, if the model has any."""
     random, correlations = random_effects_table(fitted), correlation_table(fitted)
     rows = [[str(term), number(sd), f"{levels:,}"] for term, sd, levels in random.itertuples()]
+    gap = {term.names[0]: f", {fitted.encoder.study.describe(1)} apart" for term in fitted.encoder.drifts}
     pairs = [
-        [str(term), "" if np.isnan(value) else f"{value:z.{4 if str(term).startswith('ar(') else 2}f}"]
+        [
+            str(term) + gap.get(str(term), ""),
+            "" if np.isnan(value) else f"{value:z.{4 if term in gap else 2}f}",
+        ]
         for term, value in correlations.itertuples()
     ]
     tables = [

@@ -56,9 +56,8 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
     mean_length = ["Mean length", f"{number(rule.overall_length)}{unit} (standard error {error})"]
     if target.coverage is None:
-        facts = [
-            ["Target mean length", f"{number(rule.chosen_length)}{unit} (standard error {error}){within}"]
-        ]
+        remark = f" (standard error {error})" if rule.updates is None else " over all the batches"
+        facts = [["Target mean length", f"{number(rule.chosen_length)}{unit}{remark}{within}"]]
         facts += (
             [mean_length]
             if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0)
@@ -212,7 +211,10 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     facts += [["Missing values", missing]] if missing else []
     source = "from their own frame" if rule.unlabeled_given else "from the data"
     source += ", moved ahead in time" if fitted.encoder.drifts and not rule.unlabeled_given else ""
-    source = source if rule.updates is None else "from the latest batch, which the lengths above describe"
+    if rule.updates is not None:
+        source = (
+            f"from the latest batch{' of each group' if target.by else ''}, which the mean length describes"
+        )
     dropped = f"; {rule.unlabeled_dropped:,} dropped" if rule.unlabeled_dropped else ""
     facts.append(["Unlabeled rows", f"{rule.unlabeled_rows.sum():,} {source}{dropped}"])
     if rule.calibration_rows:
