@@ -93,7 +93,14 @@ def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResul
 def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | None) -> list[Candidate]:
     piled_below = bool(plan.piles) and max(plan.piles) < sample.y.max()  # a pile on top cuts the tail anyway
     transforms = [
-        make_transform(name, sample, heavy_tails=plan.heavy_tails, mixed=plan.mixes, above_pile=piled_below)
+        make_transform(
+            name,
+            sample,
+            heavy_tails=plan.heavy_tails,
+            mixed=plan.mixes,
+            above_pile=piled_below,
+            own_law=plan.has_own_law,
+        )
         for name in plan.scales(sample.y)
     ]
     tasks = [

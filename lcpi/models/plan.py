@@ -62,6 +62,11 @@ class Plan:
         return any(family.after_robust_fit for family in self.families)
 
     @property
+    def has_own_law(self) -> bool:
+        """Whether lcpi fits a model of the user's that gives the whole law."""
+        return isinstance(self.learner, LawLearner)
+
+    @property
     def passes(self) -> list[Pass]:
         if not self.learner.has_robust_fit:
             return [Pass(self.heavy_tails, self.families)]

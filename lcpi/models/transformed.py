@@ -40,7 +40,13 @@ class OnScale(Wrapper):
 
 
 def make_transform(
-    name: TransformName | None, sample: Sample, *, heavy_tails: bool, mixed: bool, above_pile: bool
+    name: TransformName | None,
+    sample: Sample,
+    *,
+    heavy_tails: bool,
+    mixed: bool,
+    above_pile: bool,
+    own_law: bool,
 ) -> Transform | None:
     """The transform. It turns linear beyond a knee, so that the law of y keeps a sane mean.
 
@@ -49,6 +55,7 @@ def make_transform(
     - A mixture has no coefficients to interpret. With ties, or for the rows `above_pile`, its knee goes where it fits
       best: amounts that can be 0 seldom have a lognormal's upper tail.
     - A mixture's nodes are not spaced for a spike at 0, so its logarithm is linear below a foot too.
+    - The user's `own_law` may have any tails, so it gets both, far beyond the responses.
     """
     if name is None:
         return None
@@ -57,9 +64,9 @@ def make_transform(
             f'transform="log" needs a positive response, but {sample.design.encoder.response.label!r} is 0 or less '
             f'in {counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
-    beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else LINEAR_BEYOND if heavy_tails else np.inf
+    beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else LINEAR_BEYOND if heavy_tails or own_law else np.inf
     knees = [float(np.abs(sample.y).max()) * (1.0 if sample.has_spike else beyond)]
-    foot = float(sample.y.min()) / beyond if mixed else 0.0
+    foot = float(sample.y.min()) / beyond if mixed or own_law else 0.0
     # Zeros would make the likelihood grow without bound as asinh's unit falls, so piles are left out.
     untied = sample
     if sample.ties is not None and len(np.unique(sample.y[np.isfinite(sample.ties)])) > FEWEST_VALUES:

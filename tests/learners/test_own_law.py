@@ -249,3 +249,9 @@ def test_bad_laws(law, message):
 def test_options_that_a_law_would_ignore_are_refused(options, message):
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit(**{"formula": "y ~ x + g", "data": DATA, "length": 2, "learner": given(normal), **options})
+
+
+def test_heavy_tails_on_the_log_scale_leave_a_sane_mean_and_no_spike_at_zero():
+    learner = lcpi.Estimator(BayesianRidge(), law=lambda m, x: stats.t(3, *m.predict(x, return_std=True)))
+    found = lcpi.fit("y ~ x", DATA, length=4, learner=learner, transform="log", min_length=1).predict(NEW)
+    assert found["fit"].mean() == pytest.approx(NEW["y"].mean(), rel=0.1) and (found["pieces"] == 1).all()
