@@ -4,9 +4,11 @@ import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
@@ -62,6 +64,16 @@ class Categorical:
 
     def evaluate(self, columns: Mapping[str, Values]) -> Labels:
         return _as_labels(evaluate(self.node, columns), self.label)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.levels)
+
+    def positions(self, labels: Labels) -> IntArray:
+        """Each row's level, or -1. The index is kept, or each block of rows would cost as much as all the levels."""
+        if self._index.dtype.kind == "i" and (own := pd.Index(labels.levels)).dtype.kind == "i":
+            return np.append(self._index.get_indexer(own), -1)[labels.codes]
+        return labels.positions(self.levels)
 
 
 @record("smooth")
@@ -121,7 +133,7 @@ class Grouping:
     def codes(self, labels: list[Labels]) -> IntArray:
         """Each row's group, or -1 for a new one."""
         places = np.array(
-            [own.positions(variable.levels) for own, variable in zip(labels, self.variables, strict=True)]
+            [variable.positions(own) for own, variable in zip(labels, self.variables, strict=True)]
         )
         for own, variable, place in zip(labels, self.variables, places, strict=True):
             if (place < 0).any() and (alike := spelt_otherwise(own[place < 0].used(), variable.levels)):
@@ -129,6 +141,8 @@ class Grouping:
                     f"{variable.label!r} holds {listing(alike, 3)} as text where the fit had numbers, or the "
                     "reverse, so those count as new levels. Convert the column if they are not."
                 )
+        if len(places) == 1:  # each level is then a group
+            return places[0]
         cells = np.ravel_multi_index(tuple(np.maximum(places, 0)), [len(v.levels) for v in self.variables])
         found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
         return np.where((places >= 0).all(axis=0) & (self.cells[found] == cells), found, -1)
