@@ -1,15 +1,25 @@
 """The precision of one random term's coefficients. Kinds of random effect differ only in this matrix."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.linear.level_inverse import level_diagonal
 
-if TYPE_CHECKING:
-    from lcpi.linear.information import Inverse
+
+class Inverse(Protocol):
+    """What is needed here of `information.Inverse`."""
+
+    @property
+    def root(self) -> FloatArray: ...
+
+    def among_levels(self, rows: IntArray, columns: IntArray) -> FloatArray: ...
+
+    def given_dense(self, span: slice, k: int) -> FloatArray: ...
+
+    def by_level(self, span: slice, k: int) -> FloatArray: ...
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class BlockPrecision:
     def log_det(self) -> float:
         return float(self.levels * np.linalg.slogdet(self.block)[1])
 
-    def shrinkage(self, inverse: "Inverse", span: slice) -> FloatArray:
+    def shrinkage(self, inverse: Inverse, span: slice) -> FloatArray:
         """The diagonal of the inverse times this matrix, whose coefficients are `span`."""
         return level_diagonal(inverse.by_level(span, len(self.block)) @ self.block)
 
@@ -84,7 +94,7 @@ class ChainPrecision:
     def log_det(self) -> float:
         return -float(np.log(self.variances).sum())
 
-    def errors(self, inverse: "Inverse", span: slice, given_dense: bool) -> tuple[FloatArray, FloatArray]:
+    def errors(self, inverse: Inverse, span: slice, given_dense: bool) -> tuple[FloatArray, FloatArray]:
         """Under the inverse: each shock's variance, and its covariance with the state before."""
         rho, own = self.correlations, inverse.given_dense(span, 1).ravel()
         linked, shared = np.flatnonzero(rho), np.zeros(len(rho))
@@ -97,7 +107,7 @@ class ChainPrecision:
         shocks = self.shocks(root)
         return squares + np.sum(shocks**2, axis=1), lagged + np.sum(shocks * previous(root), axis=1)
 
-    def shrinkage(self, inverse: "Inverse", span: slice) -> FloatArray:
+    def shrinkage(self, inverse: Inverse, span: slice) -> FloatArray:
         """Counted by shock, which gives the same total."""
         return self.errors(inverse, span, given_dense=False)[0] / self.variances
 
