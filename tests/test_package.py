@@ -87,7 +87,7 @@ def test_the_public_names_are_these_and_are_documented():
     results = """aic bic bse calibrate conf_int converged cov_params covers evaluate fittedvalues glance llf
         log_threshold mean_glm mean_length mean_length_se n_unlabeled nobs oracle_diagnostics params plot
         plot_diagnostics plot_terms plot_tradeoff predict predict_sets pvalues report resid resid_pearson
-        ranef distribution predict_quantiles z_scores wald_test_terms
+        update ranef distribution predict_quantiles z_scores wald_test_terms
         save summary threshold tidy tradeoff variance_bse variance_glm variance_params"""
     expected = {
         lcpi: f"{errors} Estimator Grid Results compare fit load simulate",
