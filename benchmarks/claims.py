@@ -203,7 +203,7 @@ def drifting(terms, far, waves=None, new=False):
 
     def design(n, plan, r):
         periods = n if waves is None else min(_between(plan, *waves), n // 20 if new else n // 6)
-        units, steps = n // periods, max(periods // 5, 2) if far else 1
+        units, steps = n // periods, max(periods // 5, 2) if far and periods > 4 else 1
         kept = np.exp(-1 / _between(plan, 1, 10 * periods))
         sd = min(2 / np.sqrt(1 - kept ** (2 * periods)), 3)
         states = r.normal(0, sd, (periods, units + FRESH_ROWS))
