@@ -23,10 +23,8 @@ from lcpi.linear.smoothness import Penalties
 from lcpi.linear.step import newton_step
 
 ITERATIONS = 100
-LEAST_NOISE = 1e-3  # its share of the rows' degrees of freedom, at which it has vanished
-LEAST_RATIO = (
-    1e-5  # of its variance to that of the drifts' steps; rows that agree exactly at one time lead here
-)
+LEAST_NOISE = 1e-3  # the noise's share of the rows' degrees of freedom, at which it has vanished
+LEAST_RATIO = 1e-5  # of its variance to that of the drifts' steps; copied rows lead here
 TOLERANCE = 1e-5  # on an iteration's fall in deviance
 ROUGH_TOLERANCE = 0.5  # a fit that stops with more than this still promised has not converged
 
@@ -54,6 +52,7 @@ def _joint_step(problem: Problem, mean: MeanState, weights: FloatArray, spare_df
     information, score = mean.information, problem.mean.transposed_times(weights * mean.residuals)
     quadratic, squares = Quadratic(information, score, mean.beta), float(weights @ mean.residuals**2)
     _, charts, moves, gradient, curvature, bounds = covariances.scoring(quadratic, penalty, mean.beta)
+    # s joins them as the last coordinate. Its own move is the residuals, whose score is `score`.
     pulled = mean.inverse @ score
     shared = moves.T @ (score - information @ pulled)
     curvature = np.block([[curvature, shared[:, None]], [shared, squares - score @ pulled]])
@@ -67,10 +66,8 @@ def _joint_step(problem: Problem, mean: MeanState, weights: FloatArray, spare_df
     before, promised = covariances.deviance(quadratic, penalty)[0], float(-gradient @ step / 2)
     for _ in range(HALVINGS):
         factor, trial = np.exp(-step[-1]), covariances.moved(charts, step[:-1])
-        prior, scaled = (
-            trial.penalty(penalty.ridge),
-            Quadratic(information * factor, score * factor, mean.beta),
-        )
+        prior = trial.penalty(penalty.ridge)
+        scaled = Quadratic(information * factor, score * factor, mean.beta)
         gain = before - trial.deviance(scaled, prior)[0] - rows * step[-1] - squares * (factor - 1)
         if gain > 0:
             return JointStep(trial, prior, float(step[-1]), float(gain), promised, variance)
@@ -100,11 +97,8 @@ def solve_drifting(problem: Problem) -> tuple[Solution, float]:
         mean.information, score = basis.gram(weights), basis.transposed_times(weights * mean.residuals)
         mean.penalties.update_smooths(mean.information, score, mean.beta, pace)
         step = newton_step(basis, mean.information, score, mean.beta, mean.penalties.penalty)
-        mean.inverse, mean.beta, mean.residuals = (
-            step.inverse,
-            mean.beta + step.move,
-            mean.residuals - step.change,
-        )
+        mean.inverse, mean.beta = step.inverse, mean.beta + step.move
+        mean.residuals -= step.change
 
         left = np.maximum(1 - weights * basis.norms(mean.inverse), reml.LEAST_WEIGHT)
         squares = reml.SquaredResiduals(
