@@ -81,6 +81,8 @@ class Elimination:
                 break
             rank, chosen = degrees + luck, is_left.copy()
             chosen[np.where(rank[low] > rank[high], low, high)] = False
+            if chosen.sum() == count:  # LAPACK takes no empty matrix, so one is left for the dense part
+                chosen[np.argmax(chosen)] = False
             if (pairs := pairs + np.sum(degrees[chosen] ** 2) // 2) > MOST_PAIRS:
                 break
             linked = chosen[low] | chosen[high]

@@ -18,7 +18,7 @@ PATTERNS = {
 
 
 @pytest.mark.parametrize("name", PATTERNS)
-def test_it_equals_the_dense_inverse(name):
+def test_it_equals_the_dense_inverse(name, capfd):
     r, matrix = np.random.default_rng(1), np.zeros((SIZE, SIZE))
     matrix[PATTERNS[name]] = r.normal(size=len(PATTERNS[name][0]))
     matrix += matrix.T
@@ -30,6 +30,7 @@ def test_it_equals_the_dense_inverse(name):
     np.testing.assert_allclose(inverse.solve(values), dense @ values, atol=1e-9)
     np.testing.assert_allclose(inverse.solve(values[:, 0]), dense @ values[:, 0], atol=1e-9)
     np.testing.assert_allclose(inverse.entries(columns, rows), dense[rows, columns], atol=1e-9)
+    assert len(inverse.rest.matrix) and capfd.readouterr() == ("", "")
 
 
 def test_a_long_chain_takes_few_rounds():
