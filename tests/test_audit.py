@@ -1,8 +1,11 @@
 """A slice of `make bench NAME=claims`, at sizes where a shortcut once gave a false figure."""
 
+import warnings
+
 import pandas as pd
 import pytest
 
+import lcpi
 from benchmarks import claims
 from lcpi.families.table import FAMILIES
 from lcpi.learners.registry import LEARNERS
@@ -48,3 +51,11 @@ def test_every_family_and_learner_has_cells():
 def test_the_audit_finds_each_fault(changes, fault):
     runs = pd.DataFrame({"asked": [0.9] * 4, "claimed": 0.9, "fresh": 0.9, "excess": 1.0, "about": ""})
     assert claims.verdict(runs.assign(**changes))["fault"] == fault
+
+
+def test_an_origin_whose_noise_collapses_does_not_set_the_length():
+    """Two waves give each unit a level and a slope exactly. That fit's forecasts miss by dozens of its σ̂."""
+    setting = claims.Setting("correlated panel", "skewed", "glm", 63, seed=1315534050, repeats=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lcpi.LcpiWarning)
+        assert max(claims.one_repeat(setting, repeat)[0]["excess"] for repeat in (0, 11)) < 2

@@ -26,6 +26,9 @@ from lcpi.samples.sample import Sample
 NEXT_ROWS = 1_000  # at most, of the recent ones
 TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it
 UNLIKE = 2.5  # an origin whose `Footing.error` is this many times the final fit's is a last resort
+COLLAPSED = np.log(
+    10
+)  # so is one whose laws are this much narrower, as with two waves for a level and a slope
 ORIGINS, MOST_ORIGINS, WORK = 10, 100, 3e6  # for a quick model; `WORK` limits origins × rows × coefficients
 SLOW_ORIGINS, MOST_SLOW_ORIGINS = 5, 10
 
@@ -135,7 +138,7 @@ class Forecaster:
         by_chance = np.sqrt((self.kurtosis - 1) * (1 / len(known) - 1 / len(self.refitter.sample)))
         narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
         error = model.describe().error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
-        return Footing(_mean_log_peak(model, following), float(error))
+        return Footing(_mean_log_peak(model, following), np.inf if narrower > COLLAPSED else float(error))
 
     def _stretches(self, train: IntArray, test: IntArray) -> list[tuple[IntArray, Leads]]:
         """The rows that share a footing. A drift widens the laws, so rows beyond the horizon need their own."""
