@@ -219,7 +219,7 @@ def test_a_row_of_an_unknown_group_is_of_a_new_one_in_the_fit_too(terms):
     kept = data.assign(k=data["k"].mask(unknown))
     res = lcpi.fit(f"y ~ {terms}", kept, length=3, missing="keep", variance="~ 1")
     if "||" not in terms:
-        alone = data.assign(k=data["k"].mask(unknown, 1_000 + data.index))
+        alone = data.assign(k=data["k"].mask(unknown, 1_000 + np.arange(400)))
         expected = lcpi.fit(f"y ~ {terms}", alone, length=3, variance="~ 1")
         np.testing.assert_allclose(res.tidy()["estimate"], expected.tidy()["estimate"], rtol=1e-5)
     fresh = clustered(2_000, 1, size=1).assign(k=np.nan)
