@@ -1,6 +1,6 @@
 """Array types, and blocks of rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -23,6 +23,13 @@ def blocks(count: int, size: int) -> Iterator[slice]:
 def per_row(values: FloatArray, like: FloatArray) -> FloatArray:
     """Shape one value for each row so that it broadcasts against `like`."""
     return values[:, None] if like.ndim == 2 else values
+
+
+def once_if_constant(function: Callable[[FloatArray], FloatArray], values: FloatArray) -> FloatArray:
+    """A slow function of each value. If they are all equal, as under a constant dispersion, it is called on one."""
+    if values.size > 1 and values.flat[0] == values.flat[-1] and values.min() == values.max():
+        return np.broadcast_to(function(values.flat[:1]), values.shape)
+    return function(values)
 
 
 def robust_spread(values: FloatArray) -> float:

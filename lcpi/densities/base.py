@@ -53,6 +53,10 @@ class Density(ABC):
         """1 - cdf. A law overrides it to keep the digits of its upper tail."""
         return 1 - self.cdf(y)
 
+    def log_tail(self, y: FloatArray, upper: bool) -> FloatArray:
+        """The logarithm of `sf` or of `cdf`. A law for censored rows overrides it, so as not to underflow."""
+        return np.log(np.maximum(self.sf(y) if upper else self.cdf(y), 1e-300))
+
     def jump(self, y: FloatArray) -> FloatArray:
         """The probability of exactly y. Where it is positive, `logpdf` gives its logarithm."""
         return np.zeros(y.shape)
@@ -115,6 +119,16 @@ class Density(ABC):
             start = np.take_along_axis(trials, best[:, None], axis=1)
             trials, step = start + step * np.arange(-2, 3), step / 3
         return start[:, 0]
+
+    def interval_round(self, mode: FloatArray, width: FloatArray, low: float, high: float) -> FloatArray:
+        """`best_interval`, for a density that falls away from its mode: the two ends are then equally high."""
+        first, last = mode - width, mode
+        for _ in range(30):
+            middle = (first + last) / 2
+            gains = self.logpdf(middle + width) > self.logpdf(middle)
+            first, last = np.where(gains, middle, first), np.where(gains, last, middle)
+        low, high = max(low, self.support()[0]), min(high, self.support()[1])
+        return np.clip(first, low, np.maximum(high - width, low))
 
     def ppf(self, q: FloatArray) -> FloatArray:
         """The quantiles: the least y whose cdf reaches each probability. This form bisects the cdf."""
