@@ -287,6 +287,14 @@ def _overdispersed(signal, r):
     return _poisson(signal + 3 * np.log(r.gamma(8, 1 / 8, len(signal))), r)
 
 
+def _gamma(signal, r):
+    return np.exp(signal / 3) * r.gamma(8, 1 / 8, len(signal))
+
+
+def _weibull(signal, r):
+    return np.exp(signal / 3) * r.weibull(3, len(signal))
+
+
 RESPONSES = {
     "normal": Response(_noise, {}, {}, sizes=3, with_effects=True),
     "lognormal": Response(
@@ -298,6 +306,8 @@ RESPONSES = {
     "heavy tails": Response(lambda s, r: s + r.standard_t(5, len(s)), {"family": "t"}, cost=3),
     "skewed": Response(_skewed, {"family": "empirical"}, cost=4),
     "any shape": Response(_skewed, {"family": "auto"}, cost=6),
+    "gamma": Response(_gamma, {"family": "gamma"}, {"family": "gamma"}, cost=4),
+    "weibull": Response(_weibull, {"family": "weibull"}, cost=4),
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}

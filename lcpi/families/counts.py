@@ -9,14 +9,19 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
-from lcpi.families.likelihood_family import LOG, LikelihoodFamily
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.links import LOG
 from lcpi.formula.factors import Categorical
+from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 
 # A level that is all zeros would take its mean to 0, and floats skip integers above this range.
 LOG_MEANS = (-40.0, 35.0)
 COUNT_LINK = LOG._replace(inverse=lambda eta: np.exp(np.clip(eta, *LOG_MEANS)))
 ALL_BUT_ZERO = 1e-8  # of the mean count
+# The lower limit on α leaves the variance this share above the Poisson's, at the mean count.
+LEAST_EXCESS = 1e-4
+MOST_DISPERSION = 1e3
 PLAUSIBLE_OFFSETS = 3.0  # a narrower range of them is not examined
 
 
@@ -53,6 +58,21 @@ class CountFamily(LikelihoodFamily):
 
     def first_dispersion(self, y: FloatArray) -> float:
         return 0.0
+
+    def rates(self, y: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A rate is the more precise, the larger its exposure."""
+        return y * np.exp(-offset), offset
+
+    def rough_log_likelihood(self, y: FloatArray, mean: FloatArray) -> FloatArray:
+        return count_logpmf(y, mean, np.ones(len(y)))
+
+    def dispersion_limits(self, y: FloatArray) -> tuple[float, float]:
+        """α may vanish, since the counts have a noise of their own."""
+        return LEAST_EXCESS / max(y.mean(), 1), MOST_DISPERSION
+
+    def dispersion_range(self, alpha: FloatArray, sample: Sample) -> tuple[float, float]:
+        least, most = self.dispersion_limits(sample.y)
+        return least, min(SCALE_MARGIN**2 * max(float(alpha.max()), least), most)
 
     def law(self, mean: FloatArray, alpha: FloatArray, uncertainty: FloatArray | None = None) -> Density:
         law = CountLaw(mean, alpha, self.start)

@@ -5,33 +5,20 @@ is a second derivative with its sign changed.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, per_row
+from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.base import Density
-from lcpi.densities.table import TabulatedOnDemand
 from lcpi.families.base import Family
+from lcpi.families.integrated import FamilyLaw
+from lcpi.families.links import LOG, Link
 from lcpi.formula.encoder import Part
+from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
-
-PEAK_STEPS = 12
-NODES = 7  # one, which is Laplace's approximation, can move a law's mean by 6%
-
-
-class Link(NamedTuple):
-    """From μ to η, and back."""
-
-    name: str
-    forward: Callable[[FloatArray], FloatArray]
-    inverse: Callable[[FloatArray], FloatArray]
-
-
-LOG = Link("log", np.log, lambda eta: np.exp(np.clip(eta, -200, 200)))
 
 
 class LikelihoodFamily(Family):
@@ -46,6 +33,8 @@ class LikelihoodFamily(Family):
     fixed_variance: ClassVar[str] = ""  # for a family with no α: what its variance is, in words
     least_dispersion_note: ClassVar[str] = ""  # for the summary, if α is at its lower limit in every row
     wider: ClassVar[str] = ""  # the family to suggest if the response is more variable than this one allows
+    takes_censoring: ClassVar[bool] = False  # a change in η must then just shift the law, on the scale of η
+    predicts_mean: ClassVar[bool] = True  # False if μ is some other centre of the law
 
     @abstractmethod
     def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray: ...
@@ -54,14 +43,18 @@ class LikelihoodFamily(Family):
     def link_variance(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
         """The variance of the noise on the scale of η, which is one over a row's expected curvature.
 
-        The fit takes it to be linear in α.
+        The fit takes it to be linear in α, so it may be the approximation for a small α.
         """
 
     @abstractmethod
     def mean_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        """The score and the curvature in η. If the curvature can be negative, give its expected value."""
+        """The score and the curvature in η. The curvature must be positive, so it may be its expected value."""
+
+    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        """For the standard errors, if `mean_derivatives` gives another."""
+        return self.mean_derivatives(y, mean, alpha)[1]
 
     def dispersion_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
@@ -89,6 +82,15 @@ class LikelihoodFamily(Family):
         """`log_density`, from which the terms without μ may be left out."""
         return self.log_density(y, mean, alpha)
 
+    def nearby_mean(self, y: FloatArray) -> FloatArray:
+        """A value of μ near each response, at which the link is finite."""
+        return y
+
+    def first_eta(self, y: FloatArray, offset: FloatArray | float) -> FloatArray:
+        """Each response is pulled toward its average, so that a 0 has a logarithm."""
+        exposure = np.exp(offset - np.max(offset))
+        return self.link.forward(0.7 * y + 0.3 * exposure * y.mean() / np.mean(exposure))
+
     def guess_dispersion(self, y: FloatArray, mean: FloatArray) -> float:
         misses = self.link.forward(y) - self.link.forward(mean)
         return float(np.mean(misses**2) / np.mean(self.link_variance(mean, np.ones(len(y)))))
@@ -97,66 +99,53 @@ class LikelihoodFamily(Family):
         """The α under which the mean is first fitted."""
         return self.guess_dispersion(y, np.full(len(y), y.mean())) if self.has_dispersion else 0.0
 
+    def rates(self, y: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """For another learner: each response with that offset taken out, and the logarithm of its precision."""
+        return y * np.exp(-offset), np.zeros(len(y))
+
+    def rough_log_likelihood(self, y: FloatArray, mean: FloatArray) -> FloatArray:
+        """Under a generous α, for judging a mean before α is fitted."""
+        return self.mean_log_likelihood(y, mean, np.full(len(y), self.first_dispersion(y)))
+
     def dispersion_limits(self, y: FloatArray) -> tuple[float, float]:
-        return 1e-30, 1e30
+        """Of α, in the fit. They keep it finite where responses are tied."""
+        first = self.first_dispersion(y)
+        return 1e-10 * first, 1e4 * first
+
+    def dispersion_range(self, alpha: FloatArray, sample: Sample) -> tuple[float, float]:
+        """Of α on new rows, from its fitted values."""
+        least, most = scale_limits(
+            np.sqrt(alpha), replace(sample, ties=None), logarithmic=self.link.name == "log"
+        )
+        return least**2, most**2
+
+    def known_law(self, mean: FloatArray, alpha: FloatArray) -> Density:
+        """Each row's law, given its η."""
+        return FamilyLaw(self, mean, alpha, np.zeros(len(mean)))
 
     def law(self, mean: FloatArray, alpha: FloatArray, uncertainty: FloatArray | None = None) -> Density:
         """Each row's law. With an `uncertainty`, η is itself normal with that variance."""
-        return FamilyLaw(self, mean, alpha, np.zeros(len(mean)) if uncertainty is None else uncertainty)
+        return (
+            self.known_law(mean, alpha) if uncertainty is None else FamilyLaw(self, mean, alpha, uncertainty)
+        )
 
     def check(self, sample: Sample) -> None:
         """Refuse rows that it cannot fit."""
         low, high = self.support
-        if outside := int(np.sum((sample.y <= low) | (sample.y >= high))):
+        if np.any(outside := (sample.y <= low) | (sample.y >= high)):
+            where = "be positive" if self.support == (0, np.inf) else f"lie inside ({low:g}, {high:g})"
+            least = sample.y[outside].min()
+            value = "0" if least == 0 else f"as low as {least:g}"
             raise LcpiError(
-                f"the response {sample.design.encoder.response.label!r} must lie inside ({low:g}, {high:g}) for the "
-                f"{self.words} law, but does not in {counted(outside)}. Correct those, or use another family."
+                f"the response {sample.design.encoder.response.label!r} must {where} for the {self.words} law, but "
+                f"does not in {counted(int(outside.sum()))}, where it is {value}. "
+                f"{self._remedy(sample, least)}."
             )
+
+    def _remedy(self, sample: Sample, least: float) -> str:
+        if least == 0:
+            return 'For true zeros, give family="auto", which gives 0 a probability of its own'
+        return 'Correct those, or give family="normal"'
 
     def warn_of_infinite_estimates(self, sample: Sample, mean: FloatArray, variances: FloatArray) -> None:
         """Given each row's fitted mean, and the variances of the coefficients."""
-
-
-@dataclass(frozen=True, eq=False)
-class FamilyLaw(TabulatedOnDemand):
-    """The law of a continuous family, as a table of its `log_density`."""
-
-    family: LikelihoodFamily
-    mean: FloatArray
-    alpha: FloatArray
-    uncertainty: FloatArray  # the variance of η
-    row_fields = ("mean", "alpha", "uncertainty")
-
-    def logpdf(self, y: FloatArray) -> FloatArray:
-        low, high = self.support()
-        inside, mean, alpha = (y > low) & (y < high), per_row(self.mean, y), per_row(self.alpha, y)
-        y = np.where(inside, y, mean)
-        log_density = self._integrated if self.uncertainty.any() else self.family.log_density
-        heights = log_density(y, mean, alpha)
-        return np.where(inside, heights, -np.inf)
-
-    def _integrated(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        """The log density averaged over η, by Gauss–Hermite quadrature round the peak of the integrand."""
-        family, variance = self.family, per_row(np.maximum(self.uncertainty, 1e-12), y)
-        centre, noise = family.link.forward(mean), family.link_variance(y, alpha)
-        peak = (noise * centre + variance * family.link.forward(y)) / (noise + variance)
-        for _ in range(PEAK_STEPS):
-            score, curvature = family.mean_derivatives(y, family.link.inverse(peak), alpha)
-            peak += np.clip((variance * score - (peak - centre)) / (1 + variance * curvature), -1, 1)
-        narrowing, total = 1 + variance * curvature, -np.inf
-        for node, weight in zip(*np.polynomial.hermite_e.hermegauss(NODES), strict=True):
-            eta = peak + node * np.sqrt(variance / narrowing)
-            height = (
-                family.log_density(y, family.link.inverse(eta), alpha) - (eta - centre) ** 2 / variance / 2
-            )
-            total = np.logaddexp(total, height + node**2 / 2 + np.log(weight))
-        return total - np.log(2 * np.pi * narrowing) / 2
-
-    def nodes(self, count: int) -> FloatArray:
-        """Spaced on the scale of η, and far enough out for a tail that is only exponential there."""
-        sd = np.sqrt(self.family.link_variance(self.mean, self.alpha) + self.uncertainty)
-        steps = np.sinh(np.linspace(-3.4, 3.4, count))
-        return self.family.link.inverse(self.family.link.forward(self.mean)[:, None] + sd[:, None] * steps)
-
-    def support(self) -> tuple[float, float]:
-        return self.family.support

@@ -8,10 +8,6 @@ from lcpi._records import record
 from lcpi.densities.counts import LARGE_SIZE
 from lcpi.families.counts import CountFamily
 
-# The lower limit on α leaves the variance this share above the Poisson's, at the mean count.
-LEAST_EXCESS = 1e-4
-MOST_DISPERSION = 1e3
-
 
 @record("negbin-family")
 class NegativeBinomial(CountFamily):
@@ -43,9 +39,6 @@ class NegativeBinomial(CountFamily):
     def guess_dispersion(self, y: FloatArray, mean: FloatArray) -> float:
         """By the method of moments."""
         return float(np.clip(np.sum((y - mean) ** 2 - mean) / np.sum(mean**2), 0.1 / max(y.mean(), 1), 5))
-
-    def dispersion_limits(self, y: FloatArray) -> tuple[float, float]:
-        return LEAST_EXCESS / max(y.mean(), 1), MOST_DISPERSION
 
 
 FAMILY = NegativeBinomial()

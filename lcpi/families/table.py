@@ -12,6 +12,8 @@ FamilyName: TypeAlias = Literal[
     "empirical",
     "poisson",
     "negbin",
+    "gamma",
+    "weibull",
 ]
 FamilyOption: TypeAlias = FamilyName | Literal["auto"]
 FAMILIES: dict[str, Family] = {

@@ -4,8 +4,6 @@ Random effects can swamp what the learner should see, so it is fitted twice:
 
 1. To the response, with whole groups held out, so that it cannot learn their effects from its other features.
 2. To the response less each row's effect, as the GLM round that first fit finds it from the group's other rows.
-
-With counts, the learner is fitted to the rate: the count over its exposure, and over its effect.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +15,6 @@ from lcpi._errors import collecting_warnings
 from lcpi._records import record
 from lcpi.data.splits import ClusterSplitter, Splitter
 from lcpi.densities.base import Density
-from lcpi.densities.counts import count_logpmf
 from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.formula.encoder import Design, Encoder, Part
 from lcpi.formula.expressions import Read
@@ -26,32 +23,29 @@ from lcpi.formula.layout import single_column_layout
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.description import Description
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.regression import Regression, with_variance_offset
 from lcpi.samples.sample import Sample
-from lcpi.samples.ties import tie_widths
 
 # The labels of made-up variables. No column of the user's can have them, since a term cannot start with a bracket.
 LEARNER, NOTHING = "[learner]", "[nothing]"
 FEWEST_GROUPS = 10  # to hold out whole; of fewer, the others' mean effect is no better than the group's own
-# The least rate that is believed of a learner, which may predict 0 or less, as a share of the mean rate.
-LEAST_RATES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
-CLEAR_GAIN = 2.0  # in held-out log likelihood, for which a higher one is taken
 
 
-def _with_offset(encoder: Encoder, part: Part) -> Encoder:
+def with_offset(encoder: Encoder, part: Part) -> Encoder:
     made_up = {label: Numeric(label, Read(label), 1) for label in (LEARNER, NOTHING)}
     offsets = encoder.offsets | {part: (*encoder.offsets.get(part, ()), LEARNER)}
     return replace(encoder, factors=encoder.factors | made_up, offsets=offsets)
 
 
-def _fed_design(encoder: Encoder, design: Design, offset: FloatArray) -> Design:
+def fed_design(encoder: Encoder, design: Design, offset: FloatArray) -> Design:
     values = {**design.values, LEARNER: offset, NOTHING: np.zeros(len(design))}
     return replace(design, encoder=encoder, values=values)
 
 
 @dataclass(frozen=True, eq=False)
-class _Fed(Regression):
+class Fed(Regression):
+    """A GLM whose offset comes from a learner."""
+
     source: Regression  # the learner's location and scale
     glm: Regression
     encoder: Encoder  # the GLM's own, whose mean has no terms
@@ -62,38 +56,17 @@ class _Fed(Regression):
 
 
 @record("fed-normal")
-class FedNormal(_Fed):
+class FedNormal(Fed):
     """The learner's location and log-variance are the GLM's offsets."""
 
     def predict(self, design: Design) -> LocationScale:
         own = as_location_scale(self.source.predict(design))
-        return _around(own, self.glm.predict(_fed_design(self.encoder, design, 2 * own.log_scale)))
+        return _around(own, self.glm.predict(fed_design(self.encoder, design, 2 * own.log_scale)))
 
 
 def _around(own: LocationScale, rest: Density) -> LocationScale:
     rest = as_location_scale(rest)
     return LocationScale(own.location + rest.location, own.scale * rest.scale)
-
-
-@record("fed-family")
-class FedFamily(_Fed):
-    """The logarithm of the learner's rate is the offset."""
-
-    least_rate: float
-    exposure: float = 1.0  # that the learner's rate is for
-
-    def predict(self, design: Design) -> Density:
-        rate = as_location_scale(self.source.predict(design)).location / self.exposure
-        rate = np.maximum(rate, self.least_rate)
-        return self.glm.predict(_fed_design(self.encoder, design, np.log(rate)))
-
-    def describe(self) -> Description:
-        glm = self.glm.coefficients()
-        assert glm is not None
-        variance = self.glm.describe().variance
-        if len(glm.variance.coefficients):
-            variance = f"constant, α = {np.exp(glm.variance.coefficients[0]):.3g}"
-        return replace(super().describe(), variance=variance)
 
 
 @dataclass
@@ -139,8 +112,8 @@ class FedLearner(Learner):
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """As for the GLM: a refit lacks a row of each small group."""
         fed = fit.regression
-        assert isinstance(fed, _Fed)
-        design = _fed_design(fed.encoder, sample.design, np.zeros(len(sample)))
+        assert isinstance(fed, Fed)
+        design = fed_design(fed.encoder, sample.design, np.zeros(len(sample)))
         return self.glm.prefers_own_held_out(replace(fit, regression=fed.glm), replace(sample, design=design))
 
     def _second_learner(self) -> Learner:
@@ -157,69 +130,16 @@ class FedLearner(Learner):
     def _feed(self, source: Fit, sample: Sample, seed: int) -> Fit:
         own, constant = as_location_scale(source.held_out()), single_column_layout(None)
         encoder = replace(
-            _with_offset(sample.design.encoder, "variance"),
+            with_offset(sample.design.encoder, "variance"),
             layouts=(constant,),
             parts={"mean": 0, "variance": 0},
         )
         left = replace(
-            sample, design=_fed_design(encoder, sample.design, 2 * own.log_scale), y=sample.y - own.location
+            sample, design=fed_design(encoder, sample.design, 2 * own.log_scale), y=sample.y - own.location
         )
         glm = self.glm.fit(left, False, seed)["GLM"]
         regression = FedNormal(source.regression, glm.regression, encoder)
         return replace(glm, regression=regression, held_out=lambda: _around(own, glm.held_out()))
-
-
-@dataclass
-class FedFamilyLearner(FedLearner):
-    """A learner under a family with a log link, with or without random effects."""
-
-    glm: LikelihoodLearner
-    has_variance_formula: bool
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self.takes_offset = True
-        if self.has_variance_formula and "variance" not in self.linear_parts:
-            self.linear_parts = (*self.linear_parts, "variance")
-
-    def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        self.glm.family.check(sample)
-        return super().fit(sample, robust, seed)
-
-    def _second_learner(self) -> Learner:
-        return self.learner.for_mean_alone()
-
-    def _for_learner(self, sample: Sample, effects: FloatArray) -> Sample:
-        """A rate is the more precise, the larger its exposure."""
-        log_exposure = effects + sample.design.offset_or_zero("mean") - np.log(_mean_exposure(sample))
-        encoder = replace(sample.design.encoder, random={}, offsets={})
-        design = replace(sample.design, encoder=encoder)
-        if log_exposure.any():
-            design = _fed_design(_with_offset(encoder, "variance"), design, -log_exposure)
-        rate = sample.y * np.exp(-log_exposure)
-        return replace(sample, design=design, y=rate, ties=tie_widths(rate))
-
-    def _effects(self, source: Fit, sample: Sample, seed: int) -> FloatArray:
-        rate = np.maximum(_rates(source, sample), _least_rate(source, sample))
-        mean = self._feed(source, sample, seed).held_out().moments()[0]
-        return np.log(mean / rate) - sample.design.offset_or_zero("mean")
-
-    def _feed(self, source: Fit, sample: Sample, seed: int) -> Fit:
-        encoder, least = sample.design.encoder, _least_rate(source, sample)
-        # Without random effects there is no intercept either, so that the fit is the learner's own prediction.
-        layouts = (
-            single_column_layout(None if "mean" in encoder.random else NOTHING),
-            encoder.layout("variance") if self.has_variance_formula else single_column_layout(None),
-        )
-        encoder = replace(_with_offset(encoder, "mean"), layouts=layouts, parts={"mean": 0, "variance": 1})
-        offset = np.log(np.maximum(_rates(source, sample), least))
-        glm = self.glm.fit(replace(sample, design=_fed_design(encoder, sample.design, offset)), False, seed)[
-            "GLM"
-        ]
-        return replace(
-            glm,
-            regression=FedFamily(source.regression, glm.regression, encoder, least, _mean_exposure(sample)),
-        )
 
 
 def _best(learner: Learner, sample: Sample, robust: bool, seed: int) -> Fit:
@@ -232,24 +152,3 @@ def _best(learner: Learner, sample: Sample, robust: bool, seed: int) -> Fit:
         return float(len(sample) / 2 * np.log(sample.weights_or_ones() @ errors) + fit.optimism)
 
     return min(fits, key=loss)
-
-
-def _mean_exposure(sample: Sample) -> float:
-    """The learner's rates are for this much. Rates of 1e-5 would fall below the tolerances of many learners."""
-    return float(np.mean(np.exp(sample.design.offset_or_zero("mean"))))
-
-
-def _rates(source: Fit, sample: Sample) -> FloatArray:
-    """Held out, for an exposure of 1."""
-    return source.held_out().moments()[0] / _mean_exposure(sample)
-
-
-def _least_rate(source: Fit, sample: Sample) -> float:
-    """The lowest that serves nearly as well as any, by the held-out likelihood of widely dispersed counts."""
-    exposure, weights = np.exp(sample.design.offset_or_zero("mean")), sample.weights_or_ones()
-    rate, trials = _rates(source, sample), np.array(LEAST_RATES) * sample.y.mean() / np.mean(exposure)
-    dispersion = np.ones(len(sample))
-    scores = np.array(
-        [weights @ count_logpmf(sample.y, np.maximum(rate, least) * exposure, dispersion) for least in trials]
-    )
-    return float(trials[np.argmax(scores > scores.max() - CLEAR_GAIN)])

@@ -77,15 +77,18 @@ class LikelihoodFit:
         from_effects, start = self._effects_score(), self.dispersion.eta
         if penalised and self.mean.skew is not None:
             leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
-        without_alpha = family.link_variance(mean, np.zeros(len(y)))
 
         def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
             scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
-            noise = family.link_variance(mean, alpha)
-            values = family.log_density(y, mean, alpha) + leverage / 2 * np.log(noise)
-            values = values + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
-            scores = scores + leverage / 2 * (1 - without_alpha / noise) + from_effects
+            values = family.log_density(y, mean, alpha)
+            if penalised:
+                noise = family.link_variance(mean, alpha)
+                values = values + leverage / 2 * np.log(noise)
+                scores = scores + leverage / 2 * (1 - family.link_variance(mean, np.zeros(len(y))) / noise)
+            if self.mean.skew is not None:
+                values = values + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
+                scores = scores + from_effects
             # A row's own curvature may be negative, so their sum is shared out by the squared scores.
             squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
             curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
@@ -138,9 +141,10 @@ class LikelihoodFit:
             return None
         x, z = (basis.q @ basis.rotation for basis in (mean.basis, dispersion.basis))
         _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
+        curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
         corner = x.T * (mean.weights * crossed) @ z
         information = np.block(
-            [[x.T * mean.curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
+            [[x.T * curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
         )
         penalty = Penalty(np.concatenate([mean.penalties.penalty.ridge, dispersion.penalties.penalty.ridge]))
         if np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0:
@@ -156,16 +160,14 @@ def fit_likelihood(
 ) -> LikelihoodFit:
     y, weights, design = sample.y, sample.weights_or_ones(), sample.design
     offset = design.offset_or_zero("mean")
-    exposure = np.exp(offset - np.max(offset))
-    # Each response is pulled toward its average, so that a 0 has a logarithm.
-    start = family.link.forward(0.7 * y + 0.3 * exposure * y.mean() / np.mean(exposure))
+    start = family.first_eta(y, offset)
     fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset))
     fit.mean.laplace = True
     fit.converged = fit.mean.solve(fit.mean_likelihood())
     if not family.has_dispersion:
         return fit
 
-    guess = np.full(len(y), np.log(family.guess_dispersion(y, fit.fitted)))
+    guess = np.full(len(y), np.log(np.clip(family.guess_dispersion(y, fit.fitted), *fit.limits)))
     fit.dispersion = NewtonState.near(dispersion_basis, weights, guess, design.offset_or_zero("variance"))
     fit.mean = fit.mean.restarted()  # penalties that were chosen under the first α may be far too light
     for pace in paces():

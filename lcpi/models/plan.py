@@ -13,7 +13,8 @@ from lcpi.families.table import FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import Design, ResponseValues
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
-from lcpi.learners.fed import FedFamilyLearner, FedLearner
+from lcpi.learners.fed import FedLearner
+from lcpi.learners.fed_family import FedFamilyLearner
 from lcpi.learners.glm.drifting import DriftLearner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner

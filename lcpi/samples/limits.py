@@ -11,13 +11,13 @@ SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on
 TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE = 1.05, 0.5
 
 
-def scale_limits(scale: FloatArray, sample: Sample) -> tuple[float, float]:
-    """The range of σ̂ on new rows, from its values on the labeled ones."""
+def scale_limits(scale: FloatArray, sample: Sample, logarithmic: bool = False) -> tuple[float, float]:
+    """The range of σ̂ on new rows, from its values on the labeled ones. A log link makes it `logarithmic`."""
     encoder = sample.design.encoder
     # Every forecast extrapolates, and a trend in σ̂ that the user did not ask for must not be carried on.
     margin = 1.0 if encoder.study.time is not None and encoder.variance is None else SCALE_MARGIN
     most = float(scale.max()) * margin
-    if sample.transform is not None:
+    if logarithmic or sample.transform is not None:
         most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
     if sample.is_range_limited:  # a slope fitted to the tied rows may take σ̂ past what the range of y allows
         most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))

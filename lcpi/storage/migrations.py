@@ -79,6 +79,10 @@ def _to_version_7(objects: Objects) -> None:
         fields["sizes"] = [1] * len(variables)
 
 
+def _to_version_8(objects: Objects) -> None:
+    """It only adds families, and fields whose defaults leave a model as it was."""
+
+
 def _record(tag: str, **fields: Json) -> Json:
     return {"record": tag, "fields": fields}
 
@@ -138,6 +142,7 @@ MIGRATIONS: list[Callable[[Objects], None]] = [
     _to_version_5,
     _to_version_6,
     _to_version_7,
+    _to_version_8,
 ]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 

@@ -81,7 +81,7 @@ def test_the_units_of_the_family_do_not_matter(unit):
 
 def test_the_family_refuses_what_it_cannot_fit():
     data, _ = durations(100, 1)
-    with pytest.raises(lcpi.LcpiError, match=r"'y' must lie inside \(0, inf\).*1 row"):
+    with pytest.raises(lcpi.LcpiError, match=r"'y' must be positive.*1 row"):
         lcpi.fit("y ~ x", data.assign(y=data["y"].mask(data.index == 3, 0)), length=4, **FAMILY)
 
 

@@ -10,8 +10,8 @@ from lcpi._arrays import FloatArray
 from lcpi._parallel import once
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.counts import MOST_VARIANCE
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.links import LOG
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.description import Description
@@ -21,7 +21,6 @@ from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, sandwich_for
-from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 
 NO_COEFFICIENTS = LinearPredictor(
@@ -50,8 +49,9 @@ class LikelihoodGlm(GlmRegression):
         """The linear predictor, raised to give the mean over what is not known of the random effects."""
         eta = design.times(part, self.part(part).coefficients)[0] + design.offset_or_zero(part)
         variances = self.part(part).uncertainties(design, part, predictive=False)
+        link = self.family.link if part == "mean" else LOG
         for effects, variance in zip(self.part(part).random, variances, strict=False):
-            eta += effects.log_mean(design, np.minimum(variance, MOST_VARIANCE))
+            eta += effects.log_mean(design, 2 * link.lift(variance))
         return eta
 
     def _alpha(self, design: Design) -> FloatArray:
@@ -69,8 +69,8 @@ class LikelihoodGlm(GlmRegression):
         if not uncertainties:
             return self.family.law(self.family.link.inverse(eta), self._alpha(design))
         # Under a log link, the variance of the random effects would raise the mean, so it is lowered to match.
-        levels = np.minimum(np.sum(uncertainties[: len(self.mean.random)], axis=0), MOST_VARIANCE)
-        centre = self.family.link.inverse(eta - levels / 2)
+        link = self.family.link
+        centre = link.inverse(eta - link.lift(np.sum(uncertainties[: len(self.mean.random)], axis=0)))
         return self.family.law(centre, self._alpha(design), np.sum(uncertainties, axis=0))
 
     def law_variance(self, design: Design) -> FloatArray:
@@ -94,10 +94,14 @@ def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed:
     )
     eta = fit.mean.held_out(sample.splitter.leave_out(seed))
     if fit.mean.skew is not None:  # from the mode to the mean
-        levels = np.minimum(np.sum(unknown[: len(glm.mean.random)], axis=0), MOST_VARIANCE)
-        eta = eta + fit.mean.basis.times(fit.mean.skew.shift) + levels / 2
-    mean = link.inverse(eta)
-    mean += (1 - np.sqrt(shares.total)) * (sample.y - mean)
+        levels = np.sum(unknown[: len(glm.mean.random)], axis=0)
+        eta = eta + fit.mean.basis.times(fit.mean.skew.shift) + link.lift(levels)
+    mean, alpha = link.inverse(eta), fit.alpha
+    # The residual that the score implies, which is y - μ for counts. It must not take μ out of its range.
+    score = fit.family.mean_derivatives(sample.y, mean, alpha)[0]
+    residual = score * fit.family.link_variance(mean, alpha) * link.slope(mean)
+    low, high = glm.family.support
+    mean = mean + (1 - np.sqrt(shares.total)) * np.clip(residual, low - mean, high - mean)
     return glm.law(link.forward(mean), unknown, sample.design)
 
 
@@ -124,15 +128,14 @@ class LikelihoodLearner(GlmLearner):
         bases = make_bases(design, sandwich is not None)
         fit = fit_likelihood(family, *bases, sample)
         family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
-        estimates, (least, most) = fit.estimates(sandwich), fit.limits
+        estimates = fit.estimates(sandwich)
         glm = LikelihoodGlm(
             family,
             formula_part(bases[0], estimates[0], design, "mean"),
             formula_part(bases[1], estimates[1], design, "variance")
             if family.has_dispersion
             else NO_COEFFICIENTS,
-            least,
-            min(SCALE_MARGIN**2 * max(float(fit.alpha.max()), least), most),
+            *family.dispersion_range(fit.alpha, sample),
             fit.at_least_dispersion,
             self.cov_type,
             self.predictive,
