@@ -21,8 +21,8 @@ from lcpi.arguments import (
 from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
 from lcpi.families.table import FAMILIES, FamilyOption
-from lcpi.formula.encoder import Missing
 from lcpi.formula.model_frame import model_frame
+from lcpi.formula.reading import Missing
 from lcpi.formula.scope import caller_names
 from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType

@@ -1,6 +1,5 @@
 """Building the design of any frame, with the levels, knots and centres that the labeled rows fixed."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias, cast
@@ -9,88 +8,21 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
+from lcpi._errors import ColumnError, LcpiError, counted
 from lcpi._records import record
-from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
-from lcpi.data.frames import get_column, unknown_column
+from lcpi.data.frames import unknown_column
 from lcpi.data.given import GivenRows, OwnColumns
-from lcpi.data.labels import Label, Labels
 from lcpi.data.study import Study, read_weights
-from lcpi.data.times import Zone
-from lcpi.formula.compiler import infinite_message, infinite_rows
-from lcpi.formula.expressions import Read, check_names
+from lcpi.formula.expressions import check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.layout import Layout, Product, product_columns
+from lcpi.formula.reading import RowProblems, factor_values, keep_rows, kinds_of, read_columns
 
-Missing: TypeAlias = Literal["drop", "raise", "keep"]
 ResponseValues: TypeAlias = Literal["reals", "integers", "counts"]
 Part: TypeAlias = Literal["mean", "variance"]
 PARTS: tuple[Part, Part] = ("mean", "variance")
-
-
-def most_missing(counts: Mapping[str, int]) -> str:
-    """Name the columns with the most missing values."""
-    return ", ".join(
-        f"{name!r} is missing in {counted(count)}" for name, count in Counter(counts).most_common(3)
-    )
-
-
-@dataclass
-class RowProblems:
-    """Counts of the rows that could not be used, by cause, added up over the blocks of a frame."""
-
-    missing: Counter[str] = field(default_factory=Counter)
-    infinite: Counter[str] = field(default_factory=Counter)
-    unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
-    ungrouped: "RowProblems | None" = None  # those of the `by` column, which may be a predictor too
-    past: int = 0  # rows before the last time that a model with ar() was fitted to; they are used
-
-    def update(self, other: "RowProblems") -> None:
-        if other.ungrouped is not None:
-            self.ungrouped = self.ungrouped or RowProblems()
-            self.ungrouped.update(other.ungrouped)
-        self.past += other.past
-        self.missing.update(other.missing)
-        self.infinite.update(other.infinite)
-        self.unseen.update(other.unseen)
-
-    def note_missing(self, name: str, missing: BoolArray) -> None:
-        if count := int(np.count_nonzero(missing)):
-            self.missing[name] += count
-
-    def note_unseen(self, name: str, labels: Labels) -> None:
-        for code, count in zip(*np.unique(labels.codes[labels.codes >= 0], return_counts=True), strict=True):
-            self.unseen[name, labels.levels[code]] += int(count)
-
-    def report(self, argument: str, missing: Missing, outcome: str) -> None:
-        """Raise or warn. `outcome` says what becomes of a row with an unseen level."""
-        if self.ungrouped is not None:
-            if missing == "keep" and self.ungrouped.missing:
-                warn(f"in {argument}, {most_missing(self.ungrouped.missing)}, so by= finds no λ. {outcome}.")
-            self.missing |= self.ungrouped.missing
-            self.unseen |= self.ungrouped.unseen
-        for label, count in self.infinite.items():
-            raise LcpiError(f"term {label!r} in {argument}: {infinite_message(count)}.")
-        if missing == "raise" and self.missing:
-            raise LcpiError(
-                f'in {argument}, {most_missing(self.missing)}. Fill those in, or use missing="drop".'
-            )
-        if self.past:
-            warn(
-                f"in {counted(self.past)} of {argument}, the time is before the last that was fitted. With ar(), the "
-                "model keeps only the last states, so the target does not hold there. For the past, read fittedvalues."
-            )
-        for name in dict.fromkeys(name for name, _ in self.unseen):
-            levels = {level: count for (other, level), count in self.unseen.items() if other == name}
-            problem = (
-                f"{name!r} has levels in {argument} that the model has not seen: {listing(levels)} "
-                f"({counted(sum(levels.values()))})."
-            )
-            if missing == "raise":
-                raise LcpiError(f'{problem} Recode them, or use missing="drop".')
-            warn(f"{problem} {outcome}; recode them, or fit again with such rows.")
 
 
 @dataclass(frozen=True)
@@ -191,27 +123,6 @@ def cell_codes(
     return np.ravel_multi_index([values[label] for label in labels], sizes)
 
 
-def read_columns(
-    frame: pd.DataFrame, kinds: Mapping[str, tuple[str, Zone]], argument: str, problems: RowProblems
-) -> tuple[dict[str, Values], BoolArray]:
-    """The named columns, by their kind and time zone, and which rows have them all."""
-    values, complete = {}, np.ones(len(frame), dtype=bool)
-    for name, (kind, zone) in kinds.items():
-        values[name], missing = cols.read(get_column(frame, name, argument), kind, zone)
-        if missing.any():
-            problems.note_missing(name, missing)
-            complete &= ~missing
-    return values, complete
-
-
-def keep_rows(values: Mapping[str, Values], rows: BoolArray) -> dict[str, Values]:
-    return dict(values) if rows.all() else {name: cols.take(value, rows) for name, value in values.items()}
-
-
-def _kinds(columns: tuple[Column, ...]) -> dict[str, tuple[str, Zone]]:
-    return {column.name: (column.kind, column.zone) for column in columns}
-
-
 @record("random-effects")
 class RandomEffects:
     """The random effects that share one `Grouping`."""
@@ -283,7 +194,7 @@ class Encoder:
         problems = RowProblems()
         if (name := self.study.var_weights) is not None:
             read_weights(frame, name, "var_weights", argument)  # to refuse bad ones by that name
-        kinds = _kinds(self.predictors)
+        kinds = kinds_of(self.predictors)
         for name in (
             name for part in self.random.values() for effects in part for name in self.reads[effects.grouping]
         ):
@@ -310,7 +221,7 @@ class Encoder:
                     values[label] = factor.codes(labels) if labels else np.zeros(rows, dtype=np.intp)
                 values[label][~none_absent(absent, self.reads[label], len(frame))[usable]] = -1
             elif not isinstance(factor, Smooth):
-                values[label], unsound = _evaluate(factor, columns, rows, problems)
+                values[label], unsound = factor_values(factor, columns, rows, problems)
                 sound &= ~unsound
         if self.drifts:
             time = next(column for column in self.predictors if column.name == self.study.time)
@@ -340,9 +251,11 @@ class Encoder:
 
     def outcomes(self, frame: pd.DataFrame, argument: str, problems: RowProblems) -> FloatArray:
         """The response of every row, NaN where it is missing."""
-        columns, complete = read_columns(frame, _kinds(self.response_columns), argument, problems)
+        columns, complete = read_columns(frame, kinds_of(self.response_columns), argument, problems)
         y = np.full(len(frame), np.nan)
-        y[complete] = _evaluate(self.response, keep_rows(columns, complete), int(complete.sum()), problems)[0]
+        y[complete] = factor_values(
+            self.response, keep_rows(columns, complete), int(complete.sum()), problems
+        )[0]
         self.check_values(y, frame.index, argument)
         return y
 
@@ -369,29 +282,3 @@ class Encoder:
                     f"the response {self.response.label!r} must be {problem}, but is not in {counted(int(bad.sum()))} "
                     f"of {argument}, such as {float(y[first])!r} in row {index[first]}. {remedy}."
                 )
-
-
-def _evaluate(
-    factor: Numeric | Categorical, columns: Mapping[str, Values], rows: int, problems: RowProblems
-) -> tuple[np.ndarray, BoolArray]:
-    """A factor's floats or level codes, and the rows in which it has none."""
-    if rows == 0:  # the user's function may not take an empty column
-        if isinstance(factor, Categorical):
-            return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool)
-        return np.zeros((0, factor.width) if factor.width > 1 else 0), np.zeros(0, dtype=bool)
-    with naming_term(factor.label):
-        value = factor.evaluate(columns)
-        if len(value) != rows:
-            raise LcpiError("it does not give one value for each row of the data")
-    if isinstance(value, Labels) and isinstance(factor, Categorical):
-        codes, undefined = value.positions(factor.levels), value.codes < 0
-        unsound = codes < 0
-        problems.note_unseen(
-            factor.node.name if isinstance(factor.node, Read) else factor.label, value[unsound]
-        )
-    else:
-        codes = np.asarray(value)
-        unsound = undefined = infinite_rows([codes])
-    if count := int(np.count_nonzero(undefined)):
-        problems.infinite[factor.label] += count
-    return codes, unsound

@@ -22,24 +22,14 @@ from lcpi.data.text import refuse_disguised
 from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import (
-    PARTS,
-    Design,
-    Encoder,
-    Missing,
-    Part,
-    ResponseValues,
-    RowProblems,
-    keep_rows,
-    most_missing,
-    read_columns,
-)
+from lcpi.formula.encoder import PARTS, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.formulas import Formulas
 from lcpi.formula.identifiability import check_random_effects
 from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Term
+from lcpi.formula.reading import Missing, RowProblems, keep_rows, most_missing, read_columns
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
 

@@ -14,7 +14,7 @@ from lcpi._errors import LcpiError
 from lcpi._parallel import with_settings
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.fitted import FittedModel, group_codes
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size

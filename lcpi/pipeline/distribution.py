@@ -15,7 +15,7 @@ from lcpi._errors import LcpiError, UnavailableError
 from lcpi._random import Seed, generator
 from lcpi._records import UserValue
 from lcpi.densities.base import Density
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.rules.rule import Rule

@@ -17,7 +17,8 @@ from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import Encoder, Missing, RowProblems
+from lcpi.formula.encoder import Encoder
+from lcpi.formula.reading import Missing, RowProblems
 from lcpi.learners.description import Description
 from lcpi.learners.regression import Regression
 from lcpi.rules.pool import Batch

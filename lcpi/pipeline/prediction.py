@@ -10,7 +10,7 @@ from lcpi._arrays import BoolArray
 from lcpi._errors import EmptyIntervalWarning, counted, warn
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.prediction_table import PredictionTable

@@ -11,7 +11,7 @@ from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
-from lcpi.formula.encoder import Missing, RowProblems
+from lcpi.formula.reading import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, group_codes
 from lcpi.rules.pool import LocalPool, Pool
 

@@ -12,8 +12,8 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import LcpiError, TooFewRowsError
 from lcpi.data.study import FEWEST_UNITS, RowDesign
 from lcpi.densities.base import Density
-from lcpi.formula.encoder import Missing, most_missing
 from lcpi.formula.model_frame import ModelFrame
+from lcpi.formula.reading import Missing, most_missing
 from lcpi.linear.sandwich import is_nested
 from lcpi.models.fitting import FitResult, fit_model
 from lcpi.models.plan import FEWEST_ROWS, Plan

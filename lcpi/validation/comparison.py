@@ -9,7 +9,7 @@ import pandas as pd
 
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError, collecting_warnings, counted, listing, warn
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData, find_rule
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData

@@ -9,7 +9,7 @@ from lcpi._errors import LcpiError, counted, warn
 from lcpi.data.frames import FrameLike, as_frame, is_dask
 from lcpi.data.labels import Label, by_value
 from lcpi.data.study import RowDesign
-from lcpi.formula.encoder import RowProblems, most_missing
+from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.rows import LEFT_OUT

@@ -5,8 +5,8 @@ import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.formula.encoder import RowProblems
 from lcpi.formula.expressions import Read
+from lcpi.formula.reading import RowProblems
 from lcpi.oracle.best import MEASURES, best_level, distances
 from lcpi.oracle.model import Model
 from lcpi.pipeline.fitted import FittedModel

@@ -8,7 +8,7 @@ from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
 from lcpi.data.times import length_in_days
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure_lengths, shortest_lengths

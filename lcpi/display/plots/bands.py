@@ -11,7 +11,7 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
 from lcpi.display.view import ResultsView
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 
 MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
 

@@ -19,7 +19,7 @@ from lcpi.display.plots import history, style
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
-from lcpi.formula.encoder import RowProblems
+from lcpi.formula.reading import RowProblems
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
 from lcpi.pipeline.distribution import quantiles as row_quantiles
