@@ -295,6 +295,11 @@ def _weibull(signal, r):
     return np.exp(signal / 3) * r.weibull(3, len(signal))
 
 
+def _share(signal, r, precision=30):
+    mean = 1 / (1 + np.exp(0.5 - signal / 3))
+    return r.beta(precision * mean, precision * (1 - mean))
+
+
 RESPONSES = {
     "normal": Response(_noise, {}, {}, sizes=3, with_effects=True),
     "lognormal": Response(
@@ -308,6 +313,7 @@ RESPONSES = {
     "any shape": Response(_skewed, {"family": "auto"}, cost=6),
     "gamma": Response(_gamma, {"family": "gamma"}, {"family": "gamma"}, cost=4),
     "weibull": Response(_weibull, {"family": "weibull"}, cost=4),
+    "beta": Response(_share, {"family": "beta"}, cost=6),
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}

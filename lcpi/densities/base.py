@@ -7,7 +7,7 @@ from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, LogDensity, Rows, per_row
+from lcpi._arrays import FloatArray, LogDensity, Rows, blocks, per_row
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 
@@ -158,6 +158,10 @@ class Density(ABC):
         for value in (getattr(self, name) for name in self.row_fields):
             for part in value if isinstance(value, tuple) else (value,):
                 yield from part.arrays() if isinstance(part, Density) else (part,)
+
+    def split(self) -> Iterator[Self]:
+        """In blocks that are small enough to tabulate."""
+        return (self.take(rows) for rows in blocks(len(self), self.block_rows))
 
     def take(self, rows: Rows) -> Self:
         return replace(self, **{name: _take(getattr(self, name), rows) for name in self.row_fields})

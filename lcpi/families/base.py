@@ -11,6 +11,9 @@ class Family(ABC):
 
     parameters: ClassVar[float] = 0  # beside the coefficients, for the AIC; NaN if they cannot be counted
     values: ClassVar[ResponseValues] = "reals"  # that the response may take
+    point_masses: ClassVar[
+        tuple[float, ...]
+    ] = ()  # values that get a chance of their own, if any row has them
 
     @abstractmethod
     def titles(self) -> dict[Part, str]:

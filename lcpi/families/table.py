@@ -14,6 +14,7 @@ FamilyName: TypeAlias = Literal[
     "negbin",
     "gamma",
     "weibull",
+    "beta",
 ]
 FamilyOption: TypeAlias = FamilyName | Literal["auto"]
 FAMILIES: dict[str, Family] = {

@@ -12,9 +12,10 @@ import scipy
 from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.location_scale import as_location_scale
+from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.point_masses import Truncated, WithPointMasses
 from lcpi.densities.whole_numbers import WholeNumbers
+from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Curve, learn_curves
@@ -62,8 +63,12 @@ def _guides(design: Design, value: float, guide: Regression | None, forest: Floa
         law = guide.predict(design)
         if law.discrete:
             columns.append(_logit(law.jump(np.full(len(design), value)), 1e-7))
-        else:
-            columns.append(as_location_scale(law).location)
+        elif isinstance(law, LocationScale):
+            columns.append(law.location)
+        else:  # the law of a family, whose mean is taken on the scale of its link
+            family = guide.describe().family
+            assert isinstance(family, LikelihoodFamily)
+            columns.append(family.link.forward(np.concatenate([part.moments()[0] for part in law.split()])))
     return np.column_stack(
         [np.zeros((len(design), 0)), *(column for column in columns if column is not None)]
     )
@@ -184,7 +189,7 @@ class WithPiles(Wrapper):
     def whole_law(self, rest: Density, chances: FloatArray) -> Density:
         if isinstance(rest, WholeNumbers):
             return replace(rest, pile=(chances[:, 0],))
-        low, high = max(self.piles.low, rest.support()[0]), self.piles.high
+        low, high = max(self.piles.low, rest.support()[0]), min(self.piles.high, rest.support()[1])
         rest = rest if (low, high) == rest.support() else Truncated(rest, low, high)
         return WithPointMasses(rest, self.piles.values, chances)
 

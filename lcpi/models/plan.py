@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError
 from lcpi.data.study import Study
@@ -23,7 +25,7 @@ from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.residual.learner import ResidualLearner
 from lcpi.linear.sandwich import CovType
-from lcpi.models.piles import find_piles
+from lcpi.models.piles import NEIGHBOURS, find_piles
 from lcpi.models.transformed import TransformName
 
 FEWEST_ROWS = 10  # for anything but the GLM with normal noise or a law of its own
@@ -51,6 +53,7 @@ class Plan:
     allows_own_law: bool
     seed: int
     n_jobs: int | None
+    point_masses: tuple[float, ...] = ()  # the family's own
     piles: tuple[float, ...] = ()  # found once, so that every fold has the same
 
     @property
@@ -93,7 +96,10 @@ class Plan:
 
     def with_piles_of(self, y: FloatArray) -> "Plan":
         wanted = self.automatic or (not self.rounds and any(family.is_free for family in self.families))
-        return replace(self, piles=find_piles(y, self.rounds) if wanted else ())
+        if wanted:
+            return replace(self, piles=find_piles(y, self.rounds))
+        own = tuple(value for value in self.point_masses if np.any(y == value))
+        return replace(self, piles=own) if own and len(np.setdiff1d(y, own)) >= NEIGHBOURS else self
 
     def check_size(self, rows: int) -> None:
         if rows < FEWEST_ROWS and (self.learner.memorises or self.heavy_tails):
@@ -151,6 +157,7 @@ class ModelOptions:
             allows_own_law=self.family in ("normal", "auto") or not shapes or learner.combines,
             seed=seed,
             n_jobs=n_jobs,
+            point_masses=family.point_masses,
         )
 
     def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:
@@ -158,6 +165,7 @@ class ModelOptions:
         study, family = self.study, self._families[0]
         is_glm, is_own = self._learner_name == "glm", self._learner_name is None
         given = {"transform": self.transform, "variance": self.variance, "var_weights": study.var_weights}
+        given["discrete"] = "True" if self.discrete else None
         random, smooth, has_offset = None, None, False
         if design is not None:
             random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
@@ -85,8 +85,7 @@ def _trends(design: Design, times: FloatArray) -> dict[str, FloatArray]:
 
 
 def _mean_log_peak(model: Regression, design: Design) -> float:
-    law = model.predict(design)
-    peaks = [law.take(rows).tabulate().log_peak() for rows in blocks(len(law), law.block_rows)]
+    peaks = [law.tabulate().log_peak() for law in model.predict(design).split()]
     return float(np.concatenate(peaks).mean())
 
 

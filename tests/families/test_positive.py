@@ -86,3 +86,10 @@ def test_a_response_that_is_not_positive_is_refused(family, value, message):
     data.loc[3, "y"] = value
     with pytest.raises(lcpi.LcpiError, match=f"'y' must be positive .* in 1 row.*{message}"):
         lcpi.fit("y ~ x", data, length=3, family=family)
+
+
+def test_a_new_row_may_have_any_variance_weight():
+    data = costs("gamma").assign(w=40.0)
+    res = lcpi.fit("y ~ x", data, length=5, family="gamma", variance="~ 1", var_weights="w", min_length=1)
+    sd = res.predict(pd.DataFrame({"x": 0.0, "w": [40, 10, 4e5]}))["sd"]
+    np.testing.assert_allclose(sd / sd[0], [1, 2, 0.01])

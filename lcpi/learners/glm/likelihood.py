@@ -28,6 +28,11 @@ NO_COEFFICIENTS = LinearPredictor(
 )
 
 
+def _weighting(family: LikelihoodFamily, design: Design) -> FloatArray | float:
+    """What is added to log α after its limits, so that a new row may have any `var_weights`. Counts have none."""
+    return 0.0 if family.discrete else design.offset_or_zero("variance")
+
+
 @record("likelihood-glm")
 class LikelihoodGlm(GlmRegression):
     """The mean, through the family's link; and as `variance`, log α."""
@@ -58,7 +63,8 @@ class LikelihoodGlm(GlmRegression):
         if not self.family.has_dispersion:
             return np.zeros(len(design))
         limits = np.log(self.least_dispersion), np.log(self.most_dispersion)
-        return np.exp(np.clip(self._eta("variance", design), *limits))
+        offset = _weighting(self.family, design)
+        return np.exp(np.clip(self._eta("variance", design) - offset, *limits) + offset)
 
     def predict(self, design: Design) -> Density:
         uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
@@ -135,7 +141,7 @@ class LikelihoodLearner(GlmLearner):
             formula_part(bases[1], estimates[1], design, "variance")
             if family.has_dispersion
             else NO_COEFFICIENTS,
-            *family.dispersion_range(fit.alpha, sample),
+            *family.dispersion_range(fit.alpha * np.exp(-_weighting(family, design)), sample),
             fit.at_least_dispersion,
             self.cov_type,
             self.predictive,
