@@ -1,4 +1,4 @@
-"""The Poisson and negative binomial laws. They have one mode, so their sets are found by bisection."""
+"""The Poisson and negative binomial laws."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +8,7 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
 from lcpi.densities.integers import IntegerLaw, IntegerTable, first_true
-from lcpi.densities.length_curve import LengthCurve
-from lcpi.densities.sets import Sets
+from lcpi.densities.one_mode import OneMode
 from lcpi.densities.shapes import Normal
 from lcpi.densities.table import TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
@@ -18,7 +17,6 @@ LARGEST_COUNT = 2.0**52  # beyond it, floats skip integers
 LARGE_SIZE = 1e8  # 1 / α; beyond it, gamma functions of it cancel to nothing
 UNCERTAIN_NODES, NEWTON_STEPS = 160, 8
 MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a float can hold
-MOST_STEPS = 50  # for each row of a `LengthCurve`
 
 
 def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None) -> FloatArray:
@@ -36,7 +34,7 @@ def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None)
 
 
 @dataclass(frozen=True, eq=False)
-class CountLaw(IntegerLaw):
+class CountLaw(OneMode):
     """`start` plus a count with that mean: Poisson, or with a `dispersion` negative binomial."""
 
     mean: FloatArray
@@ -91,34 +89,8 @@ class CountLaw(IntegerLaw):
     def _mode(self) -> FloatArray:
         return self.start + np.floor(self.mean * np.maximum(1 - self.dispersion, 0))
 
-    def log_peak(self) -> FloatArray:
-        return self.logpdf(self._mode())
-
-    def level_set(self, level: LogDensity) -> Sets:
-        mode = self._mode()
-        lower = first_true(lambda y: self.logpdf(y) > level, np.full(len(self), self.start), mode)
-        beyond = self._first_above(mode, lambda y: self.logpdf(y) <= level)
-        return Sets.between(lower[:, None] - 0.5, beyond[:, None] - 0.5)
-
-    def length_curve(
-        self, lowest: FloatArray, highest: FloatArray, low: float, high: float
-    ) -> LengthCurve | None:
-        """The law is already within its bounds. Each value that enters within the band is a segment."""
-        outer, inner = self.level_set(lowest), self.level_set(highest)
-        if (entering := outer.length - inner.length).sum() > MOST_STEPS * len(self):
-            return None
-        counts = entering.astype(int)
-        row = np.repeat(np.arange(len(self)), counts)
-        y = outer.lower[row, 0] + 0.5 + np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
-        y += np.where(y > inner.lower[row, 0], inner.length[row], 0)
-        return LengthCurve(
-            inner.length, row, self.take(row).logpdf(y), np.ones(len(row)), np.ones(len(row)), discrete=True
-        )
-
-    def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
-        """Moving it up gains until the value that it takes in is no likelier than the one that it leaves."""
-        first = np.full(len(self), self.start)
-        return first_true(lambda y: self.logpdf(y + width) <= self.logpdf(y), first, self._mode()) - 0.5
+    def _first_below(self, level: LogDensity, mode: FloatArray) -> FloatArray:
+        return self._first_above(mode, lambda y: self.logpdf(y) <= level)
 
     def nodes(self, count: int) -> FloatArray:
         # The cube root of a count is nearly normal, by Wilson and Hilferty's approximation to a gamma law.
