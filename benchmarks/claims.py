@@ -300,6 +300,15 @@ def _share(signal, r, precision=30):
     return r.beta(precision * mean, precision * (1 - mean))
 
 
+def _successes(precision):
+    def draw(signal, r):
+        trials = r.integers(10, 50, len(signal))
+        return {"y": r.binomial(trials, _share(signal, r, precision)), "n": trials}
+
+    return draw
+
+
+BINOMIAL, BETA_BINOMIAL = ({"family": name, "trials": "n"} for name in ("binomial", "betabinomial"))
 RESPONSES = {
     "normal": Response(_noise, {}, {}, sizes=3, with_effects=True),
     "lognormal": Response(
@@ -314,6 +323,8 @@ RESPONSES = {
     "gamma": Response(_gamma, {"family": "gamma"}, {"family": "gamma"}, cost=4),
     "weibull": Response(_weibull, {"family": "weibull"}, cost=4),
     "beta": Response(_share, {"family": "beta"}, cost=6),
+    "binomial": Response(_successes(1e12), BINOMIAL, BINOMIAL, cost=4),
+    "betabinomial": Response(_successes(30), BETA_BINOMIAL, cost=8),
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
@@ -391,13 +402,17 @@ def _figures(res, fresh):
     return {"claimed": claimed, "fresh": found["coverage"], "length": found["mean_length"]}
 
 
+def _with_response(rows, response, r):
+    """A response is drawn as y, or as a dict of y and the columns that go with it."""
+    drawn = response.draw(rows["signal"].to_numpy(), r)
+    return rows.assign(**drawn) if isinstance(drawn, dict) else rows.assign(y=drawn)
+
+
 def one_repeat(setting, repeat):
     """The figures of one study, under each target."""
     plan, r = np.random.default_rng(setting.seed), np.random.default_rng([setting.seed, repeat])
     study, response = DESIGNS[setting.design][0](setting.rows, plan, r), RESPONSES[setting.response]
-    data, fresh = (
-        rows.assign(y=response.draw(rows["signal"].to_numpy(), r)) for rows in (study.data, study.fresh)
-    )
+    data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
     asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
     options = study.options | _options(setting.design, response, setting.learner)
     res = lcpi.fit(f"y ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options)

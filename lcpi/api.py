@@ -17,10 +17,12 @@ from lcpi.arguments import (
     checked_jobs,
     checked_study,
     checked_target,
+    column_name,
 )
 from lcpi.data.frames import FrameLike, as_frame, snapshot
 from lcpi.data.times import Length
 from lcpi.families.table import FAMILIES, FamilyOption
+from lcpi.formula.left_side import LeftSide
 from lcpi.formula.model_frame import model_frame
 from lcpi.formula.reading import Missing
 from lcpi.formula.scope import caller_names
@@ -52,7 +54,8 @@ def fit(
     variance: str | None = None,
     unlabeled: FrameLike = None,
     learner: LearnerOption = "glm",
-    family: FamilyOption = "normal",
+    family: FamilyOption | None = None,
+    trials: str | None = None,
     transform: TransformName | None = None,
     bounds: tuple[Length | None, Length | None] | None = None,
     min_length: Length = 0,
@@ -85,7 +88,9 @@ def fit(
     formula : str
         The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``. It may have
         offsets, ``offset(z)``, and lme4's random effects, such as ``(1 | g)``, ``(x | g)`` or ``(1 | g/h)``.
-        ``ar(t)`` and ``ar(t | g)`` are effects that drift in time, and imply ``time="t"``.
+        ``ar(t)`` and ``ar(t | g)`` are effects that drift in time, and imply ``time="t"``. The response may be
+        ``cbind(k, n - k)`` for successes, or censored: ``Surv(time, status)``, ``Surv(y, seen, type="left")`` or
+        ``Surv(low, high, type="interval2")``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled.
@@ -103,11 +108,19 @@ def fit(
         How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
         a pair gives one for the mean and one for the variance. It gets a NumPy array; wrap it in
         `lcpi.Estimator` to give it a DataFrame, if it is already fitted, or if it has a law of its own.
-    family : {"normal", "t", "empirical", "auto", "poisson", "negbin"}, default "normal"
-        The shape of the noise. ``"auto"`` mixes the others, with and without a transform. Under it and
-        ``"empirical"``, a value at which the response piles up gets a probability of its own. The last two are
-        count laws, and imply `discrete`; under ``"negbin"``, `variance` models log α, where the
-        variance is μ + αμ².
+    family : str, optional
+        The law of the response. By default it is ``"binomial"`` with trials, ``"weibull"`` for ``Surv()`` without
+        a `transform`, and otherwise ``"normal"``.
+
+        - ``"normal"``, ``"t"`` and ``"empirical"`` are shapes of noise. ``"auto"`` mixes them and others, with and
+          without a transform. Under the last two, a value at which the response piles up gets its own probability.
+        - ``"gamma"`` and ``"weibull"`` are for positive responses, and ``"beta"`` is for shares.
+        - ``"poisson"`` and ``"negbin"`` are for counts, and ``"binomial"`` and ``"betabinomial"`` for successes out
+          of trials. They imply `discrete`.
+
+        Where a family has a dispersion α, `variance` models log α.
+    trials : str, optional
+        A column: each row's number of trials, of which the response counts the successes. New rows need it too.
     transform : {"log", "asinh"}, optional
         Model the transformed response, but build and measure the sets on the scale of the response.
     bounds : (float or None, float or None), optional
@@ -193,7 +206,7 @@ def fit(
         min_probability=min_probability,
     )
     target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
-    check_choice(family, "family", [*FAMILIES, "auto"])
+    check_choice(family, "family", [*FAMILIES, "auto", None])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
     check_choice(cov_type, "cov_type", [None, *get_args(CovType)])
@@ -201,16 +214,17 @@ def fit(
         cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
     discrete, predictive = flag(discrete, "discrete"), flag(predictive, "predictive")
-    options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study)
+    frame, names = snapshot(data), caller_names()
+    left = LeftSide.parse(formula, dict.fromkeys(frame.columns), column_name(trials, "trials"), names)
+    options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study, left)
     plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
     options.refuse_conflicts(plan.learner)
     share = calibration_share(calibration, target)
-    frame = snapshot(data)
     labeled = model_frame(
         formula,
         variance,
         frame,
-        caller_names(),
+        names,
         study=study,
         horizon=checked_horizon(horizon),
         missing=missing,
@@ -220,6 +234,7 @@ def fit(
         share=share,
         values=options.values,
         seed=plan.seed,
+        left=left,
     )
     options.refuse_conflicts(plan.learner, labeled.design)
     plan = plan.with_effects_of(labeled.design)

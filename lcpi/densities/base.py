@@ -81,6 +81,10 @@ class Density(ABC):
     def support(self) -> tuple[float, float]:
         return -np.inf, np.inf
 
+    def upper_ends(self) -> FloatArray | float:
+        """Of each row's support, where rows have their own, as with trials."""
+        return self.support()[1]
+
     def centre_of_symmetry(self) -> FloatArray | None:
         """The centre, if every level set is an interval around it."""
         return None

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, LogDensity, last_at_most
+from lcpi._arrays import BoolArray, FloatArray, LogDensity, last_at_most, per_row
 from lcpi.densities.base import Density
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
@@ -49,8 +49,13 @@ class IntegerTable(IntegerLaw):
     row_fields = ("y", "log_pmf")
 
     @staticmethod
-    def normalised(y: FloatArray, log_pmf: FloatArray, low: float, high: float) -> "IntegerTable":
-        """From nodes that hold nearly all the mass. Geometric tails are added, out to `low` and `high`."""
+    def normalised(
+        y: FloatArray, log_pmf: FloatArray, low: float, high: float | FloatArray
+    ) -> "IntegerTable":
+        """From nodes that hold nearly all the mass. Geometric tails are added, out to `low` and `high`.
+
+        `high` may be a column, with each row's own.
+        """
         log_pmf = np.maximum(log_pmf, LEAST_LOG)
         ends, heights = y[:, [0, -1]], log_pmf[:, [0, -1]]
         far = np.clip(ends + np.array([-FAR, FAR]), low, high)
@@ -58,6 +63,7 @@ class IntegerTable(IntegerLaw):
         heights = heights - 2 * rates * np.abs(far - ends)
         y = np.hstack([far[:, :1], y, far[:, 1:]])
         log_pmf = np.hstack([heights[:, :1], log_pmf, heights[:, 1:]])
+        high = np.inf if isinstance(high, np.ndarray) else high
         total = IntegerTable(y, log_pmf, low, high)._masses.sum(axis=1, keepdims=True)
         return IntegerTable(y, log_pmf - np.log(total), low, high)
 
@@ -104,7 +110,7 @@ class IntegerTable(IntegerLaw):
             first,
             first + self._widths[row, node] - 1,
         )
-        return np.where(q <= 0, self.low, np.where(q >= 1, self.high, found))
+        return np.where(q <= 0, self.low, np.where(q >= 1, per_row(self.upper_ends(), q) - 0.5, found))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         # Within a segment the law is a geometric one, cut off.
@@ -147,6 +153,9 @@ class IntegerTable(IntegerLaw):
 
     def support(self) -> tuple[float, float]:
         return self.low - 0.5, self.high + 0.5
+
+    def upper_ends(self) -> FloatArray:
+        return np.where(self.y[:, -1] - self.y[:, -2] < FAR, self.y[:, -1], self.high) + 0.5
 
 
 def _geometric_sum(log_first: FloatArray, slope: FloatArray, count: FloatArray) -> FloatArray:

@@ -138,8 +138,8 @@ class GeneralisedGamma(Density):
 
     def nodes(self, count: int) -> FloatArray:
         """Closest near the mode of log y, whose lower tail is long and whose upper tail is short."""
-        reach = np.arcsinh(_roots(25 / self.shape) * np.sqrt(self.shape))
-        u = np.sinh(np.linspace(*reach, count, axis=1)) / np.sqrt(self.shape)[:, None]
+        first, last = np.arcsinh(_roots(25 / self.shape) * np.sqrt(self.shape))
+        u = np.sinh(np.linspace(first, last, count, axis=1)) / np.sqrt(self.shape)[:, None]
         return self.centre[:, None] * _exp(np.maximum(u / self.power[:, None], -LARGEST_EXPONENT))
 
     def support(self) -> tuple[float, float]:

@@ -53,7 +53,11 @@ def within_bounds(law: Density, low: float, high: float) -> Density:
     limits = np.clip([low, high], law.support()[0] + 0.5, law.support()[1] - 0.5)
     low, high = np.clip(limits, low, high).tolist()
     y = integer_nodes(np.hstack([law.nodes(NODES), _with_neighbours(limits, len(law))]), low, high)
-    return IntegerTable.normalised(y, np.log(cell_probabilities(law, y, low, high) + 1e-300), low, high)
+    most: float | FloatArray = high
+    if np.any((ends := law.upper_ends() - 0.5) < high):
+        most = np.clip(ends, low, high)[:, None]
+    y = np.minimum(y, most)
+    return IntegerTable.normalised(y, np.log(cell_probabilities(law, y, low, high) + 1e-300), low, most)
 
 
 @dataclass(frozen=True, eq=False)

@@ -136,11 +136,21 @@ def _model_facts(fitted: FittedModel) -> Facts:
     ]
 
 
-def _value_facts(fitted: FittedModel) -> Facts:
+def _value_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
     model, facts = fitted.description, []
     if model.discrete:
         heaps = f"; heaps at {listing(model.heaps, 8)}" if model.heaps else ""
-        facts.append(["Response", f"whole numbers; a set's length is its number of values{heaps}"])
+        values = (
+            f"successes out of {fitted.encoder.trials_name}" if fitted.encoder.trials else "whole numbers"
+        )
+        facts.append(["Response", f"{values}; a set's length is its number of values{heaps}"])
+    if not np.isnan(statistics.dispersion):
+        facts.append(
+            [
+                "Dispersion",
+                f"{statistics.dispersion:.2f} (the variance seen, over that of the law; Pearson's)",
+            ]
+        )
     if model.piles:
         each = (
             f"{value:g} ({percent(rows / fitted.row_counts.used)} of rows)"
@@ -284,7 +294,7 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
             "Model and rows",
             None,
             _model_facts(fitted)
-            + _value_facts(fitted)
+            + _value_facts(fitted, statistics)
             + _study_facts(fitted, rule)
             + _row_facts(fitted, rule),
         )

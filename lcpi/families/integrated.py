@@ -69,10 +69,10 @@ def integrated(
 def spread_out(link: Link, mean: FloatArray, variance: FloatArray, count: int) -> FloatArray:
     """Rising values of μ, rows × `count`. On the scale of η they are closest at the mean, and span that variance."""
     centre, sd = link.forward(mean), np.sqrt(variance)
-    ends = np.clip([(-link.largest - centre) / sd, (link.largest - centre) / sd], -REACH, REACH)
-    return link.inverse(
-        centre[:, None] + sd[:, None] * np.sinh(np.linspace(*np.arcsinh(ends), count, axis=1))
+    first, last = (
+        np.arcsinh(np.clip((end - centre) / sd, -REACH, REACH)) for end in (-link.largest, link.largest)
     )
+    return link.inverse(centre[:, None] + sd[:, None] * np.sinh(np.linspace(first, last, count, axis=1)))
 
 
 @cache

@@ -6,17 +6,17 @@ is a second derivative with its sign changed.
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.base import Density
 from lcpi.families.base import Family
 from lcpi.families.integrated import FamilyLaw
 from lcpi.families.links import LOG, Link
-from lcpi.formula.encoder import Part
+from lcpi.formula.encoder import Design, Part
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 
@@ -61,6 +61,10 @@ class LikelihoodFamily(Family):
     ) -> tuple[FloatArray, ...]:
         """The score and the curvature in log α, and the curvature in η and log α together. Not needed without α."""
         raise NotImplementedError
+
+    def given(self, design: Design) -> Self:
+        """The family for those rows, if it needs more of them than their responses."""
+        return self
 
     @property
     def has_dispersion(self) -> bool:
@@ -146,6 +150,14 @@ class LikelihoodFamily(Family):
         if least == 0:
             return 'For true zeros, give family="auto", which gives 0 a probability of its own'
         return 'Correct those, or give family="normal"'
+
+    def at_an_end(self, y: FloatArray) -> BoolArray:
+        """The rows whose likelihood rises toward 1 as η goes to an infinity. `linear/separation.py` looks at those."""
+        return np.zeros(len(y), dtype=bool)
+
+    def contrary(self, y: FloatArray) -> tuple["LikelihoodFamily", FloatArray]:
+        """A family and responses that would hold such rows' η finite."""
+        raise NotImplementedError
 
     def warn_of_infinite_estimates(self, sample: Sample, mean: FloatArray, variances: FloatArray) -> None:
         """Given each row's fitted mean, and the variances of the coefficients."""

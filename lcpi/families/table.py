@@ -15,6 +15,8 @@ FamilyName: TypeAlias = Literal[
     "gamma",
     "weibull",
     "beta",
+    "binomial",
+    "betabinomial",
 ]
 FamilyOption: TypeAlias = FamilyName | Literal["auto"]
 FAMILIES: dict[str, Family] = {

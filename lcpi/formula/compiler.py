@@ -58,7 +58,9 @@ _ADVICE = {
     "ti": "write s(x, z) for a surface",
     "cut": "write pd.cut(x, [...]) with the breaks listed",
     "interaction": "write a:b",
-    "Surv": "censored responses are not supported",
+    **dict.fromkeys(
+        ("Surv", "cbind"), "Surv() and cbind() must be the whole left side. For a log scale, give transform="
+    ),
     "is_na": "missing values are dropped or filled in before any term is computed; make this a column first",
     "Q": "Q() takes a column's name in quotes",
     **dict.fromkeys((*CATEGORICAL, "s"), "C(), factor() and s() must stand outermost in a term"),

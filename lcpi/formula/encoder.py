@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import ColumnError, LcpiError, counted
+from lcpi._errors import ColumnError, counted
 from lcpi._records import record
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import unknown_column
@@ -18,9 +19,18 @@ from lcpi.formula.expressions import check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.layout import Layout, Product, product_columns
-from lcpi.formula.reading import RowProblems, factor_values, keep_rows, kinds_of, read_columns
+from lcpi.formula.reading import (
+    RowProblems,
+    factor_values,
+    keep_rows,
+    kinds_of,
+    numeric_values,
+    read_columns,
+    refuse_rows,
+)
 
-ResponseValues: TypeAlias = Literal["reals", "integers", "counts"]
+ResponseValues: TypeAlias = Literal["reals", "integers", "counts", "successes"]
+OWN_NOISE = ("counts", "successes")  # their noise is known, so a random effect may have a level for each row
 Part: TypeAlias = Literal["mean", "variance"]
 PARTS: tuple[Part, Part] = ("mean", "variance")
 
@@ -63,6 +73,12 @@ class Design:
     def offset_or_zero(self, part: Part) -> FloatArray | float:
         offset = self.offset(part)
         return 0.0 if offset is None else offset
+
+    @property
+    def trials(self) -> FloatArray:
+        """Of each row. Made-up rows, as for a plot, may not have had whole numbers."""
+        assert self.encoder.trials is not None
+        return np.round(self.values[self.encoder.trials])
 
     @property
     def smooth_labels(self) -> list[str]:
@@ -172,6 +188,11 @@ class Encoder:
     values: ResponseValues = "reals"
     fills: dict[str, Fill] = field(default_factory=dict)  # of the columns whose missing values are kept
     own: OwnColumns | None = None  # if the learner is the user's own model
+    trials: str | None = None  # the label of that variable
+
+    @property
+    def trials_name(self) -> str:
+        return (self.trials or "").removeprefix("trials(").removesuffix(")")
 
     def layout(self, part: str) -> Layout:
         return self.layouts[self.parts[part]]
@@ -182,8 +203,8 @@ class Encoder:
         return [effects for effects in self.random.get("mean", ()) if effects.time is not None]
 
     def modelled_columns(self) -> set[str]:
-        """The columns whose effect was estimated: not those that only an offset reads."""
-        fixed = {label for labels in self.offsets.values() for label in labels}
+        """The columns whose effect was estimated: not those that only an offset or the trials read."""
+        fixed = {self.trials, *(label for labels in self.offsets.values() for label in labels)}
         return {name for label, names in self.reads.items() if label not in fixed for name in names}
 
     def needed(self, labeled: bool = False) -> list[str]:
@@ -203,6 +224,7 @@ class Encoder:
                     f"{unknown_column(name, frame.columns, argument)} For a new level, give it any unused label.",
                     name,
                 )
+        self._need_trials(frame, argument)
         kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
         columns, usable = read_columns(frame, kinds, argument, problems)
         if self.drifts and (timeless := problems.missing[str(self.study.time)]):
@@ -213,7 +235,8 @@ class Encoder:
             )
         columns |= filled(kept, absent, self.fills)
         columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
-        values, sound = {}, np.ones(rows, dtype=bool)
+        values: dict[str, np.ndarray] = {}
+        sound = np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
             if isinstance(factor, Grouping):  # a new level is no fault
                 with naming_term(label[1:-1]):
@@ -226,6 +249,8 @@ class Encoder:
         if self.drifts:
             time = next(column for column in self.predictors if column.name == self.study.time)
             problems.past = int(np.count_nonzero(self.study.times(frame, argument) < time.high))
+        if self.trials is not None:
+            self._check_trials(values[self.trials], frame.index[usable], argument)
         usable[usable] = sound
         design = Design(
             self,
@@ -251,34 +276,59 @@ class Encoder:
 
     def outcomes(self, frame: pd.DataFrame, argument: str, problems: RowProblems) -> FloatArray:
         """The response of every row, NaN where it is missing."""
-        columns, complete = read_columns(frame, kinds_of(self.response_columns), argument, problems)
-        y = np.full(len(frame), np.nan)
-        y[complete] = factor_values(
-            self.response, keep_rows(columns, complete), int(complete.sum()), problems
-        )[0]
-        self.check_values(y, frame.index, argument)
+        y = numeric_values(self.response, frame, kinds_of(self.response_columns), argument, problems)
+        self.check_values(y, self._trials_of(frame, argument), frame.index, argument)
         return y
 
-    def check_values(self, y: FloatArray, index: pd.Index, argument: str) -> None:
+    def _need_trials(self, frame: pd.DataFrame, argument: str) -> None:
+        for name in (name for name in self.reads.get(self.trials or "", ()) if name not in frame.columns):
+            remedy = ""
+            if {column.name for column in self.response_columns} & set(self.reads[str(self.trials)]):
+                remedy = (
+                    " New rows cannot know their successes, so put the total in a column n, and fit "
+                    f'cbind({self.response.label}, n - {self.response.label}), or trials="n".'
+                )
+            raise ColumnError(
+                f"{argument} has no column {name!r}, and each row needs its trials, {self.trials_name}.{remedy}",
+                name,
+            )
+
+    def _trials_of(self, frame: pd.DataFrame, argument: str) -> FloatArray | None:
+        if self.trials is None:
+            return None
+        self._need_trials(frame, argument)
+        kinds = kinds_of(
+            tuple(column for column in self.predictors if column.name in self.reads[self.trials])
+        )
+        return numeric_values(cast(Numeric, self.factors[self.trials]), frame, kinds, argument, RowProblems())
+
+    def check_values(self, y: FloatArray, trials: FloatArray | None, index: pd.Index, argument: str) -> None:
         """Refuse a response that the law cannot take."""
         if self.values == "reals":
             return
+        refuse = partial(refuse_rows, f"the response {self.response.label!r}", y, index, argument)
         known = np.where(np.isfinite(y), y, 0)
-        for bad, problem, remedy in (
-            (
+        if trials is None:
+            refuse(
                 known % 1 != 0,
                 "a whole number",
                 "Round it, or treat it as continuous; for a rate, model the count with an offset()",
-            ),
-            (
+            )
+            refuse(
                 (known < 0) & (self.values == "counts"),
                 "a count of at least 0",
                 'Correct it, or give family="auto", discrete=True',
-            ),
-        ):
-            if bad.any():
-                first = int(np.argmax(bad))
-                raise LcpiError(
-                    f"the response {self.response.label!r} must be {problem}, but is not in {counted(int(bad.sum()))} "
-                    f"of {argument}, such as {float(y[first])!r} in row {index[first]}. {remedy}."
-                )
+            )
+            return
+        refuse(
+            (known % 1 != 0) | (known < 0),
+            "a whole number of successes",
+            'Give their count; a share without its trials takes family="beta"',
+        )
+        self._check_trials(trials, index, argument)
+        refuse(known > trials, f"at most its trials, {self.trials_name!r}", "Correct those rows")
+
+    def _check_trials(self, trials: FloatArray, index: pd.Index, argument: str) -> None:
+        known = np.where(np.isfinite(trials), trials, 0)
+        bad, name = (known % 1 != 0) | (known < 0), f"the number of trials, {self.trials_name!r},"
+        refuse_rows(name, trials, index, argument, bad, "a whole number of at least 0", "Correct those rows")

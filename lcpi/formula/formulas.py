@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from lcpi._errors import LcpiError
-from lcpi.data.frames import unknown_column
 from lcpi.data.study import Study
 from lcpi.formula.encoder import (
     Part,
 )
 from lcpi.formula.filling import indicator_name
-from lcpi.formula.parser import Side, Term, parse_response, parse_side, split
+from lcpi.formula.left_side import LeftSide
+from lcpi.formula.parser import Side, Term, parse_side, split
 from lcpi.formula.syntax import Expression
 
 LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "roll", "L")
@@ -23,24 +23,25 @@ LAGS = ("shift", "lag", "diff", "rolling", "ewm", "expanding", "pct_change", "ro
 class Formulas:
     """Both formulas, parsed."""
 
-    response: Expression
+    left: LeftSide
     sides: dict[str, Side]
     offsets: dict[str, tuple[Expression, ...]]
 
     @staticmethod
     def parse(
-        formula: str, variance: str | None, frame: pd.DataFrame, study: Study, most: int, has_own_ar: bool
+        left: LeftSide,
+        formula: str,
+        variance: str | None,
+        frame: pd.DataFrame,
+        study: Study,
+        most: int,
+        has_own_ar: bool,
     ) -> "Formulas":
         names = dict.fromkeys(frame.columns.tolist())
-        left, right = split(formula, "formula")
-        response = parse_response(left, names)
-        if not response.columns:
-            unknown = [node.id for node in ast.walk(response.tree) if isinstance(node, ast.Name)]
-            raise unknown_column(
-                unknown[-1] if isinstance(response.tree, ast.Call) and unknown else left.strip(), names
-            )
+        right = split(formula, "formula")[1]
         not_in_dot = [
-            *response.columns.values(),
+            *left.columns,
+            *(left.trials.columns.values() if left.trials else ()),
             *filter(None, [study.cluster, study.sampling_weights, study.var_weights]),
         ]
         sides = {"mean": parse_side(right, names, not_in_dot, most, has_own_ar)}
@@ -55,11 +56,19 @@ class Formulas:
         offsets = {part: side.offsets for part, side in sides.items()}
         if study.var_weights is not None:  # dividing a variance by w adds -log w to log σ²
             offsets["variance"] = (*offsets.get("variance", ()), _var_weights_offset(study.var_weights))
-        return Formulas(response, sides, offsets)
+        return Formulas(left, sides, offsets)
+
+    @property
+    def given(self) -> list[Expression]:
+        """The variables that have no coefficient: offsets and trials."""
+        return [
+            *(offset for own in self.offsets.values() for offset in own),
+            *filter(None, [self.left.trials]),
+        ]
 
     @property
     def variables(self) -> list[Expression]:
-        parts = [*(side.variables() for side in self.sides.values()), *self.offsets.values()]
+        parts = [*(side.variables() for side in self.sides.values()), self.given]
         return list(dict.fromkeys(expression for part in parts for expression in part))
 
     @property
@@ -84,8 +93,8 @@ class Formulas:
         )
 
     def fillable_columns(self) -> set[str]:
-        """No typical value can stand in for an offset, whose effect is not estimated, nor for the time of ar()."""
-        fixed = {name for own in self.offsets.values() for offset in own for name in offset.columns.values()}
+        """No typical value can stand in for an offset or the trials, nor for the time of ar()."""
+        fixed = {name for variable in self.given for name in variable.columns.values()}
         return set(self.column_names()[1]) - fixed - {self.time(None)}
 
     def with_indicators(self, columns: list[str]) -> "Formulas":
@@ -104,7 +113,7 @@ class Formulas:
         rest = self.without({variable.label for variable in plain})
         used = [*rest.variables, *(variable for side in others for variable in side.variables())]
         used += [variable for groups in self.groupings for variable in groups]
-        read = {name for variable in (self.response, *used) for name in variable.columns.values()}
+        read = {*self.left.columns, *(name for variable in used for name in variable.columns.values())}
         return [variable.label for variable in plain if variable.label not in read]
 
     def without(self, columns: Collection[str]) -> "Formulas":
@@ -120,10 +129,13 @@ class Formulas:
 
     def column_names(self) -> tuple[list[str], list[str]]:
         """Those of the response, and those of the predictors."""
-        outcomes = list(self.response.columns.values())
+        outcomes = self.left.columns
         variables = [*self.variables, *(variable for groups in self.groupings for variable in groups)]
         predictors = list(dict.fromkeys(name for variable in variables for name in variable.columns.values()))
-        if set(outcomes) <= set(predictors):
+        terms = [variable for variable in variables if variable != self.left.trials]
+        if set(self.left.value.columns.values()) <= {
+            name for term in terms for name in term.columns.values()
+        }:
             nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
             lagged = any(getattr(node, "attr", getattr(node, "id", "")) in LAGS for node in nodes)
             remedy = (
@@ -131,7 +143,7 @@ class Formulas:
                 f"in a panel data.groupby(unit)[{outcomes[0]!r}].shift(1). Then give time="
             )
             remedy = remedy if lagged else "Remove it from the right"
-            raise LcpiError(f"the response {self.response.label!r} is also among the predictors. {remedy}.")
+            raise LcpiError(f"the response {self.left.value.label!r} is also among the predictors. {remedy}.")
         return outcomes, predictors
 
 

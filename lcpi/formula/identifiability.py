@@ -6,7 +6,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, warn
-from lcpi.formula.encoder import Design, RandomEffects
+from lcpi.formula.encoder import OWN_NOISE, Design, RandomEffects
 
 LEAST_OWN_SHARE = (
     1e-6  # of a slope's size, that the earlier ones leave; with less, rounding spoils their covariance
@@ -20,7 +20,7 @@ def check_random_effects(design: Design) -> None:
     for part, groupings in encoder.random.items():
         for effects in (effects for effects in groupings if len(effects.slopes) > 1):
             columns = _orthonormal(effects, effects.multipliers(design))
-            has_noise = part == "mean" and encoder.values != "counts"
+            has_noise = part == "mean" and encoder.values not in OWN_NOISE
             if not _are_separable(effects, columns, design.values[effects.grouping], has_noise):
                 warn(
                     f"the data cannot separate the variances of the random effects of {effects.grouping[1:-1]!r}: "

@@ -22,11 +22,12 @@ from lcpi.data.text import refuse_disguised
 from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import PARTS, Design, Encoder, Part, ResponseValues
+from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.formulas import Formulas
 from lcpi.formula.identifiability import check_random_effects
+from lcpi.formula.left_side import LeftSide
 from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Term
 from lcpi.formula.reading import Missing, RowProblems, keep_rows, most_missing, read_columns
@@ -68,6 +69,7 @@ def model_frame(
     share: float | None = None,
     seed: int = 0,
     values: ResponseValues = "reals",
+    left: LeftSide | None = None,
 ) -> ModelFrame:
     """Parse both formulas, find the complete rows, and let every transform learn from those alone.
 
@@ -75,7 +77,9 @@ def model_frame(
     fits from the columns as they were given. `share` of the complete rows are kept from the fit, for calibration.
     """
     study = study or Study()
+    left = left or LeftSide.parse(formula, dict.fromkeys(frame.columns))
     formulas = Formulas.parse(
+        left,
         formula,
         variance,
         frame,
@@ -87,7 +91,9 @@ def model_frame(
     outcome_names, predictor_names = formulas.column_names()
     lacking, outside_study = study.usable(frame)
     namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
-    only_categories = _only_categories([formulas.response, *formulas.variables], formulas.groupings)
+    only_categories = _only_categories(
+        [*filter(None, [left.value, left.second]), *formulas.variables], formulas.groupings
+    )
     passed = passed_columns(frame, formulas.plain_columns()) if "mean" in own_parts else {}
     kinds = {
         name: ("passed", None) if name in passed else _kind(get_column(frame, name), name in only_categories)
@@ -128,7 +134,9 @@ def model_frame(
     compiler = partial(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
-    outcome = _learn_response(compiler(formulas.response))
+    outcome = _learn_response(compiler(left.value))
+    if left.trials is None:
+        _refuse_constant(outcome)
     learned, reads = _learn_variables(formulas, compiler, absent, len(places), values)
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
@@ -160,8 +168,10 @@ def model_frame(
         values=values,
         fills=fills,
         own=own_columns,
+        trials=None if left.trials is None else left.trials.label,
     )
-    encoder.check_values(outcome.values, frame.index[places], "data")
+    trials = None if encoder.trials is None else evaluated[encoder.trials]
+    encoder.check_values(outcome.values, trials, frame.index[places], "data")
     absent = {name: own for name, own in absent.items() if own.any()}
     design = Design(encoder, evaluated, len(places), absent, encoder.given_rows(frame, used))
     check_random_effects(design)
@@ -217,7 +227,7 @@ def _learn_variables(
         with naming_term(formulas.typed(groups)):
             known = none_absent(absent, reads[label], rows)
             learned[label] = learn_grouping(
-                label, [compiler(variable) for variable in groups], known, values == "counts"
+                label, [compiler(variable) for variable in groups], known, values in OWN_NOISE
             )
     for expression in formulas.variables:
         own_ar = (
@@ -297,11 +307,14 @@ def _learn_response(compiler: Compiler) -> FittedFactor:
         raise LcpiError(
             f"the response {expression.label!r} has two or more columns. Fit one response at a time."
         )
+    return outcome
+
+
+def _refuse_constant(outcome: FittedFactor) -> None:
     if np.ptp(outcome.values) <= 4 * np.finfo(float).eps * np.abs(outcome.values[0]):
         raise LcpiError(
-            f"the response {expression.label!r} is constant on the complete rows: there is nothing to predict."
+            f"the response {outcome.factor.label!r} is constant on the complete rows: there is nothing to predict."
         )
-    return outcome
 
 
 def _warn_of_row_numbers(learned: Mapping[str, FittedFactor], formula: str) -> None:

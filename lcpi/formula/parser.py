@@ -4,7 +4,6 @@ patsy's parser is not used because it knows neither the dot, backticks nor R's n
 each term, and expands (a + b + ...)**k with no limit.
 """
 
-import ast
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -90,20 +89,6 @@ def split(formula: object, argument: str) -> tuple[str, str]:
 def _masked(text: str) -> str:
     """The text with its quoted parts blotted out, so that their brackets do not count."""
     return _QUOTED.sub(lambda found: "_" * len(found[0]), text)
-
-
-def parse_response(text: str, columns: Collection[str]) -> Expression:
-    expression = (
-        Expression.of_column(text.strip()) if text.strip() in columns else parse_expression(text, columns)
-    )
-    tree = expression.tree
-    summed = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add) and len(expression.columns) > 1
-    if summed or isinstance(tree, ast.Tuple | ast.List) or expression.label.startswith("cbind("):
-        raise LcpiError(
-            f"the response {expression.label!r} has two or more columns. Fit one response at a time, or write "
-            "I(a + b) for a sum."
-        )
-    return expression
 
 
 def parse_side(

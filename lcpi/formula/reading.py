@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import BoolArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
@@ -130,3 +130,28 @@ def factor_values(
     if count := int(np.count_nonzero(undefined)):
         problems.infinite[factor.label] += count
     return codes, unsound
+
+
+def numeric_values(
+    factor: Numeric,
+    frame: pd.DataFrame,
+    kinds: Mapping[str, tuple[str, Zone]],
+    argument: str,
+    problems: RowProblems,
+) -> FloatArray:
+    """A variable of one column, in every row of a frame; NaN where a column that it reads is missing."""
+    columns, complete = read_columns(frame, kinds, argument, problems)
+    values = np.full(len(frame), np.nan)
+    values[complete] = factor_values(factor, keep_rows(columns, complete), int(complete.sum()), problems)[0]
+    return values
+
+
+def refuse_rows(
+    name: str, values: FloatArray, index: pd.Index, argument: str, bad: BoolArray, wanted: str, remedy: str
+) -> None:
+    if bad.any():
+        first = int(np.argmax(bad))
+        raise LcpiError(
+            f"{name} must be {wanted}, but is not in {counted(int(bad.sum()))} of {argument}, such as "
+            f"{float(values[first])!r} in row {index[first]}. {remedy}."
+        )

@@ -66,7 +66,7 @@ class FedFamilyLearner(FedLearner):
         return super().fit(sample, robust, seed)
 
     def _family(self, sample: Sample) -> LikelihoodFamily:
-        return self.glm.family
+        return self.glm.family.given(sample.design)
 
     def _second_learner(self) -> Learner:
         return self.learner.for_mean_alone()

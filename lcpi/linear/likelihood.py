@@ -28,6 +28,12 @@ from lcpi.samples.sample import Sample
 AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
 
 
+def _mean_terms(
+    family: LikelihoodFamily, y: FloatArray, mean: FloatArray, alpha: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    return family.mean_log_likelihood(y, mean, alpha), *family.mean_derivatives(y, mean, alpha)
+
+
 @dataclass
 class LikelihoodFit:
     """The state of the iteration."""
@@ -37,6 +43,7 @@ class LikelihoodFit:
     mean: NewtonState
     dispersion: NewtonState | None = None
     converged: bool = False
+    doubts: FloatArray | None = None  # the weight of each row's contrary outcome, in the mean's fit
 
     @cached_property
     def limits(self) -> tuple[float, float]:
@@ -64,7 +71,13 @@ class LikelihoodFit:
 
         def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
             mean = family.link.inverse(eta)
-            return family.mean_log_likelihood(y, mean, alpha), *family.mean_derivatives(y, mean, alpha)
+            terms = _mean_terms(family, y, mean, alpha)
+            if self.doubts is None:
+                return terms
+            value, score, curvature = terms + self.doubts * np.array(
+                _mean_terms(*family.contrary(y), mean, alpha)
+            )
+            return value, score, curvature
 
         return likelihood
 
@@ -141,7 +154,9 @@ class LikelihoodFit:
             return None
         x, z = (basis.q @ basis.rotation for basis in (mean.basis, dispersion.basis))
         _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
-        curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
+        curvatures = mean.curvatures
+        if self.doubts is None:
+            curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
         corner = x.T * (mean.weights * crossed) @ z
         information = np.block(
             [[x.T * curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
@@ -156,12 +171,16 @@ class LikelihoodFit:
 
 
 def fit_likelihood(
-    family: LikelihoodFamily, mean_basis: AnyBasis, dispersion_basis: AnyBasis, sample: Sample
+    family: LikelihoodFamily,
+    mean_basis: AnyBasis,
+    dispersion_basis: AnyBasis,
+    sample: Sample,
+    doubts: FloatArray | None = None,
 ) -> LikelihoodFit:
     y, weights, design = sample.y, sample.weights_or_ones(), sample.design
     offset = design.offset_or_zero("mean")
     start = family.first_eta(y, offset)
-    fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset))
+    fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset), doubts=doubts)
     fit.mean.laplace = True
     fit.converged = fit.mean.solve(fit.mean_likelihood())
     if not family.has_dispersion:

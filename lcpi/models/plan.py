@@ -13,6 +13,7 @@ from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.families.table import FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import Design, ResponseValues
+from lcpi.formula.left_side import LeftSide
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.fed import FedLearner
@@ -114,13 +115,20 @@ class ModelOptions:
     """The options of `fit` that choose the model, each already checked on its own."""
 
     learner: LearnerOption
-    family: FamilyOption
+    given_family: FamilyOption | None
     transform: TransformName | None
     discrete: bool
     predictive: bool
     cov_type: CovType | None
     variance: str | None
     study: Study
+    left: LeftSide
+
+    @property
+    def family(self) -> FamilyOption:
+        if self.given_family is not None:
+            return self.given_family
+        return "normal" if self.left.trials is None else "binomial"
 
     @property
     def _learner_name(self) -> str | None:
@@ -173,6 +181,7 @@ class ModelOptions:
         source = learner.learner if isinstance(learner, FedLearner) else learner
         has_law = isinstance(source, LawLearner | PrefitLawLearner)
         beside_law = {
+            "the trials, and give discrete=True": self.left.trials is not None,
             "family=": self.family != "normal",
             "variance=": self.variance is not None,
             "var_weights=": study.var_weights is not None,
@@ -186,6 +195,16 @@ class ModelOptions:
                     f"law= gives each row's whole law, so lcpi fits none. Leave out {option}.",
                 )
                 for option, is_given in beside_law.items()
+            ),
+            (
+                self.left.trials is not None and family.values != "successes",
+                f'family="{self.family}" takes no trials. For successes out of trials, give family="binomial" or '
+                '"betabinomial".',
+            ),
+            (
+                self.left.trials is None and family.values == "successes",
+                f'family="{self.family}" needs each row\'s trials. Give their column as trials="n", or write '
+                "cbind(k, n - k) on the formula's left.",
             ),
             (
                 isinstance(family, LikelihoodFamily) and isinstance(self.learner, tuple | list),

@@ -21,6 +21,7 @@ from lcpi.pipeline.training import TrainingData, ValidationFold
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
+from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
@@ -235,11 +236,10 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     if target.min_probability and target.max_length:
         _refuse_long_floors(pool, set_family)
-    if target.length and target.length > (longest := set_family.longest(pool.sample.batches[0].density)) * (
-        1 + 1e-9
-    ):
+    spans = lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)]
+    if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
         warn(
-            f"length={target.length:g} is more than the fitted law spans ({longest:g}), so each set is all of it."
+            f"length={target.length:g} is more than the fitted law spans ({spans.min():g}), so each set is all of it."
         )
     used = 0 if scores is None else len(scores.scores)
     return Rule(

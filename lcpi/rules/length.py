@@ -179,6 +179,9 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
     fixed[length >= longest * (1 - 1e-12)] = LOWEST
     sample = pool.sample.tabulate(set_family)
+    if set_family.discrete and np.isfinite(sample.batches[0].density.upper_ends()).all():
+        most = measure_lengths(pool, set_family, np.full(len(length), LOWEST), length).mean
+        fixed[length >= most], longest = LOWEST, float(np.nanmax(most))
     whole = sample.counts.sum() == pool.counts.sum()
     if set_family.min_probability:
         fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf

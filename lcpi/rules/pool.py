@@ -84,7 +84,7 @@ class Batch:
         if self.shortcut is not None:
             lowest, highest, curve = self.shortcut
             if np.all((lowest <= log_threshold) & (log_threshold <= highest)):
-                return set_family.limited(curve(self.levels(log_threshold)))
+                return set_family.limited(self.density, curve(self.levels(log_threshold)))
         ready = self.tabulate(set_family)
         return set_family.lengths(ready.density, ready.levels(log_threshold))
 

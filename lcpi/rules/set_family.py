@@ -65,18 +65,22 @@ class SetFamily:
 
     def lengths(self, density: Density, log_threshold: LogDensity) -> FloatArray:
         density = self.law(density)
-        return self.limited(self._bounded_lengths(density, self._level(density, log_threshold)))
+        return self.limited(density, self._bounded_lengths(density, self._level(density, log_threshold)))
 
-    def limited(self, lengths: FloatArray) -> FloatArray:
+    def limited(self, density: Density, lengths: FloatArray) -> FloatArray:
+        """It overwrites `lengths`. A row with few trials may have fewer values than `min_length`."""
         if self.min_length > 0 or self.max_length < np.inf:
-            np.clip(lengths, self.min_length, self.max_length, out=lengths)
+            room = np.maximum(
+                density.upper_ends() - max(self.low, density.support()[0]), 1.0 if self.discrete else 0.0
+            )
+            np.clip(lengths, np.minimum(self.min_length, room), self.max_length, out=lengths)
         return lengths
 
     def sets(self, density: Density, log_threshold: LogDensity) -> Sets:
         density = self.law(density)
         sets = self._level_sets(density, self._level(density, log_threshold))
         if self.min_length > 0 or self.max_length < np.inf:
-            wanted = np.clip(sets.length, self.min_length, self.max_length)
+            wanted = self.limited(density, sets.length.copy())
             if len(rows := np.flatnonzero(wanted != sets.length)):
                 sets = sets.replacing(rows, self._best_sets(density.take(rows), wanted[rows]))
         return sets.with_points(*self.points(density))

@@ -4,14 +4,30 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
-from lcpi.families.counts import CountFamily
+from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 
 FALSE_ALARM = 0.001
-LEAST_MEAN = 0.01  # a row with a smaller one all but never shows its variance
+LEAST_VARIANCE = 0.01  # a row with a smaller one all but never shows it
 FEW_VALUES = 20  # in a set; with more, the length spent between the integers hardly matters
 NOTABLE_DISPERSION, NOTABLE_ZEROS = 1.2, 0.02  # as a ratio of variances, and as a share of the rows
+
+
+def dispersion(training: TrainingData) -> float:
+    """Pearson's χ² over its degrees of freedom, under a family for counts or successes. Otherwise NaN.
+
+    Random effects and flexible learners have no plain degrees of freedom, so their rows are held out instead.
+    """
+    model, glm = training.fitted.description, training.fitted.model.coefficients()
+    if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
+        return np.nan
+    used = 0.0 if glm is None or model.effects else float(glm.mean.edf.sum())
+    blocks = (training.in_sample if used else training.left_out).blocks
+    mean, sd = np.hstack([block.batch.density.moments() for block in blocks])
+    y = training.y[np.concatenate([block.rows for block in blocks])]
+    squares = training.sample.weights_or_ones() * ((y - mean) / np.maximum(sd, 1e-150)) ** 2
+    return float(squares.sum() / max(np.count_nonzero(sd) - used, 1))
 
 
 def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
@@ -24,7 +40,7 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
             "The response is whole numbers, like counts, but is treated as continuous, so length is spent between "
             f"the possible values. Give discrete=True{count_laws}.",
         )
-    if not isinstance(model.family, CountFamily):
+    if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
         return ()
     blocks = [
         block.take(block.batch.sample_rows(EXAMINED_ROWS / len(y)))
@@ -33,7 +49,7 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     laws = [block.batch.density.tabulate() for block in blocks]
     y = training.y[np.concatenate([block.rows for block in blocks])]
     mean, sd, zero = np.hstack([[*law.moments(), law.jump(np.zeros(len(law)))] for law in laws])
-    notes, varies = [_zeros_note(y == 0, zero, model.family)], mean > LEAST_MEAN
+    notes, varies = [_zeros_note(y == 0, zero, model.family)], sd**2 > LEAST_VARIANCE
     # Whole new levels are too few to judge the law by.
     if varies.sum() >= FEWEST_ROWS and not training.new_groupings:
         residuals = (y - mean)[varies] / sd[varies]
@@ -44,29 +60,32 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     return tuple(filter(None, notes))
 
 
-def _dispersion_note(residuals: FloatArray, family: CountFamily) -> str:
+def _any_shape(family: LikelihoodFamily) -> str:
+    without = ", with the trials as a predictor" if family.values == "successes" else ""
+    return f'family="auto", discrete=True{without}'
+
+
+def _dispersion_note(residuals: FloatArray, family: LikelihoodFamily) -> str:
     squares = np.minimum(residuals**2, 100)  # so that one wild row can neither raise the alarm nor hide it
     ratio, error = squares.mean(), squares.std() / np.sqrt(len(squares))
     if abs(ratio - 1) < -scipy.special.ndtri(FALSE_ALARM) * error:
         return ""
     if ratio > NOTABLE_DISPERSION and family.wider:
         return (
-            f"The counts are overdispersed: their variance is {np.mean(residuals**2):.3g} times the {family.words}'s, "
+            f"The {family.values} are overdispersed: they vary more than the {family.words} law allows, "
             f'so the standard errors are too small. Try family="{family.wider}".'
         )
     if ratio < 1 / NOTABLE_DISPERSION:
-        return (
-            f'The counts have only {ratio:.2g} of the variance of this law. Try family="auto", discrete=True.'
-        )
+        return f"The {family.values} have only {ratio:.2g} of the variance of this law. Try {_any_shape(family)}."
     return ""
 
 
-def _zeros_note(zero: BoolArray, chances: FloatArray, family: CountFamily) -> str:
+def _zeros_note(zero: BoolArray, chances: FloatArray, family: LikelihoodFamily) -> str:
     excess, error = zero.sum() - chances.sum(), np.sqrt(chances @ (1 - chances)) + 1
     if excess < max(-scipy.special.ndtri(FALSE_ALARM) * error, NOTABLE_ZEROS * len(zero)):
         return ""
     first = f'family="{family.wider}", or ' if family.wider else ""
     return (
         f"There are excess zeros: {zero.mean():.0%} of the rows, where the law expects {chances.mean():.0%}. "
-        f'Try {first}family="auto", discrete=True.'
+        f"Try {first}{_any_shape(family)}."
     )

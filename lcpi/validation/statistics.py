@@ -17,7 +17,7 @@ from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
 from lcpi.validation.claims import claim_notes
-from lcpi.validation.count_advice import count_advice
+from lcpi.validation.count_advice import count_advice, dispersion
 from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate
 from lcpi.validation.dependence import dependence_note
@@ -42,6 +42,7 @@ class SummaryStatistics:
     outside_bounds: int = 0  # of `LengthSample`
     rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
     improbable_share: float = np.nan  # of the unlabeled rows, whose sets have under `LOW_PROBABILITY`
+    dispersion: float = np.nan  # Pearson's, for counts and successes
 
     @property
     def performance(self) -> Performance:
@@ -141,6 +142,8 @@ def compute_statistics(
     data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
     statistics = _without_validation(data, rule, llf)
+    if data.training is not None:
+        statistics = replace(statistics, dispersion=dispersion(data.training))
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]

@@ -307,7 +307,7 @@ class TestValuesCountNotStorage:
         refused("g ~ x", d, "'g' is text")
         refused("I(y > 12) ~ x", d, "boolean")
         refused("y + x ~ g", d, "two or more columns")
-        refused("cbind(y, x) ~ g", d, "two or more columns")
+        refused("cbind(y, x) ~ g", d, "whole number of successes")
         refused("y ~ y + x", d, "also among the predictors")
         refused("y ~ x", pd.concat([d, d["x"]], axis=1), "2 columns named 'x'")
 

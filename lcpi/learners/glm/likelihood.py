@@ -21,6 +21,7 @@ from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, sandwich_for
+from lcpi.linear.separation import with_finite_estimates
 from lcpi.samples.sample import Sample
 
 NO_COEFFICIENTS = LinearPredictor(
@@ -72,17 +73,18 @@ class LikelihoodGlm(GlmRegression):
 
     def law(self, eta: FloatArray, uncertainties: list[FloatArray], design: Design) -> Density:
         """The law round that linear predictor, given the variances of `LinearPredictor.uncertainties`."""
+        family = self.family.given(design)
         if not uncertainties:
-            return self.family.law(self.family.link.inverse(eta), self._alpha(design))
+            return family.law(self.family.link.inverse(eta), self._alpha(design))
         # Under a log link, the variance of the random effects would raise the mean, so it is lowered to match.
         link = self.family.link
         centre = link.inverse(eta - link.lift(np.sum(uncertainties[: len(self.mean.random)], axis=0)))
-        return self.family.law(centre, self._alpha(design), np.sum(uncertainties, axis=0))
+        return family.law(centre, self._alpha(design), np.sum(uncertainties, axis=0))
 
     def law_variance(self, design: Design) -> FloatArray:
         mean = self.family.link.inverse(self._eta("mean", design))
         levels = self.mean.uncertainties(design, "mean", predictive=False)
-        return self.family.link_variance(mean, self._alpha(design)) + np.sum(levels, axis=0)
+        return self.family.given(design).link_variance(mean, self._alpha(design)) + np.sum(levels, axis=0)
 
     def describe(self) -> Description:
         family, described = self.family, super().describe()
@@ -94,7 +96,7 @@ class LikelihoodGlm(GlmRegression):
 def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed: int) -> Density:
     """Each row's law without it, and with an error as large as a new row's."""
     link, shares = glm.family.link, error_shares(glm.mean, sample)
-    noise = glm.family.link_variance(fit.fitted, fit.alpha)
+    noise = fit.family.link_variance(fit.fitted, fit.alpha)
     unknown = held_out_uncertainty(
         glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages(), shares
     )
@@ -117,7 +119,7 @@ def _given_the_other_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample
     variances = state.basis.norms(state.inverse)
     variances /= np.maximum(1 - variances * state.curvatures, LEAST_LEFT)
     centre = glm.family.link.inverse(state.eta - variances * state.scores)
-    return glm.family.law(centre, fit.alpha, variances)
+    return glm.family.given(sample.design).law(centre, fit.alpha, variances)
 
 
 @dataclass
@@ -129,14 +131,19 @@ class LikelihoodLearner(GlmLearner):
     takes_offset = True
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        family, design, sandwich = self.family, sample.design, sandwich_for(sample, self.cov_type)
+        family, design, sandwich = (
+            self.family.given(sample.design),
+            sample.design,
+            sandwich_for(sample, self.cov_type),
+        )
         family.check(sample)
         bases = make_bases(design, sandwich is not None)
         fit = fit_likelihood(family, *bases, sample)
         family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
+        fit = with_finite_estimates(fit, sample)
         estimates = fit.estimates(sandwich)
         glm = LikelihoodGlm(
-            family,
+            self.family,
             formula_part(bases[0], estimates[0], design, "mean"),
             formula_part(bases[1], estimates[1], design, "variance")
             if family.has_dispersion

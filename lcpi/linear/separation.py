@@ -1,0 +1,65 @@
+"""Coefficients whose maximum-likelihood estimate is infinite.
+
+That happens when some terms single out rows that are all successes, all failures, or all censored on one side. The
+fit would give those rows a certainty that so few cannot show, or an endless duration. So it is made again with half of
+a contrary outcome for each direction that ran off, shared among those rows by their leverage.
+
+References
+----------
+Firth (1993), "Bias reduction of maximum likelihood estimates", which adds that much to every row.
+"""
+
+import numpy as np
+
+from lcpi._arrays import BoolArray
+from lcpi._errors import counted, listing, warn
+from lcpi.formula.encoder import Design
+from lcpi.formula.factors import Categorical
+from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
+from lcpi.linear.predictor import fixed_part
+from lcpi.samples.sample import Sample
+
+ALL_BUT_CERTAIN = 1e-4  # the chance that a fit leaves to any other outcome
+INFLATED = 5.0  # the factor by which an infinite estimate's standard error exceeds its finite one's
+
+
+def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
+    """The same fit, unless rows that it takes for certain are all that determines some direction."""
+    ends = fit.family.at_an_end(fit.y)
+    if not ends.any():
+        return fit
+    certain = ends & (fit.family.log_density(fit.y, fit.fitted, fit.alpha) > -ALL_BUT_CERTAIN)
+    if not certain.any():
+        return fit
+    leverages = np.clip(fit.mean.leverages(), 0, 1) * certain
+    if leverages.sum() < 0.5:
+        return fit
+    doubts = (leverages + certain * leverages[certain].mean()) / 4
+    finite = fit_likelihood(fit.family, fit.mean.basis, (fit.dispersion or fit.mean).basis, sample, doubts)
+    outcome = "all successes or all failures" if fit.family.discrete else "all censored"
+    warn(
+        f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "
+        f"{outcome}, so a coefficient is really infinite. Those rows are given half of a contrary outcome, which keeps "
+        "their sets sound, but the estimates and tests that involve them say little. Merge rare levels, leave the term "
+        "out, or make a factor a random effect, as in (1 | group)."
+    )
+    return finite
+
+
+def _culprits(fit: LikelihoodFit, finite: LikelihoodFit, design: Design, certain: BoolArray) -> str:
+    """The terms whose errors were inflated, with any of their levels that have only such rows."""
+    before, after = (fixed_part(own.mean.basis, own.mean.estimate()).standard_errors for own in (fit, finite))
+    inflated = [
+        term
+        for term, wide in zip(design.layout("mean").terms, before > INFLATED * after, strict=False)
+        if wide
+    ]
+    terms = [term for term in dict.fromkeys(inflated) if term != "Intercept"]
+    levels = [
+        f"{label} = {factor.levels[code]}"
+        for label, factor in design.encoder.factors.items()
+        if isinstance(factor, Categorical) and not certain.all()
+        for code in np.setdiff1d(design.values[label], design.values[label][~certain])
+    ]
+    named = f"the term{'s' if len(terms) > 1 else ''} {listing(terms)}" if terms else "the terms"
+    return named + (f" (at {listing(levels)})" if levels else "")
