@@ -269,6 +269,9 @@ class Response:
     cost: float = 1  # a slower fit gets fewer repeats
     sizes: int = 1  # drawn for each design, under the GLM
     with_effects: bool = False  # other learners are tried with random effects too
+    left: str = (
+        "y"  # of the formula. A censored response is drawn from the whole rows, and not from their signal.
+    )
 
 
 def _noise(signal, r):
@@ -308,12 +311,36 @@ def _successes(precision):
     return draw
 
 
+def _censored(draw, share, slope=0.0, end=1.0):
+    """That share of the rows is censored, at times that follow x with a `slope`. Then all stop at a quantile `end`."""
+
+    def censored(rows, r):
+        y = draw(rows["signal"].to_numpy(), r)
+        # The first predictor of "many columns" is x0.
+        limit = np.exp(slope * rows.get("x", rows.get("x0")).to_numpy()) * r.exponential(size=len(y)) ** 0.6
+        limit *= np.quantile(y / limit, 1 - share)
+        limit = limit if end == 1 else np.minimum(limit, np.quantile(y, end))
+        return {"y": y, "time": np.minimum(y, limit), "status": y <= limit}
+
+    return censored
+
+
+def _inspected(rows, r):
+    """Each row is inspected at its own even steps, and the last inspection is its eighth."""
+    y, step = _gamma(rows["signal"].to_numpy(), r), r.uniform(0.2, 0.6, len(rows))
+    low = np.minimum(y // step, 8) * step
+    return {"y": y, "low": low, "high": np.where(y < 8 * step, low + step, np.nan)}
+
+
+def _lognormal(signal, r):
+    return np.exp(_noise(signal, r) / 4)
+
+
+SURV, INTERVALS = "Surv(time, status)", 'Surv(low, high, type="interval2")'
 BINOMIAL, BETA_BINOMIAL = ({"family": name, "trials": "n"} for name in ("binomial", "betabinomial"))
 RESPONSES = {
     "normal": Response(_noise, {}, {}, sizes=3, with_effects=True),
-    "lognormal": Response(
-        lambda s, r: np.exp(_noise(s, r) / 4), {"transform": "log"}, {"transform": "log"}, sizes=2
-    ),
+    "lognormal": Response(_lognormal, {"transform": "log"}, {"transform": "log"}, sizes=2),
     "poisson": Response(_poisson, {"family": "poisson"}, {"discrete": True}, cost=3, sizes=2),
     "negbin": Response(_overdispersed, {"family": "negbin"}, {"family": "negbin"}, cost=4, with_effects=True),
     "predictive": Response(_noise, {"predictive": True}, cost=2),
@@ -325,6 +352,10 @@ RESPONSES = {
     "beta": Response(_share, {"family": "beta"}, cost=6),
     "binomial": Response(_successes(1e12), BINOMIAL, BINOMIAL, cost=4),
     "betabinomial": Response(_successes(30), BETA_BINOMIAL, cost=8),
+    "censored 20%": Response(_censored(_lognormal, 0.2, 0.4), {"transform": "log"}, cost=4, left=SURV),
+    "censored 40%": Response(_censored(_weibull, 0.3, -0.3, end=0.8), {}, cost=6, left=SURV),
+    "censored 60%": Response(_censored(_weibull, 0.6), {}, cost=6, left=SURV),
+    "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS),
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
@@ -404,7 +435,7 @@ def _figures(res, fresh):
 
 def _with_response(rows, response, r):
     """A response is drawn as y, or as a dict of y and the columns that go with it."""
-    drawn = response.draw(rows["signal"].to_numpy(), r)
+    drawn = response.draw(rows["signal"].to_numpy() if response.left == "y" else rows, r)
     return rows.assign(**drawn) if isinstance(drawn, dict) else rows.assign(y=drawn)
 
 
@@ -413,9 +444,13 @@ def one_repeat(setting, repeat):
     plan, r = np.random.default_rng(setting.seed), np.random.default_rng([setting.seed, repeat])
     study, response = DESIGNS[setting.design][0](setting.rows, plan, r), RESPONSES[setting.response]
     data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
+    if response.left != "y":  # the fresh rows show their true values
+        fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"])
     asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
     options = study.options | _options(setting.design, response, setting.learner)
-    res = lcpi.fit(f"y ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options)
+    res = lcpi.fit(
+        f"{response.left} ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options
+    )
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
     by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}

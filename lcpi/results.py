@@ -177,7 +177,7 @@ class Results:
         """Each response as a normal score, as on a growth chart: Φ⁻¹ of its cdf.
 
         Where the cdf jumps (at a count, a point mass or a bound), the score is drawn within the jump, from the
-        fit's seed.
+        fit's seed. So is a censored row's, within its interval.
 
         Parameters
         ----------
@@ -225,7 +225,7 @@ class Results:
         Returns
         -------
         Series
-            Nullable booleans, missing where the response or a predictor is.
+            Nullable booleans, missing where the response or a predictor is, or where censoring hides the answer.
         """
         if is_dask(data):
             return evaluation.covers_lazily(self._fitted, self._rule, data)
@@ -348,7 +348,9 @@ class Results:
         frame = snapshot(data)
         if not len(frame):
             return self
-        rows = LocalRows.of(self._fitted, frame, "data", labeled=self._rule.target.coverage is not None)
+        # A batch may be one row, which is too few to fit the chance of being censored.
+        labeled = self._rule.target.coverage is not None
+        rows = LocalRows.of(self._fitted, frame, "data", labeled, weighted=False)
         if (rule := updated_rule(self._rule, rows)) is None:
             return self
         return Results(
@@ -707,7 +709,7 @@ class Results:
 
     @property
     def resid(self) -> pd.Series:
-        """The response minus the fitted mean."""
+        """The response minus the fitted mean; NaN for a censored row."""
         return self._data.need_training("resid").residuals["residual"].rename(None)
 
     @property

@@ -27,6 +27,9 @@ class RowDesign:
     weights: FloatArray | None = None
     units: IntArray | None = None  # comparable between frames, and so between partitions
 
+    def weights_or_ones(self, rows: int) -> FloatArray:
+        return np.ones(rows) if self.weights is None else self.weights
+
     def take(self, rows: Rows) -> "RowDesign":
         return RowDesign(
             None if self.weights is None else self.weights[rows],

@@ -26,6 +26,7 @@ class Density(ABC):
     row_fields: ClassVar[tuple[str, ...]]  # the fields that have an entry for each row
     block_rows: ClassVar[int] = 32_768  # how many rows to work on at once
     discrete: ClassVar[bool] = False  # see `IntegerLaw`
+    has_poles: ClassVar[bool] = False  # it may rise without bound toward an end of its support
 
     @abstractmethod
     def logpdf(self, y: FloatArray) -> FloatArray: ...

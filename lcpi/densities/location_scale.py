@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi.densities.base import Density
@@ -41,6 +42,11 @@ class LocationScale(Density):
 
     def sf(self, y: FloatArray) -> FloatArray:
         return self.shape.sf(self.standardised(y))
+
+    def log_tail(self, y: FloatArray, upper: bool) -> FloatArray:
+        if not isinstance(self.shape, Normal):
+            return super().log_tail(y, upper)
+        return scipy.special.log_ndtr(-self.standardised(y) if upper else self.standardised(y))
 
     def ppf(self, q: FloatArray) -> FloatArray:
         shared = q.ndim == 2 and q.strides[0] == 0  # the same levels in every row

@@ -46,6 +46,7 @@ class GeneralisedGamma(Density):
     shape: FloatArray
     power: FloatArray
     row_fields = ("centre", "shape", "power")
+    has_poles = True
 
     def _standardised(self, y: FloatArray) -> FloatArray:
         """The logarithm of that gamma variable."""

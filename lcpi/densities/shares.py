@@ -26,6 +26,7 @@ class BetaLaw(Density):
     a: FloatArray
     b: FloatArray
     row_fields = ("a", "b")
+    has_poles = True
 
     @cached_property
     def _log_beta(self) -> FloatArray:

@@ -4,6 +4,8 @@ import numpy as np
 
 from lcpi._errors import counted
 from lcpi.display.tables import number, percent
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.links import LOG
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.expressions import Read
 from lcpi.pipeline.fitted import FittedModel
@@ -100,7 +102,11 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
 def _law_notes(fitted: FittedModel) -> list[str]:
     model, notes = fitted.description, list(fitted.description.notes)
     irregular = bool(model.trials) or (isinstance(model.family, ShapeFamily) and model.family.is_free)
-    if irregular or model.transform is not None:
+    if (
+        irregular
+        or model.transform is not None
+        or (isinstance(model.family, LikelihoodFamily) and model.family.link is LOG)
+    ):
         pieces = " A set may have several pieces; lower and upper are then its hull." if irregular else ""
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
@@ -112,6 +118,20 @@ def _law_notes(fitted: FittedModel) -> list[str]:
     if model.prefit:
         notes.append("The learner was already fitted. Every figure assumes that it has not seen these rows.")
     return notes
+
+
+def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
+    if not fitted.row_counts.censored:
+        return ""
+    note = "Every figure assumes that, given the predictors, censoring says nothing of a row's true value."
+    if statistics.tallies is None:
+        return note
+    if not statistics.filled_share:
+        return f"{note} Rows whose outcome is known stand in for the others."
+    return (
+        f"{note} For about {percent(statistics.filled_share)} of the rows, censoring hides whether the set covers "
+        "and no other row can stand in, so the fitted law fills in."
+    )
 
 
 def _leverage_note(fitted: FittedModel) -> str:
@@ -138,6 +158,7 @@ def _leverage_note(fitted: FittedModel) -> str:
 def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
     notes = [
         _scale_note(fitted),
+        _censoring_note(fitted, statistics),
         _step_note(rule),
         _target_note(fitted, rule, statistics),
         _empty_note(rule, statistics),

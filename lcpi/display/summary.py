@@ -39,6 +39,8 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
         return "NOT HELD: the fit has seen the calibration rows" + (
             ", or rows like them" if study.dependence else ""
         )
+    if fitted.encoder.censoring is not None:
+        return "approximate, since censored rows are weighted"
     if fitted.description.prefit:
         return "only if the fitted learner has not seen these rows"
     if rule.target.two_stage:
@@ -117,7 +119,7 @@ def _headline(
             )
     elif statistics is not None and rule.updates is None:
         facts.append(["Cross-validated coverage", "not available; see below"])
-    return SummaryTable(f"Prediction intervals for {fitted.encoder.response.axis_label}", None, facts)
+    return SummaryTable(f"Prediction intervals for {fitted.encoder.axis_label}", None, facts)
 
 
 def _model_facts(fitted: FittedModel) -> Facts:
@@ -144,6 +146,15 @@ def _value_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
             f"successes out of {fitted.encoder.trials_name}" if fitted.encoder.trials else "whole numbers"
         )
         facts.append(["Response", f"{values}; a set's length is its number of values{heaps}"])
+    if (censoring := fitted.encoder.censoring) is not None:
+        count, used = fitted.row_counts.censored, fitted.row_counts.used
+        how = {"right": "on the right", "left": "on the left", "interval2": "to an interval"}[censoring.kind]
+        facts.append(
+            [
+                "Censored",
+                f"{counted(count)} ({percent(count / used)}), {how}; all figures are for the true values",
+            ]
+        )
     if not np.isnan(statistics.dispersion):
         facts.append(
             [

@@ -90,6 +90,7 @@ class FamilyLaw(TabulatedOnDemand):
     alpha: FloatArray
     uncertainty: FloatArray  # the variance of η
     row_fields = ("mean", "alpha", "uncertainty")
+    has_poles = True
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         low, high = self.support()

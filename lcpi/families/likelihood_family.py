@@ -5,6 +5,7 @@ is a second derivative with its sign changed.
 """
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -67,6 +68,10 @@ class LikelihoodFamily(Family):
         return self
 
     @property
+    def described(self) -> str:
+        return self.words
+
+    @property
     def has_dispersion(self) -> bool:
         return not self.fixed_variance
 
@@ -103,6 +108,20 @@ class LikelihoodFamily(Family):
         """The α under which the mean is first fitted."""
         return self.guess_dispersion(y, np.full(len(y), y.mean())) if self.has_dispersion else 0.0
 
+    def unit(self, alpha: float) -> float:
+        """The size of a large change in η, under that dispersion."""
+        return 1.0
+
+    def refined(
+        self, log_likelihood: Callable[["LikelihoodFamily"], float]
+    ) -> tuple["LikelihoodFamily", float]:
+        """After a step in any parameter of its own, such as degrees of freedom; and the gain that the step promised."""
+        return self, 0.0
+
+    def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> "LikelihoodFamily":
+        """As the model keeps it, once it has been fitted."""
+        return self
+
     def rates(self, y: FloatArray, offset: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For another learner: each response with that offset taken out, and the logarithm of its precision."""
         return y * np.exp(-offset), np.zeros(len(y))
@@ -133,12 +152,17 @@ class LikelihoodFamily(Family):
             self.known_law(mean, alpha) if uncertainty is None else FamilyLaw(self, mean, alpha, uncertainty)
         )
 
+    def outside(self, sample: Sample) -> BoolArray:
+        """The rows that lie outside its support."""
+        low, high = self.support
+        return (sample.y <= low) | (sample.least_values < low) | (sample.y >= high)
+
     def check(self, sample: Sample) -> None:
         """Refuse rows that it cannot fit."""
-        low, high = self.support
-        if np.any(outside := (sample.y <= low) | (sample.y >= high)):
+        if np.any(outside := self.outside(sample)):
+            low, high = self.support
             where = "be positive" if self.support == (0, np.inf) else f"lie inside ({low:g}, {high:g})"
-            least = sample.y[outside].min()
+            least = sample.least_values[outside].min()
             value = "0" if least == 0 else f"as low as {least:g}"
             raise LcpiError(
                 f"the response {sample.design.encoder.response.label!r} must {where} for the {self.words} law, but "
@@ -147,6 +171,8 @@ class LikelihoodFamily(Family):
             )
 
     def _remedy(self, sample: Sample, least: float) -> str:
+        if least == 0 and sample.intervals is not None:
+            return 'Give an event at time 0 a small positive time; or if values may lie below 0, give family="normal"'
         if least == 0:
             return 'For true zeros, give family="auto", which gives 0 a probability of its own'
         return 'Correct those, or give family="normal"'

@@ -34,6 +34,9 @@ class SuccessFamily(LikelihoodFamily):
     def given(self, design: Design) -> Self:
         return replace(self, trials=design.trials)
 
+    def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> LikelihoodFamily:
+        return type(self)()
+
     def titles(self) -> dict[Part, str]:
         return super().titles() | {"mean": "Log odds of a success"}
 

@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import Literal, TypeAlias, get_args
 
 from lcpi.families.base import Family
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.location import NormalLikelihood, StudentLikelihood
 from lcpi.families.shape_family import ShapeFamily
 
 FamilyName: TypeAlias = Literal[
@@ -23,3 +25,8 @@ FAMILIES: dict[str, Family] = {
     name: import_module(f"lcpi.families.{name}").FAMILY for name in get_args(FamilyName)
 }
 SHAPE_FAMILIES = {name: family for name, family in FAMILIES.items() if isinstance(family, ShapeFamily)}
+CENSORED_FAMILIES: dict[str, LikelihoodFamily] = {"normal": NormalLikelihood(), "t": StudentLikelihood()} | {
+    name: family
+    for name, family in FAMILIES.items()
+    if isinstance(family, LikelihoodFamily) and family.takes_censoring
+}

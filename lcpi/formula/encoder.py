@@ -15,6 +15,8 @@ from lcpi.data.columns import Column, Values
 from lcpi.data.frames import unknown_column
 from lcpi.data.given import GivenRows, OwnColumns
 from lcpi.data.study import Study, read_weights
+from lcpi.densities.intervals import Intervals
+from lcpi.formula.censoring import Censoring
 from lcpi.formula.expressions import check_names
 from lcpi.formula.factors import Categorical, Factor, Grouping, Numeric, Smooth, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
@@ -189,6 +191,16 @@ class Encoder:
     fills: dict[str, Fill] = field(default_factory=dict)  # of the columns whose missing values are kept
     own: OwnColumns | None = None  # if the learner is the user's own model
     trials: str | None = None  # the label of that variable
+    censoring: Censoring | None = None
+
+    @property
+    def axis_label(self) -> str:
+        """What the sets are of."""
+        if self.censoring is None or self.censoring.kind != "interval2":
+            return self.response.axis_label
+        return replace(
+            self.response, label=f"the value between {self.response.label} and {self.censoring.second.label}"
+        ).axis_label
 
     @property
     def trials_name(self) -> str:
@@ -269,16 +281,23 @@ class Encoder:
 
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""
-        for factor in (self.response, *self.factors.values()):
+        status = [] if self.censoring is None else [self.censoring.second]
+        for factor in (self.response, *status, *self.factors.values()):
             for variable in factor.variables if isinstance(factor, Grouping) else [factor]:
                 if not isinstance(variable, Smooth):
                     check_names(variable.node)
 
-    def outcomes(self, frame: pd.DataFrame, argument: str, problems: RowProblems) -> FloatArray:
-        """The response of every row, NaN where it is missing."""
-        y = numeric_values(self.response, frame, kinds_of(self.response_columns), argument, problems)
+    def observed(
+        self, frame: pd.DataFrame, argument: str, problems: RowProblems
+    ) -> tuple[FloatArray, Intervals | None]:
+        """The recorded response of every row, NaN where it is missing; and under `Surv()`, its interval."""
+        kinds = kinds_of(self.response_columns)
+        if self.censoring is not None:
+            intervals = self.censoring.intervals(self.response, frame, kinds, argument, problems)
+            return intervals.recorded, intervals
+        y = numeric_values(self.response, frame, kinds, argument, problems)
         self.check_values(y, self._trials_of(frame, argument), frame.index, argument)
-        return y
+        return y, None
 
     def _need_trials(self, frame: pd.DataFrame, argument: str) -> None:
         for name in (name for name in self.reads.get(self.trials or "", ()) if name not in frame.columns):

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
-from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._errors import LcpiError, counted, warn
 from lcpi._records import UserValue
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
@@ -18,9 +18,10 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Labels
 from lcpi.data.splits import Splitter
 from lcpi.data.study import Study
-from lcpi.data.text import refuse_disguised
 from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
+from lcpi.densities.intervals import Intervals
+from lcpi.formula.censoring import read_ends
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
@@ -31,6 +32,7 @@ from lcpi.formula.left_side import LeftSide
 from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Term
 from lcpi.formula.reading import Missing, RowProblems, keep_rows, most_missing, read_columns
+from lcpi.formula.response import checked_response, learn_censoring, learn_response
 from lcpi.formula.syntax import Expression, called_name, quoted
 from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
 
@@ -44,6 +46,7 @@ class ModelFrame:
 
     design: Design
     y: FloatArray
+    intervals: Intervals | None  # as in a `Sample`
     splitter: Splitter
     timeline: Timeline | None
     weights: FloatArray | None  # the sampling weights, with a mean of 1
@@ -105,10 +108,13 @@ def model_frame(
     kept, absent = read_kept(frame, {name: kinds[name] for name in predictor_names if name in keeps}, "data")
     required = {name: kinds[name] for name in predictor_names if name not in keeps}
     columns, complete = read_columns(frame, required, "data", problems)
-    outcomes, labeled = read_columns(
-        frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
-    )
-    columns |= outcomes
+    if left.censoring == "interval2":
+        outcomes, labeled = read_ends(left, frame, kinds, problems)
+    else:
+        outcomes, labeled = read_columns(
+            frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
+        )
+    columns = outcomes | columns
     for name, lacks in lacking.items():
         problems.note_missing(name, lacks & labeled & (name not in required))
         outside_study = outside_study | lacks
@@ -134,9 +140,7 @@ def model_frame(
     compiler = partial(
         Compiler, columns=columns, rows=len(places), dtypes=_dtypes(frame, kinds), namespace=namespace
     )
-    outcome = _learn_response(compiler(left.value))
-    if left.trials is None:
-        _refuse_constant(outcome)
+    outcome = learn_response(compiler(left.value))
     learned, reads = _learn_variables(formulas, compiler, absent, len(places), values)
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
@@ -168,16 +172,16 @@ def model_frame(
         values=values,
         fills=fills,
         own=own_columns,
+        censoring=learn_censoring(left, compiler),
         trials=None if left.trials is None else left.trials.label,
     )
-    trials = None if encoder.trials is None else evaluated[encoder.trials]
-    encoder.check_values(outcome.values, trials, frame.index[places], "data")
+    y, intervals = checked_response(encoder, outcome.values, evaluated, frame, places)
     absent = {name: own for name, own in absent.items() if own.any()}
     design = Design(encoder, evaluated, len(places), absent, encoder.given_rows(frame, used))
     check_random_effects(design)
     counts = dict(problems.missing)
     return ModelFrame(
-        design, outcome.values, splitter, timeline, weights, used, held_out, complete, outside_study, counts
+        design, y, intervals, splitter, timeline, weights, used, held_out, complete, outside_study, counts
     )
 
 
@@ -278,42 +282,6 @@ def _check_losses(
         warn(
             f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
             f"To keep more, give missing='keep', or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
-        )
-
-
-def _learn_response(compiler: Compiler) -> FittedFactor:
-    expression = compiler.expression
-    with naming_term(expression.label):
-        value: Values = (
-            compiler.compile(expression.tree).value
-            if called_name(expression.tree) not in CATEGORICAL
-            else None
-        )
-    if isinstance(value, Labels) and expression.is_column and not value.declared:
-        refuse_disguised(expression.label, value, "")
-    if isinstance(value, pd.Series) and value.dtype.kind == "M":
-        raise LcpiError(
-            f"the response {expression.label!r} holds dates. Subtract a start date to get durations."
-        )
-    if value is None or isinstance(value, Labels) or np.asarray(value).dtype.kind in "bO":
-        kind = "boolean" if getattr(value, "dtype", None) == np.dtype(bool) else "text or categorical"
-        shown = f" (such as {listing(value.used(), 3)})" if isinstance(value, Labels) else ""
-        raise LcpiError(
-            f"the response {expression.label!r} is {kind}{shown}. Intervals need a numeric response."
-        )
-    with naming_term(expression.label):
-        outcome = learn_factor(compiler, expression.tree)[-1]
-    if not isinstance(outcome.factor, Numeric) or outcome.factor.width > 1:
-        raise LcpiError(
-            f"the response {expression.label!r} has two or more columns. Fit one response at a time."
-        )
-    return outcome
-
-
-def _refuse_constant(outcome: FittedFactor) -> None:
-    if np.ptp(outcome.values) <= 4 * np.finfo(float).eps * np.abs(outcome.values[0]):
-        raise LcpiError(
-            f"the response {outcome.factor.label!r} is constant on the complete rows: there is nothing to predict."
         )
 
 

@@ -20,7 +20,7 @@ from lcpi.linear.levels import RANDOM, LevelBasis
 
 # From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
 Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
-STEP = 1e-4  # in η, or in standard errors, for numerical derivatives
+STEP = 1e-4  # in units of η, or in standard errors, for numerical derivatives
 MOST_DIRECTIONS = 40  # of the fixed coefficients, in which the curvature of log det M is worth finding
 
 
@@ -39,11 +39,12 @@ def find_skew(
     likelihood: Likelihood,
     eta: FloatArray,
     weights: FloatArray,
+    unit: float,
 ) -> Skew:
     inverse = basis.given_fixed(information, penalty)[0]
     assert inverse.levels is not None
     variances = basis.level_norms(inverse)
-    steepening = (likelihood(eta + STEP)[2] - likelihood(eta - STEP)[2]) / (2 * STEP)
+    steepening = (likelihood(eta + STEP * unit)[2] - likelihood(eta - STEP * unit)[2]) / (2 * STEP * unit)
     direct, shift = basis.transposed_times(-weights * variances * steepening / 2), np.zeros(len(basis.blocks))
     shift[inverse.dense :] = inverse.levels.solve(direct[inverse.dense :])
     # A change in a fixed coefficient moves the mode of the effects, which undoes part of it.
@@ -64,6 +65,7 @@ def marginal_root(
     coefficients: FloatArray,
     eta: FloatArray,
     weights: FloatArray,
+    unit: float,
 ) -> FloatArray | None:
     """A root of the dense coefficients' covariance, from the curvature in them and in the effects' covariances.
 
@@ -75,7 +77,7 @@ def marginal_root(
         moved, near = coefficients + move, eta + basis.times(move)
         _, scores, curvatures = likelihood(near)
         information = basis.gram(weights * curvatures)
-        skew = find_skew(basis, information, prior, likelihood, near, weights)
+        skew = find_skew(basis, information, prior, likelihood, near, weights, unit)
         score = basis.transposed_times(weights * scores) + skew.score - prior @ moved
         quadratic = Quadratic(information, score, moved, skew.shift)
         return quadratic, at.slopes(quadratic, prior, moved)

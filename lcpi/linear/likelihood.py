@@ -121,9 +121,13 @@ class LikelihoodFit:
         score, curvature = np.subtract(above, below) / (2 * STEP)
         return self.mean.basis.times(skew.shift) * score - skew.variances * curvature / 2
 
+    def log_likelihood(self, family: LikelihoodFamily) -> float:
+        """Of the rows, given the effects."""
+        return float(self.mean.weights @ family.log_density(self.y, self.fitted, self.alpha))
+
     def marginal_llf(self) -> float:
         """With the random effects of both parts integrated out."""
-        llf = float(self.mean.weights @ self.family.log_density(self.y, self.fitted, self.alpha))
+        llf = self.log_likelihood(self.family)
         for state in filter(None, [self.mean, self.dispersion]):
             if (covariances := state.penalties.covariances) is not None:
                 llf += log_prior_share(
@@ -137,7 +141,7 @@ class LikelihoodFit:
         if (root := self._joint_root(sandwich)) is None:
             mean, *others = (state.estimate(sandwich) for state in states)
             if sandwich is None and mean.covariances is not None and mean.covariances.basis.fixed is None:
-                at = self.mean.coefficients, self.mean.eta, self.mean.weights
+                at = self.mean.coefficients, self.mean.eta, self.mean.weights, self.mean.unit
                 mean = replace(
                     mean, root=marginal_root(mean.covariances, mean.penalty, self.mean_likelihood(), *at)
                 )
@@ -181,17 +185,20 @@ def fit_likelihood(
     offset = design.offset_or_zero("mean")
     start = family.first_eta(y, offset)
     fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset), doubts=doubts)
-    fit.mean.laplace = True
+    fit.mean.laplace, fit.mean.unit = True, family.unit(family.first_dispersion(y))
     fit.converged = fit.mean.solve(fit.mean_likelihood())
     if not family.has_dispersion:
         return fit
 
     guess = np.full(len(y), np.log(np.clip(family.guess_dispersion(y, fit.fitted), *fit.limits)))
     fit.dispersion = NewtonState.near(dispersion_basis, weights, guess, design.offset_or_zero("variance"))
-    fit.mean = fit.mean.restarted()  # penalties that were chosen under the first α may be far too light
+    # Penalties that were chosen under the first α may be far too light.
+    fit.mean = fit.mean.restarted(family.unit(float(np.exp(guess[0]))))
     for pace in paces():
         gain = fit.mean.step(fit.mean_likelihood(), pace)
         gain += fit.dispersion.step(fit.dispersion_likelihood(), pace)
+        fit.family, own_gain = fit.family.refined(fit.log_likelihood)
+        gain += own_gain
         if (fit.mean if fit.mean.penalties else fit.dispersion).is_settled(gain, pace):
             break
     fit.converged = gain < 1e-3

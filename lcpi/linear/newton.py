@@ -51,6 +51,7 @@ class NewtonState:
     coefficients: FloatArray
     eta: FloatArray
     laplace: bool = False  # whether to use that approximation for any random effects
+    unit: float = 1.0  # a large change in η; it is 1 under a log or a logit link
     steps: int = 0
     skew: Skew | None = None
     penalties: Penalties = field(init=False)
@@ -77,12 +78,16 @@ class NewtonState:
         added: FloatArray = np.zeros(len(score))
         if self.laplace and self.penalties.covariances is not None and self.steps >= FIRST_STEPS:
             basis, penalty = self.penalties.covariances.basis, self.penalties.penalty
-            self.skew = find_skew(basis, self.information, penalty, likelihood, self.eta, self.weights)
+            self.skew = find_skew(
+                basis, self.information, penalty, likelihood, self.eta, self.weights, self.unit
+            )
             added = self.skew.score
         score, shift = score + added, self.skew and self.skew.shift
         self.penalties.update(self.information, score, self.coefficients, pace, 1.0, shift)
         penalty = self.penalties.penalty
-        step = newton_step(self.basis, self.information, score, self.coefficients, penalty)
+        step = newton_step(self.basis, self.information, score, self.coefficients, penalty)._replace(
+            unit=self.unit
+        )
 
         def loss(share: float) -> float:
             log_likelihood = self.weights @ likelihood(self.eta + share * step.change)[0]
@@ -96,9 +101,9 @@ class NewtonState:
         self.inverse, self.steps = step.inverse, self.steps + 1
         return step.gain
 
-    def restarted(self) -> "NewtonState":
+    def restarted(self, unit: float) -> "NewtonState":
         """At the same estimate, with the penalties still to be chosen."""
-        return NewtonState(self.basis, self.weights, self.coefficients, self.eta, self.laplace)
+        return NewtonState(self.basis, self.weights, self.coefficients, self.eta, self.laplace, unit)
 
     def is_settled(self, gain: float, pace: float) -> bool:
         """Penalties must have had their turn, and need not settle as finely."""
@@ -134,4 +139,4 @@ class NewtonState:
     def held_out(self, folds: list[Fold] | None) -> FloatArray:
         """Each row's η from one Newton step without it, or without its fold's others."""
         change = leave_out(self.basis, self.inverse, self.scores, self.curvatures, folds)
-        return self.eta + np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE)
+        return self.eta + np.clip(change, -LARGEST_CHANGE * self.unit, LARGEST_CHANGE * self.unit)

@@ -20,6 +20,7 @@ from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
 
 ALL_BUT_CERTAIN = 1e-4  # the chance that a fit leaves to any other outcome
+UNKNOWN = 10.0  # a standard error of η
 INFLATED = 5.0  # the factor by which an infinite estimate's standard error exceeds its finite one's
 
 
@@ -31,6 +32,8 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     certain = ends & (fit.family.log_density(fit.y, fit.fitted, fit.alpha) > -ALL_BUT_CERTAIN)
     if not certain.any():
         return fit
+    # A row that was censored very early is all but certain too, but its η is well known.
+    certain &= fit.mean.basis.norms(fit.mean.inverse) > (UNKNOWN * fit.mean.unit) ** 2
     leverages = np.clip(fit.mean.leverages(), 0, 1) * certain
     if leverages.sum() < 0.5:
         return fit

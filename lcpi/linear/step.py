@@ -20,6 +20,7 @@ class NewtonStep(NamedTuple):
     move: FloatArray  # of the coefficients
     change: FloatArray  # of each row's linear predictor
     gain: float  # that the approximation promises
+    unit: float = 1.0  # of `LONGEST_MOVE`
 
     @property
     def size(self) -> float:
@@ -28,7 +29,7 @@ class NewtonStep(NamedTuple):
     @property
     def longest(self) -> float:
         """The share of the step that may be taken."""
-        return min(1.0, LONGEST_MOVE / max(self.size, 1e-300))
+        return min(1.0, LONGEST_MOVE * self.unit / max(self.size, 1e-300))
 
     def halved(self, loss: Callable[[float], float], before: float) -> float:
         """A share of the step that does not raise the loss. `loss(share)` is the loss after that share."""

@@ -68,7 +68,10 @@ class Candidates:
         candidate = Candidate(name, fit.own_law, fit, inner, self.transform, self.warnings)
         if not self.scored:
             return candidate
-        return self._with_score(candidate, self._held_out(candidate).logpdf(self.y))
+        law, intervals = self._held_out(candidate), self.sample.intervals
+        return self._with_score(
+            candidate, law.logpdf(self.y) if intervals is None else intervals.log_likelihood(law)
+        )
 
     def shaped(self, name: str, fit: Fit, families: Sequence[ShapeFamily]) -> Iterator[Candidate]:
         """The fit's location and scale under each family."""

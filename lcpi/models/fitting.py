@@ -108,6 +108,15 @@ def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | 
         for transform in transforms
         for run in plan.passes
     ]
+    tasks += [
+        partial(
+            _or_error,
+            partial(_candidates, replace(plan, learner=rival), sample, transform, Pass(False, ()), whole),
+        )
+        for transform in transforms
+        for rival in plan.rivals
+        if rival.suits(sample, transform)
+    ]
     steps_shown = plan.learner.steps if plan.n_jobs in (None, 1) else 0  # a worker cannot advance the bar
     candidates: list[Candidate] = []
     with working(len(tasks) * (1 + steps_shown), "fitting"):

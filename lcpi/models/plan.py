@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError, TooFewRowsError
+from lcpi._errors import LcpiError, TooFewRowsError, listing
 from lcpi.data.study import Study
 from lcpi.families.base import Family
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.location import StudentLikelihood
 from lcpi.families.shape_family import ShapeFamily
-from lcpi.families.table import FAMILIES, SHAPE_FAMILIES, FamilyOption
-from lcpi.formula.encoder import Design, ResponseValues
+from lcpi.families.table import CENSORED_FAMILIES, FAMILIES, SHAPE_FAMILIES, FamilyOption
+from lcpi.formula.encoder import PARTS, Design, ResponseValues
 from lcpi.formula.left_side import LeftSide
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
@@ -21,6 +22,7 @@ from lcpi.learners.fed_family import FedFamilyLearner
 from lcpi.learners.glm.drifting import DriftLearner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.own.estimator import Estimator
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
@@ -28,6 +30,7 @@ from lcpi.learners.residual.learner import ResidualLearner
 from lcpi.linear.sandwich import CovType
 from lcpi.models.piles import NEIGHBOURS, find_piles
 from lcpi.models.transformed import TransformName
+from lcpi.samples.sample import Sample
 
 FEWEST_ROWS = 10  # for anything but the GLM with normal noise or a law of its own
 
@@ -55,6 +58,9 @@ class Plan:
     seed: int
     n_jobs: int | None
     point_masses: tuple[float, ...] = ()  # the family's own
+    rivals: tuple[
+        LikelihoodLearner, ...
+    ] = ()  # that `family="auto"` also tries, where their laws suit the response
     piles: tuple[float, ...] = ()  # found once, so that every fold has the same
 
     @property
@@ -64,7 +70,9 @@ class Plan:
     @property
     def heavy_tails(self) -> bool:
         """Whether the noise may have them."""
-        return any(family.after_robust_fit for family in self.families)
+        glm = self.learner.glm if isinstance(self.learner, FedLearner) else self.learner
+        censored_t = isinstance(glm, LikelihoodLearner) and isinstance(glm.family, StudentLikelihood)
+        return censored_t or any(family.after_robust_fit for family in self.families)
 
     @property
     def has_own_law(self) -> bool:
@@ -95,7 +103,11 @@ class Plan:
         learner = AutoLearner() if isinstance(self.learner, AutoLearner) else self.learner
         return replace(self, learner=FedLearner(learner, glm()))
 
-    def with_piles_of(self, y: FloatArray) -> "Plan":
+    def with_piles_of(self, sample: Sample) -> "Plan":
+        """Rows that are censored at one time are no pile."""
+        if sample.intervals is not None:
+            return self
+        y = sample.y
         wanted = self.automatic or (not self.rounds and any(family.is_free for family in self.families))
         if wanted:
             return replace(self, piles=find_piles(y, self.rounds))
@@ -128,7 +140,15 @@ class ModelOptions:
     def family(self) -> FamilyOption:
         if self.given_family is not None:
             return self.given_family
-        return "normal" if self.left.trials is None else "binomial"
+        if self.left.trials is not None:
+            return "binomial"
+        return "weibull" if self._fits_censored and self.transform is None else "normal"
+
+    @property
+    def _fits_censored(self) -> bool:
+        """A law of the user's is not fitted by lcpi."""
+        has_law = isinstance(self.learner, Estimator) and self.learner.law is not None
+        return self.left.censoring is not None and not has_law
 
     @property
     def _learner_name(self) -> str | None:
@@ -136,6 +156,8 @@ class ModelOptions:
 
     @property
     def _families(self) -> list[Family]:
+        if self._fits_censored and self.family in ("auto", *CENSORED_FAMILIES):
+            return [CENSORED_FAMILIES["normal" if self.family == "auto" else self.family]]
         return list(SHAPE_FAMILIES.values()) if self.family == "auto" else [FAMILIES[self.family]]
 
     @property
@@ -166,7 +188,18 @@ class ModelOptions:
             seed=seed,
             n_jobs=n_jobs,
             point_masses=family.point_masses,
+            rivals=self._rivals(learner),
         )
+
+    def _rivals(self, learner: Learner) -> tuple[LikelihoodLearner, ...]:
+        if self.family != "auto" or self.discrete or learner.linear_parts != PARTS:
+            return ()
+        families = (
+            [family for name, family in CENSORED_FAMILIES.items() if name != "normal"]
+            if self._fits_censored
+            else []
+        )
+        return tuple(LikelihoodLearner(self.predictive, family=family) for family in families)
 
     def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:
         """The one table of what cannot be combined. It is read before the data are, and again with their design."""
@@ -188,7 +221,26 @@ class ModelOptions:
             "the random effect": random is not None,
             "transform=": self.transform is not None and learner.given_mean is not None,
         }
+        where, also = ("", ", or 'auto'") if is_glm else (" under this learner", "")
+        censored = self.left.censoring is not None
         conflicts = [
+            (
+                censored and not is_glm and learner.given_mean is None,
+                f"this learner needs every row's response, and {self.left.label} leaves the censored ones unknown. "
+                'Use learner="glm", with s() for curves, or a fitted model in lcpi.Estimator(prefit=True).',
+            ),
+            (
+                self._fits_censored
+                and self.family not in CENSORED_FAMILIES
+                and not (self.family == "auto" and is_glm),
+                f'family="{self.family}" is not built for a censored response{where}. '
+                f"Give one of {listing(CENSORED_FAMILIES)}{also}.",
+            ),
+            (
+                censored and self.discrete,
+                "a censored response is taken to be continuous, so leave discrete= out. For times in whole days, write "
+                'Surv(low, high, type="interval2").',
+            ),
             *(
                 (
                     has_law and is_given,

@@ -21,6 +21,7 @@ FEWEST_VALUES = 10  # outside the piles, from which to choose a transform
 EXAMINED_ROWS = 20_000
 # A transform turns linear beyond this many times the largest response, so that heavy tails keep a sane mean.
 LINEAR_BEYOND, LINEAR_BEYOND_IN_A_MIXTURE = 10.0, 2.0
+LINEAR_BEYOND_CENSORED = 100.0  # true values may lie far beyond those recorded
 
 
 @record("transformed")
@@ -65,6 +66,8 @@ def make_transform(
             f'in {counted(bad)}. Use transform="asinh", which is like log for large values.'
         )
     beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else LINEAR_BEYOND if heavy_tails or own_law else np.inf
+    if sample.intervals is not None and beyond < np.inf:
+        beyond = LINEAR_BEYOND_CENSORED
     knees = [float(np.abs(sample.y).max()) * (1.0 if sample.has_spike else beyond)]
     foot = float(sample.y.min()) / beyond if mixed or own_law else 0.0
     # Zeros would make the likelihood grow without bound as asinh's unit falls, so piles are left out.

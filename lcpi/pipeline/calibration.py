@@ -13,16 +13,18 @@ from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
 from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
+from lcpi.pipeline.censored_rule import CensoredCalibration
 from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
+from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import TrainingData, ValidationFold
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.roots import LOWEST
-from lcpi.rules.rule import CalibrationKind, CalibrationScores, Rule, find_thresholds
+from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
 
@@ -118,58 +120,75 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
 def _scores(
     rows: LocalRows, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
 ) -> CalibrationScores:
-    assert rows.y is not None
+    assert rows.responses is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[IntArray] = [np.zeros(0, dtype=int)]
     places: list[IntArray] = [np.zeros(0, dtype=int)]
     for block in rows.grouped(by, groups):
-        scores.append(block.batch.scores(set_family, rows.y[block.rows]))
+        scores.append(block.batch.scores(set_family, rows.responses.y[block.rows]))
         places.append(block.rows)
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     weights = rows.design.take(np.concatenate(places)).weights
     return CalibrationScores(np.concatenate(scores), np.concatenate(codes), groups, weights)
 
 
-def _cross_fitted_scores(
-    training: TrainingData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
-) -> CalibrationScores:
-    """Every fold's scores, as the final fit would have given them."""
+def _parts(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> list[ValidationFold]:
+    """The calibration rows, or else every fold. A rule that needs more rows also gets earlier forecasts."""
+    if data.calibration is not None:
+        is_share = data.calibration_kind == "share"
+        return [
+            ValidationFold(
+                data.calibration, data.training.share_footing if data.training and is_share else None
+            )
+        ]
+    training = data.need_training("cross-fitting")
+    counts = training.cross_fitted.pool(target.by, groups)[0].counts
+    return training.folds + (
+        training.earlier_folds if counts.min() < fewest_scores(target.coverage or 0) else []
+    )
 
-    def scores_of(fold: ValidationFold) -> CalibrationScores:
-        own = _scores(fold.tested, set_family, target.by, groups)
-        if fold.footing is None:
-            return own
-        return replace(own, scores=fold.footing.carry(own.scores, training.footing))
 
-    scores = CalibrationScores.join([scores_of(fold) for fold in training.folds])
-    if np.bincount(scores.group, minlength=max(len(groups), 1)).min() < fewest_scores(target.coverage or 0):
-        scores = CalibrationScores.join([scores, *map(scores_of, training.earlier_folds)])
+def _calibration(
+    data: CalibrationData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
+) -> Calibration:
+    """Each part's rows count as if the final fit had predicted them."""
+    parts, training = _parts(data, target, groups), data.training
+
+    def carry(level: FloatArray, part: ValidationFold, to_final: bool) -> FloatArray:
+        if part.footing is None or training is None:
+            return level
+        return (
+            part.footing.carry(level, training.footing)
+            if to_final
+            else training.footing.carry(level, part.footing)
+        )
+
+    if isinstance(parts[0].tested.responses, CensoredResponses):
+        carried = [(part.tested, partial(carry, part=part, to_final=False)) for part in parts]
+        return CensoredCalibration(carried, set_family, target.by, groups)
+    each = [_scores(part.tested, set_family, target.by, groups) for part in parts]
+    scores = CalibrationScores.join(
+        [
+            replace(own, scores=carry(own.scores, part, to_final=True))
+            for own, part in zip(each, parts, strict=True)
+        ]
+    )
+    if data.calibration is not None or training is None:
+        return scores
     has_own_scores = (
         set_family.discrete and not training.fitted.encoder.drifts
-    )  # which has no laws for past rows
+    )  # a drift has no laws for past rows
     final = _scores(training.out_of_sample, set_family, target.by, groups) if has_own_scores else None
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
 
 
-def _calibration_scores(
-    data: CalibrationData, rows: LocalRows, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
-) -> CalibrationScores:
-    if data.calibration is None:
-        scores = _cross_fitted_scores(data.need_training("cross-fitting"), set_family, target, groups)
-    else:
-        scores = _scores(rows, set_family, target.by, groups)
-    if (
-        data.training is not None
-        and data.calibration_kind == "share"
-        and (own := data.training.share_footing)
-    ):
-        scores = replace(scores, scores=own.carry(scores.scores, data.training.footing))
+def _first_stage(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> Pool | None:
+    """The length is measured on rows like those that will hold it, and under `time` past rows are not."""
     if not target.two_stage:
-        return scores
-    # The length is measured on rows like those that will hold it, and under `time` past rows are not.
+        return None
     later = None if data.unlabeled is None else data.next_pool(target.by, groups)
-    first_stage = data.calibration or data.need_training("two_stage").out_of_sample
-    return replace(scores, pool=later or first_stage.pool(target.by, groups)[0])
+    rows = data.calibration or data.need_training("two_stage").out_of_sample
+    return later or rows.pool(target.by, groups)[0]
 
 
 def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
@@ -227,10 +246,12 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
-    scores = None if labeled is None else _calibration_scores(data, labeled, set_family, target, groups)
+    scores = None if labeled is None else _calibration(data, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     later = data.next_pool(by, groups) if kind == "model" and data.unlabeled is None else None
-    log_threshold, lengths = find_thresholds(resolved, set_family, later or pool, scores)
+    log_threshold, lengths = find_thresholds(
+        resolved, set_family, later or pool, scores, _first_stage(data, target, groups)
+    )
     if later is not None:
         lengths = measure_lengths(pool, set_family, log_threshold)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
@@ -241,7 +262,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         warn(
             f"length={target.length:g} is more than the fitted law spans ({spans.min():g}), so each set is all of it."
         )
-    used = 0 if scores is None else len(scores.scores)
+    used = 0 if scores is None else scores.rows
     return Rule(
         target=target,
         set_family=set_family,

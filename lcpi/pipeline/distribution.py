@@ -18,6 +18,7 @@ from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
+from lcpi.pipeline.responses import read_responses
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
 
@@ -217,11 +218,11 @@ def jump_positions(fitted: FittedModel, rows: int) -> FloatArray:
 
 def z_scores(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     problems, scores = RowProblems(), np.full(len(frame), np.nan)
-    y, uniform = fitted.encoder.outcomes(frame, "data", problems), jump_positions(fitted, len(frame))
+    responses = read_responses(fitted.encoder, frame, "data", problems, weighted=False)
+    uniform = jump_positions(fitted, len(frame))
     for whole in fitted.scan(frame, "data", problems):
-        block = whole.take(~np.isnan(y[whole.rows]))
-        scores[block.rows] = BoundedLaw.of(block.batch.density, rule).z_scores(
-            y[block.rows], uniform[block.rows]
-        )
+        block = whole.take(~np.isnan(responses.y[whole.rows]))
+        y = responses.take(block.rows).drawn(block.batch.density, uniform[block.rows])
+        scores[block.rows] = BoundedLaw.of(block.batch.density, rule).z_scores(y, uniform[block.rows])
     problems.report("data", fitted.missing, NO_LAW)
     return pd.Series(scores, frame.index, name="z_score")

@@ -39,6 +39,7 @@ class RowCounts:
     missing: dict[str, int]  # by column
     outside_study: int = 0  # with no cluster, time or sampling weight
     filled: int = 0  # of those used, with a value filled in
+    censored: int = 0  # of those used
 
 
 @dataclass(frozen=True)

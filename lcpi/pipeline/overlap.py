@@ -23,9 +23,9 @@ def row_keys(design: Design, y: FloatArray, index: pd.Index | None = None) -> np
 
 def _shared_rows(training: TrainingData, rows: LocalRows) -> tuple[int, int]:
     """How many calibration rows equal a training row, if that is more than chance explains; and out of how many."""
-    assert rows.y is not None
+    assert rows.responses is not None
     encoded, sample = training.fitted.encoder.encode(rows.frame, rows.argument), training.sample
-    design, y = encoded.design, rows.y[encoded.usable]
+    design, y = encoded.design, rows.responses.y[encoded.usable]
     seen, given = row_keys(sample.design, sample.y), row_keys(design, y)
     shared, counts = int(np.isin(given, seen).sum()), np.unique(seen, return_counts=True)[1]
     # A new row equals some training row about as often as a training row equals another.

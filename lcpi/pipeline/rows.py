@@ -7,12 +7,12 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import FloatArray
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, group_codes
+from lcpi.pipeline.responses import Responses, read_responses
 from lcpi.rules.pool import LocalPool, Pool
 
 LEFT_OUT = "Those rows are left out"
@@ -30,7 +30,7 @@ class Unlabeled(Protocol):
 
 @dataclass
 class LocalRows:
-    """Rows in memory. `y` is for the whole frame, if the rows are labeled."""
+    """Rows in memory. `responses` are for the whole frame, if the rows are labeled."""
 
     frame: pd.DataFrame
     argument: str
@@ -38,19 +38,28 @@ class LocalRows:
     blocks: list[Block]
     total: int  # with those that were unusable
     design: RowDesign  # of the whole frame
-    y: FloatArray | None = None
+    responses: Responses | None = None
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
     @staticmethod
-    def of(fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
+    def of(
+        fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False, weighted: bool = True
+    ) -> "LocalRows":
+        """`weighted` is as in `read_responses`."""
         problems = RowProblems()
-        y = fitted.encoder.outcomes(frame, argument, problems) if labeled else None
+        responses = read_responses(fitted.encoder, frame, argument, problems, weighted) if labeled else None
         blocks = list(fitted.scan(frame, argument, problems))
         problems.report(argument, fitted.missing, LEFT_OUT)
-        if y is not None and np.isnan(y).any():
-            blocks = [block.take(~np.isnan(y[block.rows])) for block in blocks]
+        if responses is not None and np.isnan(responses.y).any():
+            blocks = [block.take(~np.isnan(responses.y[block.rows])) for block in blocks]
         return LocalRows(
-            frame, argument, fitted.missing, blocks, len(frame), fitted.encoder.study.rows(frame, argument), y
+            frame,
+            argument,
+            fitted.missing,
+            blocks,
+            len(frame),
+            fitted.encoder.study.rows(frame, argument),
+            responses,
         )
 
     def levels(self, by: str) -> tuple[Label, ...]:

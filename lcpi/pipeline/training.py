@@ -27,6 +27,7 @@ from lcpi.pipeline.folds import (
     without_unseen_levels,
 )
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.responses import Responses, with_follow_up
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
@@ -46,7 +47,7 @@ class ValidationFold(NamedTuple):
 
 def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
     """With point masses where the response piles up, unless the other rows cannot support the model alone."""
-    piled = plan.with_piles_of(sample.y)
+    piled = plan.with_piles_of(sample)
     with suppress(LcpiError):
         if piled.piles:
             return piled, fit_model(piled, sample)
@@ -71,7 +72,10 @@ class TrainingData:
     def fit(
         frame: pd.DataFrame, labeled: ModelFrame, plan: Plan, missing: Missing, share: float | None
     ) -> "TrainingData":
-        sample = Sample(labeled.design, labeled.y, labeled.splitter, labeled.weights, tie_widths(labeled.y))
+        ties = tie_widths(labeled.y) if labeled.intervals is None else None
+        sample = Sample(
+            labeled.design, labeled.y, labeled.splitter, labeled.weights, ties, intervals=labeled.intervals
+        )
         try:
             plan.check_size(len(sample))
             plan, trained = _fit_with_piles(plan, sample)
@@ -92,6 +96,7 @@ class TrainingData:
             labeled.missing,
             outside,
             int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
+            0 if labeled.intervals is None else int(labeled.intervals.censored.sum()),
         )
         may_stand_in = labeled.timeline is None and len(sample) >= FEWEST_ROWS
         prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
@@ -120,10 +125,27 @@ class TrainingData:
         return np.flatnonzero(self.labeled.used)
 
     @cached_property
+    def responses(self) -> Responses:
+        """Of each row of the frame that the fit used."""
+        own = self.sample
+        used = (
+            Responses(own.y)
+            if own.intervals is None
+            else with_follow_up(own.intervals, own.design, own.weights)
+        )
+        return used.placed(self.positions, len(self.frame))
+
+    @cached_property
     def y(self) -> FloatArray:
-        """The response of each row of the frame that the fit used, and NaN for the others."""
-        y = np.full(len(self.frame), np.nan)
-        y[self.positions] = self.labeled.y
+        """For residual checks, and never for a figure: those responses, with each censored one drawn from its law."""
+        if self.sample.intervals is None:
+            return self.responses.y
+        y, uniform = np.full((2, len(self.frame)), np.nan)
+        uniform[self.positions[self.sample.order]] = np.random.default_rng([self.plan.seed, 2]).random(
+            len(self.sample)
+        )
+        for block in self.left_out.blocks:
+            y[block.rows] = self.responses.take(block.rows).drawn(block.batch.density, uniform[block.rows])
         return y
 
     @cached_property
@@ -132,7 +154,9 @@ class TrainingData:
 
     def _rows(self, positions: IntArray, density: Density) -> LocalRows:
         parts = list(Block(positions, Batch(density)).split())
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.y)
+        return LocalRows(
+            self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.responses
+        )
 
     @cached_property
     def in_sample(self) -> LocalRows:
@@ -144,10 +168,16 @@ class TrainingData:
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """The fit, the residual and the Pearson residual of each row that the model was fitted to."""
+        """The fit, the residual and the Pearson residual of each row that the model was fitted to.
+
+        A censored row's residual is unknown.
+        """
         moments = [block.batch.density.moments() for block in self.in_sample.blocks]
         mean, sd = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-        columns = {"fit": mean, "residual": self.labeled.y - mean, "pearson": (self.labeled.y - mean) / sd}
+        residual, intervals = self.labeled.y - mean, self.sample.intervals
+        if intervals is not None:
+            residual[intervals.censored] = np.nan
+        columns = {"fit": mean, "residual": residual, "pearson": residual / np.maximum(sd, 1e-300)}
         return pd.DataFrame(columns, self.frame.index[self.positions])
 
     @cached_property
@@ -189,10 +219,9 @@ class TrainingData:
         """Some rows that the fit did not use, at their places in the whole frame."""
         places = np.flatnonzero(mask)
         rows = LocalRows.of(self.fitted, self.frame.iloc[places], "data", labeled)
-        y = np.full(len(self.frame), np.nan)
-        y[places] = np.nan if rows.y is None else rows.y
+        responses = rows.responses and rows.responses.placed(places, len(self.frame))
         moved = [replace(block, rows=places[block.rows]) for block in rows.blocks]
-        return LocalRows(self.frame, "data", rows.missing, moved, len(places), self.design, y)
+        return LocalRows(self.frame, "data", rows.missing, moved, len(places), self.design, responses)
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
@@ -231,7 +260,8 @@ class TrainingData:
     @cached_property
     def _forecaster(self) -> Forecaster:
         assert self.labeled.timeline is not None
-        squares = self.residuals["pearson"].to_numpy() ** 2
+        mean, sd = np.hstack([block.batch.density.moments() for block in self.in_sample.blocks])
+        squares = ((self.y[self.positions] - mean) / np.maximum(sd, 1e-300)) ** 2
         kurtosis = float(np.fmax(np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300), 3.0))
         return Forecaster(
             self._refitter, self.labeled.timeline, self.fitted.model, kurtosis, self.new_groupings
@@ -316,4 +346,4 @@ class TrainingData:
     def cross_fitted(self) -> LocalRows:
         parts = [block for fold in self.folds for block in fold.tested.blocks]
         total = sum(fold.tested.total for fold in self.folds)
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, total, self.design, self.y)
+        return LocalRows(self.frame, "data", self.fitted.missing, parts, total, self.design, self.responses)

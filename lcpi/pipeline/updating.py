@@ -44,7 +44,7 @@ def _length_curve(rule: Rule, batch: Batch, weights: FloatArray, levels: FloatAr
 
 def _usable(rule: Rule, rows: LocalRows) -> list[Block]:
     by = rule.target.by
-    if rows.y is not None and np.isnan(rows.y).all():
+    if rows.responses is not None and np.isnan(rows.responses.y).all():
         raise LcpiError(
             "under a coverage, update needs each row's response, and it is missing in every row of data. Give the "
             "batch once its outcomes are known."
@@ -78,12 +78,18 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     if not pool.totals.any():
         return None
     sums, scores = np.zeros((3, groups)), []
+    rng = np.random.default_rng(0 if rule.updates is None else rule.updates.batches)  # for censored rows
     for block in blocks:
         batch = block.batch.tabulate(rule.set_family)
         sets = batch.sets(rule.set_family, rule.log_threshold)
-        outcomes = sets.length if rows.y is None else sets.contains(rows.y[block.rows])
+        outcomes = sets.length
+        if rows.responses is not None:
+            responses = rows.responses.take(block.rows)
+            outcomes = responses.judge(batch.density, rule.set_family)(sets)
+            scores.append(
+                batch.scores(rule.set_family, responses.drawn(batch.density, rng.random(len(batch))))
+            )
         sums += [batch.by_group(values, groups) for values in (np.ones(len(batch)), outcomes, sets.length)]
-        scores += [] if rows.y is None else [batch.scores(rule.set_family, rows.y[block.rows])]
     updates = rule.updates or Updates.start(
         target, rule.log_threshold, float(pool.sample.batches[0].density.tabulate().log_peak().mean())
     )
@@ -97,7 +103,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     )
     for group in np.flatnonzero(seen):
         own = weights if whole.group is None else weights * (whole.group == group)
-        if rows.y is None:
+        if rows.responses is None:
             curves[group] = _length_curve(rule, whole, own, levels[group])
         else:
             curves[group] = _coverage_curve(np.concatenate(scores), own, levels[group])

@@ -7,6 +7,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, counted
+from lcpi.data.labels import Label
 
 
 def miss_rate(coverage: float) -> Fraction:
@@ -16,6 +17,20 @@ def miss_rate(coverage: float) -> Fraction:
 
 def fewest_scores(coverage: float) -> int:
     return ceil(1 / max(miss_rate(coverage), Fraction(1, 10**9))) - 1
+
+
+def refuse_too_few(rows: int, coverage: float, where: str) -> None:
+    if miss_rate(coverage) * (rows + 1) < 1:
+        needed = fewest_scores(coverage)
+        raise LcpiError(
+            f"coverage={coverage:g} needs at least {counted(needed, 'calibration row')}{where}, and there "
+            f"{'is' if rows == 1 else 'are'} {rows:,}. Give more rows, or ask for less coverage."
+        )
+
+
+def group_places(groups: tuple[Label, ...], by: str | None) -> list[str]:
+    """For messages."""
+    return [f" in group {group!r} of {by!r}" for group in groups] or [""]
 
 
 def hold_coverage(
@@ -33,9 +48,10 @@ def hold_coverage(
     """
     if weights is not None:
         scores, weights = scores[weights > 0], weights[weights > 0]
+    refuse_too_few(len(scores), coverage, where)
     rank, beyond = divmod(miss_rate(coverage) * (len(scores) + 1), 1)
     onward = float(beyond)  # the share of the way to the next score
-    if rank >= 1 and weights is not None:
+    if weights is not None:
         below, new_row = np.cumsum(weights[np.argsort(scores)]), weights @ weights / weights.sum()
         allowed = (1 - coverage) * (below[-1] + new_row) - new_row
         if allowed < -1e-9 * new_row:
@@ -45,12 +61,6 @@ def hold_coverage(
             )
         rank = int(np.searchsorted(below, allowed + 1e-9 * new_row, side="right")) + 1
         onward = float(np.interp(allowed, np.append(0, below), np.arange(len(below) + 1))) - (rank - 1)
-    if rank < 1:
-        needed = fewest_scores(coverage)
-        raise LcpiError(
-            f"coverage={coverage:g} needs at least {counted(needed, 'calibration row')}{where}, and there "
-            f"{'is' if len(scores) == 1 else 'are'} {len(scores):,}. Give more rows, or ask for less coverage."
-        )
     level = float(np.partition(scores, rank - 1)[rank - 1])
     if level == -np.inf:
         raise LcpiError(

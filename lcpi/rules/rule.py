@@ -1,7 +1,7 @@
 """The threshold λ of each group, and the choice of the rule that finds it."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
-from lcpi.rules.coverage import hold_coverage
+from lcpi.rules.coverage import group_places, hold_coverage
 from lcpi.rules.grid import Grid
 from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
@@ -84,19 +84,41 @@ class Rule:
         return self.target.length or self.overall_length
 
 
+class Calibration(Protocol):
+    """The labeled rows on which a coverage is held."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def levels(self, coverage: float, by: str | None) -> FloatArray:
+        """Each group's log λ."""
+
+
 @dataclass(frozen=True)
 class CalibrationScores:
-    """What the coverage rule needs of its labeled rows."""
+    """Rows whose responses were all seen, so that each has a score."""
 
     scores: FloatArray  # of `SetFamily.scores`
     group: IntArray  # each row's place in `groups`
     groups: tuple[Label, ...]
     weights: FloatArray | None
-    pool: Pool | None = None  # for `two_stage`: the rows on which the first stage's mean length is measured
     # Under a discrete law, cross-fitted scores can all lie just above the final model's for one value, which it would
     # then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
     between_ranks: bool = False  # see `hold_coverage`
+
+    @property
+    def rows(self) -> int:
+        return len(self.scores)
+
+    def levels(self, coverage: float, by: str | None) -> FloatArray:
+        places = group_places(self.groups, by)
+        level = np.empty(len(places))
+        for index, place in enumerate(places):
+            rows = self.group == index
+            weights = None if self.weights is None else self.weights[rows]
+            level[index] = hold_coverage(self.scores[rows], coverage, place, weights, self.between_ranks)
+        return level if self.final is None else np.minimum(level, self.final.levels(coverage, by))
 
     @staticmethod
     def join(parts: "list[CalibrationScores]") -> "CalibrationScores":
@@ -133,24 +155,17 @@ def thresholds_for_length(
     return hold_length_on_grid(pool, set_family, grid, lengths)
 
 
-def _coverage_levels(calibration: CalibrationScores, coverage: float, by: str | None) -> FloatArray:
-    places = [f" in group {group!r} of {by!r}" for group in calibration.groups] or [""]
-    level = np.empty(len(places))
-    for index, place in enumerate(places):
-        rows = calibration.group == index
-        weights = None if calibration.weights is None else calibration.weights[rows]
-        level[index] = hold_coverage(
-            calibration.scores[rows], coverage, place, weights, calibration.between_ranks
-        )
-    return level
-
-
 def find_thresholds(
-    target: Target, set_family: SetFamily, unlabeled: Pool, calibration: CalibrationScores | None
+    target: Target,
+    set_family: SetFamily,
+    unlabeled: Pool,
+    calibration: Calibration | None,
+    first_stage: Pool | None,
 ) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ for the target, whose grid is resolved, and the lengths on the unlabeled rows.
 
-    A coverage without `calibration` scores is held under the fitted law.
+    A coverage without `calibration` rows is held under the fitted law. For `two_stage`, that rule's mean length is
+    measured on the `first_stage` rows.
     """
     if target.length is not None:
         return thresholds_for_length(unlabeled, set_family, target.grid, target.length)
@@ -158,10 +173,8 @@ def find_thresholds(
     if calibration is None:
         level = hold_probability(unlabeled, set_family, target.coverage)
         return level, measure_lengths(unlabeled, set_family, level)
-    level = _coverage_levels(calibration, target.coverage, target.by)
-    if calibration.final is not None:
-        level = np.minimum(level, _coverage_levels(calibration.final, target.coverage, target.by))
-    if calibration.pool is None:
+    level = calibration.levels(target.coverage, target.by)
+    if first_stage is None:
         return level, measure_lengths(unlabeled, set_family, level)
-    first_stage = measure_lengths(calibration.pool, set_family, level).mean
-    return thresholds_for_length(unlabeled, set_family, target.grid, first_stage)
+    length = measure_lengths(first_stage, set_family, level).mean
+    return thresholds_for_length(unlabeled, set_family, target.grid, length)

@@ -56,14 +56,15 @@ class Sums:
         """For a share: how many independent, equally weighted rows would give it as precisely.
 
         Weights alone give Kish's number. Clusters lower it by their design effect, and again for the few
-        degrees of freedom of that estimate, as Korn and Graubard (1998) do.
+        degrees of freedom of that estimate, as Korn and Graubard (1998) do. So do the weights for censoring, which
+        spread the values beyond 0 and 1.
         """
-        _, w, wv, w2 = self.plain[:4]
+        _, w, wv, w2, w2v, w2v2 = self.plain
         with np.errstate(all="ignore"):
-            kish = w**2 / w2
+            kish, (variance, units), share = w**2 / w2, self.variance(), wv / w
             if self.by_unit is None:
-                return kish
-            (variance, units), share = self.variance(), wv / w
+                share = np.clip(share, 1 / (kish + 2), 1 - 1 / (kish + 2))
+                return np.where(w2v2 > w2v * (1 + 1e-9), np.fmin(share * (1 - share) / variance, kish), kish)
             # If no cluster differs from another, as when all rows are covered, only their number is known.
             found = np.where(variance > 1e-14, share * (1 - share) / variance, np.sqrt(units * kish))
             allowance = (

@@ -9,6 +9,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray, Rows
 from lcpi._records import UserValue
 from lcpi.data.splits import Splitter
+from lcpi.densities.intervals import Intervals
 from lcpi.densities.transformed import Transform
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical
@@ -38,9 +39,21 @@ class Sample:
     weights: FloatArray | None = None  # sampling weights, with a mean of 1
     ties: FloatArray | None = None  # the `tie_widths` of the response
     transform: Transform | None = None  # that y has been given
+    intervals: Intervals | None = (
+        None  # under censoring; y then only serves to start a fit and to order the rows
+    )
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def least_values(self) -> FloatArray:
+        """The response, or the lower end of its interval if that is finite."""
+        return (
+            self.y
+            if self.intervals is None
+            else np.where(np.isinf(self.intervals.low), self.y, self.intervals.low)
+        )
 
     @property
     def is_independent(self) -> bool:
@@ -64,7 +77,8 @@ class Sample:
 
     def transformed(self, transform: Transform) -> "Sample":
         ties = None if self.ties is None else self.ties * np.exp(transform.log_jacobian(self.y))
-        return replace(self, y=transform.forward(self.y), ties=ties, transform=transform)
+        intervals = None if self.intervals is None else self.intervals.transformed(transform.forward)
+        return replace(self, y=transform.forward(self.y), ties=ties, transform=transform, intervals=intervals)
 
     def take(self, rows: Rows) -> "Sample":
         ties = None if self.ties is None else self.ties[rows]
@@ -75,6 +89,7 @@ class Sample:
             splitter=self.splitter.take(rows),
             weights=_some(self.weights, rows),
             ties=ties,
+            intervals=None if self.intervals is None else self.intervals.take(rows),
         )
 
     def weights_or_ones(self) -> FloatArray:
@@ -98,7 +113,8 @@ class Sample:
             if isinstance(factor := self.design.encoder.factors[label], Categorical):
                 values = np.argsort(np.argsort([str(level) for level in factor.levels]))[values]
             keys.append(values if values.ndim == 1 else values[:, 0])
-        design = (values for values in (self.weights, self.splitter.units()) if values is not None)
+        ends = None if self.intervals is None else self.intervals.high - self.intervals.low
+        design = (values for values in (ends, self.weights, self.splitter.units()) if values is not None)
         return np.lexsort([*design, *keys[:SORTING_FACTORS][::-1], self.y])
 
 

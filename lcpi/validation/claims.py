@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted, warn
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
@@ -152,14 +152,14 @@ def _few_times_note(training: TrainingData, tested: IntArray) -> str:
     )
 
 
-def _break_note(training: TrainingData, tested: IntArray, covered: BoolArray) -> str:
+def _break_note(training: TrainingData, tested: IntArray, covered: FloatArray) -> str:
     """Whether the latest forecasts missed far more often than the rest."""
-    times = training.fitted.encoder.study.times(training.frame)[tested]
+    times, missed = training.fitted.encoder.study.times(training.frame)[tested], 1 - covered.clip(0, 1)
     for count in (5, 10, 20, 40):
         latest = times >= np.sort(times)[-count:][0]
         if 2 * latest.sum() > len(times):
             break
-        misses, usual = int(np.sum(~covered[latest])), (np.sum(~covered[~latest]) + 1) / (np.sum(~latest) + 2)
+        misses, usual = round(np.sum(missed[latest])), (np.sum(missed[~latest]) + 1) / (np.sum(~latest) + 2)
         if (
             misses > 2 * usual * latest.sum()
             and scipy.special.bdtrc(misses - 1, latest.sum(), usual) < CHANCE

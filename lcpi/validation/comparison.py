@@ -32,7 +32,8 @@ class Contender(NamedTuple):
 
 def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
     ours, theirs = model.data.fitted, first.data.fitted
-    if (label := ours.encoder.response.label) != (other := theirs.encoder.response.label):
+    label, other = ((own.encoder.censoring or own.encoder.response).label for own in (ours, theirs))
+    if label != other:
         raise LcpiError(
             f"model {name!r} is for {label!r}, and the first for {other!r}. Models of one response can be compared; "
             "for another scale, give transform=."
@@ -58,7 +59,7 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
             and ours.largest_response == theirs.largest_response
         )
     else:
-        same = np.array_equal(a.y, b.y, equal_nan=True)
+        same = np.array_equal(a.responses.y, b.responses.y, equal_nan=True)
     if not same and (ours.row_counts.held_out or theirs.row_counts.held_out):
         raise LcpiError(
             f"model {name!r} was fitted to other rows than the first, since a calibration share is kept from the fit. "
@@ -115,10 +116,10 @@ def _outcomes(model: Contender, frame: pd.DataFrame | None) -> RowOutcomes:
         cross_validate(training, rule, [rule.log_threshold], outcomes)
         return outcomes
     rows = LocalRows.of(data.fitted, frame, "data", labeled=True)
-    assert rows.y is not None
+    assert rows.responses is not None
     outcomes, blocks = RowOutcomes.blank(len(frame), rows.design), rows.grouped(rule.target.by, rule.groups)
     widths, tallies = [np.nan_to_num(rule.mean_length)], new_tallies(1, len(rule.groups))
-    add_to_tallies(tallies, blocks, rows.y, rule.set_family, [rule.log_threshold], widths, outcomes)
+    add_to_tallies(tallies, blocks, rows.responses, rule.set_family, [rule.log_threshold], widths, outcomes)
     return outcomes
 
 

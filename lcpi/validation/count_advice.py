@@ -33,7 +33,12 @@ def dispersion(training: TrainingData) -> float:
 def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     model, y = training.fitted.description, training.sample.y
     if not model.discrete:
-        if length > FEW_VALUES or np.any(y % 1) or len(np.unique(y)) > 0.5 * len(y):
+        if (
+            training.sample.intervals is not None
+            or length > FEW_VALUES
+            or np.any(y % 1)
+            or len(np.unique(y)) > 0.5 * len(y)
+        ):
             return ()
         count_laws = ', or family="negbin"' if y.min() >= 0 else ""
         return (

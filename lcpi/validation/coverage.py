@@ -27,6 +27,11 @@ def wilson(share: Share, n: Share, alpha: float = 0.05) -> tuple[Share, Share]:
     )
 
 
+def effective_rows(covered: Sums, filled: float) -> float:
+    """If the law fills in for a share f of the rows, (1 - f)² of them count: a rough allowance for its error."""
+    return max(float(covered.effective_rows()[0] * max(1 - filled / covered.plain[1, 0], 0) ** 2), 1.0)
+
+
 @dataclass(frozen=True)
 class GroupOutcomes:
     """Sums over the evaluated rows of one group. Those of several partitions can be added."""
@@ -34,11 +39,14 @@ class GroupOutcomes:
     covered: Sums
     length: float  # times the weights, like the next
     empty: float
+    filled: float  # see `Responses.filled`
 
     @staticmethod
     def total(parts: Sequence["GroupOutcomes"]) -> "GroupOutcomes":
         sums = Sums.total([part.covered for part in parts])
-        return GroupOutcomes(sums, sum(part.length for part in parts), sum(part.empty for part in parts))
+        return GroupOutcomes(
+            sums, *np.sum([(part.length, part.empty, part.filled) for part in parts], axis=0)
+        )
 
     def figures(self) -> list[float]:
         """The row of `coverage_table`."""
@@ -46,18 +54,19 @@ class GroupOutcomes:
         return [
             rows,
             self.length / weight,
-            covered / weight,
-            self.covered.effective_rows()[0],
+            float(np.clip(covered / weight, 0, 1)),
+            effective_rows(self.covered, self.filled),
             self.empty / weight,
         ]
 
 
 @dataclass(frozen=True)
 class RowOutcomes:
-    """For each row of a frame: its set's length (NaN if it was not evaluated), and whether it covered."""
+    """For each row of a frame: its set's length (NaN if it was not evaluated), and its credit for covering."""
 
     length: FloatArray
-    covered: BoolArray
+    covered: FloatArray  # see `Responses.judge`
+    filled: FloatArray
     empty: BoolArray
     residual: FloatArray  # over the fitted sd; only a `Tally` fills in this and the next two
     probability: FloatArray
@@ -69,7 +78,8 @@ class RowOutcomes:
         blank = np.full(rows, np.nan)
         return RowOutcomes(
             blank,
-            np.zeros(rows, dtype=bool),
+            np.zeros(rows),
+            np.zeros(rows),
             np.zeros(rows, dtype=bool),
             blank.copy(),
             blank.copy(),
@@ -77,9 +87,9 @@ class RowOutcomes:
             design,
         )
 
-    def record(self, rows: Rows, sets: Sets, y: FloatArray) -> None:
+    def record(self, rows: Rows, sets: Sets, covered: FloatArray, filled: FloatArray) -> None:
         self.length[rows] = sets.length
-        self.covered[rows] = sets.contains(y)
+        self.covered[rows], self.filled[rows] = covered, filled
         self.empty[rows] = sets.pieces == 0
 
     def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
@@ -94,6 +104,7 @@ class RowOutcomes:
                 Sums.of(self.covered[rows], self.design.take(rows)),
                 float(weights[rows] @ self.length[rows]),
                 float(weights[rows] @ self.empty[rows]),
+                float(weights[rows] @ self.filled[rows]),
             )
             for level, rows in zip([*labels.levels, None], np.split(ordered, ends[:-1]), strict=False)
             if len(rows)

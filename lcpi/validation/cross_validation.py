@@ -10,13 +10,14 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
+from lcpi.pipeline.responses import Responses
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import NEXT_STEP, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
 from lcpi.rules.set_family import SetFamily
-from lcpi.validation.coverage import RowOutcomes
+from lcpi.validation.coverage import RowOutcomes, effective_rows
 from lcpi.validation.rivals import constant_width_coverage
 
 WIDEST_STEP = 3.0  # in log λ; a wider one runs to a limit of the sets
@@ -35,7 +36,8 @@ class Performance(NamedTuple):
     def of(tallies: FloatArray) -> "Performance":
         """From a `Tally`'s sums, over all groups."""
         totals = tallies.sum(axis=1)
-        return Performance(*(totals[1:] / totals[0]).tolist())
+        length, *shares = (totals[1:] / totals[0]).tolist()
+        return Performance(length, *np.clip(shares, 0, 1).tolist())  # under censoring, an estimate may pass 1
 
 
 @dataclass
@@ -44,11 +46,12 @@ class Tally:
 
     sums: FloatArray  # 1 and then the fields of `Performance`, × groups
     covered: list[Sums]  # of each block of rows
+    filled: float = 0.0  # see `Responses.filled`
 
     def figures(self) -> tuple[int, float]:
         """The number of rows, and their effective number for the coverage."""
         total = Sums.total(self.covered)
-        return int(total.plain[0, 0]), float(total.effective_rows()[0])
+        return int(total.plain[0, 0]), effective_rows(total, self.filled)
 
 
 def new_tallies(thresholds: int, groups: int) -> list[Tally]:
@@ -58,32 +61,37 @@ def new_tallies(thresholds: int, groups: int) -> list[Tally]:
 def add_to_tallies(
     tallies: Sequence[Tally],
     blocks: Iterable[Block],
-    y: FloatArray,
+    responses: Responses,
     set_family: SetFamily,
     levels: Sequence[FloatArray],
     widths: Sequence[FloatArray],
     outcomes: RowOutcomes | None = None,
 ) -> None:
     """Add some rows to the tally of each threshold. `widths` are the mean lengths there, for the constant width."""
-    bounds = set_family.low, set_family.high
+    bounds, y = (set_family.low, set_family.high), responses.y
     piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     for block in blocks:
-        batch, outcome = block.batch.tabulate(set_family), y[block.rows]
-        law, ones = batch.density, np.ones(len(outcome))
+        batch, own = block.batch.tabulate(set_family), responses.take(block.rows)
+        law, ones, credit = batch.density, np.ones(len(batch)), own.judge(batch.density, set_family)
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
-            covered = sets.contains(outcome)
-            constant = constant_width_coverage(law, outcome, ones * batch.by_row(width), set_family, piled)
+            covered = credit(sets)
+            constant = constant_width_coverage(law, credit, ones * batch.by_row(width), set_family, piled)
             chance = set_family.probability(law, sets)
             columns = ones, sets.length, covered, sets.pieces == 0, chance, constant
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(covered, batch.design))
+            filled = own.filled(law, set_family, sets)
+            tally.filled += float(batch.by_group(filled, len(level)).sum())
         if outcomes is not None:
             mean, sd = law.moments()
-            outcomes.record(block.rows, sets, outcome)
-            outcomes.residual[block.rows] = (outcome - mean) / np.maximum(sd, 1e-300)
+            outcomes.record(block.rows, sets, covered, filled)
+            drawn = own.drawn(law, np.random.default_rng([set_family.seed, *block.rows[:1]]).random(len(law)))
+            outcomes.residual[block.rows] = (drawn - mean) / np.maximum(sd, 1e-300)
             outcomes.probability[block.rows] = chance
-            outcomes.log_score[block.rows] = BoundedLaw.within(law, set_family).logpdf(outcome)
+            outcomes.log_score[block.rows] = own.log_likelihood(
+                law, BoundedLaw.within(law, set_family).logpdf
+            )
 
 
 def _lengths(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
@@ -137,7 +145,9 @@ def cross_validate(
         else:
             own = [training.footing.carry(level, footing) for level in levels]
             widths = [_lengths(pool, set_family, level) for level in own]
-        add_to_tallies(tallies, tested.grouped(by, groups), training.y, set_family, own, widths, outcomes)
+        add_to_tallies(
+            tallies, tested.grouped(by, groups), training.responses, set_family, own, widths, outcomes
+        )
     if not tallies[0].covered:
         raise LcpiError(
             f"cross-validation is not possible, since no row that it predicts is in a group of {by!r}."

@@ -12,29 +12,38 @@ from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.responses import outer_ends, read_responses
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table
+
+MUCH_FILLED = 0.25
 
 
 def on_frame(
     fitted: FittedModel, rule: Rule, frame: pd.DataFrame, problems: RowProblems, design: RowDesign
 ) -> RowOutcomes:
-    y, outcomes = fitted.encoder.outcomes(frame, "data", problems), RowOutcomes.blank(len(frame), design)
+    responses = read_responses(fitted.encoder, frame, "data", problems)
+    outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
-        sets, rows = block.sets(rule)[1], block.place()
-        outcomes.record(rows, sets, y[rows])
-    outcomes.length[np.isnan(y)] = np.nan
+        (law, sets), rows = block.sets(rule), block.place()
+        own = responses.take(rows)
+        outcomes.record(
+            rows, sets, own.judge(law, rule.set_family)(sets), own.filled(law, rule.set_family, sets)
+        )
+    outcomes.length[np.isnan(responses.y)] = np.nan
     return outcomes
 
 
 def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     problems = RowProblems()
-    outcomes = on_frame(fitted, rule, frame, problems, RowDesign())
+    responses = read_responses(fitted.encoder, frame, "data", problems, weighted=False)
+    covered, missed = np.zeros((2, len(frame)), dtype=bool)
+    for block in fitted.scan_groups(rule, frame, problems):
+        (law, sets), rows = block.sets(rule), block.place()
+        covered[rows], missed[rows] = responses.take(rows).verdicts(sets, outer_ends(law, rule.set_family))
     problems.report("data", fitted.missing, "Those rows are missing in the result")
-    return pd.Series(
-        pd.arrays.BooleanArray(outcomes.covered, np.isnan(outcomes.length)), frame.index, name="covers"
-    )
+    return pd.Series(pd.arrays.BooleanArray(covered, ~covered & ~missed), frame.index, name="covers")
 
 
 def covers_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
@@ -75,7 +84,16 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
     problems.report("data", fitted.missing, LEFT_OUT)
     note_left_out(int(sum(row[0] for row in figures.values())), sum(part[1] for part in parts), problems)
     warn_if_dependence_unknown(fitted, frame)
+    _warn_if_filled(GroupOutcomes.total([part for own in groups.values() for part in own]))
     return coverage_table(figures, by)
+
+
+def _warn_if_filled(outcomes: GroupOutcomes) -> None:
+    if (share := outcomes.filled / outcomes.covered.plain[1, 0]) > MUCH_FILLED:
+        warn(
+            f"for about {min(share, 1):.0%} of the rows of data, censoring hides whether the set covers, and no other "
+            "row can stand in. The fitted law fills those in, so the coverage rests partly on the model."
+        )
 
 
 def warn_if_dependence_unknown(fitted: FittedModel, frame: FrameLike) -> None:

@@ -30,7 +30,10 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
     y, unit = training.y[np.concatenate([block.rows for block in blocks])], np.ptp(training.sample.y)
     with np.errstate(over="ignore"):
         errors = np.sort(((y - fit) / unit) ** 2)
-        ours, constant = unit * np.sqrt(errors.mean()), unit * np.std(np.append(y, training.sample.y) / unit)
+        ours, constant = (
+            unit * np.sqrt(errors.mean()),
+            unit * np.std(np.append(y, training.y[training.positions]) / unit),
+        )
     if ours > FAR_WORSE * constant:
         few = errors[-max(len(y) // 50, 1) :].sum() > 0.8 * errors.sum()
         cause = (

@@ -1,34 +1,39 @@
 """The simpler intervals with which the sets are compared, each in its best form."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import FloatArray
 from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
 from lcpi.rules.set_family import SetFamily
 
 
 def constant_width_coverage(
-    law: Density, y: FloatArray, width: FloatArray, set_family: SetFamily, piled: tuple[bool, bool]
+    law: Density,
+    credit: Callable[[Sets], FloatArray],
+    width: FloatArray,
+    set_family: SetFamily,
+    piled: tuple[bool, bool],
 ) -> FloatArray:
-    """Each row's chance of being covered at a constant width. That rival gets the point masses free too.
+    """Each row's `credit` at a constant width. That rival gets the point masses free too.
 
     Under a discrete law it takes a run of the whole number of values below the width or above it, at random.
     """
     bounds = set_family.low, set_family.high
     if not law.discrete:
-        return 1.0 * (
-            constant_width_covers(law, y, width, bounds, piled) | set_family.holds_as_a_point(law, y)
-        )
+        return credit(_best_intervals(law, width, bounds, piled).with_points(*set_family.points(law)))
     fewer, more = (
-        constant_width_covers(law, y, np.floor(width) + extra, bounds, (False, False)) for extra in (0, 1)
+        credit(_best_intervals(law, np.floor(width) + extra, bounds, (False, False))) for extra in (0, 1)
     )
     return (1 - width % 1) * fewer + width % 1 * more
 
 
-def constant_width_covers(
-    law: Density, y: FloatArray, width: FloatArray, bounds: tuple[float, float], piled: tuple[bool, bool]
-) -> BoolArray:
-    """Whether each row's most probable single interval of its width, within the bounds, holds its y.
+def _best_intervals(
+    law: Density, width: FloatArray, bounds: tuple[float, float], piled: tuple[bool, bool]
+) -> Sets:
+    """Each row's most probable single interval of its width, within the bounds.
 
     Where responses are `piled` on a bound, an interval that touches it gains the law's mass beyond it.
     """
@@ -44,7 +49,7 @@ def constant_width_covers(
         if piled[1]:
             better = 1 - law.cdf(high - width) >= mass
             lower, upper = np.where(better, high - width, lower), np.where(better, high, upper)
-    return (lower <= y) & (y <= upper)
+    return Sets(lower[:, None], upper[:, None], width)
 
 
 def best_fixed_interval(

@@ -43,6 +43,9 @@ class SummaryStatistics:
     rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
     improbable_share: float = np.nan  # of the unlabeled rows, whose sets have under `LOW_PROBABILITY`
     dispersion: float = np.nan  # Pearson's, for counts and successes
+    filled_share: float = (
+        0.0  # of the cross-validated rows, for which the law alone answers; see `Responses.filled`
+    )
 
     @property
     def performance(self) -> Performance:
@@ -117,7 +120,8 @@ def log_likelihood(training: TrainingData) -> float:
 
 def _of_rows(training: TrainingData) -> float:
     blocks = (training.left_out if training.plan.learner.memorises else training.in_sample).blocks
-    each = np.concatenate([block.batch.density.logpdf(training.y[block.rows]) for block in blocks])
+    parts = [(training.responses.take(block.rows), block.batch.density) for block in blocks]
+    each = np.concatenate([responses.log_likelihood(law, law.logpdf) for responses, law in parts])
     return float(each @ training.sample.weights_or_ones())
 
 
@@ -153,7 +157,7 @@ def compute_statistics(
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
-    fixed = best_fixed_interval(sample.y, sample.weights, width, bounds)
+    fixed = best_fixed_interval(sample.y, sample.weights, width, bounds) if sample.intervals is None else None
     notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance.length)
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
@@ -165,6 +169,7 @@ def compute_statistics(
         advice=notes,
         fixed_interval=fixed,
         rows=figures,
+        filled_share=min(tally.filled / tally.sums[0].sum(), 1.0),
     )
 
 

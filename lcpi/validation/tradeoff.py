@@ -67,7 +67,7 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         evaluated = rows.pool(by, groups)[0]
         problems = RowProblems()
         if evaluated.counts.sum() < rows.total:
-            fitted.encoder.outcomes(rows.frame, "data", problems)
+            fitted.encoder.observed(rows.frame, "data", problems)
             problems.update(fitted.encoder.encode(rows.frame).problems)
             if rows.design.weights is not None:
                 problems.note_missing(
@@ -91,10 +91,10 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
     if frame is None:
         tallies = cross_validate(training, rule, levels)
     else:
-        assert rows.y is not None
+        assert rows.responses is not None
         evaluated, tallies = evaluated.for_many_passes(rule.set_family), new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
-        add_to_tallies(tallies, rows.grouped(by, groups), rows.y, rule.set_family, levels, widths)
+        add_to_tallies(tallies, rows.grouped(by, groups), rows.responses, rule.set_family, levels, widths)
     _, coverage, empty, expected, constant = np.transpose([Performance.of(tally.sums) for tally in tallies])
     low, high = wilson(coverage, np.array([tally.figures()[1] for tally in tallies]))
     return pd.DataFrame(

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.mixture import Mixture
 from lcpi.densities.positive import GeneralisedGamma
 from lcpi.densities.shares import BetaLaw
 
@@ -55,4 +57,21 @@ def test_a_tail_that_underflows_keeps_its_logarithm(shape, y):
     found = GeneralisedGamma(ONE, shape * ONE, ONE).log_tail(y * ONE, upper=y > 1)
     assert special.gammainc(shape, shape * y) in (0, 1) and found == pytest.approx(
         log_density(y) + np.log(rest), abs=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    ("part", "theirs"),
+    [
+        (GeneralisedGamma(ONE, 0.4 * ONE, ONE), stats.gamma(0.4, scale=2.5)),
+        (BetaLaw(0.5 * ONE, 0.4 * ONE), stats.beta(0.5, 0.4)),
+    ],
+)
+def test_a_pole_keeps_its_mass_in_a_mixture(part, theirs):
+    mixture, y = (
+        Mixture((part, LocationScale(ONE / 2, ONE)), np.array([0.6, 0.4]), 200),
+        np.linspace(-1, 2, 13),
+    )
+    np.testing.assert_allclose(
+        mixture.cdf(y[None])[0], 0.6 * theirs.cdf(y) + 0.4 * stats.norm.cdf(y, 0.5), atol=0.004
     )

@@ -348,7 +348,7 @@ class TestUnitsAndOriginsDoNotMatter:
             ({"calibration": 0.3}, "is for coverage"),
             ({"by": "h"}, "no column 'h'"),
             ({"by": "x"}, "200 groups"),
-            ({"family": "gamma"}, "family must be"),
+            ({"family": "lognormal"}, "family must be"),
             ({"transform": np.log}, "transform must be"),
             ({"missing": "none"}, "missing must be"),
             ({"variance": "x"}, "one ~"),

@@ -12,6 +12,7 @@ from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
 from lcpi.display.view import ResultsView
 from lcpi.formula.reading import RowProblems
+from lcpi.pipeline.responses import outer_ends
 
 MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
 
@@ -23,15 +24,18 @@ class RowSets:
     fit: FloatArray
     sets: Sets
     discrete: bool
+    ends: tuple[float, float]  # see `outer_ends`
 
     @staticmethod
     def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         fit = np.full(len(frame), np.nan)
         sets = Sets.around(fit, np.zeros(len(frame)))
+        ends = -np.inf, np.inf
         for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
             density, found = block.sets(view.rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-        return RowSets(fit, sets, view.fitted.description.discrete)
+            ends = outer_ends(density, view.rule.set_family)
+        return RowSets(fit, sets, view.fitted.description.discrete, ends)
 
     @property
     def empty(self) -> BoolArray:

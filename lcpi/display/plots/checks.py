@@ -28,9 +28,8 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     for whole in training.cross_fitted.blocks:
         block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / view.fitted.row_counts.used))
         law = BoundedLaw.of(block.batch.density.tabulate(), view.rule)
-        parts.append(
-            [*law.law.moments(), law.z_scores(training.y[block.rows], uniform[block.rows]), block.rows]
-        )
+        y = training.responses.take(block.rows).drawn(law.law, uniform[block.rows])
+        parts.append([*law.law.moments(), law.z_scores(y, uniform[block.rows]), block.rows])
     fit, sd, scores, places = np.concatenate(parts, axis=1)
     rows, scores, sd = places.astype(int), np.clip(scores, -6, 6), np.nan_to_num(sd, posinf=0)
     design = outcomes.design.take(rows)
@@ -41,6 +40,10 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
         fig.add_subplot(cell) for cell in (grid[0, :3], grid[0, 3:], grid[1, :2], grid[1, 2:4], grid[1, 4:])
     ]
     _quantiles(panels[0], scores, weights, independent=design.units is None)
+    if view.fitted.row_counts.censored:
+        fig.suptitle(
+            "Each censored row's residual is drawn from its law, within its interval", fontsize="medium"
+        )
     _scale_location(panels[1], fit, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])
@@ -105,7 +108,7 @@ def _binned_coverage(ax: Axes, values: FloatArray, outcomes: RowOutcomes, rows: 
     for index, members in enumerate(bins):
         group[members] = index
     sums, places = (Sums.of(each, design, group, len(bins)) for each in (outcomes.covered[rows], values))
-    centre, share = places.plain[2] / places.plain[1], sums.plain[2] / sums.plain[1]
+    centre, share = places.plain[2] / places.plain[1], np.clip(sums.plain[2] / sums.plain[1], 0, 1)
     low, high = wilson(share, sums.effective_rows())
     look: style.Style = {"color": style.BLUE, "marker": "o", "markersize": 4, "linewidth": 1}
     ax.errorbar(centre, share, [share - low, high - share], label="each bin, with 95% CI", **look)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from lcpi._arrays import FloatArray, Numbers
+from lcpi._arrays import Numbers
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
@@ -17,13 +17,14 @@ from lcpi.data.labels import Label, Labels
 from lcpi.data.times import days
 from lcpi.display.plots import history, style
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
+from lcpi.display.plots.points import draw_points, responses_of
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
-from lcpi.formula.reading import RowProblems
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
 from lcpi.pipeline.distribution import quantiles as row_quantiles
 from lcpi.pipeline.profiles import describe, sweep, typical_rows
+from lcpi.pipeline.responses import Responses
 from lcpi.validation.oracle_distance import check_model
 
 MOST_BARS, MOST_FACETS = 250, 12
@@ -135,13 +136,13 @@ def _draw(
     fitted = view.fitted
     if fitted.encoder.drifts and x is not None and x.name == fitted.encoder.study.time and best is None:
         title += _forecast(ax, panel, frame, typical, held, facet)
-        style.finish(ax, x.name, fitted.encoder.response.axis_label, title, legend)
+        style.finish(ax, x.name, fitted.encoder.axis_label, title, legend)
         return
     total = len(frame)
     frame = frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
     frame = frame[fitted.encoder.encode(frame).usable]
     frame = frame.iloc[style.thinned(len(frame), style.MOST_POINTS if x else MOST_BARS)]
-    y, rows = _responses(view, frame), RowSets.of(view, frame)
+    y, rows = responses_of(view, frame), RowSets.of(view, frame)
     title += f"; {len(frame):,} of {total:,} rows" if len(frame) < total else ""
     if x is None:
         places, profile = _sorted_rows(ax, rows, y, None if best is None else best.predict(frame)), frame
@@ -154,7 +155,7 @@ def _draw(
                 f"the model gives no set at {held!r}: a value is missing, or is a level that it has not seen."
             )
         places = _profile(ax, x, drawn, grid, None if best is None else best.predict(profile))
-        _points(ax, _place(x, get_column(frame, x.name), jitter=True), y, rows, own=not panel.alone)
+        draw_points(ax, _place(x, get_column(frame, x.name), jitter=True), y, rows, own=not panel.alone)
         title += _held_values(profile.drop(columns=[x.name, facet], errors="ignore"))
     if panel.levels:
         with collecting_warnings():
@@ -163,15 +164,7 @@ def _draw(
             )
     if fitted.description.discrete:
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    style.finish(
-        ax, x.name if x else "rows, sorted by their fit", fitted.encoder.response.axis_label, title, legend
-    )
-
-
-def _responses(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
-    encoder = view.fitted.encoder
-    labeled = all(column.name in frame.columns for column in encoder.response_columns)
-    return encoder.outcomes(frame, "data", RowProblems()) if labeled else np.full(len(frame), np.nan)
+    style.finish(ax, x.name if x else "rows, sorted by their fit", fitted.encoder.axis_label, title, legend)
 
 
 def _forecast(
@@ -191,7 +184,11 @@ def _forecast(
         {"linewidth": 0.8} if past[time.name].is_unique else {"linestyle": "", "marker": ".", "markersize": 2}
     )
     ax.plot(
-        axis_places(ax, time, past[time.name]), _responses(view, past), color="0.5", label="history", **look
+        axis_places(ax, time, past[time.name]),
+        responses_of(view, past).y,
+        color="0.5",
+        label="history",
+        **look,
     )
     if len(later):
         later = later.assign(**held)  # type: ignore[arg-type]
@@ -213,7 +210,7 @@ def _forecast(
             linewidth=3,
             label="prediction set",
         )
-    _points(ax, places, _responses(view, later), rows)
+    draw_points(ax, places, responses_of(view, later), rows)
     if panel.levels:
         _centiles(ax, places, row_quantiles(view.fitted, view.rule, panel.levels, later), False)
     return more
@@ -290,18 +287,7 @@ def axis_places(ax: Axes, column: Column, grid: pd.Series) -> np.ndarray:
     return places
 
 
-def _points(ax: Axes, x: np.ndarray, y: FloatArray, rows: RowSets, own: bool = False) -> None:
-    """The responses. With `own`, the drawn sets are not the rows' own, and the legend says so."""
-    known, look = ~np.isnan(y) & ~np.isnan(rows.fit), style.point_style(len(y))
-    covered, whose = rows.sets.contains(y), " by its own set" if own else ""
-    if (shown := known & covered).any():
-        ax.scatter(x[shown], y[shown], c=style.ink(ax), label=f"covered{whose}", zorder=3, **look)
-    if (shown := known & ~covered).any():
-        look |= {"linewidths": 0.8, "alpha": 0.85, "s": 1.3 * look["s"]}
-        ax.scatter(x[shown], y[shown], c=style.RED, marker="x", label=f"missed{whose}", zorder=3, **look)
-
-
-def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | None) -> np.ndarray:
+def _sorted_rows(ax: Axes, rows: RowSets, y: Responses, best: pd.DataFrame | None) -> np.ndarray:
     order = np.argsort(rows.fit)
     rank = np.where(np.isnan(rows.fit), np.nan, np.argsort(order) + 1)
     draw_bars(ax, rank, rows, 0.8 if len(rank) < 60 else 1.0)
@@ -315,7 +301,7 @@ def _sorted_rows(ax: Axes, rows: RowSets, y: FloatArray, best: pd.DataFrame | No
             s=12,
             label="oracle",
         )
-    _points(ax, rank, y, rows)
+    draw_points(ax, rank, y, rows)
     return rank
 
 

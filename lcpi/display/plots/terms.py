@@ -16,6 +16,7 @@ from lcpi.display.plots.history import horizon_grid
 from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.links import IDENTITY
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.encoder import Encoder
 from lcpi.learners.glm.normal import plug_in_law
@@ -98,7 +99,12 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
         np.sqrt(glm.mean.fit_variances(design, "mean", glm.mean.random if glm.mean.drifts else ())),
     )
     if isinstance(family, LikelihoodFamily):
-        curves[0][1:, rows] = family.link.inverse(family.link.forward(mean) + sides * np.minimum(errors, 2.5))
+        scale = design.trials.clip(1) if design.encoder.trials else 1.0
+        errors = errors if family.link is IDENTITY else np.minimum(errors, 2.5)
+        with np.errstate(divide="ignore"):
+            curves[0][1:, rows] = scale * family.link.inverse(
+                family.link.forward(mean / scale) + sides * errors
+            )
     elif on_its_scale:
         log_errors = np.sqrt(glm.variance.fit_variances(design, "variance")) / 2
         curves[0][1:, rows] = mean + sides * errors
@@ -111,7 +117,8 @@ def _is_plain_glm(fitted: FittedModel) -> bool:
     """Its curves are drawn on the scale on which it was fitted."""
     model = fitted.description
     shaped = isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles)
-    return shaped and fitted.model.coefficients() is not None
+    located = isinstance(model.family, LikelihoodFamily) and model.family.link is IDENTITY
+    return (shaped or located) and fitted.model.coefficients() is not None
 
 
 def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:
@@ -126,7 +133,7 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, transform = fitted.encoder.response.axis_label, fitted.description.transform
+    response, transform = fitted.encoder.axis_label, fitted.description.transform
     response = f"{transform.name} {response}" if transform and _is_plain_glm(fitted) else response
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)

@@ -34,7 +34,7 @@ def plot_tradeoff(
         ax.scatter([chosen], [coverage], s=55, c=style.RED, zorder=4, label=label)
     ax.set_ylim(top=min(ax.get_ylim()[1], 1.015))
     style.percent_ticks(ax)
-    x = f"mean length, in units of {view.fitted.encoder.response.axis_label}"
+    x = f"mean length, in units of {view.fitted.encoder.axis_label}"
     y = "cross-validated coverage" if data is None else "coverage"
     style.finish(ax, x, y, "What each length buys", legend=True, place="lower right")
     return ax

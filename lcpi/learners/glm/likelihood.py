@@ -10,8 +10,10 @@ from lcpi._arrays import FloatArray
 from lcpi._parallel import once
 from lcpi._records import record
 from lcpi.densities.base import Density
+from lcpi.densities.transformed import Transform
+from lcpi.families.censored import Censored
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import LOG
+from lcpi.families.links import IDENTITY, LOG
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.description import Description
@@ -130,6 +132,10 @@ class LikelihoodLearner(GlmLearner):
     has_robust_fit = False
     takes_offset = True
 
+    def suits(self, sample: Sample, transform: Transform | None) -> bool:
+        """A family with a link of its own is for the response as it is."""
+        return self.family.link is IDENTITY or (transform is None and not self.family.outside(sample).any())
+
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         family, design, sandwich = (
             self.family.given(sample.design),
@@ -138,12 +144,14 @@ class LikelihoodLearner(GlmLearner):
         )
         family.check(sample)
         bases = make_bases(design, sandwich is not None)
-        fit = fit_likelihood(family, *bases, sample)
+        fit = fit_likelihood(
+            family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample
+        )
         family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
         fit = with_finite_estimates(fit, sample)
         estimates = fit.estimates(sandwich)
         glm = LikelihoodGlm(
-            self.family,
+            fit.family.finished(sample, fit.fitted, fit.alpha),
             formula_part(bases[0], estimates[0], design, "mean"),
             formula_part(bases[1], estimates[1], design, "variance")
             if family.has_dispersion
@@ -157,5 +165,6 @@ class LikelihoodLearner(GlmLearner):
         held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
         if glm.mean.drifts:
             held_out = once(partial(_given_the_other_rows, glm, fit, sample))
-        description = f"GLM with a {family.link.name} link"
-        return {"GLM": Fit(glm, held_out, description, fit.converged, own_law=family.words)}
+        description = "GLM" if family.link is IDENTITY else f"GLM with a {family.link.name} link"
+        description += "" if sample.intervals is None else ", for censored rows"
+        return {"GLM": Fit(glm, held_out, description, fit.converged, own_law=glm.family.described)}

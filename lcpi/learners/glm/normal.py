@@ -75,7 +75,8 @@ class Glm(GlmRegression):
 
 
 def plug_in_law(model: Regression, design: Design) -> Density:
-    """The law that a model round one such GLM would give without `predictive`."""
+    """The law that a model round one GLM would give without `predictive`."""
     glm = model.coefficients()
-    assert isinstance(glm, Glm)
-    return Laws(design, {glm: partial(replace(glm, predictive=False).predict, design)}).of(model)
+    assert isinstance(glm, GlmRegression)
+    plain = replace(glm, predictive=False)  # type: ignore[type-var]
+    return Laws(design, {glm: partial(plain.predict, design)}).of(model)

@@ -1,0 +1,119 @@
+"""Any family whose law shifts with η, fitted to rows that may be censored.
+
+A censored row's likelihood is P = F(high) - F(low). Since η shifts the law, P changes with η by the density of the
+link of y at the two ends, and its second derivative follows from the family's own scores there. The derivatives in α
+are numerical.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi.densities.intervals import Intervals
+from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.samples.sample import Sample
+
+STEP = 1e-3  # in log α
+LEAST_CURVATURE = 1e-12  # as a share of that of a row that was seen
+
+
+@dataclass(frozen=True, eq=False)
+class Censored(LikelihoodFamily):
+    """It serves one fit, whose y must be finite in the censored rows too. The model keeps the plain `family`."""
+
+    family: LikelihoodFamily
+    intervals: Intervals
+
+    def __post_init__(self) -> None:
+        for name in ("words", "link", "support", "fixed_variance"):
+            object.__setattr__(self, name, getattr(self.family, name))
+
+    @cached_property
+    def _rows(self) -> IntArray:
+        return np.flatnonzero(self.intervals.censored)
+
+    @cached_property
+    def _limits(self) -> Intervals:
+        """Of the censored rows alone. An end at the edge of the support is open."""
+        low, high = self.intervals.low[self._rows], self.intervals.high[self._rows]
+        return Intervals(np.where((low <= self.support[0]) & np.isfinite(high), -np.inf, low), high)
+
+    def _log_chances(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return self._limits.log_probability(self.family.known_law(mean, alpha))
+
+    def _censored_terms(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        """Their log likelihood, and its score and curvature in η."""
+        family, log_chances = self.family, self._log_chances(mean, alpha)
+        score, second = np.zeros((2, len(mean)))
+        for ends, sign in ((self._limits.low, 1), (self._limits.high, -1)):
+            rows = np.flatnonzero((ends > self.support[0]) & (ends < self.support[1]))
+            at = ends[rows], mean[rows], alpha[rows]
+            log_rate = family.log_density(*at) + np.log(self.link.slope(ends[rows])) - log_chances[rows]
+            rate = sign * np.exp(np.minimum(log_rate, 150))
+            score[rows] += rate
+            second[rows] += rate * family.mean_derivatives(*at)[0]
+        return np.array([log_chances, score, score**2 - second])
+
+    def _with(self, values: FloatArray, censored: FloatArray) -> FloatArray:
+        values = np.array(values)
+        values[..., self._rows] = censored
+        return values
+
+    def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return self._with(
+            self.family.log_density(y, mean, alpha), self._log_chances(mean[self._rows], alpha[self._rows])
+        )
+
+    def mean_derivatives(
+        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        at = mean[self._rows], alpha[self._rows]
+        _, score, curvature = self._censored_terms(*at)
+        # Far out in a heavy tail the curvature is negative, and its size still gives a fair step.
+        curvature = np.abs(curvature) + LEAST_CURVATURE / self.family.link_variance(*at)
+        scores, curvatures = self.family.mean_derivatives(y, mean, alpha)
+        return self._with(scores, score), self._with(curvatures, curvature)
+
+    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        curvature = self._censored_terms(mean[self._rows], alpha[self._rows])[2]
+        return self._with(self.family.observed_curvature(y, mean, alpha), curvature)
+
+    def dispersion_derivatives(
+        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
+    ) -> tuple[FloatArray, ...]:
+        own, spread = mean[self._rows], alpha[self._rows]
+        above, below = (self._censored_terms(own, spread * np.exp(step)) for step in (STEP, -STEP))
+        score, change, _ = (above - below) / (2 * STEP)
+        curvature = (2 * self._log_chances(own, spread) - above[0] - below[0]) / STEP**2
+        seen = np.array(self.family.dispersion_derivatives(y, mean, alpha))
+        return tuple(self._with(seen, np.array([score, curvature, -change])))
+
+    def refined(self, log_likelihood: Callable[[LikelihoodFamily], float]) -> tuple[LikelihoodFamily, float]:
+        family, gain = self.family.refined(lambda trial: log_likelihood(replace(self, family=trial)))
+        return (self if family is self.family else replace(self, family=family)), gain
+
+    def at_an_end(self, y: FloatArray) -> BoolArray:
+        ends = np.isinf(self._limits.low) | np.isinf(self._limits.high)
+        return self._with(np.zeros(len(y)), ends * (self._limits.low != self.support[0])) > 0
+
+    def contrary(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
+        """A value seen at the limit."""
+        return self.family, y
+
+    def link_variance(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return self.family.link_variance(mean, alpha)
+
+    def first_eta(self, y: FloatArray, offset: FloatArray | float) -> FloatArray:
+        return self.family.first_eta(y, offset)
+
+    def guess_dispersion(self, y: FloatArray, mean: FloatArray) -> float:
+        return self.family.guess_dispersion(y, mean)
+
+    def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> LikelihoodFamily:
+        return self.family.finished(sample, mean, alpha)
+
+    def unit(self, alpha: float) -> float:
+        return self.family.unit(alpha)

@@ -1,0 +1,127 @@
+"""`Surv()`: from its two arguments to the interval in which each row's true value lies."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, listing
+from lcpi._records import record
+from lcpi.data import columns as cols
+from lcpi.data.columns import Values
+from lcpi.data.labels import Labels
+from lcpi.data.times import Zone
+from lcpi.densities.intervals import Intervals
+from lcpi.formula.compiler import Compiler
+from lcpi.formula.expressions import columns_read
+from lcpi.formula.factors import Numeric, naming_term
+from lcpi.formula.left_side import CensoringType, LeftSide
+from lcpi.formula.reading import RowProblems, numeric_values, read_columns, refuse_rows
+
+Kinds = Mapping[str, tuple[str, Zone]]
+
+
+@record("censoring")
+class Censoring:
+    """The first argument of `Surv()` is the encoder's response."""
+
+    label: str
+    kind: CensoringType
+    second: Numeric  # the status, or the upper end
+    seen: float = 1.0  # the status of a row whose value was seen; the other is 1 less
+
+    def intervals(
+        self, first: Numeric, frame: pd.DataFrame, kinds: Kinds, argument: str, problems: RowProblems
+    ) -> Intervals:
+        own = RowProblems() if self.kind == "interval2" else problems  # an end may be missing or infinite
+        value, second = (
+            numeric_values(
+                factor, frame, {name: kinds[name] for name in columns_read(factor.node)}, argument, own
+            )
+            for factor in (first, self.second)
+        )
+        if self.kind == "interval2":
+            low, high = np.where(np.isnan(value), -np.inf, value), np.where(np.isnan(second), np.inf, second)
+            unknown = np.isinf(low) & np.isinf(high)
+            problems.note_missing(first.label, unknown)
+            wanted = f"at most the upper end, {self.second.label!r}"
+            refuse_rows(
+                f"the lower end {first.label!r}",
+                low,
+                frame.index,
+                argument,
+                low > high,
+                wanted,
+                "Correct those rows",
+            )
+        else:
+            unknown, codes = np.isnan(value + second), (self.seen - 1, self.seen)
+            wanted = f"{codes[0]:g} (censored) or {codes[1]:g} (seen), as in the fit"
+            bad = ~unknown & ~np.isin(second, codes)
+            refuse_rows(
+                f"the status {self.second.label!r}", second, frame.index, argument, bad, wanted, "Recode it"
+            )
+            beyond = np.where(second == self.seen, value, np.inf if self.kind == "right" else -np.inf)
+            low, high = np.minimum(value, beyond), np.maximum(value, beyond)
+        return Intervals(np.where(unknown, np.nan, low), np.where(unknown, np.nan, high))
+
+
+def read_ends(
+    left: LeftSide, frame: pd.DataFrame, kinds: Kinds, problems: RowProblems
+) -> tuple[dict[str, Values], BoolArray]:
+    """The columns of an interval's ends, and the rows that have either end.
+
+    These values are only for compiling the ends, so an open end borrows another row's.
+    """
+    columns: dict[str, Values] = {}
+    labeled = np.zeros(len(frame), dtype=bool)
+    for end in filter(None, [left.value, left.second]):
+        own, present = read_columns(
+            frame, {name: kinds[name] for name in end.columns.values()}, "data", RowProblems()
+        )
+        for values in own.values():
+            if isinstance(values, np.ndarray):
+                present &= np.isfinite(values)
+        if not present.any():
+            raise LcpiError(
+                f"{end.label!r} is missing in every row, so {left.label} has no event to fit a law to."
+            )
+        rows = np.where(present, np.arange(len(frame)), np.argmax(present))
+        columns |= {name: cols.take(values, rows) for name, values in own.items()}
+        labeled |= present
+    problems.note_missing(left.value.label, ~labeled)
+    return columns, labeled
+
+
+def learn_status(left: LeftSide, compiler: Compiler) -> Censoring:
+    """As in R, a status is 0 and 1, False and True, or 1 and 2. The higher means that the value was seen."""
+    assert left.censoring is not None
+    label = compiler.expression.label
+    with naming_term(label):
+        compiled = compiler.term(compiler.expression.tree)
+    values = compiled.value.values() if isinstance(compiled.value, Labels) else np.asarray(compiled.value)
+    codes = pd.unique(values).tolist()
+    if values.dtype.kind not in "biuf" or not (set(codes) <= {0, 1} or set(codes) <= {1, 2}):
+        codes = sorted(int(code) if isinstance(code, float) and code.is_integer() else code for code in codes)
+        raise LcpiError(
+            f"the status {label!r} must be 0 and 1, False and True, or 1 and 2, with the higher for an event, but it "
+            f"holds {listing(codes)}. Say which rows had the event, as in Surv({left.value.label}, {label} == "
+            f'{codes[-1]!r}). Or if it is an interval\'s upper end, add type="interval2".'
+        )
+    return Censoring(left.label, left.censoring, Numeric(label, compiled.node, 1), float(max(*codes, 1)))
+
+
+def refuse_no_event(intervals: Intervals, label: str) -> None:
+    if np.isinf(intervals.high).all() or np.isinf(intervals.low).all():
+        raise LcpiError(
+            f"every row of {label} is censored, so there is no event to fit a law to. Check the status: 1 or True "
+            "means that the value was seen."
+        )
+
+
+def starting_values(intervals: Intervals) -> FloatArray:
+    """The recorded values. A row that is censored at time 0 says nothing, so it need not rule out a logarithm."""
+    y = intervals.recorded
+    idle = (y == 0) & np.isinf(intervals.high)
+    return np.where(idle, y[~idle].min(), y) if y[~idle].min() > 0 else y

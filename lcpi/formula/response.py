@@ -1,0 +1,77 @@
+"""The response of the labeled rows: compiling it, and refusing one that cannot be fitted."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError, listing
+from lcpi.data.columns import Values
+from lcpi.data.labels import Labels
+from lcpi.data.text import refuse_disguised
+from lcpi.densities.intervals import Intervals
+from lcpi.formula.censoring import Censoring, learn_status, refuse_no_event, starting_values
+from lcpi.formula.compiler import CATEGORICAL, Compiler
+from lcpi.formula.encoder import Encoder
+from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, naming_term
+from lcpi.formula.left_side import LeftSide
+from lcpi.formula.reading import RowProblems
+from lcpi.formula.syntax import Expression, called_name
+
+
+def learn_response(compiler: Compiler) -> FittedFactor:
+    expression = compiler.expression
+    with naming_term(expression.label):
+        value: Values = (
+            compiler.compile(expression.tree).value
+            if called_name(expression.tree) not in CATEGORICAL
+            else None
+        )
+    if isinstance(value, Labels) and expression.is_column and not value.declared:
+        refuse_disguised(expression.label, value, "")
+    if isinstance(value, pd.Series) and value.dtype.kind == "M":
+        raise LcpiError(
+            f"the response {expression.label!r} holds dates. Subtract a start date to get durations."
+        )
+    if value is None or isinstance(value, Labels) or np.asarray(value).dtype.kind in "bO":
+        kind = "boolean" if getattr(value, "dtype", None) == np.dtype(bool) else "text or categorical"
+        shown = f" (such as {listing(value.used(), 3)})" if isinstance(value, Labels) else ""
+        raise LcpiError(
+            f"the response {expression.label!r} is {kind}{shown}. Intervals need a numeric response."
+        )
+    with naming_term(expression.label):
+        outcome = learn_factor(compiler, expression.tree)[-1]
+    if not isinstance(outcome.factor, Numeric) or outcome.factor.width > 1:
+        raise LcpiError(
+            f"the response {expression.label!r} has two or more columns. Fit one response at a time."
+        )
+    return outcome
+
+
+def learn_censoring(left: LeftSide, compiler: Callable[[Expression], Compiler]) -> Censoring | None:
+    if left.second is None:
+        return None
+    if left.censoring != "interval2":
+        return learn_status(left, compiler(left.second))
+    upper = learn_response(compiler(left.second)).factor
+    assert isinstance(upper, Numeric)
+    return Censoring(left.label, left.censoring, upper)
+
+
+def checked_response(
+    encoder: Encoder, y: FloatArray, values: Mapping[str, np.ndarray], frame: pd.DataFrame, places: IntArray
+) -> tuple[FloatArray, Intervals | None]:
+    """For the rows at those places, whose variables have those `values`."""
+    trials, intervals = None if encoder.trials is None else values[encoder.trials], None
+    encoder.check_values(y, trials, frame.index[places], "data")
+    if encoder.censoring is not None:
+        intervals = encoder.observed(frame.iloc[places], "data", RowProblems())[1]
+        assert intervals is not None
+        refuse_no_event(intervals, encoder.censoring.label)
+        y = starting_values(intervals)
+    if trials is None and np.ptp(y) <= 4 * np.finfo(float).eps * np.abs(y[0]):
+        raise LcpiError(
+            f"the response {encoder.response.label!r} is constant on the complete rows: there is nothing to predict."
+        )
+    return y, intervals

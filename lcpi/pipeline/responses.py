@@ -1,0 +1,165 @@
+"""The responses of a frame's rows, and how well sets cover them: plainly, or through censoring.
+
+A censored row often says whether its set covers it, as when it has outlived the set's upper end. Such rows are weighted
+by the inverse of their chance of being known. The fitted law's own probabilities are subtracted first and added back,
+which lessens the noise, and makes the mean right if either that chance or the law is. Where too few rows are followed
+long enough, the weights stop growing and the law fills in.
+
+References
+----------
+Robins and Rotnitzky (1992), "Recovery of information and adjustment for dependent censoring using surrogate markers".
+Gerds and Schumacher (2006), "Consistent estimation of the expected Brier score in general survival models with
+right-censored event times".
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
+from lcpi.densities.base import Density
+from lcpi.densities.intervals import Intervals, cumulative
+from lcpi.densities.sets import Sets
+from lcpi.formula.encoder import Design, Encoder
+from lcpi.formula.reading import RowProblems
+from lcpi.pipeline.follow_up import FollowUp, fit_follow_up
+from lcpi.rules.set_family import SetFamily
+
+NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Responses that were all seen."""
+
+    y: FloatArray  # NaN where a row has none
+
+    def take(self, rows: Rows) -> "Responses":
+        return Responses(self.y[rows])
+
+    def placed(self, places: IntArray, rows: int) -> "Responses":
+        """At those places among so many rows, of which the others have no response."""
+        return Responses(_placed(self.y, places, rows, np.nan))
+
+    def judge(self, law: Density, set_family: SetFamily) -> Callable[[Sets], FloatArray]:
+        """From sets to each row's credit, whose mean estimates their coverage. Without censoring it is 0 or 1."""
+        return lambda sets: 1.0 * sets.contains(self.y)
+
+    def verdicts(self, sets: Sets, ends: tuple[float, float]) -> tuple[BoolArray, BoolArray]:
+        """The rows that are known to be covered, and those that are known to be missed. `ends` are `outer_ends`."""
+        covered = sets.contains(self.y)
+        return covered, ~covered & ~np.isnan(self.y)
+
+    def filled(self, law: Density, set_family: SetFamily, sets: Sets) -> FloatArray:
+        """For each row, the number of rows for which the law alone answers."""
+        return np.zeros(len(self.y))
+
+    def log_likelihood(self, law: Density, logpdf: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """`logpdf` is for the values that were seen."""
+        return logpdf(self.y)
+
+    def drawn(self, law: Density, uniform: FloatArray) -> FloatArray:
+        """Values for residual checks. A censored one is drawn from its law."""
+        return self.y
+
+
+@dataclass(frozen=True)
+class CensoredResponses(Responses):
+    """Here `y` holds what was recorded."""
+
+    intervals: Intervals
+    follow_up: FollowUp
+
+    def take(self, rows: Rows) -> "CensoredResponses":
+        return CensoredResponses(self.y[rows], self.intervals.take(rows), self.follow_up.take(rows))
+
+    def placed(self, places: IntArray, rows: int) -> "CensoredResponses":
+        own = self.follow_up
+        y, low, high = (
+            _placed(each, places, rows, np.nan) for each in (self.y, self.intervals.low, self.intervals.high)
+        )
+        weight, times, lost = (_placed(each, places, rows, 1) for each in (own.weight, own.times, own.lost))
+        return CensoredResponses(y, Intervals(low, high), FollowUp(weight, times, lost, own.upward))
+
+    def verdicts(self, sets: Sets, ends: tuple[float, float]) -> tuple[BoolArray, BoolArray]:
+        covered, missed = self.intervals.within(_opened(sets, ends))
+        seen, holds = ~self.intervals.censored, sets.contains(self.y)
+        return np.where(seen, holds, covered), np.where(seen, ~holds, missed) & ~np.isnan(self.y)
+
+    def filled(self, law: Density, set_family: SetFamily, sets: Sets) -> FloatArray:
+        covered, missed = self.verdicts(sets, outer_ends(law, set_family))
+        return self.follow_up.weight * (self.follow_up.lost & ~covered & ~missed)
+
+    def judge(self, law: Density, set_family: SetFamily) -> Callable[[Sets], FloatArray]:
+        # All is measured by the law's tail on the censored side, which keeps its digits there.
+        tail = partial(cumulative, law, upper=self.follow_up.upward)
+        least, most = np.sort([tail(self.intervals.low), tail(self.intervals.high)], axis=0)
+        remaining, growth = np.maximum(tail(self.follow_up.times), 1e-300), self.follow_up.growth
+
+        def credit(sets: Sets) -> FloatArray:
+            opened = _opened(sets, outer_ends(law, set_family))
+            ends = np.where(
+                np.isnan(opened.lower), 0, np.sort([tail(opened.lower), tail(opened.upper)], axis=0)
+            )
+            held = np.diff(np.clip(ends, least[:, None], most[:, None]), axis=0)[0].sum(axis=1)
+            chance = np.where(most - least > NEGLIGIBLE * most, held / np.maximum(most - least, 1e-300), 0)
+            covered, missed = self.verdicts(sets, outer_ends(law, set_family))
+            # The chance of being covered, for a row that is still unseen at each time when the weight grew.
+            ahead = (
+                np.diff(np.minimum(ends[..., None], remaining[:, None]), axis=0)[0].sum(axis=1) / remaining
+            )
+            own = np.where(covered | missed, covered, chance)
+            return self.follow_up.weight * own - np.sum(growth * ahead, axis=1)
+
+        return credit
+
+    def log_likelihood(self, law: Density, logpdf: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        return np.where(self.intervals.censored, self.intervals.log_likelihood(law), logpdf(self.y))
+
+    def drawn(self, law: Density, uniform: FloatArray) -> FloatArray:
+        return self.intervals.drawn(law, uniform)
+
+
+def _placed(values: np.ndarray, places: IntArray, rows: int, other: float) -> np.ndarray:
+    whole = np.full((rows, *values.shape[1:]), other, dtype=values.dtype)
+    whole[places] = values
+    return whole
+
+
+def outer_ends(law: Density, set_family: SetFamily) -> tuple[float, float]:
+    """The bounds, or the ends of the law. A set that reaches one holds all that lies beyond it."""
+    (low, high), (least, most) = set_family.response_bounds, law.support()
+    return max(low, least), min(high, most)
+
+
+def _opened(sets: Sets, ends: tuple[float, float]) -> Sets:
+    lower = np.where(sets.lower <= ends[0], -np.inf, sets.lower)
+    return Sets(lower, np.where(sets.upper >= ends[1], np.inf, sets.upper), sets.length)
+
+
+def with_follow_up(intervals: Intervals, design: Design, weights: FloatArray | None) -> CensoredResponses:
+    """For complete rows. The chance of being followed is fitted to these rows themselves."""
+    matrix = design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
+    weights = np.ones(len(design)) if weights is None else weights / max(weights.mean(), 1e-300)
+    return CensoredResponses(intervals.recorded, intervals, fit_follow_up(intervals, matrix, weights))
+
+
+def read_responses(
+    encoder: Encoder, frame: pd.DataFrame, argument: str, problems: RowProblems, weighted: bool = True
+) -> Responses:
+    """Unless they are to be `weighted`, the law alone answers for the rows whose outcome is unknown."""
+    y, intervals = encoder.observed(frame, argument, problems)
+    if intervals is None or not intervals.censored.any():
+        return Responses(y)
+    if not weighted:
+        return CensoredResponses(y, intervals, FollowUp.unweighted(intervals))
+    labeled = np.flatnonzero(~np.isnan(y))
+    encoded = encoder.encode(frame.iloc[labeled], argument)
+    places, weights = labeled[encoded.usable], encoder.study.rows(frame, argument).weights
+    if not len(places):
+        return Responses(y)
+    weights = None if weights is None else np.nan_to_num(weights[places])
+    return with_follow_up(intervals.take(places), encoded.design, weights).placed(places, len(frame))
