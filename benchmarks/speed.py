@@ -74,6 +74,44 @@ def against_statsmodels():
     yield row("the same (s)", "lcpi on a Categorical", ours, declared)
 
 
+def family_data(rows):
+    """Ten predictors, and a response for each family. About 40% of the durations are censored."""
+    (data, formula), rng = linear_data(rows, 10), np.random.default_rng(1)
+    mean = np.exp(1 + data.drop(columns="y").to_numpy() @ rng.normal(0, 0.15, 10))
+    duration, end, trials = mean * rng.weibull(1.5, rows), rng.exponential(5, rows), rng.integers(5, 50, rows)
+    successes = rng.binomial(trials, mean / (3 + mean))
+    data = data.assign(time=np.minimum(duration, end), status=duration <= end, cost=rng.gamma(3, mean / 3))
+    data = data.assign(n=trials, k=successes, f=trials - successes, count=rng.poisson(rng.gamma(3, mean)))
+    return data, formula.removeprefix("y ~ ")
+
+
+def against_other_families():
+    """The fit with a constant dispersion, λ included, on one thread."""
+    from lifelines import WeibullAFTFitter
+    from statsmodels.genmod import families
+    from threadpoolctl import threadpool_limits
+
+    data, terms = family_data(10**5)
+    durations, fit = data.filter(regex="^x|time|status"), partial(lcpi.fit, data=data, length=6)
+    jobs = {
+        ("censored Weibull", "lifelines"): (
+            partial(fit, f"Surv(time, status) ~ {terms}", variance="~ 1"),
+            lambda: WeibullAFTFitter().fit(durations, "time", "status"),
+        ),
+        ("gamma", "statsmodels"): (
+            partial(fit, f"cost ~ {terms}", variance="~ 1", family="gamma"),
+            lambda: smf.glm(f"cost ~ {terms}", data, family=families.Gamma(families.links.Log())).fit(),
+        ),
+        ("binomial", "statsmodels"): (
+            partial(fit, f"k ~ {terms}", trials="n"),
+            lambda: smf.glm(f"k + f ~ {terms}", data, family=families.Binomial()).fit(),
+        ),
+    }
+    with threadpool_limits(1):
+        for (name, beside), pair in jobs.items():
+            yield row(f"{name}, n=100,000, p=10 (s)", beside, *side_by_side(*pair, repeats=5), 1)
+
+
 def against_conformal():
     from crepes import WrapRegressor
     from mapie.regression import SplitConformalRegressor
@@ -331,8 +369,8 @@ def main():
     parser.add_argument(
         "parts",
         nargs="*",
-        default=["ratios", "mixed", "drift", "auto", "growth"],
-        help="of ratios, mixed, auto, growth",
+        default=["ratios", "families", "mixed", "drift", "auto", "growth"],
+        help="of ratios, families, mixed, drift, auto, growth",
     )
     parts = parser.parse_args().parts
     warnings.simplefilter("ignore", lcpi.EmptyIntervalWarning)
@@ -349,6 +387,8 @@ def main():
             against_conformal,
         )
         show("Side by side", pd.DataFrame([found for group in groups for found in group()]).set_index("job"))
+    if "families" in parts:
+        show("Families", pd.DataFrame(against_other_families()).set_index("job"))
     if "mixed" in parts:
         show("Mixed models", pd.DataFrame(against_lme4()).set_index("job"))
     if "drift" in parts:

@@ -80,6 +80,7 @@ class Beta(BetaShaped):
 
     words = "beta"
     point_masses = (0.0, 1.0)
+    in_auto = True
 
     def refusals(self) -> dict[str, str]:
         return super().refusals() | {

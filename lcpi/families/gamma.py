@@ -22,7 +22,7 @@ class Gamma(LikelihoodFamily):
     """A positive response whose variance is αμ². Its shape is 1 / α."""
 
     words = "gamma"
-    takes_censoring = True
+    takes_censoring = in_auto = True
 
     def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
         return (

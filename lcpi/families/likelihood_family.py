@@ -35,6 +35,7 @@ class LikelihoodFamily(Family):
     least_dispersion_note: ClassVar[str] = ""  # for the summary, if α is at its lower limit in every row
     wider: ClassVar[str] = ""  # the family to suggest if the response is more variable than this one allows
     takes_censoring: ClassVar[bool] = False  # a change in η must then just shift the law, on the scale of η
+    in_auto: ClassVar[bool] = False  # whether `family="auto"` tries it
     predicts_mean: ClassVar[bool] = True  # False if μ is some other centre of the law
 
     @abstractmethod

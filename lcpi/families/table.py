@@ -30,3 +30,5 @@ CENSORED_FAMILIES: dict[str, LikelihoodFamily] = {"normal": NormalLikelihood(), 
     for name, family in FAMILIES.items()
     if isinstance(family, LikelihoodFamily) and family.takes_censoring
 }
+# The whole laws that `family="auto"` tries beside the shapes, where the response suits them.
+AUTO_LAWS = [family for family in FAMILIES.values() if isinstance(family, LikelihoodFamily) and family.in_auto]

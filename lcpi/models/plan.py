@@ -12,7 +12,7 @@ from lcpi.families.base import Family
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.location import StudentLikelihood
 from lcpi.families.shape_family import ShapeFamily
-from lcpi.families.table import CENSORED_FAMILIES, FAMILIES, SHAPE_FAMILIES, FamilyOption
+from lcpi.families.table import AUTO_LAWS, CENSORED_FAMILIES, FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import PARTS, Design, ResponseValues
 from lcpi.formula.left_side import LeftSide
 from lcpi.learners.auto.learner import AutoLearner
@@ -194,11 +194,7 @@ class ModelOptions:
     def _rivals(self, learner: Learner) -> tuple[LikelihoodLearner, ...]:
         if self.family != "auto" or self.discrete or learner.linear_parts != PARTS:
             return ()
-        families = (
-            [family for name, family in CENSORED_FAMILIES.items() if name != "normal"]
-            if self._fits_censored
-            else []
-        )
+        families = [CENSORED_FAMILIES[name] for name in ("t", "gamma", "weibull")] if self._fits_censored else AUTO_LAWS
         return tuple(LikelihoodLearner(self.predictive, family=family) for family in families)
 
     def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:

@@ -13,7 +13,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.families.censored import Censored
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import IDENTITY, LOG
+from lcpi.families.links import IDENTITY, LOG, LOGIT
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.description import Description
@@ -133,7 +133,9 @@ class LikelihoodLearner(GlmLearner):
     takes_offset = True
 
     def suits(self, sample: Sample, transform: Transform | None) -> bool:
-        """A family with a link of its own is for the response as it is."""
+        """A family with a link is for the response as it is. No other candidate reads an offset as log odds."""
+        if self.family.link is LOGIT and sample.design.offset("mean") is not None:
+            return False
         return self.family.link is IDENTITY or (transform is None and not self.family.outside(sample).any())
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
