@@ -25,9 +25,13 @@ def per_row(values: FloatArray, like: FloatArray) -> FloatArray:
     return values[:, None] if like.ndim == 2 else values
 
 
+def is_constant(values: FloatArray) -> bool:
+    return bool(values.size > 1 and values.flat[0] == values.flat[-1] and values.min() == values.max())
+
+
 def once_if_constant(function: Callable[[FloatArray], FloatArray], values: FloatArray) -> FloatArray:
     """A slow function of each value. If they are all equal, as under a constant dispersion, it is called on one."""
-    if values.size > 1 and values.flat[0] == values.flat[-1] and values.min() == values.max():
+    if is_constant(values):
         return np.broadcast_to(function(values.flat[:1]), values.shape)
     return function(values)
 

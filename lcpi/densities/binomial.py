@@ -1,7 +1,7 @@
 """The binomial law."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -10,18 +10,7 @@ from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi.densities.integers import first_true
 from lcpi.densities.one_mode import OneMode
 from lcpi.densities.shapes import Normal
-
-TABLED = 2**14  # values whose log factorial is looked up
-
-
-@cache
-def _log_factorials() -> FloatArray:
-    return scipy.special.gammaln(np.arange(TABLED) + 1.0)
-
-
-def log_factorial(k: FloatArray) -> FloatArray:
-    """For whole numbers of at least 0."""
-    return _log_factorials()[k.astype(np.intp)] if k.max(initial=0) < TABLED else scipy.special.gammaln(k + 1)
+from lcpi.densities.special import log_factorial
 
 
 def log_choose(trials: FloatArray, k: FloatArray) -> FloatArray:

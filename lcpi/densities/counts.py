@@ -10,6 +10,7 @@ from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
 from lcpi.densities.integers import IntegerLaw, IntegerTable, first_true
 from lcpi.densities.one_mode import OneMode
 from lcpi.densities.shapes import Normal
+from lcpi.densities.special import TABLED, by_count, log_factorial
 from lcpi.densities.table import TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
@@ -19,14 +20,19 @@ UNCERTAIN_NODES, NEWTON_STEPS = 160, 8
 MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a float can hold
 
 
+def _log_ways(size: FloatArray, k: FloatArray) -> FloatArray:
+    """The beta function is slower, but keeps its digits where a difference of large log gammas would not."""
+    if size.max(initial=0) + k.max(initial=0) < TABLED:
+        return scipy.special.gammaln(size + k) - scipy.special.gammaln(size) - log_factorial(k)
+    return -scipy.special.betaln(size, k + 1) - np.log(size + k)
+
+
 def count_logpmf(k: FloatArray, mean: FloatArray, dispersion: FloatArray | None) -> FloatArray:
     """For counts k. With a dispersion α, the variance is mean + α mean²."""
     if dispersion is None:
-        return scipy.special.xlogy(k, mean) - mean - scipy.special.gammaln(k + 1)
+        return scipy.special.xlogy(k, mean) - mean - log_factorial(k)
     size, excess = 1 / dispersion, dispersion * mean
-    # The beta function keeps its digits for a large size, where a difference of log gammas would not.
-    ways = -scipy.special.betaln(size, k + 1) - np.log(size + k)
-    log_pmf = ways - k * np.log1p(1 / excess) - size * np.log1p(excess)
+    log_pmf = by_count(_log_ways, size, k) - k * np.log1p(1 / excess) - size * np.log1p(excess)
     if np.any(large := size > LARGE_SIZE):  # the Poisson law, and a correction from Stirling's formula
         correction = (size + k - 0.5) * np.log1p(k / size) - (size + k) * np.log1p(excess) + mean - k
         log_pmf = np.where(large, count_logpmf(k, mean, None) + correction, log_pmf)
@@ -46,7 +52,7 @@ class CountLaw(OneMode):
         return per_row(self.mean, like), per_row(self.dispersion, like) if self.dispersion.any() else None
 
     def _count(self, y: FloatArray) -> FloatArray:
-        return np.clip(np.floor(y - self.start), 0, LARGEST_COUNT)
+        return np.fmin(np.fmax(np.floor(y - self.start), 0), LARGEST_COUNT)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         k = self._count(y)

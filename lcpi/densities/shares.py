@@ -9,6 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
+from lcpi.densities.special import trigamma
 
 NEARLY_FLAT = 1e-9  # the least slope of the log density in logit y, at either end
 LOGITS = (-700.0, 36.0)  # beyond these, a share cannot be told from 0 or 1
@@ -101,7 +102,7 @@ class BetaLaw(Density):
 
     def nodes(self, count: int) -> FloatArray:
         centre = scipy.special.digamma(self.a) - scipy.special.digamma(self.b)
-        sd = np.sqrt(scipy.special.zeta(2, self.a) + scipy.special.zeta(2, self.b))
+        sd = np.sqrt(trigamma(self.a) + trigamma(self.b))
         logits = centre[:, None] + sd[:, None] * np.sinh(np.linspace(-3.2, 3.2, count))
         return scipy.special.expit(np.clip(logits, -300, LOGITS[1]))
 

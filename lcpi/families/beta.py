@@ -9,13 +9,10 @@ from lcpi._arrays import FloatArray, once_if_constant
 from lcpi._errors import LcpiError, counted
 from lcpi._records import record
 from lcpi.densities.shares import BetaLaw
+from lcpi.densities.special import trigamma
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.links import LOGIT
 from lcpi.samples.sample import Sample
-
-
-def trigamma(x: FloatArray) -> FloatArray:
-    return scipy.special.zeta(2, x)
 
 
 class ShapeSlopes(NamedTuple):

@@ -8,7 +8,8 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.binomial import log_choose
-from lcpi.families.beta import BetaShaped, ShapeSlopes, trigamma
+from lcpi.densities.special import rising_slopes
+from lcpi.families.beta import BetaShaped, ShapeSlopes
 from lcpi.families.binomial import Binomial
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.successes import SuccessFamily
@@ -23,12 +24,6 @@ MOST_DISPERSION = 1e3
 
 def _log_rising(shape: FloatArray, count: FloatArray) -> FloatArray:
     return scipy.special.gammaln(shape + count) - scipy.special.gammaln(shape)
-
-
-def _slopes(shape: FloatArray, count: FloatArray) -> ShapeSlopes:
-    """Of `_log_rising`."""
-    digamma = scipy.special.digamma
-    return ShapeSlopes(digamma(shape + count) - digamma(shape), trigamma(shape) - trigamma(shape + count))
 
 
 @record("betabinomial-family")
@@ -51,10 +46,10 @@ class BetaBinomial(SuccessFamily, BetaShaped):
         return _log_rising(mean / alpha, y) + _log_rising((1 - mean) / alpha, per_row(self.trials, y) - y)
 
     def slopes(self, y: FloatArray, a: FloatArray, b: FloatArray) -> tuple[ShapeSlopes, ShapeSlopes]:
-        return _slopes(a, y), _slopes(b, per_row(self.trials, y) - y)
+        return ShapeSlopes(*rising_slopes(a, y)), ShapeSlopes(*rising_slopes(b, per_row(self.trials, y) - y))
 
     def total_slopes(self, total: FloatArray) -> ShapeSlopes:
-        return _slopes(total, self.trials)
+        return ShapeSlopes(*rising_slopes(total, self.trials))
 
     def first_dispersion(self, y: FloatArray) -> float:
         return 0.1 / float(self.trials.mean())

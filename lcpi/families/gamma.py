@@ -6,6 +6,7 @@ import scipy
 from lcpi._arrays import FloatArray, once_if_constant
 from lcpi._records import record
 from lcpi.densities.positive import GeneralisedGamma, log_normaliser
+from lcpi.densities.special import trigamma
 from lcpi.families.likelihood_family import LikelihoodFamily
 
 
@@ -14,7 +15,7 @@ def _first_term(shape: FloatArray) -> FloatArray:
 
 
 def _second_term(shape: FloatArray) -> FloatArray:
-    return shape * (1 - shape * scipy.special.zeta(2, shape))
+    return shape * (1 - shape * trigamma(shape))
 
 
 @record("gamma-family")

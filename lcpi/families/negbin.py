@@ -1,11 +1,11 @@
 """`family="negbin"`."""
 
 import numpy as np
-import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.counts import LARGE_SIZE
+from lcpi.densities.special import rising_slopes
 from lcpi.families.counts import CountFamily
 
 
@@ -22,18 +22,21 @@ class NegativeBinomial(CountFamily):
     def dispersion_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, ...]:
-        digamma, zeta = scipy.special.digamma, scipy.special.zeta
         size, total = 1 / alpha, 1 / alpha + mean
-        first = digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / total
-        second = zeta(2, y + size) - zeta(2, size) + mean / (size * total) - (mean - y) / total**2
+        (slope, bend), excess, shortfall = rising_slopes(size, y), alpha * mean, (mean - y) / total
+        score = size * (np.log1p(excess) - slope - shortfall)
+        curvature = score + size**2 * (bend - (excess - shortfall) / total)
+        share = mean / total
+        crossed = -share * size * shortfall
+        if not np.any(tiny := size > LARGE_SIZE):
+            return score, curvature, crossed
         # Where α is tiny, those differences have no digits left. Either the counts are then large and so nearly
         # normal, or they are all but Poisson, and the same formulas hold.
-        share, tiny = alpha * mean / (1 + alpha * mean), size > LARGE_SIZE
         misfit = (y - mean) ** 2 * (1 - share) / mean
         return (
-            np.where(tiny, share * (misfit - 1) / 2, -size * first),
-            np.where(tiny, share**2 / 2, -size * (first + size * second)),
-            share * (y - mean) / (1 + alpha * mean),
+            np.where(tiny, share * (misfit - 1) / 2, score),
+            np.where(tiny, share**2 / 2, curvature),
+            crossed,
         )
 
     def guess_dispersion(self, y: FloatArray, mean: FloatArray) -> float:

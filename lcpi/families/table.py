@@ -31,4 +31,6 @@ CENSORED_FAMILIES: dict[str, LikelihoodFamily] = {"normal": NormalLikelihood(), 
     if isinstance(family, LikelihoodFamily) and family.takes_censoring
 }
 # The whole laws that `family="auto"` tries beside the shapes, where the response suits them.
-AUTO_LAWS = [family for family in FAMILIES.values() if isinstance(family, LikelihoodFamily) and family.in_auto]
+AUTO_LAWS = [
+    family for family in FAMILIES.values() if isinstance(family, LikelihoodFamily) and family.in_auto
+]

@@ -9,7 +9,7 @@ and is biased where each level has little information. Here it becomes an additi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,15 @@ from lcpi.linear.covariances import Covariances, Quadratic, chart_curvature, dif
 from lcpi.linear.information import Information, Penalty, invert
 from lcpi.linear.levels import RANDOM, LevelBasis
 
-# From η: each row's log likelihood, its derivative, and its negated second derivative, which must be positive.
-Likelihood: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray, FloatArray]]
 STEP = 1e-4  # in units of η, or in standard errors, for numerical derivatives
 MOST_DIRECTIONS = 40  # of the fixed coefficients, in which the curvature of log det M is worth finding
+
+
+class Likelihood(NamedTuple):
+    """Each row's log likelihood, as functions of η."""
+
+    values: Callable[[FloatArray], FloatArray]
+    derivatives: Callable[[FloatArray], tuple[FloatArray, FloatArray]]  # the score, and a positive curvature
 
 
 class Skew(NamedTuple):
@@ -44,7 +49,8 @@ def find_skew(
     inverse = basis.given_fixed(information, penalty)[0]
     assert inverse.levels is not None
     variances = basis.level_norms(inverse)
-    steepening = (likelihood(eta + STEP * unit)[2] - likelihood(eta - STEP * unit)[2]) / (2 * STEP * unit)
+    above, below = (likelihood.derivatives(eta + step * unit)[1] for step in (STEP, -STEP))
+    steepening = (above - below) / (2 * STEP * unit)
     direct, shift = basis.transposed_times(-weights * variances * steepening / 2), np.zeros(len(basis.blocks))
     shift[inverse.dense :] = inverse.levels.solve(direct[inverse.dense :])
     # A change in a fixed coefficient moves the mode of the effects, which undoes part of it.
@@ -75,7 +81,7 @@ def marginal_root(
 
     def gradients(at: Covariances, prior: Penalty, move: FloatArray) -> tuple[Quadratic, list]:
         moved, near = coefficients + move, eta + basis.times(move)
-        _, scores, curvatures = likelihood(near)
+        scores, curvatures = likelihood.derivatives(near)
         information = basis.gram(weights * curvatures)
         skew = find_skew(basis, information, prior, likelihood, near, weights, unit)
         score = basis.transposed_times(weights * scores) + skew.score - prior @ moved

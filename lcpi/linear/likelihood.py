@@ -28,12 +28,6 @@ from lcpi.samples.sample import Sample
 AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
 
 
-def _mean_terms(
-    family: LikelihoodFamily, y: FloatArray, mean: FloatArray, alpha: FloatArray
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    return family.mean_log_likelihood(y, mean, alpha), *family.mean_derivatives(y, mean, alpha)
-
-
 @dataclass
 class LikelihoodFit:
     """The state of the iteration."""
@@ -67,19 +61,22 @@ class LikelihoodFit:
         return self.dispersion is not None and bool(np.all(self.alpha <= self.limits[0] * AT_LIMIT))
 
     def mean_likelihood(self) -> Likelihood:
-        family, y, alpha = self.family, self.y, self.alpha
+        alpha, inverse = self.alpha, self.family.link.inverse
 
-        def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-            mean = family.link.inverse(eta)
-            terms = _mean_terms(family, y, mean, alpha)
-            if self.doubts is None:
-                return terms
-            value, score, curvature = terms + self.doubts * np.array(
-                _mean_terms(*family.contrary(y), mean, alpha)
+        def of(family: LikelihoodFamily, y: FloatArray) -> Likelihood:
+            return Likelihood(
+                lambda eta: family.mean_log_likelihood(y, inverse(eta), alpha),
+                lambda eta: family.mean_derivatives(y, inverse(eta), alpha),
             )
-            return value, score, curvature
 
-        return likelihood
+        own, doubts = of(self.family, self.y), self.doubts
+        if doubts is None:
+            return own
+        contrary = of(*self.family.contrary(self.y))
+        return Likelihood(
+            lambda eta: own.values(eta) + doubts * contrary.values(eta),
+            lambda eta: tuple(own.derivatives(eta) + doubts * np.array(contrary.derivatives(eta))),
+        )
 
     def dispersion_likelihood(self) -> Likelihood:
         family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
@@ -91,24 +88,28 @@ class LikelihoodFit:
         if penalised and self.mean.skew is not None:
             leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
 
-        def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        def values(eta: FloatArray) -> FloatArray:
+            alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
+            own = family.log_density(y, mean, alpha)
+            if penalised:
+                own = own + leverage / 2 * np.log(family.link_variance(mean, alpha))
+            if self.mean.skew is not None:
+                own = own + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
+            return own
+
+        def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
             scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
-            values = family.log_density(y, mean, alpha)
             if penalised:
-                noise = family.link_variance(mean, alpha)
-                values = values + leverage / 2 * np.log(noise)
-                scores = scores + leverage / 2 * (1 - family.link_variance(mean, np.zeros(len(y))) / noise)
-            if self.mean.skew is not None:
-                values = values + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
-                scores = scores + from_effects
+                share = 1 - family.link_variance(mean, np.zeros(len(y))) / family.link_variance(mean, alpha)
+                scores = scores + leverage / 2 * share + from_effects
             # A row's own curvature may be negative, so their sum is shared out by the squared scores.
             squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
             curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
             within_limits = (alpha > least * AT_LIMIT) & (eta < np.log(most))
-            return values, np.where(within_limits, scores, 0), curvatures
+            return np.where(within_limits, scores, 0), curvatures
 
-        return likelihood
+        return Likelihood(values, derivatives)
 
     def _effects_score(self) -> FloatArray | float:
         """Each row's share of the derivative of -½ log det M in log α: through its curvature, and through the mode."""

@@ -70,7 +70,7 @@ class NewtonState:
 
     def step(self, likelihood: Likelihood, pace: float) -> float:
         """Returns the gain in the objective that the step promised."""
-        values, scores, curvatures = likelihood(self.eta)
+        scores, curvatures = likelihood.derivatives(self.eta)
         self.scores, self.curvatures = self.weights * scores, self.weights * curvatures
         self.information, score = self.basis.gram(self.curvatures), self.basis.transposed_times(self.scores)
         if self.steps == 0:
@@ -90,13 +90,13 @@ class NewtonState:
         )
 
         def loss(share: float) -> float:
-            log_likelihood = self.weights @ likelihood(self.eta + share * step.change)[0]
+            log_likelihood = self.weights @ likelihood.values(self.eta + share * step.change)
             log_likelihood += share * added @ step.move
             return float(penalty.quadratic(self.coefficients + share * step.move) / 2 - log_likelihood)
 
         share = step.longest
         if step.gain > 1e-4:  # a smaller gain cannot fail, and would be lost in rounding
-            share = step.halved(loss, float(penalty.quadratic(self.coefficients) / 2 - self.weights @ values))
+            share = step.halved(loss, loss(0.0))
         self.coefficients, self.eta = self.coefficients + share * step.move, self.eta + share * step.change
         self.inverse, self.steps = step.inverse, self.steps + 1
         return step.gain

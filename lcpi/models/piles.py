@@ -24,6 +24,7 @@ from lcpi.learners.methods import Predictor, squared_error
 from lcpi.learners.regression import Laws, Regression, Wrapper
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.linear.basis import standardise
+from lcpi.linear.laplace import Likelihood
 from lcpi.linear.newton import NewtonState
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE
@@ -141,14 +142,14 @@ def _fit_chance(
     ]
     basis = replace(basis, least_penalty=LEAST_PENALTY * np.maximum(sizes, 1e-12)).shrunk(LEAST_PENALTY)
 
-    def likelihood(eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
         fitted = scipy.special.expit(eta)
-        return outcome * eta - np.logaddexp(0, eta), outcome - fitted, np.maximum(fitted * (1 - fitted), 1e-9)
+        return outcome - fitted, np.maximum(fitted * (1 - fitted), 1e-9)
 
     state = NewtonState.near(
         basis, sample.weights_or_ones(), np.full(rows, scipy.special.logit(outcome.mean())), 0.0
     )
-    state.solve(likelihood)
+    state.solve(Likelihood(lambda eta: outcome * eta - np.logaddexp(0, eta), derivatives))
     held_out = state.held_out(sample.splitter.leave_out(seed))
     return replace(chance, coefficients=basis.raw(state.coefficients)), held_out[back]
 

@@ -194,7 +194,11 @@ class ModelOptions:
     def _rivals(self, learner: Learner) -> tuple[LikelihoodLearner, ...]:
         if self.family != "auto" or self.discrete or learner.linear_parts != PARTS:
             return ()
-        families = [CENSORED_FAMILIES[name] for name in ("t", "gamma", "weibull")] if self._fits_censored else AUTO_LAWS
+        families = (
+            [CENSORED_FAMILIES[name] for name in ("t", "gamma", "weibull")]
+            if self._fits_censored
+            else AUTO_LAWS
+        )
         return tuple(LikelihoodLearner(self.predictive, family=family) for family in families)
 
     def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:
