@@ -4,10 +4,14 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, once_if_constant
+from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.positive import GeneralisedGamma, log_normaliser
 from lcpi.densities.special import trigamma
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.samples.sample import Sample
+
+LEAST_SPREAD = 1e-5  # relative; with less, the log likelihood has no digits left
 
 
 def _first_term(shape: FloatArray) -> FloatArray:
@@ -54,6 +58,14 @@ class Gamma(LikelihoodFamily):
         """Thom's approximation to the maximum-likelihood value."""
         misfit = -float(np.mean(self.mean_log_likelihood(y, mean, np.ones(1))))
         return float(4 * misfit / (1 + np.sqrt(1 + 4 * misfit / 3)))
+
+    def check(self, sample: Sample) -> None:
+        super().check(sample)
+        if sample.y.std() < LEAST_SPREAD * sample.y.mean():
+            raise LcpiError(
+                f"the response {sample.design.encoder.response.label!r} varies so little for its size that a gamma law "
+                'would be normal. Give family="normal".'
+            )
 
     def known_law(self, mean: FloatArray, alpha: FloatArray) -> GeneralisedGamma:
         return GeneralisedGamma(mean, 1 / alpha, np.ones(len(mean)))

@@ -115,7 +115,7 @@ def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | 
         )
         for transform in transforms
         for rival in plan.rivals
-        if rival.suits(sample, transform)
+        if rival.suits(sample, transform) and set(plan.piles) <= set(rival.family.point_masses)
     ]
     steps_shown = plan.learner.steps if plan.n_jobs in (None, 1) else 0  # a worker cannot advance the bar
     candidates: list[Candidate] = []

@@ -79,3 +79,11 @@ def test_what_is_no_share_is_refused(change, message):
     data = shares()
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit("y ~ x", data.assign(y=change(data["y"])), length=0.3, family="beta")
+
+
+@pytest.mark.parametrize("zeros", [0, 0.1])
+def test_auto_tries_the_beta_law(zeros):
+    data = shares(1_000, log_alpha=-1.5)
+    data.loc[data.index < 1_000 * zeros, "y"] = 0
+    weights = quiet_fit("y ~ x", data, length=0.3, family="auto").summary().tables[-1]["weight"]
+    assert weights.idxmax() == "GLM, beta" and ("GLM, gamma" in weights) == (not zeros)
