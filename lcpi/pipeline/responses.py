@@ -140,6 +140,12 @@ def _opened(sets: Sets, ends: tuple[float, float]) -> Sets:
     return Sets(lower, np.where(sets.upper >= ends[1], np.inf, sets.upper), sets.length)
 
 
+def unweighted(y: FloatArray, intervals: Intervals | None) -> Responses:
+    if intervals is None or not intervals.censored.any():
+        return Responses(y)
+    return CensoredResponses(intervals.recorded, intervals, FollowUp.unweighted(intervals))
+
+
 def with_follow_up(intervals: Intervals, design: Design, weights: FloatArray | None) -> CensoredResponses:
     """For complete rows. The chance of being followed is fitted to these rows themselves."""
     matrix = design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
@@ -152,10 +158,8 @@ def read_responses(
 ) -> Responses:
     """Unless they are to be `weighted`, the law alone answers for the rows whose outcome is unknown."""
     y, intervals = encoder.observed(frame, argument, problems)
-    if intervals is None or not intervals.censored.any():
-        return Responses(y)
-    if not weighted:
-        return CensoredResponses(y, intervals, FollowUp.unweighted(intervals))
+    if intervals is None or not intervals.censored.any() or not weighted:
+        return unweighted(y, intervals)
     labeled = np.flatnonzero(~np.isnan(y))
     encoded = encoder.encode(frame.iloc[labeled], argument)
     places, weights = labeled[encoded.usable], encoder.study.rows(frame, argument).weights

@@ -27,7 +27,7 @@ from lcpi.pipeline.folds import (
     without_unseen_levels,
 )
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
-from lcpi.pipeline.responses import Responses, with_follow_up
+from lcpi.pipeline.responses import Responses, unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
@@ -125,27 +125,30 @@ class TrainingData:
         return np.flatnonzero(self.labeled.used)
 
     @cached_property
-    def responses(self) -> Responses:
+    def observed(self) -> Responses:
         """Of each row of the frame that the fit used."""
-        own = self.sample
-        used = (
-            Responses(own.y)
-            if own.intervals is None
-            else with_follow_up(own.intervals, own.design, own.weights)
+        return unweighted(self.sample.y, self.sample.intervals).placed(self.positions, len(self.frame))
+
+    @cached_property
+    def responses(self) -> Responses:
+        """The same, with the weights for censoring that a coverage needs."""
+        if (intervals := self.sample.intervals) is None or not intervals.censored.any():
+            return self.observed
+        return with_follow_up(intervals, self.sample.design, self.sample.weights).placed(
+            self.positions, len(self.frame)
         )
-        return used.placed(self.positions, len(self.frame))
 
     @cached_property
     def y(self) -> FloatArray:
         """For residual checks, and never for a figure: those responses, with each censored one drawn from its law."""
         if self.sample.intervals is None:
-            return self.responses.y
+            return self.observed.y
         y, uniform = np.full((2, len(self.frame)), np.nan)
         uniform[self.positions[self.sample.order]] = np.random.default_rng([self.plan.seed, 2]).random(
             len(self.sample)
         )
         for block in self.left_out.blocks:
-            y[block.rows] = self.responses.take(block.rows).drawn(block.batch.density, uniform[block.rows])
+            y[block.rows] = self.observed.take(block.rows).drawn(block.batch.density, uniform[block.rows])
         return y
 
     @cached_property
@@ -155,8 +158,11 @@ class TrainingData:
     def _rows(self, positions: IntArray, density: Density) -> LocalRows:
         parts = list(Block(positions, Batch(density)).split())
         return LocalRows(
-            self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.responses
+            self.frame, "data", self.fitted.missing, parts, len(positions), self.design, self.observed
         )
+
+    def _tested(self, positions: IntArray, density: Density) -> LocalRows:
+        return replace(self._rows(positions, density), responses=self.responses)
 
     @cached_property
     def in_sample(self) -> LocalRows:
@@ -301,11 +307,11 @@ class TrainingData:
         if not self.refits:
             assert self.held_out is not None
             kept = shares_its_levels(self.sample.design)
-            return [ValidationFold(self._rows(self.positions[kept], self.held_out.take(kept)))]
+            return [ValidationFold(self._tested(self.positions[kept], self.held_out.take(kept)))]
         splits = without_unseen_levels(self.splits, self.sample.design)
         if self.labeled.timeline is None:
             return [
-                ValidationFold(self._rows(self.positions[rows], density))
+                ValidationFold(self._tested(self.positions[rows], density))
                 for rows, density in self._refitter.folds(splits)
             ]
         forecasts = self._forecaster.forecasts(splits, self.footing)
@@ -313,7 +319,7 @@ class TrainingData:
 
     def _as_folds(self, forecasts: list[Forecast]) -> list[ValidationFold]:
         return [
-            ValidationFold(self._rows(self.positions[laws.rows], laws.density), footing, lead)
+            ValidationFold(self._tested(self.positions[laws.rows], laws.density), footing, lead)
             for laws, footing, lead, _ in forecasts
         ]
 

@@ -59,7 +59,7 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
             and ours.largest_response == theirs.largest_response
         )
     else:
-        same = np.array_equal(a.responses.y, b.responses.y, equal_nan=True)
+        same = np.array_equal(a.observed.y, b.observed.y, equal_nan=True)
     if not same and (ours.row_counts.held_out or theirs.row_counts.held_out):
         raise LcpiError(
             f"model {name!r} was fitted to other rows than the first, since a calibration share is kept from the fit. "

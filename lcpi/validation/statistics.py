@@ -120,7 +120,7 @@ def log_likelihood(training: TrainingData) -> float:
 
 def _of_rows(training: TrainingData) -> float:
     blocks = (training.left_out if training.plan.learner.memorises else training.in_sample).blocks
-    parts = [(training.responses.take(block.rows), block.batch.density) for block in blocks]
+    parts = [(training.observed.take(block.rows), block.batch.density) for block in blocks]
     each = np.concatenate([responses.log_likelihood(law, law.logpdf) for responses, law in parts])
     return float(each @ training.sample.weights_or_ones())
 
