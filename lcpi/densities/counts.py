@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
-from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
+from lcpi._arrays import BoolArray, FloatArray, LogDensity, once_if_constant, per_row
 from lcpi.densities.integers import IntegerLaw, IntegerTable, first_true
 from lcpi.densities.one_mode import OneMode
 from lcpi.densities.shapes import Normal
@@ -20,10 +21,14 @@ UNCERTAIN_NODES, NEWTON_STEPS = 160, 8
 MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a float can hold
 
 
+def _log_ratio(size: FloatArray, k: FloatArray) -> FloatArray:
+    return scipy.special.gammaln(size + k) - log_factorial(k)
+
+
 def _log_ways(size: FloatArray, k: FloatArray) -> FloatArray:
     """The beta function is slower, but keeps its digits where a difference of large log gammas would not."""
     if size.max(initial=0) + k.max(initial=0) < TABLED:
-        return scipy.special.gammaln(size + k) - scipy.special.gammaln(size) - log_factorial(k)
+        return _log_ratio(size, k) - scipy.special.gammaln(size)
     return -scipy.special.betaln(size, k + 1) - np.log(size + k)
 
 
@@ -56,7 +61,23 @@ class CountLaw(OneMode):
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         k = self._count(y)
-        return np.where(k == y - self.start, count_logpmf(k, *self._parameters(y)), -np.inf)
+        if self._terms is None or k.max(initial=0) >= TABLED:
+            return np.where(k == y - self.start, count_logpmf(k, *self._parameters(y)), -np.inf)
+        size, slope, shared = (per_row(values, y) for values in self._terms)
+        log_pmf = by_count(_log_ratio, size, k) + k * slope + shared
+        return np.where(k == y - self.start, log_pmf, -np.inf)
+
+    @cached_property
+    def _terms(self) -> tuple[FloatArray, FloatArray, FloatArray] | None:
+        """What every value of a negative binomial row shares, since a search for a set asks for many."""
+        if not self.dispersion.min(initial=np.inf) > 1 / TABLED:
+            return None
+        size, excess = 1 / self.dispersion, self.dispersion * self.mean
+        return (
+            size,
+            -np.log1p(1 / excess),
+            -size * np.log1p(excess) - once_if_constant(scipy.special.gammaln, size),
+        )
 
     def cdf(self, y: FloatArray) -> FloatArray:
         k, (mean, dispersion) = self._count(y), self._parameters(y)
@@ -77,8 +98,9 @@ class CountLaw(OneMode):
 
     def _first_above(self, low: FloatArray, test: Callable[[FloatArray], BoolArray]) -> FloatArray:
         """`first_true`, with no upper limit given."""
-        step = np.ceil(2 * per_row(self.moments()[1], low)) + np.zeros(low.shape)
-        high = np.minimum(np.maximum(low, np.floor(per_row(self.moments()[0], low))) + step, LARGEST_COUNT)
+        mean, sd = (per_row(moment, low) for moment in self.moments())
+        step = np.ceil(2 * sd) + np.zeros(low.shape)
+        high = np.minimum(np.maximum(low, np.floor(mean)) + step, LARGEST_COUNT)
         while np.any(short := ~test(high) & (high < LARGEST_COUNT)):
             step = step * 4
             low = np.where(short, high, low)

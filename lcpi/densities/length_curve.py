@@ -25,5 +25,7 @@ class LengthCurve:
     def __call__(self, level: LogDensity) -> FloatArray:
         with np.errstate(over="ignore"):
             reach = (self.top - (level[self.row] if isinstance(level, np.ndarray) else level)) / self.drop
-        inside = np.clip(np.ceil(reach) if self.discrete else reach, 0, self.width)
+        if self.discrete:
+            np.ceil(reach, out=reach)
+        inside = np.minimum(np.maximum(reach, 0, out=reach), self.width, out=reach)
         return self.base + np.bincount(self.row, inside, len(self.base))

@@ -4,12 +4,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, LogDensity
+from lcpi._arrays import FloatArray, IntArray, LogDensity
 from lcpi.densities.integers import IntegerLaw, first_true
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 
-MOST_STEPS = 50  # for each row of a `LengthCurve`
+MOST_STEPS = 200  # from either end of a row's set, in a `LengthCurve`
 
 
 class OneMode(IntegerLaw):
@@ -37,16 +37,24 @@ class OneMode(IntegerLaw):
         self, lowest: FloatArray, highest: FloatArray, low: float, high: float
     ) -> LengthCurve | None:
         """The law is already within its bounds. Each value that enters within the band is a segment."""
-        outer, inner = self.level_set(lowest), self.level_set(highest)
-        if (entering := outer.length - inner.length).sum() > MOST_STEPS * len(self):
-            return None
-        counts = entering.astype(int)
-        row = np.repeat(np.arange(len(self)), counts)
-        y = outer.lower[row, 0] + 0.5 + np.arange(len(row)) - np.repeat(np.cumsum(counts) - counts, counts)
-        y += np.where(y > inner.lower[row, 0], inner.length[row], 0)
-        return LengthCurve(
-            inner.length, row, self.take(row).logpdf(y), np.ones(len(row)), np.ones(len(row)), discrete=True
-        )
+        outer = self.level_set(lowest)
+        length = outer.length.copy()
+        segments: list[tuple[IntArray, FloatArray]] = [(np.zeros(0, dtype=int), np.zeros(0))]
+        # From each end of the outer set, walk inward until a value lies above the band.
+        for step, ends in ((1, outer.lower[:, 0] + 0.5), (-1, outer.upper[:, 0] - 0.5)):
+            rows = np.flatnonzero(length)
+            for walked in range(MOST_STEPS + 1):
+                if not len(rows):
+                    break
+                if walked == MOST_STEPS:
+                    return None
+                heights = self.take(rows).logpdf(ends[rows] + step * walked)
+                rows, heights = rows[inside := heights <= highest[rows]], heights[inside]
+                segments.append((rows, heights))
+                length[rows] -= 1
+                rows = rows[length[rows] > 0]
+        row, top = (np.concatenate(parts) for parts in zip(*segments, strict=True))
+        return LengthCurve(length, row, top, np.ones(len(row)), np.ones(len(row)), discrete=True)
 
     def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
         """Moving it up gains until the value that it takes in is no likelier than the one that it leaves."""
