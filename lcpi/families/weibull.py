@@ -47,6 +47,10 @@ class Weibull(LikelihoodFamily):
         bend = hazard * (1 + z) - 1
         return (z * (hazard - 1) - 1) / 2, z * bend / 4, bend / (2 * np.sqrt(alpha))
 
+    def guess_dispersion(self, y: FloatArray, mean: FloatArray) -> float:
+        """The logarithm of an exponential variable has a variance of π² / 6."""
+        return float(np.var(np.log(y / mean)) * 6 / np.pi**2)
+
     def known_law(self, mean: FloatArray, alpha: FloatArray) -> GeneralisedGamma:
         return GeneralisedGamma(mean, np.ones(len(mean)), alpha**-0.5)
 

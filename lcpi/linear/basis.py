@@ -68,6 +68,11 @@ class Basis:
             return weights.mean() * self.products
         return self.rotation.T @ gram(self.q, weights) @ self.rotation
 
+    def cross(self, weights: FloatArray, other: "Basis") -> FloatArray:
+        """X'WZ, for weights of any sign."""
+        total = sum(self.q[rows].T * weights[rows] @ other.q[rows] for rows in row_blocks(self.q))
+        return self.rotation.T @ total @ other.rotation
+
     def times(self, coefficients: FloatArray) -> FloatArray:
         return self.q @ (self.rotation @ coefficients)
 

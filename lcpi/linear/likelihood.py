@@ -25,6 +25,7 @@ from lcpi.linear.newton import NewtonState, paces
 from lcpi.linear.sandwich import Sandwich, sandwich_root
 from lcpi.samples.sample import Sample
 
+ROUGH = 0.01  # a gain for each row, after which the mean is near enough to guess α from
 AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
 
 
@@ -102,7 +103,8 @@ class LikelihoodFit:
             scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
             if penalised:
                 share = 1 - family.link_variance(mean, np.zeros(len(y))) / family.link_variance(mean, alpha)
-                scores = scores + leverage / 2 * share + from_effects
+                scores = scores + leverage / 2 * share
+            scores = scores + from_effects
             # A row's own curvature may be negative, so their sum is shared out by the squared scores.
             squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
             curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
@@ -157,15 +159,13 @@ class LikelihoodFit:
             return None
         if not (isinstance(mean.basis, Basis) and isinstance(dispersion.basis, Basis)):
             return None
-        x, z = (basis.q @ basis.rotation for basis in (mean.basis, dispersion.basis))
         _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
         curvatures = mean.curvatures
         if self.doubts is None:
             curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
-        corner = x.T * (mean.weights * crossed) @ z
-        information = np.block(
-            [[x.T * curvatures @ x, corner], [corner.T, z.T * (mean.weights * observed) @ z]]
-        )
+        corner = mean.basis.cross(mean.weights * crossed, dispersion.basis)
+        own = dispersion.basis.cross(mean.weights * observed, dispersion.basis)
+        information = np.block([[mean.basis.cross(curvatures, mean.basis), corner], [corner.T, own]])
         penalty = Penalty(np.concatenate([mean.penalties.penalty.ridge, dispersion.penalties.penalty.ridge]))
         if np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0:
             return None
@@ -187,7 +187,7 @@ def fit_likelihood(
     start = family.first_eta(y, offset)
     fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset), doubts=doubts)
     fit.mean.laplace, fit.mean.unit = True, family.unit(family.first_dispersion(y))
-    fit.converged = fit.mean.solve(fit.mean_likelihood())
+    fit.converged = fit.mean.solve(fit.mean_likelihood(), ROUGH * len(y) if family.has_dispersion else 0.0)
     if not family.has_dispersion:
         return fit
 

@@ -109,10 +109,11 @@ class NewtonState:
         """Penalties must have had their turn, and need not settle as finely."""
         return gain < TOLERANCE if not self.penalties else gain < 1e-8 and pace > 0
 
-    def solve(self, likelihood: Likelihood) -> bool:
-        """Whether it converged."""
+    def solve(self, likelihood: Likelihood, enough: float = 0.0) -> bool:
+        """Whether it converged. Without penalties, it may stop after a step that gains less than `enough`."""
         for pace in paces():
-            if self.is_settled(gain := self.step(likelihood, pace), pace):
+            gain = self.step(likelihood, pace)
+            if self.is_settled(gain, pace) or (gain < enough and not self.penalised):
                 break
         return gain < 1e-5
 

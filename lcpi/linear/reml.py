@@ -42,6 +42,7 @@ from lcpi.samples.ties import least_scales
 
 MAX_ITERATIONS = 300
 TOLERANCE = 1e-8  # on the change in log σ², and in the mean over σ
+ERRORS_LEFT = 0.003  # with `MANY_ROWS`, a last step of under this many standard errors is enough
 MIXED_TOLERANCE = 1e-5  # the same with random effects, where each iteration needs two factorisations
 SETTLING, FREEZING = 20, 60  # iterations after which the penalties slow down, then stop, since they can cycle
 LEAST_WEIGHT = 1e-6  # of a row that the mean fits exactly, which says nothing of the variance
@@ -334,6 +335,8 @@ def solve(problem: Problem, robust: bool) -> Solution:
     tolerance = TOLERANCE if mean.penalties.covariances is None else MIXED_TOLERANCE
     gamma, eta = constant_variance(problem, log_variance)
     reuses_hessian = rows > MANY_ROWS * len(gamma) and not robust
+    if reuses_hessian:
+        tolerance = max(tolerance, ERRORS_LEFT / np.sqrt(rows))
     # X'WX and the leverages are dear, so they are kept while log σ² has drifted too little to matter.
     allowed_drift = 0.0 if robust else min(0.02, 1e-7 * rows / max(len(mean.beta), 1))
     drift: float = np.inf
@@ -376,4 +379,6 @@ def solve(problem: Problem, robust: bool) -> Solution:
         previous, drift = step, drift + stride * size
         if max(size, moved) < tolerance:
             break
-    return Solution(problem, mean, variance, squares, weights, floored, max(size, moved) < 1e3 * TOLERANCE)
+    return Solution(
+        problem, mean, variance, squares, weights, floored, max(size, moved) < max(1e3 * TOLERANCE, tolerance)
+    )
