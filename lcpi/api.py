@@ -249,9 +249,10 @@ def fit(
     check_columns(labeled.design.encoder, target, frame, unlabeled, None if share else calibration)
     training = TrainingData.fit(frame, labeled, plan, missing, share)
     if not training.fitted.description.converged:
+        robust = '; or family="t", if there are outliers' if options.family == "normal" else ""
         warn(
             "the fit did not converge, so its coefficients are unreliable; the target is still held. "
-            'Try fewer terms or random effects, a simpler variance=, or family="t" if there are outliers.',
+            f"Try fewer terms or random effects, or a simpler variance={robust}.",
             ConvergenceWarning,
         )
     warn_if_worse_than_constant(training)

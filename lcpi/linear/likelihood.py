@@ -89,6 +89,9 @@ class LikelihoodFit:
         if penalised and self.mean.skew is not None:
             leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
 
+        # A row that needs a doubt would be made just as certain by α falling to 0, so it has no say in α.
+        heard = 1.0 if self.doubts is None else self.doubts == 0
+
         def values(eta: FloatArray) -> FloatArray:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
             own = family.log_density(y, mean, alpha)
@@ -96,7 +99,7 @@ class LikelihoodFit:
                 own = own + leverage / 2 * np.log(family.link_variance(mean, alpha))
             if self.mean.skew is not None:
                 own = own + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
-            return own
+            return own * heard
 
         def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
@@ -104,7 +107,7 @@ class LikelihoodFit:
             if penalised:
                 share = 1 - family.link_variance(mean, np.zeros(len(y))) / family.link_variance(mean, alpha)
                 scores = scores + leverage / 2 * share
-            scores = scores + from_effects
+            scores, observed = (scores + from_effects) * heard, observed * heard
             # A row's own curvature may be negative, so their sum is shared out by the squared scores.
             squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
             curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
@@ -155,14 +158,12 @@ class LikelihoodFit:
     def _joint_root(self, sandwich: Sandwich | None) -> FloatArray | None:
         """A root of both parts' covariance, from their joint observed information; None if that is not to be had."""
         mean, dispersion = self.mean, self.dispersion
-        if dispersion is None or self.at_least_dispersion:
+        if dispersion is None or self.at_least_dispersion or self.doubts is not None:
             return None
         if not (isinstance(mean.basis, Basis) and isinstance(dispersion.basis, Basis)):
             return None
         _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
-        curvatures = mean.curvatures
-        if self.doubts is None:
-            curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
+        curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
         corner = mean.basis.cross(mean.weights * crossed, dispersion.basis)
         own = dispersion.basis.cross(mean.weights * observed, dispersion.basis)
         information = np.block([[mean.basis.cross(curvatures, mean.basis), corner], [corner.T, own]])

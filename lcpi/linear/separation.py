@@ -35,9 +35,10 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     # A row that was censored very early is all but certain too, but its η is well known.
     certain &= fit.mean.basis.norms(fit.mean.inverse) > (UNKNOWN * fit.mean.unit) ** 2
     leverages = np.clip(fit.mean.leverages(), 0, 1) * certain
-    if leverages.sum() < 0.5:
+    # A slope that separates many rows grows so slowly that the steps run out first.
+    if not certain.any() or (leverages.sum() < 0.5 and fit.converged):
         return fit
-    doubts = (leverages + certain * leverages[certain].mean()) / 4
+    doubts = (leverages + certain * max(leverages.sum(), 1) / certain.sum()) / 4
     finite = fit_likelihood(fit.family, fit.mean.basis, (fit.dispersion or fit.mean).basis, sample, doubts)
     outcome = "all successes or all failures" if fit.family.discrete else "all censored"
     warn(

@@ -211,3 +211,13 @@ def test_a_later_frame_keeps_the_status_coding_of_the_fit():
     with pytest.raises(lcpi.LcpiError, match=r"must be 1 \(censored\) or 2 \(seen\), as in the fit"):
         res.evaluate(DATA)
     assert res.covers(DATA.assign(status=1)).isna().any()
+
+
+def test_a_level_that_outlasts_the_study_gets_no_narrow_set():
+    """Its rows are made certain by a small scale too, and the default variance has a term for it."""
+    data = durations(400).assign(slow=lambda rows: rows.index % 3 == 0)
+    y = data["y"] * np.where(data["slow"], 1e4, 1)
+    data = data.assign(time=y.clip(upper=40), status=y < 40)
+    res = quiet_fit(f"{RIGHT} ~ x + slow", data, length=20)
+    truth = res.covers(data.assign(time=y, status=True)).mean()
+    assert res.evaluate()["coverage"].item() == pytest.approx(truth, abs=0.04)

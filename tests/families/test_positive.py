@@ -93,3 +93,10 @@ def test_a_new_row_may_have_any_variance_weight():
     res = lcpi.fit("y ~ x", data, length=5, family="gamma", variance="~ 1", var_weights="w", min_length=1)
     sd = res.predict(pd.DataFrame({"x": 0.0, "w": [40, 10, 4e5]}))["sd"]
     np.testing.assert_allclose(sd / sd[0], [1, 2, 0.01])
+
+
+@each_family
+def test_a_perfect_fit_is_refused(family):
+    x = np.linspace(0, 2, 300)
+    with pytest.raises(lcpi.LcpiError, match="the fit is perfect"):
+        lcpi.fit("y ~ x", {"x": x, "y": np.exp(x)}, length=2, family=family)
