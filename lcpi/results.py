@@ -348,9 +348,7 @@ class Results:
         frame = snapshot(data)
         if not len(frame):
             return self
-        # A batch may be one row, which is too few to fit the chance of being censored.
-        labeled = self._rule.target.coverage is not None
-        rows = LocalRows.of(self._fitted, frame, "data", labeled, weighted=False)
+        rows = LocalRows.of(self._fitted, frame, "data", labeled=self._rule.target.coverage is not None)
         if (rule := updated_rule(self._rule, rows)) is None:
             return self
         return Results(

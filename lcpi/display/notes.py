@@ -130,7 +130,7 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
         return f"{note} Rows whose outcome is known stand in for the others."
     return (
         f"{note} For about {percent(statistics.filled_share)} of the rows, censoring hides whether the set covers "
-        "and no other row can stand in, so the fitted law fills in."
+        "and no other row can stand in, so the fitted law fills in. The coverage may be off by that much."
     )
 
 

@@ -12,8 +12,9 @@ from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
 from lcpi.data.text import looks_like_identifier
+from lcpi.densities.intervals import Intervals
 from lcpi.formula.encoder import Encoder
-from lcpi.pipeline.censored_rule import CensoredCalibration
+from lcpi.pipeline.censored_rule import CensoredCalibration, CensoredRows
 from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
@@ -27,6 +28,7 @@ from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
+from lcpi.samples.sample import Sample
 
 FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
 
@@ -165,7 +167,9 @@ def _calibration(
 
     if isinstance(parts[0].tested.responses, CensoredResponses):
         carried = [(part.tested, partial(carry, part=part, to_final=False)) for part in parts]
-        return CensoredCalibration(carried, set_family, target.by, groups)
+        return CensoredCalibration(
+            CensoredRows(carried, set_family, target.by, groups).sums, groups, _first_level(parts[0].tested)
+        )
     each = [_scores(part.tested, set_family, target.by, groups) for part in parts]
     scores = CalibrationScores.join(
         [
@@ -180,6 +184,11 @@ def _calibration(
     )  # a drift has no laws for past rows
     final = _scores(training.out_of_sample, set_family, target.by, groups) if has_own_scores else None
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
+
+
+def _first_level(rows: LocalRows) -> float:
+    peaks = [block.batch.density.tabulate().log_peak() for block in rows.blocks[:1]]
+    return float(np.median(np.concatenate([*peaks, np.zeros(1)]))) - 1
 
 
 def _first_stage(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> Pool | None:
@@ -214,7 +223,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         )
     set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.description.discrete)
     if data.training is not None and target.bounds is not None:
-        _warn_outside_bounds(data.training.labeled.y, target)
+        _warn_outside_bounds(data.training.sample, target)
     labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
     substitute = (
@@ -317,9 +326,9 @@ def _warn_of_units(fitted: FittedModel, length: float) -> None:
         )
 
 
-def _warn_outside_bounds(y: FloatArray, target: Target) -> None:
-    low, high = target.limits
-    if count := np.count_nonzero((y < low) | (y > high)):
+def _warn_outside_bounds(sample: Sample, target: Target) -> None:
+    (low, high), ends = target.limits, sample.intervals or Intervals(sample.y, sample.y)
+    if count := np.count_nonzero((ends.high < low) | (ends.low > high)):
         warn(
             f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
             "No set can cover those."

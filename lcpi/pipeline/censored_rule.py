@@ -4,7 +4,7 @@ A censored row has no score to rank, so λ is found as a root instead.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.data.labels import Label
 from lcpi.densities.sets import Sets
+from lcpi.pipeline.responses import Responses, warn_if_filled
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.coverage import group_places, refuse_too_few
 from lcpi.rules.pool import KEPT_TABLES, Batch
@@ -24,15 +25,15 @@ Carry = Callable[
 RESOLUTION = 1e-4  # in log λ
 
 
-@dataclass(frozen=True)
-class _Part:
+class _Part(NamedTuple):
     batch: Batch
+    responses: Responses
     credit: Callable[[Sets], FloatArray]
     carry: Carry
 
 
-class CensoredCalibration:
-    """It stands in for `CalibrationScores`."""
+class CensoredRows:
+    """Some labeled rows, ready to be judged at many thresholds."""
 
     def __init__(
         self,
@@ -41,46 +42,58 @@ class CensoredCalibration:
         by: str | None,
         groups: tuple[Label, ...],
     ) -> None:
-        self.set_family, self.groups, self.parts, self.rows = set_family, groups, [], 0
+        self.set_family, self.groups, self.parts, count = set_family, max(len(groups), 1), [], 0
         for rows, carry in parts:
             assert rows.responses is not None
             for block in rows.grouped(by, groups):
-                self.rows += len(block.rows)
-                batch = block.batch.tabulate(set_family) if self.rows <= KEPT_TABLES else block.batch
-                self.parts.append(
-                    _Part(batch, rows.responses.take(block.rows).judge(batch.density, set_family), carry)
+                count += len(block.rows)
+                batch, own = (
+                    block.batch.tabulate(set_family) if count <= KEPT_TABLES else block.batch,
+                    rows.responses.take(block.rows),
                 )
+                self.parts.append(_Part(batch, own, own.judge(batch.density, set_family), carry))
 
-    def _total(self, values: Callable[[_Part], FloatArray]) -> FloatArray:
-        count = max(len(self.groups), 1)
-        return sum((part.batch.by_group(values(part), count) for part in self.parts), np.zeros(count))
+    def sums(self, level: FloatArray) -> FloatArray:
+        """For each group: its rows; the sums of their weights and squared weights; and of their credit and filling."""
+        sums = np.zeros((5, self.groups))
+        for batch, responses, credit, carry in self.parts:
+            sets = batch.sets(self.set_family, carry(level))
+            filled = responses.filled(batch.density, self.set_family, sets)
+            values = np.ones(len(batch)), batch.design.weights_or_ones(len(batch)), credit(sets), filled
+            sums += [batch.counts(self.groups), *(batch.by_group(own, self.groups) for own in values)]
+        return sums
+
+
+class CensoredCalibration:
+    """It stands in for `CalibrationScores`. `sums` is that of `CensoredRows`, and `start` a first log λ."""
+
+    def __init__(
+        self, sums: Callable[[FloatArray], FloatArray], groups: tuple[Label, ...], start: float
+    ) -> None:
+        self.sums, self.groups, self.start = sums, groups, np.full(max(len(groups), 1), start)
+        self.widest = sums(np.full(len(self.start), LOWEST))
+        self.rows = int(self.widest[0].sum())
 
     def levels(self, coverage: float, by: str | None) -> FloatArray:
         """As in split conformal prediction, a new row counts among the misses."""
-        places = group_places(self.groups, by)
-        weight = self._total(lambda part: np.ones(len(part.batch)))
-        squares = self._total(lambda part: part.batch.design.weights_or_ones(len(part.batch)))
+        places, (_, weight, squares, most, _) = group_places(self.groups, by), self.widest
         effective = weight**2 / np.maximum(squares, 1e-300)
         for count, place in zip(effective, places, strict=True):
             refuse_too_few(int(count + 1e-6), coverage, place)
         wanted = np.minimum(coverage * (1 + 1 / effective), (1 + coverage) / 2)
-
-        def excess(level: FloatArray) -> FloatArray:
-            credit = self._total(
-                lambda part: part.credit(part.batch.sets(self.set_family, part.carry(level)))
-            )
-            return credit / weight - wanted
-
-        widest, narrowest = (excess(np.full(len(weight), end)) for end in (LOWEST, -LOWEST))
-        if np.any(widest < 0):
+        if np.any(short := most / weight < wanted):
             raise LcpiError(
-                f"coverage={coverage:g} cannot be held{places[int(np.argmin(widest))]}: too many calibration responses "
+                f"coverage={coverage:g} cannot be held{places[int(np.argmax(short))]}: too many calibration responses "
                 "lie outside every set that max_length and the bounds allow. Loosen those, or ask for less coverage."
             )
-        start = np.full(
-            len(weight), np.median(self.parts[0].batch.tabulate(self.set_family).density.log_peak()) - 1
-        )
+
+        def excess(level: FloatArray) -> FloatArray:
+            return self.sums(level)[3] / weight - wanted
+
+        always = excess(np.full(len(weight), -LOWEST)) >= 0
         level = solve_decreasing(
-            lambda level: np.where(narrowest >= 0, 0, excess(level)), start, -0.2, 0.0, RESOLUTION
+            lambda level: np.where(always, 0, excess(level)), self.start, -0.2, 0.0, RESOLUTION
         )
-        return np.where(narrowest >= 0, np.inf, level)
+        level[always] = np.inf
+        warn_if_filled(self.sums(level)[4].sum() / weight.sum(), "rows that set λ")
+        return level

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
+from lcpi._errors import warn
 from lcpi.densities.base import Density
 from lcpi.densities.intervals import Intervals, cumulative
 from lcpi.densities.sets import Sets
@@ -28,6 +29,7 @@ from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.follow_up import FollowUp, fit_follow_up
 from lcpi.rules.set_family import SetFamily
 
+MUCH_FILLED = 0.25
 NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies
 
 
@@ -167,3 +169,11 @@ def read_responses(
         return Responses(y)
     weights = None if weights is None else np.nan_to_num(weights[places])
     return with_follow_up(intervals.take(places), encoded.design, weights).placed(places, len(frame))
+
+
+def warn_if_filled(share: float, rows: str) -> None:
+    if share > MUCH_FILLED:
+        warn(
+            f"for about {min(share, 1):.0%} of the {rows}, censoring hides whether the set covers, and no other row "
+            "can stand in. The fitted law fills those in, so the coverage may be off by that much."
+        )

@@ -42,12 +42,9 @@ class LocalRows:
     _pools: dict[object, tuple[Pool, int]] = field(default_factory=dict)
 
     @staticmethod
-    def of(
-        fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False, weighted: bool = True
-    ) -> "LocalRows":
-        """`weighted` is as in `read_responses`."""
+    def of(fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
         problems = RowProblems()
-        responses = read_responses(fitted.encoder, frame, argument, problems, weighted) if labeled else None
+        responses = read_responses(fitted.encoder, frame, argument, problems) if labeled else None
         blocks = list(fitted.scan(frame, argument, problems))
         problems.report(argument, fitted.missing, LEFT_OUT)
         if responses is not None and np.isnan(responses.y).any():

@@ -7,6 +7,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, counted, warn
 from lcpi.pipeline.fitted import Block
+from lcpi.pipeline.responses import warn_if_filled
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool, join_batches
@@ -14,6 +15,7 @@ from lcpi.rules.rule import Rule
 from lcpi.rules.updates import OFFSETS, Updates
 
 CURVE_ROWS = 300  # of each group in a batch, whose lengths are found at every place of the curve
+MANY_ROWS = 30  # in a batch; in a smaller one, chance decides how many the law must fill in
 LONGEST = 1e3  # times the target; under a transform, the far end of the curve would overflow
 
 
@@ -77,7 +79,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     pool = LocalPool([block.batch for block in blocks], groups)
     if not pool.totals.any():
         return None
-    sums, scores = np.zeros((3, groups)), []
+    sums, scores, filled = np.zeros((3, groups)), [], 0.0
     rng = np.random.default_rng(0 if rule.updates is None else rule.updates.batches)  # for censored rows
     for block in blocks:
         batch = block.batch.tabulate(rule.set_family)
@@ -86,10 +88,13 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
         if rows.responses is not None:
             responses = rows.responses.take(block.rows)
             outcomes = responses.judge(batch.density, rule.set_family)(sets)
+            filled += batch.by_group(responses.filled(batch.density, rule.set_family, sets), groups).sum()
             scores.append(
                 batch.scores(rule.set_family, responses.drawn(batch.density, rng.random(len(batch))))
             )
         sums += [batch.by_group(values, groups) for values in (np.ones(len(batch)), outcomes, sets.length)]
+    if pool.counts.sum() >= MANY_ROWS:
+        warn_if_filled(filled / pool.totals.sum(), "rows of this batch")
     updates = rule.updates or Updates.start(
         target, rule.log_threshold, float(pool.sample.batches[0].density.tabulate().log_peak().mean())
     )

@@ -12,12 +12,10 @@ from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.pipeline.responses import outer_ends, read_responses
+from lcpi.pipeline.responses import outer_ends, read_responses, warn_if_filled
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table
-
-MUCH_FILLED = 0.25
 
 
 def on_frame(
@@ -84,16 +82,9 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
     problems.report("data", fitted.missing, LEFT_OUT)
     note_left_out(int(sum(row[0] for row in figures.values())), sum(part[1] for part in parts), problems)
     warn_if_dependence_unknown(fitted, frame)
-    _warn_if_filled(GroupOutcomes.total([part for own in groups.values() for part in own]))
+    whole = GroupOutcomes.total([part for own in groups.values() for part in own])
+    warn_if_filled(whole.filled / whole.covered.plain[1, 0], "rows of data")
     return coverage_table(figures, by)
-
-
-def _warn_if_filled(outcomes: GroupOutcomes) -> None:
-    if (share := outcomes.filled / outcomes.covered.plain[1, 0]) > MUCH_FILLED:
-        warn(
-            f"for about {min(share, 1):.0%} of the rows of data, censoring hides whether the set covers, and no other "
-            "row can stand in. The fitted law fills those in, so the coverage rests partly on the model."
-        )
 
 
 def warn_if_dependence_unknown(fitted: FittedModel, frame: FrameLike) -> None:

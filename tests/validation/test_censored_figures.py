@@ -109,6 +109,8 @@ def test_beyond_all_follow_up_the_law_fills_in_and_that_is_said():
     assert found["coverage_high"] - found["coverage_low"] > 2 * (
         plain["coverage_high"] - plain["coverage_low"]
     )
+    with pytest.warns(lcpi.LcpiWarning, match="of the rows that set λ, censoring hides"):
+        res.calibrate(coverage=0.9)
     assert "stand in for the others" in said(quiet_fit(f"{RIGHT} ~ x", data, length=3, bounds=(0, 11)))
 
 
@@ -145,10 +147,12 @@ def test_the_order_of_the_rows_does_not_matter_and_dask_agrees():
     pd.testing.assert_series_equal(res.covers(lazy).compute(), res.covers(fresh))
 
 
-def test_update_follows_censored_batches():
+def test_update_follows_censored_batches_that_the_law_no_longer_fits():
     res, covered = quiet_fit(f"{RIGHT} ~ x", durations(), coverage=0.7), []
     for seed in range(1, 21):
         batch = durations(150, seed)
+        y, end = 1.6 * batch["y"], np.random.default_rng(-seed % 999).exponential(120, 150)
+        batch = batch.assign(y=y, time=np.minimum(y, end), status=1 * (y <= end))
         covered.append(res.covers(seen(batch)).mean())
         res = res.update(batch)
     assert np.mean(covered) == pytest.approx(0.7, abs=0.03)
