@@ -132,7 +132,9 @@ class Column:
     high: float
     typical: Label  # the mean, the nearest to it of a few values, or the commonest level
     levels: tuple[Label, ...]
-    whole: bool = False  # the user's own model had it as integers, so a plot must not make up fractions
+    whole: bool = (
+        False  # it holds trials, or the user's own model had integers, so a plot must not make up fractions
+    )
 
     @staticmethod
     def describe(name: str, kind: str, zone: Zone, values: Values) -> "Column":

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -145,6 +145,8 @@ def model_frame(
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
+    for name in left.trials.columns.values() if left.trials else ():
+        described[name] = replace(described[name], whole=True)
     own_columns = None
     if own_parts:
         read = [described[name] for name in predictor_names if name in own_names]

@@ -199,3 +199,14 @@ def test_new_rows_need_their_trials():
         res.predict(data.assign(n=-1))
     with pytest.raises(lcpi.LcpiError, match="at most its trials"):
         res.evaluate(data.assign(n=1))
+
+
+@pytest.mark.parametrize("left", ["cbind(k, n - k)", "cbind(k, f)"])
+def test_plots_make_up_whole_numbers_of_trials(left):
+    data = successes(rows=101)
+    res = quiet_fit(f"{left} ~ x", data, length=6)
+    mean, sd = res.plot_terms().axes
+    x, drawn = mean.lines[0].get_data()
+    trials = drawn / special.expit(res.params.iloc[0] + res.params.iloc[1] * x)
+    np.testing.assert_allclose(trials, round(trials[0]))
+    assert abs(trials[0] - data["n"].mean()) < 1 and sd.get_xlabel() == res.plot("x").get_xlabel() == "x"

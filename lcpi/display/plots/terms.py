@@ -39,7 +39,8 @@ def plot_terms(
 ) -> Figure:
     encoder = view.fitted.encoder
     known = {column.name: column for column in encoder.predictors}
-    names = list(known)[:MOST_PANELS]
+    only_trials = set(encoder.reads.get(encoder.trials or "", ())) - encoder.modelled_columns()
+    names = ([name for name in known if name not in only_trials] or list(known))[:MOST_PANELS]
     if columns is not None:
         names = [columns] if isinstance(columns, str) else list(columns)
     if not known:
@@ -56,7 +57,7 @@ def plot_terms(
     notes = ["Other predictors at typical values"] if len(known) > 1 else []
     if groupings := _groupings(encoder):
         notes.append(f"a new level of {', '.join(label[1:-1] for label in groupings)}")
-    if columns is None and len(known) > len(names):
+    if columns is None and len(names) == MOST_PANELS < len(known):
         notes.append(f"the first {len(names)} of {len(known)} predictors")
     fig.suptitle("; ".join(notes), fontsize="medium")
     return fig
@@ -98,7 +99,7 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
         Z * np.array([[-1], [1]]),
         np.sqrt(glm.mean.fit_variances(design, "mean", glm.mean.random if glm.mean.drifts else ())),
     )
-    if isinstance(family, LikelihoodFamily):
+    if isinstance(family, LikelihoodFamily) and not fitted.description.piles:  # whose chances have errors too
         scale = design.trials.clip(1) if design.encoder.trials else 1.0
         errors = errors if family.link is IDENTITY else np.minimum(errors, 2.5)
         with np.errstate(divide="ignore"):
