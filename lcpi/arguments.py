@@ -13,10 +13,17 @@ from lcpi.data.times import duration_in_days, length_in_days
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 
+ELSEWHERE = {("family", "lognormal"): 'transform="log"', ("family", "gaussian"): 'family="normal"'}
+
 
 def check_choice(value: object, option: str, allowed: Sequence[str | None]) -> None:
     if not isinstance(value, str | None) or value not in allowed:
-        raise LcpiError(f"{option} must be one of {listing(allowed, 12)}, not {value!r}.")
+        hint = (
+            f" For that, give {ELSEWHERE[option, value]}."
+            if isinstance(value, str) and (option, value) in ELSEWHERE
+            else ""
+        )
+        raise LcpiError(f"{option} must be one of {listing(allowed, 12)}, not {value!r}.{hint}")
 
 
 def column_name(value: object, option: str) -> str | None:

@@ -131,7 +131,7 @@ class Beta(BetaShaped):
             )
             raise LcpiError(
                 f"the response {label!r} must be a share from 0 to 1 for the beta law, but is not in "
-                f"{counted(int(outside.sum()))}, such as {y[outside][0]:g}. {remedy}."
+                f"{counted(int(outside.sum()))}, such as {float(y[outside][0])!r}. {remedy}."
             )
         if (inside := int(np.sum((y > 0) & (y < 1)))) < len(y):
             raise LcpiError(

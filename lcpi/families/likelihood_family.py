@@ -162,18 +162,20 @@ class LikelihoodFamily(Family):
         """Refuse rows that it cannot fit."""
         if np.any(outside := self.outside(sample)):
             low, high = self.support
-            where = "be positive" if self.support == (0, np.inf) else f"lie inside ({low:g}, {high:g})"
+            where = "be positive" if self.support == (0, np.inf) else f"be inside ({low:g}, {high:g})"
             least = sample.least_values[outside].min()
             value = "0" if least == 0 else f"as low as {least:g}"
             raise LcpiError(
                 f"the response {sample.design.encoder.response.label!r} must {where} for the {self.words} law, but "
-                f"does not in {counted(int(outside.sum()))}, where it is {value}. "
+                f"is not in {counted(int(outside.sum()))}, where it is {value}. "
                 f"{self._remedy(sample, least)}."
             )
 
     def _remedy(self, sample: Sample, least: float) -> str:
         if least == 0 and sample.intervals is not None:
-            return 'Give an event at time 0 a small positive time; or if values may lie below 0, give family="normal"'
+            if np.isinf(sample.intervals.low[sample.y == 0]).all():
+                return 'For values that may lie below 0, give family="normal"'
+            return "Give an event at time 0 a small positive time"
         if least == 0:
             return 'For true zeros, give family="auto", which gives 0 a probability of its own'
         return 'Correct those, or give family="normal"'

@@ -20,6 +20,7 @@ from lcpi.formula.left_side import CensoringType, LeftSide
 from lcpi.formula.reading import RowProblems, numeric_values, read_columns, refuse_rows
 
 Kinds = Mapping[str, tuple[str, Zone]]
+FEW_CODES = 8  # with more, the second argument is hardly a status
 
 
 @record("censoring")
@@ -104,10 +105,12 @@ def learn_status(left: LeftSide, compiler: Compiler) -> Censoring:
     codes = pd.unique(values).tolist()
     if values.dtype.kind not in "biuf" or not (set(codes) <= {0, 1} or set(codes) <= {1, 2}):
         codes = sorted(int(code) if isinstance(code, float) and code.is_integer() else code for code in codes)
+        remedy = f"Say which rows had the event, as in Surv({left.value.label}, {label} == {codes[-1]!r})"
+        if len(codes) > FEW_CODES:
+            remedy = 'The time comes first. For the two ends of an interval, add type="interval2"'
         raise LcpiError(
             f"the status {label!r} must be 0 and 1, False and True, or 1 and 2, with the higher for an event, but it "
-            f"holds {listing(codes)}. Say which rows had the event, as in Surv({left.value.label}, {label} == "
-            f'{codes[-1]!r}). Or if it is an interval\'s upper end, add type="interval2".'
+            f"holds {listing(codes)}. {remedy}."
         )
     return Censoring(left.label, left.censoring, Numeric(label, compiled.node, 1), float(max(*codes, 1)))
 

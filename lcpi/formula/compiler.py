@@ -58,6 +58,9 @@ _ADVICE = {
     "ti": "write s(x, z) for a surface",
     "cut": "write pd.cut(x, [...]) with the breaks listed",
     "interaction": "write a:b",
+    "strata": 'for a scale in each stratum, give variance="~ g"',
+    "cluster": "give its column as the option cluster=",
+    "frailty": "write a random effect, as in (1 | id)",
     **dict.fromkeys(
         ("Surv", "cbind"), "Surv() and cbind() must be the whole left side. For a log scale, give transform="
     ),

@@ -340,10 +340,11 @@ class Encoder:
             )
             return
         refuse(
-            (known % 1 != 0) | (known < 0),
+            known % 1 != 0,
             "a whole number of successes",
             'Give their count; a share without its trials takes family="beta"',
         )
+        refuse(known < 0, "at least 0", "Correct those rows")
         self._check_trials(trials, index, argument)
         refuse(known > trials, f"at most its trials, {self.trials_name!r}", "Correct those rows")
 

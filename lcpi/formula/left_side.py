@@ -117,7 +117,7 @@ def _surv(whole: Expression, call: ast.Call) -> LeftSide:
     arguments += [named.pop(name) for name in ("time2", "event") if name in named]
     if len(arguments) == 3:
         raise LcpiError(
-            f"the response {whole.label!r} has three arguments, as for late entry, which lcpi does not fit. "
+            f"the response {whole.label!r} has three arguments. Late entry and type='interval' are not supported. "
             f"Write {SURV_FORMS}."
         )
     if len(arguments) != 2 or named:

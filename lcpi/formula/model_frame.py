@@ -174,7 +174,7 @@ def model_frame(
         values=values,
         fills=fills,
         own=own_columns,
-        censoring=learn_censoring(left, compiler),
+        censoring=learn_censoring(left, outcome.factor, compiler),
         trials=None if left.trials is None else left.trials.label,
     )
     y, intervals = checked_response(encoder, outcome.values, evaluated, frame, places)

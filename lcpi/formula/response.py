@@ -49,13 +49,19 @@ def learn_response(compiler: Compiler) -> FittedFactor:
     return outcome
 
 
-def learn_censoring(left: LeftSide, compiler: Callable[[Expression], Compiler]) -> Censoring | None:
+def learn_censoring(
+    left: LeftSide, first: Numeric, compiler: Callable[[Expression], Compiler]
+) -> Censoring | None:
     if left.second is None:
         return None
     if left.censoring != "interval2":
         return learn_status(left, compiler(left.second))
     upper = learn_response(compiler(left.second)).factor
     assert isinstance(upper, Numeric)
+    if upper.is_duration != first.is_duration:
+        raise LcpiError(
+            f"only one of the ends {first.label!r} and {upper.label!r} holds durations. Convert the other."
+        )
     return Censoring(left.label, left.censoring, upper)
 
 
@@ -70,6 +76,10 @@ def checked_response(
         assert intervals is not None
         refuse_no_event(intervals, encoder.censoring.label)
         y = starting_values(intervals)
+        if np.ptp(y) == 0:
+            raise LcpiError(
+                f"every row of {encoder.censoring.label} has the one limit {y[0]:g}, which cannot show a spread."
+            )
     if trials is None and np.ptp(y) <= 4 * np.finfo(float).eps * np.abs(y[0]):
         raise LcpiError(
             f"the response {encoder.response.label!r} is constant on the complete rows: there is nothing to predict."
