@@ -44,21 +44,22 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     warn(
         f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "
         f"{outcome}, so a coefficient is really infinite. Those rows are given half of a contrary outcome, which keeps "
-        "their sets sound, but the estimates and tests that involve them say little. Merge rare levels, leave the term "
+        "their laws finite, but the estimates and tests that involve them say little. Merge rare levels, leave the term "
         "out, or make a factor a random effect, as in (1 | group)."
     )
     return finite
 
 
 def _culprits(fit: LikelihoodFit, finite: LikelihoodFit, design: Design, certain: BoolArray) -> str:
-    """The terms whose errors were inflated, with any of their levels that have only such rows."""
+    """The terms whose errors were most inflated, with any of their levels that have only such rows."""
     before, after = (fixed_part(own.mean.basis, own.mean.estimate()).standard_errors for own in (fit, finite))
-    inflated = [
-        term
-        for term, wide in zip(design.layout("mean").terms, before > INFLATED * after, strict=False)
-        if wide
+    factors = [
+        (term, wide / narrow)
+        for term, wide, narrow in zip(design.layout("mean").terms, before, after, strict=False)
+        if narrow > 0 and term != "Intercept"
     ]
-    terms = [term for term in dict.fromkeys(inflated) if term != "Intercept"]
+    least = min(INFLATED, max((factor for _, factor in factors), default=0))
+    terms = list(dict.fromkeys(term for term, factor in factors if factor >= least))
     levels = [
         f"{label} = {factor.levels[code]}"
         for label, factor in design.encoder.factors.items()

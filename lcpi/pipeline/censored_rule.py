@@ -60,7 +60,9 @@ class CensoredRows:
             sets = batch.sets(self.set_family, carry(level))
             filled = responses.filled(batch.density, self.set_family, sets)
             values = np.ones(len(batch)), batch.design.weights_or_ones(len(batch)), credit(sets), filled
-            sums += [batch.counts(self.groups), *(batch.by_group(own, self.groups) for own in values)]
+            sums += np.array(
+                [batch.counts(self.groups), *(batch.by_group(own, self.groups) for own in values)]
+            )
         return sums
 
 

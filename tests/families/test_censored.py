@@ -134,7 +134,7 @@ def test_the_dot_leaves_out_both_columns_and_rows_without_a_response_are_counted
 @pytest.mark.parametrize("truth", ["weibull", "lognormal"])
 def test_auto_finds_the_law(truth):
     def draw(n, seed):
-        data, r = durations(n, seed, shape=0.9), np.random.default_rng(seed)
+        data, r = durations(n, seed, shape=0.9), np.random.default_rng(seed + 100)
         y = data["y"] if truth == "weibull" else np.exp(3 + data["x"] / 2 + r.normal(size=n))
         end = r.exponential(60, n)
         return data.assign(y=y, time=np.minimum(y, end), status=y <= end)
