@@ -269,9 +269,8 @@ class Response:
     cost: float = 1  # a slower fit gets fewer repeats
     sizes: int = 1  # drawn for each design, under the GLM
     with_effects: bool = False  # other learners are tried with random effects too
-    left: str = (
-        "y"  # of the formula. A censored response is drawn from the whole rows, and not from their signal.
-    )
+    left: str = "y"  # of the formula; a censored response is drawn from the whole rows
+    designs: tuple = ()  # if any are named, it is tried only with those
 
 
 def _noise(signal, r):
@@ -336,6 +335,16 @@ def _lognormal(signal, r):
     return np.exp(_noise(signal, r) / 4)
 
 
+SOME = (
+    "independent",
+    "many columns",
+    "survey",
+    "fixed groups",
+    "random groups",
+    "new random groups",
+    "series",
+    "fixed panel",
+)
 SURV, INTERVALS = "Surv(time, status)", 'Surv(low, high, type="interval2")'
 BINOMIAL, BETA_BINOMIAL = ({"family": name, "trials": "n"} for name in ("binomial", "betabinomial"))
 RESPONSES = {
@@ -352,10 +361,15 @@ RESPONSES = {
     "beta": Response(_share, {"family": "beta"}, cost=6),
     "binomial": Response(_successes(1e12), BINOMIAL, BINOMIAL, cost=4),
     "betabinomial": Response(_successes(30), BETA_BINOMIAL, cost=8),
-    "censored 20%": Response(_censored(_lognormal, 0.2, 0.4), {"transform": "log"}, cost=4, left=SURV),
+    "censored 20%": Response(
+        _censored(_lognormal, 0.2, 0.4), {"transform": "log"}, cost=4, left=SURV, designs=SOME
+    ),
     "censored 40%": Response(_censored(_weibull, 0.3, -0.3, end=0.8), {}, cost=6, left=SURV),
-    "censored 60%": Response(_censored(_weibull, 0.6), {}, cost=6, left=SURV),
-    "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS),
+    "censored 60%": Response(_censored(_weibull, 0.6), {}, cost=6, left=SURV, designs=SOME),
+    "censored, any law": Response(
+        _censored(_gamma, 0.4, 0.3), {"family": "auto"}, cost=20, left=SURV, designs=SOME[:3]
+    ),
+    "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS, designs=SOME),
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
@@ -417,7 +431,11 @@ def settings(seed, effort=1.0):
     for design, name, learner in product(DESIGNS, RESPONSES, LEARNERS):
         response, (most, cost) = RESPONSES[name], LEARNERS[learner]
         most = most if learner == "glm" else min(most, DESIGNS[design][1])
-        if not most or _options(design, response, learner) is None:
+        if (
+            not most
+            or design not in (response.designs or DESIGNS)
+            or _options(design, response, learner) is None
+        ):
             continue
         r = np.random.default_rng([seed, zlib.crc32(f"{design} {name} {learner}".encode())])
         draws = response.sizes if learner == "glm" else 1

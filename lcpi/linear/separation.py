@@ -44,8 +44,8 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     warn(
         f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "
         f"{outcome}, so a coefficient is really infinite. Those rows are given half of a contrary outcome, which keeps "
-        "their laws finite, but the estimates and tests that involve them say little. Merge rare levels, leave the term "
-        "out, or make a factor a random effect, as in (1 | group)."
+        "their laws finite, but the estimates and tests that involve them say little. Merge rare levels, leave the "
+        "term out, or make a factor a random effect, as in (1 | group)."
     )
     return finite
 

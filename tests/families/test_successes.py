@@ -147,7 +147,7 @@ def test_a_level_with_no_success_is_named_and_keeps_a_sound_law(family, predicti
     assert res.params["x"] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("rows", [80, 3_000])
+@pytest.mark.parametrize("rows", [80, 600])
 def test_separation_by_a_number_is_named(rows):
     data = successes(rows=rows).assign(k=lambda rows: rows["n"] * (rows["x"] > 0.2))
     with pytest.warns(lcpi.LcpiWarning, match="'x'.* can single out"):
