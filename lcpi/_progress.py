@@ -15,11 +15,17 @@ PATIENCE = 2.0  # seconds
 
 
 class Progress:
-    """A job of `total` steps. One that starts inside `working` gets no bar."""
+    """A job of `total` steps. One that starts inside `working` gets no bar, unless that has only one step."""
+
+    total: int
+    show: bool
 
     def __init__(self, total: int, label: str, show: bool = True) -> None:
         # The bars of several threads, as on Dask, would overwrite each other.
-        alone = _current.get() is None and threading.current_thread() is threading.main_thread()
+        outer = _current.get()
+        alone = (
+            outer is None or (outer.total == 1 and outer.show)
+        ) and threading.current_thread() is threading.main_thread()
         self.total, self.label, self.show = total, label, show and alone
         self.done, self.pulses, self.start = 0, 0, time.monotonic()
         self.bar: tqdm | None = None

@@ -2,9 +2,10 @@
 
 import uuid
 from collections.abc import Callable, Iterable
+from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ import pandas as pd
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._parallel import with_settings
+from lcpi._progress import Progress
+from lcpi._records import UserValue
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.reading import RowProblems
@@ -21,6 +24,7 @@ from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 
 T = TypeVar("T")
 DaskFrame: TypeAlias = Any  # the user's own Dask frame or Series; Dask may not be installed
+BRANCHES = 4  # of the tree in which the partitions' results are combined
 
 
 def select(frame: DaskFrame, names: Iterable[str | None], argument: str) -> DaskFrame:
@@ -37,12 +41,74 @@ def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:
     return function(as_frame(partition))
 
 
-def each_partition(frame: DaskFrame, function: Callable[[pd.DataFrame], T]) -> list[T]:
+def _numbered(function: Callable[[pd.DataFrame, int], T], partition: pd.DataFrame, number: int) -> T:
+    return function(as_frame(partition), number)
+
+
+def _unnumbered(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame, number: int) -> list[T]:
+    return [function(partition)]
+
+
+def _chained(lists: list[list[T]]) -> list[T]:
+    return [item for own in lists for item in own]
+
+
+def _nothing(result: object) -> None:
+    """A task that marks a partition as done, and holds no memory."""
+
+
+def reduce_partitions(
+    frame: DaskFrame, function: Callable[[pd.DataFrame, int], T], combine: Callable[[list[T]], T], label: str
+) -> T:
+    """One pass. `function` gets each partition and its number.
+
+    Its results are combined in a fixed tree, so the answer does not depend on which worker ran what, or how often.
+    """
     import dask
 
-    # The function is sent once, not with every task.
-    shared = dask.delayed(with_settings(function), traverse=False, pure=False)
-    return list(dask.compute(*[dask.delayed(_call, pure=False)(shared, part) for part in frame.to_delayed()]))
+    # The functions are sent once, not with every task.
+    shared, joiner = (
+        dask.delayed(with_settings(each), traverse=False, pure=False) for each in (function, combine)
+    )
+    tasks = [
+        dask.delayed(_numbered, pure=False)(shared, part, number)
+        for number, part in enumerate(frame.to_delayed())
+    ]
+    marks = [dask.delayed(_nothing, pure=False)(task) for task in tasks]
+    while len(tasks) > 1:
+        tasks = [joiner(tasks[start : start + BRANCHES]) for start in range(0, len(tasks), BRANCHES)]
+    with closing(Progress(len(marks), label)) as progress:
+        return _computed(tasks[0], marks, progress)
+
+
+def _computed(task: UserValue, marks: list[UserValue], progress: Progress) -> UserValue:
+    import dask
+
+    # A running client is the scheduler, unless the user has chosen another.
+    client = getattr(dask.base.get_scheduler(collections=[task]), "__self__", None)
+    if not hasattr(client, "futures"):
+        keys = {mark.key for mark in marks}
+        callbacks = [(None, None, None, lambda key, *_: progress.advance(int(key in keys)), None)]
+        return dask.compute(task, *marks, callbacks=callbacks, optimize_graph=False)[0]
+    from distributed import as_completed
+
+    result, *futures = cast(UserValue, client).compute([task, *marks], optimize_graph=False)
+    for future in as_completed(futures):
+        if future.status == "error":
+            break
+        progress.advance()
+    return result.result()
+
+
+def each_partition(frame: DaskFrame, function: Callable[[pd.DataFrame], T]) -> list[T]:
+    return reduce_partitions(frame, partial(_unnumbered, function), _chained, "reading")
+
+
+def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """As `compute()` joins partitions, with the union of their categories."""
+    from dask.dataframe.dispatch import concat
+
+    return concat([frame for frame in frames if len(frame)] or frames[:1], uniform=True)
 
 
 def lazily(frame: DaskFrame, function: Callable[[pd.DataFrame], object]) -> DaskFrame:
@@ -69,6 +135,13 @@ def _fingerprint(batch: Batch) -> FloatArray:
     return np.array([len(batch), *(np.abs(values).sum() for values in batch.density.arrays())])
 
 
+def changing_rows(argument: str) -> LcpiError:
+    return LcpiError(
+        f"the rows of the Dask frame {argument} change between passes, as they do after unseeded sampling or "
+        f"while its files are being written. Fix them first with {argument}.persist(), or write them to Parquet."
+    )
+
+
 class _Look(NamedTuple):
     """What the first pass keeps of a batch."""
 
@@ -85,15 +158,17 @@ class _Reader:
     fitted: FittedModel
     by: str | None
     groups: tuple[Label, ...]
+    argument: str
 
     def map(
         self, function: Callable[[Batch], T], partition: pd.DataFrame, problems: RowProblems | None = None
     ) -> list[T]:
         problems = problems or RowProblems()
-        codes = group_codes(partition, self.by, self.groups, "unlabeled", problems)
-        design = self.fitted.encoder.study.rows(partition, "unlabeled")
+        codes = group_codes(partition, self.by, self.groups, self.argument, problems)
+        design = self.fitted.encoder.study.rows(partition, self.argument)
         batches = (
-            block.grouped(codes, design).batch for block in self.fitted.scan(partition, "unlabeled", problems)
+            block.grouped(codes, design).batch
+            for block in self.fitted.scan(partition, self.argument, problems)
         )
         return [function(batch) for batch in batches if len(batch)]
 
@@ -123,7 +198,7 @@ class DaskPool(Pool):
         problems, groups = RowProblems(), max(len(reader.groups), 1)
         for survey in surveys:
             problems.update(survey[2])
-        problems.report("unlabeled", reader.fitted.missing, LEFT_OUT)
+        problems.report(reader.argument, reader.fitted.missing, LEFT_OUT)
         looks = [look for survey in surveys for look in survey[0]]
         self.counts = sum((look.counts for look in looks), np.zeros(groups, dtype=int))
         self.totals = sum((look.totals for look in looks), np.zeros(groups))
@@ -135,10 +210,7 @@ class DaskPool(Pool):
         parts = each_partition(self.frame, partial(self.reader.checked_map, function))
         pairs = [pair for part in parts for pair in part]
         if not np.allclose(np.sum([pair[1] for pair in pairs], axis=0), self.fingerprint, rtol=1e-9, atol=0):
-            raise LcpiError(
-                "the rows of the Dask frame unlabeled change between passes, as they do after unseeded sampling or "
-                "while its files are being written. Fix them first with unlabeled.persist(), or write them to Parquet."
-            )
+            raise changing_rows(self.reader.argument)
         return [pair[0] for pair in pairs]
 
     @property
@@ -158,12 +230,13 @@ class DaskRows:
 
     fitted: FittedModel
     frame: DaskFrame
+    argument: str = "unlabeled"
     _pools: dict[object, DaskPool] = field(default_factory=dict)
 
     def _needed(self, by: str | None) -> DaskFrame:
         encoder = self.fitted.encoder
         return select(
-            self.frame, [*encoder.needed(), *encoder.study.optional_columns(self.frame), by], "unlabeled"
+            self.frame, [*encoder.needed(), *encoder.study.optional_columns(self.frame), by], self.argument
         )
 
     def levels(self, by: str) -> tuple[Label, ...]:
@@ -172,5 +245,7 @@ class DaskRows:
 
     def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
         if (by, groups) not in self._pools:
-            self._pools[by, groups] = DaskPool(self._needed(by), _Reader(self.fitted, by, groups))
+            self._pools[by, groups] = DaskPool(
+                self._needed(by), _Reader(self.fitted, by, groups, self.argument)
+            )
         return self._pools[by, groups], self._pools[by, groups].dropped
