@@ -27,9 +27,9 @@ class Shrinkage(NamedTuple):
     def of(spare_df: float, rows: int) -> "Shrinkage":
         return Shrinkage(spare_df, spare_df / rows / 2)
 
-    def applied(self, basis: Basis) -> Basis:
+    def applied(self, basis: Basis, spreads: list[FloatArray] | None = None) -> Basis:
         by_kind = np.array([ROWS_PER_NUMERIC_EDF, ROWS_PER_LEVEL_EDF, ROWS_PER_INTERACTION_EDF])
-        return basis.shrunk(LEAST_SHRINKAGE).capped(self.spare_df / by_kind, self.row_weight)
+        return basis.shrunk(LEAST_SHRINKAGE, spreads).capped(self.spare_df / by_kind, self.row_weight)
 
 
 def _fixed_factor(

@@ -100,17 +100,19 @@ class Basis:
         by_column[: int(self.intercept)] = 1
         return by_column
 
-    def shrunk(self, least_penalty: float) -> "Basis":
+    def shrunk(self, least_penalty: float, spreads: list[FloatArray] | None = None) -> "Basis":
         """The same columns, with all but the intercept penalised toward a constant.
 
         The penalty on a function f is Σ h(row) f(row)², where h is the leverage within the span. For one
         factor that is the sum of its squared level effects, so rare levels shrink most; and no choice of
-        contrasts, units or origins changes it. Each kind of term gets a weight of its own.
+        contrasts, units or origins changes it. Each kind of term gets a weight of its own. If the rows are not at
+        hand, `spreads` gives Σ h x x' for each span.
         """
         rotation, penalties, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
-        for span in self.spans:
+        for index, span in enumerate(self.spans):
             if span.stop > span.start:
-                sizes, directions = np.linalg.eigh(gram(self.q[:, span], row_norms(self.q[:, span])))
+                own = gram(self.q[:, span], row_norms(self.q[:, span])) if spreads is None else spreads[index]
+                sizes, directions = np.linalg.eigh(own)
                 rotation[span, span] = directions / np.sqrt(sizes)
                 penalties[span] = len(least)
                 least.append(least_penalty)

@@ -1,0 +1,185 @@
+"""The GLM of any family, for rows that are met only through sums. Each step costs a pass over them, so there are few.
+
+1. From a start that a sample gave, take the score and the observed information of both parts together.
+2. On the quadratic that those define, alternate between choosing the penalties and solving, until both settle.
+3. Stop after a step of under a tenth of a standard error, since the next would be of about its square.
+
+It has the fixed points of `reml.py` and `likelihood.py`, and chooses its penalties on the same information as they do.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray
+from lcpi.families.location import LONGEST_DF_STEP, StudentLikelihood
+from lcpi.families.t import LEAST_DF, MOST_DF
+from lcpi.formula.smooths import UNPENALISED
+from lcpi.linear.bases import Shrinkage
+from lcpi.linear.basis import Basis
+from lcpi.linear.estimates import Estimate
+from lcpi.linear.information import Penalty, invert, square_root
+from lcpi.linear.smoothness import Penalties
+from lcpi.linear.step import LONGEST_MOVE
+from lcpi.linear.sums import Point, Predictor, Sums
+
+MOST_PASSES = 40
+TOLERANCE = 0.005  # on the gain of a step, which is half its squared length in standard errors
+SLACK = 0.1  # by which the log likelihood may fall, since it leaves out the term for leverage
+INNER_STEPS = 40
+
+
+class Quadratic(NamedTuple):
+    """The sums of one pass, in the coordinates of the bases."""
+
+    at: FloatArray
+    value: float
+    score: FloatArray
+    observed: FloatArray
+    working: tuple[FloatArray, FloatArray]  # each part's information, as its penalties and its errors take it
+    noise: float  # how much noisier the score of log α is than that information says
+    meat: FloatArray | None
+
+
+@dataclass
+class SummedFit:
+    """`reach(move)` is the largest change that a move makes in either linear predictor, over a sample of the rows."""
+
+    point: Point
+    bases: list[Basis]
+    reach: Callable[[FloatArray, FloatArray], float]
+    is_shape: bool  # whether the variance is that of `reml.py`
+    converged: bool = False
+
+    @property
+    def _spans(self) -> list[slice]:
+        first, second = (len(basis.blocks) for basis in self.bases)
+        return [slice(0, first), slice(first, first + second)]
+
+    @property
+    def _own(self) -> list[float]:
+        return [1 / self.point.family.df] if isinstance(self.point.family, StudentLikelihood) else []
+
+    @property
+    def _rotation(self) -> FloatArray:
+        return scipy.linalg.block_diag(*(basis.rotation for basis in self.bases), np.eye(len(self._own)))
+
+    def _quadratic(self, sums: Sums) -> Quadratic:
+        rotation, (mean, variance) = self._rotation, (basis.rotation for basis in self.bases)
+        rows, observed, squares, weighted_squares, weight_squares = sums["totals"]
+        if self.is_shape:
+            efficiency = 1 / (1 + 3 * sum(self._own))
+            information = sums["by weight"] / 2 * efficiency
+            is_penalised = len(self.bases[1].least_penalty) > 0
+            noise = max(2 * weighted_squares / weight_squares / efficiency, 1.0) if is_penalised else 1.0
+        else:
+            information = sums["by squared score"] + (1e-3 * squares / rows + 1e-30) * sums["by weight"]
+            information, noise = information * max(observed / (1.001 * squares + 1e-30), 0.5), 1.0
+        at = np.concatenate([self.point.mean.coefficients, self.point.variance.coefficients, self._own])
+        both = rotation[: self._spans[1].stop, : self._spans[1].stop]
+        return Quadratic(
+            np.linalg.solve(rotation, at),
+            float(sums["value"]),
+            rotation.T @ sums["score"],
+            rotation.T @ sums["observed"] @ rotation,
+            (mean.T @ sums["mean working"] @ mean, variance.T @ information @ variance),
+            noise,
+            both.T @ sums["meat"] @ both if "meat" in sums else None,
+        )
+
+    def _ridge(self, here: Quadratic) -> FloatArray:
+        mean, variance = (penalties.penalty.ridge for penalties in self.penalties)
+        return np.concatenate([mean, variance * here.noise, np.zeros(len(self._own))])
+
+    def _curvature(self, here: Quadratic) -> FloatArray:
+        """The observed information, unless the point is so far out that it is not positive."""
+        try:
+            np.linalg.cholesky(here.observed + np.diag(self._ridge(here)))
+        except np.linalg.LinAlgError:
+            own = np.abs(here.observed.diagonal()[self._spans[1].stop :])
+            return scipy.linalg.block_diag(*here.working, np.diag(own))
+        return here.observed
+
+    def _best(self, here: Quadratic) -> tuple[FloatArray, float]:
+        """Step 2. It gives the parameters, and the gain that they promise."""
+        best, free = here.at, np.ones(len(here.at), dtype=bool)
+        for _ in range(INNER_STEPS):
+            curvature = self._curvature(here)
+            score = here.score - curvature @ (best - here.at)
+            for span, penalties, working, noise in zip(
+                self._spans, self.penalties, here.working, (1, here.noise), strict=True
+            ):
+                penalties.update(working / noise, score[span] / noise, best[span], 1.0, 1.0)
+            ridge, curvature = self._ridge(here), self._curvature(here)
+            gradient, move = here.score - curvature @ (best - here.at) - ridge * best, np.zeros(len(best))
+            move[free] = invert(curvature[np.ix_(free, free)], Penalty(ridge[free])) @ gradient[free]
+            best = best + move
+            if self._own and free[-1] and not 1 / MOST_DF <= best[-1] <= 1 / LEAST_DF:
+                best[-1], free[-1] = np.clip(best[-1], 1 / MOST_DF, 1 / LEAST_DF), False
+            elif move @ gradient < 1e-7:
+                break
+        move = best - here.at
+        return best, float(move @ (curvature @ move + ridge * move)) / 2
+
+    def _move_to(self, parameters: FloatArray, here: Quadratic) -> None:
+        ridge, parts = self._ridge(here), []
+        for span, basis, working in zip(self._spans, self.bases, here.working, strict=True):
+            root = basis.rotation @ invert(working, Penalty(ridge[span])).root
+            parts.append(Predictor(basis.to_raw, basis.rotation @ parameters[span], root))
+        family = self.point.family
+        if isinstance(family, StudentLikelihood):
+            family = replace(family, df=1 / float(parameters[-1]))
+        self.point = replace(self.point, family=family, mean=parts[0], variance=parts[1], spans=())
+        self.parameters = parameters
+
+    def solve(self, sums_at: Callable[[Point], Sums], shrink: Shrinkage | None) -> None:
+        sums = sums_at(self.point)
+        if shrink is not None:
+            spreads = [sums[f"spread {index}"] for index in range(len(self.point.spans))]
+            self.bases[1] = shrink.applied(self.bases[1], spreads)
+        self.here = here = self._quadratic(sums)
+        self.penalties = [
+            Penalties(basis, own, 0.1) for basis, own in zip(self.bases, here.working, strict=True)
+        ]
+        for count in range(MOST_PASSES):
+            ridge, last = self._ridge(self.here), self.here
+            if not here.value - ridge @ here.at**2 / 2 > last.value - ridge @ last.at**2 / 2 - SLACK:
+                self._move_to((here.at + last.at) / 2, last)
+            else:
+                self.here, (best, gain) = here, self._best(here)
+                move = best - here.at
+                size = self.reach(
+                    *(basis.raw(move[span]) for basis, span in zip(self.bases, self._spans, strict=True))
+                )
+                share = 1 / max(1, size / LONGEST_MOVE, abs(move[-1]) / LONGEST_DF_STEP if self._own else 0)
+                self._move_to(here.at + share * move, here)
+                if gain < TOLERANCE and count > 0:  # the first pass had no leverages
+                    self.converged = True
+                    return
+            here = self._quadratic(sums_at(self.point))
+
+    def estimates(self, rows: int) -> list[Estimate]:
+        here, both = self.here, slice(self._spans[1].stop)
+        ridge, root = self._ridge(here)[both], None
+        information = self._curvature(here)[both, both]
+        if self.is_shape:  # the parts are orthogonal in expectation
+            variance = self._spans[1]
+            information = scipy.linalg.block_diag(here.working[0], information[variance, variance])
+        bread = invert(information, Penalty(ridge)).root
+        if here.meat is not None:
+            unpenalised = sum(np.sum(basis.blocks == UNPENALISED) for basis in self.bases)
+            meat = here.meat * (1 if self.point.cov_type == "HC3" else rows / (rows - unpenalised))
+            sizes, directions = np.linalg.eigh(bread.T @ (meat + np.diag(ridge)) @ bread)
+            root = square_root(bread @ directions * np.sqrt(np.maximum(sizes, 0)))
+        elif not self.is_shape:
+            root = bread
+        estimates = []
+        for span, working, noise in zip(self._spans, here.working, (1.0, here.noise), strict=True):
+            penalty, own = Penalty(ridge[span]), None if root is None else root[span]
+            estimates.append(
+                Estimate(self.parameters[span], 0.0, working, penalty, invert(working, penalty), noise, own)
+            )
+        return estimates
