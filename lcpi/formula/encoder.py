@@ -223,8 +223,10 @@ class Encoder:
         """The columns that a frame must have."""
         return [column.name for column in self.predictors + (self.response_columns if labeled else ())]
 
-    def encode(self, frame: pd.DataFrame, argument: str = "data") -> EncodedFrame:
-        problems = RowProblems()
+    def read_predictors(
+        self, frame: pd.DataFrame, argument: str, problems: RowProblems
+    ) -> tuple[dict[str, Values], BoolArray, dict[str, BoolArray]]:
+        """The columns of the complete rows; which rows those are; and where a value was filled in."""
         if (name := self.study.var_weights) is not None:
             read_weights(frame, name, "var_weights", argument)  # to refuse bad ones by that name
         kinds = kinds_of(self.predictors)
@@ -246,7 +248,12 @@ class Encoder:
                 str(self.study.time),
             )
         columns |= filled(kept, absent, self.fills)
-        columns, rows = keep_rows(columns, usable), int(np.count_nonzero(usable))
+        return keep_rows(columns, usable), usable, absent
+
+    def encode(self, frame: pd.DataFrame, argument: str = "data") -> EncodedFrame:
+        problems = RowProblems()
+        columns, usable, absent = self.read_predictors(frame, argument, problems)
+        rows = int(np.count_nonzero(usable))
         values: dict[str, np.ndarray] = {}
         sound = np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():

@@ -58,7 +58,7 @@ class Learner(ABC):
     needs_features: bool = False  # whether it reads the matrices of features
     own_parts: tuple[Part, ...] = ()  # for which it reads the columns as the user gave them
     memorises: bool = True  # its predictions for its own labeled rows are too good
-    has_robust_fit: ClassVar[bool] = False  # a t fit of its own, which is worth comparing with the plain one
+    has_robust_fit: bool = False  # a t fit of its own, which is worth comparing with the plain one
     takes_offset: bool = False  # it adds the offsets itself, so they are left in the response
     combines: ClassVar[bool] = False  # it gives several fits, to be mixed
     steps: int = 0  # how often it advances the progress bar

@@ -1,6 +1,10 @@
 """What the GLMs of all families share."""
 
-from lcpi.formula.encoder import PARTS
+from abc import abstractmethod
+
+from lcpi._arrays import FloatArray
+from lcpi.densities.base import Density
+from lcpi.formula.encoder import PARTS, Design
 from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.regression import Regression
 from lcpi.linear.coefficients import Coefficients
@@ -8,6 +12,10 @@ from lcpi.linear.coefficients import Coefficients
 
 class GlmRegression(Coefficients, Regression):
     """A regression that is its own coefficients."""
+
+    @abstractmethod
+    def moved(self, design: Design, change: FloatArray | float) -> Density:
+        """Each row's law, with that added to the mean's linear predictor."""
 
     def coefficients(self) -> Coefficients:
         return self

@@ -32,7 +32,7 @@ NO_COEFFICIENTS = LinearPredictor(
 )
 
 
-def _weighting(family: LikelihoodFamily, design: Design) -> FloatArray | float:
+def weighting(family: LikelihoodFamily, design: Design) -> FloatArray | float:
     """What is added to log α after its limits, so that a new row may have any `var_weights`. Counts have none."""
     return 0.0 if family.discrete else design.offset_or_zero("variance")
 
@@ -67,12 +67,15 @@ class LikelihoodGlm(GlmRegression):
         if not self.family.has_dispersion:
             return np.zeros(len(design))
         limits = np.log(self.least_dispersion), np.log(self.most_dispersion)
-        offset = _weighting(self.family, design)
+        offset = weighting(self.family, design)
         return np.exp(np.clip(self._eta("variance", design) - offset, *limits) + offset)
 
     def predict(self, design: Design) -> Density:
+        return self.moved(design, 0.0)
+
+    def moved(self, design: Design, change: FloatArray | float) -> Density:
         uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
-        return self.law(self._eta("mean", design), uncertainties, design)
+        return self.law(self._eta("mean", design) + change, uncertainties, design)
 
     def law(self, eta: FloatArray, uncertainties: list[FloatArray], design: Design) -> Density:
         """The law round that linear predictor, given the variances of `LinearPredictor.uncertainties`."""
@@ -161,7 +164,7 @@ class LikelihoodLearner(GlmLearner):
             formula_part(bases[1], estimates[1], design, "variance")
             if family.has_dispersion
             else NO_COEFFICIENTS,
-            *family.dispersion_range(fit.alpha * np.exp(-_weighting(family, design)), sample),
+            *family.dispersion_range(fit.alpha * np.exp(-weighting(family, design)), sample),
             fit.at_least_dispersion,
             self.cov_type,
             self.predictive,

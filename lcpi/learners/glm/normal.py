@@ -55,6 +55,10 @@ class Glm(GlmRegression):
         uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
         return self.law(mean, self.scale(log_variance), uncertainties, design)
 
+    def moved(self, design: Design, change: FloatArray | float) -> LocationScale:
+        law = self.predict(design)
+        return replace(law, location=law.location + change)
+
     def law(
         self, mean: FloatArray, scale: FloatArray, uncertainties: list[FloatArray], design: Design
     ) -> LocationScale:
