@@ -19,13 +19,16 @@ from lcpi.arguments import (
     checked_target,
     column_name,
 )
-from lcpi.data.frames import FrameLike, as_frame, snapshot
+from lcpi.data.frames import FrameLike, as_frame, is_dask, snapshot
 from lcpi.data.times import Length
 from lcpi.families.table import FAMILIES, FamilyOption
+from lcpi.formula.formulas import Formulas
 from lcpi.formula.left_side import LeftSide
-from lcpi.formula.model_frame import model_frame
+from lcpi.formula.model_frame import ModelFrame, model_frame
+from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES
 from lcpi.formula.reading import Missing
 from lcpi.formula.scope import caller_names
+from lcpi.large.fitting import fit_table, refuse_what_cannot_be_summed
 from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType
 from lcpi.models.plan import ModelOptions
@@ -93,7 +96,7 @@ def fit(
         ``Surv(low, high, type="interval2")``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
-        unlabeled.
+        unlabeled. The GLM also takes a Dask frame, and is fitted to all its rows in a few passes.
     length : float, optional
         The mean length to hold, in the units of the formula's left side. If that is a duration, the unit is
         the day, and this and the limits below may be a ``Timedelta``.
@@ -214,42 +217,55 @@ def fit(
         cluster=cluster, time=time, sampling_weights=sampling_weights, var_weights=var_weights
     )
     discrete, predictive = flag(discrete, "discrete"), flag(predictive, "predictive")
-    frame, names = snapshot(data), caller_names()
+    # For a Dask frame, this has only the columns and their types.
+    frame, names = snapshot(data._meta if is_dask(data) else data), caller_names()
     left = LeftSide.parse(formula, dict.fromkeys(frame.columns), column_name(trials, "trials"), names)
     options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study, left)
     plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
     options.refuse_conflicts(plan.learner)
-    share = calibration_share(calibration, target)
-    labeled = model_frame(
-        formula,
-        variance,
-        frame,
-        names,
-        study=study,
-        horizon=checked_horizon(horizon),
-        missing=missing,
-        linear=plan.learner.linear_parts,
-        features=plan.learner.needs_features,
-        own_parts=plan.learner.own_parts,
-        share=share,
-        values=options.values,
-        seed=plan.seed,
-        left=left,
-    )
-    options.refuse_conflicts(plan.learner, labeled.design)
-    plan = plan.with_effects_of(labeled.design)
-    response = labeled.design.encoder.response
-    check_target(durations=response.is_duration).set_family(
-        float(np.abs(labeled.y).max()), plan.seed, options.values != "reals"
-    )
-    if transform is not None and response.is_logged:
-        warn(
-            f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column first."
+    share, ahead = calibration_share(calibration, target), checked_horizon(horizon)
+    most = MAX_COLUMNS if "mean" in plan.learner.linear_parts else MAX_FEATURES
+    formulas = Formulas.parse(left, formula, variance, frame, study, most, callable(names.get("ar")))
+
+    def read(rows: pd.DataFrame) -> ModelFrame:
+        """Their model frame, and the checks that need it."""
+        labeled = model_frame(
+            formula,
+            variance,
+            rows,
+            names,
+            study=study,
+            horizon=ahead,
+            missing=missing,
+            linear=plan.learner.linear_parts,
+            features=plan.learner.needs_features,
+            own_parts=plan.learner.own_parts,
+            share=share,
+            values=options.values,
+            seed=plan.seed,
+            formulas=formulas,
         )
-    check_columns(labeled.design.encoder, target, frame, unlabeled, None if share else calibration)
-    training = TrainingData.fit(frame, labeled, plan, missing, share)
+        options.refuse_conflicts(plan.learner, labeled.design)
+        response = labeled.design.encoder.response
+        check_target(durations=response.is_duration).set_family(
+            float(np.abs(labeled.y).max()), plan.seed, options.values != "reals"
+        )
+        if transform is not None and response.is_logged:
+            warn(
+                f"transform={transform!r} comes on top of {response.label}. To transform once, put the plain column "
+                "first."
+            )
+        check_columns(labeled.design.encoder, target, rows, unlabeled, None if share else calibration)
+        return labeled
+
+    if is_dask(data):
+        refuse_what_cannot_be_summed(options, formulas, share)
+        training = fit_table(data, formulas, read, options, plan, missing, target.by)
+    else:
+        labeled = read(frame)
+        training = TrainingData.fit(frame, labeled, plan.with_effects_of(labeled.design), missing, share)
     if not training.fitted.description.converged:
-        robust = '; or family="t", if there are outliers' if options.family == "normal" else ""
+        robust = '; or family="t", if there are outliers' if plan.families and not plan.heavy_tails else ""
         warn(
             "the fit did not converge, so its coefficients are unreliable; the target is still held. "
             f"Try fewer terms or random effects, or a simpler variance={robust}.",

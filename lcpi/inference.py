@@ -156,7 +156,7 @@ def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
         )
     from lcpi.learners.glm.to_statsmodels import statsmodels_fit
 
-    training = data.need_training(f"{part}_glm")
+    training = data.need_rows_in_memory(f"{part}_glm")
     labeled = training.sample
     sample = labeled if described.transform is None else labeled.transformed(described.transform)
     return statsmodels_fit(glm, part, sample, training.frame.index[training.positions])

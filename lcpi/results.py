@@ -80,8 +80,12 @@ class Results:
 
     def _frame(self, data: FrameLike, method: str) -> pd.DataFrame:
         if data is None:
-            return self._data.need_training(f"{method}() without data", "Give it a frame").frame
+            return self._data.need_rows_in_memory(f"{method}() without data", "Give it a frame").frame
         return as_frame(data)
+
+    def _given_or_lazy(self, data: FrameLike) -> FrameLike:
+        """Without data, the Dask frame that was given to `fit`, if one was."""
+        return self._data.all_rows.frame if data is None and self._data.all_rows is not None else data
 
     def _per_group(self, values: FloatArray, name: str) -> float | pd.Series:
         if (by := self._rule.target.by) is None:
@@ -122,7 +126,7 @@ class Results:
         EmptyIntervalWarning
             If some sets are empty.
         """
-        probability = flag(probability, "probability")
+        probability, data = flag(probability, "probability"), self._given_or_lazy(data)
         if is_dask(data):
             return prediction.predict_lazily(self._fitted, self._rule, data, probability)
         return prediction.predict(self._fitted, self._rule, self._frame(data, "predict"), probability)
@@ -168,7 +172,7 @@ class Results:
         DataFrame
             One column for each level, labelled by that number.
         """
-        levels = laws.checked_levels(q, "q")
+        levels, data = laws.checked_levels(q, "q"), self._given_or_lazy(data)
         if is_dask(data):
             return laws.quantiles_lazily(self._fitted, self._rule, levels, data)
         return laws.quantiles(self._fitted, self._rule, levels, self._frame(data, "predict_quantiles"))
@@ -703,17 +707,17 @@ class Results:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row that the model was fitted to."""
-        return self._data.need_training("fittedvalues").residuals["fit"].rename(None)
+        return self._data.need_rows_in_memory("fittedvalues").residuals["fit"].rename(None)
 
     @property
     def resid(self) -> pd.Series:
         """The response minus the fitted mean; NaN for a censored row."""
-        return self._data.need_training("resid").residuals["residual"].rename(None)
+        return self._data.need_rows_in_memory("resid").residuals["residual"].rename(None)
 
     @property
     def resid_pearson(self) -> pd.Series:
         """The residuals over the fitted standard deviations."""
-        return self._data.need_training("resid_pearson").residuals["pearson"].rename(None)
+        return self._data.need_rows_in_memory("resid_pearson").residuals["pearson"].rename(None)
 
     @cached_property
     def mean_glm(self) -> "GLMResults":

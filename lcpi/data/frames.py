@@ -29,8 +29,8 @@ def as_frame(data: FrameLike, argument: str = "data") -> pd.DataFrame:
     if is_dask(data):
         raise LcpiError(
             f"{argument} is a Dask frame, but these rows must be in memory. Pass {argument}.compute(), or a "
-            f"sample such as {argument}.sample(frac=0.01).compute(). Dask frames work as unlabeled=, and in "
-            "predict and evaluate."
+            f"sample such as {argument}.sample(frac=0.01).compute(). Dask frames work in fit, as unlabeled=, "
+            "and in predict and evaluate."
         )
     if not isinstance(data, pd.DataFrame):
         try:

@@ -134,6 +134,21 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
     )
 
 
+def _sample_note(fitted: FittedModel) -> str:
+    counts, model = fitted.row_counts, fitted.description
+    if not 0 < counts.sampled < counts.used:
+        return ""
+    parts = ["Plots", "checks of the residuals"]
+    parts += (
+        ["the shape of the noise"] if isinstance(model.family, ShapeFamily) and model.family.is_free else []
+    )
+    parts += ["the chances of the point masses"] if model.piles else []
+    return (
+        f"{', '.join(parts[:-1])} and {parts[-1]} use a sample of {counted(counts.sampled)}. The coefficients, λ and "
+        "the coverage use all the rows."
+    )
+
+
 def _leverage_note(fitted: FittedModel) -> str:
     glm, rows = fitted.model.coefficients(), fitted.row_counts.used
     family = fitted.description.family
@@ -158,6 +173,7 @@ def _leverage_note(fitted: FittedModel) -> str:
 def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
     notes = [
         _scale_note(fitted),
+        _sample_note(fitted),
         _censoring_note(fitted, statistics),
         _step_note(rule),
         _target_note(fitted, rule, statistics),

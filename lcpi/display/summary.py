@@ -164,7 +164,7 @@ def _value_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
         )
     if model.piles:
         each = (
-            f"{value:g} ({percent(rows / fitted.row_counts.used)} of rows)"
+            f"{value:g} ({percent(rows / (fitted.row_counts.sampled or fitted.row_counts.used))} of rows)"
             for value, rows in model.piles.items()
         )
         facts.append(["Point masses", f"{', '.join(each)}; the tables below are for the other rows"])

@@ -30,7 +30,7 @@ from lcpi.formula.formulas import Formulas
 from lcpi.formula.identifiability import check_random_effects
 from lcpi.formula.left_side import LeftSide
 from lcpi.formula.own_columns import describe_own, passed_columns
-from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES, Term
+from lcpi.formula.parser import MAX_COLUMNS, Term
 from lcpi.formula.reading import Missing, RowProblems, keep_rows, most_missing, read_columns
 from lcpi.formula.response import checked_response, learn_censoring, learn_response
 from lcpi.formula.syntax import Expression, called_name, quoted
@@ -72,24 +72,20 @@ def model_frame(
     share: float | None = None,
     seed: int = 0,
     values: ResponseValues = "reals",
-    left: LeftSide | None = None,
+    formulas: Formulas | None = None,
 ) -> ModelFrame:
-    """Parse both formulas, find the complete rows, and let every transform learn from those alone.
+    """Parse both formulas unless that is done, find the complete rows, and let every transform learn from those alone.
 
     `linear` and `features` say which layouts the learner needs, and `own_parts` which parts a model of the user's
     fits from the columns as they were given. `share` of the complete rows are kept from the fit, for calibration.
     """
     study = study or Study()
-    left = left or LeftSide.parse(formula, dict.fromkeys(frame.columns))
-    formulas = Formulas.parse(
-        left,
-        formula,
-        variance,
-        frame,
-        study,
-        MAX_COLUMNS if "mean" in linear else MAX_FEATURES,
-        callable(namespace.get("ar")),
-    )
+    if formulas is None:
+        left = LeftSide.parse(formula, dict.fromkeys(frame.columns))
+        formulas = Formulas.parse(
+            left, formula, variance, frame, study, MAX_COLUMNS, callable(namespace.get("ar"))
+        )
+    left = formulas.left
     study = study.with_time(formulas.time(study.time))
     outcome_names, predictor_names = formulas.column_names()
     lacking, outside_study = study.usable(frame)

@@ -20,7 +20,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.rows import LocalRows, Unlabeled
-from lcpi.pipeline.training import TrainingData, ValidationFold
+from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
@@ -66,6 +66,18 @@ class CalibrationData:
             )
         return self.training
 
+    @property
+    def all_rows(self) -> AllRows | None:
+        return None if self.training is None else self.training.all_rows
+
+    def need_rows_in_memory(self, what: str, remedy: str = "Fit the model again to get it") -> TrainingData:
+        if self.all_rows is not None:
+            raise UnavailableError(
+                f"{what} needs every row in memory, and this model was fitted on Dask. Give a sample of the rows to "
+                "predict, z_scores or compare instead."
+            )
+        return self.need_training(what, remedy)
+
     def with_unlabeled(self, unlabeled: FrameLike) -> "CalibrationData":
         if unlabeled is None:
             return replace(self, unlabeled=None)
@@ -102,7 +114,10 @@ class CalibrationData:
         return pool if pool.totals.all() else None
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
-        return self.unlabeled or self.need_training(what, "Give unlabeled= a frame").default_unlabeled
+        if self.unlabeled is not None:
+            return self.unlabeled
+        training = self.need_training(what, "Give unlabeled= a frame")
+        return training.default_unlabeled if training.all_rows is None else training.all_rows.unlabeled
 
 
 def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
@@ -154,6 +169,8 @@ def _calibration(
     data: CalibrationData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
 ) -> Calibration:
     """Each part's rows count as if the final fit had predicted them."""
+    if data.all_rows is not None and data.calibration is None:
+        return _on_all_rows(data.need_training("cross-fitting"), data.all_rows, set_family, target.by, groups)
     parts, training = _parts(data, target, groups), data.training
 
     def carry(level: FloatArray, part: ValidationFold, to_final: bool) -> FloatArray:
@@ -186,6 +203,27 @@ def _calibration(
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
 
 
+def _on_all_rows(
+    training: TrainingData, rows: AllRows, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
+) -> Calibration:
+    """Each partition sends a few thousand quantiles of its scores; or under censoring, sums for each trial λ."""
+
+    def censored(level: FloatArray) -> FloatArray:
+        return np.sum(
+            rows.map(lambda own: CensoredRows([(own, np.asarray)], set_family, by, groups).sums(level), [by]),
+            axis=0,
+        )
+
+    def scores(held_out: bool) -> CalibrationScores:
+        return CalibrationScores.join(
+            rows.map(lambda own: _scores(own, set_family, by, groups).thinned(), [by], held_out)
+        )
+
+    if training.fitted.row_counts.censored:
+        return CensoredCalibration(censored, groups, _first_level(training.in_sample))
+    return replace(scores(True), final=scores(False) if set_family.discrete else None)
+
+
 def _first_level(rows: LocalRows) -> float:
     peaks = [block.batch.density.tabulate().log_peak() for block in rows.blocks[:1]]
     return float(np.median(np.concatenate([*peaks, np.zeros(1)]))) - 1
@@ -196,7 +234,11 @@ def _first_stage(data: CalibrationData, target: Target, groups: tuple[Label, ...
     if not target.two_stage:
         return None
     later = None if data.unlabeled is None else data.next_pool(target.by, groups)
-    rows = data.calibration or data.need_training("two_stage").out_of_sample
+    rows = (
+        data.calibration
+        or (data.all_rows and data.all_rows.unlabeled)
+        or data.need_training("two_stage").out_of_sample
+    )
     return later or rows.pool(target.by, groups)[0]
 
 
@@ -224,6 +266,10 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.description.discrete)
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.sample, target)
+    if data.training and data.all_rows and by is not None and by not in data.training.frame.columns:
+        raise LcpiError(
+            f"a fit on Dask keeps only the columns that it reads, so give by={by!r} to fit itself."
+        )
     labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
     substitute = (

@@ -40,6 +40,7 @@ class RowCounts:
     outside_study: int = 0  # with no cluster, time or sampling weight
     filled: int = 0  # of those used, with a value filled in
     censored: int = 0  # of those used
+    sampled: int = 0  # of those used, that a fit on Dask keeps for plots and residual checks
 
 
 @dataclass(frozen=True)

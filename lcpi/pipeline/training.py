@@ -1,9 +1,10 @@
 """The training rows, and what is computed from them on first need. None of this is saved."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from lcpi.formula.reading import Missing, most_missing
 from lcpi.linear.sandwich import is_nested
 from lcpi.models.fitting import FitResult, fit_model
 from lcpi.models.plan import FEWEST_ROWS, Plan
+from lcpi.pipeline.distributed import DaskFrame
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.folds import (
     Refitter,
@@ -28,11 +30,12 @@ from lcpi.pipeline.folds import (
 )
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.responses import Responses, unweighted, with_follow_up
-from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
 
+T = TypeVar("T")
 EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 
@@ -43,6 +46,28 @@ class ValidationFold(NamedTuple):
     tested: LocalRows
     footing: Footing | None = None
     lead: float = 0.0
+
+
+class AllRows(Protocol):
+    """The Dask frame that a model was fitted to."""
+
+    @property
+    def frame(self) -> DaskFrame: ...
+
+    @property
+    def unlabeled(self) -> Unlabeled: ...
+
+    def map(
+        self, function: Callable[[LocalRows], T], by: Sequence[str | None] = (), held_out: bool = True
+    ) -> list[T]:
+        """The function's result on each partition's labeled rows, which also have the columns `by`."""
+
+
+def as_sample(labeled: ModelFrame) -> Sample:
+    ties = tie_widths(labeled.y) if labeled.intervals is None else None
+    return Sample(
+        labeled.design, labeled.y, labeled.splitter, labeled.weights, ties, intervals=labeled.intervals
+    )
 
 
 def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
@@ -67,15 +92,15 @@ class TrainingData:
     prefers_own_held_out: bool  # those densities are nearer to a new row's than a refit's would be
     share: float | None  # of the rows, kept from the fit for calibration
     shared_splits: list[Split] | None = None  # another model's, in place of its own
+    all_rows: AllRows | None = (
+        None  # on Dask. The other fields are then those of a sample, and serve no figure.
+    )
 
     @staticmethod
     def fit(
         frame: pd.DataFrame, labeled: ModelFrame, plan: Plan, missing: Missing, share: float | None
     ) -> "TrainingData":
-        ties = tie_widths(labeled.y) if labeled.intervals is None else None
-        sample = Sample(
-            labeled.design, labeled.y, labeled.splitter, labeled.weights, ties, intervals=labeled.intervals
-        )
+        sample = as_sample(labeled)
         try:
             plan.check_size(len(sample))
             plan, trained = _fit_with_piles(plan, sample)
@@ -171,6 +196,12 @@ class TrainingData:
         return self._rows(
             self.positions, densities_of(self.fitted.model, self.labeled.design, self.fitted.block_rows)
         )
+
+    def over_fitted_rows(self, function: Callable[[LocalRows], T], held_out: bool) -> list[T]:
+        """Its result on all the labeled rows: once in memory, and on Dask for each partition."""
+        if self.all_rows is not None:
+            return self.all_rows.map(function, held_out=held_out)
+        return [function(self.left_out if held_out else self.in_sample)]
 
     @property
     def residuals(self) -> pd.DataFrame:

@@ -24,6 +24,7 @@ from lcpi.rules.updates import Updates
 CalibrationKind: TypeAlias = Literal[
     "frame", "share", "overlapping", "unchecked", "cross-fitted", "model", ""
 ]
+KEPT_SCORES = 5_000  # of each group in a partition; a coverage is then held to within 1e-4
 
 
 @record("rule")
@@ -106,10 +107,25 @@ class CalibrationScores:
     # then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
     between_ranks: bool = False  # see `hold_coverage`
+    left_out: int = 0  # the rows that `thinned` has merged into others
 
     @property
     def rows(self) -> int:
-        return len(self.scores)
+        return len(self.scores) + self.left_out
+
+    def thinned(self) -> "CalibrationScores":
+        """A group of many rows keeps only the scores at even steps of its weight, each with the weight of a step."""
+        weights = np.ones(len(self.scores)) if self.weights is None else self.weights.copy()
+        for group in np.flatnonzero(np.bincount(self.group) > KEPT_SCORES):
+            rows = np.flatnonzero(self.group == group)
+            rows = rows[np.argsort(self.scores[rows])]
+            below = np.cumsum(weights[rows])
+            places = np.searchsorted(below, (np.arange(KEPT_SCORES) + 0.5) * below[-1] / KEPT_SCORES)
+            weights[rows] = np.bincount(places, minlength=len(rows)) * below[-1] / KEPT_SCORES
+        kept = weights > 0
+        return CalibrationScores(
+            self.scores[kept], self.group[kept], self.groups, weights[kept], left_out=int(np.sum(~kept))
+        )
 
     def levels(self, coverage: float, by: str | None) -> FloatArray:
         places = group_places(self.groups, by)
@@ -128,6 +144,7 @@ class CalibrationScores:
             np.concatenate([part.group for part in parts]),
             parts[0].groups,
             np.concatenate(weights) if weights else None,
+            left_out=sum(part.left_out for part in parts),
         )
 
 

@@ -53,7 +53,7 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
         and np.array_equal(a.positions, b.positions)
     ):
         raise LcpiError(f"model {name!r} has another horizon= than the first. Fit both with the same one.")
-    if a is None or b is None:
+    if a is None or b is None or a.all_rows or b.all_rows:
         same = (
             ours.row_counts.used == theirs.row_counts.used
             and ours.largest_response == theirs.largest_response
@@ -88,7 +88,8 @@ def _at_the_first_target(model: Contender, first: Contender, frame: pd.DataFrame
         return model
     if frame is None:
         ours, theirs = (
-            each.need_training("compare without data", "Give it a labeled frame") for each in (data, lead)
+            each.need_rows_in_memory("compare without data", "Give it a labeled frame")
+            for each in (data, lead)
         )
         if theirs.refits and not (ours.refits and _same_splits(ours, theirs)):
             data = replace(data, training=replace(ours, shared_splits=theirs.splits))
@@ -111,7 +112,7 @@ def _same_splits(a: TrainingData, b: TrainingData) -> bool:
 def _outcomes(model: Contender, frame: pd.DataFrame | None) -> RowOutcomes:
     data, rule = model
     if frame is None:
-        training = data.need_training("compare without data", "Give it a labeled frame")
+        training = data.need_rows_in_memory("compare without data", "Give it a labeled frame")
         outcomes = RowOutcomes.blank(len(training.frame), training.design)
         cross_validate(training, rule, [rule.log_threshold], outcomes)
         return outcomes

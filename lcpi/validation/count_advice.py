@@ -5,6 +5,7 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 
@@ -23,11 +24,23 @@ def dispersion(training: TrainingData) -> float:
     if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
         return np.nan
     used = 0.0 if glm is None or model.effects else float(glm.mean.edf.sum())
-    blocks = (training.in_sample if used else training.left_out).blocks
-    mean, sd = np.hstack([block.batch.density.moments() for block in blocks])
-    y = training.y[np.concatenate([block.rows for block in blocks])]
-    squares = training.sample.weights_or_ones() * ((y - mean) / np.maximum(sd, 1e-150)) ** 2
-    return float(squares.sum() / max(np.count_nonzero(sd) - used, 1))
+    squares, weight, rows = np.sum(training.over_fitted_rows(_pearson_sums, held_out=not used), axis=0)
+    return float(squares / weight * rows / max(rows - used, 1))
+
+
+def _pearson_sums(rows: LocalRows) -> FloatArray:
+    """A row with no trials has no variance, and is not counted."""
+    assert rows.responses is not None
+    sums, weights = np.zeros(3), rows.design.weights_or_ones(len(rows.frame))
+    for block in rows.blocks:
+        mean, sd = block.batch.density.moments()
+        own = weights[block.rows] * (sd > 0)
+        sums += (
+            own @ ((rows.responses.y[block.rows] - mean) / np.maximum(sd, 1e-150)) ** 2,
+            own.sum(),
+            np.sum(sd > 0),
+        )
+    return sums
 
 
 def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:

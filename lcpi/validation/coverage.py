@@ -10,7 +10,7 @@ import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi.data.frames import get_column
-from lcpi.data.labels import Label, Labels
+from lcpi.data.labels import Label, Labels, by_value
 from lcpi.data.study import RowDesign
 from lcpi.densities.sets import Sets
 from lcpi.rules.sampling_error import Sums
@@ -118,3 +118,12 @@ def coverage_table(figures: dict[Label | None, list[float]], by: str | None) -> 
     columns = {"n": np.round(n).astype(int), "mean_length": length, "coverage": coverage}
     columns |= {"coverage_low": low, "coverage_high": high, "error_rate": 1 - coverage, "empty_share": empty}
     return pd.DataFrame(columns, index=None if by is None else pd.Index(list(figures), name=by))
+
+
+def table_of_parts(parts: Sequence[dict[Label | None, GroupOutcomes]], by: str | None) -> pd.DataFrame:
+    """The same, from the groups of each partition."""
+    order = list(dict.fromkeys(group for part in parts for group in part))
+    if len(parts) > 1:
+        order.sort(key=lambda group: (2, 0) if group is None else by_value(group))
+    totals = {group: GroupOutcomes.total([part[group] for part in parts if group in part]) for group in order}
+    return coverage_table({group: total.figures() for group, total in totals.items()}, by)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from lcpi._errors import LcpiError
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.responses import Responses
-from lcpi.pipeline.training import TrainingData
+from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.training import AllRows, TrainingData
 from lcpi.rules.length import NEXT_STEP, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
@@ -114,6 +116,47 @@ def _nearest_to(pool: Pool, set_family: SetFamily, length: FloatArray) -> FloatA
     return np.where(lengths.next_mean - length < length - lengths.mean, level - NEXT_STEP, level)
 
 
+def tallied(
+    rule: Rule,
+    levels: Sequence[FloatArray],
+    widths: Sequence[FloatArray],
+    rows: LocalRows,
+    outcomes: RowOutcomes | None = None,
+) -> list[Tally]:
+    """For rows whose laws are so near the final ones that each λ can be used as it is."""
+    assert rows.responses is not None
+    tallies, blocks = new_tallies(len(levels), len(rule.groups)), rows.grouped(rule.target.by, rule.groups)
+    add_to_tallies(tallies, blocks, rows.responses, rule.set_family, levels, widths, outcomes)
+    return tallies
+
+
+def _on_all_rows(
+    training: TrainingData,
+    rows: AllRows,
+    rule: Rule,
+    levels: Sequence[FloatArray],
+    outcomes: RowOutcomes | None,
+) -> list[Tally]:
+    """Each row is left out in turn, by a formula. The `outcomes` are for checks, and are those of the sample."""
+    pool = rows.unlabeled.pool(rule.target.by, rule.groups)[0]
+    own = [level is rule.log_threshold and not rule.unlabeled_given for level in levels]
+    widths = [
+        np.nan_to_num(rule.mean_length) if known else _lengths(pool, rule.set_family, level)
+        for level, known in zip(levels, own, strict=True)
+    ]
+    if outcomes is not None:
+        tallied(rule, levels, widths, training.cross_fitted, outcomes)
+    parts = rows.map(partial(tallied, rule, levels, widths), [rule.target.by])
+    return [
+        Tally(
+            np.sum([part.sums for part in each], axis=0),
+            [sums for part in each for sums in part.covered],
+            sum(part.filled for part in each),
+        )
+        for each in zip(*parts, strict=True)
+    ]
+
+
 def cross_validate(
     training: TrainingData, rule: Rule, levels: Sequence[FloatArray], outcomes: RowOutcomes | None = None
 ) -> list[Tally]:
@@ -123,6 +166,8 @@ def cross_validate(
     rows, the mean length that λ gives on the labeled rows. A forecast's rows are unlike those, so its λ comes
     from its `Footing`.
     """
+    if training.all_rows is not None:
+        return _on_all_rows(training, training.all_rows, rule, levels, outcomes)
     by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
     labeled = training.like_new_rows.pool(by, groups)[0]
     if not labeled.counts.sum():

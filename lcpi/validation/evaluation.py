@@ -7,7 +7,7 @@ import pandas as pd
 
 from lcpi._errors import LcpiError, counted, warn
 from lcpi.data.frames import FrameLike, as_frame, is_dask
-from lcpi.data.labels import Label, by_value
+from lcpi.data.labels import Label
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
@@ -15,7 +15,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.responses import outer_ends, read_responses, warn_if_filled
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
-from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table
+from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, table_of_parts
 
 
 def on_frame(
@@ -67,24 +67,17 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
         parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), task)
     else:
         parts = [task(frame)]
-    groups: dict[Label | None, list[GroupOutcomes]] = {}
-    problems = RowProblems()
-    for by_group, _, own in parts:
-        problems.update(own)
-        for group, outcomes in by_group.items():
-            groups.setdefault(group, []).append(outcomes)
-    order = (
-        list(groups)
-        if len(parts) == 1
-        else sorted(groups, key=lambda g: (2, 0) if g is None else by_value(g))
-    )
-    figures = {group: GroupOutcomes.total(groups[group]).figures() for group in order}
+    problems, groups = RowProblems(), [group for part in parts for group in part[0].values()]
+    for part in parts:
+        problems.update(part[2])
     problems.report("data", fitted.missing, LEFT_OUT)
-    note_left_out(int(sum(row[0] for row in figures.values())), sum(part[1] for part in parts), problems)
+    note_left_out(
+        int(sum(group.covered.plain[0, 0] for group in groups)), sum(part[1] for part in parts), problems
+    )
     warn_if_dependence_unknown(fitted, frame)
-    whole = GroupOutcomes.total([part for own in groups.values() for part in own])
+    whole = GroupOutcomes.total(groups)
     warn_if_filled(whole.filled / whole.covered.plain[1, 0], "rows of data")
-    return coverage_table(figures, by)
+    return table_of_parts([part[0] for part in parts], by)
 
 
 def warn_if_dependence_unknown(fitted: FittedModel, frame: FrameLike) -> None:

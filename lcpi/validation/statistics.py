@@ -10,16 +10,18 @@ import pandas as pd
 from lcpi._arrays import FloatArray, weighted_quantiles
 from lcpi._errors import LcpiError
 from lcpi._records import record
+from lcpi.data.labels import Label
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.prediction import count_outside_bounds
+from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
 from lcpi.validation.claims import claim_notes
 from lcpi.validation.count_advice import count_advice, dispersion
-from lcpi.validation.coverage import RowOutcomes, coverage_table, wilson
-from lcpi.validation.cross_validation import Performance, cross_validate
+from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table, table_of_parts, wilson
+from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note
 from lcpi.validation.rivals import best_fixed_interval
 
@@ -119,10 +121,19 @@ def log_likelihood(training: TrainingData) -> float:
 
 
 def _of_rows(training: TrainingData) -> float:
-    blocks = (training.left_out if training.plan.learner.memorises else training.in_sample).blocks
-    parts = [(training.observed.take(block.rows), block.batch.density) for block in blocks]
-    each = np.concatenate([responses.log_likelihood(law, law.logpdf) for responses, law in parts])
-    return float(each @ training.sample.weights_or_ones())
+    total, weight = np.sum(
+        training.over_fitted_rows(_log_likelihood_sums, training.plan.learner.memorises), axis=0
+    )
+    return float(total / weight * training.fitted.row_counts.used)
+
+
+def _log_likelihood_sums(rows: LocalRows) -> FloatArray:
+    assert rows.responses is not None
+    sums, weights = np.zeros(2), rows.design.weights_or_ones(len(rows.frame))
+    for block in rows.blocks:
+        each = rows.responses.take(block.rows).log_likelihood(block.batch.density, block.batch.density.logpdf)
+        sums += weights[block.rows] @ each, weights[block.rows].sum()
+    return sums
 
 
 def _without_validation(
@@ -157,7 +168,11 @@ def compute_statistics(
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
-    fixed = best_fixed_interval(sample.y, sample.weights, width, bounds) if sample.intervals is None else None
+    fixed = (
+        best_fixed_interval(sample.y, sample.weights, width, bounds)
+        if sample.intervals is None and training.all_rows is None
+        else None
+    )
     notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance.length)
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
@@ -171,6 +186,12 @@ def compute_statistics(
         rows=figures,
         filled_share=min(tally.filled / tally.sums[0].sum(), 1.0),
     )
+
+
+def _by_group(rule: Rule, by: str, rows: LocalRows) -> dict[Label | None, GroupOutcomes]:
+    outcomes = RowOutcomes.blank(len(rows.frame), rows.design)
+    tallied(rule, [rule.log_threshold], [np.nan_to_num(rule.mean_length)], rows, outcomes)
+    return outcomes.by_group(rows.frame, by)
 
 
 @dataclass
@@ -199,6 +220,10 @@ class LazyStatistics:
 
     def coverage_table(self, by: str | None) -> pd.DataFrame:
         """`Results.evaluate` without data."""
+        if by is not None and self.data.all_rows is not None:
+            return table_of_parts(
+                self.data.all_rows.map(partial(_by_group, self.rule, by), [self.rule.target.by, by]), by
+            )
         if by is not None:
             frame = self.data.need_training("evaluate(by=) without data", "Give it a labeled frame").frame
         statistics, outcomes = self.summary()

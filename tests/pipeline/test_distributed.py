@@ -66,9 +66,7 @@ def test_faults_are_gathered_from_all_partitions():
         lcpi.fit("y ~ x", DATA, length=2, unlabeled=lazy()[["g"]])
 
 
-def test_labeled_rows_must_be_in_memory():
-    with pytest.raises(lcpi.LcpiError, match=r"data\.compute\(\)"):
-        lcpi.fit("y ~ x", lazy(), length=2)
+def test_calibration_rows_must_be_in_memory():
     with pytest.raises(lcpi.LcpiError, match=r"calibration\.compute\(\)"):
         lcpi.fit("y ~ x", DATA, coverage=0.9, calibration=lazy())
 

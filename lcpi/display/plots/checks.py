@@ -26,7 +26,7 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
         raise LcpiError(statistics.failure)
     parts, uniform = [], jump_positions(view.fitted, len(training.frame))
     for whole in training.cross_fitted.blocks:
-        block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / view.fitted.row_counts.used))
+        block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / len(training.sample)))
         law = BoundedLaw.of(block.batch.density.tabulate(), view.rule)
         y = training.responses.take(block.rows).drawn(law.law, uniform[block.rows])
         parts.append([*law.law.moments(), law.z_scores(y, uniform[block.rows]), block.rows])
@@ -40,10 +40,19 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
         fig.add_subplot(cell) for cell in (grid[0, :3], grid[0, 3:], grid[1, :2], grid[1, 2:4], grid[1, 4:])
     ]
     _quantiles(panels[0], scores, weights, independent=design.units is None)
-    if view.fitted.row_counts.censored:
-        fig.suptitle(
-            "Each censored row's residual is drawn from its law, within its interval", fontsize="medium"
-        )
+    counts = view.fitted.row_counts
+    notes = (
+        [f"A sample of {counts.sampled:,} of the {counts.used:,} rows."]
+        if 0 < counts.sampled < counts.used
+        else []
+    )
+    notes += (
+        ["Each censored row's residual is drawn from its law, within its interval."]
+        if counts.censored
+        else []
+    )
+    if notes:
+        fig.suptitle(" ".join(notes), fontsize="medium")
     _scale_location(panels[1], fit, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])

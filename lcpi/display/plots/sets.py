@@ -83,6 +83,9 @@ def plot_sets(
     title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
+    title += (
+        "; from a sample" if data is None and 0 < fitted.row_counts.sampled < fitted.row_counts.used else ""
+    )
     if facet is None:
         single = style.axes(ax)
         _draw(single, panel, frame, given, held, title)

@@ -1,0 +1,1 @@
+"""Fitting the GLM to all the rows of a Dask frame."""
