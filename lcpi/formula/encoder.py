@@ -219,6 +219,10 @@ class Encoder:
         fixed = {self.trials, *(label for labels in self.offsets.values() for label in labels)}
         return {name for label, names in self.reads.items() if label not in fixed for name in names}
 
+    def only_trials(self) -> set[str]:
+        """The columns that only the trials read."""
+        return set(self.reads.get(self.trials or "", ())) - self.modelled_columns()
+
     def needed(self, labeled: bool = False) -> list[str]:
         """The columns that a frame must have."""
         return [column.name for column in self.predictors + (self.response_columns if labeled else ())]
@@ -303,7 +307,7 @@ class Encoder:
             intervals = self.censoring.intervals(self.response, frame, kinds, argument, problems)
             return intervals.recorded, intervals
         y = numeric_values(self.response, frame, kinds, argument, problems)
-        self.check_values(y, self._trials_of(frame, argument), frame.index, argument)
+        self.check_values(y, self.trials_of(frame, argument), frame.index, argument)
         return y, None
 
     def _need_trials(self, frame: pd.DataFrame, argument: str) -> None:
@@ -319,7 +323,7 @@ class Encoder:
                 name,
             )
 
-    def _trials_of(self, frame: pd.DataFrame, argument: str) -> FloatArray | None:
+    def trials_of(self, frame: pd.DataFrame, argument: str) -> FloatArray | None:
         if self.trials is None:
             return None
         self._need_trials(frame, argument)

@@ -210,3 +210,14 @@ def test_plots_make_up_whole_numbers_of_trials(left):
     trials = drawn / special.expit(res.params.iloc[0] + res.params.iloc[1] * x)
     np.testing.assert_allclose(trials, round(trials[0]))
     assert abs(trials[0] - data["n"].mean()) < 1 and sd.get_xlabel() == res.plot("x").get_xlabel() == "x"
+
+
+def test_a_plot_draws_successes_as_shares():
+    data = successes(rows=120)
+    res = quiet_fit("k ~ x", data, length=6, trials="n")
+    ax = res.plot(quantiles=[0.5])
+    points = {each.get_label(): each.get_offsets() for each in ax.collections}["covered by its own set"]
+    np.testing.assert_allclose(points, data.eval("share = k / n")[res.covers(data)][["x", "share"]])
+    x, fit = next(line for line in ax.lines if line.get_label() == "fit").get_data()
+    np.testing.assert_allclose(fit, special.expit(res.params.iloc[0] + res.params.iloc[1] * x))
+    assert ax.get_ylabel() == "k, as a share of n" and ax.get_ylim()[1] < 1.1

@@ -17,6 +17,12 @@ from lcpi.pipeline.responses import outer_ends
 MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
 
 
+def units(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
+    """What each row is divided by to be drawn: its trials, if it has any, since their number would swamp the rest."""
+    trials = view.fitted.encoder.trials_of(frame, "data")
+    return np.ones(len(frame)) if trials is None else np.maximum(trials, 1)
+
+
 @dataclass(frozen=True)
 class RowSets:
     """The fit and the set of every row of a frame; the fit is NaN where there is none."""
@@ -35,7 +41,11 @@ class RowSets:
             density, found = block.sets(view.rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
             ends = outer_ends(density, view.rule.set_family)
-        return RowSets(fit, sets, view.fitted.description.discrete, ends)
+        if view.fitted.encoder.trials is None:
+            return RowSets(fit, sets, view.fitted.description.discrete, ends)
+        trials = units(view, frame)
+        shares = Sets.between(*np.clip([sets.lower, sets.upper] / trials[:, None], 0, 1))
+        return RowSets(fit / trials, shares, False, ends)
 
     @property
     def empty(self) -> BoolArray:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from lcpi._arrays import BoolArray
 from lcpi.display.plots import style
-from lcpi.display.plots.bands import RowSets
+from lcpi.display.plots.bands import RowSets, units
 from lcpi.display.view import ResultsView
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.responses import CensoredResponses, Responses, read_responses
@@ -15,7 +15,8 @@ from lcpi.pipeline.responses import CensoredResponses, Responses, read_responses
 def responses_of(view: ResultsView, frame: pd.DataFrame) -> Responses:
     encoder = view.fitted.encoder
     if all(column.name in frame.columns for column in encoder.response_columns):
-        return read_responses(encoder, frame, "data", RowProblems(), weighted=False)
+        responses = read_responses(encoder, frame, "data", RowProblems(), weighted=False)
+        return responses if encoder.trials is None else Responses(responses.y / units(view, frame))
     return Responses(np.full(len(frame), np.nan))
 
 

@@ -16,10 +16,11 @@ from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.times import days
 from lcpi.display.plots import history, style
-from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
+from lcpi.display.plots.bands import RowSets, draw_band, draw_bars, units
 from lcpi.display.plots.points import draw_points, responses_of
 from lcpi.display.tables import number
 from lcpi.display.view import ResultsView
+from lcpi.formula.encoder import Encoder
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
 from lcpi.pipeline.distribution import quantiles as row_quantiles
@@ -59,7 +60,7 @@ def plot_sets(
         raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
     inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
     held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
-    free = [name for name in inputs if name not in held and name != facet]
+    free = [name for name in inputs if name not in {*held, facet, *fitted.encoder.only_trials()}]
     x = x or (
         fitted.encoder.study.time if fitted.encoder.drifts and fitted.encoder.study.time in free else None
     )
@@ -80,6 +81,7 @@ def plot_sets(
     levels = [] if quantiles is None else checked_levels(quantiles, "quantiles")
     panel = _Panel(view, axis, _as_oracle(view, oracle), levels, alone=set(inputs) <= {x, facet})
     title = f"Mean length {number(rule.overall_length, 3)}"
+    title += " values" if fitted.encoder.trials else ""
     title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
@@ -139,7 +141,7 @@ def _draw(
     fitted = view.fitted
     if fitted.encoder.drifts and x is not None and x.name == fitted.encoder.study.time and best is None:
         title += _forecast(ax, panel, frame, typical, held, facet)
-        style.finish(ax, x.name, fitted.encoder.axis_label, title, legend)
+        style.finish(ax, x.name, _y_label(fitted.encoder), title, legend)
         return
     total = len(frame)
     frame = frame.iloc[style.thinned(len(frame), 4 * style.MOST_POINTS)]
@@ -162,12 +164,10 @@ def _draw(
         title += _held_values(profile.drop(columns=[x.name, facet], errors="ignore"))
     if panel.levels:
         with collecting_warnings():
-            _centiles(
-                ax, places, row_quantiles(fitted, view.rule, panel.levels, profile), bool(x and x.levels)
-            )
-    if fitted.description.discrete:
+            _centiles(ax, places, _centile_curves(panel, profile), bool(x and x.levels))
+    if rows.discrete:
         ax.yaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    style.finish(ax, x.name if x else "rows, sorted by their fit", fitted.encoder.axis_label, title, legend)
+    style.finish(ax, x.name if x else "rows, sorted by their fit", _y_label(fitted.encoder), title, legend)
 
 
 def _forecast(
@@ -215,8 +215,21 @@ def _forecast(
         )
     draw_points(ax, places, responses_of(view, later), rows)
     if panel.levels:
-        _centiles(ax, places, row_quantiles(view.fitted, view.rule, panel.levels, later), False)
+        _centiles(ax, places, _centile_curves(panel, later), False)
     return more
+
+
+def _y_label(encoder: Encoder) -> str:
+    return (
+        encoder.axis_label
+        if encoder.trials is None
+        else f"{encoder.axis_label}, as a share of {encoder.trials_name}"
+    )
+
+
+def _centile_curves(panel: _Panel, rows: pd.DataFrame) -> pd.DataFrame:
+    view = panel.view
+    return row_quantiles(view.fitted, view.rule, panel.levels, rows).div(units(view, rows), axis=0)
 
 
 def _centiles(ax: Axes, x: np.ndarray, curves: pd.DataFrame, by_level: bool) -> None:

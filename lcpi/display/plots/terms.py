@@ -39,8 +39,7 @@ def plot_terms(
 ) -> Figure:
     encoder = view.fitted.encoder
     known = {column.name: column for column in encoder.predictors}
-    only_trials = set(encoder.reads.get(encoder.trials or "", ())) - encoder.modelled_columns()
-    names = ([name for name in known if name not in only_trials] or list(known))[:MOST_PANELS]
+    names = ([name for name in known if name not in encoder.only_trials()] or list(known))[:MOST_PANELS]
     if columns is not None:
         names = [columns] if isinstance(columns, str) else list(columns)
     if not known:
