@@ -16,7 +16,7 @@ BAND = 6.0  # standard errors of a sample's log λ; a root outside them only cos
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
 NEVER_ALL = 1e6  # values
 NEXT_STEP = 4 * CLEARANCE  # below a discrete log λ, which lies on the edge of its step
-STEP_BAND = 0.25  # in log λ, either side of a rough root under a discrete law
+STEP_BAND = 0.1  # in log λ, either side of a rough root under a discrete law
 
 
 @dataclass(frozen=True)
