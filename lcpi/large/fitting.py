@@ -24,6 +24,7 @@ from lcpi.linear.sums import Point
 from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
+from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.responses import unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData, as_sample
@@ -62,6 +63,7 @@ class HeldOutRows:
     fitted: FittedModel
     reader: Reader
     point: Point
+    censoring: CensoringModel | None  # the sample's, since a partition may be sorted by its times
 
     def __call__(self, function: Callable[[LocalRows], T], held_out: bool, frame: pd.DataFrame) -> T:
         fitted, rows = self.fitted, Partition.of(self.reader.encoder, frame)
@@ -76,7 +78,7 @@ class HeldOutRows:
             blocks += Block(rows.places[block], Batch(law)).split()
         responses = unweighted(rows.y, rows.intervals)
         if held_out and rows.intervals is not None and len(rows.y):
-            responses = with_follow_up(rows.intervals, rows.design, rows.weights)
+            responses = with_follow_up(rows.intervals, rows.design, self.censoring)
         study = fitted.encoder.study.rows(frame, "data")
         placed = responses.placed(rows.places, len(frame))
         with collecting_warnings():
@@ -158,7 +160,7 @@ def fit_table(
         **counts, held_out=0, missing=dict(table.inventory.problems.missing), sampled=len(labeled.y)
     )
     fitted = replace(training.fitted, row_counts=row_counts)
-    reader = HeldOutRows(fitted, learner.reader, learner.point)
+    reader = HeldOutRows(fitted, learner.reader, learner.point, training.censoring)
     whole = WholeTable(data, list(as_frame(frame._meta).columns), DaskRows(fitted, data, "data"), reader)
     return replace(training, fitted=fitted, all_rows=whole)
 

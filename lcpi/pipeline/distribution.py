@@ -218,7 +218,7 @@ def jump_positions(fitted: FittedModel, rows: int) -> FloatArray:
 
 def z_scores(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     problems, scores = RowProblems(), np.full(len(frame), np.nan)
-    responses = read_responses(fitted.encoder, frame, "data", problems, weighted=False)
+    responses = read_responses(fitted.encoder, frame, "data", problems)
     uniform = jump_positions(fitted, len(frame))
     for whole in fitted.scan(frame, "data", problems):
         block = whole.take(~np.isnan(responses.y[whole.rows]))

@@ -4,6 +4,7 @@ Left censoring is the same, with time reversed.
 """
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ LEAST_CHANCE = (
 )
 STEPS = 16  # into which the growth of a row's weight is cut
 NEWTON_STEPS = 25
+SIDES: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 
 
 @dataclass(frozen=True)
@@ -40,18 +42,17 @@ class FollowUp:
         return np.diff(self.weight[:, None] ** np.linspace(0, 1, self.times.shape[1] + 1))
 
 
-def _whitened(matrix: FloatArray) -> FloatArray:
-    matrix = matrix - matrix.mean(axis=0)
-    matrix = matrix / np.maximum(matrix.std(axis=0), 1e-300)
-    sizes, directions = np.linalg.eigh(matrix.T @ matrix / len(matrix))
-    return matrix @ (directions[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8]))
+def _whitening(centred: FloatArray) -> FloatArray:
+    spreads = np.maximum(centred.std(axis=0), 1e-300)
+    sizes, directions = np.linalg.eigh((centred / spreads).T @ (centred / spreads) / len(centred))
+    return directions[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8]) / spreads[:, None]
 
 
 def _from_here_on(values: FloatArray) -> FloatArray:
     return np.cumsum(values[::-1], axis=0)[::-1]
 
 
-def _relative_hazards(
+def _cox_slopes(
     x: FloatArray, weights: FloatArray, first: np.ndarray, ended: FloatArray, own: FloatArray
 ) -> FloatArray:
     """By Breslow's partial likelihood. A ridge gives the whole linear predictor a prior standard deviation of 1.
@@ -70,39 +71,56 @@ def _relative_hazards(
         slopes += step / max(size := float(np.linalg.norm(step)), 1)
         if size < 1e-6:
             break
-    return np.exp(np.clip(x @ slopes, -30, 30))
+    return slopes
 
 
-def fit_follow_up(intervals: Intervals, matrix: FloatArray, weights: FloatArray) -> FollowUp:
-    """Only censoring on one side has a time of follow-up. Otherwise no row is weighted."""
-    censored = intervals.censored
-    upward = bool(np.isinf(intervals.high[censored]).all())
-    if not censored.any() or not (upward or np.isinf(intervals.low[censored]).all()):
-        return FollowUp.unweighted(intervals)
-    sign = 1 if upward else -1
-    # A value that is seen at the very time of a censoring comes before it.
-    order = np.lexsort([censored, sign * intervals.recorded])
-    time, censored, weights = (
-        sign * intervals.recorded[order],
-        censored[order],
-        np.maximum(weights[order], 1e-12),
-    )
-    times, start = np.unique(time[censored], return_index=True)
-    first = np.flatnonzero(censored)[start]
-    ended, at_risk = np.add.reduceat(weights * censored, first), _from_here_on(weights)[first]
-    # Where a study ends, all its rows are censored at once, which says nothing of the predictors.
-    closing = ended > (1 - 1e-9) * at_risk
-    own = weights * censored * ~np.isin(time, times[closing])
-    hazards = _relative_hazards(_whitened(matrix[order]), weights, first, ended * ~closing, own)
-    # With no predictors, these steps give Kaplan and Meier's estimate.
-    steps = (
-        -np.log(np.maximum(1 - ended / at_risk, 1e-300)) * at_risk / _from_here_on(weights * hazards)[first]
-    )
-    reached, most = np.append(0, np.cumsum(steps)), -np.log(LEAST_CHANCE)
-    log_weight = np.minimum(hazards * reached[np.searchsorted(times, time)], most)
-    lost = censored & (
-        (hazards * reached[np.searchsorted(times, time, "right")] > most) | np.isin(time, times[closing])
-    )
-    middles = np.outer(log_weight / hazards, (np.arange(STEPS) + 0.5) / STEPS)
-    grew = times[np.minimum(np.searchsorted(reached[1:], middles), len(times) - 1)]
-    return FollowUp(np.exp(log_weight), sign * grew, lost, upward).take(np.argsort(order))
+@dataclass(frozen=True)
+class CensoringModel:
+    """A Cox model. Its `times` are negated under left censoring."""
+
+    upward: bool
+    centre: FloatArray
+    slopes: FloatArray
+    times: FloatArray
+    reached: FloatArray  # the cumulative hazard at the centre: 0, and then after each time
+    closes: float  # the time at which all the rows that are left are censored; ∞ if there is none
+
+    @staticmethod
+    def fit(intervals: Intervals, matrix: FloatArray, weights: FloatArray) -> "CensoringModel | None":
+        """Only censoring on one side has a time of follow-up."""
+        censored = intervals.censored
+        upward = bool(np.isinf(intervals.high[censored]).all())
+        if not censored.any() or not (upward or np.isinf(intervals.low[censored]).all()):
+            return None
+        time = intervals.recorded if upward else -intervals.recorded
+        order = np.lexsort(
+            [censored, time]
+        )  # a value that is seen at the very time of a censoring comes before it
+        time, censored, weights = time[order], censored[order], np.maximum(weights[order], 1e-12)
+        times, start = np.unique(time[censored], return_index=True)
+        first = np.flatnonzero(censored)[start]
+        ended, at_risk = np.add.reduceat(weights * censored, first), _from_here_on(weights)[first]
+        # Where a study ends, all its rows are censored at once, which says nothing of the predictors.
+        closing = ended > (1 - 1e-9) * at_risk
+        closes, centre = float(times[closing].min(initial=np.inf)), matrix.mean(axis=0)
+        centred = (matrix[order] - centre) * (np.ptp(matrix, axis=0) > 0)
+        whitening, own = _whitening(centred), weights * censored * (time < closes)
+        slopes = whitening @ _cox_slopes(centred @ whitening, weights, first, ended * ~closing, own)
+        slopes[np.ptp(matrix, axis=0) == 0] = 0
+        risk = _from_here_on(weights * np.exp(np.clip(centred @ slopes, -30, 30)))[first]
+        # With no predictors, these steps give Kaplan and Meier's estimate.
+        steps = -np.log(np.maximum(1 - ended / at_risk, 1e-300)) * at_risk / risk
+        return CensoringModel(upward, centre, slopes, times, np.append(0, np.cumsum(steps)), closes)
+
+    def follow_up(self, intervals: Intervals, matrix: FloatArray) -> FollowUp:
+        sign, hazards = (
+            1 if self.upward else -1,
+            np.exp(np.clip((matrix - self.centre) @ self.slopes, -30, 30)),
+        )
+        time, most = sign * intervals.recorded, -np.log(LEAST_CHANCE)
+        before, after = (hazards * self.reached[np.searchsorted(self.times, time, side)] for side in SIDES)
+        log_weight = np.minimum(before, most)
+        middles = np.outer(log_weight / hazards, (np.arange(STEPS) + 0.5) / STEPS)
+        grew = self.times[np.minimum(np.searchsorted(self.reached[1:], middles), len(self.times) - 1)]
+        lost = intervals.censored & ((after > most) | (time >= self.closes))
+        return FollowUp(np.exp(log_weight), sign * grew, lost, self.upward)

@@ -26,7 +26,7 @@ from lcpi.densities.intervals import Intervals, cumulative
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Design, Encoder
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.follow_up import FollowUp, fit_follow_up
+from lcpi.pipeline.follow_up import CensoringModel, FollowUp
 from lcpi.rules.set_family import SetFamily
 
 MUCH_FILLED = 0.25
@@ -148,27 +148,55 @@ def unweighted(y: FloatArray, intervals: Intervals | None) -> Responses:
     return CensoredResponses(intervals.recorded, intervals, FollowUp.unweighted(intervals))
 
 
-def with_follow_up(intervals: Intervals, design: Design, weights: FloatArray | None) -> CensoredResponses:
-    """For complete rows. The chance of being followed is fitted to these rows themselves."""
-    matrix = design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
+def _terms(design: Design) -> FloatArray:
+    return design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
+
+
+def fit_censoring(intervals: Intervals, design: Design, weights: FloatArray | None) -> CensoringModel | None:
     weights = np.ones(len(design)) if weights is None else weights / max(weights.mean(), 1e-300)
-    return CensoredResponses(intervals.recorded, intervals, fit_follow_up(intervals, matrix, weights))
+    return CensoringModel.fit(intervals, _terms(design), weights)
+
+
+def with_follow_up(intervals: Intervals, design: Design, model: CensoringModel | None) -> Responses:
+    """For complete rows. Without a model of the censoring, no row is weighted."""
+    if model is None:
+        return unweighted(intervals.recorded, intervals)
+    return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, _terms(design)))
+
+
+def _complete(encoder: Encoder, frame: pd.DataFrame, y: FloatArray, argument: str) -> tuple[IntArray, Design]:
+    labeled = np.flatnonzero(~np.isnan(y))
+    encoded = encoder.encode(frame.iloc[labeled], argument)
+    return labeled[encoded.usable], encoded.design
+
+
+def censoring_of(encoder: Encoder, frame: pd.DataFrame, argument: str) -> CensoringModel | None:
+    """Each frame needs its own, since it may have been followed for longer or shorter than the fitted rows."""
+    if encoder.censoring is None:
+        return None
+    y, intervals = encoder.observed(frame, argument, RowProblems())
+    assert intervals is not None
+    (places, design), weights = (
+        _complete(encoder, frame, y, argument),
+        encoder.study.rows(frame, argument).weights,
+    )
+    weights = None if weights is None else np.nan_to_num(weights[places])
+    return fit_censoring(intervals.take(places), design, weights) if len(places) else None
 
 
 def read_responses(
-    encoder: Encoder, frame: pd.DataFrame, argument: str, problems: RowProblems, weighted: bool = True
+    encoder: Encoder,
+    frame: pd.DataFrame,
+    argument: str,
+    problems: RowProblems,
+    model: CensoringModel | None = None,
 ) -> Responses:
-    """Unless they are to be `weighted`, the law alone answers for the rows whose outcome is unknown."""
+    """Without a `model` of the censoring, the law alone answers for the rows whose outcome is unknown."""
     y, intervals = encoder.observed(frame, argument, problems)
-    if intervals is None or not intervals.censored.any() or not weighted:
+    if intervals is None or model is None:
         return unweighted(y, intervals)
-    labeled = np.flatnonzero(~np.isnan(y))
-    encoded = encoder.encode(frame.iloc[labeled], argument)
-    places, weights = labeled[encoded.usable], encoder.study.rows(frame, argument).weights
-    if not len(places):
-        return Responses(y)
-    weights = None if weights is None else np.nan_to_num(weights[places])
-    return with_follow_up(intervals.take(places), encoded.design, weights).placed(places, len(frame))
+    places, design = _complete(encoder, frame, y, argument)
+    return with_follow_up(intervals.take(places), design, model).placed(places, len(frame))
 
 
 def warn_if_filled(share: float, rows: str) -> None:

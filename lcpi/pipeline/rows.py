@@ -12,7 +12,7 @@ from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, group_codes
-from lcpi.pipeline.responses import Responses, read_responses
+from lcpi.pipeline.responses import Responses, censoring_of, read_responses
 from lcpi.rules.pool import LocalPool, Pool
 
 LEFT_OUT = "Those rows are left out"
@@ -44,7 +44,10 @@ class LocalRows:
     @staticmethod
     def of(fitted: FittedModel, frame: pd.DataFrame, argument: str, labeled: bool = False) -> "LocalRows":
         problems = RowProblems()
-        responses = read_responses(fitted.encoder, frame, argument, problems) if labeled else None
+        responses = None
+        if labeled:
+            model = censoring_of(fitted.encoder, frame, argument)
+            responses = read_responses(fitted.encoder, frame, argument, problems, model)
         blocks = list(fitted.scan(frame, argument, problems))
         problems.report(argument, fitted.missing, LEFT_OUT)
         if responses is not None and np.isnan(responses.y).any():

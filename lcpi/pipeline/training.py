@@ -28,8 +28,9 @@ from lcpi.pipeline.folds import (
     shares_its_levels,
     without_unseen_levels,
 )
+from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
-from lcpi.pipeline.responses import Responses, unweighted, with_follow_up
+from lcpi.pipeline.responses import Responses, fit_censoring, unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
@@ -157,11 +158,16 @@ class TrainingData:
     @cached_property
     def responses(self) -> Responses:
         """The same, with the weights for censoring that a coverage needs."""
-        if (intervals := self.sample.intervals) is None or not intervals.censored.any():
+        if (intervals := self.sample.intervals) is None:
             return self.observed
-        return with_follow_up(intervals, self.sample.design, self.sample.weights).placed(
+        return with_follow_up(intervals, self.sample.design, self.censoring).placed(
             self.positions, len(self.frame)
         )
+
+    @cached_property
+    def censoring(self) -> CensoringModel | None:
+        own = self.sample
+        return None if own.intervals is None else fit_censoring(own.intervals, own.design, own.weights)
 
     @cached_property
     def y(self) -> FloatArray:

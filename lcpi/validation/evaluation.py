@@ -10,18 +10,25 @@ from lcpi.data.frames import FrameLike, as_frame, is_dask
 from lcpi.data.labels import Label
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
+from lcpi.large.sampling import Sampler
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.pipeline.responses import outer_ends, read_responses, warn_if_filled
+from lcpi.pipeline.follow_up import CensoringModel
+from lcpi.pipeline.responses import censoring_of, outer_ends, read_responses, warn_if_filled
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, table_of_parts
 
 
 def on_frame(
-    fitted: FittedModel, rule: Rule, frame: pd.DataFrame, problems: RowProblems, design: RowDesign
+    fitted: FittedModel,
+    rule: Rule,
+    frame: pd.DataFrame,
+    problems: RowProblems,
+    design: RowDesign,
+    censoring: CensoringModel | None,
 ) -> RowOutcomes:
-    responses = read_responses(fitted.encoder, frame, "data", problems)
+    responses = read_responses(fitted.encoder, frame, "data", problems, censoring)
     outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
         (law, sets), rows = block.sets(rule), block.place()
@@ -35,7 +42,7 @@ def on_frame(
 
 def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     problems = RowProblems()
-    responses = read_responses(fitted.encoder, frame, "data", problems, weighted=False)
+    responses = read_responses(fitted.encoder, frame, "data", problems)
     covered, missed = np.zeros((2, len(frame)), dtype=bool)
     for block in fitted.scan_groups(rule, frame, problems):
         (law, sets), rows = block.sets(rule), block.place()
@@ -50,23 +57,33 @@ def covers_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFram
 
 
 def _by_group(
-    fitted: FittedModel, rule: Rule, by: str | None, frame: pd.DataFrame
+    fitted: FittedModel, rule: Rule, by: str | None, censoring: CensoringModel | None, frame: pd.DataFrame
 ) -> tuple[dict[Label | None, GroupOutcomes], int, RowProblems]:
     problems, study = RowProblems(), fitted.encoder.study
     design = study.rows(frame, "data")
     if design.weights is not None:
         problems.note_missing(str(study.sampling_weights), np.isnan(design.weights))
-    return on_frame(fitted, rule, frame, problems, design).by_group(frame, by), len(frame), problems
+    return (
+        on_frame(fitted, rule, frame, problems, design, censoring).by_group(frame, by),
+        len(frame),
+        problems,
+    )
 
 
 def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) -> pd.DataFrame:
     """On a pandas or a Dask frame."""
-    task, frame = partial(_by_group, fitted, rule, by), frame if is_dask(frame) else as_frame(frame)
+    encoder, task = fitted.encoder, partial(_by_group, fitted, rule, by)
     if is_dask(frame):
-        names = [*fitted.encoder.needed(labeled=True), *fitted.encoder.study.optional_columns(frame)]
-        parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), task)
+        names, censoring = [*encoder.needed(labeled=True), *encoder.study.optional_columns(frame)], None
+        if (
+            encoder.censoring is not None
+        ):  # a partition may be sorted by its times, so it cannot have its own model
+            sample = Sampler([], [], [], fitted.seed).sample(select(frame, names, "data"))
+            censoring = censoring_of(encoder, sample, "data")
+        parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), partial(task, censoring))
     else:
-        parts = [task(frame)]
+        frame = as_frame(frame)
+        parts = [task(censoring_of(encoder, frame, "data"), frame)]
     problems, groups = RowProblems(), [group for part in parts for group in part[0].values()]
     for part in parts:
         problems.update(part[2])

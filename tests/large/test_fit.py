@@ -104,6 +104,11 @@ def test_the_fit_and_its_figures_are_those_of_all_the_rows(formula, options):
     assert ours.evaluate()["n"].item() == 12_000
 
 
+def test_censored_rows_may_be_sorted_by_their_status():
+    ours, theirs = both("Surv(time, status) ~ x", DATA.sort_values("status", ignore_index=True), length=1.5)
+    assert ours.glance()["coverage"].item() == pytest.approx(theirs.glance()["coverage"].item(), abs=0.003)
+
+
 def test_a_smooth_gives_the_same_curve():
     ours, theirs = both("y ~ x + s(z) + g", length=3, min_length=1)
     found, expected = (res.predict(DATA[::40]) for res in (ours, theirs))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lcpi
 from lcpi.densities.intervals import Intervals
-from lcpi.pipeline.follow_up import LEAST_CHANCE, fit_follow_up
+from lcpi.pipeline.follow_up import LEAST_CHANCE, CensoringModel
 from tests.families.survreg_cases import INTERVALS, LEFT, RIGHT, durations
 from tests.helpers import quiet_fit, said
 
@@ -23,6 +23,10 @@ def seen(data):
 
 def right_censored(data):
     return Intervals(data["time"].to_numpy(), np.where(data["status"], data["time"], np.inf))
+
+
+def fit_follow_up(intervals, matrix, weights):
+    return CensoringModel.fit(intervals, matrix, weights).follow_up(intervals, matrix)
 
 
 def test_without_predictors_the_weights_are_kaplan_and_meiers():
@@ -140,7 +144,7 @@ def test_the_order_of_the_rows_does_not_matter_and_dask_agrees():
         quiet_fit(f"{RIGHT} ~ x", rows, coverage=0.7) for rows in (data, data.sample(frac=1, random_state=0))
     )
     pd.testing.assert_frame_equal(res.glance(), shuffled.glance(), rtol=1e-3)
-    lazy = dd.from_pandas(fresh, npartitions=3)
+    lazy = dd.from_pandas(fresh := fresh.sort_values(["status", "time"], ignore_index=True), npartitions=4)
     assert res.evaluate(lazy)["coverage"].item() == pytest.approx(
         res.evaluate(fresh)["coverage"].item(), abs=0.003
     )

@@ -15,7 +15,7 @@ from lcpi.pipeline.responses import CensoredResponses, Responses, read_responses
 def responses_of(view: ResultsView, frame: pd.DataFrame) -> Responses:
     encoder = view.fitted.encoder
     if all(column.name in frame.columns for column in encoder.response_columns):
-        responses = read_responses(encoder, frame, "data", RowProblems(), weighted=False)
+        responses = read_responses(encoder, frame, "data", RowProblems())
         return responses if encoder.trials is None else Responses(responses.y / units(view, frame))
     return Responses(np.full(len(frame), np.nan))
 
