@@ -1,7 +1,7 @@
 """The GLM of any family, for rows that are met only through sums. Each step costs a pass over them, so there are few.
 
 1. From a start that a sample gave, take the score and the observed information of both parts together.
-2. On the quadratic that those define, alternate between choosing the penalties and solving, until both settle.
+2. On the quadratic that those define, choose the penalties, and step to the maximum.
 3. Stop after a step of under a tenth of a standard error, since the next would be of about its square.
 
 It has the fixed points of `reml.py` and `likelihood.py`, and chooses its penalties on the same information as they do.
@@ -29,7 +29,6 @@ from lcpi.linear.sums import Point, Predictor, Sums
 MOST_PASSES = 40
 TOLERANCE = 0.005  # on the gain of a step, which is half its squared length in standard errors
 SLACK = 0.1  # by which the log likelihood may fall, since it leaves out the term for leverage
-INNER_STEPS = 40
 
 
 class Quadratic(NamedTuple):
@@ -105,24 +104,19 @@ class SummedFit:
 
     def _best(self, here: Quadratic) -> tuple[FloatArray, float]:
         """Step 2. It gives the parameters, and the gain that they promise."""
-        best, free = here.at, np.ones(len(here.at), dtype=bool)
-        for _ in range(INNER_STEPS):
-            curvature = self._curvature(here)
-            score = here.score - curvature @ (best - here.at)
-            for span, penalties, working, noise in zip(
-                self._spans, self.penalties, here.working, (1, here.noise), strict=True
-            ):
-                penalties.update(working / noise, score[span] / noise, best[span], 1.0, 1.0)
-            ridge, curvature = self._ridge(here), self._curvature(here)
-            gradient, move = here.score - curvature @ (best - here.at) - ridge * best, np.zeros(len(best))
-            move[free] = invert(curvature[np.ix_(free, free)], Penalty(ridge[free])) @ gradient[free]
-            best = best + move
-            if self._own and free[-1] and not 1 / MOST_DF <= best[-1] <= 1 / LEAST_DF:
-                best[-1], free[-1] = np.clip(best[-1], 1 / MOST_DF, 1 / LEAST_DF), False
-            elif move @ gradient < 1e-7:
-                break
-        move = best - here.at
-        return best, float(move @ (curvature @ move + ridge * move)) / 2
+        for span, penalties, working, noise in zip(
+            self._spans, self.penalties, here.working, (1, here.noise), strict=True
+        ):
+            penalties.update(working / noise, here.score[span] / noise, here.at[span], 1.0, 1.0)
+        ridge, curvature = self._ridge(here), self._curvature(here)
+        gradient = here.score - ridge * here.at
+        move = invert(curvature, Penalty(ridge)) @ gradient
+        if self._own and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / LEAST_DF:
+            move[-1] = np.clip(here.at[-1] + move[-1], 1 / MOST_DF, 1 / LEAST_DF) - here.at[-1]
+            move[:-1] = (
+                invert(curvature[:-1, :-1], Penalty(ridge[:-1])) @ (gradient - curvature[-1] * move[-1])[:-1]
+            )
+        return here.at + move, float(move @ (curvature @ move + ridge * move)) / 2
 
     def _move_to(self, parameters: FloatArray, here: Quadratic) -> None:
         ridge, parts = self._ridge(here), []

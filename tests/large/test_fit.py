@@ -264,3 +264,9 @@ def test_progress_is_shown(monkeypatch, capsys):
     quiet_fit("y ~ x", lazily(DATA), length=3)
     shown = capsys.readouterr().err
     assert all(label in shown for label in ("sampling", "counting", "fitting")) and "/5" in shown
+
+
+def test_one_wild_response_does_not_become_a_slope_of_the_variance():
+    data = DATA.assign(y=DATA["y"].mask(DATA.index == (DATA["x"] - 0.8).abs().argmin(), 9_999))
+    ours, theirs = both("y ~ x", data, length=4)
+    np.testing.assert_allclose(ours.variance_params, theirs.variance_params, atol=0.01)
