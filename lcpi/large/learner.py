@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import collecting_warnings, counted, listing, warn
+from lcpi._errors import LcpiError, collecting_warnings, counted, listing, warn
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.location import NormalLikelihood, StudentLikelihood
+from lcpi.families.t import least_df
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.large.table import Reader, Table
@@ -20,6 +21,7 @@ from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, standardise
 from lcpi.linear.from_sums import SummedFit
 from lcpi.linear.predictor import LinearPredictor, formula_part
+from lcpi.linear.separation import levels_of_only
 from lcpi.linear.sums import Point, Predictor
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
@@ -116,13 +118,25 @@ class TableLearner(Learner):
         design, table = sample.design, self.table
         with collecting_warnings():  # they would be about the sample
             first = self.learner.fit(sample, robust, seed)["GLM"]
+        if first.floored:
+            raise LcpiError(
+                f"so many values of {design.encoder.response.label!r} are tied that the fitted variance collapses, and "
+                'a fit on Dask has no floor for it. Give family="empirical" for a pile, a count family for whole '
+                'numbers, or variance="~ 1" with family="normal"; or fit a sample in memory, with unlabeled=data.'
+            )
         piles = () if sample.transform is None and np.isin(sample.y, self.piles).any() else self.piles
         self.reader = Reader(design.encoder, table.inventory.totals[0] / table.rows, sample.transform, piles)
         mean = whole_basis(table, design, "mean")
         has_dispersion = not isinstance(self.learner, LikelihoodLearner) or self.learner.family.has_dispersion
         bases = [mean, whole_basis(table, design, "variance") if has_dispersion else _no_basis(mean)]
         point = self._first_point(first, sample, bases)
-        fit = SummedFit(point, bases, partial(_reach, design, point.unit), isinstance(first.regression, Glm))
+        fit = SummedFit(
+            point,
+            bases,
+            partial(_reach, design, point.unit),
+            isinstance(first.regression, Glm),
+            least_df(sample.has_spike),
+        )
         spare = table.rows - int(np.sum(mean.blocks == UNPENALISED))
         fit.solve(
             lambda at: table.sums(self.reader, at.sums),
@@ -179,8 +193,10 @@ def _warn_of_infinite_estimates(mean: LinearPredictor, design: Design, unit: flo
     if unknown.any():
         sizes = np.sqrt(np.mean(design.take(unknown).matrix("mean") ** 2, axis=0)) * mean.standard_errors
         terms = dict.fromkeys(np.array(design.layout("mean").terms)[sizes > unit].tolist())
+        levels = levels_of_only(design, unknown)
+        where = f" (at {listing(levels)})" if levels else ""
         warn(
-            f"the terms {listing(terms)} single out at least {counted(int(unknown.sum()))} whose mean the data do not "
+            f"the terms {listing(terms)} single out rows{where} whose mean the data do not "
             "bound, as when a level has no event. A coefficient is then really infinite, and the tests that involve it "
             "mean nothing. Merge rare levels, or leave the term out."
         )

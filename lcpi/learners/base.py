@@ -47,6 +47,7 @@ class Fit:
     own_law: str = ""  # in words, if the law is final. Otherwise it is normal, and a family gives it a shape.
     df: float | None = None  # of the t law, if the learner estimated it
     rescale: bool = False  # if rows depend on each other, σ̂ is too small and must be matched to held-out rows
+    floored: bool = False  # tied responses had to be kept from collapsing σ̂
     optimism: float = 0.0  # of the total held-out log likelihood, from tuning on the same rows
     local: LocalForm | None = None  # if given, the noise gets such a shape, and not one that all rows share
 

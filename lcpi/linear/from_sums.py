@@ -16,7 +16,7 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi.families.location import LONGEST_DF_STEP, StudentLikelihood
-from lcpi.families.t import LEAST_DF, MOST_DF
+from lcpi.families.t import MOST_DF
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis
@@ -51,6 +51,7 @@ class SummedFit:
     bases: list[Basis]
     reach: Callable[[FloatArray, FloatArray], float]
     is_shape: bool  # whether the variance is that of `reml.py`
+    least_df: float  # of a t law
     converged: bool = False
 
     @property
@@ -111,8 +112,8 @@ class SummedFit:
         ridge, curvature = self._ridge(here), self._curvature(here)
         gradient = here.score - ridge * here.at
         move = invert(curvature, Penalty(ridge)) @ gradient
-        if self._own and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / LEAST_DF:
-            move[-1] = np.clip(here.at[-1] + move[-1], 1 / MOST_DF, 1 / LEAST_DF) - here.at[-1]
+        if self._own and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / self.least_df:
+            move[-1] = np.clip(here.at[-1] + move[-1], 1 / MOST_DF, 1 / self.least_df) - here.at[-1]
             move[:-1] = (
                 invert(curvature[:-1, :-1], Penalty(ridge[:-1])) @ (gradient - curvature[-1] * move[-1])[:-1]
             )

@@ -60,11 +60,16 @@ def _culprits(fit: LikelihoodFit, finite: LikelihoodFit, design: Design, certain
     ]
     least = min(INFLATED, max((factor for _, factor in factors), default=0))
     terms = list(dict.fromkeys(term for term, factor in factors if factor >= least))
-    levels = [
-        f"{label} = {factor.levels[code]}"
-        for label, factor in design.encoder.factors.items()
-        if isinstance(factor, Categorical) and not certain.all()
-        for code in np.setdiff1d(design.values[label], design.values[label][~certain])
-    ]
+    levels = levels_of_only(design, certain)
     named = f"the term{'s' if len(terms) > 1 else ''} {listing(terms)}" if terms else "the terms"
     return named + (f" (at {listing(levels)})" if levels else "")
+
+
+def levels_of_only(design: Design, rows: BoolArray) -> list[str]:
+    """The levels that have no other rows than these."""
+    return [
+        f"{label} = {factor.levels[code]}"
+        for label, factor in design.encoder.factors.items()
+        if isinstance(factor, Categorical) and not rows.all()
+        for code in np.setdiff1d(design.values[label], design.values[label][~rows])
+    ]

@@ -181,7 +181,7 @@ def test_a_free_shape_and_point_masses_come_from_the_sample_and_say_so():
 
 def test_counts_with_no_overdispersion_and_a_level_with_no_event():
     data = DATA.assign(count=np.random.default_rng(1).binomial(6, 0.4, len(DATA)) * (DATA["g"] != "rare"))
-    with pytest.warns(lcpi.LcpiWarning, match="the terms 'g' single out"):
+    with pytest.warns(lcpi.LcpiWarning, match="the terms 'g' single out rows .at 'g = rare'"):
         res = lcpi.fit("count ~ x + g", lazily(data), length=3, family="negbin", variance="~ 1")
     assert res.converged and "not overdispersed" in said(res)
     assert np.exp(res.params["Intercept"]) == pytest.approx(data.query("g == 'a'")["count"].mean(), rel=1e-3)
@@ -270,3 +270,9 @@ def test_one_wild_response_does_not_become_a_slope_of_the_variance():
     data = DATA.assign(y=DATA["y"].mask(DATA.index == (DATA["x"] - 0.8).abs().argmin(), 9_999))
     ours, theirs = both("y ~ x", data, length=4)
     np.testing.assert_allclose(ours.variance_params, theirs.variance_params, atol=0.01)
+
+
+def test_ties_that_collapse_the_variance_are_refused():
+    data = DATA.assign(y=DATA["y"].mask(DATA.index % 5 < 3, 0))
+    with pytest.raises(lcpi.LcpiError, match="so many values of 'y' are tied"):
+        lcpi.fit("y ~ x", lazily(data), length=2, family="t")

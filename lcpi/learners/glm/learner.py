@@ -194,7 +194,15 @@ class GlmLearner(Learner):
 
         df = float(solution.squares.df) if robust else None
         return {
-            "GLM": Fit(glm, held_out, "double GLM, fitted by REML", solution.converged, df=df, rescale=tuned)
+            "GLM": Fit(
+                glm,
+                held_out,
+                "double GLM, fitted by REML",
+                solution.converged,
+                df=df,
+                rescale=tuned,
+                floored=solution.floored,
+            )
         }
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
