@@ -117,7 +117,7 @@ def model_frame(
     outside_study = outside_study & labeled & complete
     problems.report("data", missing, "")
     used = labeled & complete & ~outside_study
-    _check_losses(used, labeled, problems, outcome_names)
+    check_losses(int(used.sum()), int(labeled.sum()), len(frame), problems, outcome_names)
     held_out = _calibration_share(frame, study, used, columns[outcome_names[0]], share, seed)
     used &= ~held_out
     places = np.flatnonzero(used)
@@ -262,23 +262,21 @@ def _kind(series: pd.Series, categorical: bool) -> tuple[str, Zone]:
     return kind, zone_of(series, kind)
 
 
-def _check_losses(
-    used: BoolArray, labeled: BoolArray, problems: RowProblems, outcome_names: list[str]
+def check_losses(
+    count: int, labeled: int, rows: int, problems: RowProblems, outcome_names: list[str]
 ) -> None:
-    count = int(used.sum())
+    """`count` of the rows are used, and `labeled` have a response."""
     if count < FEWEST_ROWS:
         cause = (
             f": {most_missing(problems.missing)}. Fill in those columns or leave them out"
             if problems.missing
             else ""
         )
-        raise LcpiError(
-            f"data has {counted(count, 'complete row')} out of {len(used):,}, too few to fit{cause}."
-        )
-    if count < 0.75 * labeled.sum() and set(problems.missing) - set(outcome_names):
+        raise LcpiError(f"data has {counted(count, 'complete row')} out of {rows:,}, too few to fit{cause}.")
+    if count < 0.75 * labeled and set(problems.missing) - set(outcome_names):
         culprits = {name: rows for name, rows in problems.missing.most_common() if name not in outcome_names}
         warn(
-            f"only {count:,} of the {labeled.sum():,} rows with a response are complete: {most_missing(culprits)}. "
+            f"only {count:,} of the {labeled:,} rows with a response are complete: {most_missing(culprits)}. "
             f"To keep more, give missing='keep', or leave the column out, as in y ~ . - {quoted(next(iter(culprits)))}."
         )
 

@@ -1,6 +1,9 @@
 """`fit` on a Dask frame: a sample fixes the design and gives a start, and sums over all the rows do the rest."""
 
-from collections.abc import Callable, Sequence
+import ast
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -9,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, collecting_warnings, listing
-from lcpi.data.frames import as_frame
+from lcpi.data.frames import as_frame, unknown_column
 from lcpi.formula.formulas import Formulas
-from lcpi.formula.model_frame import ModelFrame
+from lcpi.formula.model_frame import ModelFrame, check_losses
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.reading import Missing
 from lcpi.large.learner import TableLearner
@@ -106,6 +109,11 @@ def _sampled(
     data: DaskFrame, formulas: Formulas, options: ModelOptions, missing: Missing, by: str | None, seed: int
 ) -> tuple[DaskFrame, pd.DataFrame]:
     """The columns that are needed, and the sample of them."""
+    for (
+        variable
+    ) in formulas.variables:  # the sample will lack the columns that a misspelt name might have meant
+        if isinstance(variable.tree, ast.Name) and not variable.columns:
+            raise unknown_column(variable.label, map(str, data.columns))
     outcomes, predictors = formulas.column_names()
     kept = formulas.fillable_columns() - set(outcomes) if missing == "keep" else set()
     either = outcomes if formulas.left.censoring == "interval2" else []
@@ -116,7 +124,9 @@ def _sampled(
     needed = {*outcomes, *predictors, *weights, by}
     in_order = [name for name in map(str, data.columns) if name in needed]
     frame = select(data, [*in_order, *weights, by], "data")
-    return frame, Sampler(required, either, weights, seed).sample(frame)
+    if not len(sample := Sampler(required, either, weights, seed).sample(frame)):
+        raise LcpiError(f"no row of data has a value in each of {listing([*either[:1], *required], 12)}.")
+    return frame, sample
 
 
 def fit_table(
@@ -131,13 +141,14 @@ def fit_table(
     """`read` makes the model frame of some rows."""
     frame, sample = _sampled(data, formulas, options, missing, by, plan.seed)
     for _ in range(MOST_ROUNDS):
-        labeled = read(sample)
+        with _in_a_sample():
+            labeled = read(sample)
         _refuse_wide(labeled)
         recorded = labeled.y if labeled.intervals is None else labeled.intervals.recorded
         table = Table.of(frame, labeled.design, recorded)
         if not len(strangers := table.inventory.strangers):
             break
-        sample = joined([sample, strangers]).reset_index(drop=True)
+        sample = joined([sample, strangers])
     else:
         names = dict.fromkeys(name for name, _ in table.inventory.problems.unseen)
         raise LcpiError(
@@ -149,9 +160,16 @@ def fit_table(
     labeled = replace(
         labeled, design=replace(labeled.design, encoder=table.with_counts(labeled.design.encoder))
     )
+    total = table.inventory.counts
+    check_losses(
+        total["used"], total["labeled"], total["rows"], table.inventory.problems, formulas.left.columns
+    )
     assert isinstance(plan.learner, GlmLearner)
     learner = TableLearner(plan.learner, table, plan.with_piles_of(as_sample(labeled)).piles)
-    training = TrainingData.fit(sample, labeled, replace(plan, learner=learner, n_jobs=None), missing, None)
+    with _in_a_sample():
+        training = TrainingData.fit(
+            sample, labeled, replace(plan, learner=learner, n_jobs=None), missing, None
+        )
     counts = {
         name: table.inventory.counts[name]
         for name in ("rows", "used", "without_response", "incomplete", "outside_study", "filled", "censored")
@@ -163,6 +181,19 @@ def fit_table(
     reader = HeldOutRows(fitted, learner.reader, learner.point, training.censoring)
     whole = WholeTable(data, list(as_frame(frame._meta).columns), DaskRows(fitted, data, "data"), reader)
     return replace(training, fitted=fitted, all_rows=whole)
+
+
+@contextmanager
+def _in_a_sample() -> Iterator[None]:
+    """An error that counts rows has seen only some of them."""
+    try:
+        yield
+    except LcpiError as error:
+        if re.search(r"in [\d,]+ rows?\b", str(error)):
+            raise LcpiError(
+                f"{error} That count is of a sample, or of one partition; there may be more."
+            ) from None
+        raise
 
 
 def _refuse_wide(labeled: ModelFrame) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError, collecting_warnings, counted, listing, warn
+from lcpi._errors import LcpiError, collecting_warnings, listing, warn
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.location import NormalLikelihood, StudentLikelihood
 from lcpi.families.t import least_df

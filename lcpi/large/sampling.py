@@ -12,6 +12,7 @@ from lcpi.data.labels import Labels
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.pipeline.distributed import DaskFrame, joined, reduce_partitions
 
+KEY = "[key]"  # no term can name this column
 SAMPLE_ROWS = 50_000
 LEVEL_ROWS = 20  # of each level, so that its coefficient has a fair start
 
@@ -36,7 +37,7 @@ def _telling_rows(series: pd.Series) -> IntArray:
 
 @dataclass(frozen=True)
 class Sampler:
-    """Each row gets a random key, which becomes its index. The sample is the rows with the least keys."""
+    """Each row gets a random key. The sample is the rows with the least keys."""
 
     required: list[str]  # a labeled row has all of these
     either: list[str]  # and one of these, if there are any
@@ -52,12 +53,12 @@ class Sampler:
         if self.either:
             usable &= partition[self.either].notna().any(axis=1).to_numpy()
         keys = np.random.default_rng([self.seed, number]).random(len(partition))
-        return self.of_samples([partition.set_axis(keys)[usable]])
+        return self.of_samples([partition.assign(**{KEY: keys})[usable]])
 
     def of_samples(self, samples: list[pd.DataFrame]) -> pd.DataFrame:
-        rows = joined(samples).sort_index()
-        telling = [_telling_rows(get_column(rows, name)) for name in rows.columns]
+        rows = joined(samples).sort_values(KEY)
+        telling = [_telling_rows(get_column(rows, name)) for name in rows.columns[:-1]]
         return rows.iloc[np.unique(np.concatenate([np.arange(min(SAMPLE_ROWS, len(rows))), *telling]))]
 
     def sample(self, frame: DaskFrame) -> pd.DataFrame:
-        return reduce_partitions(frame, self.of_partition, self.of_samples, "sampling").reset_index(drop=True)
+        return reduce_partitions(frame, self.of_partition, self.of_samples, "sampling").drop(columns=KEY)

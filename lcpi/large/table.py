@@ -48,6 +48,7 @@ class Partition(NamedTuple):
         intervals = None if intervals is None else intervals.take(used)
         counts = Counter(
             rows=len(frame),
+            labeled=int(labeled.sum()),
             used=int(used.sum()),
             without_response=int(np.sum(encoded.usable & ~labeled)),
             incomplete=int(np.sum(~encoded.usable)),

@@ -73,8 +73,8 @@ class CalibrationData:
     def need_rows_in_memory(self, what: str, remedy: str = "Fit the model again to get it") -> TrainingData:
         if self.all_rows is not None:
             raise UnavailableError(
-                f"{what} needs every row in memory, and this model was fitted on Dask. Give a sample of the rows to "
-                "predict, z_scores or compare instead."
+                f"{what} needs every row in memory, and this model was fitted on Dask. Work with some rows "
+                "in memory, such as data.sample(frac=0.01).compute()."
             )
         return self.need_training(what, remedy)
 
@@ -267,9 +267,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.sample, target)
     if data.training and data.all_rows and by is not None and by not in data.training.frame.columns:
-        raise LcpiError(
-            f"a fit on Dask keeps only the columns that it reads, so give by={by!r} to fit itself."
-        )
+        raise LcpiError(f"the sample of a fit on Dask lacks the column {by!r}. Give by= to fit itself.")
     labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
     substitute = (

@@ -181,7 +181,7 @@ def test_a_free_shape_and_point_masses_come_from_the_sample_and_say_so():
 
 def test_counts_with_no_overdispersion_and_a_level_with_no_event():
     data = DATA.assign(count=np.random.default_rng(1).binomial(6, 0.4, len(DATA)) * (DATA["g"] != "rare"))
-    with pytest.warns(lcpi.LcpiWarning, match="the terms 'g' single out rows .at 'g = rare'"):
+    with pytest.warns(lcpi.LcpiWarning, match=r"the terms 'g' single out rows \(at 'g = rare'"):
         res = lcpi.fit("count ~ x + g", lazily(data), length=3, family="negbin", variance="~ 1")
     assert res.converged and "not overdispersed" in said(res)
     assert np.exp(res.params["Intercept"]) == pytest.approx(data.query("g == 'a'")["count"].mean(), rel=1e-3)
@@ -240,7 +240,7 @@ def test_what_cannot_be_summed_is_refused_before_any_pass(terms, options):
     ("left", "options", "message"),
     [
         ("I(cost - odd)", {"family": "gamma"}, "must be positive"),
-        ("I(count + odd / 1e3)", {"family": "poisson"}, "must be a whole number"),
+        ("I(count + odd / 1e3)", {"family": "poisson"}, r"must be a whole number.* in row 7777"),
         ("I(y + gap)", {"missing": "raise"}, "'gap' is missing in 1 row"),
         ("y", {"calibration": 0.2, "length": None, "coverage": 0.9}, "share cannot be held out"),
     ],
@@ -249,6 +249,17 @@ def test_one_bad_row_is_found_wherever_it_is(left, options, message):
     data = DATA.assign(odd=np.where(DATA.index == 7_777, 50, 0), gap=np.where(DATA.index == 7_777, np.nan, 0))
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit(f"{left} ~ x", lazily(data), **{"length": 3} | options)
+
+
+def test_messages_are_about_the_whole_table():
+    with pytest.raises(lcpi.LcpiError, match=r"no column 'zz'\. Did you mean 'z'"):
+        lcpi.fit("y ~ x + zz", lazily(DATA), length=3)
+    with pytest.raises(lcpi.LcpiError, match="no row of data has a value in each of 'y', 'x'"):
+        lcpi.fit("y ~ x", lazily(DATA.assign(y=np.nan)), length=3)
+    with pytest.raises(lcpi.LcpiError, match="That count is of a sample"):
+        lcpi.fit("y ~ x", lazily(DATA), length=3, transform="log")
+    with pytest.warns(lcpi.LcpiWarning, match="only 6,000 of the 12,000 rows with a response are complete"):
+        lcpi.fit("y ~ x", lazily(DATA.assign(x=DATA["x"].mask(DATA.index < 6_000))), length=3)
 
 
 def test_rows_that_change_between_passes_are_refused():
