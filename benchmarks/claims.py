@@ -11,9 +11,10 @@ import time
 import warnings
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
@@ -35,6 +36,7 @@ class Study:
     terms: str
     options: dict = field(default_factory=dict)
     about: str = ""
+    on_dask: bool = False
 
 
 def _rows(r, count, effect=0.0, **columns):
@@ -54,6 +56,16 @@ def independent(n, plan, r):
         return _rows(r, count, kind - 1.0, kind=np.array(list("abc"))[kind])
 
     return Study(draw(n), draw(FRESH_ROWS), "x + kind")
+
+
+def on_dask(extra):
+    """Independent rows, in partitions that are sorted by their factor. With `extra` rows, a fit keeps a sample."""
+
+    def design(n, plan, r):
+        study = independent(n + extra, plan, r)
+        return replace(study, data=study.data.sort_values("kind", ignore_index=True), on_dask=True)
+
+    return design
 
 
 def many_columns(n, plan, r):
@@ -227,6 +239,8 @@ def drifting(terms, far, waves=None, new=False):
 # random effects; 0 if it is for the GLM alone.
 DESIGNS = {
     "independent": (independent, MOST_ROWS),
+    "on Dask": (on_dask(0), 0),
+    "on Dask, beyond the sample": (on_dask(60_000), 0),
     "many columns": (many_columns, 150),
     "survey": (survey, MOST_ROWS),
     "fixed groups": (same_groups("x + C(g)"), 300),
@@ -404,7 +418,7 @@ def _learner(name):
 def _options(design, response, learner):
     """Those of the response under this learner; None if that is not tried."""
     if learner == "glm":
-        return response.glm
+        return None if "Dask" in design and response.glm.get("family") == "auto" else response.glm
     terms = DESIGNS[design][0](FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
     has_effects = "|" in terms or "ar(" in terms
     if learner == "own law" and (has_effects or "family" in (response.others or {})):
@@ -442,6 +456,7 @@ def settings(seed, effort=1.0):
         for part in range(draws):
             rows = int(FEWEST_ROWS * (most / FEWEST_ROWS) ** ((part + r.random()) / draws))
             repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / response.cost, FEWEST_REPEATS)
+            repeats = effort * FEWEST_REPEATS if "Dask" in design else repeats
             yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
 
 
@@ -464,6 +479,7 @@ def one_repeat(setting, repeat):
     data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
     if response.left != "y":  # the fresh rows show their true values
         fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"])
+    data = dd.from_pandas(data, npartitions=3) if study.on_dask else data
     asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
     options = study.options | _options(setting.design, response, setting.learner)
     res = lcpi.fit(
