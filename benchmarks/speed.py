@@ -59,7 +59,7 @@ def linear_jobs(data, formula):
 
 
 def against_statsmodels():
-    for rows, width, repeats, target in ((10**6, 20, 3, 0.5), (10**5, 10, 9, 1.0), (10**3, 5, 41, 1.5)):
+    for rows, width, repeats, target in ((10**6, 20, 3, 0.35), (10**5, 10, 21, 0.7), (10**3, 5, 41, 1.5)):
         jobs, name = linear_jobs(*linear_data(rows, width)), f"linear, n={rows:,}, p={width}"
         yield row(f"{name} (s)", "statsmodels", *side_by_side(*jobs, repeats=repeats), target)
         if rows == 10**6:
@@ -86,7 +86,7 @@ def family_data(rows):
 
 
 def against_other_families():
-    """The fit with a constant dispersion, λ included, on one thread."""
+    """The fit, λ included, on one thread. The first three have a constant dispersion."""
     from lifelines import WeibullAFTFitter
     from statsmodels.genmod import families
     from threadpoolctl import threadpool_limits
@@ -107,9 +107,21 @@ def against_other_families():
             lambda: smf.glm(f"k + f ~ {terms}", data, family=families.Binomial()).fit(),
         ),
     }
+    counts, formula = family_data(2 * 10**5)[0], f"count ~ {terms}"
+    negbin = partial(lcpi.fit, formula, counts, length=12, family="negbin")
     with threadpool_limits(1):
         for (name, beside), pair in jobs.items():
             yield row(f"{name}, n=100,000, p=10 (s)", beside, *side_by_side(*pair, repeats=5), 1)
+        default, constant, whole, given = side_by_side(
+            negbin,
+            partial(negbin, variance="~ 1"),
+            lambda: smf.negativebinomial(formula, counts).fit(disp=False),
+            lambda: smf.glm(formula, counts, family=families.NegativeBinomial(alpha=1 / 3)).fit(),
+            repeats=5,
+        )
+    yield row("negative binomial, n=200,000, p=10 (s)", "statsmodels' NegativeBinomial", default, whole, 1)
+    yield row("the same, with a constant α (s)", "statsmodels' NegativeBinomial", constant, whole, 1)
+    yield row("the same, with a constant α (s)", "statsmodels' GLM, given α", constant, given, 1)
 
 
 def against_conformal():
