@@ -1,6 +1,7 @@
 """Fitting censored rows."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -158,6 +159,16 @@ def test_a_level_with_no_event_is_named_and_gets_a_finite_law():
     rows = data.head(8)
     assert res.converged and (res.predict(rows)["fit"] < 100 * rows["time"].max()).all()
     assert 0.3 < res.distribution(rows).sf(rows["time"]).prod() < 0.8
+
+
+@pytest.mark.parametrize(("term", "warned"), [("C(pair)", True), ("(1 | pair)", False)])
+def test_fewer_than_two_events_for_each_coefficient_is_warned_of(term, warned):
+    data = DATA.head(120).assign(pair=np.arange(120) // 2)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        lcpi.fit(f"{RIGHT} ~ x + {term}", data, length=40, variance="~ 1")
+    message = f"61 coefficients, but only {data['status'].sum():.0f} rows with an event"
+    assert any(message in str(warning.message) for warning in caught) == warned
 
 
 def test_a_fitted_model_or_law_needs_no_unknown_value():

@@ -23,7 +23,7 @@ from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, sandwich_for
-from lcpi.linear.separation import with_finite_estimates
+from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
 from lcpi.samples.limits import refuse_perfect_fit
 from lcpi.samples.sample import Sample
 
@@ -155,6 +155,8 @@ class LikelihoodLearner(GlmLearner):
         )
         family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
         fit = with_finite_estimates(fit, sample)
+        if sample.intervals is not None:
+            warn_of_few_events(fit)
         if fit.at_least_dispersion and not family.discrete:
             refuse_perfect_fit(sample.y, 0.0)
         estimates = fit.estimates(sandwich)
