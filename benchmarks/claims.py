@@ -359,6 +359,7 @@ SOME = (
     "series",
     "fixed panel",
 )
+WIDE = ("many columns", "fixed groups", "fixed panel")  # on both sides of two events for each coefficient
 SURV, INTERVALS = "Surv(time, status)", 'Surv(low, high, type="interval2")'
 BINOMIAL, BETA_BINOMIAL = ({"family": name, "trials": "n"} for name in ("binomial", "betabinomial"))
 RESPONSES = {
@@ -380,6 +381,9 @@ RESPONSES = {
     ),
     "censored 40%": Response(_censored(_weibull, 0.3, -0.3, end=0.8), {}, cost=6, left=SURV),
     "censored 60%": Response(_censored(_weibull, 0.6), {}, cost=6, left=SURV, designs=SOME),
+    "censored, one spread": Response(
+        _censored(_weibull, 0.6), {"variance": "~ 1"}, cost=6, sizes=4, left=SURV, designs=WIDE
+    ),
     "censored, any law": Response(
         _censored(_gamma, 0.4, 0.3), {"family": "auto"}, cost=20, left=SURV, designs=SOME[:3]
     ),

@@ -4,9 +4,9 @@
 2. Guess a constant α from that fit.
 3. Take a Newton step for each part in turn, until neither gains.
 
-α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, its score gains the term of the
-Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits exactly would pull its
-own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
+α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, its score gains
+the term of the Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits exactly
+would pull its own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +16,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import Penalty, invert
@@ -26,6 +27,8 @@ from lcpi.linear.sandwich import Sandwich, sandwich_root
 from lcpi.samples.sample import Sample
 
 ROUGH = 0.01  # a gain for each row, after which the mean is near enough to guess α from
+NEAR_CERTAIN = 0.05  # the chance of any other outcome, below which a row's leverage fades out
+FEWEST_EVENTS = 2  # for each coefficient; with fewer, the maximum-likelihood α is far too small
 AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
 
 
@@ -44,6 +47,19 @@ class LikelihoodFit:
     def limits(self) -> tuple[float, float]:
         """Of α."""
         return self.family.dispersion_limits(self.y)
+
+    @cached_property
+    def events(self) -> int:
+        """The rows that bound η on both sides, as a censored one does not."""
+        return int(np.sum(~self.family.at_an_end(self.y)))
+
+    @property
+    def free_coefficients(self) -> int:
+        return int(np.sum(self.mean.basis.blocks == UNPENALISED))
+
+    @property
+    def has_few_events(self) -> bool:
+        return self.events < min(FEWEST_EVENTS * self.free_coefficients, len(self.y))
 
     @property
     def fitted(self) -> FloatArray:
@@ -83,11 +99,15 @@ class LikelihoodFit:
         family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
         # The Laplace term adds half of each row's leverage times the log of its link variance.
         assert self.dispersion is not None
-        penalised = len(self.mean.basis.least_penalty) or self.dispersion.penalised
-        leverage = self.mean.leverages() / self.mean.weights if penalised else 0.0
+        adjusted = len(self.mean.basis.least_penalty) or self.dispersion.penalised or self.has_few_events
+        leverage = self.mean.leverages() / self.mean.weights if adjusted else 0.0
         from_effects, start = self._effects_score(), self.dispersion.eta
-        if penalised and self.mean.skew is not None:
+        if adjusted and self.mean.skew is not None:
             leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
+        if adjusted and (ends := family.at_an_end(y)).any():
+            # A coefficient on its way to infinity uses up no row's noise. If it counted, α would follow it.
+            log_chance = np.where(ends, family.log_density(y, mean, self.alpha), -np.inf)
+            leverage = leverage * -np.expm1(log_chance / NEAR_CERTAIN)
 
         # A row that needs a doubt would be made just as certain by α falling to 0, so it has no say in α.
         heard = 1.0 if self.doubts is None else self.doubts == 0
@@ -95,7 +115,7 @@ class LikelihoodFit:
         def values(eta: FloatArray) -> FloatArray:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
             own = family.log_density(y, mean, alpha)
-            if penalised:
+            if adjusted:
                 own = own + leverage / 2 * np.log(family.link_variance(mean, alpha))
             if self.mean.skew is not None:
                 own = own + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
@@ -104,7 +124,7 @@ class LikelihoodFit:
         def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
             alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
             scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
-            if penalised:
+            if adjusted:
                 share = 1 - family.link_variance(mean, np.zeros(len(y))) / family.link_variance(mean, alpha)
                 scores = scores + leverage / 2 * share
             scores, observed = (scores + from_effects) * heard, observed * heard

@@ -15,7 +15,6 @@ from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing, warn
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
-from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
@@ -23,9 +22,6 @@ from lcpi.samples.sample import Sample
 ALL_BUT_CERTAIN = 1e-4  # the chance that a fit leaves to any other outcome
 UNKNOWN = 10.0  # a standard error of η
 INFLATED = 5.0  # the factor by which an infinite estimate's standard error exceeds its finite one's
-FEWEST_EVENTS = (
-    2  # for each coefficient; with fewer, simulated sets for a coverage of 0.9 held as little as 0.7
-)
 
 
 def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
@@ -56,13 +52,11 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
 
 def warn_of_few_events(fit: LikelihoodFit) -> None:
     """A censored row bounds a coefficient on one side only, so the other rows must far outnumber the coefficients."""
-    events = int(np.sum(~fit.family.at_an_end(fit.y)))
-    coefficients = int(np.sum(fit.mean.basis.blocks == UNPENALISED))
-    if events < min(FEWEST_EVENTS * coefficients, len(fit.y)):
+    if fit.has_few_events:
         warn(
-            f"the mean has {coefficients:,} coefficients, but only {counted(events)} with an event. The fit is "
-            "unreliable, and the coverage may be far lower than stated. Use fewer terms, or make a factor a random "
-            "effect, as in (1 | group)."
+            f"the mean has {fit.free_coefficients:,} coefficients, but only {counted(fit.events)} with an event. The "
+            "spread allows for that, so it is wider than survreg's, but the estimates and the coverage are rough. Use "
+            "fewer terms, or make a factor a random effect, as in (1 | group)."
         )
 
 

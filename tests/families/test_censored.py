@@ -171,6 +171,27 @@ def test_fewer_than_two_events_for_each_coefficient_is_warned_of(term, warned):
     assert any(message in str(warning.message) for warning in caught) == warned
 
 
+@pytest.mark.parametrize(("events", "warned"), [(3, True), (4, False)])
+def test_the_warning_of_few_events_stops_at_two_for_each_coefficient(events, warned):
+    data = DATA.head(60).assign(time=lambda rows: rows["y"], status=np.arange(60) < events)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        lcpi.fit(f"{RIGHT} ~ x", data, length=40, variance="~ 1")
+    assert any("with an event" in str(warning.message) for warning in caught) == warned
+
+
+@pytest.mark.filterwarnings("ignore::lcpi.LcpiWarning")
+@pytest.mark.parametrize("variance", [None, "~ 1"])
+def test_a_fixed_effect_for_every_two_rows_leaves_the_scale_near_the_truth(variance):
+    rng = np.random.default_rng(0)
+    pair = np.arange(400) // 2
+    y, end = np.exp(rng.normal(0, 0.5, 200))[pair] * rng.weibull(2, 400), rng.exponential(0.9, 400)
+    data = pd.DataFrame({"pair": pair, "time": np.minimum(y, end), "status": y <= end})
+    res = lcpi.fit(f"{RIGHT} ~ C(pair)", data, length=1, variance=variance)
+    # The true scale is 0.5. Plain maximum likelihood gives about half of that.
+    assert res.converged and np.exp(res.variance_params["Intercept"] / 2) == pytest.approx(0.5, rel=0.3)
+
+
 def test_a_fitted_model_or_law_needs_no_unknown_value():
     earlier, fresh = durations(2_000, 5), durations(3_000, 6).assign(time=lambda rows: rows["y"], status=1)
     model = GammaRegressor(alpha=0).fit(earlier[["x"]], earlier["y"])
