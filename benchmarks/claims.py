@@ -58,6 +58,11 @@ def independent(n, plan, r):
     return Study(draw(n), draw(FRESH_ROWS), "x + kind")
 
 
+def many_rows(n, plan, r):
+    """Enough for each coefficient that Newton's method stops early."""
+    return independent(n + 20_000, plan, r)
+
+
 def on_dask(extra):
     """Independent rows, in partitions that are sorted by their factor. With `extra` rows, a fit keeps a sample."""
 
@@ -239,6 +244,7 @@ def drifting(terms, far, waves=None, new=False):
 # random effects; 0 if it is for the GLM alone.
 DESIGNS = {
     "independent": (independent, MOST_ROWS),
+    "many rows": (many_rows, 0),
     "on Dask": (on_dask(0), 0),
     "on Dask, beyond the sample": (on_dask(60_000), 0),
     "many columns": (many_columns, 150),
@@ -316,9 +322,9 @@ def _share(signal, r, precision=30):
     return r.beta(precision * mean, precision * (1 - mean))
 
 
-def _successes(precision):
+def _successes(precision, trials_from=10):
     def draw(signal, r):
-        trials = r.integers(10, 50, len(signal))
+        trials = r.integers(trials_from, 5 * trials_from, len(signal))
         return {"y": r.binomial(trials, _share(signal, r, precision)), "n": trials}
 
     return draw
@@ -376,6 +382,7 @@ RESPONSES = {
     "beta": Response(_share, {"family": "beta"}, cost=6),
     "binomial": Response(_successes(1e12), BINOMIAL, BINOMIAL, cost=4),
     "betabinomial": Response(_successes(30), BETA_BINOMIAL, cost=8),
+    "many trials": Response(_successes(30, 100), BETA_BINOMIAL, cost=8, designs=SOME),
     "censored 20%": Response(
         _censored(_lognormal, 0.2, 0.4), {"transform": "log"}, cost=4, left=SURV, designs=SOME
     ),
@@ -460,7 +467,7 @@ def settings(seed, effort=1.0):
         for part in range(draws):
             rows = int(FEWEST_ROWS * (most / FEWEST_ROWS) ** ((part + r.random()) / draws))
             repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / response.cost, FEWEST_REPEATS)
-            repeats = effort * FEWEST_REPEATS if "Dask" in design else repeats
+            repeats = effort * FEWEST_REPEATS if "Dask" in design or design == "many rows" else repeats
             yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
 
 
