@@ -11,6 +11,7 @@ from lcpi.formula.factors import Grouping
 from lcpi.linear.drift_effects import DriftEffects
 from lcpi.linear.effects import LevelEffects
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.validation.notes import Note
 
 RANEF_COLUMNS = ["group", "level", "term", "estimate", "std_error"]
 
@@ -51,7 +52,7 @@ def correlation_table(fitted: FittedModel) -> pd.DataFrame:
     return pd.DataFrame({"estimate": list(rows.values())}, list(rows), dtype=float)
 
 
-def singular_notes(fitted: FittedModel) -> list[str]:
+def singular_notes(fitted: FittedModel) -> list[Note]:
     notes = []
     for prefix, effects in _levels(fitted):
         term = effects.term
@@ -60,14 +61,19 @@ def singular_notes(fitted: FittedModel) -> list[str]:
             name = f"{prefix}({' + '.join(slopes if slopes[0] == '1' else ['0', *slopes])} | {group})"
             if is_singular and not effects.sd[own].any():
                 notes.append(
-                    f"The fit is singular: {name} has a variance of 0, so its levels differ no more than chance "
-                    "explains. The sets are those of a model without that term."
+                    Note(
+                        f"The fit is singular: {name} has a variance of 0, so its levels differ no more than chance "
+                        "explains. The sets are those of a model without that term."
+                    )
                 )
             elif is_singular:
                 cause = "a correlation of ±1" if len(slopes) == 2 else "an effect that the others determine"
                 notes.append(
-                    f"The fit is singular: {name} has {cause}. The sets still hold, but the data cannot support so "
-                    "many effects. Try fewer, or || to make numeric slopes uncorrelated."
+                    Note(
+                        f"The fit is singular: {name} has {cause}. The sets still hold, but the data cannot support so "
+                        "many effects.",
+                        "Try fewer, or || to make numeric slopes uncorrelated.",
+                    )
                 )
     return notes
 

@@ -108,12 +108,11 @@ def test_the_summary_leads_with_the_target_and_says_when_the_population_differs(
     text = res.summary(alpha=0.1).as_text()
     topics = [
         "Target mean length",
-        "Threshold λ",
         "Lengths",
-        "Empty",
         "90% CI",
         "Constant-width",
         "Rows used",
+        "Threshold λ",
         "Mean\n",
         "Log-variance",
         "edf",

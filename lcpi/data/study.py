@@ -19,6 +19,8 @@ from lcpi.data.times import days, is_period, zone_of
 LEAST_BEFORE_HORIZON = 0.4  # of the rows; with fewer, no origin's fit is like the final one
 FEWEST_UNITS = 3  # clusters or distinct times, so that a fold's model can still hold one out
 
+NAMES_OF_UNITS = ("year", "quarter", "month", "week", "day", "hour", "minute", "period", "wave", "visit")
+
 
 @dataclass(frozen=True)
 class RowDesign:
@@ -128,11 +130,10 @@ class Study:
             if self.time_in_days and lead < 0.999:
                 unit, lead = smaller, lead * factor
         amount = f"{float(f'{lead:.{digits}g}'):,.10g}"
-        return (
-            f"{amount} {unit}{'' if amount == '1' else 's'}"
-            if self.time_in_days
-            else f"{amount} in {self.time}"
-        )
+        plural, name = "" if amount == "1" else "s", str(self.time).lower().removesuffix("s")
+        if self.time_in_days or name in NAMES_OF_UNITS:
+            return f"{amount} {unit if self.time_in_days else name}{plural}"
+        return f"{amount} unit{plural} of {self.time}"
 
     def optional_columns(self, frame: object) -> list[str]:
         """Those that another frame is read for, if it has them."""

@@ -12,8 +12,6 @@ from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import correlation_table, random_effects_table
 
-MOST_COEFFICIENTS = 100  # in one table; a longer one shows its first and last rows
-
 
 def _coefficients(
     title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float, dfs: FloatArray | None
@@ -35,10 +33,7 @@ def _coefficients(
         header.insert(3, "df")
         for row, df in zip(rows, dfs, strict=True):
             row.insert(3, f"{df:.1f}" if row[2] else "")
-    if len(rows) > MOST_COEFFICIENTS:
-        shown = MOST_COEFFICIENTS // 4
-        rows[shown:-shown] = [[f"({len(rows) - 2 * shown:,} more in tidy())", *[""] * (len(header) - 1)]]
-    return SummaryTable(title, header, rows, values)
+    return SummaryTable(title, header, rows, values, whole="tidy()")
 
 
 def random_tables(fitted: FittedModel) -> list[SummaryTable]:
@@ -116,7 +111,7 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
         notes.append("The tests of the mean use Satterthwaite's degrees of freedom (df).")
     if study.time and not glm.mean.drifts:
         notes.append(
-            f"Standard errors assume that errors are not serially correlated. Add ar({quoted(study.time)}) if they are."
+            f"Without ar({quoted(study.time)}), the standard errors assume that errors are not serially correlated."
         )
     return tables, notes
 

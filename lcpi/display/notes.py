@@ -13,8 +13,11 @@ from lcpi.pipeline.prediction import why_empty
 from lcpi.random_effects import drift_notes, singular_notes
 from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import NEGLIGIBLE
+from lcpi.validation.notes import TRUE_FIGURES, Note
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
+MOST_SUGGESTIONS = 3
+SURPLUS = 0.03  # of a coverage over its target, that needs a reason
 NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
@@ -32,20 +35,21 @@ def _scale_note(fitted: FittedModel) -> str:
     return "" if isinstance(response.node, Read) else f"Lengths are on the scale of {response.label}."
 
 
-def _empty_note(rule: Rule, statistics: SummaryStatistics) -> str:
+def _empty_note(rule: Rule, statistics: SummaryStatistics) -> Note | None:
     if not rule.overall_empty_share:
-        return ""
+        return None
     empty: float = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
     where = counted(int(empty))
     if rule.unlabeled_weight is not None:
         where, empty = f"{percent(rule.overall_empty_share)} of the population", np.inf
-    note = f"The set is empty in {where}: {why_empty(empty, statistics.outside_bounds)}"
-    if np.isnan(statistics.improbable_share):
-        return note
-    return (
-        f"{note} In all, {percent(statistics.improbable_share)} of the sets have a probability under "
-        f"{LOW_PROBABILITY:.0%}; predict(probability=True) shows which."
-    )
+    cause, remedy = why_empty(empty, statistics.outside_bounds)
+    finding = f"The set is empty in {where}: {cause}"
+    if not np.isnan(statistics.improbable_share):
+        finding += (
+            f" In all, {percent(statistics.improbable_share)} of the sets have a probability under "
+            f"{LOW_PROBABILITY:.0%}; predict(probability=True) shows which."
+        )
+    return Note(finding, remedy, rule.overall_empty_share)
 
 
 def _population_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
@@ -81,7 +85,7 @@ def _step_note(rule: Rule) -> str:
     )
 
 
-def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> Note | None:
     """A coverage is held on average over calibration samples, and a small sample can be far from that average."""
     coverage = rule.target.coverage
     if (
@@ -89,14 +93,18 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
         or rule.calibration == "cross-fitted"
         or not statistics.interval()[1] < coverage - NOTABLE_SHORTFALL
     ):
-        return ""
+        return None
     few = "clusters" if fitted.encoder.study.cluster else "rows"
     cause = (
         "The fitted law is too sure of itself"
         if rule.calibration == "model"
         else f"The calibration {few} may be too few, or unlike the others"
     )
-    return f"Cross-validation finds less than the target coverage. {cause}. Without calibration=, all the rows set λ."
+    return Note(
+        f"Cross-validation finds less than the target coverage. {cause}.",
+        "Without calibration=, all the rows set λ.",
+        TRUE_FIGURES,
+    )
 
 
 def _law_notes(fitted: FittedModel) -> list[str]:
@@ -149,7 +157,7 @@ def _sample_note(fitted: FittedModel) -> str:
     )
 
 
-def _leverage_note(fitted: FittedModel) -> str:
+def _leverage_note(fitted: FittedModel) -> Note | None:
     glm, rows = fitted.model.coefficients(), fitted.row_counts.used
     family = fitted.description.family
     if (
@@ -159,38 +167,105 @@ def _leverage_note(fitted: FittedModel) -> str:
         or not isinstance(family, ShapeFamily)
         or family.is_free
     ):
-        return ""
+        return None
     spare = rows - (used := glm.mean.edf.sum())
     # The variance of a typical row's predictive t law, over that of the noise.
     if spare > 2 and (1 + used / rows) * spare / (spare - 2) < NOTABLE_WIDENING:
-        return ""
-    return (
-        f"The mean takes {used:.3g} degrees of freedom of {rows:,} rows, so the fitted law is too sure of itself. "
-        "predictive=True adds the uncertainty of the estimates."
+        return None
+    return Note(
+        f"The mean takes {used:.3g} degrees of freedom of {rows:,} rows, and the fitted law leaves out their error. "
+        "So sd and the quantiles are too narrow, though the cross-validated coverage allows for it.",
+        "predictive=True adds the uncertainty of the estimates.",
     )
 
 
-def summary_notes(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
-    notes = [
+def _surplus_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    """Why the rows that set λ are covered well beyond the target."""
+    target = rule.target
+    if (
+        rule.calibration != "cross-fitted"
+        or not statistics.performance.coverage > (target.coverage or 1) + SURPLUS
+    ):
+        return ""
+    if target.min_length or target.min_probability:
+        cause = "min_length or min_probability keeps the sets from being shorter"
+    elif fitted.description.discrete or fitted.description.point_masses:
+        cause = "a set gains a whole value at a time, so the coverage moves in steps"
+    else:
+        cause = "the rows that set λ are few, and the sets must leave a margin for a new one"
+    return f"The cross-validated coverage is above the target because {cause}."
+
+
+def _fixed_interval_note(fitted: FittedModel, statistics: SummaryStatistics) -> Note | None:
+    if statistics.fixed_interval is None:
+        return None
+    share, coverage = statistics.fixed_interval[2], statistics.performance.coverage
+    if share <= coverage:
+        return None
+    start = "The best fixed interval holds more of these rows than the sets do."
+    if fitted.encoder.study.time:
+        return Note(f"{start} But it was chosen with hindsight, while the sets were forecasts.")
+    if share <= statistics.interval()[1]:
+        return Note(
+            f"{start} It was chosen on these same rows, which flatters it, but the predictors add little."
+        )
+    return Note(
+        f"{start} So the predictors add little, or the law has the wrong shape.",
+        'Try other predictors, fewer terms, or family="auto".',
+        share - coverage,
+    )
+
+
+def _constant_width_note(statistics: SummaryStatistics) -> Note | None:
+    constant, coverage = statistics.performance.constant, statistics.performance.coverage
+    if constant > statistics.interval()[1]:
+        return Note(
+            "A constant width holds clearly more than the sets do, so the fitted spread misleads.",
+            'Try variance="~ 1", or another family or transform.',
+            constant - coverage,
+        )
+    if constant > coverage + NOTABLE_SHORTFALL:
+        return Note(
+            "A constant width holds a little more than the sets do, by no more than chance could explain."
+        )
+    return None
+
+
+def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
+    """Those that have no remedy."""
+    findings = [
         _scale_note(fitted),
         _sample_note(fitted),
         _censoring_note(fitted, statistics),
         _step_note(rule),
-        _target_note(fitted, rule, statistics),
-        _empty_note(rule, statistics),
+        _surplus_note(fitted, rule, statistics),
         _population_note(fitted, rule, statistics),
-    ]
-    notes += [
-        *singular_notes(fitted),
         *drift_notes(fitted),
         *_law_notes(fitted),
-        _leverage_note(fitted),
-        *statistics.advice,
     ]
     if rule.calibration == "unchecked":
-        notes.append(
+        findings.append(
             "A loaded model cannot check that the fit has not seen the calibration rows; that is assumed."
         )
     if rule.target.coverage is None:
-        notes.append("A length guarantees no coverage.")
-    return [note for note in notes if note]
+        findings.append("A length guarantees no coverage.")
+    return [finding for finding in findings if finding]
+
+
+def sorted_notes(
+    fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
+) -> tuple[list[str], list[str]]:
+    """The few notes whose remedies would gain most, each with its remedy; and the findings of all the others."""
+    possible = [
+        *statistics.advice,
+        _target_note(fitted, rule, statistics),
+        _empty_note(rule, statistics),
+        _fixed_interval_note(fitted, statistics),
+        _constant_width_note(statistics),
+        _leverage_note(fitted),
+        *singular_notes(fitted),
+    ]
+    notes = sorted((note for note in possible if note), key=lambda note: -note.gain)
+    best = [note for note in notes if note.remedy][:MOST_SUGGESTIONS]
+    others = [note.finding for note in notes if note not in best]
+    return [f"{note.finding} {note.remedy}" for note in best], others + _findings(fitted, rule, statistics)

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
+from lcpi.display.opening import opening
 from lcpi.display.plots.checks import SIZE, plot_checks
 from lcpi.display.plots.sets import plot_sets
 from lcpi.display.plots.terms import MOST_PANELS, arrangement, plot_terms
 from lcpi.display.plots.tradeoff import plot_tradeoff
-from lcpi.display.summary import summarise
-from lcpi.display.tables import number, percent
+from lcpi.display.summary import details
+from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
 from lcpi.storage.files import FileName, as_path, replacing
 
@@ -53,30 +54,6 @@ TERMS = (
 )
 
 
-def _finding(view: ResultsView) -> str:
-    rule, found = view.rule, view.statistics.performance
-    text = f"These intervals have a mean length of {number(rule.overall_length, 3)}."
-    if view.statistics.tallies is not None:
-        low, high = map(percent, view.statistics.interval())
-        held = f"{percent(found.coverage)} of the outcomes (95% CI {low} to {high})"
-        held = (
-            f"{percent(found.coverage)} of the outcomes, by construction"
-            if rule.calibration == "cross-fitted"
-            else held
-        )
-        text += f" In cross-validation they held {held}; intervals of constant width held {percent(found.constant)}."
-    if empty := rule.overall_empty_share:
-        text += f" The set is empty in {percent(empty)} of the rows."
-    if (study := view.fitted.encoder.study).dependence:
-        rows = ("forecasts of later rows" if study.time else "rows") + (
-            " of new clusters" if study.cluster else ""
-        )
-        text += f" The figures are for {rows}."
-    if view.fitted.description.prefit or rule.calibration == "overlapping":
-        text += " These figures may be too good: see the summary."
-    return text
-
-
 def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
     figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
     try:
@@ -98,9 +75,9 @@ def write_report(view: ResultsView, path: FileName) -> None:
         encoder = view.fitted.encoder
         size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]
         body = [
-            f"<p>{html.escape(_finding(view))}</p>",
+            f"<p>{html.escape(opening(view.fitted, view.rule, view.statistics))}</p>",
             _section("The intervals", SETS, (8, 4.6), lambda figure: plot_sets(view, ax=figure.subplots())),
-            f"<h2>Summary</h2>\n{summarise(view).as_html()}",
+            f"<h2>Summary</h2>\n{Summary(details(view)).as_html()}",
             _section(
                 "Choosing the length",
                 TRADEOFF,

@@ -1,6 +1,7 @@
 """The tables and notes of `Results.summary`, and the row of `Results.glance`."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,18 +9,19 @@ import pandas as pd
 from lcpi._errors import counted, listing
 from lcpi.densities.transformed import Asinh
 from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
-from lcpi.display.notes import summary_notes
-from lcpi.display.tables import Summary, SummaryTable, number, percent
+from lcpi.display.notes import sorted_notes
+from lcpi.display.opening import has_groups, opening, other_length
+from lcpi.display.tables import Prose, Summary, SummaryTable, number, percent
 from lcpi.display.view import ResultsView
 from lcpi.inference import criteria
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.random_effects import random_effects_table
 from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
+from lcpi.validation.coverage import wilson
+from lcpi.validation.evenness import Evenness
 from lcpi.validation.statistics import SummaryStatistics
 
 Facts = list[list[str]]
-SAME_LENGTH = 0.02  # relative
 
 
 def _threshold(level: float) -> str:
@@ -70,7 +72,7 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
             mean_length,
             ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"],
         ]
-    return facts + ([] if target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]])
+    return facts
 
 
 def _update_facts(rule: Rule) -> Facts:
@@ -89,37 +91,79 @@ def _update_facts(rule: Rule) -> Facts:
     ]
 
 
+def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> Facts:
+    if statistics.tallies is None:
+        return [["Cross-validated coverage", "not available; see below"]] if rule.updates is None else []
+    performance, remark = statistics.performance, _confidence(statistics.interval(alpha), alpha)
+    if rule.calibration == "cross-fitted":
+        remark = "these rows set λ, so it is no check of the model"
+    facts = [
+        [
+            "Cross-validated coverage",
+            f"{percent(performance.coverage)}{other_length(rule, statistics)} ({remark})",
+        ],
+        *_evenness_facts(rule, statistics.evenness, alpha),
+        [
+            "Constant-width coverage",
+            f"{percent(performance.constant)} at the same length, {number(performance.length, 3)}",
+        ],
+    ]
+    if statistics.fixed_interval is not None:
+        start, end, share = statistics.fixed_interval
+        ends = f"{number(start)} to {number(end)}"
+        facts.append(
+            ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
+        )
+    return facts
+
+
+def _confidence(ends: tuple[float, float], alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI {percent(ends[0])} to {percent(ends[1])}"
+
+
+def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Facts:
+    if evenness is None:
+        return []
+    facts = [
+        [
+            f"{name} fifth of rows",
+            f"{percent(share)} covered ({_confidence(wilson(share, rows, alpha), alpha)})",
+        ]
+        for name, share, rows in zip(
+            ("Quietest", "Noisiest"), evenness.coverage, evenness.effective_rows, strict=True
+        )
+    ]
+    if np.isfinite(evenness.length):
+        level, change = f"{evenness.level:g}", evenness.length / rule.overall_length - 1
+        cost = f"{abs(change):.0%} {'more' if change >= 0 else 'less'}"
+        facts.append(
+            [
+                "Even coverage",
+                f"a chance of {100 * evenness.level:g}% in every row takes a mean length of about "
+                f"{number(evenness.length, 3)}, which is {cost}: calibrate(coverage={level}, min_probability={level})",
+            ]
+        )
+    return facts
+
+
+def _threshold_facts(rule: Rule) -> Facts:
+    return [] if rule.target.by else [["Threshold λ", _threshold(rule.log_threshold[0])]]
+
+
 def _headline(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
-    facts = _target_facts(fitted, rule) + _update_facts(rule)
+    """λ is shown with the model instead."""
+    facts, unsaid = _target_facts(fitted, rule) + _update_facts(rule), {"Threshold λ"}
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread)
         facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
+        unsaid |= {"Lengths"} if low == high else set()
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
-    if statistics is not None and statistics.tallies is not None:
-        performance, (low, high) = statistics.performance, map(percent, statistics.interval(alpha))
-        remark = f"{100 * (1 - alpha):g}% CI {low} to {high}"
-        remark = "by construction, so no check of the model" if rule.calibration == "cross-fitted" else remark
-        # A forecast's sets, or those of other rows than the unlabeled ones, are not of the length shown above.
-        alike = np.isclose(performance.length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
-        beside = "" if alike else f" at a mean length of {number(performance.length, 3)}"
-        facts.append(["Cross-validated coverage", f"{percent(performance.coverage)}{beside} ({remark})"])
-        facts.append(
-            [
-                "Constant-width coverage",
-                f"{percent(performance.constant)} at the same length, {number(performance.length, 3)}",
-            ]
-        )
-        if statistics.fixed_interval is not None:
-            start, end, share = statistics.fixed_interval
-            ends = f"{number(start)} to {number(end)}"
-            facts.append(
-                ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
-            )
-    elif statistics is not None and rule.updates is None:
-        facts.append(["Cross-validated coverage", "not available; see below"])
-    return SummaryTable(f"Prediction intervals for {fitted.encoder.axis_label}", None, facts)
+    unsaid |= set() if rule.overall_empty_share else {"Empty intervals"}
+    facts += [] if statistics is None else _coverage_facts(rule, statistics, alpha)
+    title = f"Prediction intervals for {fitted.encoder.axis_label}"
+    return SummaryTable(title, None, facts + _threshold_facts(rule), unsaid=unsaid)
 
 
 def _model_facts(fitted: FittedModel) -> Facts:
@@ -177,10 +221,7 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts.append(
             ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
         )
-    levels = random_effects_table(fitted)["levels"]
-    # An effect of each row is only extra noise: every new row is a new level.
-    grouped = any(effects.grouping[1:-1] for part in fitted.encoder.random.values() for effects in part)
-    if grouped and not (len(levels) and levels.min() == fitted.row_counts.used):
+    if has_groups(fitted):
         whom = "new levels; fitted ones get shorter sets" if study.cluster else "new rows of known levels"
         advice = "" if study.cluster else "; for new levels, give cluster="
         facts.append(["Random effects", f"the figures are for {whom}{advice}"])
@@ -188,7 +229,7 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         facts.append(
             [
                 "Time",
-                f"{study.time}; the figures are for forecasts with a horizon of up to {study.describe(study.horizon)}",
+                f"{study.time}; the figures are for forecasts up to {study.describe(study.horizon)} ahead",
             ]
         )
     if study.sampling_weights is not None:
@@ -295,37 +336,48 @@ def _groups(rule: Rule, statistics: SummaryStatistics) -> SummaryTable:
     return SummaryTable("Groups", header, rows, values)
 
 
-def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
+def _model_and_rows(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> SummaryTable:
+    counts = fitted.row_counts
+    other_unlabeled = rule.unlabeled_given or rule.unlabeled_dropped or rule.updates is not None
+    applies = {
+        "Rows dropped": counts.incomplete,
+        "Unlabeled rows": other_unlabeled or counts.without_response or fitted.encoder.drifts,
+        "Calibration rows": rule.calibration != "cross-fitted",
+    }
+    facts = _model_facts(fitted) + _value_facts(fitted, statistics) + _study_facts(fitted, rule)
+    facts += _row_facts(fitted, rule) + _threshold_facts(rule)
+    return SummaryTable("Model and rows", None, facts, unsaid={name for name in applies if not applies[name]})
+
+
+def details(view: ResultsView, alpha: float = 0.05) -> list[SummaryTable | Prose]:
+    """All that follows the opening."""
     fitted, rule, statistics = view.fitted, view.rule, view.statistics
-    tables = [_headline(fitted, rule, statistics, alpha)]
-    notes: list[str] = []
-    tables += [_groups(rule, statistics)] if rule.groups else []
-    tables.append(
-        SummaryTable(
-            "Model and rows",
-            None,
-            _model_facts(fitted)
-            + _value_facts(fitted, statistics)
-            + _study_facts(fitted, rule)
-            + _row_facts(fitted, rule),
-        )
-    )
-    if (glm := fitted.model.coefficients()) is not None:
-        more, notes = glm_tables(fitted, glm, alpha)
-        tables += more
-    else:
-        tables += random_tables(fitted)
-    tables += [candidate_table(fitted)] if fitted.description.trials else []
-    return Summary(tables, notes + summary_notes(fitted, rule, statistics))
+    glm = fitted.model.coefficients()
+    tables, on_tables = (random_tables(fitted), []) if glm is None else glm_tables(fitted, glm, alpha)
+    suggestions, findings = sorted_notes(fitted, rule, statistics)
+    return [
+        _headline(fitted, rule, statistics, alpha),
+        Prose(suggestions, "What to try", "{}. "),
+        *([_groups(rule, statistics)] if rule.groups else []),
+        _model_and_rows(fitted, rule, statistics),
+        *tables,
+        *([candidate_table(fitted)] if fitted.description.trials else []),
+        Prose(findings + on_tables, "Notes", "* "),
+    ]
+
+
+def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
+    return Summary([Prose([opening(view.fitted, view.rule, view.statistics)]), *details(view, alpha)])
 
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:
     """What results show in a cell. It needs no cross-validation."""
-    headline, model = _headline(fitted, rule, None, 0.05), _model_facts(fitted)
-    rows = f"{fitted.row_counts.used:,} of {fitted.row_counts.rows:,} used; {rule.unlabeled_rows.sum():,} unlabeled"
+    headline, model, counts = _headline(fitted, rule, None, 0.05), _model_facts(fitted), fitted.row_counts
+    rows = f"{counts.used:,} of {counts.rows:,} used"
+    rows += f"; {rule.unlabeled_rows.sum():,} unlabeled" if rule.unlabeled_given else ""
     facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *headline.rows, ["Rows", rows]]
     notes = ["summary() gives the cross-validated coverage."] if rule.updates is None else []
-    return Summary([SummaryTable(headline.title, None, facts)], notes)
+    return Summary([replace(headline, rows=facts), Prose(notes)])
 
 
 def glance(view: ResultsView) -> pd.DataFrame:

@@ -2,12 +2,14 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 WIDTH = 88
+MOST_ROWS = 40  # of a table; a longer one shows its first and last rows
 # Colours are inherited, and rules are half transparent, so that the tables read in any theme.
 STYLE = """<style>
 .lcpi table {border-collapse: collapse; margin: 0 0 1.1em; font-variant-numeric: tabular-nums; color: inherit;
@@ -19,7 +21,7 @@ STYLE = """<style>
 .lcpi table th:first-child, .lcpi table.facts td {text-align: left; white-space: pre-wrap}
 .lcpi table tbody th {font-weight: normal}
 .lcpi tbody {border-top: 1px solid rgba(128,128,128,.6); border-bottom: 1px solid rgba(128,128,128,.6)}
-.lcpi p {margin: .3em 0; max-width: 48em}
+.lcpi p, .lcpi ol, .lcpi ul {margin: .3em 0 1.1em; max-width: 48em}
 </style>"""
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -74,6 +76,15 @@ class SummaryTable:
     header: list[str] | None
     rows: list[list[str]]
     values: pd.DataFrame | None = None  # the numbers before rounding
+    unsaid: Collection[str] = ()  # the rows that are in the frame, but would tell this reader nothing
+    whole: str = ""  # the call that gives every row, if there is a better one than `Summary.tables`
+
+    def abridged(self, whole: str) -> "SummaryTable":
+        rows, first, last = [row for row in self.rows if row[0] not in self.unsaid], MOST_ROWS // 2, 5
+        if len(rows) > MOST_ROWS:
+            gap = f"({len(rows) - first - last:,} more in {self.whole or whole})"
+            rows[first:-last] = [[gap, *[""] * (len(rows[0]) - 1)]]
+        return replace(self, rows=rows)
 
     def frame(self) -> pd.DataFrame:
         if self.values is not None:
@@ -112,55 +123,89 @@ class SummaryTable:
         columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.6\linewidth}"
         head = [" & ".join(map(_latex, self.header)) + r" \\ \hline"] if self.header else []
         body = [" & ".join(map(_latex, row)) + r" \\" for row in self.rows]
-        # A tabular cannot break across pages, so a long one is set in parts.
-        parts = [
-            "\n".join(
-                [
-                    rf"\noindent\begin{{tabular}}{{{columns}}} \hline",
-                    *head,
-                    *body[start : start + 40],
-                    r"\hline \end{tabular}\par",
-                ]
+        return "\n".join(
+            [
+                rf"\noindent\textbf{{{_latex(self.title)}}}\par\nopagebreak",
+                rf"\noindent\begin{{tabular}}{{{columns}}} \hline",
+                *head,
+                *body,
+                r"\hline \end{tabular}\par",
+                r"\medskip",
+            ]
+        )
+
+
+@dataclass(frozen=True)
+class Prose:
+    """Paragraphs. In plain text, each follows its mark."""
+
+    paragraphs: Sequence[str]
+    title: str = ""
+    mark: str = ""  # it may hold {}, for the paragraph's number
+
+    def text(self) -> str:
+        lines = [self.title, "-" * len(self.title)] if self.title else []
+        for count, paragraph in enumerate(self.paragraphs, 1):
+            mark = self.mark.format(count)
+            lines += textwrap.wrap(
+                paragraph,
+                WIDTH,
+                initial_indent=mark,
+                subsequent_indent=" " * len(mark),
+                break_on_hyphens=False,
             )
-            for start in range(0, len(body), 40)
-        ]
-        return "\n".join([rf"\noindent\textbf{{{_latex(self.title)}}}\par\nopagebreak", *parts, r"\medskip"])
+        return "\n".join(lines)
+
+    def html(self) -> str:
+        texts = [html.escape(paragraph, quote=False) for paragraph in self.paragraphs]
+        if not self.mark:
+            return "\n".join(f"<p>{text}</p>" for text in texts)
+        kind, items = "ol" if "{}" in self.mark else "ul", "\n".join(f"<li>{text}</li>" for text in texts)
+        return (
+            f"<strong>{self.title}</strong>\n<{kind}>\n{items}\n</{kind}>"
+            if self.title
+            else f"<{kind}>{items}</{kind}>"
+        )
+
+    def latex(self) -> str:
+        title = [rf"\noindent\textbf{{{self.title}}}\par\nopagebreak"] if self.title else []
+        return "\n".join(
+            [*title, *(rf"\noindent {_latex(text)}\par" for text in self.paragraphs), r"\medskip"]
+        )
 
 
 class Summary:
-    """The tables and notes of `Results.summary`. It prints as text, and shows as HTML in a notebook."""
+    """The answer, tables and notes of `Results.summary`. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, tables: list[SummaryTable], notes: list[str]) -> None:
-        self._tables, self._notes = tables, notes
+    def __init__(self, parts: Sequence[SummaryTable | Prose]) -> None:
+        self._tables = [part for part in parts if isinstance(part, SummaryTable)]
+        self._shown: list[SummaryTable | Prose] = []
+        places = iter(range(len(self._tables)))
+        for part in parts:
+            if isinstance(part, SummaryTable):
+                self._shown.append(part.abridged(f"summary().tables[{next(places)}]"))
+            elif part.paragraphs:
+                self._shown.append(part)
 
     @property
     def tables(self) -> list[pd.DataFrame]:
-        """Each table as a frame, in the order shown. Those of numbers are not rounded."""
+        """Each table as a frame, in the order shown. They have every row, and their numbers are not rounded."""
         return [table.frame() for table in self._tables]
 
     def as_text(self) -> str:
         """The summary as plain text."""
-        notes = [
-            textwrap.fill(note, WIDTH, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False)
-            for note in self._notes
-        ]
-        return "\n\n".join([table.text() for table in self._tables] + (["\n".join(notes)] if notes else []))
+        return "\n\n".join(part.text() for part in self._shown)
 
     def as_html(self) -> str:
         """The summary as a fragment of HTML."""
-        notes = [f"<p>{html.escape(note, quote=False)}</p>" for note in self._notes]
         # The first two classes keep MathJax from reading a $ in a name as mathematics.
         start = '<div class="tex2jax_ignore mathjax_ignore lcpi">'
-        return "\n".join([start, STYLE, *(table.html() for table in self._tables), *notes, "</div>"])
+        return "\n".join([start, STYLE, *(part.html() for part in self._shown), "</div>"])
 
     def as_latex(self) -> str:
         """The summary as a fragment of LaTeX, which needs no package."""
-        notes = [rf"\noindent {_latex(note)}\par" for note in self._notes]
         return (
-            "\n\n".join(
-                [r"\begingroup\small", *(table.latex() for table in self._tables), *notes, r"\endgroup"]
-            )
-            + "\n"
+            "\n\n".join([r"\begingroup\small", *(part.latex() for part in self._shown), r"\endgroup"]) + "\n"
         )
 
     def __repr__(self) -> str:

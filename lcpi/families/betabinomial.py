@@ -32,8 +32,8 @@ class BetaBinomial(SuccessFamily, BetaShaped):
 
     words = "beta-binomial"
     least_dispersion_note = (
-        "The successes are not overdispersed, so α is held near 0 and its table says nothing. "
-        'Try family="binomial".'
+        "The successes are not overdispersed, so α is held near 0 and its table says nothing: "
+        'this is in effect family="binomial".'
     )
 
     def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:

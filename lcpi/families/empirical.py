@@ -87,10 +87,7 @@ class EmpiricalFamily(ShapeFamily):
 
     after_robust_fit = is_free = True
     parameters = np.nan
-    heavy_tail_advice = (
-        "The standard errors assume normal or t noise, and not the shape fitted. "
-        'For tests, give cov_type="HC3".'
-    )
+    heavy_tail_note = "The standard errors assume normal or t noise, and not the shape fitted."
 
     def fit(self, residuals: Residuals) -> Noise:
         shape, held_out = fit_kernel(residuals.z, residuals.weights)

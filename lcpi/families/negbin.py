@@ -15,8 +15,8 @@ class NegativeBinomial(CountFamily):
 
     words = "negative binomial"
     least_dispersion_note = (
-        "The counts are not overdispersed, so α is held near 0 and its table says nothing. "
-        'Try family="poisson".'
+        "The counts are not overdispersed, so α is held near 0 and its table says nothing: "
+        'this is in effect family="poisson".'
     )
 
     def dispersion_derivatives(

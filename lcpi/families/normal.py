@@ -12,9 +12,9 @@ from lcpi.formula.encoder import Part
 class NormalFamily(ShapeFamily):
     """Normal noise, which leaves the regression's law as it is unless its scale cannot be trusted."""
 
-    heavy_tail_advice = (
+    heavy_tail_note = (
         "The log-variance's standard errors assume normal noise. These residuals have heavier tails, so the true "
-        'ones may be {factor:.1f} times as large. Give cov_type="HC3".'
+        "ones may be {factor:.1f} times as large."
     )
 
     def titles(self) -> dict[Part, str]:

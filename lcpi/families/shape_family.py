@@ -54,7 +54,7 @@ class ShapeFamily(Family):
     after_robust_fit: ClassVar[bool] = False
     is_free: ClassVar[bool] = False  # the shape may be any, so it may have several modes and differ by row
     # Advice for residuals with tails so heavy that the log-variance's standard errors are `factor` times too small.
-    heavy_tail_advice: ClassVar[str] = ""
+    heavy_tail_note: ClassVar[str] = ""
 
     @abstractmethod
     def fit(self, residuals: Residuals) -> Noise: ...

@@ -4,9 +4,9 @@
 2. Guess a constant α from that fit.
 3. Take a Newton step for each part in turn, until neither gains.
 
-α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, its score gains
-the term of the Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits exactly
-would pull its own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
+α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, its score
+gains the term of the Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits
+exactly would pull its own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
 """
 
 from dataclasses import dataclass, replace

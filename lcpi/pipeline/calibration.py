@@ -165,7 +165,7 @@ def _parts(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> 
     )
 
 
-def _calibration(
+def calibration_scores(
     data: CalibrationData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
 ) -> Calibration:
     """Each part's rows count as if the final fit had predicted them."""
@@ -299,7 +299,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
-    scores = None if labeled is None else _calibration(data, set_family, target, groups)
+    scores = None if labeled is None else calibration_scores(data, set_family, target, groups)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     later = data.next_pool(by, groups) if kind == "model" and data.unlabeled is None else None
     log_threshold, lengths = find_thresholds(

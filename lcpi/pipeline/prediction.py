@@ -20,18 +20,18 @@ from lcpi.rules.set_family import SetFamily
 NO_INTERVAL = "Those rows get no interval"
 
 
-def why_empty(empty: float, outside: float) -> str:
+def why_empty(empty: float, outside: float) -> tuple[str, str]:
     """The cause of empty sets and the remedy. In `outside` of them, the fit lies outside the bounds."""
     uncertain = "their outcomes are so uncertain that the length covers more elsewhere"
     if not outside:
-        return f"{uncertain}. To give every row an interval, set min_length or min_probability."
+        return f"{uncertain}.", "To give every row an interval, set min_length or min_probability."
     cause = "their fit lies outside bounds="
     cause = (
         cause
         if outside >= empty
         else f"in {outside:,.0f} of them the fit lies outside bounds=, and in the rest {uncertain}"
     )
-    return f"{cause}. Check the bounds and the model; min_length gives every row an interval within them."
+    return f"{cause}.", "Check the bounds and the model; min_length gives every row an interval within them."
 
 
 def count_outside_bounds(density: Density, empty: BoolArray, set_family: SetFamily) -> int:
@@ -65,7 +65,7 @@ class EmptySets:
             warn(f"max_length keeps the sets of {counted(self.improbable)} below min_probability.")
         if self.empty:
             share = f"{self.empty / self.rows:.1%}" if self.empty >= self.rows / 1000 else "under 0.1%"
-            cause = cause or why_empty(self.empty, self.outside)
+            cause = cause or " ".join(why_empty(self.empty, self.outside))
             warn(
                 f"{self.empty:,.0f} of {self.rows:,} {which} ({share}) get an empty set: {cause}",
                 EmptyIntervalWarning,
@@ -110,5 +110,7 @@ def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame, probabilit
     lazy = lazily(needed, partial(predict, fitted, rule, probability=probability, warn_empty=False))
     rows = int(rule.unlabeled_rows.sum())
     either = "their fit lies outside bounds=, or " if rule.target.bounds else ""
-    EmptySets(rows, rule.overall_empty_share * rows).warn("unlabeled rows", either + why_empty(1, 0))
+    EmptySets(rows, rule.overall_empty_share * rows).warn(
+        "unlabeled rows", either + " ".join(why_empty(1, 0))
+    )
     return lazy

@@ -83,6 +83,12 @@ def _to_version_8(objects: Objects) -> None:
     """It only adds families, and fields whose defaults leave a model as it was."""
 
 
+def _to_version_9(objects: Objects) -> None:
+    """A summary's notes become records. An older one is a finding, with any remedy in its text."""
+    for fields in _fields(objects, "assessment"):
+        fields["advice"] = [_record("note", finding=text) for text in fields["advice"]]
+
+
 def _record(tag: str, **fields: Json) -> Json:
     return {"record": tag, "fields": fields}
 
@@ -143,6 +149,7 @@ MIGRATIONS: list[Callable[[Objects], None]] = [
     _to_version_6,
     _to_version_7,
     _to_version_8,
+    _to_version_9,
 ]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 

@@ -23,6 +23,7 @@ from lcpi.rules.rule import Rule
 from lcpi.rules.set_family import SetFamily
 from lcpi.samples.rounding import unrounded
 from lcpi.validation.cross_validation import Performance
+from lcpi.validation.notes import Note
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
 FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably
@@ -55,7 +56,7 @@ class HeldOutResiduals:
         )
 
 
-def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float) -> tuple[str, ...]:
+def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float) -> tuple[Note, ...]:
     """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
     notes = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
@@ -63,44 +64,49 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     if isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles) and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
         if isinstance(model.shape, Normal):
-            notes.append(_shape_advice(residuals, rule.set_family, performance.length))
+            notes.append(
+                _shape_advice(residuals, rule.set_family, performance.length, data.all_rows is not None)
+            )
         notes.append(_standard_error_note(training, model.family, residuals.z))
         if "mean" in training.plan.learner.linear_parts:
             design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
             numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
-            notes.append(curvature_advice(residuals.z, {"the fitted mean": residuals.law.location} | numeric))
+            against = {"the fitted mean": residuals.law.location} | numeric
+            notes.append(curvature_advice(residuals.z, against, performance.coverage))
     return tuple(filter(None, notes))
 
 
-def _gap_note(n: float, observed: float, expected: float) -> str:
+def _gap_note(n: float, observed: float, expected: float) -> Note | None:
     error = np.sqrt(max(observed * (1 - observed), expected * (1 - expected)) / n)
     if abs(observed - expected) < max(0.03, 2.5 * error):
-        return ""
+        return None
     cause = "too sure of itself" if expected > observed else "too wide or of the wrong shape"
-    return (
+    return Note(
         f"The fitted law expects these sets to cover {expected:.0%}, but cross-validation finds {observed:.0%}: "
         f"the law is {cause}. Rely on the cross-validated figure, and not on sd."
     )
 
 
-def _extrapolation_note(data: CalibrationData, training: TrainingData) -> str:
+def _extrapolation_note(data: CalibrationData, training: TrainingData) -> Note | None:
     if not isinstance(data.unlabeled, LocalRows):
-        return ""
+        return None
     frame, encoder = data.unlabeled.frame, data.fitted.encoder
     outside = encoder.encode(frame.iloc[:: len(frame) // 10_000 + 1], "unlabeled").extrapolated()
     by_chance = 2 * len(encoder.predictors) / (len(training.sample) + 1)
     if outside.sum() <= 2 + (0.05 + 3 * by_chance) * len(outside):
-        return ""
-    return (
+        return None
+    return Note(
         f"{outside.mean():.0%} of the unlabeled rows lie beyond the labeled range of a predictor. No coverage shown "
         "here has been checked on such rows."
     )
 
 
-def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: float) -> str:
+def _shape_advice(
+    residuals: HeldOutResiduals, set_family: SetFamily, length: float, on_dask: bool
+) -> Note | None:
     """Compare the normal sets with those of an empirical shape, at this length."""
     if not length > 0:
-        return ""
+        return None
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
     noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
@@ -113,28 +119,31 @@ def _shape_advice(residuals: HeldOutResiduals, set_family: SetFamily, length: fl
     gains = covered[1].astype(float) - covered[0]
     matters = gains.mean() > min(LEAST_GAIN, max(LEAST_GAIN / 2, 0.25 * np.mean(~covered[0])))
     if not matters or gains.mean() < 2 * gains.std() / np.sqrt(len(z)):
-        return ""
+        return None
     z = (z - z.mean()) / z.std()
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
     kind = "skewed" if abs(skewness) > 0.6 else "heavy-tailed" if kurtosis > 0.5 else "flat or bimodal"
-    return (
+    return Note(
         f"The residuals are {kind} (skewness {skewness:.2g}, excess kurtosis {kurtosis:.2g}). At this length, a shape "
-        f'fitted to them covers {100 * gains.mean():.1f} points more. Try family="auto".'
+        f"fitted to them covers {100 * gains.mean():.1f} points more.",
+        'Try family="empirical".' if on_dask else 'Try family="auto".',
+        float(gains.mean()),
     )
 
 
-def _standard_error_note(training: TrainingData, family: ShapeFamily, z: FloatArray) -> str:
+def _standard_error_note(training: TrainingData, family: ShapeFamily, z: FloatArray) -> Note | None:
     """For the slopes of a log-variance that the user typed, if their errors are model-based."""
     glm, encoder = training.fitted.model.coefficients(), training.fitted.encoder
     if glm is None or encoder.variance is None or sandwich_for(training.sample, glm.cov_type):
-        return ""
+        return None
     factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
     if factor < 1.3 or len(encoder.layout("variance").names) < 2:
-        return ""
-    return family.heavy_tail_advice.format(factor=factor)
+        return None
+    finding = family.heavy_tail_note.format(factor=factor)
+    return Note(finding, 'For tests, give cov_type="HC3".') if finding else None
 
 
-def curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:
+def curvature_advice(z: FloatArray, against: dict[str, FloatArray], coverage: float) -> Note | None:
     """Compare the mean residual in eight bins of each predictor."""
     z = np.clip(z, *np.quantile(z, [0.01, 0.99]))
     z, worst = (z - z.mean()) / z.std(), (0.0, "")
@@ -145,5 +154,11 @@ def curvature_advice(z: FloatArray, against: dict[str, FloatArray]) -> str:
         if df > 1 and scipy.special.chdtrc(df, statistic) < 0.001 / len(against):
             worst = max(worst, ((statistic - df) / len(z), name))
     if worst[0] < 0.02:
-        return ""
-    return f'The residuals curve with {worst[1]}. Try s() terms, a larger k, interactions, or learner="auto".'
+        return None
+    # What the same length would cover under normal noise, with that share of its variance explained.
+    reach = scipy.special.ndtri((1 + coverage) / 2) / np.sqrt(max(1 - worst[0], 0.01))
+    return Note(
+        f"The residuals curve with {worst[1]}.",
+        'Try s() terms, a larger k, interactions, or learner="auto".',
+        float(2 * scipy.special.ndtr(reach) - 1 - coverage),
+    )

@@ -16,6 +16,7 @@ from lcpi.rules.pool import LocalPool, Pool, join_batches
 from lcpi.rules.probability import hold_probability, mean_probability
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import RowOutcomes
+from lcpi.validation.notes import SLIGHT, TRUE_FIGURES, Note
 
 EXAMINED_ROWS = 200
 FAR_LONGER = 3.0  # than the fitted law's own sets of that coverage; the noise of few rows seldom gives 2
@@ -61,11 +62,11 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
     return "Held-out rows are predicted far worse than fitted ones: try fewer terms, or look for outliers"
 
 
-def _absurdity(data: CalibrationData, rule: Rule) -> str:
+def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     """What is wrong, if a coverage takes sets far longer than the law's own, or than the response's range."""
     coverage, fitted, by = rule.target.coverage, data.fitted, rule.target.by
     if coverage is None:
-        return ""
+        return None
     rows = data.calibration if data.training is None and data.unlabeled is None else data.unlabeled_rows()
     assert rows is not None
     pool = _some(data.next_pool(by, rule.groups) or rows.pool(by, rule.groups)[0]).tabulate(rule.set_family)
@@ -76,9 +77,9 @@ def _absurdity(data: CalibrationData, rule: Rule) -> str:
     else:
         own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))
         if not length > FAR_LONGER * _known_shortfall(fitted) * own > 0:
-            return ""
+            return None
         excess = f"{length / own:.3g} times what the fitted law expects"
-    return f"{opening}, {excess}. {_likely_cause(data, rule)}."
+    return Note(f"{opening}, {excess}.", f"{_likely_cause(data, rule)}.", TRUE_FIGURES)
 
 
 def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
@@ -90,69 +91,72 @@ def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
     return float(np.average(free - limited, weights=pool.totals))
 
 
-def _outgrown_limit(data: CalibrationData, rule: Rule) -> str:
+def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
     by, longest = rule.target.by, rule.target.max_length
     if longest is None or data.training is None or (later := data.next_pool(by, rule.groups)) is None:
-        return ""
+        return None
     past = data.training.out_of_sample.pool(by, rule.groups)[0]
     lost = _cost_of_max_length(_some(later), rule) - _cost_of_max_length(_some(past), rule)
     if lost < NOTABLE:
-        return ""
-    return (
+        return None
+    return Note(
         f"later rows need longer sets than past ones, and max_length={longest:g} cuts about {100 * lost:.0f} more "
-        "points from their coverage. They will get less than the coverage shown. Raise max_length."
+        "points from their coverage. They will get less than the coverage shown.",
+        "Raise max_length.",
+        TRUE_FIGURES,
     )
 
 
-def _problems(data: CalibrationData, rule: Rule) -> list[str]:
+def _problems(data: CalibrationData, rule: Rule) -> list[Note]:
     return [problem for problem in (_absurdity(data, rule), _outgrown_limit(data, rule)) if problem]
 
 
 def warn_of_misleading_sets(data: CalibrationData, rule: Rule) -> None:
     for problem in _problems(data, rule):
-        warn(problem)
+        warn(f"{problem.finding} {problem.remedy}")
 
 
-def _later_length_note(training: TrainingData, rule: Rule) -> str:
+def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
     pool = training.next_rows.pool(rule.target.by, rule.groups)[0]
     if rule.unlabeled_given or not pool.counts.sum():
-        return ""
+        return None
     lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)
     later, empty = np.average(np.nan_to_num([lengths.mean, lengths.empty_share]), axis=1, weights=pool.totals)
     emptier = empty > rule.overall_empty_share + NOTABLE
     if abs(later - rule.overall_length) <= OTHER_LENGTH * rule.overall_length and not emptier:
-        return ""
+        return None
     verb = "held" if rule.target.coverage is None else "measured"
     also = f", and {empty:.0%} of their sets will be empty" if emptier else ""
-    return (
-        f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}{also}. "
-        f"To have it {verb} on those, give them as unlabeled=."
+    return Note(
+        f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}{also}.",
+        f"To have it {verb} on those, give them as unlabeled=.",
+        SLIGHT,
     )
 
 
-def _lead_note(training: TrainingData) -> str:
+def _lead_note(training: TrainingData) -> Note | None:
     study, lead = training.fitted.encoder.study, max(fold.lead for fold in training.folds)
     if lead <= FURTHER * study.horizon:
-        return ""
-    return (
+        return None
+    return Note(
         f"Too few rows lie within the horizon of the origins tried, so the figures come from forecasts of up to "
         f"{study.describe(lead)}. If the series drifts, they are cautious."
     )
 
 
-def _few_times_note(training: TrainingData, tested: IntArray) -> str:
+def _few_times_note(training: TrainingData, tested: IntArray) -> Note | None:
     study = training.fitted.encoder.study
     count = len(np.unique(study.times(training.frame)[tested]))
     if study.cluster is not None or count >= FEW_TIMES:
-        return ""
-    return (
+        return None
+    return Note(
         f"The forecasts are of only {counted(count, 'distinct time')}. Rows of one time may share a shock, so the "
         "confidence interval of the coverage is wide, however many rows there are."
     )
 
 
-def _break_note(training: TrainingData, tested: IntArray, covered: FloatArray) -> str:
+def _break_note(training: TrainingData, tested: IntArray, covered: FloatArray) -> Note | None:
     """Whether the latest forecasts missed far more often than the rest."""
     times, missed = training.fitted.encoder.study.times(training.frame)[tested], 1 - covered.clip(0, 1)
     for count in (5, 10, 20, 40):
@@ -164,14 +168,14 @@ def _break_note(training: TrainingData, tested: IntArray, covered: FloatArray) -
             misses > 2 * usual * latest.sum()
             and scipy.special.bdtrc(misses - 1, latest.sum(), usual) < CHANCE
         ):
-            return (
+            return Note(
                 f"The forecasts missed {misses:,} of the latest {latest.sum():,} rows. If the series has just changed, "
                 "the coverage shown will not hold for the next ones."
             )
-    return ""
+    return None
 
 
-def _unseen_note(training: TrainingData) -> str:
+def _unseen_note(training: TrainingData) -> Note | None:
     design = training.sample.design
     if training.refits:
         kept = without_unseen_levels(training.splits, design)
@@ -179,17 +183,19 @@ def _unseen_note(training: TrainingData) -> str:
     else:
         lacking = int(np.sum(~shares_its_levels(design)))
     if not lacking:
-        return ""
-    return (
+        return None
+    return Note(
         f"Cross-validation leaves out {counted(lacking)} with a level that no fitted row then has. A new row of an "
         "unseen level gets no interval."
     )
 
 
-def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tuple[str, ...]:
+def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tuple[Note, ...]:
     """For the summary. `outcomes` are the cross-validated ones."""
     training = data.need_training("cross-validation")
-    notes = [problem[0].upper() + problem[1:] for problem in _problems(data, rule)]
+    notes: list[Note | None] = [
+        replace(note, finding=note.finding[0].upper() + note.finding[1:]) for note in _problems(data, rule)
+    ]
     notes.append(_unseen_note(training))
     if training.labeled.timeline is not None:
         tested = np.flatnonzero(~np.isnan(outcomes.length))

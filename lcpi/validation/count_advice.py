@@ -8,6 +8,8 @@ from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
+from lcpi.validation.cross_validation import Performance
+from lcpi.validation.notes import SLIGHT, Note
 
 FALSE_ALARM = 0.001
 LEAST_VARIANCE = 0.01  # a row with a smaller one all but never shows it
@@ -43,21 +45,22 @@ def _pearson_sums(rows: LocalRows) -> FloatArray:
     return sums
 
 
-def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
+def count_advice(training: TrainingData, performance: Performance) -> tuple[Note, ...]:
     model, y = training.fitted.description, training.sample.y
     if not model.discrete:
         if (
             training.sample.intervals is not None
-            or length > FEW_VALUES
+            or performance.length > FEW_VALUES
             or np.any(y % 1)
             or len(np.unique(y)) > 0.5 * len(y)
         ):
             return ()
         count_laws = ', or family="negbin"' if y.min() >= 0 else ""
-        return (
+        finding = (
             "The response is whole numbers, like counts, but is treated as continuous, so length is spent between "
-            f"the possible values. Give discrete=True{count_laws}.",
+            "the possible values."
         )
+        return (Note(finding, f"Give discrete=True{count_laws}.", SLIGHT),)
     if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
         return ()
     blocks = [
@@ -72,8 +75,8 @@ def count_advice(training: TrainingData, length: float) -> tuple[str, ...]:
     if varies.sum() >= FEWEST_ROWS and not training.new_groupings:
         residuals = (y - mean)[varies] / sd[varies]
         notes += [
-            _dispersion_note(residuals, model.family),
-            curvature_advice(residuals, {"the fitted mean": mean[varies]}),
+            _dispersion_note(residuals, model.family, abs(performance.expected - performance.coverage)),
+            curvature_advice(residuals, {"the fitted mean": mean[varies]}, performance.coverage),
         ]
     return tuple(filter(None, notes))
 
@@ -83,27 +86,32 @@ def _any_shape(family: LikelihoodFamily) -> str:
     return f'family="auto", discrete=True{without}'
 
 
-def _dispersion_note(residuals: FloatArray, family: LikelihoodFamily) -> str:
+def _dispersion_note(residuals: FloatArray, family: LikelihoodFamily, gap: float) -> Note | None:
+    """`gap` is how far the coverage is from what the law expects."""
     squares = np.minimum(residuals**2, 100)  # so that one wild row can neither raise the alarm nor hide it
     ratio, error = squares.mean(), squares.std() / np.sqrt(len(squares))
     if abs(ratio - 1) < -scipy.special.ndtri(FALSE_ALARM) * error:
-        return ""
+        return None
     if ratio > NOTABLE_DISPERSION and family.wider:
-        return (
+        return Note(
             f"The {family.values} are overdispersed: they vary more than the {family.words} law allows, "
-            f'so the standard errors are too small. Try family="{family.wider}".'
+            "so the standard errors are too small.",
+            f'Try family="{family.wider}".',
+            gap,
         )
     if ratio < 1 / NOTABLE_DISPERSION:
-        return f"The {family.values} have only {ratio:.2g} of the variance of this law. Try {_any_shape(family)}."
-    return ""
+        finding = f"The {family.values} have only {ratio:.2g} of the variance of this law."
+        return Note(finding, f"Try {_any_shape(family)}.", SLIGHT)
+    return None
 
 
-def _zeros_note(zero: BoolArray, chances: FloatArray, family: LikelihoodFamily) -> str:
+def _zeros_note(zero: BoolArray, chances: FloatArray, family: LikelihoodFamily) -> Note | None:
     excess, error = zero.sum() - chances.sum(), np.sqrt(chances @ (1 - chances)) + 1
     if excess < max(-scipy.special.ndtri(FALSE_ALARM) * error, NOTABLE_ZEROS * len(zero)):
-        return ""
+        return None
     first = f'family="{family.wider}", or ' if family.wider else ""
-    return (
-        f"There are excess zeros: {zero.mean():.0%} of the rows, where the law expects {chances.mean():.0%}. "
-        f"Try {first}{_any_shape(family)}."
+    return Note(
+        f"There are excess zeros: {zero.mean():.0%} of the rows, where the law expects {chances.mean():.0%}.",
+        f"Try {first}{_any_shape(family)}.",
+        float(excess / len(zero)),
     )

@@ -68,7 +68,8 @@ class RowOutcomes:
     covered: FloatArray  # see `Responses.judge`
     filled: FloatArray
     empty: BoolArray
-    residual: FloatArray  # over the fitted sd; only a `Tally` fills in this and the next two
+    sd: FloatArray  # of the fitted law; only a `Tally` fills in this and the next three
+    residual: FloatArray  # over that
     probability: FloatArray
     log_score: FloatArray
     design: RowDesign
@@ -81,6 +82,7 @@ class RowOutcomes:
             np.zeros(rows),
             np.zeros(rows),
             np.zeros(rows, dtype=bool),
+            blank.copy(),
             blank.copy(),
             blank.copy(),
             blank.copy(),

@@ -90,7 +90,7 @@ def add_to_tallies(
             outcomes.record(block.rows, sets, covered, filled)
             drawn = own.drawn(law, np.random.default_rng([set_family.seed, *block.rows[:1]]).random(len(law)))
             outcomes.residual[block.rows] = (drawn - mean) / np.maximum(sd, 1e-300)
-            outcomes.probability[block.rows] = chance
+            outcomes.sd[block.rows], outcomes.probability[block.rows] = sd, chance
             outcomes.log_score[block.rows] = own.log_likelihood(
                 law, BoundedLaw.within(law, set_family).logpdf
             )

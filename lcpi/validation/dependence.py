@@ -24,6 +24,7 @@ from lcpi.formula.syntax import quoted
 from lcpi.learners.auto.gaussian_process import fit_process
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
+from lcpi.validation.notes import TRUE_FIGURES, Note
 
 FALSE_ALARM = 0.001  # of each kind of check
 LEAST_CORRELATION = 0.1
@@ -33,6 +34,10 @@ SORTED = 0.9  # the share of steps in one direction above which rows count as so
 TIME_NAME = re.compile(
     r"(.*[_. ])?(t|time|date|day|week|month|quarter|year|period|wave|visit)s?", re.IGNORECASE
 )
+GROUP_NAME = re.compile(
+    r"id$|group|cluster|subject|patient|site|school|cent(re|er)|batch|block", re.IGNORECASE
+)
+MOST_RATINGS = 12
 TOO_HIGH = "so the cross-validated coverage may be too high"
 
 
@@ -91,7 +96,7 @@ def _serial_correlation(scores: FloatArray, checks: int) -> float:
     return correlation if significant and correlation > LEAST_CORRELATION else 0.0
 
 
-def _along_a_time(data: Residuals) -> str:
+def _along_a_time(data: Residuals) -> Note | None:
     named = [name for name in data.numbers if TIME_NAME.fullmatch(name) and name not in data.dates]
     # A column that counts the rows, in even steps, is a time whatever its name.
     counters = [n for n, x in data.numbers.items() if np.all(np.diff(x) == 1) and n not in named + data.dates]
@@ -107,26 +112,29 @@ def _along_a_time(data: Residuals) -> str:
         if correlation := max(
             _serial_correlation(scores[order], len(names) * len(series)) for scores in series
         ):
-            return (
+            return Note(
                 f"The residuals are serially correlated along {name!r} ({correlation:.2f} from one row to the next), "
-                f'{TOO_HIGH} for later rows. Give time="{name}", and add ar({quoted(name)}) to the formula '
-                "so that forecasts follow the drift."
+                f"{TOO_HIGH} for later rows.",
+                f'Give time="{name}", and add ar({quoted(name)}) to the formula so that forecasts follow the drift.',
+                TRUE_FIGURES,
             )
-    return ""
+    return None
 
 
-def _in_row_order(data: Residuals) -> str:
+def _in_row_order(data: Residuals) -> Note | None:
     if _is_sorted(data.y):  # that alone makes neighbours' residuals alike
-        return ""
+        return None
     trends = [_curve(x) for x in data.numbers.values() if _is_sorted(x)][:3]
     scores = _unexplained(data.scores, np.hstack(trends)) if trends else data.scores
     if correlation := _serial_correlation(scores, 1):
-        return (
+        return Note(
             f"The residuals are serially correlated in the order of the rows ({correlation:.2f} from one to the next), "
-            f"{TOO_HIGH}. Give time= and an ar() term if the rows follow each other in time, or cluster= if they "
-            "come in groups."
+            f"{TOO_HIGH}.",
+            "Give time= and an ar() term if the rows follow each other in time, cluster= if they come in groups and "
+            "you will predict for new ones, or both.",
+            TRUE_FIGURES,
         )
-    return ""
+    return None
 
 
 def _within_clusters(scores: FloatArray, codes: IntArray) -> tuple[FloatArray, FloatArray, float]:
@@ -153,6 +161,12 @@ def _could_be_clusters(codes: IntArray) -> bool:
     return bool(codes.min() >= 0 and FEWEST_CLUSTERS <= codes.max() + 1 <= len(codes) / 1.5)
 
 
+def _is_rating(name: str, codes: IntArray) -> bool:
+    """A few whole numbers that are scattered over the rows, and not named as groups are, measure something."""
+    in_runs = np.count_nonzero(np.diff(codes)) < len(codes) / 2
+    return bool(codes.max() < MOST_RATINGS and not in_runs and not GROUP_NAME.search(name))
+
+
 def _factors(data: Residuals, skipped: set[str]) -> Iterator[tuple[str, IntArray, bool]]:
     """The other columns that could name clusters: each row's level, and whether the levels are numbers."""
     unique = data.frame.columns[~data.frame.columns.duplicated(keep=False)]
@@ -165,11 +179,11 @@ def _factors(data: Residuals, skipped: set[str]) -> Iterator[tuple[str, IntArray
             codes = np.unique(Labels.of(series, name).codes, return_inverse=True)[1]
         except (LcpiError, TypeError, NotImplementedError):  # a column that no formula could use either
             continue
-        if _could_be_clusters(codes):
+        if _could_be_clusters(codes) and not (kind == "number" and _is_rating(str(name), codes)):
             yield name, codes, kind == "number"
 
 
-def _by_a_factor(data: Residuals, skipped: set[str]) -> str:
+def _by_a_factor(data: Residuals, skipped: set[str]) -> Note | None:
     factors, best = list(_factors(data, skipped)), (0.0, "")
     for name, codes, is_number in factors:
         # A trend in a number marks a predictor that the formula lacks. An identifier has none.
@@ -178,10 +192,12 @@ def _by_a_factor(data: Residuals, skipped: set[str]) -> str:
         sizes, means, within = _within_clusters(scores, codes)
         best = max(best, (_intraclass_correlation(means, sizes, within, len(factors)), name))
     if not best[0]:
-        return ""
-    return (
+        return None
+    return Note(
         f"The residuals are alike within each {best[1]!r} (intraclass correlation {best[0]:.2f}), {TOO_HIGH} for new "
-        f'levels of it. Give cluster="{best[1]}"; or for new rows of the same levels, add it to the formula.'
+        "levels of it.",
+        f'Give cluster="{best[1]}"; or for new rows of the same levels, add it to the formula.',
+        TRUE_FIGURES,
     )
 
 
@@ -195,11 +211,11 @@ def _repeating(data: Residuals) -> tuple[list[str], IntArray]:
     return [name for name, own in codes.items() if np.array_equal(own[first][finest], own)], finest
 
 
-def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
+def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> Note | None:
     """Whether blocks' means stray from any smooth function of their predictors by more than their noise explains."""
     names, codes = _repeating(data)
     if not names or codes.max() < 2 * FEWEST_CLUSTERS:
-        return ""
+        return None
     rows = codes < EXAMINED_CLUSTERS
     sizes, means, within = _within_clusters(
         (data.scores if data.rigid is None else data.rigid)[rows], codes[rows]
@@ -210,7 +226,7 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
     # A smooth's own error adds to the deviations, which the allowance takes off again.
     correlation = _intraclass_correlation((means - smooth) / 1.2, sizes, within, 1)
     if not correlation:
-        return ""
+        return None
     same = (
         name
         for name, own, _ in _factors(data, skipped)
@@ -220,19 +236,27 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> str:
     remedy = (
         "Give cluster= the column that names the blocks" if column is None else f'Give cluster="{column}"'
     )
-    return (
+    return Note(
         f"The predictors {listing(names, 3)} repeat in {codes.max() + 1:,} blocks of rows, within which the "
-        f"residuals are alike (intraclass correlation {correlation:.2f}), {TOO_HIGH} for new blocks. {remedy}."
+        f"residuals are alike (intraclass correlation {correlation:.2f}), {TOO_HIGH} for new blocks.",
+        f"{remedy}.",
+        TRUE_FIGURES,
     )
 
 
-def dependence_note(training: TrainingData, residuals: FloatArray) -> str:
+def dependence_note(training: TrainingData, residuals: FloatArray) -> Note | None:
     """What the standardised held-out `residuals` of the frame's rows show, if no cluster or time was given."""
     encoder = training.fitted.encoder
     if encoder.study.dependence or np.isfinite(residuals).sum() < FEWEST_ROWS:
-        return ""
+        return None
     data = _gather(training, residuals)
     skipped = {*encoder.needed(labeled=True), *encoder.study.optional_columns(data.frame)}
     in_time = _along_a_time(data)
     in_clusters = _by_a_factor(data, skipped) or _by_repeated_predictors(data, skipped)
-    return " ".join(filter(None, [in_time, in_clusters])) or _in_row_order(data)
+    if in_time and in_clusters:
+        return Note(
+            f"{in_time.finding} {in_clusters.finding}",
+            f"{in_time.remedy} {in_clusters.remedy} The two options combine.",
+            TRUE_FIGURES,
+        )
+    return in_time or in_clusters or _in_row_order(data)

@@ -23,6 +23,8 @@ from lcpi.validation.count_advice import count_advice, dispersion
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table, table_of_parts, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note
+from lcpi.validation.evenness import Evenness, evenness
+from lcpi.validation.notes import Note
 from lcpi.validation.rivals import best_fixed_interval
 
 LOW_PROBABILITY = 0.5
@@ -38,16 +40,15 @@ class SummaryStatistics:
     tallies: FloatArray | None  # the sums of the cross-validated `Tally`
     folds: int
     failure: str  # why there are no tallies
-    advice: tuple[str, ...]
+    advice: tuple[Note, ...]
     llf: float
     fixed_interval: tuple[float, float, float] | None = None  # of `best_fixed_interval`
     outside_bounds: int = 0  # of `LengthSample`
     rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
     improbable_share: float = np.nan  # of the unlabeled rows, whose sets have under `LOW_PROBABILITY`
     dispersion: float = np.nan  # Pearson's, for counts and successes
-    filled_share: float = (
-        0.0  # of the cross-validated rows, for which the law alone answers; see `Responses.filled`
-    )
+    filled_share: float = 0.0  # of the cross-validated rows; see `Responses.filled`
+    evenness: Evenness | None = None
 
     @property
     def performance(self) -> Performance:
@@ -173,10 +174,11 @@ def compute_statistics(
         if sample.intervals is None and training.all_rows is None
         else None
     )
-    notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance.length)
+    notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance)
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
         notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
+        statistics = replace(statistics, evenness=evenness(data, rule, outcomes, performance.coverage))
     return replace(
         statistics,
         tallies=tally.sums,

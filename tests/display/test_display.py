@@ -130,7 +130,8 @@ def test_a_report_is_one_self_contained_file(d, tmp_path, formula, options):
     assert [source[:15] for source in re.findall(r'(?:src|href)="(.*?)"', text)] == ["data:image/png;"] * (
         3 if formula == "y ~ 1" else 4
     )
-    assert res.summary().as_html() in text and not plt.get_fignums()
+    opening, details = res.summary().as_html().split("</style>\n")[1].split("\n", 1)
+    assert text.count(opening) == 1 and details in text and not plt.get_fignums()
     res.save(tmp_path / "model")
     lcpi.load(tmp_path / "model").report(tmp_path / "report.html")
     assert "needs the training rows" in (tmp_path / "report.html").read_text(encoding="utf-8")

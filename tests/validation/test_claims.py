@@ -44,10 +44,10 @@ class TestTheGuarantee:
     def test_a_cross_fitted_coverage_is_no_check_and_the_length_leads(self, d, tmp_path):
         res = lcpi.fit("y ~ x", d, coverage=0.9)
         assert res.summary().tables[0].index[0] == "Mean length"
-        assert "by construction" in fact(res, "Cross-validated coverage")
+        assert "no check of the model" in fact(res, "Cross-validated coverage")
         assert "CI" in fact(res.calibrate(calibration=make_frame(seed=1)), "Cross-validated coverage")
         res.report(tmp_path / "report.html")
-        assert "outcomes, by construction" in (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert "no check of the model" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_nearly_saturated_model_gets_about_the_t_interval():

@@ -60,3 +60,11 @@ def test_independent_rows_get_no_suggestion_however_they_are_sorted():
         )
         alarms += "time=" in text or "cluster=" in text
     assert alarms <= 1
+
+
+def test_a_rating_is_not_taken_for_a_cluster():
+    rng = np.random.default_rng(0)
+    data = make_frame(600).assign(rating=rng.integers(1, 11, 600))
+    data["y"] += 3 * rng.normal(size=11)[data["rating"]]
+    assert "cluster=" not in suggestion("y ~ x", data)
+    assert 'cluster="site"' in suggestion("y ~ x", data.rename(columns={"rating": "site"}))

@@ -1,0 +1,77 @@
+"""The sentences that open a summary and a report: the answer, in words that a client could read."""
+
+import numpy as np
+
+from lcpi.display.tables import number, percent
+from lcpi.pipeline.fitted import FittedModel
+from lcpi.random_effects import random_effects_table
+from lcpi.rules.rule import Rule
+from lcpi.validation.notes import TRUE_FIGURES
+from lcpi.validation.statistics import SummaryStatistics
+
+SAME_LENGTH = 0.02  # relative
+ON_TARGET = 0.01  # in coverage
+
+
+def has_groups(fitted: FittedModel) -> bool:
+    """Of random effects. An effect of each row is only extra noise: every new row is a new level."""
+    levels = random_effects_table(fitted)["levels"]
+    grouped = any(effects.grouping[1:-1] for part in fitted.encoder.random.values() for effects in part)
+    return grouped and not (len(levels) and levels.min() == fitted.row_counts.used)
+
+
+def other_length(rule: Rule, statistics: SummaryStatistics) -> str:
+    """A forecast's sets, or those of other rows than the unlabeled ones, are not of the rule's own mean length."""
+    length = statistics.performance.length
+    alike = np.isclose(length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
+    return "" if alike else f" at a mean length of {number(length, 3)}"
+
+
+def _whose(fitted: FittedModel) -> str:
+    study = fitted.encoder.study
+    rows = "later rows" if study.time else "rows" if study.cluster else "new rows"
+    if study.cluster:
+        rows += f" of a new {study.cluster}"
+    elif has_groups(fitted):
+        rows += " of the groups fitted"
+    elif not study.time:
+        rows += " from the weighted population" if study.sampling_weights else " like these"
+    return rows + (f", up to {study.describe(study.horizon, 2)} ahead" if study.time else "")
+
+
+def _sets(fitted: FittedModel, rule: Rule) -> str:
+    encoder, length = fitted.encoder, number(rule.overall_length, 3)
+    past = encoder.study.time and not (encoder.drifts or rule.unlabeled_given or rule.updates)
+    average = "on average in the past rows" if past else "on average"
+    if fitted.description.discrete:
+        return f"The sets for {encoder.axis_label} have {length} values {average}"
+    unit = " days" if encoder.response.is_duration else ""
+    return f"The intervals for {encoder.axis_label} are {length}{unit} long {average}"
+
+
+def _rivals(statistics: SummaryStatistics) -> str:
+    text = f"At that length, intervals of one constant width would hold {percent(statistics.performance.constant)}"
+    if statistics.fixed_interval is None:
+        return f"{text}."
+    return f"{text}, and the same interval for every row {percent(statistics.fixed_interval[2])}."
+
+
+def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    sets, target, whose = _sets(fitted, rule), rule.target.coverage, _whose(fitted)
+    if rule.updates is not None:
+        return f"{sets} in the latest batch. Their threshold follows the batches, as the table shows."
+    if statistics.tallies is None:
+        return f"{sets}. How often they hold the outcome could not be checked; the notes say why."
+    coverage, beside = statistics.performance.coverage, other_length(rule, statistics)
+    if target is None:
+        answer = f"{sets}. For {whose}, they hold the outcome about {percent(coverage)} of the time{beside}."
+    else:
+        answer = f"{sets}, so as to hold the outcome {100 * target:g}% of the time for {whose}."
+        if beside or abs(coverage - target) > ON_TARGET:
+            answer += f" In validation they held {percent(coverage)}{beside}."
+    doubtful = rule.calibration == "overlapping" or any(
+        note.gain >= TRUE_FIGURES for note in statistics.advice
+    )
+    return f"{answer} {_rivals(statistics)}" + (
+        " These figures may be too good: see below." if doubtful else ""
+    )

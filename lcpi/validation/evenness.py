@@ -1,0 +1,99 @@
+"""Who pays for short sets: the coverage of the quietest and the noisiest rows, and the length that evens it out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi._records import record
+from lcpi.pipeline.calibration import CalibrationData, calibration_scores
+from lcpi.rules.length import measure_lengths
+from lcpi.rules.rule import Rule
+from lcpi.rules.sampling_error import Sums
+from lcpi.validation.coverage import RowOutcomes, effective_rows
+
+FEWEST_ROWS = 50
+DISTINCT = 1.2  # the ratio of the fifths' standard deviations; the folds' own fits can differ by nearly that
+UNEVEN = 0.08  # a gap in coverage between the fifths, both seen and expected, that is worth a remedy
+EXAMINED_ROWS = 20_000
+
+
+@record("evenness")
+class Evenness:
+    """Each pair is for the fifths of the cross-validated rows with the least and the most fitted standard deviation."""
+
+    coverage: tuple[float, float]
+    effective_rows: tuple[float, float]
+    level: float = np.nan  # if they differ much, the probability that every row could be given instead
+    length: float = np.nan  # and the mean length that it would take
+
+
+def _fifths(outcomes: RowOutcomes) -> list[IntArray]:
+    """By weight. None are given if the rows are few, or all about as noisy."""
+    weights = outcomes.design.weights_or_ones(len(outcomes.sd))
+    rows = np.flatnonzero(~np.isnan(outcomes.sd) & (weights > 0))
+    if len(rows) < FEWEST_ROWS:
+        return []
+    # Ties are put in an order that is unrelated to the frame's, which may be that of the response.
+    rows = rows[np.lexsort([rows * 0.6180339887498949 % 1, outcomes.sd[rows]])]
+    shares = weights[rows] / weights[rows].sum()
+    upto = np.cumsum(shares)
+    quiet, noisy = rows[upto - shares < 0.2 - 1e-9], rows[upto > 0.8 + 1e-9]
+    return [quiet, noisy] if np.median(outcomes.sd[noisy]) > DISTINCT * np.median(outcomes.sd[quiet]) else []
+
+
+def _mean(values: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> float:
+    return float(np.average(values[rows], weights=outcomes.design.take(rows).weights))
+
+
+def _with_fewer_rows(data: CalibrationData) -> CalibrationData:
+    """Of very many cross-fitted rows, a sample stands in for all."""
+    training = data.need_training("cross-fitting")
+    share = EXAMINED_ROWS / len(training.sample)
+    if data.calibration is not None or (share >= 1 and data.all_rows is None):
+        return data
+    rows = training.cross_fitted
+    blocks = [block.take(block.batch.sample_rows(share)) for block in rows.blocks]
+    return replace(data, calibration=replace(rows, blocks=blocks, _pools={}), calibration_kind="frame")
+
+
+def _even_length(data: CalibrationData, rule: Rule, level: float) -> float:
+    """The mean length of `calibrate(coverage=level, min_probability=level)`, from a sample of the unlabeled rows."""
+    target = replace(rule.target, length=None, coverage=level, min_probability=level)
+    floored, log_threshold = (
+        replace(rule.set_family, min_probability=level),
+        np.full(len(rule.mean_length), np.inf),
+    )
+    if data.calibration_kind != "model":
+        scores = calibration_scores(_with_fewer_rows(data), floored, target, rule.groups)
+        log_threshold = scores.levels(level, target.by)
+    pool = data.unlabeled_rows().pool(target.by, rule.groups)[0].sample
+    even, present = (
+        np.nan_to_num(measure_lengths(pool, *sets).mean) @ pool.totals
+        for sets in ((floored, log_threshold), (rule.set_family, rule.log_threshold))
+    )
+    return float(rule.overall_length * even / present) if present else np.nan
+
+
+def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage: float) -> Evenness | None:
+    """`outcomes` and `coverage` are the cross-validated ones."""
+    if not (fifths := _fifths(outcomes)):
+        return None
+    quiet, noisy = (float(np.clip(_mean(outcomes.covered, outcomes, rows), 0, 1)) for rows in fifths)
+    counts = []
+    for rows in fifths:
+        design = outcomes.design.take(rows)
+        filled = design.weights_or_ones(len(rows)) @ outcomes.filled[rows]
+        counts.append(effective_rows(Sums.of(outcomes.covered[rows], design), float(filled)))
+    seen, target = Evenness((quiet, noisy), (counts[0], counts[1])), rule.target
+    expected = [_mean(outcomes.probability, outcomes, rows) for rows in fifths]
+    # A floor would not close a gap that the law does not expect, and those limits may forbid one.
+    if min(quiet - noisy, expected[0] - expected[1]) < UNEVEN or target.max_length or target.grid:
+        return seen
+    level = target.coverage or float(np.clip(round(coverage, 2), 0.01, 0.99))
+    try:
+        with collecting_warnings():
+            return replace(seen, level=level, length=_even_length(data, rule, level))
+    except LcpiError:  # too few rows to hold that coverage
+        return seen
