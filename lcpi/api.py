@@ -33,6 +33,7 @@ from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType
 from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
+from lcpi.other_spellings import OF_FIT, naming_ours
 from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule
 from lcpi.pipeline.training import TrainingData
 from lcpi.results import Results
@@ -48,6 +49,7 @@ from lcpi.validation.guards import (
 )
 
 
+@naming_ours(OF_FIT)
 def fit(
     formula: str,
     data: FrameLike,

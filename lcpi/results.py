@@ -19,6 +19,7 @@ from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
 from lcpi.oracle.model import Model, Oracle
+from lcpi.other_spellings import methods_naming_ours
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
@@ -50,6 +51,7 @@ class _Same:
 SAME: Any = _Same()  # the default of an option that carries over; it passes for any type
 
 
+@methods_naming_ours
 class Results:
     """A fitted model and its threshold, as `lcpi.fit` and `lcpi.load` give them.
 

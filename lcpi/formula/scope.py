@@ -12,8 +12,10 @@ _carried: ContextVar[Mapping[str, UserValue] | None] = ContextVar("carried", def
 
 
 def caller_names() -> Mapping[str, UserValue]:
-    """The variables where the public function that calls this was itself called."""
-    carried, frame = _carried.get(), sys._getframe(2)
+    """The variables at the line that called lcpi."""
+    carried, frame = _carried.get(), sys._getframe(1)
+    while frame.f_back is not None and str(frame.f_globals.get("__name__")).startswith("lcpi."):
+        frame = frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals) if carried is None else carried
 
 
