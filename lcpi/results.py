@@ -396,7 +396,7 @@ class Results:
         archive.save(path, lambda: archive.Saved(self._fitted, self._rule, self._view.statistics))
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The target, the cross-validated coverage, the rows used, and the model's tables.
+        """The answer in words; then its figures, what to try next, and the model's tables.
 
         The first call runs the cross-validation.
 
@@ -457,8 +457,8 @@ class Results:
         ----------
         x : str, optional
             The predictor on the horizontal axis; the others are held at typical values of the rows shown. By
-            default, the only predictor; with several, each row's set is drawn, sorted by the fit. With ``ar()`` it
-            is the time: the history is drawn, and then the sets of the later rows of `data`.
+            default it is the time, if the model has one, and otherwise the only predictor. With several, each row's
+            set is drawn, sorted by the fit. Rows of several known groups each get their own set, in place of a band.
         ax : matplotlib Axes, optional
             Where to draw.
         data : DataFrame, optional
@@ -466,9 +466,9 @@ class Results:
         oracle : lcpi.simulate.Model or its oracle, optional
             Also draw the best sets of the true model.
         at : dict, optional
-            Values at which to hold other predictors.
+            Values at which to hold other predictors. To hold a group is to show only its rows.
         facet : str, optional
-            A column, for one panel for each of its levels. `ax`, if given, is then one Axes for each.
+            A column, for one panel for each of its levels, up to 36. `ax`, if given, is then one Axes for each.
         quantiles : sequence of float, optional
             Levels at which to add centile curves, such as ``[0.03, 0.5, 0.97]``.
 
@@ -525,7 +525,8 @@ class Results:
     ) -> "Figure":
         """Draw each predictor's effect on the mean and on the standard deviation.
 
-        The other predictors are held at typical values. A GLM's curves have 95% bands.
+        The other predictors are held at typical values. A GLM's curves have 95% bands. Random effects are drawn as
+        sorted 95% intervals.
 
         Parameters
         ----------

@@ -13,7 +13,7 @@ from lcpi._version import __version__
 from lcpi.display.opening import opening
 from lcpi.display.plots.checks import SIZE, plot_checks
 from lcpi.display.plots.sets import plot_sets
-from lcpi.display.plots.terms import MOST_PANELS, arrangement, plot_terms
+from lcpi.display.plots.terms import plot_terms, terms_size
 from lcpi.display.plots.tradeoff import plot_tradeoff
 from lcpi.display.summary import details
 from lcpi.display.tables import Summary
@@ -73,7 +73,6 @@ def write_report(view: ResultsView, path: FileName) -> None:
     # The page is the same whatever style the user has chosen for their own plots.
     with replacing(path) as file, matplotlib.style.context("default"):
         encoder = view.fitted.encoder
-        size = arrangement(min(len(encoder.predictors), MOST_PANELS))[2]
         body = [
             f"<p>{html.escape(opening(view.fitted, view.rule, view.statistics))}</p>",
             _section("The intervals", SETS, (8, 4.6), lambda figure: plot_sets(view, ax=figure.subplots())),
@@ -85,7 +84,7 @@ def write_report(view: ResultsView, path: FileName) -> None:
                 lambda figure: plot_tradeoff(view, ax=figure.subplots()),
             ),
             _section("Checks", CHECKS, SIZE, lambda figure: plot_checks(view, fig=figure)),
-            _section("The predictors", TERMS, size, lambda figure: plot_terms(view, fig=figure)),
+            _section("The predictors", TERMS, terms_size(view), lambda figure: plot_terms(view, fig=figure)),
         ]
         title = html.escape(f"Prediction intervals for {encoder.axis_label}")
         file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())

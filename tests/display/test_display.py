@@ -160,7 +160,8 @@ def test_a_report_does_not_depend_on_the_users_style(d, tmp_path):
 def test_at_facet_and_quantiles_draw_the_laws_own_curves(d):
     res = lcpi.fit("y ~ x + g + z", d.assign(z=np.arange(len(d)) % 7), length=2)
     axes = res.plot(at={"z": 5}, facet="g", quantiles=[0.1, 0.9])
-    assert [ax.get_title("left") for ax in axes] == [f"g = {level}\nSets for z = 5" for level in "abc"]
+    assert [ax.get_title("left") for ax in axes] == ["g = a", "g = b", "g = c"]
+    assert "Sets for z = 5" in axes[0].figure.get_suptitle()
     for level, ax in zip("abc", axes, strict=True):
         x, y = ax.lines[-1].get_data()
         np.testing.assert_allclose(y, res.predict_quantiles({"x": x, "g": level, "z": 5}, 0.9)[0.9])

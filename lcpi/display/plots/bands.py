@@ -1,5 +1,6 @@
 """Drawing sets: as a band along a numeric axis, as bars, or as single values."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from lcpi._arrays import BoolArray, FloatArray
+from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi.densities.sets import Sets
 from lcpi.display.plots import style
 from lcpi.display.view import ResultsView
 from lcpi.formula.reading import RowProblems
+from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.responses import outer_ends
+from lcpi.rules.rule import Rule
 
 MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
 
@@ -33,19 +36,35 @@ class RowSets:
     ends: tuple[float, float]  # see `outer_ends`
 
     @staticmethod
+    def blank(view: ResultsView, rows: int) -> "RowSets":
+        fit = np.full(rows, np.nan)
+        return RowSets(
+            fit, Sets.around(fit, np.zeros(rows)), view.fitted.description.discrete, (-np.inf, np.inf)
+        )
+
+    @staticmethod
     def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
-        fit = np.full(len(frame), np.nan)
-        sets = Sets.around(fit, np.zeros(len(frame)))
-        ends = -np.inf, np.inf
-        for block in view.fitted.scan_groups(view.rule, frame, RowProblems()):
-            density, found = block.sets(view.rule)
+        blocks = view.fitted.scan_groups(view.rule, frame, RowProblems())
+        return RowSets.blank(view, len(frame)).filled(blocks, view.rule).per_trial(view, frame)
+
+    def filled(self, blocks: Iterable[Block], rule: Rule) -> "RowSets":
+        fit, sets, ends = self.fit.copy(), self.sets, self.ends
+        for block in blocks:
+            density, found = block.sets(rule)
             fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-            ends = outer_ends(density, view.rule.set_family)
+            ends = outer_ends(density, rule.set_family)
+        return RowSets(fit, sets, self.discrete, ends)
+
+    def take(self, rows: IntArray) -> "RowSets":
+        sets = Sets(self.sets.lower[rows], self.sets.upper[rows], self.sets.length[rows])
+        return RowSets(self.fit[rows], sets, self.discrete, self.ends)
+
+    def per_trial(self, view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         if view.fitted.encoder.trials is None:
-            return RowSets(fit, sets, view.fitted.description.discrete, ends)
+            return self
         trials = units(view, frame)
-        shares = Sets.between(*np.clip([sets.lower, sets.upper] / trials[:, None], 0, 1))
-        return RowSets(fit / trials, shares, False, ends)
+        shares = Sets.between(*np.clip([self.sets.lower, self.sets.upper] / trials[:, None], 0, 1))
+        return RowSets(self.fit / trials, shares, False, self.ends)
 
     @property
     def empty(self) -> BoolArray:

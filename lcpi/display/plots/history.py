@@ -1,37 +1,139 @@
-"""The past of a series that drifts, and the rows that follow it."""
+"""A series or a panel against time, with each row's own set."""
 
-from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi.data import columns as cols
 from lcpi.data.columns import Column
 from lcpi.data.frames import get_column
-from lcpi.data.labels import Labels, plain
+from lcpi.data.times import zone_of
 from lcpi.display.plots import style
+from lcpi.display.plots.axis import axis_places, held_values, side_by_side
+from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
+from lcpi.display.plots.centiles import draw_centiles
+from lcpi.display.plots.groups import as_new, group_columns, new_columns, of_held_groups
+from lcpi.display.plots.panel import Panel
+from lcpi.display.plots.points import draw_points, responses_of
 from lcpi.display.view import ResultsView
-from lcpi.pipeline.profiles import POINTS
+from lcpi.pipeline.profiles import POINTS, typical_rows
+
+MOST_BARS = 600
 
 
-def time_column(view: ResultsView) -> Column:
-    encoder = view.fitted.encoder
-    return next(column for column in encoder.predictors if column.name == encoder.study.time)
+def time_column(view: ResultsView, frame: pd.DataFrame) -> Column:
+    """It need not be a predictor."""
+    name = str(view.fitted.encoder.study.time)
+    for column in view.fitted.encoder.predictors:
+        if column.name == name:
+            return column
+    series = get_column(frame, name).dropna()
+    kind = cols.kind_of(series)
+    zone = zone_of(series, kind)
+    return Column.describe(name, kind, zone, cols.read(series, kind, zone)[0])
 
 
-def horizon_grid(view: ResultsView) -> pd.Series:
-    time = time_column(view)
+def horizon_grid(view: ResultsView, time: Column) -> pd.Series:
     return time.series(time.high + np.linspace(0, view.fitted.encoder.study.horizon, POINTS)[1:])
 
 
-def past_and_later(view: ResultsView, shown: pd.DataFrame, held: Mapping[str, object]) -> list[pd.DataFrame]:
-    """Of the groups that are `held`, in order of time. If no earlier row is shown, the fitted ones stand in."""
-    encoder, training, time = view.fitted.encoder, view.data.training, time_column(view)
-    times = encoder.study.times(shown)
-    frames = [shown[times <= time.high], shown[times > time.high]]
-    if not len(frames[0]) and training is not None:
-        frames[0] = training.frame.iloc[training.positions]
-    grouped = {name for effects in encoder.random["mean"] for name in encoder.reads[effects.grouping]}
-    for name in grouped & set(held):
-        level = [plain(held[name])]
-        frames = [rows[Labels.of(get_column(rows, name), name).positions(level) == 0] for rows in frames]
-    return [rows.iloc[style.thinned(len(rows), style.MOST_POINTS)].sort_values(time.name) for rows in frames]
+def draw_series(ax: Axes, panel: Panel) -> str:
+    """Returns what the title should add."""
+    view, time = panel.view, panel.x
+    assert time is not None
+    encoder = view.fitted.encoder
+    frame = of_held_groups(encoder, panel.frame, panel.held)
+    frame = frame[~np.isnan(encoder.study.times(frame))]
+    if encoder.drifts:
+        return _draw_drift(ax, panel, time, frame)
+    shown = _thinned(view, frame)
+    rows = shown if panel.is_given else as_new(view, shown, set(new_columns(view)) - set(panel.held))
+    _draw_rows(ax, panel, time, rows, RowSets.of(view, rows))
+    remarks = [f"{len(shown):,} of {len(frame):,} rows"] if len(shown) < len(frame) else []
+    return "; ".join(
+        remarks if panel.is_given else ["The fit saw these rows, so forecasts will miss more", *remarks]
+    )
+
+
+def _thinned(view: ResultsView, frame: pd.DataFrame) -> pd.DataFrame:
+    times = view.fitted.encoder.study.times(frame)
+    rows = style.thinned(len(frame), style.MOST_POINTS if len(np.unique(times)) == len(times) else MOST_BARS)
+    return frame.iloc[rows[np.argsort(times[rows], kind="stable")]]
+
+
+def _draw_rows(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame, rows: RowSets) -> None:
+    """In order of time: a band, unless rows share their times."""
+    places, width = axis_places(ax, time, get_column(frame, time.name)), 0.0
+    if len(np.unique(places)) == len(places) > 1:
+        draw_band(ax, places, rows)
+        ax.plot(places, rows.fit, color=style.BLUE, label="fit", linewidth=1, zorder=4)
+    else:
+        places, width = side_by_side(ax, places, rows.fit)
+        draw_bars(ax, places, rows, width)
+    draw_points(ax, places, responses_of(panel.view, frame), rows)
+    draw_centiles(ax, panel.view, panel.levels, places, frame, width)
+
+
+def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> str:
+    """The history, and then the sets of later rows."""
+    view, encoder, training = panel.view, panel.view.fitted.encoder, panel.view.data.training
+    is_later = encoder.study.times(frame) > time.high
+    past = frame[~is_later]
+    if not len(past) and training is not None:
+        past = of_held_groups(encoder, training.frame.iloc[training.positions], panel.held)
+    later, rows, remark = _forecasts(panel, time, _thinned(view, frame[is_later]))
+    past, look = _thinned(view, past), cast(style.Style, {"linewidth": 0.8})
+    if len(np.unique(times := encoder.study.times(past))) < len(past):
+        past = past[times < np.min(encoder.study.times(later))]
+        look = {"linestyle": "", "marker": ".", "markersize": 2}
+    places = axis_places(ax, time, get_column(past, time.name))
+    ax.plot(places, responses_of(view, past).y, color="0.5", label="history", **look)
+    _draw_rows(ax, panel, time, later, rows)
+    return remark
+
+
+def _forecasts(panel: Panel, time: Column, later: pd.DataFrame) -> tuple[pd.DataFrame, RowSets, str]:
+    """Some rows, their sets, and what they are.
+
+    Without `later` rows they are made up, unless that would fix a predictor, such as the season, that nobody chose.
+    """
+    view, encoder, held = panel.view, panel.view.fitted.encoder, panel.held
+    if len(later):
+        later = later.assign(**held)  # type: ignore[arg-type]
+        return later, RowSets.of(view, later), ""
+    if set(encoder.needed()) - {time.name, *held} and not (panel.at or panel.levels or panel.is_given):
+        rows = _validation_sets(view)
+        tested = _thinned(view, panel.frame[~np.isnan(rows.fit[panel.frame.index])])
+        if len(tested):
+            remark = "Past rows, as forecast from earlier ones. For later rows, give data="
+            return tested, rows.take(tested.index.to_numpy()).per_trial(view, tested), remark
+    grid = horizon_grid(view, time)
+    later = typical_rows(view.fitted, view.rule, len(grid), panel.typical).assign(**{time.name: grid}, **held)  # type: ignore[arg-type]
+    later = as_new(view, later, set(group_columns(encoder)) - set(held))
+    return (
+        later,
+        RowSets.of(view, later),
+        held_values(later.drop(columns=[time.name, panel.facet], errors="ignore")),
+    )
+
+
+def _validation_sets(view: ResultsView) -> RowSets:
+    """Of each row of the fit that validation forecasts."""
+    rule, training = view.rule, view.data.training
+    rows = RowSets.blank(view, 0 if training is None else len(training.frame))
+    if training is None:
+        return rows
+    with suppress(LcpiError), collecting_warnings():  # the rows may be too few for any forecast
+        for tested, footing, _ in training.folds:
+            level = (
+                rule.log_threshold if footing is None else training.footing.carry(rule.log_threshold, footing)
+            )
+            rows = rows.filled(
+                tested.grouped(rule.target.by, rule.groups), replace(rule, log_threshold=level)
+            )
+    return rows

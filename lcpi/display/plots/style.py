@@ -1,9 +1,11 @@
 """Colours, figures and labels that all plots share."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure, FigureBase
@@ -39,7 +41,7 @@ def figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
 def axes(ax: object) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise LcpiError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
-    return figure(None, (7, 4.3)).subplots() if ax is None else ax
+    return figure(None, (7, 4.6)).subplots() if ax is None else ax
 
 
 def panels(ax: object, count: int) -> np.ndarray:
@@ -49,18 +51,51 @@ def panels(ax: object, count: int) -> np.ndarray:
         if len(given) != count or not all(isinstance(each, Axes) for each in given):
             raise LcpiError(f"with this facet, ax must be {count} matplotlib Axes, one for each level.")
         return given
-    across = count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4
-    down = -(-count // across)
-    grid = (
-        figure(None, (1 + 3.6 * across, 0.6 + 3.2 * down))
-        .subplots(down, across, sharex=True, sharey=True, squeeze=False)
-        .ravel()
-    )
+    across = count if count <= 3 else int(np.ceil(np.sqrt(count)))
+    down, width = -(-count // across), min(3.6, 12 / across)
+    size = 1 + width * across, 1.2 + 0.85 * width * down
+    grid = figure(None, size).subplots(down, across, sharex=True, sharey=True, squeeze=False).ravel()
     for spare in grid[count:]:
         spare.remove()
     for lowest in grid[count - across : count]:
         lowest.tick_params(labelbottom=True)
     return grid[:count]
+
+
+def tidy_panels(axes: Sequence[Axes] | np.ndarray, title: str) -> None:
+    """Give drawn `panels` one title and one legend, and labels only round the outside."""
+    figure, across = axes[0].figure, axes[0].get_gridspec().ncols  # type: ignore[union-attr]
+    for index, ax in enumerate(axes):
+        if index % across:
+            ax.set_ylabel("")
+        if index < len(axes) - across:
+            ax.set_xlabel("")
+        if across > 3:
+            words = ax.get_title("left").splitlines()
+            lines = [textwrap.fill(line, 150 // across, max_lines=2, placeholder="…") for line in words]
+            ax.set_title("\n".join(lines), loc="left", fontsize="small", parse_math=False)
+    figure.suptitle(title, fontsize="medium", parse_math=False)
+    if entries := _entries(axes):
+        look: Style = {
+            "loc": "outside lower center",
+            "ncols": 2 + across,
+            "fontsize": "small",
+            "frameon": False,
+        }
+        figure.legend(entries.values(), entries, **look)
+
+
+def _entries(axes: Sequence[Axes] | np.ndarray) -> dict[str, Artist]:
+    return {
+        label: handle for ax in axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+    }
+
+
+def legend(ax: Axes, of: Sequence[Axes] | np.ndarray, below: bool = False) -> None:
+    """For what is drawn in any `of` those Axes. Below the plot, it can hide no row."""
+    look: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 4} if below else {}
+    if entries := _entries(of):
+        ax.legend(entries.values(), entries, fontsize="small", framealpha=0.8, edgecolor="none", **look)
 
 
 def finish(
@@ -81,9 +116,13 @@ def finish(
             text.set_parse_math(False)
 
 
+def _inches(ax: Axes) -> float:
+    return ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+
+
 def level_ticks(ax: Axes, levels: Sequence[object]) -> None:
-    room = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi  # in inches
-    places = range(0, len(levels), int(len(levels) / (9 * room)) + 1)
+    room = _inches(ax)
+    places = range(0, len(levels), int(len(levels) / (7 * room)) + 1)
     names = [str(levels[place]) for place in places]
     turn: Style = {}
     if len(names) > 3 * room:
@@ -95,9 +134,11 @@ def level_ticks(ax: Axes, levels: Sequence[object]) -> None:
 
 
 def date_ticks(ax: Axes) -> None:
-    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    locator = AutoDateLocator(minticks=2, maxticks=max(int(1.3 * _inches(ax)), 4))
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def percent_ticks(ax: Axes) -> None:

@@ -12,8 +12,9 @@ from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
 from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
+from lcpi.display.plots.axis import axis_places, show_value
+from lcpi.display.plots.groups import group_columns, groupings
 from lcpi.display.plots.history import horizon_grid
-from lcpi.display.plots.sets import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.links import IDENTITY
@@ -22,44 +23,97 @@ from lcpi.formula.encoder import Encoder
 from lcpi.learners.glm.normal import plug_in_law
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.profiles import sweep, typical_rows
+from lcpi.random_effects import ranef
 
 MOST_PANELS = 12
+MOST_NAMED, MOST_LEVELS = 25, 300  # of a random effect
 Z = 1.959964
 
 
-def arrangement(predictors: int) -> tuple[int, int, tuple[float, float]]:
-    """The rows of panels, the pairs of panels in each, and the figure's size."""
-    pairs = 1 if predictors < 4 else 2
-    rows = -(-predictors // pairs)
+def _arrangement(count: int) -> tuple[int, int, tuple[float, float]]:
+    """For that many pairs of panels: their rows, the pairs in each, and the figure's size."""
+    pairs = 1 if count < 4 else 2
+    rows = -(-count // pairs)
     return rows, pairs, (8.4 if pairs == 1 else 12, 2.6 * rows + 0.5)
+
+
+def _chosen(view: ResultsView, columns: str | Iterable[str] | None) -> tuple[list[str], list[pd.DataFrame]]:
+    """The predictors that get curves, and the table of each random effect that gets intervals."""
+    encoder = view.fitted.encoder
+    known = encoder.needed()
+    if not known:
+        raise LcpiError("the model has no predictors, so there are no terms to plot.")
+    names = [name for name in known if name not in encoder.only_trials()] or known
+    if columns is not None:
+        names = [columns] if isinstance(columns, str) else list(columns)
+    if not names or any(name not in known for name in names):
+        raise LcpiError(f"columns must be among the predictors, {listing(known, 12)}, not {columns!r}.")
+    if not view.fitted.description.effects:
+        return names, []
+    # Naming a predictor asks for its curve alone, though it may also divide the groups.
+    wanted = set(names) if columns is None else set(names) & set(group_columns(encoder))
+    effects, grouped = [], set()
+    for (group, _), table in ranef(view.fitted).groupby(["group", "term"], sort=False):
+        reads = {
+            name for label in groupings(encoder) if label[1:-1] == group for name in encoder.reads[label]
+        }
+        if reads & wanted:
+            effects.append(table)
+            grouped |= reads & set(group_columns(encoder))
+    return [name for name in names if name not in grouped], effects
+
+
+def terms_size(view: ResultsView) -> tuple[float, float]:
+    names, effects = _chosen(view, None) if view.fitted.encoder.predictors else ([], [])
+    return _arrangement(len(names[:MOST_PANELS]) + -(-len(effects) // 2))[2]
 
 
 def plot_terms(
     view: ResultsView, columns: str | Iterable[str] | None = None, fig: Figure | None = None
 ) -> Figure:
-    encoder = view.fitted.encoder
-    known = {column.name: column for column in encoder.predictors}
-    names = ([name for name in known if name not in encoder.only_trials()] or list(known))[:MOST_PANELS]
-    if columns is not None:
-        names = [columns] if isinstance(columns, str) else list(columns)
-    if not known:
-        raise LcpiError("the model has no predictors, so there are no terms to plot.")
-    if not names or any(name not in known for name in names):
-        raise LcpiError(f"columns must be among the predictors, {listing(known, 12)}, not {columns!r}.")
-    rows, pairs, size = arrangement(len(names))
+    encoder, (every, effects) = view.fitted.encoder, _chosen(view, columns)
+    known, names = (
+        {column.name: column for column in encoder.predictors},
+        every[:MOST_PANELS] if columns is None else every,
+    )
+    rows, pairs, size = _arrangement(len(names) + -(-len(effects) // 2))
     fig = style.figure(fig, size)
     panels = fig.subplots(rows, 2 * pairs, squeeze=False).reshape(-1, 2)
     for name, pair in zip(names, panels, strict=False):
         _draw(view, known[name], _partner(encoder, name), list(pair))
-    for ax in panels[len(names) :].ravel():
+    spare = panels[len(names) :].ravel()
+    for table, ax in zip(effects, spare, strict=False):
+        _draw_effects(ax, table)
+    for ax in spare[len(effects) :]:
         ax.remove()
-    notes = ["Other predictors at typical values"] if len(known) > 1 else []
-    if groupings := _groupings(encoder):
-        notes.append(f"a new level of {', '.join(label[1:-1] for label in groupings)}")
-    if columns is None and len(names) == MOST_PANELS < len(known):
-        notes.append(f"the first {len(names)} of {len(known)} predictors")
-    fig.suptitle("; ".join(notes), fontsize="medium")
+    notes = (
+        ["Other predictors at typical values"] if len(set(known) - set(group_columns(encoder))) > 1 else []
+    )
+    if labels := groupings(encoder):
+        notes.append(f"curves are for a new level of {', '.join(label[1:-1] for label in labels)}")
+    if len(names) < len(every):
+        notes.append(f"the first {len(names)} of {len(every)} predictors")
+    title = "; ".join(notes) if names else ""
+    fig.suptitle(title[:1].upper() + title[1:], fontsize="medium", parse_math=False)
     return fig
+
+
+def _draw_effects(ax: Axes, table: pd.DataFrame) -> None:
+    """Sorted, each with its 95% interval. Of very many levels, those at even ranks are drawn."""
+    group, term, count = table["group"].iloc[0], table["term"].iloc[0], len(table)
+    ranks = np.unique(np.linspace(0, count - 1, min(count, MOST_LEVELS)).round().astype(int))
+    table, few = table.sort_values("estimate", kind="stable").iloc[ranks], count <= MOST_NAMED
+    estimate, margin = table["estimate"].to_numpy(), Z * table["std_error"].to_numpy()
+    ax.axhline(0, color=style.GREY, linewidth=0.8)
+    ax.vlines(
+        ranks, estimate - margin, estimate + margin, color=style.BLUE, alpha=0.5, linewidth=2 if few else 0.7
+    )
+    ax.plot(ranks, estimate, "o", color=style.BLUE, markersize=4 if few else 1.5)
+    if few:
+        style.level_ticks(ax, table["level"].tolist())
+    style.finish(
+        ax, f"{group}, sorted" if few else f"rank among {count:,} levels of {group}", f"random effect: {term}"
+    )
 
 
 def _partner(encoder: Encoder, name: str) -> Column | None:
@@ -72,11 +126,6 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
     return None
 
 
-def _groupings(encoder: Encoder) -> list[str]:
-    labels = (effects.grouping for part in encoder.random.values() for effects in part)
-    return [label for label in dict.fromkeys(labels) if encoder.reads[label]]
-
-
 def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
     fitted, glm = view.fitted, view.fitted.model.coefficients()
@@ -85,7 +134,7 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     if not len(design):
         return curves
     # One group's own slope could be far from the population's.
-    others = [label for label in _groupings(fitted.encoder) if swept not in fitted.encoder.reads[label]]
+    others = [label for label in groupings(fitted.encoder) if swept not in fitted.encoder.reads[label]]
     design = design.with_new_levels(others)
     family = fitted.description.family
     on_its_scale = _is_plain_glm(fitted)
@@ -124,7 +173,7 @@ def _is_plain_glm(fitted: FittedModel) -> bool:
 def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Sequence[Axes]) -> None:
     fitted, grid = view.fitted, sweep(column)
     if fitted.encoder.drifts and column.name == fitted.encoder.study.time:
-        grid = horizon_grid(view)
+        grid = horizon_grid(view, column)
     frame = typical_rows(fitted, None, len(grid)).assign(**{column.name: grid})
     settings: dict[str | None, pd.DataFrame] = {None: frame}
     if partner is not None:
