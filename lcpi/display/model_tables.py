@@ -12,6 +12,8 @@ from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import correlation_table, random_effects_table
 
+MOST_SHRUNK = 3
+
 
 def _coefficients(
     title: str, values: pd.DataFrame, gone: BoolArray, statistic: str, alpha: float, dfs: FloatArray | None
@@ -33,7 +35,12 @@ def _coefficients(
         header.insert(3, "df")
         for row, df in zip(rows, dfs, strict=True):
             row.insert(3, f"{df:.1f}" if row[2] else "")
-    return SummaryTable(title, header, rows, values, whole="tidy()")
+    if gone.sum() <= MOST_SHRUNK:
+        return SummaryTable(title, header, rows, values, whole="tidy()")
+    # A long list of zeros is only counted.
+    unsaid = {row[0] for row in rows if row[1] == "shrunk to 0"}
+    rows += [[f"({len(unsaid):,} more)", "shrunk to 0", *[""] * (len(header) - 2)]] if unsaid else []
+    return SummaryTable(title, header, rows, values, unsaid, "tidy()")
 
 
 def random_tables(fitted: FittedModel) -> list[SummaryTable]:

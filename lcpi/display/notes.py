@@ -146,14 +146,14 @@ def _sample_note(fitted: FittedModel) -> str:
     counts, model = fitted.row_counts, fitted.description
     if not 0 < counts.sampled < counts.used:
         return ""
-    parts = ["Plots", "checks of the residuals"]
+    parts = ["Plots", "the fifths' coverage", "checks of the residuals"]
     parts += (
         ["the shape of the noise"] if isinstance(model.family, ShapeFamily) and model.family.is_free else []
     )
     parts += ["the chances of the point masses"] if model.piles else []
     return (
         f"{', '.join(parts[:-1])} and {parts[-1]} use a sample of {counted(counts.sampled)}. The coefficients, λ and "
-        "the coverage use all the rows."
+        "the overall coverage use all the rows."
     )
 
 

@@ -36,7 +36,7 @@ def _whose(fitted: FittedModel) -> str:
         rows += " of the groups fitted"
     elif not study.time:
         rows += " from the weighted population" if study.sampling_weights else " like these"
-    return rows + (f", up to {study.describe(study.horizon, 2)} ahead" if study.time else "")
+    return rows + (f", up to {study.describe(study.horizon)} ahead" if study.time else "")
 
 
 def _sets(fitted: FittedModel, rule: Rule) -> str:

@@ -20,6 +20,7 @@ STYLE = """<style>
 .lcpi table th, .lcpi table td {padding: .2em .8em; text-align: right; vertical-align: top; border: none}
 .lcpi table th:first-child, .lcpi table.facts td {text-align: left; white-space: pre-wrap}
 .lcpi table tbody th {font-weight: normal}
+.lcpi table.facts th:first-child {white-space: pre}
 .lcpi tbody {border-top: 1px solid rgba(128,128,128,.6); border-bottom: 1px solid rgba(128,128,128,.6)}
 .lcpi p, .lcpi ol, .lcpi ul {margin: .3em 0 1.1em; max-width: 48em}
 </style>"""

@@ -132,3 +132,11 @@ def test_a_loaded_model_draws_without_its_rows(tmp_path):
     ]:
         lcpi.fit(formula, VISITS, length=14, **options).save(tmp_path / "model")
         assert np.isfinite(line(lcpi.load(tmp_path / "model").plot(), "fit")[1]).all()
+
+
+def test_the_checks_have_no_overprinted_tick_and_no_legend_over_a_label():
+    figure = lcpi.fit("y ~ day + (1 | unit)", VISITS, length=3.5).plot_diagnostics()
+    figure.draw_without_rendering()
+    for ax in figure.axes[2:]:
+        assert not overprint(ax.get_xticklabels())
+        assert ax.get_legend().get_window_extent().y1 <= ax.xaxis.label.get_window_extent().y0

@@ -83,3 +83,10 @@ def test_a_fixed_interval_that_beats_the_sets_gets_a_comment():
     noise = pd.DataFrame(rng.normal(size=(80, 31))).add_prefix("x").rename(columns={"x0": "y"})
     assert "best fixed interval holds more" in said(lcpi.fit("y ~ .", noise, length=2))
     assert "best fixed interval holds more" not in said(lcpi.fit("y ~ x", make_frame(), length=2))
+
+
+def test_many_slopes_that_are_shrunk_to_0_are_only_counted():
+    data = pd.DataFrame({"k": np.arange(240) % 12, "y": np.arange(240) // 12 % 4})
+    res = lcpi.fit("y ~ C(k)", data.assign(y=data["y"] + data["k"] / 7), length=2)
+    assert said(res).count("shrunk to 0") == 1 and "(11 more) shrunk to 0" in said(res)
+    assert len(res.summary().tables[3]) == 12

@@ -4,7 +4,6 @@ import numpy as np
 import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from lcpi._arrays import FloatArray, IntArray, weighted_quantiles
 from lcpi._errors import LcpiError
@@ -16,7 +15,7 @@ from lcpi.rules.sampling_error import Sums
 from lcpi.validation.coverage import RowOutcomes, wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 
-SIZE = (10.5, 6.8)
+SIZE = (10.5, 7.4)
 
 
 def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
@@ -62,6 +61,8 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
         "no length" if view.fitted.description.point_masses else "empty",
     )
     _calibration(panels[4], outcomes, rows[evaluated])
+    for ax in panels[2:]:
+        style.legend(ax, [ax], below=True)
     return fig
 
 
@@ -121,7 +122,7 @@ def _binned_coverage(ax: Axes, values: FloatArray, outcomes: RowOutcomes, rows: 
     low, high = wilson(share, sums.effective_rows())
     look: style.Style = {"color": style.BLUE, "marker": "o", "markersize": 4, "linewidth": 1}
     ax.errorbar(centre, share, [share - low, high - share], label="each bin, with 95% CI", **look)
-    style.percent_ticks(ax)
+    style.percent_ticks(ax.yaxis)
     return np.array([centre, share])
 
 
@@ -132,15 +133,16 @@ def _coverage(ax: Axes, sd: FloatArray, outcomes: RowOutcomes, rows: IntArray) -
     _binned_coverage(ax, sd, outcomes, rows)
     if np.ptp(sd) < 0.05 * sd.mean():
         ax.set_xlim(0.9 * sd.mean(), 1.1 * sd.mean())
-    style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?", legend=True)
+    ax.locator_params(axis="x", nbins=5)
+    style.finish(ax, "fitted standard deviation", "coverage", "Which rows are missed?")
 
 
 def _calibration(ax: Axes, outcomes: RowOutcomes, rows: IntArray) -> None:
     drawn = _binned_coverage(ax, outcomes.probability[rows], outcomes, rows)
     ends = [max(drawn.min() - 0.05, 0), min(drawn.max() + 0.05, 1)]
     ax.plot(ends, ends, color=style.ORANGE, linestyle="--", label="as claimed")
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
-    style.finish(ax, "probability claimed", "share covered", "Are the probabilities right?", legend=True)
+    style.percent_ticks(ax.xaxis, 4)
+    style.finish(ax, "probability claimed", "share covered", "Are the probabilities right?")
 
 
 def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray, none: str) -> None:
@@ -150,5 +152,5 @@ def _lengths(ax: Axes, lengths: FloatArray, weights: FloatArray, none: str) -> N
     if empty := float(weights @ (lengths == 0)):
         ax.bar(0, empty, -edges[1], align="edge", color=style.RED, label=f"{none}, {percent(empty)}")
     ax.axvline(float(weights @ lengths), color=style.ORANGE, linestyle="--", label="mean")
-    style.percent_ticks(ax)
-    style.finish(ax, "length", "share of unlabeled rows", "How is the length spent?", legend=True)
+    style.percent_ticks(ax.yaxis)
+    style.finish(ax, "length", "share of rows", "How is the length spent?")

@@ -7,8 +7,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
 from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError
@@ -91,9 +94,19 @@ def _entries(axes: Sequence[Axes] | np.ndarray) -> dict[str, Artist]:
     }
 
 
+def _depth(ax: Axes) -> float:
+    """Of the ticks and the label below the Axes, in points."""
+    box = ax.xaxis.get_tightbbox()
+    return 0.0 if box is None else (ax.bbox.y0 - box.y0) / ax.figure.dpi * 72
+
+
 def legend(ax: Axes, of: Sequence[Axes] | np.ndarray, below: bool = False) -> None:
     """For what is drawn in any `of` those Axes. Below the plot, it can hide no row."""
-    look: Style = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "ncols": 4} if below else {}
+    look: Style = {}
+    if below:
+        under = offset_copy(ax.transAxes, ax.figure, y=-_depth(ax), units="points")  # type: ignore[arg-type]
+        look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
+        look["ncols"] = 4 if _inches(ax) > 4 else 1
     if entries := _entries(of):
         ax.legend(entries.values(), entries, fontsize="small", framealpha=0.8, edgecolor="none", **look)
 
@@ -141,10 +154,9 @@ def date_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
-def percent_ticks(ax: Axes) -> None:
-    from matplotlib.ticker import PercentFormatter
-
-    ax.yaxis.set_major_formatter(PercentFormatter(1))
+def percent_ticks(axis: Axis, most: int = 8) -> None:
+    axis.set_major_locator(MaxNLocator(most, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(lambda share, _: f"{100 * share + 0.0:.4g}%")
 
 
 def thinned(count: int, most: int = MOST_POINTS) -> IntArray:

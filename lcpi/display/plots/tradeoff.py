@@ -33,7 +33,7 @@ def plot_tradeoff(
         label = f"chosen: length {number(chosen, 3)} covers {percent(coverage)}"
         ax.scatter([chosen], [coverage], s=55, c=style.RED, zorder=4, label=label)
     ax.set_ylim(top=min(ax.get_ylim()[1], 1.015))
-    style.percent_ticks(ax)
+    style.percent_ticks(ax.yaxis)
     x = f"mean length, in units of {view.fitted.encoder.axis_label}"
     y = "cross-validated coverage" if data is None else "coverage"
     style.finish(ax, x, y, "What each length buys", legend=True, place="lower right")
