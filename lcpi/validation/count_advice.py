@@ -9,7 +9,7 @@ from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 from lcpi.validation.cross_validation import Performance
-from lcpi.validation.notes import SLIGHT, Note
+from lcpi.validation.notes import RIGHT_KIND, SLIGHT, Note
 
 FALSE_ALARM = 0.001
 LEAST_VARIANCE = 0.01  # a row with a smaller one all but never shows it
@@ -60,7 +60,7 @@ def count_advice(training: TrainingData, performance: Performance) -> tuple[Note
             "The response is whole numbers, like counts, but is treated as continuous, so length is spent between "
             "the possible values."
         )
-        return (Note(finding, f"Give discrete=True{count_laws}.", SLIGHT),)
+        return (Note(finding, f"Give discrete=True{count_laws}.", RIGHT_KIND),)
     if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
         return ()
     blocks = [

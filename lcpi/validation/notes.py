@@ -3,6 +3,7 @@
 from lcpi._records import record
 
 TRUE_FIGURES = 1.0  # the gain of a remedy without which the printed coverage may be wrong
+RIGHT_KIND = 0.5  # of one that changes the kind of model, after which the other notes may no longer apply
 SLIGHT = 0.005  # the gain of one that improves the sets by an amount that is not measured
 
 

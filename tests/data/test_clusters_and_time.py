@@ -100,7 +100,7 @@ def test_a_drifting_series_gets_about_what_is_claimed():
         found.append(res.covers(data[360:]).mean())
     naive = lcpi.fit("y ~ x + s(t, k=8)", data[:360], length=4).evaluate()["coverage"].item()
     assert np.mean(claimed) == pytest.approx(np.mean(found), abs=0.08) and naive > np.mean(found) + 0.1
-    assert "horizon of up to 59 days" in said(res)
+    assert "up to 59 days ahead" in said(res)
     assert 150 <= res.evaluate()["n"].item() <= 180  # most of the later half
 
 

@@ -69,7 +69,8 @@ def test_only_the_three_best_remedies_are_given_and_no_finding_is_lost():
     )
     assert re.findall(r" (\d)\. ", tried) == ["1", "2", "3"]
     assert "1. The residuals are serially correlated" in tried and "may be too good" in " ".join(text.split())
-    assert "whole numbers" in notes and "discrete=True" not in text
+    assert "2. The response is whole numbers" in tried
+    assert "The residuals curve" in notes and "Try" not in notes
 
 
 def test_a_coverage_above_its_target_is_explained_and_not_called_too_sure():

@@ -129,7 +129,7 @@ def test_a_smooth_gives_the_same_curve():
 def test_a_coverage_is_held_on_all_the_rows(formula, options):
     ours, theirs = both(formula, coverage=0.8, **options)
     np.testing.assert_allclose(ours.mean_length, theirs.mean_length, rtol=0.01)
-    assert "Calibration rows 12,000" in said(ours)
+    assert ours.summary().tables[1 + ("by" in options)].loc["Calibration rows", "value"] == "12,000"
     np.testing.assert_allclose(ours.evaluate(by="w"), theirs.evaluate(by="w"), atol=0.02, rtol=0.01)
 
 
@@ -190,7 +190,7 @@ def test_counts_with_no_overdispersion_and_a_level_with_no_event():
 def test_the_results_hold_only_a_sample_and_work_as_usual(tmp_path):
     lazily(DATA).to_parquet(tmp_path / "rows")
     res = quiet_fit("y ~ x + g", dd.read_parquet(tmp_path / "rows"), length=3)
-    assert "Plots and checks of the residuals use a sample of 1,0" in said(res)
+    assert "coverage and checks of the residuals use a sample of 1,0" in said(res)
     assert len(pickle.dumps(res)) < 40 * SAMPLE_ROWS * 8 + 200_000
     assert (
         "from a sample" in res.plot("x").get_title(loc="left")

@@ -43,7 +43,9 @@ def check_against_pandas(**options):
 def test_the_default_scheduler(options):
     ours, theirs = check_against_pandas(**options)
     assert theirs.covers(lazy()).compute().equals(theirs.covers(KEPT))
-    assert ours.summary().tables[0].equals(theirs.summary().tables[0])
+    # The cost of even coverage comes from a sample of the rows.
+    first, second = (res.summary().tables[0].drop("Even coverage", errors="ignore") for res in (ours, theirs))
+    assert first.equals(second)
 
 
 def test_predict_is_lazy():

@@ -141,7 +141,7 @@ class TestTheHorizon:
         given, days = (
             lcpi.fit("y ~ x", series(90, 0, 0.1), coverage=0.8, time="t", horizon=h) for h in (horizon, 28)
         )
-        assert given.threshold == days.threshold and "horizon of up to 28 days" in said(given)
+        assert given.threshold == days.threshold and "up to 28 days ahead" in said(given)
 
     def test_months_count_alike_as_numbers_dates_and_periods(self, tmp_path):
         data = seasonal(60, "MS", 0).assign(t=np.arange(60), period=lambda d: d["date"].dt.to_period("M"))
@@ -187,7 +187,7 @@ class TestNewGroupsAtLaterTimes:
         assert new.evaluate()["coverage"].item() == pytest.approx(
             2 * stats.norm.cdf(2.5 / 5**0.5) - 1, abs=0.07
         )
-        assert "new clusters" in said(new) and "horizon of up to 1 in t" in said(new)
+        assert "new clusters" in said(new) and "up to 1 unit of t ahead" in said(new)
         assert terms == "a" or same.evaluate()["coverage"].item() > 0.95
 
     def test_the_order_of_the_rows_does_not_matter(self):
