@@ -43,6 +43,8 @@ def kind_of(series: pd.Series) -> str:
         return "label"
     if series.dtype.kind in _DTYPE_KINDS:
         return _DTYPE_KINDS[series.dtype.kind]
+    if isinstance(series.dtype, pd.PeriodDtype):
+        return "date"
     if isinstance(series.dtype, pd.StringDtype):
         return "label"
     kind = _KINDS.get(pd.api.types.infer_dtype(series.dropna().to_numpy(dtype=object)), "label")

@@ -140,3 +140,9 @@ def test_the_checks_have_no_overprinted_tick_and_no_legend_over_a_label():
     for ax in figure.axes[2:]:
         assert not overprint(ax.get_xticklabels())
         assert ax.get_legend().get_window_extent().y1 <= ax.xaxis.label.get_window_extent().y0
+
+
+def test_a_drift_in_periods():
+    data = MONTHS.assign(date=MONTHS["date"].dt.to_period("M"))
+    res = lcpi.fit("y ~ ar(date)", data, length=20)
+    assert len(line(res.plot(), "history")[0]) == 96 and not len(res.predict(data[:0]))
