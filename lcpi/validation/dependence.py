@@ -38,6 +38,7 @@ GROUP_NAME = re.compile(
     r"id$|group|cluster|subject|patient|site|school|cent(re|er)|batch|block", re.IGNORECASE
 )
 MOST_RATINGS = 12
+RATING_GAIN = 0.2  # in a coverage of 0.8, for each share of the variance that is explained
 TOO_HIGH = "so the cross-validated coverage may be too high"
 
 
@@ -162,7 +163,7 @@ def _could_be_clusters(codes: IntArray) -> bool:
 
 
 def _is_rating(name: str, codes: IntArray) -> bool:
-    """A few whole numbers that are scattered over the rows, and not named as groups are, measure something."""
+    """A few levels that are scattered over the rows, and not named as groups are, measure something."""
     in_runs = np.count_nonzero(np.diff(codes)) < len(codes) / 2
     return bool(codes.max() < MOST_RATINGS and not in_runs and not GROUP_NAME.search(name))
 
@@ -179,20 +180,30 @@ def _factors(data: Residuals, skipped: set[str]) -> Iterator[tuple[str, IntArray
             codes = np.unique(Labels.of(series, name).codes, return_inverse=True)[1]
         except (LcpiError, TypeError, NotImplementedError):  # a column that no formula could use either
             continue
-        if _could_be_clusters(codes) and not (kind == "number" and _is_rating(str(name), codes)):
+        if _could_be_clusters(codes):
             yield name, codes, kind == "number"
 
 
 def _by_a_factor(data: Residuals, skipped: set[str]) -> Note | None:
-    factors, best = list(_factors(data, skipped)), (0.0, "")
+    factors, found = list(_factors(data, skipped)), []
+    ratings = {name for name, codes, _ in factors if _is_rating(str(name), codes)}
     for name, codes, is_number in factors:
         # A trend in a number marks a predictor that the formula lacks. An identifier has none.
         ranks = codes / codes.max()
         scores = _unexplained(data.scores, np.vander(ranks, 4)) if is_number else data.scores
         sizes, means, within = _within_clusters(scores, codes)
-        best = max(best, (_intraclass_correlation(means, sizes, within, len(factors)), name))
+        found.append((_intraclass_correlation(means, sizes, within, len(factors)), name))
+    # A cluster puts the figures in doubt, so it comes before any rating.
+    best = max(found, key=lambda each: (each[0] > 0 and each[1] not in ratings, each[0]), default=(0.0, ""))
     if not best[0]:
         return None
+    if best[1] in ratings:
+        return Note(
+            f"The residuals differ between the levels of {best[1]!r}, which the formula lacks. The figures are for "
+            "rows that have those same levels.",
+            "Add it, if you will know it for new rows.",
+            RATING_GAIN * best[0],
+        )
     return Note(
         f"The residuals are alike within each {best[1]!r} (intraclass correlation {best[0]:.2f}), {TOO_HIGH} for new "
         "levels of it.",
@@ -253,10 +264,12 @@ def dependence_note(training: TrainingData, residuals: FloatArray) -> Note | Non
     skipped = {*encoder.needed(labeled=True), *encoder.study.optional_columns(data.frame)}
     in_time = _along_a_time(data)
     in_clusters = _by_a_factor(data, skipped) or _by_repeated_predictors(data, skipped)
-    if in_time and in_clusters:
+    if in_time and in_clusters and in_clusters.gain == TRUE_FIGURES:
         return Note(
             f"{in_time.finding} {in_clusters.finding}",
             f"{in_time.remedy} {in_clusters.remedy} The two options combine.",
             TRUE_FIGURES,
         )
-    return in_time or in_clusters or _in_row_order(data)
+    if in_clusters and in_clusters.gain == TRUE_FIGURES:
+        return in_clusters
+    return in_time or _in_row_order(data) or in_clusters

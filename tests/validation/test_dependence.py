@@ -66,5 +66,7 @@ def test_a_rating_is_not_taken_for_a_cluster():
     rng = np.random.default_rng(0)
     data = make_frame(600).assign(rating=rng.integers(1, 11, 600))
     data["y"] += 3 * rng.normal(size=11)[data["rating"]]
-    assert "cluster=" not in suggestion("y ~ x", data)
+    for rows in (data, data.assign(rating=data["rating"].map("grade {}".format))):
+        text = suggestion("y ~ x", rows)
+        assert "differ between the levels of 'rating'" in text and "cluster=" not in text
     assert 'cluster="site"' in suggestion("y ~ x", data.rename(columns={"rating": "site"}))
