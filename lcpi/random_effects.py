@@ -1,12 +1,13 @@
 """Tables of a model's random effects. A model without any has empty ones."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import UnavailableError
+from lcpi.formula.encoder import Encoder
 from lcpi.formula.factors import Grouping
 from lcpi.linear.drift_effects import DriftEffects
 from lcpi.linear.effects import LevelEffects
@@ -14,6 +15,21 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.validation.notes import Note
 
 RANEF_COLUMNS = ["group", "level", "term", "estimate", "std_error"]
+
+
+def groupings(encoder: Encoder) -> list[str]:
+    """The labels of the factors that random effects are for."""
+    labels = (effects.grouping for part in encoder.random.values() for effects in part)
+    return [label for label in dict.fromkeys(labels) if encoder.reads[label]]
+
+
+def group_columns(encoder: Encoder, labels: Collection[str] | None = None) -> list[str]:
+    """The columns that only those groupings read; by default, any groupings."""
+    labels = groupings(encoder) if labels is None else labels
+    others = {name for label, names in encoder.reads.items() if label not in labels for name in names}
+    return list(
+        dict.fromkeys(name for label in labels for name in encoder.reads[label] if name not in others)
+    )
 
 
 def _groupings(fitted: FittedModel) -> Iterator[tuple[str, LevelEffects]]:
@@ -94,7 +110,8 @@ def drift_notes(fitted: FittedModel) -> list[str]:
                 + (
                     " Its own standard deviation, and the intercept, say little."
                     if len(effects.effects) == 2
-                    else ""
+                    else " Its own standard deviation says little, and so do the tests of any term that is constant "
+                    "within its levels."
                 )
             )
         else:

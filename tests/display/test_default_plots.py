@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import lcpi
 
@@ -38,7 +39,7 @@ def line(ax, label):
 
 def overprint(texts):
     boxes = [
-        text.get_window_extent().padded(-0.5) for text in texts if text.get_text() and text.get_visible()
+        Text.get_window_extent(text).padded(-0.5) for text in texts if text.get_text() and text.get_visible()
     ]
     return any(first.overlaps(second) for first, second in combinations(boxes, 2))
 
@@ -146,3 +147,24 @@ def test_a_drift_in_periods():
     data = MONTHS.assign(date=MONTHS["date"].dt.to_period("M"))
     res = lcpi.fit("y ~ ar(date)", data, length=20)
     assert len(line(res.plot(), "history")[0]) == 96 and not len(res.predict(data[:0]))
+
+
+def test_a_unit_is_forecast_from_its_own_last_values():
+    data = VISITS.assign(size=10.0 * VISITS["unit"] + VISITS["day"] % 3)
+    res = lcpi.fit("y ~ size + ar(day | unit)", data.assign(y=data["y"] + data["size"]), length=6)
+    ax = res.plot(at={"unit": 17})
+    assert (
+        "size = 171" in ax.get_title("left") and abs(line(ax, "fit")[1][0] - line(ax, "history")[1][-1]) < 5
+    )
+
+
+def test_a_level_of_a_fixed_factor_has_its_own_series():
+    res = lcpi.fit("y ~ C(unit)", VISITS, length=9, time="day")
+    np.testing.assert_allclose(np.sort(points(res.plot(at={"unit": 3}))[:, 1]), np.sort(VISITS["y"][24:32]))
+
+
+def test_a_drifting_season_has_no_new_level():
+    res = lcpi.fit("y ~ C(month) + ar(date | month)", MONTHS[:84], length=8, horizon="12 months")
+    assert "new level" not in res.plot_terms().get_suptitle() and "groups" not in res.summary().as_text()
+    for ax in res.plot(facet="month", data=MONTHS[84:87]):
+        assert len(line(ax, "history")[0]) == 7 and len(bars(ax)) == 1

@@ -1,5 +1,7 @@
 """Where a column's values go on the horizontal axis, and how they are written."""
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -49,32 +51,31 @@ def side_by_side(ax: Axes, places: np.ndarray, order: FloatArray) -> tuple[Float
     distinct, shared = np.unique(x.dropna()), x.groupby(x).transform("size")
     if not len(distinct):
         return x.to_numpy(), 1.0
-    gap = np.median(np.diff(distinct)) if len(distinct) > 1 else 1.0
+    span = max(np.ptp(distinct), ax.dataLim.width) or 1.0  # with any history that is already drawn
+    gap = np.median(np.diff(distinct)) if len(distinct) > 1 else span / 20
     rank, width = (
         pd.Series(order).groupby(x).rank(method="first", na_option="bottom"),
         0.8 * gap / shared.max(),
     )
     spread = x + width * (rank - (shared + 1) / 2)
-    return spread.to_numpy(), float(max(0.85 * width, NARROWEST * np.ptp(distinct)))
+    return spread.to_numpy(), float(max(0.85 * width, NARROWEST * span))
 
 
 def show_value(column: pd.Series) -> str:
     value = column.iloc[0]
-    return (
-        number(value, 3)
-        if column.dtype.kind == "f"
-        else str(value.date() if column.dtype.kind == "M" else value)
-    )
+    if column.dtype.kind == "f":
+        return f"{value:.0f}" if 1_000 <= abs(value) < 10_000 else number(value, 3)  # a year has no comma
+    return str(value.date() if column.dtype.kind == "M" else value)
 
 
-def held_values(profile: pd.DataFrame) -> str:
-    """For a title: the values at which a band is drawn."""
-    held = [
-        f"a new {name}" if show_value(column) == NEW_LEVEL else f"{name} = {show_value(column)}"
-        for name, column in profile.items()
-    ]
-    if not held:
-        return ""
-    return "Sets for " + (
-        ", ".join(held) if sum(map(len, held)) < 60 else "typical values of the other predictors"
-    )
+def held_values(profile: pd.DataFrame, chosen: Collection[str]) -> str:
+    """For a title: the values at which a band is drawn. If they are many, only the `chosen` and new levels."""
+    values = {str(name): show_value(column) for name, column in profile.items()}
+    words = {
+        name: f"a new {name}" if value == NEW_LEVEL else f"{name} = {value}" for name, value in values.items()
+    }
+    if sum(map(len, words.values())) < 60:
+        return f"Sets for {', '.join(words.values())}" if words else ""
+    named = [words[name] for name in words if name in chosen or values[name] == NEW_LEVEL]
+    others = ["other predictors at typical values"] if len(named) < len(words) else []
+    return f"Sets for {', '.join(named + others)}"

@@ -117,7 +117,7 @@ def draw_bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
         color=style.BLUE,
         alpha=0.3,
         linewidth=0,
-        label="prediction set" if len(row) else None,
+        label="prediction set" if len(row) else "_",
     )
     for bar in bars:
         bar.sticky_edges.y.clear()  # or the axis would start at the lowest bar

@@ -48,7 +48,15 @@ def _name(ax: Axes, ends: dict[float, tuple[float, float]]) -> None:
         "color": style.ink(ax),
     }
     for (level, end), shift in zip(ends.items(), _apart(heights) - heights, strict=True):
-        ax.annotate(f"{100 * level:g}%", end, (2, shift), **look)
+        leader = {
+            "arrowstyle": "-",
+            "linewidth": 0.4,
+            "color": "0.5",
+            "relpos": (0, 0.5),
+            "shrinkA": 0,
+            "shrinkB": 0,
+        }
+        ax.annotate(f"{100 * level:g}%", end, (8, shift), arrowprops=leader if shift > 2 else None, **look)
 
 
 def _apart(heights: FloatArray) -> FloatArray:

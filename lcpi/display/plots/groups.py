@@ -9,23 +9,10 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Labels, plain
 from lcpi.display.view import ResultsView
 from lcpi.formula.encoder import Encoder
+from lcpi.formula.factors import Categorical
+from lcpi.random_effects import group_columns, groupings
 
 NEW_LEVEL = "(a new level)"
-
-
-def groupings(encoder: Encoder) -> list[str]:
-    """The labels of the factors that random effects are for."""
-    labels = (effects.grouping for part in encoder.random.values() for effects in part)
-    return [label for label in dict.fromkeys(labels) if encoder.reads[label]]
-
-
-def group_columns(encoder: Encoder, labels: Collection[str] | None = None) -> list[str]:
-    """The columns that only those groupings read; by default, any groupings."""
-    labels = groupings(encoder) if labels is None else labels
-    others = {name for label, names in encoder.reads.items() if label not in labels for name in names}
-    return list(
-        dict.fromkeys(name for label in labels for name in encoder.reads[label] if name not in others)
-    )
 
 
 def new_columns(view: ResultsView) -> list[str]:
@@ -42,9 +29,15 @@ def as_new(view: ResultsView, frame: pd.DataFrame, columns: Collection[str]) -> 
     return frame.assign(**{name: NEW_LEVEL for name in columns if name != view.rule.target.by})
 
 
-def of_held_groups(encoder: Encoder, frame: pd.DataFrame, held: Mapping[str, object]) -> pd.DataFrame:
-    """One group's sets say nothing of the other groups' rows."""
+def level_columns(encoder: Encoder) -> set[str]:
+    """Those that are read as levels: of a random effect, or of a factor."""
+    factors = [label for label, factor in encoder.factors.items() if isinstance(factor, Categorical)]
+    return {*group_columns(encoder), *(name for label in factors for name in encoder.reads[label])}
+
+
+def rows_at(frame: pd.DataFrame, held: Mapping[str, object], columns: Collection[str]) -> pd.DataFrame:
+    """Those with the values held in any of these columns. One group's sets say nothing of the other groups' rows."""
     kept = np.ones(len(frame), dtype=bool)
-    for name in set(group_columns(encoder)) & set(held) & set(frame.columns):
+    for name in set(columns) & set(held) & set(frame.columns):
         kept &= Labels.of(get_column(frame, name), name).positions([plain(held[name])]) == 0
     return frame[kept]

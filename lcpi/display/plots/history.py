@@ -17,11 +17,12 @@ from lcpi.display.plots import style
 from lcpi.display.plots.axis import axis_places, held_values, side_by_side
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.plots.centiles import draw_centiles
-from lcpi.display.plots.groups import as_new, group_columns, new_columns, of_held_groups
+from lcpi.display.plots.groups import as_new, level_columns, new_columns, rows_at
 from lcpi.display.plots.panel import Panel
 from lcpi.display.plots.points import draw_points, responses_of
 from lcpi.display.view import ResultsView
 from lcpi.pipeline.profiles import POINTS, typical_rows
+from lcpi.random_effects import group_columns
 
 MOST_BARS = 600
 
@@ -47,7 +48,7 @@ def draw_series(ax: Axes, panel: Panel) -> str:
     view, time = panel.view, panel.x
     assert time is not None
     encoder = view.fitted.encoder
-    frame = of_held_groups(encoder, panel.frame, panel.held)
+    frame = rows_at(panel.frame, panel.held, level_columns(encoder))
     frame = frame[~np.isnan(encoder.study.times(frame))]
     if encoder.drifts:
         return _draw_drift(ax, panel, time, frame)
@@ -55,7 +56,7 @@ def draw_series(ax: Axes, panel: Panel) -> str:
     rows = shown if panel.is_given else as_new(view, shown, set(new_columns(view)) - set(panel.held))
     _draw_rows(ax, panel, time, rows, RowSets.of(view, rows))
     remarks = [f"{len(shown):,} of {len(frame):,} rows"] if len(shown) < len(frame) else []
-    return "; ".join(
+    return ". ".join(
         remarks if panel.is_given else ["The fit saw these rows, so forecasts will miss more", *remarks]
     )
 
@@ -85,19 +86,22 @@ def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> st
     is_later = encoder.study.times(frame) > time.high
     past = frame[~is_later]
     if not len(past) and training is not None:
-        past = of_held_groups(encoder, training.frame.iloc[training.positions], panel.held)
-    later, rows, remark = _forecasts(panel, time, _thinned(view, frame[is_later]))
+        past = rows_at(training.frame.iloc[training.positions], panel.held, level_columns(encoder))
+        past = past if panel.facet is None else rows_at(past, {panel.facet: panel.level}, [panel.facet])
+    later, rows, remark = _forecasts(panel, time, past, _thinned(view, frame[is_later]))
     past, look = _thinned(view, past), cast(style.Style, {"linewidth": 0.8})
     if len(np.unique(times := encoder.study.times(past))) < len(past):
         past = past[times < np.min(encoder.study.times(later))]
         look = {"linestyle": "", "marker": ".", "markersize": 2}
     places = axis_places(ax, time, get_column(past, time.name))
-    ax.plot(places, responses_of(view, past).y, color="0.5", label="history", **look)
+    ax.plot(places, responses_of(view, past).y, color="0.5", label="history" if len(past) else "", **look)
     _draw_rows(ax, panel, time, later, rows)
-    return remark
+    return "These rows get no set" if np.isnan(rows.fit).all() else remark
 
 
-def _forecasts(panel: Panel, time: Column, later: pd.DataFrame) -> tuple[pd.DataFrame, RowSets, str]:
+def _forecasts(
+    panel: Panel, time: Column, past: pd.DataFrame, later: pd.DataFrame
+) -> tuple[pd.DataFrame, RowSets, str]:
     """Some rows, their sets, and what they are.
 
     Without `later` rows they are made up, unless that would fix a predictor, such as the season, that nobody chose.
@@ -105,20 +109,25 @@ def _forecasts(panel: Panel, time: Column, later: pd.DataFrame) -> tuple[pd.Data
     view, encoder, held = panel.view, panel.view.fitted.encoder, panel.held
     if len(later):
         later = later.assign(**held)  # type: ignore[arg-type]
-        return later, RowSets.of(view, later), ""
-    if set(encoder.needed()) - {time.name, *held} and not (panel.at or panel.levels or panel.is_given):
+        return later, RowSets.of(view, later), held_values(later[list(panel.at)], panel.at)
+    groups = set(group_columns(encoder))
+    if set(encoder.needed()) - {time.name, *groups & set(held)} and not (
+        panel.at or panel.levels or panel.is_given
+    ):
         rows = _validation_sets(view)
         tested = _thinned(view, panel.frame[~np.isnan(rows.fit[panel.frame.index])])
         if len(tested):
-            remark = "Past rows, as forecast from earlier ones. For later rows, give data="
+            remark = "Past rows, each as it was forecast from earlier ones"
             return tested, rows.take(tested.index.to_numpy()).per_trial(view, tested), remark
-    grid = horizon_grid(view, time)
-    later = typical_rows(view.fitted, view.rule, len(grid), panel.typical).assign(**{time.name: grid}, **held)  # type: ignore[arg-type]
-    later = as_new(view, later, set(group_columns(encoder)) - set(held))
+    grid, typical = horizon_grid(view, time), panel.typical
+    if groups & set(held) and len(past):  # a unit goes on from its own last row
+        typical = past.iloc[[int(np.argmax(encoder.study.times(past)))]]
+    later = typical_rows(view.fitted, view.rule, len(grid), typical).assign(**{time.name: grid}, **held)  # type: ignore[arg-type]
+    later = as_new(view, later, groups - set(held))
     return (
         later,
         RowSets.of(view, later),
-        held_values(later.drop(columns=[time.name, panel.facet], errors="ignore")),
+        held_values(later.drop(columns=[time.name, panel.facet], errors="ignore"), panel.at),
     )
 
 

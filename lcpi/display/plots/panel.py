@@ -25,8 +25,9 @@ class Panel:
     oracle: Oracle | None
     levels: list[float]  # of the centile curves
     facet: str | None = None
-    level: Label | None = None  # of the facet, if the sets depend on it
+    level: Label | None = None  # of the facet
+    facet_is_input: bool = False  # the sets depend on it
 
     @property
     def held(self) -> dict[str, object]:
-        return self.at if self.facet is None or self.level is None else self.at | {self.facet: self.level}
+        return self.at | {str(self.facet): self.level} if self.facet_is_input else self.at

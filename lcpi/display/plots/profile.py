@@ -11,11 +11,12 @@ from lcpi.display.plots import style
 from lcpi.display.plots.axis import axis_places, held_values, place, side_by_side
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.plots.centiles import draw_centiles
-from lcpi.display.plots.groups import as_new, group_columns, new_columns, of_held_groups
+from lcpi.display.plots.groups import as_new, new_columns, rows_at
 from lcpi.display.plots.panel import Panel
 from lcpi.display.plots.points import draw_points, responses_of
 from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.pipeline.responses import Responses
+from lcpi.random_effects import group_columns
 
 MOST_BARS = 250
 
@@ -23,7 +24,7 @@ MOST_BARS = 250
 def draw_profile(ax: Axes, panel: Panel) -> str:
     """Returns what the title should add."""
     view, x, encoder = panel.view, panel.x, panel.view.fitted.encoder
-    frame = of_held_groups(encoder, panel.frame, panel.held)
+    frame = rows_at(panel.frame, panel.held, group_columns(encoder))
     new = set(new_columns(view)) - {*panel.at, x and x.name}
     loose = set(group_columns(encoder)) - {*panel.held, x and x.name}
     # No one band suits the rows of several known groups, so each row gets its own set, unless curves are asked for.
@@ -42,18 +43,20 @@ def draw_profile(ax: Axes, panel: Panel) -> str:
         draw_centiles(ax, view, panel.levels, rank, frame)
     elif has_band:
         remarks.append(_band(ax, panel, x, frame, rows, new))
+        remarks += ["The target is for known groups"] if new and encoder.study.cluster is None else []
     else:
         places, width = side_by_side(ax, axis_places(ax, x, get_column(frame, x.name)), rows.fit)
         draw_bars(ax, places, rows, width)
         draw_points(ax, places, y, rows)
         remarks.append("Each row has its own set")
-    return "; ".join(filter(None, remarks))
+    return ". ".join(filter(None, remarks))
 
 
 def _band(ax: Axes, panel: Panel, x: Column, frame: pd.DataFrame, rows: RowSets, new: set[str]) -> str:
     """At the values held, in `new` levels of those columns, and otherwise at typical values."""
     view, grid = panel.view, sweep(x)
-    profile = typical_rows(view.fitted, view.rule, len(grid), panel.typical)
+    of_one_group = set(panel.at) & set(group_columns(view.fitted.encoder))
+    profile = typical_rows(view.fitted, view.rule, len(grid), frame if of_one_group else panel.typical)
     profile = as_new(view, profile.assign(**{x.name: grid}, **panel.held), new)  # type: ignore[arg-type]
     drawn = RowSets.of(view, profile)
     if panel.held and np.isnan(drawn.fit).all():
@@ -66,11 +69,8 @@ def _band(ax: Axes, panel: Panel, x: Column, frame: pd.DataFrame, rows: RowSets,
         ax, place(x, get_column(frame, x.name), jitter=True), responses_of(view, frame), rows, bool(others)
     )
     draw_centiles(ax, view, panel.levels, places, profile, 0.6 if x.levels else 0.0)
-    return held_values(
-        profile.drop(columns=[] if panel.facet in new else [panel.facet], errors="ignore").drop(
-            columns=x.name
-        )
-    )
+    unsaid = [x.name] if panel.facet in new else [x.name, panel.facet]
+    return held_values(profile.drop(columns=unsaid, errors="ignore"), panel.at)
 
 
 def _sorted_rows(ax: Axes, rows: RowSets, y: Responses, best: pd.DataFrame | None) -> np.ndarray:

@@ -13,7 +13,7 @@ from lcpi.data.columns import Column
 from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.display.plots import style
-from lcpi.display.plots.groups import group_columns
+from lcpi.display.plots.groups import level_columns
 from lcpi.display.plots.history import draw_series, time_column
 from lcpi.display.plots.panel import Panel
 from lcpi.display.plots.profile import draw_profile
@@ -23,6 +23,7 @@ from lcpi.formula.encoder import Encoder
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
 from lcpi.pipeline.profiles import describe, typical_rows
+from lcpi.random_effects import group_columns
 from lcpi.validation.oracle_distance import check_model
 
 MOST_FACETS = 36
@@ -40,7 +41,11 @@ def plot_sets(
 ) -> Axes | np.ndarray:
     fitted, rule, time = view.fitted, view.rule, view.fitted.encoder.study.time
     columns = {column.name: column for column in fitted.encoder.predictors}
-    if x is not None and (not isinstance(x, str) or x not in [*columns, time]):
+    if not isinstance(x, str | None):
+        raise LcpiError(
+            f"x must be the name of a predictor, not a {type(x).__name__}. Give rows to show as data=."
+        )
+    if x is not None and x not in [*columns, time]:
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
     if facet is not None and (not isinstance(facet, str) or facet == x):
         raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
@@ -72,10 +77,11 @@ def plot_sets(
         style.legend(single, [single], below=ax is None)
         return single
     panels = {
-        level: replace(panel, frame=rows, facet=facet, level=level)
+        level: replace(panel, frame=rows, facet=facet, level=level, facet_is_input=True)
         if facet in inputs
-        else replace(panel, frame=rows, facet=facet, typical=rows)
+        else replace(panel, frame=rows, facet=facet, level=level, typical=rows)
         for level, rows in _facets(frame, facet, columns).items()
+        if len(rows) or facet != rule.target.by or level in rule.groups
     }
     return _draw_facets(ax, panels, in_time)
 
@@ -83,12 +89,12 @@ def plot_sets(
 def _suits_a_series(
     view: ResultsView, given: pd.DataFrame | None, held: Mapping[str, object], facet: str | None
 ) -> bool:
-    """Without a drift, a series needs rows; and to hold a predictor other than a group is to ask for a band."""
+    """Without a drift, a series needs rows; and to hold a number is to ask for a band."""
     encoder = view.fitted.encoder
     if encoder.study.time in (None, facet, *held):
         return False
     has_rows = view.data.training is not None if given is None else encoder.study.time in given.columns
-    return bool(encoder.drifts) or (has_rows and set(held) <= set(group_columns(encoder)))
+    return bool(encoder.drifts) or (has_rows and set(held) <= level_columns(encoder))
 
 
 def _only_predictor(view: ResultsView, free: list[str]) -> str | None:

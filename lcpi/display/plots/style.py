@@ -102,12 +102,13 @@ def _depth(ax: Axes) -> float:
 
 def legend(ax: Axes, of: Sequence[Axes] | np.ndarray, below: bool = False) -> None:
     """For what is drawn in any `of` those Axes. Below the plot, it can hide no row."""
+    entries = _entries(of)
     look: Style = {}
     if below:
         under = offset_copy(ax.transAxes, ax.figure, y=-_depth(ax), units="points")  # type: ignore[arg-type]
         look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
-        look["ncols"] = 4 if _inches(ax) > 4 else 1
-    if entries := _entries(of):
+        look["ncols"] = int(np.clip(14 * _inches(ax) // (max(map(len, entries), default=0) + 6), 1, 4))
+    if entries:
         ax.legend(entries.values(), entries, fontsize="small", framealpha=0.8, edgecolor="none", **look)
 
 

@@ -13,7 +13,6 @@ from lcpi.data.columns import Column
 from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
 from lcpi.display.plots.axis import axis_places, show_value
-from lcpi.display.plots.groups import group_columns, groupings
 from lcpi.display.plots.history import horizon_grid
 from lcpi.display.view import ResultsView
 from lcpi.families.likelihood_family import LikelihoodFamily
@@ -23,7 +22,7 @@ from lcpi.formula.encoder import Encoder
 from lcpi.learners.glm.normal import plug_in_law
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.profiles import sweep, typical_rows
-from lcpi.random_effects import ranef
+from lcpi.random_effects import group_columns, groupings, ranef
 
 MOST_PANELS = 12
 MOST_NAMED, MOST_LEVELS = 25, 300  # of a random effect
@@ -89,7 +88,7 @@ def plot_terms(
     notes = (
         ["Other predictors at typical values"] if len(set(known) - set(group_columns(encoder))) > 1 else []
     )
-    if labels := groupings(encoder):
+    if labels := _new_groupings(encoder):
         notes.append(f"curves are for a new level of {', '.join(label[1:-1] for label in labels)}")
     if len(names) < len(every):
         notes.append(f"the first {len(names)} of {len(every)} predictors")
@@ -126,6 +125,11 @@ def _partner(encoder: Encoder, name: str) -> Column | None:
     return None
 
 
+def _new_groupings(encoder: Encoder) -> list[str]:
+    """Those that can have a new level, as the months of a drifting season cannot."""
+    return [label for label in groupings(encoder) if set(encoder.reads[label]) & set(group_columns(encoder))]
+
+
 def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
     fitted, glm = view.fitted, view.fitted.model.coefficients()
@@ -134,7 +138,7 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     if not len(design):
         return curves
     # One group's own slope could be far from the population's.
-    others = [label for label in groupings(fitted.encoder) if swept not in fitted.encoder.reads[label]]
+    others = [label for label in _new_groupings(fitted.encoder) if swept not in fitted.encoder.reads[label]]
     design = design.with_new_levels(others)
     family = fitted.description.family
     on_its_scale = _is_plain_glm(fitted)
