@@ -18,7 +18,7 @@ WEIGHTS = (
     'Give var_weights="column" for precisions, as in lm() and WLS, or sampling_weights="column" for a survey. '
     + FREQUENCIES
 )
-NEW_ROWS = "Give the new rows as data=, or as the first argument."
+NEW_ROWS = "Give the new rows as data=."
 OF_FIT = {
     **dict.fromkeys(["level", "alpha", "conf_level", "confidence", "confidence_level"], LEVEL),
     "weights": WEIGHTS,
@@ -50,6 +50,7 @@ OF_METHODS = {
     **dict.fromkeys(["level", "alpha", "coverage"], OTHER_LEVEL),
     "length": "For sets of another length, call calibrate(length=...) first.",
     "interval": f"predict() always gives prediction sets, from lower to upper. {OTHER_LEVEL}",
+    "steps": "Give data= a frame with a row for each later time.",
     "type": "predict() always gives the fit in the response's own units.",
     "se_fit": "The column sd is that of the outcome. For the errors of the coefficients, see bse and cov_params().",
     "re_form": "For a new group, give the group column any unused label.",

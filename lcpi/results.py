@@ -267,7 +267,8 @@ class Results:
         lengths : sequence of float, optional
             By default, round steps up to a coverage near 1, and the length of these results.
         data : DataFrame, optional
-            Labeled rows on which to measure the coverage. Without it, it is cross-validated.
+            Labeled rows on which to measure the coverage. Without it, it is cross-validated. Under `time`, past
+            forecasts then reach as many standard deviations as the length does now, so their own lengths may differ.
 
         Returns
         -------

@@ -129,6 +129,7 @@ class Study:
         for smaller, factor in (("hour", 24), ("minute", 60), ("second", 60)):
             if self.time_in_days and lead < 0.999:
                 unit, lead = smaller, lead * factor
+        lead = round(lead) if self.time_in_days and lead > 60 else lead
         amount = f"{float(f'{lead:.{digits}g}'):,.10g}"
         plural, name = "" if amount == "1" else "s", str(self.time).lower().removesuffix("s")
         if self.time_in_days or name in NAMES_OF_UNITS:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpi.display.tables import number, percent
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.random_effects import random_effects_table
+from lcpi.random_effects import group_columns, random_effects_table
 from lcpi.rules.rule import Rule
 from lcpi.validation.notes import TRUE_FIGURES
 from lcpi.validation.statistics import SummaryStatistics
@@ -16,8 +16,9 @@ ON_TARGET = 0.01  # in coverage
 def has_groups(fitted: FittedModel) -> bool:
     """Of random effects. An effect of each row is only extra noise: every new row is a new level."""
     levels = random_effects_table(fitted)["levels"]
-    grouped = any(effects.grouping[1:-1] for part in fitted.encoder.random.values() for effects in part)
-    return grouped and not (len(levels) and levels.min() == fitted.row_counts.used)
+    return bool(group_columns(fitted.encoder)) and not (
+        len(levels) and levels.min() == fitted.row_counts.used
+    )
 
 
 def other_length(rule: Rule, statistics: SummaryStatistics) -> str:
@@ -39,10 +40,12 @@ def _whose(fitted: FittedModel) -> str:
     return rows + (f", up to {study.describe(study.horizon)} ahead" if study.time else "")
 
 
-def _sets(fitted: FittedModel, rule: Rule) -> str:
+def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     encoder, length = fitted.encoder, number(rule.overall_length, 3)
     past = encoder.study.time and not (encoder.drifts or rule.unlabeled_given or rule.updates)
     average = "on average in the past rows" if past else "on average"
+    if np.isfinite(statistics.later_length):
+        average += f", and about {number(statistics.later_length, 3)} in later ones"
     if fitted.description.discrete:
         return f"The sets for {encoder.axis_label} have {length} values {average}"
     unit = " days" if encoder.response.is_duration else ""
@@ -50,20 +53,22 @@ def _sets(fitted: FittedModel, rule: Rule) -> str:
 
 
 def _rivals(statistics: SummaryStatistics) -> str:
-    text = f"At that length, intervals of one constant width would hold {percent(statistics.performance.constant)}"
+    text = f"At the same length, intervals of one constant width would hold {percent(statistics.performance.constant)}"
     if statistics.fixed_interval is None:
         return f"{text}."
-    return f"{text}, and the same interval for every row {percent(statistics.fixed_interval[2])}."
+    fixed = percent(statistics.fixed_interval[2])
+    return f"{text}, and the best fixed range, which ignores the predictors, {fixed}."
 
 
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
-    sets, target, whose = _sets(fitted, rule), rule.target.coverage, _whose(fitted)
+    sets, target, whose = _sets(fitted, rule, statistics), rule.target.coverage, _whose(fitted)
     if rule.updates is not None:
         return f"{sets} in the latest batch. Their threshold follows the batches, as the table shows."
     if statistics.tallies is None:
         return f"{sets}. How often they hold the outcome could not be checked; the notes say why."
     coverage, beside = statistics.performance.coverage, other_length(rule, statistics)
     if target is None:
+        beside = f", judging by past forecasts{beside}" if beside and fitted.encoder.study.time else beside
         answer = f"{sets}. For {whose}, they hold the outcome about {percent(coverage)} of the time{beside}."
     else:
         answer = f"{sets}, so as to hold the outcome {100 * target:g}% of the time for {whose}."

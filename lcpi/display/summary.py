@@ -48,7 +48,7 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
     if rule.target.two_stage:
         return "approximate (two-stage)"
     if rule.calibration == "cross-fitted":
-        return "approximate (cross-fitted)"
+        return "approximate, since λ is set by cross-validation"
     if study.dependence or study.sampling_weights:
         kind = "in clusters" if study.cluster else "ordered in time" if study.time else "weighted"
         return f"approximate: rows {kind} are not exchangeable, as split conformal needs"
@@ -58,9 +58,10 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
 def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     target, unit = rule.target, " days" if fitted.encoder.response.is_duration else ""
     within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
-    mean_length = ["Mean length", f"{number(rule.overall_length)}{unit} (standard error {error})"]
+    error = "" if error == "0" else f" (standard error {error})"
+    mean_length = ["Mean length", f"{number(rule.overall_length)}{unit}{error}"]
     if target.coverage is None:
-        remark = f" (standard error {error})" if rule.updates is None else " over all the batches"
+        remark = error if rule.updates is None else " over all the batches"
         facts = [["Target mean length", f"{number(rule.chosen_length)}{unit}{remark}{within}"]]
         facts += (
             [mean_length]
@@ -135,7 +136,7 @@ def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Fact
     ]
     if np.isfinite(evenness.length):
         level, change = f"{evenness.level:g}", evenness.length / rule.overall_length - 1
-        cost = f"{abs(change):.0%} {'more' if change >= 0 else 'less'}"
+        cost = f"{change:.0%} more" if change >= 0.005 else "no more than now"
         facts.append(
             [
                 "Even coverage",

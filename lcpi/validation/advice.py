@@ -159,6 +159,6 @@ def curvature_advice(z: FloatArray, against: dict[str, FloatArray], coverage: fl
     reach = scipy.special.ndtri((1 + coverage) / 2) / np.sqrt(max(1 - worst[0], 0.01))
     return Note(
         f"The residuals curve with {worst[1]}.",
-        'Try s() terms, a larger k, interactions, or learner="auto".',
+        'Try s() terms (or a larger k in them), interactions, or learner="auto".',
         float(2 * scipy.special.ndtr(reach) - 1 - coverage),
     )

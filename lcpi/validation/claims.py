@@ -117,17 +117,27 @@ def warn_of_misleading_sets(data: CalibrationData, rule: Rule) -> None:
         warn(f"{problem.finding} {problem.remedy}")
 
 
-def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
+def later_sets(training: TrainingData, rule: Rule) -> tuple[float, float]:
+    """Under `time`, the mean length and the empty share of the rows to come; NaN unless they differ from the rule's."""
+    if training.labeled.timeline is None or rule.unlabeled_given:
+        return np.nan, np.nan
     pool = training.next_rows.pool(rule.target.by, rule.groups)[0]
-    if rule.unlabeled_given or not pool.counts.sum():
-        return None
+    if not pool.counts.sum():
+        return np.nan, np.nan
     lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)
     later, empty = np.average(np.nan_to_num([lengths.mean, lengths.empty_share]), axis=1, weights=pool.totals)
-    emptier = empty > rule.overall_empty_share + NOTABLE
-    if abs(later - rule.overall_length) <= OTHER_LENGTH * rule.overall_length and not emptier:
+    if empty > rule.overall_empty_share + NOTABLE:
+        return float(later), float(empty)
+    differs = abs(later - rule.overall_length) > OTHER_LENGTH * rule.overall_length
+    return float(later) if differs else np.nan, np.nan
+
+
+def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
+    later, empty = later_sets(training, rule)
+    if np.isnan(later):
         return None
     verb = "held" if rule.target.coverage is None else "measured"
-    also = f", and {empty:.0%} of their sets will be empty" if emptier else ""
+    also = f", and {empty:.0%} of their sets will be empty" if np.isfinite(empty) else ""
     return Note(
         f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}{also}.",
         f"To have it {verb} on those, give them as unlabeled=.",

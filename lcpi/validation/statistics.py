@@ -18,7 +18,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
-from lcpi.validation.claims import claim_notes
+from lcpi.validation.claims import claim_notes, later_sets
 from lcpi.validation.count_advice import count_advice, dispersion
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table, table_of_parts, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
@@ -49,6 +49,7 @@ class SummaryStatistics:
     dispersion: float = np.nan  # Pearson's, for counts and successes
     filled_share: float = 0.0  # of the cross-validated rows; see `Responses.filled`
     evenness: Evenness | None = None
+    later_length: float = np.nan  # of `later_sets`
 
     @property
     def performance(self) -> Performance:
@@ -186,6 +187,7 @@ def compute_statistics(
         advice=notes,
         fixed_interval=fixed,
         rows=figures,
+        later_length=later_sets(training, rule)[0],
         filled_share=min(tally.filled / tally.sums[0].sum(), 1.0),
     )
 

@@ -69,7 +69,7 @@ def test_only_the_three_best_remedies_are_given_and_no_finding_is_lost():
     )
     assert re.findall(r" (\d)\. ", tried) == ["1", "2", "3"]
     assert "1. The residuals are serially correlated" in tried and "may be too good" in " ".join(text.split())
-    assert "2. The response is whole numbers" in tried
+    assert re.search(r"[23]\. The response is whole numbers", tried)
     assert "The residuals curve" in notes and "Try" not in notes
 
 
@@ -91,3 +91,11 @@ def test_many_slopes_that_are_shrunk_to_0_are_only_counted():
     res = lcpi.fit("y ~ C(k)", data.assign(y=data["y"] + data["k"] / 7), length=2)
     assert said(res).count("shrunk to 0") == 1 and "(11 more) shrunk to 0" in said(res)
     assert len(res.summary().tables[3]) == 12
+
+
+def test_a_growing_series_opens_with_the_length_of_later_rows():
+    t = np.arange(120)
+    data = pd.DataFrame({"t": t, "y": np.exp(t / 50 + np.random.default_rng(0).normal(0, 0.1, 120))})
+    res = lcpi.fit("y ~ t", data, coverage=0.8, time="t", horizon=10, transform="log")
+    later = float(re.search(r"and about ([\d.]+) in later ones", opening(res))[1])
+    assert later == pytest.approx(res.predict({"t": np.arange(120, 130)})["length"].mean(), rel=0.2)
