@@ -168,3 +168,13 @@ def test_a_drifting_season_has_no_new_level():
     assert "new level" not in res.plot_terms().get_suptitle() and "groups" not in res.summary().as_text()
     for ax in res.plot(facet="month", data=MONTHS[84:87]):
         assert len(line(ax, "history")[0]) == 7 and len(bars(ax)) == 1
+
+
+def test_a_model_that_reads_the_index_is_drawn_as_it_predicts():
+    class ByIndex:
+        def predict(self, x):
+            return x.index.to_numpy() + x["day"].to_numpy()
+
+    data = VISITS.set_axis(VISITS.index[::-1]).assign(y=lambda rows: rows["y"] + rows.index)
+    res = lcpi.fit("y ~ day + unit", data, length=15, learner=lcpi.Estimator(ByIndex(), prefit=True))
+    np.testing.assert_allclose(bars(res.plot()), res.predict()[["lower", "upper"]].dropna())

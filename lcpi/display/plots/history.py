@@ -87,7 +87,7 @@ def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> st
     past = frame[~is_later]
     if not len(past) and training is not None:
         past = rows_at(training.frame.iloc[training.positions], panel.held, level_columns(encoder))
-        past = past if panel.facet is None else rows_at(past, {panel.facet: panel.level}, [panel.facet])
+        past = _of_facet(panel, past)
     later, rows, remark = _forecasts(panel, time, past, _thinned(view, frame[is_later]))
     past, look = _thinned(view, past), cast(style.Style, {"linewidth": 0.8})
     if len(np.unique(times := encoder.study.times(past))) < len(past):
@@ -114,11 +114,10 @@ def _forecasts(
     if set(encoder.needed()) - {time.name, *groups & set(held)} and not (
         panel.at or panel.levels or panel.is_given
     ):
-        rows = _validation_sets(view)
-        tested = _thinned(view, panel.frame[~np.isnan(rows.fit[panel.frame.index])])
+        tested, rows = _validated(panel)
         if len(tested):
             remark = "Past rows, each as it was forecast from earlier ones"
-            return tested, rows.take(tested.index.to_numpy()).per_trial(view, tested), remark
+            return tested, rows, remark
     grid, typical = horizon_grid(view, time), panel.typical
     if groups & set(held) and len(past):  # a unit goes on from its own last row
         typical = past.iloc[[int(np.argmax(encoder.study.times(past)))]]
@@ -131,12 +130,12 @@ def _forecasts(
     )
 
 
-def _validation_sets(view: ResultsView) -> RowSets:
-    """Of each row of the fit that validation forecasts."""
-    rule, training = view.rule, view.data.training
-    rows = RowSets.blank(view, 0 if training is None else len(training.frame))
+def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
+    """The panel's rows that validation forecasts, and their sets."""
+    view, rule, training = panel.view, panel.view.rule, panel.view.data.training
     if training is None:
-        return rows
+        return panel.frame[:0], RowSets.blank(view, 0)
+    rows = RowSets.blank(view, len(training.frame))
     with suppress(LcpiError), collecting_warnings():  # the rows may be too few for any forecast
         for tested, footing, _ in training.folds:
             level = (
@@ -145,4 +144,9 @@ def _validation_sets(view: ResultsView) -> RowSets:
             rows = rows.filled(
                 tested.grouped(rule.target.by, rule.groups), replace(rule, log_threshold=level)
             )
-    return rows
+    frame = _thinned(view, _of_facet(panel, training.frame.reset_index(drop=True)[~np.isnan(rows.fit)]))
+    return frame, rows.take(frame.index.to_numpy()).per_trial(view, frame)
+
+
+def _of_facet(panel: Panel, frame: pd.DataFrame) -> pd.DataFrame:
+    return frame if panel.facet is None else rows_at(frame, {panel.facet: panel.level}, [panel.facet])

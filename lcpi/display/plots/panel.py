@@ -12,7 +12,7 @@ from lcpi.oracle.model import Oracle
 
 @dataclass(frozen=True)
 class Panel:
-    """The rows of `frame`, whose index is their position among those of all the panels."""
+    """Its rows are those of `frame`."""
 
     view: ResultsView
     frame: pd.DataFrame

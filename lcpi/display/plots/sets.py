@@ -50,16 +50,11 @@ def plot_sets(
     if facet is not None and (not isinstance(facet, str) or facet == x):
         raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
     inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
-    held, given = (
-        _checked_at(at, [name for name in inputs if name not in (x, facet)]),
-        None if data is None else as_frame(data),
-    )
+    held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
+    given = None if data is None else as_frame(data)
     in_time = x in (None, time) and oracle is None and _suits_a_series(view, given, held, facet)
-    x = (
-        time
-        if in_time
-        else x or _only_predictor(view, [name for name in inputs if name not in {*held, facet}])
-    )
+    free = [name for name in inputs if name not in {*held, facet}]
+    x = time if in_time else x or _only_predictor(view, free)
     if x is None and held:
         raise LcpiError("at= sets the predictors beside x, so give x= too.")
     if not in_time and x is not None and x not in columns:
@@ -107,12 +102,10 @@ def _only_predictor(view: ResultsView, free: list[str]) -> str | None:
 
 def _rows_shown(view: ResultsView, given: pd.DataFrame | None, x: str | None) -> pd.DataFrame:
     if given is not None:
-        return given.reset_index(drop=True)
+        return given
     if view.data.training is None and x is not None:
         return typical_rows(view.fitted, view.rule, 0)
-    return view.data.need_training("plot() of several predictors", "Give x= or data=").frame.reset_index(
-        drop=True
-    )
+    return view.data.need_training("plot() of several predictors", "Give x= or data=").frame
 
 
 def _spanning(view: ResultsView, column: Column, given: pd.DataFrame | None) -> Column:
