@@ -1,0 +1,158 @@
+"""The first table of a summary: the length, the coverage, who pays, and the rivals."""
+
+import numpy as np
+
+from lcpi._errors import counted
+from lcpi.display.opening import other_length
+from lcpi.display.tables import SummaryTable, number, percent
+from lcpi.pipeline.fitted import FittedModel
+from lcpi.rules.roots import LOWEST
+from lcpi.rules.rule import Rule
+from lcpi.validation.coverage import wilson
+from lcpi.validation.evenness import Evenness
+from lcpi.validation.statistics import SummaryStatistics
+
+Facts = list[list[str]]
+
+
+def threshold_text(level: float) -> str:
+    if level <= LOWEST:
+        return "0"
+    return f"exp({number(level)})" if -np.inf < level < -700 else number(np.exp(level))
+
+
+def _promise(fitted: FittedModel, rule: Rule) -> str:
+    """What can be said of a target coverage."""
+    study = fitted.encoder.study
+    if rule.updates is not None:
+        return "in the long run, over all the batches"
+    if rule.calibration == "model":
+        return "under the fitted law: it rests on the model, and is not guaranteed"
+    if rule.calibration == "overlapping":
+        return "NOT HELD: the fit has seen the calibration rows" + (
+            ", or rows like them" if study.dependence else ""
+        )
+    if fitted.encoder.censoring is not None:
+        return "approximate, since censored rows are weighted"
+    if fitted.description.prefit:
+        return "only if the fitted learner has not seen these rows"
+    if rule.target.two_stage:
+        return "approximate (two-stage)"
+    if rule.calibration == "cross-fitted":
+        return "approximate, since λ is set by cross-validation"
+    if study.dependence or study.sampling_weights:
+        kind = "in clusters" if study.cluster else "ordered in time" if study.time else "weighted"
+        return f"approximate: rows {kind} are not exchangeable, as split conformal needs"
+    return "guaranteed on average (split conformal), for new rows exchangeable with the calibration rows"
+
+
+def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
+    target, unit = rule.target, " days" if fitted.encoder.response.is_duration else ""
+    within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
+    error = "" if error == "0" else f" (standard error {error})"
+    mean_length = ["Mean length", f"{number(rule.overall_length)}{unit}{error}"]
+    if target.coverage is None:
+        remark = error if rule.updates is None else " over all the batches"
+        facts = [["Target mean length", f"{number(rule.chosen_length)}{unit}{remark}{within}"]]
+        facts += (
+            [mean_length]
+            if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0)
+            else []
+        )
+    else:  # the coverage is given, so the length is the finding
+        facts = [
+            mean_length,
+            ["Target coverage", f"{100 * target.coverage:g}%{within}, {_promise(fitted, rule)}"],
+        ]
+    return facts
+
+
+def _update_facts(rule: Rule) -> Facts:
+    if (updates := rule.updates) is None:
+        return []
+    batches, weight = f"{updates.batches:,} batch{'' if updates.batches == 1 else 'es'}", updates.weight.sum()
+    got = f"a mean length of {number(updates.lengths.sum() / weight)}"
+    got += (
+        ""
+        if rule.target.coverage is None
+        else f", and a coverage of {percent(updates.outcomes.sum() / weight)}"
+    )
+    return [
+        ["λ has learnt from", f"{counted(int(updates.rows.sum()))} in {batches}"],
+        ["Their sets had", got],
+    ]
+
+
+def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> Facts:
+    if statistics.tallies is None:
+        return [["Cross-validated coverage", "not available; see below"]] if rule.updates is None else []
+    performance, remark = statistics.performance, _confidence(statistics.interval(alpha), alpha)
+    if rule.calibration == "cross-fitted":
+        remark = "these rows set λ, so it is no check of the model"
+    facts = [
+        [
+            "Cross-validated coverage",
+            f"{percent(performance.coverage)}{other_length(rule, statistics)} ({remark})",
+        ],
+        *_evenness_facts(rule, statistics.evenness, alpha),
+        [
+            "Constant-width coverage",
+            f"{percent(performance.constant)} at the same length, {number(performance.length, 3)}",
+        ],
+    ]
+    if statistics.fixed_interval is not None:
+        start, end, share = statistics.fixed_interval
+        ends = f"{number(start)} to {number(end)}"
+        facts.append(
+            ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
+        )
+    return facts
+
+
+def _confidence(ends: tuple[float, float], alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI {percent(ends[0])} to {percent(ends[1])}"
+
+
+def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Facts:
+    if evenness is None:
+        return []
+    facts = [
+        [
+            f"{name} fifth of rows",
+            f"{percent(share)} covered ({_confidence(wilson(share, rows, alpha), alpha)})",
+        ]
+        for name, share, rows in zip(
+            ("Quietest", "Noisiest"), evenness.coverage, evenness.effective_rows, strict=True
+        )
+    ]
+    if np.isfinite(evenness.length):
+        level, change = f"{evenness.level:g}", evenness.length / rule.overall_length - 1
+        cost = f"{change:.0%} more" if change >= 0.005 else "no more than now"
+        facts.append(
+            [
+                "Even coverage",
+                f"a chance of {100 * evenness.level:g}% in every row takes a mean length of about "
+                f"{number(evenness.length, 3)}, which is {cost}: calibrate(coverage={level}, min_probability={level})",
+            ]
+        )
+    return facts
+
+
+def threshold_facts(rule: Rule) -> Facts:
+    return [] if rule.target.by else [["Threshold λ", threshold_text(rule.log_threshold[0])]]
+
+
+def headline(
+    fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
+) -> SummaryTable:
+    """λ is shown with the model instead."""
+    facts, unsaid = _target_facts(fitted, rule) + _update_facts(rule), {"Threshold λ"}
+    if statistics is not None:
+        low, first, median, third, high = (number(value, 3) for value in statistics.spread)
+        facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
+        unsaid |= {"Lengths"} if low == high else set()
+    facts.append(["Empty intervals", percent(rule.overall_empty_share)])
+    unsaid |= set() if rule.overall_empty_share else {"Empty intervals"}
+    facts += [] if statistics is None else _coverage_facts(rule, statistics, alpha)
+    title = f"Prediction intervals for {fitted.encoder.axis_label}"
+    return SummaryTable(title, None, facts + threshold_facts(rule), unsaid=unsaid)
