@@ -192,6 +192,26 @@ def test_a_fixed_effect_for_every_two_rows_leaves_the_scale_near_the_truth(varia
     assert res.converged and np.exp(res.variance_params["Intercept"] / 2) == pytest.approx(0.5, rel=0.3)
 
 
+@pytest.mark.parametrize(("events", "widened"), [(19, True), (20, False)])
+def test_under_ten_events_for_each_coefficient_the_law_includes_their_error(events, widened):
+    data = DATA.head(60).assign(time=lambda rows: rows["y"], status=np.arange(60) < events)
+    plain, predictive = (
+        lcpi.fit(f"{RIGHT} ~ x", data, length=40, predictive=own).predict_quantiles() for own in (False, True)
+    )
+    assert plain.equals(predictive) == widened
+
+
+@pytest.mark.parametrize(("term", "options"), [("", {"predictive": True}), (" + (1 | same)", {})], ids=str)
+def test_the_log_likelihood_is_the_plain_one_in_the_responses_own_units(term, options):
+    """Each level has the same rows, so the random effect vanishes."""
+    data = pd.concat([DATA.head(60).assign(same=level) for level in range(4)], ignore_index=True)
+    res = lcpi.fit(f"{RIGHT} ~ x{term}", data, length=40, variance="~ 1", transform="log", **options)
+    median = np.exp(res.params["Intercept"] + res.params["x"] * data["x"])
+    law = stats.lognorm(np.exp(res.variance_params.item() / 2), scale=median)
+    exact = np.where(data["status"], law.logpdf(data["time"]), law.logsf(data["time"])).sum()
+    assert res.llf == pytest.approx(exact, abs=0.01)
+
+
 def test_a_fitted_model_or_law_needs_no_unknown_value():
     earlier, fresh = durations(2_000, 5), durations(3_000, 6).assign(time=lambda rows: rows["y"], status=1)
     model = GammaRegressor(alpha=0).fit(earlier[["x"]], earlier["y"])

@@ -27,6 +27,7 @@ from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
 from lcpi.samples.limits import refuse_perfect_fit
 from lcpi.samples.sample import Sample
 
+ENOUGH_EVENTS = 10  # for each coefficient; with fewer, a plain law made simulated claims up to 0.1 too high
 NO_COEFFICIENTS = LinearPredictor(
     np.zeros(0), np.zeros((0, 0)), np.zeros(0, dtype=bool), np.zeros((0, 0)), np.zeros(0), False
 )
@@ -50,9 +51,11 @@ class LikelihoodGlm(GlmRegression):
     cov_type: CovType | None
     predictive: bool
     llf: float | None = None  # the marginal one, if there are random effects
+    llf_gain: float = 0.0  # in its place under censoring: that, less the log likelihood of the rows' own laws
 
     def marginal_llf(self, given_effects: Callable[[], float]) -> float:
-        return given_effects() if self.llf is None else self.llf
+        """The gain is a difference, so it carries over to a transformed response."""
+        return given_effects() + self.llf_gain if self.llf is None else self.llf
 
     def _eta(self, part: Part, design: Design) -> FloatArray:
         """The linear predictor, raised to give the mean over what is not known of the random effects."""
@@ -128,6 +131,13 @@ def _given_the_other_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample
     return glm.family.given(sample.design).law(centre, fit.alpha, variances)
 
 
+def _fills_in_from_few_events(fit: LikelihoodFit, sample: Sample) -> bool:
+    """The law answers for censored rows in every coverage, so it must then include the error of its coefficients."""
+    return sample.intervals is not None and fit.events < min(
+        ENOUGH_EVENTS * fit.free_coefficients, len(sample)
+    )
+
+
 @dataclass
 class LikelihoodLearner(GlmLearner):
     """It adds the offsets itself, to its linear predictors."""
@@ -169,12 +179,15 @@ class LikelihoodLearner(GlmLearner):
             *family.dispersion_range(fit.alpha * np.exp(-weighting(family, design)), sample),
             fit.at_least_dispersion,
             self.cov_type,
-            self.predictive,
+            self.predictive or _fills_in_from_few_events(fit, sample),
             fit.marginal_llf() if design.encoder.random else None,
         )
         held_out = once(partial(_like_new_rows, glm, fit, sample, seed))
         if glm.mean.drifts:
             held_out = once(partial(_given_the_other_rows, glm, fit, sample))
+        if sample.intervals is not None and (design.encoder.random or glm.predictive):
+            own = sample.intervals.log_likelihood(held_out() if glm.mean.drifts else glm.predict(design))
+            glm = replace(glm, llf=None, llf_gain=fit.marginal_llf() - float(sample.weights_or_ones() @ own))
         description = "GLM" if family.link is IDENTITY else f"GLM with a {family.link.name} link"
         description += "" if sample.intervals is None else ", for censored rows"
         return {"GLM": Fit(glm, held_out, description, fit.converged, own_law=glm.family.described)}
