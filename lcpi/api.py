@@ -166,6 +166,7 @@ def fit(
     predictive : bool, default False
         For the GLM: add the uncertainty of the estimates to the law. With normal noise and a constant variance,
         that is the t law of the textbook prediction interval.
+        A censored fit with under ten events for each coefficient always does.
     cov_type : {"nonrobust", "HC3"}, optional
         The GLM's standard errors, for both parts. By default they are model-based, but clustered under `cluster`
         and HC1 under `sampling_weights`.
