@@ -51,7 +51,7 @@ class Truncated(TabulatedOnDemand):
 class WithPointMasses(Density):
     """Each row takes one of `values` with its own `chances`, and otherwise follows the law `inner`.
 
-    Its level sets are those of the continuous part. `SetFamily` adds the points, which cost no length.
+    Its level sets are those of the continuous part. `LevelSets` adds the points, which cost no length.
     """
 
     inner: Density

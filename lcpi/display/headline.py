@@ -6,8 +6,8 @@ from lcpi._errors import counted
 from lcpi.display.opening import other_length
 from lcpi.display.tables import SummaryTable, number, percent
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Rule
+from lcpi.sets.roots import LOWEST
 from lcpi.validation.coverage import wilson
 from lcpi.validation.evenness import Evenness
 from lcpi.validation.statistics import SummaryStatistics

@@ -12,7 +12,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import why_empty
 from lcpi.random_effects import drift_notes, singular_notes
 from lcpi.rules.rule import Rule
-from lcpi.rules.set_family import NEGLIGIBLE
+from lcpi.sets.base import NEGLIGIBLE
 from lcpi.validation.notes import TRUE_FIGURES, Note
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 

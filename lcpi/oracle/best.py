@@ -9,8 +9,8 @@ from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.rules.length import hold_length
 from lcpi.rules.pool import Pool
-from lcpi.rules.roots import solve_decreasing
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.level_sets import LevelSets
+from lcpi.sets.roots import solve_decreasing
 
 MEASURES = ["mean_length", "error_rate", "oracle_error_rate", "risk", "excess_risk", "symmetric_difference"]
 
@@ -23,7 +23,7 @@ def coverage_of(pool: Pool, level: float) -> float:
 def best_level(pool: Pool, length: float | None, coverage: float | None) -> float:
     """The log threshold at which the true densities give that mean length, or that coverage."""
     if length is not None:
-        return float(hold_length(pool, SetFamily(), np.array([length]))[0][0])
+        return float(hold_length(pool, LevelSets(), np.array([length]))[0][0])
     level = np.array([np.median(pool.sample.batches[0].density.log_peak()) - 1])
 
     def excess(rows: Pool, trial: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ from lcpi.oracle.best import best_level, coverage_of
 from lcpi.rules.length import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.prediction_table import PredictionTable
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.level_sets import LevelSets
 
 ORACLE_ROWS = 2**19  # the Monte Carlo error of an error rate is then below 0.0004
 
@@ -102,7 +102,7 @@ class Model:
         length, coverage = one_target(length, coverage)
         pool = LocalPool([Batch(self._density(self._population(ORACLE_ROWS)))])
         level = best_level(pool, length, coverage)
-        lengths = measure_lengths(pool, SetFamily(), np.array([level]))
+        lengths = measure_lengths(pool, LevelSets(), np.array([level]))
         return Oracle(
             self, level, float(lengths.mean[0]), 1 - coverage_of(pool, level), float(lengths.empty_share[0])
         )

@@ -24,11 +24,11 @@ from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
-from lcpi.rules.roots import LOWEST
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
-from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
 from lcpi.samples.sample import Sample
+from lcpi.sets.base import SetFamily
+from lcpi.sets.roots import LOWEST
 
 FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
 

@@ -16,8 +16,8 @@ from lcpi.pipeline.responses import Responses, warn_if_filled
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.coverage import group_places, refuse_too_few
 from lcpi.rules.pool import KEPT_TABLES, Batch
-from lcpi.rules.roots import LOWEST, solve_decreasing
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
+from lcpi.sets.roots import LOWEST, solve_decreasing
 
 Carry = Callable[
     [FloatArray], FloatArray

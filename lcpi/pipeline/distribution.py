@@ -20,7 +20,7 @@ from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.responses import read_responses
 from lcpi.rules.rule import Rule
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
 
 NO_LAW = "Those rows are missing in the result"
 LEAST_TAIL = 1e-300  # a z-score of about 37. A response that the law rules out gets that, so as to be finite.

@@ -15,7 +15,7 @@ from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.rule import Rule
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
 
 NO_INTERVAL = "Those rows get no interval"
 

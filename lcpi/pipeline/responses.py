@@ -27,7 +27,7 @@ from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Design, Encoder
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.follow_up import CensoringModel, FollowUp
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
 
 MUCH_FILLED = 0.25
 NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies

@@ -33,11 +33,8 @@ def _length_curve(rule: Rule, batch: Batch, weights: FloatArray, levels: FloatAr
     rows, places = np.divmod(np.arange(len(some) * len(levels)), len(levels))
     for start in range(0, len(rows), size := ready.density.block_rows):
         own, place = rows[start : start + size], places[start : start + size]
-        ceilings = None if ready.ceilings is None else ready.ceilings[own]
         with np.errstate(over="ignore", invalid="ignore"):
-            lengths = Batch(ready.density.take(own), place, ceilings=ceilings, is_tabulated=True).lengths(
-                rule.set_family, levels
-            )
+            lengths = replace(ready.take(own), group=place).lengths(rule.set_family, levels)
         sums += np.bincount(
             place, weights[some][own] * np.fmin(lengths, LONGEST * rule.chosen_length), len(levels)
         )
@@ -96,7 +93,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     if pool.counts.sum() >= MANY_ROWS:
         warn_if_filled(filled / pool.totals.sum(), "rows of this batch")
     updates = rule.updates or Updates.start(
-        target, rule.log_threshold, float(pool.sample.batches[0].density.tabulate().log_peak().mean())
+        target, rule.log_threshold, float(pool.sample.batches[0].choices(rule.set_family).log_peak().mean())
     )
 
     whole, seen = join_batches(pool.batches), np.where(pool.totals > 0, pool.counts, 0)

@@ -8,9 +8,9 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, LocalPool, Pool
-from lcpi.rules.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 from lcpi.rules.sampling_error import Sums
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
+from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
@@ -31,8 +31,8 @@ class LengthSummary:
 
 def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
     """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
-    lengths = batch.lengths(set_family, log_threshold)
-    empty = batch.by_group((lengths == 0) & ~set_family.points(batch.density)[1].any(axis=1), len(centre))
+    lengths, is_empty = batch.measure(set_family, log_threshold)
+    empty = batch.by_group(is_empty, len(centre))
     lengths -= batch.by_row(centre)
     total = batch.by_group(lengths, len(centre))
     with np.errstate(over="ignore"):  # at a trial threshold far from the root
@@ -92,9 +92,9 @@ def shortest_lengths(pool: Pool, set_family: SetFamily) -> FloatArray:
     return np.nan_to_num(measure_lengths(pool, set_family, np.full(groups, np.inf), np.zeros(groups)).mean)
 
 
-def _start(sample: LocalPool, length: FloatArray) -> FloatArray:
+def _start(sample: LocalPool, set_family: SetFamily, length: FloatArray) -> FloatArray:
     """The level that a normal law with the typical peak would need, but not far below that peak."""
-    peaks = np.concatenate(sample.map(lambda batch: batch.density.log_peak()))
+    peaks = np.concatenate(sample.map(lambda batch: batch.choices(set_family).log_peak()))
     peak = float(np.quantile(peaks, 0.6, method="nearest")) if len(peaks) > 1 else float(peaks[0])
     return peak - np.pi / 4 * np.exp(2 * np.minimum(np.log(length) + peak, 1))
 
@@ -186,7 +186,7 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     if set_family.min_probability:
         fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf
     length = np.where(length > 0, length, 1.0)
-    start = _start(sample, length)
+    start = _start(sample, set_family, length)
     if set_family.discrete:
         _refuse_more_values_than_the_law_has(sample, set_family, length, longest)
         return _solve_steps(sample if whole else pool, sample, set_family, length, fixed, start)

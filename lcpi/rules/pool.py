@@ -8,14 +8,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, IntArray, LogDensity, Rows, blocks
+from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity, Rows, blocks
 from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
-from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
-from lcpi.rules.roots import LOWEST
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import Choices, Curve, SetFamily
 
 T = TypeVar("T")
 SAMPLE_ROWS, SAMPLE_TABLES = 16_384, 1_024  # rows in a pool's sample: with a closed form, and without one
@@ -27,7 +25,8 @@ class Shortcut(NamedTuple):
 
     lowest: FloatArray
     highest: FloatArray
-    curve: LengthCurve
+    curve: Curve
+    never_empty: BoolArray
 
 
 @dataclass(frozen=True)
@@ -37,8 +36,7 @@ class Batch:
     density: Density
     group: IntArray | None = None
     design: RowDesign = field(default_factory=RowDesign)
-    ceilings: FloatArray | None = None  # of `SetFamily.ceilings`
-    is_tabulated: bool = False
+    kept: Choices | None = None  # by `tabulate`
     shortcut: Shortcut | None = None
 
     def __len__(self) -> int:
@@ -49,54 +47,46 @@ class Batch:
             self.density.take(rows), None if self.group is None else self.group[rows], self.design.take(rows)
         )
 
+    def choices(self, set_family: SetFamily) -> Choices:
+        if self.kept is not None and self.kept.family is set_family:
+            return self.kept
+        return set_family.choices(self.density.tabulate())
+
     def tabulate(self, set_family: SetFamily) -> "Batch":
         """The same rows, ready for that family's sets at any λ."""
-        if self.is_tabulated:
-            return self
-        law = set_family.law(self.density.tabulate())
-        ceilings = set_family.ceilings(law) if self.ceilings is None else self.ceilings
-        return replace(self, density=law, ceilings=ceilings, is_tabulated=True)
+        choices = self.choices(set_family)
+        return replace(self, density=choices.law, kept=choices)
 
     def for_band(self, set_family: SetFamily, lowest: FloatArray, highest: FloatArray) -> "Batch":
         """The same rows, with little memory, but quick to give their lengths for a log λ in that band."""
-        ready = self.tabulate(set_family)
-        band = (
-            np.broadcast_to(np.clip(ready.levels(end), LOWEST, -LOWEST), len(self))
-            for end in (lowest, highest)
-        )
-        curve = (
-            None
-            if set_family.jitter
-            else ready.density.length_curve(next(band), next(band), set_family.low, set_family.high)
-        )
-        return replace(
-            self,
-            ceilings=ready.ceilings,
-            shortcut=None if curve is None else Shortcut(lowest, highest, curve),
-        )
+        choices = self.choices(set_family)
+        curve = choices.length_curve(self.by_row(lowest), self.by_row(highest))
+        if curve is not None:
+            return replace(self, shortcut=Shortcut(lowest, highest, curve, choices.never_empty))
+        return replace(self, kept=choices) if self.has_closed_form else self
 
-    def levels(self, log_threshold: FloatArray) -> LogDensity:
-        """The level at which each row's density is cut, from each group's log λ."""
-        level = self.by_row(log_threshold)
-        return level if self.ceilings is None else np.minimum(level, self.ceilings)
+    @property
+    def has_closed_form(self) -> bool:
+        return self.density.block_rows >= SAMPLE_ROWS
+
+    def measure(self, set_family: SetFamily, log_threshold: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Each row's length, and whether its set is empty, from each group's log λ."""
+        short = self.shortcut
+        if short is not None and np.all((short.lowest <= log_threshold) & (log_threshold <= short.highest)):
+            lengths, never_empty = short.curve(self.by_row(log_threshold)), short.never_empty
+        else:
+            choices = self.choices(set_family)
+            lengths, never_empty = choices.lengths(self.by_row(log_threshold)), choices.never_empty
+        return lengths, (lengths == 0) & ~never_empty
 
     def lengths(self, set_family: SetFamily, log_threshold: FloatArray) -> FloatArray:
-        if self.shortcut is not None:
-            lowest, highest, curve = self.shortcut
-            if np.all((lowest <= log_threshold) & (log_threshold <= highest)):
-                return set_family.limited(self.density, curve(self.levels(log_threshold)))
-        ready = self.tabulate(set_family)
-        return set_family.lengths(ready.density, ready.levels(log_threshold))
+        return self.measure(set_family, log_threshold)[0]
 
     def sets(self, set_family: SetFamily, log_threshold: FloatArray) -> Sets:
-        ready = self.tabulate(set_family)
-        return set_family.sets(ready.density, ready.levels(log_threshold))
+        return self.choices(set_family).sets(self.by_row(log_threshold))
 
     def scores(self, set_family: SetFamily, y: FloatArray) -> FloatArray:
-        """The largest log λ at which each row's set holds its y."""
-        ready = self.tabulate(set_family)
-        scores = set_family.scores(ready.density, y)
-        return scores if ready.ceilings is None else np.where(scores >= ready.ceilings, np.inf, scores)
+        return self.choices(set_family).scores(y)
 
     def split(self) -> list["Batch"]:
         if len(self) <= self.density.block_rows:
@@ -148,7 +138,7 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
 
 
 def sample_size(batch: Batch) -> int:
-    return SAMPLE_ROWS if batch.density.block_rows >= SAMPLE_ROWS else SAMPLE_TABLES
+    return SAMPLE_ROWS if batch.has_closed_form else SAMPLE_TABLES
 
 
 class Pool(ABC):

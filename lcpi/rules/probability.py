@@ -8,8 +8,8 @@ import scipy
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, Pool
-from lcpi.rules.roots import CLEARANCE, LOWEST, solve_decreasing
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
+from lcpi.sets.roots import CLEARANCE, LOWEST, solve_decreasing
 
 
 def _total_probability(set_family: SetFamily, log_threshold: FloatArray, batch: Batch) -> FloatArray:
@@ -46,7 +46,7 @@ def hold_probability(pool: Pool, set_family: SetFamily, coverage: float, strict:
     If the limits put that out of reach, it is an error only if `strict`.
     """
     sample = pool.sample.tabulate(set_family)
-    peak = np.median(np.concatenate(sample.map(lambda batch: batch.density.log_peak())))
+    peak = np.median(np.concatenate(sample.map(lambda batch: batch.choices(set_family).log_peak())))
     start = np.full(len(pool.counts), peak - scipy.special.ndtri((1 + coverage) / 2) ** 2 / 2)
     whole = sample.counts.sum() == pool.counts.sum()
     level = _solve(sample, set_family, coverage, start, strict=whole and strict)

@@ -12,8 +12,9 @@ from lcpi._errors import LcpiError, warn
 from lcpi.rules.grid import Grid
 from lcpi.rules.length import LengthSummary, check_reachable, hold_length, measure_lengths
 from lcpi.rules.pool import Batch, Pool
-from lcpi.rules.roots import solve_decreasing
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
+from lcpi.sets.grid_sets import GridSets
+from lcpi.sets.roots import solve_decreasing
 
 TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
 
@@ -54,7 +55,8 @@ def hold_length_on_grid(
         count(np.full(len(length), -1e100)) <= allowed
     ):
         raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
-    start = hold_length(pool.sample, SetFamily(variance_clip=set_family.variance_clip), length)[0]
+    assert isinstance(set_family, GridSets)
+    start = hold_length(pool.sample, GridSets(variance_clip=set_family.variance_clip), length)[0]
     level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
     lengths = measure_lengths(pool, set_family, level, length)
     _warn_if_coarse(pool, set_family, grid, level, np.abs(lengths.mean / length - 1).max())

@@ -15,9 +15,9 @@ from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.probability import hold_probability
 from lcpi.rules.riemann import hold_length_on_grid
-from lcpi.rules.set_family import SetFamily
 from lcpi.rules.target import Target
 from lcpi.rules.updates import Updates
+from lcpi.sets.base import SetFamily
 
 # Where the coverage rule's labeled rows came from; "" under the length rule.
 # A frame is "overlapping" if the fit has seen its rows, and "unchecked" if a loaded model cannot tell.
@@ -99,7 +99,7 @@ class Calibration(Protocol):
 class CalibrationScores:
     """Rows whose responses were all seen, so that each has a score."""
 
-    scores: FloatArray  # of `SetFamily.scores`
+    scores: FloatArray  # of `Choices.scores`
     group: IntArray  # each row's place in `groups`
     groups: tuple[Label, ...]
     weights: FloatArray | None

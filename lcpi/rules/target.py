@@ -7,7 +7,9 @@ import numpy as np
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.rules.grid import Grid
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
+from lcpi.sets.grid_sets import GridSets
+from lcpi.sets.level_sets import LevelSets
 
 
 @record("request")
@@ -50,7 +52,7 @@ class Target:
     def set_family(self, largest_response: float, seed: int, discrete: bool) -> SetFamily:
         """The nested sets that these limits allow."""
         low, high = self.limits
-        set_family = SetFamily(
+        set_family = LevelSets(
             low, high, self.min_length, self.max_length or np.inf, min_probability=self.min_probability or 0.0
         )
         if discrete:
@@ -65,14 +67,15 @@ class Target:
                 )
             clip = float(grid.bound) if grid.clip_variance else None
             low, high = max(low, -grid.bound), min(high, grid.bound)
-            set_family = replace(
-                set_family,
-                low=low,
-                high=high,
+            set_family = GridSets(
+                low,
+                high,
+                set_family.min_length,
+                set_family.max_length,
+                reach=float(grid.bound),
                 variance_clip=clip,
                 jitter=float(grid.jitter),
                 seed=seed,
-                reach=float(grid.bound),
             )
         if not max(self.min_length, self.length or 0) <= high - low or not low < high:
             limit = "the grid and the bounds leave" if grid else "the bounds leave"

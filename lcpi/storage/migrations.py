@@ -89,6 +89,19 @@ def _to_version_9(objects: Objects) -> None:
         fields["advice"] = [_record("note", finding=text) for text in fields["advice"]]
 
 
+def _to_version_10(objects: Objects) -> None:
+    """The paper's grid gets a record of its own. Windows only add records and fields."""
+    for entry in objects:
+        if entry.get("record") != "nest":
+            continue
+        fields = entry["fields"]
+        if fields["jitter"] or fields["variance_clip"] or isinstance(fields.get("reach"), float):
+            entry["record"] = "grid-sets"
+            continue
+        for name in ("variance_clip", "jitter", "seed", "reach"):
+            fields.pop(name, None)
+
+
 def _record(tag: str, **fields: Json) -> Json:
     return {"record": tag, "fields": fields}
 
@@ -150,6 +163,7 @@ MIGRATIONS: list[Callable[[Objects], None]] = [
     _to_version_7,
     _to_version_8,
     _to_version_9,
+    _to_version_10,
 ]
 FORMAT_VERSION = len(MIGRATIONS) + 1
 

@@ -20,8 +20,9 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import hold_length
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
-from lcpi.rules.set_family import SetFamily
 from lcpi.samples.rounding import unrounded
+from lcpi.sets.base import SetFamily
+from lcpi.sets.level_sets import LevelSets
 from lcpi.validation.cross_validation import Performance
 from lcpi.validation.notes import Note
 
@@ -110,12 +111,13 @@ def _shape_advice(
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
     noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
-    limits, covered = replace(set_family, variance_clip=None, jitter=0.0, min_probability=0.0), []
+    limits = LevelSets(set_family.low, set_family.high, set_family.min_length, set_family.max_length)
+    covered = []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):
         density = on_response_scale(replace(law, shape=shape), residuals.transform).tabulate()
         level = hold_length(LocalPool([Batch(density)]), limits, np.array([length]))[0][0]
-        covered.append(limits.scores(density, y) - optimism >= level)
+        covered.append(limits.choices(density).scores(y) - optimism >= level)
     gains = covered[1].astype(float) - covered[0]
     matters = gains.mean() > min(LEAST_GAIN, max(LEAST_GAIN / 2, 0.25 * np.mean(~covered[0])))
     if not matters or gains.mean() < 2 * gains.std() / np.sqrt(len(z)):

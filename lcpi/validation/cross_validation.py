@@ -1,7 +1,7 @@
 """The sets' performance at several thresholds at once: cross-validated, or on a labeled frame."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from lcpi.rules.length import NEXT_STEP, hold_length, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
 from lcpi.validation.coverage import RowOutcomes, effective_rows
 from lcpi.validation.rivals import constant_width_coverage
 
@@ -88,7 +88,7 @@ def add_to_tallies(
         if outcomes is not None:
             mean, sd = law.moments()
             outcomes.record(block.rows, sets, covered, filled)
-            drawn = own.drawn(law, np.random.default_rng([set_family.seed, *block.rows[:1]]).random(len(law)))
+            drawn = own.drawn(law, np.random.default_rng([0, *block.rows[:1]]).random(len(law)))
             outcomes.residual[block.rows] = (drawn - mean) / np.maximum(sd, 1e-300)
             outcomes.sd[block.rows], outcomes.probability[block.rows] = sd, chance
             outcomes.log_score[block.rows] = own.log_likelihood(
@@ -168,7 +168,7 @@ def cross_validate(
     """
     if training.all_rows is not None:
         return _on_all_rows(training, training.all_rows, rule, levels, outcomes)
-    by, groups, set_family = rule.target.by, rule.groups, replace(rule.set_family, jitter=0.0)
+    by, groups, set_family = rule.target.by, rule.groups, rule.set_family.for_folds()
     labeled = training.like_new_rows.pool(by, groups)[0]
     if not labeled.counts.sum():
         raise LcpiError(

@@ -7,7 +7,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.base import SetFamily
 
 
 def constant_width_coverage(

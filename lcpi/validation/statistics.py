@@ -80,8 +80,7 @@ class LengthSample(NamedTuple):
 
 def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
     batch = batch.tabulate(rule.set_family)
-    lengths = batch.lengths(rule.set_family, rule.log_threshold)
-    empty = (lengths == 0) & ~rule.set_family.points(batch.density)[1].any(axis=1)
+    lengths, empty = batch.measure(rule.set_family, rule.log_threshold)
     outside = count_outside_bounds(batch.density, empty, rule.set_family)
     rows, weights, improbable = batch.sample_rows(share), batch.design.weights, 0.0
     if rule.overall_empty_share:

@@ -18,7 +18,7 @@ from lcpi.densities.student_mixture import DF, StudentMixture
 from lcpi.densities.table import DensityTable
 from lcpi.densities.tabulated import Tabulated
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.level_sets import LevelSets
 
 LOCATION, SCALE = np.array([0.0, 1.0, 0.5]), np.array([0.3, 0.5, 0.15])
 Z = np.linspace(-7, 7, 1_401)
@@ -130,19 +130,19 @@ def test_rows_are_independent(density):
 @pytest.mark.parametrize(
     "set_family",
     [
-        SetFamily(),
-        SetFamily(0.2, 2.0),
-        SetFamily(min_length=0.6, max_length=1.1),
-        SetFamily(0.9, 4, 0.5, 1.5),
+        LevelSets(),
+        LevelSets(0.2, 2.0),
+        LevelSets(min_length=0.6, max_length=1.1),
+        LevelSets(0.9, 4, 0.5, 1.5),
     ],
 )
 def test_a_score_says_at_which_thresholds_a_set_holds_a_response(density, set_family):
-    density = density.tabulate()
+    choices = set_family.choices(density.tabulate())
     for level in (-3.1, -1.2, 0.1, 4.0):
-        sets = set_family.sets(density, level)
-        np.testing.assert_allclose(sets.length, set_family.lengths(density, level), rtol=1e-8)
+        sets = choices.sets(level)
+        np.testing.assert_allclose(sets.length, choices.lengths(level), rtol=1e-8)
         for y in np.random.default_rng(0).uniform(-1, 4, (30, 3)):
-            assert sets.contains(y).tolist() == (set_family.scores(density, y) >= level).tolist()
+            assert sets.contains(y).tolist() == (choices.scores(y) >= level).tolist()
 
 
 def test_closed_forms_match_scipy():

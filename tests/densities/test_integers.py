@@ -7,7 +7,7 @@ from scipy import stats
 from lcpi.densities.counts import CountLaw, UncertainCounts
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.whole_numbers import WholeNumbers, within_bounds
-from lcpi.rules.set_family import SetFamily
+from lcpi.sets.level_sets import LevelSets
 
 MEAN, ALPHA, NONE = np.array([0.3, 4.0, 17.5]), np.array([2.0, 0.3, 0.05]), np.zeros(0)
 K = np.arange(400.0)
@@ -61,9 +61,9 @@ def test_sets_hold_the_likeliest_values(law, pmf):
         np.testing.assert_array_equal(np.transpose([sets.contains(y) for y in EVERY.T]), pmf > np.exp(level))
         assert sets.length.tolist() == curve(level).tolist() == (pmf > np.exp(level)).sum(axis=1).tolist()
     for count in (1, 2, 5):
-        family = SetFamily(min_length=count, max_length=count, discrete=True)
+        family = LevelSets(min_length=count, max_length=count, discrete=True)
         np.testing.assert_allclose(
-            law.mass(family.sets(law, 0.0)), np.sort(pmf)[:, -count:].sum(axis=1), atol=1e-7
+            law.mass(family.choices(law).sets(0.0)), np.sort(pmf)[:, -count:].sum(axis=1), atol=1e-7
         )
         start, runs = (
             law.best_interval(np.full(3, count), -np.inf, np.inf),

@@ -1,0 +1,1 @@
+"""Which set a row gets at a threshold λ. `rules/` finds that threshold."""

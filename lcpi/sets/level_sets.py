@@ -1,0 +1,130 @@
+"""The paper's sets: where a row's density is at least λ."""
+
+from functools import partial
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, LogDensity
+from lcpi._records import record
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
+from lcpi.sets.base import Choices, Curve, SetFamily, highest_level
+from lcpi.sets.roots import CLEARANCE, relative_excess, solve_decreasing
+
+
+@record("nest")
+class LevelSets(SetFamily):
+    """Level sets, cut to the bounds and then grown or shrunk to a row's limits.
+
+    Clipping a row's length is still optimal, because its coverage is concave in its length.
+    """
+
+    def choices(self, density: Density) -> Choices:
+        return LevelChoices(self, density)
+
+
+class LevelChoices(Choices):
+    """A row's level is the log density at the ends of its set."""
+
+    def _limits(self) -> tuple[FloatArray, float] | None:
+        """On each row's length. A row with few trials may have fewer values than `min_length`."""
+        family, law = self.family, self.law
+        if family.min_length == 0 and family.max_length == np.inf:
+            return None
+        room = np.maximum(
+            law.upper_ends() - max(family.low, law.support()[0]), 1.0 if family.discrete else 0.0
+        )
+        return np.minimum(family.min_length, room), family.max_length
+
+    def _lengths(self, level: LogDensity) -> FloatArray:
+        return _limited(partial(self._bounded_lengths, self.law), self._limits(), level)
+
+    def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> Curve | None:
+        curve = self.law.length_curve(lowest, highest, self.family.low, self.family.high)
+        return None if curve is None else partial(_limited, curve, self._limits())
+
+    def _sets(self, level: LogDensity) -> Sets:
+        sets = self._bounded_sets(self.law, level)
+        if (limits := self._limits()) is not None:
+            wanted = np.clip(sets.length, *limits)
+            if len(rows := np.flatnonzero(wanted != sets.length)):
+                sets = sets.replacing(rows, self._best_sets(self.law.take(rows), wanted[rows]))
+        return sets.with_points(*self.family.points(self.law))
+
+    def _level_with(self, probability: float) -> FloatArray:
+        family, law = self.family, self.law
+        if law.centre_of_symmetry() is not None and (family.low, family.high) == (-np.inf, np.inf):
+            return law.logpdf(law.ppf(np.broadcast_to((1 + probability) / 2, (len(law), 1))))[:, 0]
+
+        def excess(level: LogDensity) -> FloatArray:
+            sets = self._bounded_sets(law, level).with_points(*family.points(law))
+            return family.probability(law, sets) - probability
+
+        start = law.log_peak() - scipy.special.ndtri((1 + probability) / 2) ** 2 / 2  # exact for a normal law
+        return highest_level(excess, start, CLEARANCE)
+
+    def _scores(self, y: FloatArray) -> FloatArray:
+        family, scores = self.family, self.law.log_height(y)
+        never = (y < family.low) | (y > family.high) | np.isneginf(scores)
+        if self._limits() is not None:
+            needed = self._bounded_lengths(self.law, np.where(never, 0, scores) - CLEARANCE * family.discrete)
+            never |= needed > family.max_length
+            scores = np.where((needed <= family.min_length) & (family.min_length > 0), np.inf, scores)
+        values, included = family.points(self.law)
+        is_a_point = (included & (y[:, None] == values)).any(axis=1)
+        return np.where(is_a_point, np.inf, np.where(never, -np.inf, scores))
+
+    def _bounded_sets(self, law: Density, level: LogDensity) -> Sets:
+        return law.level_set(level).within(self.family.low, self.family.high)
+
+    def _bounded_lengths(self, law: Density, level: LogDensity) -> FloatArray:
+        if self.family.low == -np.inf and self.family.high == np.inf:
+            return law.level_length(level)
+        return self._bounded_sets(law, level).length
+
+    def _best_sets(self, law: Density, length: FloatArray) -> Sets:
+        """Each row's most probable set of the given length, within the bounds."""
+        if self.family.discrete:
+            return _likeliest_values(law, length)
+        low, high, centre = self.family.low, self.family.high, law.centre_of_symmetry()
+        if centre is not None:
+            sets = Sets.around(np.clip(centre, low + length / 2, high - length / 2), length / 2)
+            return Sets(np.maximum(sets.lower, low), np.minimum(sets.upper, high), length)
+        level = solve_decreasing(
+            lambda level: relative_excess(self._bounded_lengths(law, level), length),
+            law.log_peak() - 0.5,
+            -2.0,
+            1e-10,
+        )
+        sets = self._bounded_sets(law, level)
+        # Next to a flat top or a sharp peak the level cannot be set finely enough; trim the rest.
+        surplus = np.maximum(1 - length / np.maximum(sets.length, 1e-300), 0)
+        trim = (sets.upper - sets.lower) * surplus[:, None] / 2
+        trim[np.abs(sets.length / length - 1) < 1e-9] = 0
+        return Sets(sets.lower + trim, sets.upper - trim, np.minimum(sets.length, length))
+
+
+def _limited(curve: Curve, limits: tuple[FloatArray, float] | None, level: LogDensity) -> FloatArray:
+    lengths = curve(level)
+    return lengths if limits is None else np.clip(lengths, *limits, out=lengths)
+
+
+def _likeliest_values(law: Density, count: FloatArray) -> Sets:
+    """That many values for each row. Of those that tie for the last place, the lower ones are left out."""
+    level = solve_decreasing(
+        lambda level: (law.level_length(level) - count + 0.5) / count,
+        law.log_peak() - 0.5,
+        -1.0,
+        0.0,
+        1e-3 * CLEARANCE,
+    )
+    sets, rows = law.level_set(level), np.arange(len(law))
+    while np.any(excess := np.maximum(sets.length - count, 0)):
+        ends = np.hstack([sets.lower + 0.5, sets.upper - 0.5])
+        worst = np.argmin(np.where(np.isnan(ends), np.inf, law.logpdf(np.nan_to_num(ends))), axis=1)
+        is_upper, piece = np.divmod(worst, sets.lower.shape[1])
+        sets.lower[rows, piece] += excess * (1 - is_upper)
+        sets.upper[rows, piece] -= excess * is_upper
+        sets = Sets.between(sets.lower, sets.upper)
+    return sets
