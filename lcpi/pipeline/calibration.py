@@ -21,6 +21,7 @@ from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, Pool
@@ -106,11 +107,11 @@ class CalibrationData:
         seen = overlaps(self.training, rows) or leaks(self.training, rows)
         return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
-    def next_pool(self, by: str | None, groups: tuple[Label, ...]) -> Pool | None:
+    def next_pool(self, columns: RuleColumns) -> Pool | None:
         """Under `time`, rows like those to come; unless a group has no recent row."""
         if self.training is None or self.training.labeled.timeline is None:
             return None
-        pool = self.training.next_rows.pool(by, groups)[0]
+        pool = self.training.next_rows.pool(columns)[0]
         return pool if pool.totals.all() else None
 
     def unlabeled_rows(self, what: str = "holding a length") -> Unlabeled:
@@ -134,22 +135,20 @@ def _groups(rows: Unlabeled, by: str | None) -> tuple[Label, ...]:
     return groups
 
 
-def _scores(
-    rows: LocalRows, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
-) -> CalibrationScores:
+def _scores(rows: LocalRows, set_family: SetFamily, columns: RuleColumns) -> CalibrationScores:
     assert rows.responses is not None
     scores: list[FloatArray] = [np.zeros(0)]
     codes: list[IntArray] = [np.zeros(0, dtype=int)]
     places: list[IntArray] = [np.zeros(0, dtype=int)]
-    for block in rows.grouped(by, groups):
+    for block in rows.grouped(columns):
         scores.append(block.batch.scores(set_family, rows.responses.y[block.rows]))
         places.append(block.rows)
         codes.append(np.zeros(len(block.rows), dtype=int) if block.batch.group is None else block.batch.group)
     weights = rows.design.take(np.concatenate(places)).weights
-    return CalibrationScores(np.concatenate(scores), np.concatenate(codes), groups, weights)
+    return CalibrationScores(np.concatenate(scores), np.concatenate(codes), columns.groups, weights)
 
 
-def _parts(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> list[ValidationFold]:
+def _parts(data: CalibrationData, target: Target, columns: RuleColumns) -> list[ValidationFold]:
     """The calibration rows, or else every fold. A rule that needs more rows also gets earlier forecasts."""
     if data.calibration is not None:
         is_share = data.calibration_kind == "share"
@@ -159,19 +158,19 @@ def _parts(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> 
             )
         ]
     training = data.need_training("cross-fitting")
-    counts = training.cross_fitted.pool(target.by, groups)[0].counts
+    counts = training.cross_fitted.pool(columns)[0].counts
     return training.folds + (
         training.earlier_folds if counts.min() < fewest_scores(target.coverage or 0) else []
     )
 
 
 def calibration_scores(
-    data: CalibrationData, set_family: SetFamily, target: Target, groups: tuple[Label, ...]
+    data: CalibrationData, set_family: SetFamily, target: Target, columns: RuleColumns
 ) -> Calibration:
     """Each part's rows count as if the final fit had predicted them."""
     if data.all_rows is not None and data.calibration is None:
-        return _on_all_rows(data.need_training("cross-fitting"), data.all_rows, set_family, target.by, groups)
-    parts, training = _parts(data, target, groups), data.training
+        return _on_all_rows(data.need_training("cross-fitting"), data.all_rows, set_family, columns)
+    parts, training = _parts(data, target, columns), data.training
 
     def carry(level: FloatArray, part: ValidationFold, to_final: bool) -> FloatArray:
         if part.footing is None or training is None:
@@ -185,9 +184,9 @@ def calibration_scores(
     if isinstance(parts[0].tested.responses, CensoredResponses):
         carried = [(part.tested, partial(carry, part=part, to_final=False)) for part in parts]
         return CensoredCalibration(
-            CensoredRows(carried, set_family, target.by, groups).sums, groups, _first_level(parts[0].tested)
+            CensoredRows(carried, set_family, columns).sums, columns.groups, _first_level(parts[0].tested)
         )
-    each = [_scores(part.tested, set_family, target.by, groups) for part in parts]
+    each = [_scores(part.tested, set_family, columns) for part in parts]
     scores = CalibrationScores.join(
         [
             replace(own, scores=carry(own.scores, part, to_final=True))
@@ -199,28 +198,30 @@ def calibration_scores(
     has_own_scores = (
         set_family.discrete and not training.fitted.encoder.drifts
     )  # a drift has no laws for past rows
-    final = _scores(training.out_of_sample, set_family, target.by, groups) if has_own_scores else None
+    final = _scores(training.out_of_sample, set_family, columns) if has_own_scores else None
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
 
 
 def _on_all_rows(
-    training: TrainingData, rows: AllRows, set_family: SetFamily, by: str | None, groups: tuple[Label, ...]
+    training: TrainingData, rows: AllRows, set_family: SetFamily, columns: RuleColumns
 ) -> Calibration:
     """Each partition sends a few thousand quantiles of its scores; or under censoring, sums for each trial λ."""
 
     def censored(level: FloatArray) -> FloatArray:
         return np.sum(
-            rows.map(lambda own: CensoredRows([(own, np.asarray)], set_family, by, groups).sums(level), [by]),
+            rows.map(
+                lambda own: CensoredRows([(own, np.asarray)], set_family, columns).sums(level), columns.names
+            ),
             axis=0,
         )
 
     def scores(held_out: bool) -> CalibrationScores:
         return CalibrationScores.join(
-            rows.map(lambda own: _scores(own, set_family, by, groups).thinned(), [by], held_out)
+            rows.map(lambda own: _scores(own, set_family, columns).thinned(), columns.names, held_out)
         )
 
     if training.fitted.row_counts.censored:
-        return CensoredCalibration(censored, groups, _first_level(training.in_sample))
+        return CensoredCalibration(censored, columns.groups, _first_level(training.in_sample))
     return replace(scores(True), final=scores(False) if set_family.discrete else None)
 
 
@@ -229,17 +230,17 @@ def _first_level(rows: LocalRows) -> float:
     return float(np.median(np.concatenate([*peaks, np.zeros(1)]))) - 1
 
 
-def _first_stage(data: CalibrationData, target: Target, groups: tuple[Label, ...]) -> Pool | None:
+def _first_stage(data: CalibrationData, target: Target, columns: RuleColumns) -> Pool | None:
     """The length is measured on rows like those that will hold it, and under `time` past rows are not."""
     if not target.two_stage:
         return None
-    later = None if data.unlabeled is None else data.next_pool(target.by, groups)
+    later = None if data.unlabeled is None else data.next_pool(columns)
     rows = (
         data.calibration
         or (data.all_rows and data.all_rows.unlabeled)
         or data.need_training("two_stage").out_of_sample
     )
-    return later or rows.pool(target.by, groups)[0]
+    return later or rows.pool(columns)[0]
 
 
 def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | None, CalibrationKind]:
@@ -279,7 +280,8 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
-    pool, dropped = unlabeled.pool(by, groups)
+    columns = RuleColumns(by, groups)
+    pool, dropped = unlabeled.pool(columns)
     if not pool.counts.sum():
         raise LcpiError(
             f"unlabeled has no usable row out of {dropped:,}: each needs every predictor, with known levels."
@@ -299,11 +301,11 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
-    scores = None if labeled is None else calibration_scores(data, set_family, target, groups)
+    scores = None if labeled is None else calibration_scores(data, set_family, target, columns)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
-    later = data.next_pool(by, groups) if kind == "model" and data.unlabeled is None else None
+    later = data.next_pool(columns) if kind == "model" and data.unlabeled is None else None
     log_threshold, lengths = find_thresholds(
-        resolved, set_family, later or pool, scores, _first_stage(data, target, groups)
+        resolved, set_family, later or pool, scores, _first_stage(data, target, columns)
     )
     if later is not None:
         lengths = measure_lengths(pool, set_family, log_threshold)

@@ -14,6 +14,7 @@ from lcpi.data.labels import Label
 from lcpi.densities.sets import Sets
 from lcpi.pipeline.responses import Responses, warn_if_filled
 from lcpi.pipeline.rows import LocalRows
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import group_places, refuse_too_few
 from lcpi.rules.pool import KEPT_TABLES, Batch
 from lcpi.sets.base import SetFamily
@@ -39,13 +40,12 @@ class CensoredRows:
         self,
         parts: Iterable[tuple[LocalRows, Carry]],
         set_family: SetFamily,
-        by: str | None,
-        groups: tuple[Label, ...],
+        columns: RuleColumns,
     ) -> None:
-        self.set_family, self.groups, self.parts, count = set_family, max(len(groups), 1), [], 0
+        self.set_family, self.groups, self.parts, count = set_family, columns.thresholds, [], 0
         for rows, carry in parts:
             assert rows.responses is not None
-            for block in rows.grouped(by, groups):
+            for block in rows.grouped(columns):
                 count += len(block.rows)
                 batch, own = (
                     block.batch.tabulate(set_family) if count <= KEPT_TABLES else block.batch,

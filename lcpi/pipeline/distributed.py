@@ -18,8 +18,9 @@ from lcpi._records import UserValue
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.fitted import FittedModel, group_codes
+from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.rows import LEFT_OUT
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 
 T = TypeVar("T")
@@ -156,15 +157,14 @@ class _Reader:
     """Turns a partition into batches, on a worker."""
 
     fitted: FittedModel
-    by: str | None
-    groups: tuple[Label, ...]
+    columns: RuleColumns
     argument: str
 
     def map(
         self, function: Callable[[Batch], T], partition: pd.DataFrame, problems: RowProblems | None = None
     ) -> list[T]:
         problems = problems or RowProblems()
-        codes = group_codes(partition, self.by, self.groups, self.argument, problems)
+        codes = self.columns.group_codes(partition, self.argument, problems)
         design = self.fitted.encoder.study.rows(partition, self.argument)
         batches = (
             block.grouped(codes, design).batch
@@ -180,7 +180,7 @@ class _Reader:
     def survey(self, partitions: int, partition: pd.DataFrame) -> tuple[list[_Look], int, RowProblems]:
         def look(batch: Batch) -> _Look:
             share = min(sample_size(batch) / partitions / len(partition), 0.5)
-            groups = max(len(self.groups), 1)
+            groups = self.columns.thresholds
             return _Look(
                 batch.counts(groups), batch.totals(groups), batch.subsample(share), _fingerprint(batch)
             )
@@ -195,7 +195,7 @@ class DaskPool(Pool):
     def __init__(self, frame: DaskFrame, reader: _Reader) -> None:
         self.frame, self.reader = frame, reader
         surveys = each_partition(frame, partial(reader.survey, frame.npartitions))
-        problems, groups = RowProblems(), max(len(reader.groups), 1)
+        problems, groups = RowProblems(), reader.columns.thresholds
         for survey in surveys:
             problems.update(survey[2])
         problems.report(reader.argument, reader.fitted.missing, LEFT_OUT)
@@ -233,19 +233,20 @@ class DaskRows:
     argument: str = "unlabeled"
     _pools: dict[object, DaskPool] = field(default_factory=dict)
 
-    def _needed(self, by: str | None) -> DaskFrame:
+    def _needed(self, others: list[str]) -> DaskFrame:
         encoder = self.fitted.encoder
         return select(
-            self.frame, [*encoder.needed(), *encoder.study.optional_columns(self.frame), by], self.argument
+            self.frame,
+            [*encoder.needed(), *encoder.study.optional_columns(self.frame), *others],
+            self.argument,
         )
 
     def levels(self, by: str) -> tuple[Label, ...]:
-        by_partition = each_partition(self._needed(by), partial(_levels, self.fitted, by))
+        by_partition = each_partition(self._needed([by]), partial(_levels, self.fitted, by))
         return tuple(sorted({level for levels in by_partition for level in levels}, key=by_value))
 
-    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
-        if (by, groups) not in self._pools:
-            self._pools[by, groups] = DaskPool(
-                self._needed(by), _Reader(self.fitted, by, groups, self.argument)
-            )
-        return self._pools[by, groups], self._pools[by, groups].dropped
+    def pool(self, columns: RuleColumns) -> tuple[Pool, int]:
+        if columns not in self._pools:
+            reader = _Reader(self.fitted, columns, self.argument)
+            self._pools[columns] = DaskPool(self._needed(columns.names), reader)
+        return self._pools[columns], self._pools[columns].dropped

@@ -9,11 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, IntArray, Rows, blocks
-from lcpi._errors import LcpiError
 from lcpi._progress import Progress
 from lcpi._records import record
-from lcpi.data.frames import get_column
-from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -89,22 +86,6 @@ class Block:
         return batch.density, batch.sets(rule.set_family, rule.log_threshold)
 
 
-def group_codes(
-    frame: pd.DataFrame, by: str | None, groups: tuple[Label, ...], argument: str, problems: RowProblems
-) -> IntArray | None:
-    """Each row's place among `groups`, or -1."""
-    if by is None:
-        return None
-    if by not in frame.columns:
-        raise LcpiError(f"{argument} has no column {by!r}, which by= needs to find each row's λ.")
-    labels = Labels.of(get_column(frame, by, argument), by)
-    codes = labels.positions(groups)
-    problems.ungrouped = RowProblems()
-    problems.ungrouped.note_missing(by, labels.codes < 0)
-    problems.ungrouped.note_unseen(by, labels[codes < 0])
-    return codes
-
-
 @record("fitted")
 class FittedModel:
     """The fitted law of the response given a frame's columns. It does not depend on λ."""
@@ -152,5 +133,5 @@ class FittedModel:
         self, rule: Rule, frame: pd.DataFrame, problems: RowProblems, flag: bool = False
     ) -> Iterator[Block]:
         """The rows of a frame that have a set."""
-        codes = group_codes(frame, rule.target.by, rule.groups, "data", problems)
+        codes = rule.columns.group_codes(frame, "data", problems)
         return (block.grouped(codes) for block in self.scan(frame, "data", problems, flag))

@@ -106,7 +106,7 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Dat
 
 def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame, probability: bool) -> DaskFrame:
     """`predict` on each partition. The warning of empty sets is for the unlabeled rows, which are known now."""
-    needed = select(frame, [*fitted.encoder.needed(), rule.target.by], "data")
+    needed = select(frame, [*fitted.encoder.needed(), *rule.columns.names], "data")
     lazy = lazily(needed, partial(predict, fitted, rule, probability=probability, warn_empty=False))
     rows = int(rule.unlabeled_rows.sum())
     either = "their fit lies outside bounds=, or " if rule.target.bounds else ""

@@ -11,8 +11,9 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import Missing, RowProblems
-from lcpi.pipeline.fitted import Block, FittedModel, group_codes
+from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.responses import Responses, censoring_of, read_responses
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import LocalPool, Pool
 
 LEFT_OUT = "Those rows are left out"
@@ -24,7 +25,7 @@ class Unlabeled(Protocol):
     def levels(self, by: str) -> tuple[Label, ...]:
         """The groups that have a usable row."""
 
-    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
+    def pool(self, columns: RuleColumns) -> tuple[Pool, int]:
         """The usable rows that are in a group, and how many others there are."""
 
 
@@ -68,9 +69,9 @@ class LocalRows:
             np.concatenate([block.rows for block in self.blocks] or [np.zeros(0, dtype=int)])
         ].used()
 
-    def grouped(self, by: str | None, groups: tuple[Label, ...]) -> Iterator[Block]:
+    def grouped(self, columns: RuleColumns) -> Iterator[Block]:
         problems = RowProblems()
-        codes = group_codes(self.frame, by, groups, self.argument, problems)
+        codes = columns.group_codes(self.frame, self.argument, problems)
         if problems.ungrouped and self.missing == "raise":
             RowProblems(missing=problems.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
         return (
@@ -80,9 +81,8 @@ class LocalRows:
             if len(part.rows)
         )
 
-    def pool(self, by: str | None, groups: tuple[Label, ...]) -> tuple[Pool, int]:
-        if (by, groups) not in self._pools:
-            pool = LocalPool([block.batch for block in self.grouped(by, groups)], max(len(groups), 1))
-            self._pools = {(by, groups): (pool, self.total - int(pool.counts.sum()))}
-            return pool, self.total - int(pool.counts.sum())
-        return self._pools[by, groups]
+    def pool(self, columns: RuleColumns) -> tuple[Pool, int]:
+        if columns not in self._pools:
+            pool = LocalPool([block.batch for block in self.grouped(columns)], columns.thresholds)
+            self._pools = {columns: (pool, self.total - int(pool.counts.sum()))}
+        return self._pools[columns]

@@ -48,7 +48,7 @@ def _usable(rule: Rule, rows: LocalRows) -> list[Block]:
             "under a coverage, update needs each row's response, and it is missing in every row of data. Give the "
             "batch once its outcomes are known."
         )
-    blocks = list(rows.grouped(by, rule.groups))
+    blocks = list(rows.grouped(rule.columns))
     if left_out := rows.total - sum(len(block.rows) for block in blocks):
         other = f", or a group of {by!r} that has no λ" if by else ""
         warn(f"update leaves out {counted(left_out)} of data, for a missing value or an unseen level{other}.")

@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import group_places, hold_coverage
 from lcpi.rules.grid import Grid
 from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
@@ -52,6 +53,10 @@ class Rule:
     updates: Updates | None = (
         None  # if λ has learnt from later rows; the lengths are then those of the latest batch
     )
+
+    @property
+    def columns(self) -> RuleColumns:
+        return RuleColumns(self.target.by, self.groups)
 
     @property
     def _shares(self) -> FloatArray:

@@ -64,12 +64,12 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
 
 def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     """What is wrong, if a coverage takes sets far longer than the law's own, or than the response's range."""
-    coverage, fitted, by = rule.target.coverage, data.fitted, rule.target.by
+    coverage, fitted = rule.target.coverage, data.fitted
     if coverage is None:
         return None
     rows = data.calibration if data.training is None and data.unlabeled is None else data.unlabeled_rows()
     assert rows is not None
-    pool = _some(data.next_pool(by, rule.groups) or rows.pool(by, rule.groups)[0]).tabulate(rule.set_family)
+    pool = _some(data.next_pool(rule.columns) or rows.pool(rule.columns)[0]).tabulate(rule.set_family)
     length = _mean_length(pool, rule, rule.log_threshold)
     opening = f"a coverage of {coverage:g} takes sets with a mean length of about {length:.3g}"
     if length - rule.target.min_length > FAR_WIDER * fitted.response_range:
@@ -93,10 +93,10 @@ def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
 
 def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
-    by, longest = rule.target.by, rule.target.max_length
-    if longest is None or data.training is None or (later := data.next_pool(by, rule.groups)) is None:
+    longest = rule.target.max_length
+    if longest is None or data.training is None or (later := data.next_pool(rule.columns)) is None:
         return None
-    past = data.training.out_of_sample.pool(by, rule.groups)[0]
+    past = data.training.out_of_sample.pool(rule.columns)[0]
     lost = _cost_of_max_length(_some(later), rule) - _cost_of_max_length(_some(past), rule)
     if lost < NOTABLE:
         return None
@@ -121,7 +121,7 @@ def later_sets(training: TrainingData, rule: Rule) -> tuple[float, float]:
     """Under `time`, the mean length and the empty share of the rows to come; NaN unless they differ from the rule's."""
     if training.labeled.timeline is None or rule.unlabeled_given:
         return np.nan, np.nan
-    pool = training.next_rows.pool(rule.target.by, rule.groups)[0]
+    pool = training.next_rows.pool(rule.columns)[0]
     if not pool.counts.sum():
         return np.nan, np.nan
     lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)

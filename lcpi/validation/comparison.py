@@ -118,7 +118,7 @@ def _outcomes(model: Contender, frame: pd.DataFrame | None) -> RowOutcomes:
         return outcomes
     rows = LocalRows.of(data.fitted, frame, "data", labeled=True)
     assert rows.responses is not None
-    outcomes, blocks = RowOutcomes.blank(len(frame), rows.design), rows.grouped(rule.target.by, rule.groups)
+    outcomes, blocks = RowOutcomes.blank(len(frame), rows.design), rows.grouped(rule.columns)
     widths, tallies = [np.nan_to_num(rule.mean_length)], new_tallies(1, len(rule.groups))
     add_to_tallies(tallies, blocks, rows.responses, rule.set_family, [rule.log_threshold], widths, outcomes)
     return outcomes

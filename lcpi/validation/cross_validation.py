@@ -125,7 +125,7 @@ def tallied(
 ) -> list[Tally]:
     """For rows whose laws are so near the final ones that each λ can be used as it is."""
     assert rows.responses is not None
-    tallies, blocks = new_tallies(len(levels), len(rule.groups)), rows.grouped(rule.target.by, rule.groups)
+    tallies, blocks = new_tallies(len(levels), len(rule.groups)), rows.grouped(rule.columns)
     add_to_tallies(tallies, blocks, rows.responses, rule.set_family, levels, widths, outcomes)
     return tallies
 
@@ -138,7 +138,7 @@ def _on_all_rows(
     outcomes: RowOutcomes | None,
 ) -> list[Tally]:
     """Each row is left out in turn, by a formula. The `outcomes` are for checks, and are those of the sample."""
-    pool = rows.unlabeled.pool(rule.target.by, rule.groups)[0]
+    pool = rows.unlabeled.pool(rule.columns)[0]
     own = [level is rule.log_threshold and not rule.unlabeled_given for level in levels]
     widths = [
         np.nan_to_num(rule.mean_length) if known else _lengths(pool, rule.set_family, level)
@@ -146,7 +146,7 @@ def _on_all_rows(
     ]
     if outcomes is not None:
         tallied(rule, levels, widths, training.cross_fitted, outcomes)
-    parts = rows.map(partial(tallied, rule, levels, widths), [rule.target.by])
+    parts = rows.map(partial(tallied, rule, levels, widths), rule.columns.names)
     return [
         Tally(
             np.sum([part.sums for part in each], axis=0),
@@ -169,7 +169,7 @@ def cross_validate(
     if training.all_rows is not None:
         return _on_all_rows(training, training.all_rows, rule, levels, outcomes)
     by, groups, set_family = rule.target.by, rule.groups, rule.set_family.for_folds()
-    labeled = training.like_new_rows.pool(by, groups)[0]
+    labeled = training.like_new_rows.pool(rule.columns)[0]
     if not labeled.counts.sum():
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."
@@ -180,7 +180,7 @@ def cross_validate(
         levels = [_middle_of_step(labeled, set_family, level) for level in levels]
     tallies = new_tallies(len(levels), len(groups))
     for tested, footing, _ in training.folds:
-        pool = tested.pool(by, groups)[0]
+        pool = tested.pool(rule.columns)[0]
         if not pool.counts.sum():
             continue
         pool = pool.for_many_passes(set_family)
@@ -191,7 +191,7 @@ def cross_validate(
             own = [training.footing.carry(level, footing) for level in levels]
             widths = [_lengths(pool, set_family, level) for level in own]
         add_to_tallies(
-            tallies, tested.grouped(by, groups), training.responses, set_family, own, widths, outcomes
+            tallies, tested.grouped(rule.columns), training.responses, set_family, own, widths, outcomes
         )
     if not tallies[0].covered:
         raise LcpiError(

@@ -52,7 +52,7 @@ def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
 
 
 def covers_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
-    needed = select(frame, [*fitted.encoder.needed(labeled=True), rule.target.by], "data")
+    needed = select(frame, [*fitted.encoder.needed(labeled=True), *rule.columns.names], "data")
     return lazily(needed, partial(covers, fitted, rule))
 
 
@@ -80,7 +80,9 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
         ):  # a partition may be sorted by its times, so it cannot have its own model
             sample = Sampler([], [], [], fitted.seed).sample(select(frame, names, "data"))
             censoring = censoring_of(encoder, sample, "data")
-        parts = each_partition(select(frame, [*names, rule.target.by, by], "data"), partial(task, censoring))
+        parts = each_partition(
+            select(frame, [*names, *rule.columns.names, by], "data"), partial(task, censoring)
+        )
     else:
         frame = as_frame(frame)
         parts = [task(censoring_of(encoder, frame, "data"), frame)]

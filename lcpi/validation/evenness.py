@@ -66,9 +66,9 @@ def _even_length(data: CalibrationData, rule: Rule, level: float) -> float:
         np.full(len(rule.mean_length), np.inf),
     )
     if data.calibration_kind != "model":
-        scores = calibration_scores(_with_fewer_rows(data), floored, target, rule.groups)
+        scores = calibration_scores(_with_fewer_rows(data), floored, target, rule.columns)
         log_threshold = scores.levels(level, target.by)
-    pool = data.unlabeled_rows().pool(target.by, rule.groups)[0].sample
+    pool = data.unlabeled_rows().pool(rule.columns)[0].sample
     even, present = (
         np.nan_to_num(measure_lengths(pool, *sets).mean) @ pool.totals
         for sets in ((floored, log_threshold), (rule.set_family, rule.log_threshold))

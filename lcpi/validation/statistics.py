@@ -99,7 +99,7 @@ def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
 def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
     loaded = data.training is None and data.unlabeled is None
     rows = data.calibration if loaded and data.calibration else data.unlabeled_rows("the spread of lengths")
-    pool = rows.pool(rule.target.by, rule.groups)[0]
+    pool = rows.pool(rule.columns)[0]
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
     samples, weights, shortest, longest, outside, improbable = zip(*parts, strict=True)
     return LengthSample(
@@ -225,7 +225,7 @@ class LazyStatistics:
         """`Results.evaluate` without data."""
         if by is not None and self.data.all_rows is not None:
             return table_of_parts(
-                self.data.all_rows.map(partial(_by_group, self.rule, by), [self.rule.target.by, by]), by
+                self.data.all_rows.map(partial(_by_group, self.rule, by), [*self.rule.columns.names, by]), by
             )
         if by is not None:
             frame = self.data.need_training("evaluate(by=) without data", "Give it a labeled frame").frame

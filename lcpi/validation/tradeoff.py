@@ -64,7 +64,7 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         training = data.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
     else:
         rows = LocalRows.of(fitted, as_frame(frame), "data", labeled=True)
-        evaluated = rows.pool(by, groups)[0]
+        evaluated = rows.pool(rule.columns)[0]
         problems = RowProblems()
         if evaluated.counts.sum() < rows.total:
             fitted.encoder.observed(rows.frame, "data", problems)
@@ -78,7 +78,7 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
     pool = (
         evaluated
         if data.training is None and data.unlabeled is None
-        else data.unlabeled_rows().pool(by, groups)[0]
+        else data.unlabeled_rows().pool(rule.columns)[0]
     )
     lengths = (
         _default_lengths(pool, rule)
@@ -94,7 +94,7 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         assert rows.responses is not None
         evaluated, tallies = evaluated.for_many_passes(rule.set_family), new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
-        add_to_tallies(tallies, rows.grouped(by, groups), rows.responses, rule.set_family, levels, widths)
+        add_to_tallies(tallies, rows.grouped(rule.columns), rows.responses, rule.set_family, levels, widths)
     _, coverage, empty, expected, constant = np.transpose([Performance.of(tally.sums) for tally in tallies])
     low, high = wilson(coverage, np.array([tally.figures()[1] for tally in tallies]))
     return pd.DataFrame(

@@ -141,9 +141,7 @@ def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
             level = (
                 rule.log_threshold if footing is None else training.footing.carry(rule.log_threshold, footing)
             )
-            rows = rows.filled(
-                tested.grouped(rule.target.by, rule.groups), replace(rule, log_threshold=level)
-            )
+            rows = rows.filled(tested.grouped(rule.columns), replace(rule, log_threshold=level))
     frame = _thinned(view, _of_facet(panel, training.frame.reset_index(drop=True)[~np.isnan(rows.fit)]))
     return frame, rows.take(frame.index.to_numpy()).per_trial(view, frame)
 
