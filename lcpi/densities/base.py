@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 
 from lcpi._arrays import FloatArray, LogDensity, Rows, blocks, per_row
+from lcpi.densities.areas import AREA_NODES, Areas
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 
@@ -27,6 +29,11 @@ class Density(ABC):
     block_rows: ClassVar[int] = 32_768  # how many rows to work on at once
     discrete: ClassVar[bool] = False  # see `IntegerLaw`
     has_poles: ClassVar[bool] = False  # it may rise without bound toward an end of its support
+
+    @property
+    def unimodal(self) -> bool:
+        """Whether every row's density is known to fall away from one mode."""
+        return self.centre_of_symmetry() is not None
 
     @abstractmethod
     def logpdf(self, y: FloatArray) -> FloatArray: ...
@@ -61,6 +68,23 @@ class Density(ABC):
     def jump(self, y: FloatArray) -> FloatArray:
         """The probability of exactly y. Where it is positive, `logpdf` gives its logarithm."""
         return np.zeros(y.shape)
+
+    def chance_below(self, y: FloatArray) -> FloatArray:
+        """The probability of a value less than y."""
+        return self.cdf(np.ceil(y) - 1) if self.discrete else self.cdf(y) - self.jump(y)
+
+    def mean_distance(self, y: FloatArray, upper: bool) -> FloatArray:
+        """How far the outcome lies above y, or else below it, on average. One on the other side counts as 0."""
+        return self._areas.beyond(y, self.cdf(y)) if upper else self._areas.up_to(y, self.chance_below(y))
+
+    @cached_property
+    def _areas(self) -> Areas:
+        nodes = self.nodes(AREA_NODES)
+        nodes = nodes[:, np.unique(np.linspace(0, nodes.shape[1] - 1, AREA_NODES).round().astype(int))]
+        points = np.tile(self.point_masses()[0], (len(self), 1))
+        nodes = np.sort(np.hstack([np.round(nodes) if self.discrete else nodes, points]), axis=1)
+        at_most = self.cdf(nodes)
+        return Areas.of(nodes, at_most, at_most - self.jump(nodes))
 
     def point_masses(self) -> tuple[FloatArray, FloatArray]:
         """The values of a continuous law that have probabilities of their own, and those, rows × values."""
@@ -101,9 +125,9 @@ class Density(ABC):
     def mass(self, sets: Sets, low: float = -np.inf, high: float = np.inf) -> FloatArray:
         """The probability of each row's set. One that touches a bound holds all that lies beyond it."""
         unused = np.isnan(sets.lower)
-        lower, upper = np.where(unused, 0, sets.lower), np.where(unused, 0, sets.upper)
-        below = np.where(lower <= low, 0, self.cdf(lower) - self.jump(lower))
-        return np.sum(np.where(upper >= high, 1, self.cdf(upper)) - below, axis=1, where=~unused)
+        lower, upper = (np.where(np.isfinite(ends), ends, 0) for ends in (sets.lower, sets.upper))
+        below = np.where(sets.lower <= low, 0, self.cdf(lower) - self.jump(lower))
+        return np.sum(np.where(sets.upper >= high, 1, self.cdf(upper)) - below, axis=1, where=~unused)
 
     def best_interval(self, width: FloatArray, low: float, high: float) -> FloatArray:
         """The lower end of each row's most probable interval of that width between two bounds.

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, last_at_most, per_row
+from lcpi.densities.areas import Areas
 from lcpi.densities.base import Density
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
@@ -83,6 +84,12 @@ class IntegerTable(IntegerLaw):
     @cached_property
     def _before(self) -> FloatArray:
         return np.cumsum(np.pad(self._masses[:, :-1], ((0, 0), (1, 0))), axis=1)
+
+    @cached_property
+    def _areas(self) -> Areas:
+        """At every node. The far ends of the tails hold next to nothing, so they are drawn in."""
+        nodes = np.clip(self.y, self.y[:, 1:2] - 1, self.y[:, -2:-1] + 1)
+        return Areas.of(nodes, self._before + np.exp(self.log_pmf), self._before)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         row, node = last_at_most(self.y, y)

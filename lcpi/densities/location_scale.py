@@ -48,6 +48,12 @@ class LocationScale(Density):
             return super().log_tail(y, upper)
         return scipy.special.log_ndtr(-self.standardised(y) if upper else self.standardised(y))
 
+    def mean_distance(self, y: FloatArray, upper: bool) -> FloatArray:
+        if not isinstance(self.shape, Normal):
+            return super().mean_distance(y, upper)
+        z = -self.standardised(y) if upper else self.standardised(y)
+        return per_row(self.scale, y) * (z * scipy.special.ndtr(z) + np.exp(self.shape.logpdf(z)))
+
     def ppf(self, q: FloatArray) -> FloatArray:
         shared = q.ndim == 2 and q.strides[0] == 0  # the same levels in every row
         return per_row(self.location, q) + per_row(self.scale, q) * self.shape.ppf(q[:1] if shared else q)

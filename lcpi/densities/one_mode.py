@@ -16,6 +16,7 @@ class OneMode(IntegerLaw):
     """Its least value is `start`."""
 
     start: float
+    unimodal = True
 
     @abstractmethod
     def _mode(self) -> FloatArray: ...

@@ -47,6 +47,7 @@ class GeneralisedGamma(Density):
     power: FloatArray
     row_fields = ("centre", "shape", "power")
     has_poles = True
+    unimodal = True
 
     def _standardised(self, y: FloatArray) -> FloatArray:
         """The logarithm of that gamma variable."""

@@ -23,6 +23,9 @@ class Shifted(Density):
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.inner.cdf(y - per_row(self.shift, y))
 
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return self.inner.ppf(q) + per_row(self.shift, q)
+
     def moments(self) -> tuple[FloatArray, FloatArray]:
         mean, sd = self.inner.moments()
         return mean + self.shift, sd

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
+import scipy
 
-from lcpi._arrays import FloatArray, LogDensity
+from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
@@ -146,6 +147,9 @@ class TransformedTable(DensityTable):
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.law.cdf(y)
 
+    def ppf(self, q: FloatArray) -> FloatArray:
+        return self.law.ppf(q)
+
     def moments(self) -> tuple[FloatArray, FloatArray]:
         """By the trapezoid rule in the noise, whose nodes have the same masses in every row."""
         z, log_density = self.law.inner.shape.table(self.y.shape[1])
@@ -185,6 +189,7 @@ class LogNormal(TransformedShape):
     """The lognormal law, whose level sets have a closed form and need no table."""
 
     block_rows = Density.block_rows
+    unimodal = True
 
     def tabulate(self) -> "LogNormal":  # type: ignore[override]
         return self
@@ -193,6 +198,13 @@ class LogNormal(TransformedShape):
         variance = self.inner.scale**2
         mean = _exp(self.inner.location + variance / 2)
         return mean, mean * np.sqrt(np.expm1(np.minimum(variance, LARGEST_EXPONENT)))
+
+    def mean_distance(self, y: FloatArray, upper: bool) -> FloatArray:
+        side, z = -1 if upper else 1, self.inner.standardised(np.log(np.maximum(y, 1e-300)))
+        chance = scipy.special.ndtr(side * z)
+        share_of_mean = scipy.special.ndtr(side * (z - per_row(self.inner.scale, y)))
+        mean = _exp(self.inner.location + self.inner.scale**2 / 2)
+        return side * (y * chance - per_row(mean, y) * share_of_mean)
 
     def log_peak(self) -> FloatArray:
         return self.inner.log_peak() - self.inner.location + self.inner.scale**2 / 2

@@ -119,6 +119,16 @@ def test_no_interval_of_the_same_width_is_more_probable_than_the_best(density, b
 
 
 @every_density
+def test_mean_distances_are_the_integrals_of_the_density(density):
+    pdf, law = on_grid(density), density.tabulate()
+    for point in (-0.4, 0.6, 1.7):
+        for upper, distance in ((True, GRID - point), (False, point - GRID)):
+            expected = trapezoid(pdf * np.maximum(distance, 0), GRID)
+            error = law.mean_distance(np.full(3, point), upper) - expected
+            assert np.all(np.abs(error) < 0.004 * law.moments()[1])
+
+
+@every_density
 def test_rows_are_independent(density):
     again = join([density.take(slice(0, 1)), density.take(np.array([1, 2]))])
     np.testing.assert_array_equal(again.level_length(-2.0), density.level_length(-2.0))

@@ -60,6 +60,10 @@ def test_sets_hold_the_likeliest_values(law, pmf):
         sets = law.level_set(level)
         np.testing.assert_array_equal(np.transpose([sets.contains(y) for y in EVERY.T]), pmf > np.exp(level))
         assert sets.length.tolist() == curve(level).tolist() == (pmf > np.exp(level)).sum(axis=1).tolist()
+    for value in (0, 3, 20):
+        for upper, distance in ((True, K - value), (False, value - K)):
+            found = law.mean_distance(np.full(3, float(value)), upper)
+            np.testing.assert_allclose(found, pmf @ np.maximum(distance, 0), atol=0.01)
     for count in (1, 2, 5):
         family = LevelSets(min_length=count, max_length=count, discrete=True)
         np.testing.assert_allclose(
