@@ -20,7 +20,7 @@ from lcpi.arguments import (
     column_name,
 )
 from lcpi.data.frames import FrameLike, as_frame, is_dask, snapshot
-from lcpi.data.times import Length
+from lcpi.data.lengths import Length
 from lcpi.families.table import FAMILIES, FamilyOption
 from lcpi.formula.formulas import Formulas
 from lcpi.formula.left_side import LeftSide
@@ -72,7 +72,7 @@ def fit(
     grid: Grid | None = None,
     cluster: str | None = None,
     time: str | None = None,
-    horizon: Length | str | None = None,
+    horizon: Length | None = None,
     sampling_weights: str | None = None,
     var_weights: str | None = None,
     discrete: bool = False,
@@ -101,7 +101,7 @@ def fit(
         unlabeled. The GLM also takes a Dask frame, and is fitted to all its rows in a few passes.
     length : float, optional
         The mean length to hold, in the units of the formula's left side. If that is a duration, the unit is
-        the day, and this and the limits below may be a ``Timedelta``.
+        the day, and this and the limits below may be a ``Timedelta``, or text such as ``"30min"``.
     coverage : float, optional
         The coverage to hold, such as 0.9. Give exactly one of `length` and `coverage`.
     variance : str, optional
@@ -211,7 +211,7 @@ def fit(
         grid=grid,
         min_probability=min_probability,
     )
-    target = check_target(durations=True)  # before any slow work; the kind of response is not yet known
+    target = check_target(durations=None)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto", None])
     check_choice(transform, "transform", [None, *TRANSFORMS])
     check_choice(missing, "missing", get_args(Missing))
@@ -278,7 +278,7 @@ def fit(
     warn_if_levels_will_be_new(training)
     warn_if_rows_were_seen(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
-    rule = find_rule(rows, target)
+    rule = find_rule(rows, check_target(durations=training.fitted.encoder.response.is_duration))
     warn_of_misleading_sets(rows, rule)
     return Results(rows, rule)
 

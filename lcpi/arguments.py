@@ -7,9 +7,10 @@ import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
+from lcpi.data.lengths import Unit, is_duration, length_in_days
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon
-from lcpi.data.times import duration_in_days, length_in_days
+from lcpi.data.times import duration_in_days
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
 
@@ -62,10 +63,11 @@ def checked_target(
     two_stage: object,
     grid: object,
     min_probability: object,
-    durations: bool,
+    durations: bool | None,
 ) -> Target:
-    """`durations` says whether the response is one, so that lengths may be too."""
+    """`durations` says whether the response is one, so that lengths may be too; None if that is not yet known."""
     given = {"length": length, "bounds": bounds, "min_length": min_length, "max_length": max_length}
+    durations = is_duration(list(given.values())) if durations is None else durations
     length, bounds, min_length, max_length = (
         length_in_days(value, name, durations) for name, value in given.items()
     )
@@ -75,11 +77,12 @@ def checked_target(
         raise LcpiError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
     unlimited = max_length is None or (is_number(max_length) and max_length == np.inf)
     longest = np.inf if unlimited else positive(max_length, "max_length")
+    say = Unit.of(length or shortest, durations).text
     if shortest > longest:
-        raise LcpiError(f"min_length ({shortest:g}) must not exceed max_length ({longest:g}).")
+        raise LcpiError(f"min_length ({say(shortest)}) must not exceed max_length ({say(longest)}).")
     if length is not None and not shortest <= length <= longest:
         raise LcpiError(
-            f"length ({length:g}) must lie from min_length ({shortest:g}) to max_length ({longest:g})."
+            f"length ({say(length)}) must lie from min_length ({say(shortest)}) to max_length ({say(longest)})."
         )
     if flag(two_stage, "two_stage") and coverage is None:
         raise LcpiError(
@@ -106,6 +109,7 @@ def checked_target(
         two_stage=bool(two_stage),
         grid=grid,
         min_probability=least,
+        durations=durations,
     )
 
 

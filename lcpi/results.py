@@ -1,7 +1,7 @@
 """`Results`: the public face of a fit. It documents each method, and leaves the work to the earlier stages."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -14,7 +14,7 @@ from lcpi._checks import flag, probability
 from lcpi._records import UserValue
 from lcpi.arguments import calibration_share, checked_target, column_name
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask, snapshot
-from lcpi.data.times import Length
+from lcpi.data.lengths import Length
 from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
@@ -27,7 +27,6 @@ from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Rule
-from lcpi.rules.target import Target
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
@@ -96,13 +95,23 @@ class Results:
 
     @overload
     def predict(
-        self, data: pd.DataFrame | Mapping[str, object] | None = None, probability: bool = False
+        self,
+        data: pd.DataFrame | Mapping[str, object] | None = None,
+        probability: bool = False,
+        *,
+        timedelta: bool = False,
     ) -> pd.DataFrame: ...
     @overload
-    def predict(self, data: LazyFrame, probability: bool = False) -> "dd.DataFrame": ...
+    def predict(
+        self, data: LazyFrame, probability: bool = False, *, timedelta: bool = False
+    ) -> "dd.DataFrame": ...
     @overload
-    def predict(self, data: object, probability: bool = False) -> pd.DataFrame: ...
-    def predict(self, data: FrameLike = None, probability: bool = False) -> "pd.DataFrame | dd.DataFrame":
+    def predict(
+        self, data: object, probability: bool = False, *, timedelta: bool = False
+    ) -> pd.DataFrame: ...
+    def predict(
+        self, data: FrameLike = None, probability: bool = False, *, timedelta: bool = False
+    ) -> "pd.DataFrame | dd.DataFrame":
         """The interval of each row.
 
         Parameters
@@ -111,6 +120,8 @@ class Results:
             The predictors; by default, the frame given to `fit`. A Dask frame gives a lazy Dask frame.
         probability : bool, default False
             Add the column ``probability``: the chance, under the fitted law, that the row's set holds its outcome.
+        timedelta : bool, default False
+            For a duration: give ``Timedelta`` columns, in place of numbers of days.
 
         Returns
         -------
@@ -129,9 +140,12 @@ class Results:
             If some sets are empty.
         """
         probability, data = flag(probability, "probability"), self._given_or_lazy(data)
+        timedelta = flag(timedelta, "timedelta")
         if is_dask(data):
-            return prediction.predict_lazily(self._fitted, self._rule, data, probability)
-        return prediction.predict(self._fitted, self._rule, self._frame(data, "predict"), probability)
+            return prediction.predict_lazily(self._fitted, self._rule, data, probability, timedelta)
+        return prediction.predict(
+            self._fitted, self._rule, self._frame(data, "predict"), probability, timedelta
+        )
 
     def distribution(self, data: FrameLike = None) -> laws.Distribution:
         """Each row's fitted law, with SciPy's names. Mass beyond `bounds` sits on the bound.
@@ -151,14 +165,22 @@ class Results:
 
     @overload
     def predict_quantiles(
-        self, data: pd.DataFrame | Mapping[str, object] | None = None, q: Numbers = ...
+        self,
+        data: pd.DataFrame | Mapping[str, object] | None = None,
+        q: Numbers = ...,
+        *,
+        timedelta: bool = False,
     ) -> pd.DataFrame: ...
     @overload
-    def predict_quantiles(self, data: LazyFrame, q: Numbers = ...) -> "dd.DataFrame": ...
-    @overload
-    def predict_quantiles(self, data: object, q: Numbers = ...) -> pd.DataFrame: ...
     def predict_quantiles(
-        self, data: FrameLike = None, q: Numbers = (0.05, 0.5, 0.95)
+        self, data: LazyFrame, q: Numbers = ..., *, timedelta: bool = False
+    ) -> "dd.DataFrame": ...
+    @overload
+    def predict_quantiles(
+        self, data: object, q: Numbers = ..., *, timedelta: bool = False
+    ) -> pd.DataFrame: ...
+    def predict_quantiles(
+        self, data: FrameLike = None, q: Numbers = (0.05, 0.5, 0.95), *, timedelta: bool = False
     ) -> "pd.DataFrame | dd.DataFrame":
         """Quantiles of each row's fitted law. They never cross, and do not depend on the target.
 
@@ -168,6 +190,8 @@ class Results:
             The predictors; by default, the frame given to `fit`. A Dask frame gives a lazy Dask frame.
         q : float or sequence of float, default (0.05, 0.5, 0.95)
             The levels.
+        timedelta : bool, default False
+            For a duration: give ``Timedelta`` columns, in place of numbers of days.
 
         Returns
         -------
@@ -175,9 +199,12 @@ class Results:
             One column for each level, labelled by that number.
         """
         levels, data = laws.checked_levels(q, "q"), self._given_or_lazy(data)
+        timedelta = flag(timedelta, "timedelta")
         if is_dask(data):
-            return laws.quantiles_lazily(self._fitted, self._rule, levels, data)
-        return laws.quantiles(self._fitted, self._rule, levels, self._frame(data, "predict_quantiles"))
+            return laws.quantiles_lazily(self._fitted, self._rule, levels, data, timedelta)
+        return laws.quantiles(
+            self._fitted, self._rule, levels, self._frame(data, "predict_quantiles"), timedelta
+        )
 
     def z_scores(self, data: FrameLike = None) -> pd.Series:
         """Each response as a normal score, as on a growth chart: Φ⁻¹ of its cdf.
@@ -198,13 +225,15 @@ class Results:
         """
         return laws.z_scores(self._fitted, self._rule, self._frame(data, "z_scores"))
 
-    def predict_sets(self, data: FrameLike = None) -> pd.DataFrame:
+    def predict_sets(self, data: FrameLike = None, *, timedelta: bool = False) -> pd.DataFrame:
         """The pieces of each row's set.
 
         Parameters
         ----------
         data : DataFrame, optional
             The predictors; by default, the frame given to `fit`.
+        timedelta : bool, default False
+            For a duration: give ``Timedelta`` columns, in place of numbers of days.
 
         Returns
         -------
@@ -212,7 +241,9 @@ class Results:
             One row for each piece: ``row`` (the position in `data`), ``lower`` and ``upper``. An empty set
             has no pieces, nor has a row with a missing predictor.
         """
-        return prediction.predict_sets(self._fitted, self._rule, self._frame(data, "predict_sets"))
+        return prediction.predict_sets(
+            self._fitted, self._rule, self._frame(data, "predict_sets"), flag(timedelta, "timedelta")
+        )
 
     @overload
     def covers(self, data: pd.DataFrame | Mapping[str, object]) -> pd.Series: ...
@@ -310,7 +341,7 @@ class Results:
         -------
         Results
         """
-        options = {item.name: getattr(self._rule.target, item.name) for item in fields(Target)}
+        options = self._rule.target.options()
         if length is not None or coverage is not None:
             options |= {
                 "length": length,

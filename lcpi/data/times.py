@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray
-from lcpi._errors import ColumnError, LcpiError
+from lcpi._errors import ColumnError
 from lcpi._records import UserObject
 
 Zone: TypeAlias = str | UserObject | None  # by name; a zone that no name reproduces is kept as it is
-Length: TypeAlias = float | datetime.timedelta | np.timedelta64
 DAY = np.timedelta64(86_400, "s")
+MICROSECONDS = 86_400e6  # in a day
+MOST_DAYS = 1e6  # a longer duration, or an infinite one, is shown as missing
 DURATIONS = (datetime.timedelta, np.timedelta64)
 # pandas has no duration for these. In days, by the ways in which they are typed.
 CALENDAR = {
@@ -44,7 +45,10 @@ def days(values: pd.Series) -> FloatArray:
 
 def from_days(values: FloatArray, kind: str, zone: Zone) -> pd.Series:
     """The inverse of `days`. Microseconds reach any date; nanoseconds only those from 1678 to 2261."""
-    elapsed = np.round(np.asarray(values, dtype=float) * 86_400e6).astype("timedelta64[us]")
+    values = np.asarray(values, dtype=float)
+    elapsed = np.round(np.where(np.abs(values) < MOST_DAYS, values, np.nan) * MICROSECONDS).astype(
+        "timedelta64[us]"
+    )
     if kind == "duration":
         return pd.Series(elapsed)
     dates = pd.Series(np.datetime64(0, "us") + elapsed)
@@ -116,19 +120,6 @@ def zone_of(series: pd.Series, kind: str) -> Zone:
     return UserObject(f"the time zone of {series.name}", zone)
 
 
-def length_in_days(value: object, name: str, response_is_duration: bool) -> object:
-    """A duration that the user gives for a length or a bound, in days. Anything else is left as it is."""
-    if isinstance(value, tuple | list):
-        return type(value)(length_in_days(item, name, response_is_duration) for item in value)
-    if not isinstance(value, DURATIONS):
-        return value
-    if not response_is_duration:
-        raise LcpiError(
-            f"{name} is a duration, but the response is a number. Give {name} in the response's units."
-        )
-    return pd.Timedelta(value) / pd.Timedelta(days=1)
-
-
 def duration_in_days(value: object) -> float | None:
     """From a duration, a pandas offset, or text such as "30D" and "6 months". None if it is none of those."""
     if isinstance(value, pd.offsets.BaseOffset):
@@ -142,5 +133,5 @@ def duration_in_days(value: object) -> float | None:
             return None
     try:
         return pd.Timedelta(value) / pd.Timedelta(days=1) if isinstance(value, (str, *DURATIONS)) else None
-    except ValueError:
+    except (ValueError, OverflowError):
         return None

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpi._errors import counted
 from lcpi.display.opening import other_length
-from lcpi.display.tables import SummaryTable, number, percent
+from lcpi.display.tables import SummaryTable, amount, number, percent
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 from lcpi.sets.roots import LOWEST
@@ -47,13 +47,13 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
 
 
 def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
-    target, unit = rule.target, " days" if fitted.encoder.response.is_duration else ""
-    within, error = f" in each group of {target.by}" if target.by else "", number(rule.overall_se, 2)
-    error = "" if error == "0" else f" (standard error {error})"
-    mean_length = ["Mean length", f"{number(rule.overall_length)}{unit}{error}"]
+    target, unit = rule.target, rule.unit
+    within = f" in each group of {target.by}" if target.by else ""
+    error = f" (standard error {amount(rule.overall_se, unit, 2)})" if rule.overall_se else ""
+    mean_length = ["Mean length", f"{amount(rule.overall_length, unit)}{error}"]
     if target.coverage is None:
         remark = error if rule.updates is None else " over all the batches"
-        facts = [["Target mean length", f"{number(rule.chosen_length)}{unit}{remark}{within}"]]
+        facts = [["Target mean length", f"{amount(rule.chosen_length, unit)}{remark}{within}"]]
         facts += (
             [mean_length]
             if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0)
@@ -71,7 +71,7 @@ def _update_facts(rule: Rule) -> Facts:
     if (updates := rule.updates) is None:
         return []
     batches, weight = f"{updates.batches:,} batch{'' if updates.batches == 1 else 'es'}", updates.weight.sum()
-    got = f"a mean length of {number(updates.lengths.sum() / weight)}"
+    got = f"a mean length of {amount(updates.lengths.sum() / weight, rule.unit)}"
     got += (
         ""
         if rule.target.coverage is None
@@ -97,12 +97,12 @@ def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> 
         *_evenness_facts(rule, statistics.evenness, alpha),
         [
             "Constant-width coverage",
-            f"{percent(performance.constant)} at the same length, {number(performance.length, 3)}",
+            f"{percent(performance.constant)} at the same length, {amount(performance.length, rule.unit, 3)}",
         ],
     ]
     if statistics.fixed_interval is not None:
         start, end, share = statistics.fixed_interval
-        ends = f"{number(start)} to {number(end)}"
+        ends = f"{number(start / rule.unit.size)} to {amount(end, rule.unit)}"
         facts.append(
             ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
         )
@@ -132,7 +132,8 @@ def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Fact
             [
                 "Even coverage",
                 f"a chance of {100 * evenness.level:g}% in every row takes a mean length of about "
-                f"{number(evenness.length, 3)}, which is {cost}: calibrate(coverage={level}, min_probability={level})",
+                f"{amount(evenness.length, rule.unit, 3)}, which is {cost}: "
+                f"calibrate(coverage={level}, min_probability={level})",
             ]
         )
     return facts
@@ -148,11 +149,13 @@ def headline(
     """λ is shown with the model instead."""
     facts, unsaid = _target_facts(fitted, rule) + _update_facts(rule), {"Threshold λ"}
     if statistics is not None:
-        low, first, median, third, high = (number(value, 3) for value in statistics.spread)
-        facts.append(["Lengths", f"{low} to {high}; median {median}, quartiles {first} and {third}"])
+        low, first, median, third, high = (number(value, 3) for value in statistics.spread / rule.unit.size)
+        facts.append(
+            ["Lengths", f"{low} to {rule.unit.after(high)}; median {median}, quartiles {first} and {third}"]
+        )
         unsaid |= {"Lengths"} if low == high else set()
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     unsaid |= set() if rule.overall_empty_share else {"Empty intervals"}
     facts += [] if statistics is None else _coverage_facts(rule, statistics, alpha)
-    title = f"Prediction intervals for {fitted.encoder.axis_label}"
+    title = f"Prediction intervals for {fitted.encoder.label}"
     return SummaryTable(title, None, facts + threshold_facts(rule), unsaid=unsaid)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcpi._errors import counted
-from lcpi.display.tables import number, percent
+from lcpi.display.tables import amount, percent
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.links import LOG
 from lcpi.families.shape_family import ShapeFamily
@@ -26,7 +26,10 @@ NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses abou
 def _scale_note(fitted: FittedModel) -> str:
     response = fitted.encoder.response
     if response.is_duration:
-        return f"{response.label} is a duration, so lengths, fits and ends are in days. A length may be a Timedelta."
+        return (
+            f"{response.label} is a duration. The model's tables, λ and the numbers that the results return are in "
+            "days; predict(timedelta=True) gives Timedeltas."
+        )
     if response.is_logged:
         return (
             f"Lengths are on the log scale of {response.label}. For lengths in the original units, model the "
@@ -63,7 +66,7 @@ def _population_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatist
         return ""
     return (
         "The labeled rows differ from the unlabeled ones: the same λ gives them a mean length of "
-        f"{number(length, 3)}. The cross-validated coverage is theirs, and may not carry over."
+        f"{amount(length, rule.unit, 3)}. The cross-validated coverage is theirs, and may not carry over."
     )
 
 
@@ -77,11 +80,16 @@ def _step_note(rule: Rule) -> str:
         return ""
     group = int(np.argmax(short))
     where = f" in group {rule.groups[group]!r}" if rule.groups else ""
-    found, following = rule.mean_length[group], np.ceil(rule.next_length[group] * 1e4 - 1e-6) / 1e4
-    step = f" The next length that can be reached is {following:.10g}." if following > target else ""
+    found, following = rule.mean_length[group], rule.next_length[group]
+    rounded_up = np.ceil(following / rule.unit.size * 1e4 - 1e-6) / 1e4
+    step = (
+        f" The next length that can be reached is {rule.unit.after(f'{rounded_up:.10g}')}."
+        if following > target
+        else ""
+    )
     return (
         f"Rows with equal laws get equal sets, so the mean length moves in steps, and{where} it is only "
-        f"{number(found)}.{step}"
+        f"{amount(found, rule.unit)}.{step}"
     )
 
 

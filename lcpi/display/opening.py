@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcpi.display.tables import number, percent
+from lcpi.display.tables import amount, number, percent
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import group_columns, random_effects_table
 from lcpi.rules.rule import Rule
@@ -25,7 +25,7 @@ def other_length(rule: Rule, statistics: SummaryStatistics) -> str:
     """A forecast's sets, or those of other rows than the unlabeled ones, are not of the rule's own mean length."""
     length = statistics.performance.length
     alike = np.isclose(length, rule.overall_length, rtol=SAME_LENGTH, atol=0)
-    return "" if alike else f" at a mean length of {number(length, 3)}"
+    return "" if alike else f" at a mean length of {amount(length, rule.unit, 3)}"
 
 
 def _whose(fitted: FittedModel) -> str:
@@ -41,15 +41,14 @@ def _whose(fitted: FittedModel) -> str:
 
 
 def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
-    encoder, length = fitted.encoder, number(rule.overall_length, 3)
+    encoder, length = fitted.encoder, amount(rule.overall_length, rule.unit, 3)
     past = encoder.study.time and not (encoder.drifts or rule.unlabeled_given or rule.updates)
     average = "on average in the past rows" if past else "on average"
     if np.isfinite(statistics.later_length):
-        average += f", and about {number(statistics.later_length, 3)} in later ones"
+        average += f", and about {amount(statistics.later_length, rule.unit, 3)} in later ones"
     if fitted.description.discrete:
-        return f"The sets for {encoder.axis_label} have {length} values {average}"
-    unit = " days" if encoder.response.is_duration else ""
-    return f"The intervals for {encoder.axis_label} are {length}{unit} long {average}"
+        return f"The sets for {encoder.label} have {number(rule.overall_length, 3)} values {average}"
+    return f"The intervals for {encoder.label} are {length} long {average}"
 
 
 def _rivals(statistics: SummaryStatistics) -> str:

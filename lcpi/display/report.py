@@ -86,5 +86,5 @@ def write_report(view: ResultsView, path: FileName) -> None:
             _section("Checks", CHECKS, SIZE, lambda figure: plot_checks(view, fig=figure)),
             _section("The predictors", TERMS, terms_size(view), lambda figure: plot_terms(view, fig=figure)),
         ]
-        title = html.escape(f"Prediction intervals for {encoder.axis_label}")
+        title = html.escape(f"Prediction intervals for {encoder.label}")
         file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())

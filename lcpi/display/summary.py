@@ -12,8 +12,8 @@ from lcpi.display.headline import Facts, headline, threshold_facts, threshold_te
 from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
 from lcpi.display.notes import sorted_notes
 from lcpi.display.opening import has_groups, opening
-from lcpi.display.tables import Prose, Summary, SummaryTable, number, percent
-from lcpi.display.view import ResultsView
+from lcpi.display.tables import Prose, Summary, SummaryTable, amount, number, percent
+from lcpi.display.view import ResultsView, response_unit
 from lcpi.inference import criteria
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
@@ -99,6 +99,19 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
     return facts
 
 
+def _limit_facts(fitted: FittedModel, rule: Rule) -> Facts:
+    target, unit, given = rule.target, response_unit(fitted, rule), []
+    if target.bounds:
+        ends = (amount(end, unit) if unit.name and end is not None else str(end) for end in target.bounds)
+        given.append(f"bounds = ({', '.join(ends)})")
+    for name in ("min_length", "max_length"):
+        if limit := getattr(target, name):
+            given.append(f"{name} = {amount(limit, unit)}")
+    if target.min_probability:
+        given.append(f"min_probability = {number(target.min_probability)}")
+    return [["Limits", ", ".join(given)]] if given else []
+
+
 def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     row_counts, target = fitted.row_counts, rule.target
     facts = [["Rows used", f"{row_counts.used:,} of {row_counts.rows:,}"]]
@@ -136,18 +149,7 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
     if rule.calibration_rows:
         dropped = f"; {rule.calibration_dropped:,} dropped" if rule.calibration_dropped else ""
         facts.append(["Calibration rows", f"{rule.calibration_rows:,}{dropped}"])
-    limits = {
-        "bounds": target.bounds,
-        "min_length": target.min_length,
-        "max_length": target.max_length,
-        "min_probability": target.min_probability,
-    }
-    given = [
-        f"{name} = {number(value) if isinstance(value, float) else value}"
-        for name, value in limits.items()
-        if value
-    ]
-    facts += [["Limits", ", ".join(given)]] if given else []
+    facts += _limit_facts(fitted, rule)
     if grid := target.resolved_grid(fitted.largest_response):
         points = (
             f"{grid.points:,} points"
@@ -177,8 +179,8 @@ def _groups(rule: Rule, statistics: SummaryStatistics) -> SummaryTable:
             str(group),
             f"{rows:,}",
             threshold_text(level),
-            number(length),
-            number(se, 2),
+            amount(length, rule.unit),
+            number(se / rule.unit.size, 2),
             percent(empty),
             percent(coverage),
         ]

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from lcpi.data.lengths import Unit
+
 WIDTH = 88
 MOST_ROWS = 40  # of a table; a longer one shows its first and last rows
 # Colours are inherited, and rules are half transparent, so that the tables read in any theme.
@@ -53,6 +55,11 @@ def number(value: float, digits: int = 4) -> str:
     if np.isinf(value):
         return "∞" if value > 0 else "-∞"
     return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e10 else f"{value + 0.0:.{digits}g}"
+
+
+def amount(value: float, unit: Unit, digits: int = 4) -> str:
+    """A length, or a value of the response, in that unit."""
+    return unit.after(number(value / unit.size, digits))
 
 
 def percent(share: float) -> str:

@@ -2,11 +2,17 @@
 
 from dataclasses import dataclass
 
+from lcpi.data.lengths import Unit
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import RowOutcomes
 from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
+
+
+def response_unit(fitted: FittedModel, rule: Rule) -> Unit:
+    """The one in which values of the response are written and drawn."""
+    return Unit.of(rule.chosen_length, fitted.encoder.response.is_duration)
 
 
 @dataclass(frozen=True)
@@ -20,6 +26,14 @@ class ResultsView:
     @property
     def fitted(self) -> FittedModel:
         return self.data.fitted
+
+    @property
+    def unit(self) -> Unit:
+        return response_unit(self.fitted, self.rule)
+
+    @property
+    def axis_label(self) -> str:
+        return self.fitted.encoder.label + (f" ({self.unit.name})" if self.unit.name else "")
 
     @property
     def statistics(self) -> SummaryStatistics:

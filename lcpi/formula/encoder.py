@@ -194,13 +194,11 @@ class Encoder:
     censoring: Censoring | None = None
 
     @property
-    def axis_label(self) -> str:
+    def label(self) -> str:
         """What the sets are of."""
         if self.censoring is None or self.censoring.kind != "interval2":
-            return self.response.axis_label
-        return replace(
-            self.response, label=f"the value between {self.response.label} and {self.censoring.second.label}"
-        ).axis_label
+            return self.response.label
+        return f"the value between {self.response.label} and {self.censoring.second.label}"
 
     @property
     def trials_name(self) -> str:

@@ -41,10 +41,6 @@ class Numeric:
         return isinstance(self.node, Elapsed)
 
     @property
-    def axis_label(self) -> str:
-        return f"{self.label} (days)" if self.is_duration else self.label
-
-    @property
     def is_logged(self) -> bool:
         return isinstance(self.node, Call) and self.node.function in LOGARITHMS
 

@@ -11,6 +11,7 @@ from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
+from lcpi.data.lengths import Unit
 from lcpi.data.text import looks_like_identifier
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.encoder import Encoder
@@ -315,7 +316,8 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     spans = lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)]
     if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
         warn(
-            f"length={target.length:g} is more than the fitted law spans ({spans.min():g}), so each set is all of it."
+            f"length={set_family.say(target.length)} is more than the fitted law spans "
+            f"({set_family.say(spans.min())}), so each set is all of it."
         )
     used = 0 if scores is None else scores.rows
     return Rule(
@@ -357,18 +359,23 @@ def _refuse_long_floors(pool: Pool, set_family: SetFamily) -> None:
         needed := max(pool.map(partial(_longest_floor, set_family, len(pool.counts))))
     ) > set_family.max_length:
         raise LcpiError(
-            f"min_probability={set_family.min_probability:g} needs sets as long as {needed:.4g}, more than "
-            f"max_length={set_family.max_length:g}. Loosen one of them."
+            f"min_probability={set_family.min_probability:g} needs sets as long as {set_family.say(needed, '.4g')}, "
+            f"more than max_length={set_family.say(set_family.max_length)}. Loosen one of them."
         )
 
 
 def _warn_of_units(fitted: FittedModel, length: float) -> None:
     response = fitted.encoder.response
     if length > FAR_BEYOND * fitted.response_range:
-        units = "days, or as a Timedelta" if response.is_duration else f"the units of {response.label}"
+        units = (
+            'days, or as a duration such as "30min"'
+            if response.is_duration
+            else f"the units of {response.label}"
+        )
+        given, span = (Unit.of(own, response.is_duration) for own in (length, fitted.response_range))
         warn(
-            f"length={length:g} is {length / fitted.response_range:.3g} times the whole range of the response "
-            f"({fitted.response_range:.3g}). Give length in {units}."
+            f"length={given.text(length)} is {length / fitted.response_range:.3g} times the whole range of the "
+            f"response ({span.text(fitted.response_range, '.3g')}). Give length in {units}."
         )
 
 

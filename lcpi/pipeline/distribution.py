@@ -14,10 +14,13 @@ from lcpi._checks import as_list, count_of, is_number
 from lcpi._errors import LcpiError, UnavailableError
 from lcpi._random import Seed, generator
 from lcpi._records import UserValue
+from lcpi.data.lengths import is_duration
+from lcpi.data.times import duration_in_days
 from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
+from lcpi.pipeline.response_type import ResponseType
 from lcpi.pipeline.responses import read_responses
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import SetFamily
@@ -116,6 +119,8 @@ class Distribution:
                 "by position."
             )
         durations = name == "y" and self._fitted.encoder.response.is_duration
+        if durations and isinstance(values, str) and is_duration(values):
+            values = duration_in_days(values)
         try:
             given: UserValue = pd.Series([values] if np.ndim(values) == 0 else values)
             given = given / pd.Timedelta(days=1) if durations and given.dtype.kind == "m" else given
@@ -198,17 +203,25 @@ def checked_levels(levels: object, name: str) -> list[float]:
     return valid
 
 
-def quantiles(fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame) -> pd.DataFrame:
+def quantiles(
+    fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame, timedelta: bool = False
+) -> pd.DataFrame:
+    shown_as = ResponseType.of(fitted.encoder, timedelta)
     table, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
     for block in fitted.scan(frame, "data", problems):
         each = np.broadcast_to(levels, (len(block.rows), len(levels)))
         table[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T
     problems.report("data", fitted.missing, NO_LAW)
-    return pd.DataFrame(table.T, frame.index, levels, copy=False)
+    return shown_as.table(pd.DataFrame(table.T, frame.index, levels, copy=False), levels, [])
 
 
-def quantiles_lazily(fitted: FittedModel, rule: Rule, levels: list[float], frame: DaskFrame) -> DaskFrame:
-    return lazily(select(frame, fitted.encoder.needed(), "data"), partial(quantiles, fitted, rule, levels))
+def quantiles_lazily(
+    fitted: FittedModel, rule: Rule, levels: list[float], frame: DaskFrame, timedelta: bool
+) -> DaskFrame:
+    return lazily(
+        select(frame, fitted.encoder.needed(), "data"),
+        partial(quantiles, fitted, rule, levels, timedelta=timedelta),
+    )
 
 
 def jump_positions(fitted: FittedModel, rows: int) -> FloatArray:

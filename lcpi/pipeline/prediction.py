@@ -13,6 +13,7 @@ from lcpi.densities.sets import Sets
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.response_type import ResponseType
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import SetFamily
@@ -73,8 +74,14 @@ class EmptySets:
 
 
 def predict(
-    fitted: FittedModel, rule: Rule, frame: pd.DataFrame, probability: bool = False, warn_empty: bool = True
+    fitted: FittedModel,
+    rule: Rule,
+    frame: pd.DataFrame,
+    probability: bool = False,
+    timedelta: bool = False,
+    warn_empty: bool = True,
 ) -> pd.DataFrame:
+    shown_as = ResponseType.of(fitted.encoder, timedelta)
     problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
     chances = np.full(len(frame) if probability else 0, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
@@ -87,10 +94,12 @@ def predict(
     problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         empty.warn()
-    return intervals.frame().assign(probability=chances) if probability else intervals.frame()
+    table = shown_as.table(intervals.frame(), ["fit", "lower", "upper"], ["sd", "length"])
+    return table.assign(probability=chances) if probability else table
 
 
-def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.DataFrame:
+def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta: bool) -> pd.DataFrame:
+    shown_as = ResponseType.of(fitted.encoder, timedelta)
     problems, empty = RowProblems(), EmptySets()
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
@@ -101,13 +110,17 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Dat
     problems.report("data", fitted.missing, NO_INTERVAL)
     empty.warn()
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return pd.DataFrame({"row": rows, "lower": lower, "upper": upper})
+    return pd.DataFrame({"row": rows, "lower": shown_as.values(lower), "upper": shown_as.values(upper)})
 
 
-def predict_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame, probability: bool) -> DaskFrame:
+def predict_lazily(
+    fitted: FittedModel, rule: Rule, frame: DaskFrame, probability: bool, timedelta: bool
+) -> DaskFrame:
     """`predict` on each partition. The warning of empty sets is for the unlabeled rows, which are known now."""
     needed = select(frame, [*fitted.encoder.needed(), *rule.columns.names], "data")
-    lazy = lazily(needed, partial(predict, fitted, rule, probability=probability, warn_empty=False))
+    lazy = lazily(
+        needed, partial(predict, fitted, rule, probability=probability, timedelta=timedelta, warn_empty=False)
+    )
     rows = int(rule.unlabeled_rows.sum())
     either = "their fit lies outside bounds=, or " if rule.target.bounds else ""
     EmptySets(rows, rule.overall_empty_share * rows).warn(

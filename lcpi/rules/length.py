@@ -80,8 +80,8 @@ def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> fl
     longest, complete = set_family.longest(density), np.isfinite(density.support()[1])
     if (np.any(length > longest * (1 + 1e-12)) and not complete) or set_family.min_length > longest:
         raise LcpiError(
-            f"a length of {max(length.max(), set_family.min_length):g} cannot be held: no set can be longer than "
-            f"{longest:g} within the bounds of the response."
+            f"a length of {set_family.say(max(length.max(), set_family.min_length))} cannot be held: no set can be "
+            f"longer than {set_family.say(longest)} within the bounds of the response."
         )
     return longest
 
@@ -206,8 +206,8 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
     if missed.any():
         raise LcpiError(
-            f"a mean length of {length[missed][0]:g} cannot be held in floating point (the nearest is "
-            f"{lengths.mean[missed][0]:g}): it is far out of scale with the noise. Give length in the units of "
-            "the response."
+            f"a mean length of {set_family.say(length[missed][0])} cannot be held in floating point (the nearest is "
+            f"{set_family.say(lengths.mean[missed][0])}): it is far out of scale with the noise. Give length in the "
+            "units of the response."
         )
     return level, lengths

@@ -9,6 +9,7 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
+from lcpi.data.lengths import Unit
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import group_places, hold_coverage
 from lcpi.rules.grid import Grid
@@ -89,6 +90,11 @@ class Rule:
         """The length asked for, or the one that the coverage takes."""
         return self.target.length or self.overall_length
 
+    @property
+    def unit(self) -> Unit:
+        """The one in which its mean lengths are written."""
+        return self.set_family.unit(self.chosen_length)
+
 
 class Calibration(Protocol):
     """The labeled rows on which a coverage is held."""
@@ -168,10 +174,11 @@ def thresholds_for_length(
         level, found = hold_length(pool, set_family, lengths)
         if set_family.min_probability and np.any(found.mean > lengths * (1 + 2e-6)):
             where = " in every group" if len(lengths) > 1 else ""
+            unit = set_family.unit(needed := float(np.nanmax(found.mean)))
             raise LcpiError(
                 f"min_probability={set_family.min_probability:g} needs a length of at least "
-                f"{_rounded_up(float(np.nanmax(found.mean))):g}{where}, more than {lengths.min():g}. Give that length, "
-                "or a lower min_probability."
+                f"{unit.after(f'{_rounded_up(needed / unit.size):g}')}{where}, more than {unit.text(lengths.min())}. "
+                "Give that length, or a lower min_probability."
             )
         return level, found
     return hold_length_on_grid(pool, set_family, grid, lengths)

@@ -1,6 +1,6 @@
 """What the user asks of the sets: a mean length or a coverage, and any limits."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 
@@ -25,6 +25,11 @@ class Target:
     two_stage: bool
     grid: Grid | None
     min_probability: float | None = None
+    durations: bool = False  # the response is one, so lengths are in days
+
+    def options(self) -> dict[str, object]:
+        """As `fit` would take them."""
+        return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "durations"}
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -77,10 +82,14 @@ class Target:
                 jitter=float(grid.jitter),
                 seed=seed,
             )
-        if not max(self.min_length, self.length or 0) <= high - low or not low < high:
+        set_family, wanted = (
+            replace(set_family, durations=self.durations),
+            max(self.min_length, self.length or 0),
+        )
+        if not wanted <= high - low or not low < high:
             limit = "the grid and the bounds leave" if grid else "the bounds leave"
             raise LcpiError(
-                f"{limit} only {max(high - low, 0):g} for a set, so they cannot hold a length of "
-                f"{max(self.min_length, self.length or 0):g}. Widen them, or shorten it."
+                f"{limit} only {set_family.say(max(high - low, 0))} for a set, so they cannot hold a length of "
+                f"{set_family.say(wanted)}. Widen them, or shorten it."
             )
         return set_family

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity
+from lcpi.data.lengths import Unit
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.densities.whole_numbers import within_bounds
@@ -28,6 +29,7 @@ class SetFamily(ABC):
     max_length: float = np.inf
     min_probability: float = 0.0
     discrete: bool = False  # the bounds are then the outer edges of cells
+    durations: bool = False  # lengths are in days
 
     @abstractmethod
     def choices(self, density: Density) -> "Choices":
@@ -54,6 +56,13 @@ class SetFamily(ABC):
     @property
     def response_bounds(self) -> tuple[float, float]:
         return self.low, self.high
+
+    def unit(self, length: float) -> Unit:
+        return Unit.of(length, self.durations)
+
+    def say(self, length: float, form: str = "g") -> str:
+        """A mean length, for a message."""
+        return self.unit(length).text(length, form)
 
     def for_folds(self) -> "SetFamily":
         """The family that cross-validation uses."""

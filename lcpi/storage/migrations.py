@@ -90,7 +90,11 @@ def _to_version_9(objects: Objects) -> None:
 
 
 def _to_version_10(objects: Objects) -> None:
-    """The paper's grid gets a record of its own. Windows only add records and fields."""
+    """The paper's grid gets a record of its own, and a rule knows whether its lengths are durations."""
+    response = objects[next(_fields(objects, "encoder"))["response"]["object"]]["fields"]
+    for tag in ("request", "nest"):
+        for fields in _fields(objects, tag):
+            fields["durations"] = objects[response["node"]["object"]]["record"] == "elapsed"
     for entry in objects:
         if entry.get("record") != "nest":
             continue

@@ -71,7 +71,7 @@ def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     assert rows is not None
     pool = _some(data.next_pool(rule.columns) or rows.pool(rule.columns)[0]).tabulate(rule.set_family)
     length = _mean_length(pool, rule, rule.log_threshold)
-    opening = f"a coverage of {coverage:g} takes sets with a mean length of about {length:.3g}"
+    opening = f"a coverage of {coverage:g} takes sets with a mean length of about {rule.set_family.say(length, '.3g')}"
     if length - rule.target.min_length > FAR_WIDER * fitted.response_range:
         excess = f"{length / fitted.response_range:.3g} times the whole range of the response"
     else:
@@ -101,8 +101,8 @@ def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     if lost < NOTABLE:
         return None
     return Note(
-        f"later rows need longer sets than past ones, and max_length={longest:g} cuts about {100 * lost:.0f} more "
-        "points from their coverage. They will get less than the coverage shown.",
+        f"later rows need longer sets than past ones, and max_length={rule.set_family.say(longest)} cuts about "
+        f"{100 * lost:.0f} more points from their coverage. They will get less than the coverage shown.",
         "Raise max_length.",
         TRUE_FIGURES,
     )
@@ -137,9 +137,11 @@ def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
     if np.isnan(later):
         return None
     verb = "held" if rule.target.coverage is None else "measured"
+    unit = rule.set_family.unit(later)
+    length = unit.after(f"{float(f'{later / unit.size:.3g}'):,.10g}")
     also = f", and {empty:.0%} of their sets will be empty" if np.isfinite(empty) else ""
     return Note(
-        f"The mean length is {verb} on past rows. Later rows will get about {float(f'{later:.3g}'):,.10g}{also}.",
+        f"The mean length is {verb} on past rows. Later rows will get about {length}{also}.",
         f"To have it {verb} on those, give them as unlabeled=.",
         SLIGHT,
     )

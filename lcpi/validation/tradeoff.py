@@ -7,7 +7,7 @@ from lcpi._arrays import Numbers
 from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
-from lcpi.data.times import length_in_days
+from lcpi.data.lengths import length_in_days
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
@@ -32,7 +32,8 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     shortest = (
         shortest_lengths(pool, set_family).max() if set_family.min_probability else set_family.min_length
     )
-    rough = (longest - shortest) / STEPS
+    size = rule.unit.size
+    rough = (longest - shortest) / STEPS / size
     if not rough > 0:
         return [chosen]
     step = min(
@@ -40,9 +41,10 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
         for m in (1, 2, 2.5, 5, 10)
         if m * 10 ** np.floor(np.log10(rough)) >= rough
     )
+    step *= size
     steps = step * np.arange(np.floor(shortest / step) + 1, np.ceil(longest / step) + 1)
     steps = steps[(steps < 0.98 * set_family.longest(density)) & (np.abs(steps - chosen) > step / 100)]
-    return sorted([float(f"{length:.12g}") for length in steps] + [chosen])
+    return sorted([float(f"{length / size:.12g}") * size for length in steps] + [chosen])
 
 
 def _checked_lengths(lengths: Numbers, rule: Rule, durations: bool) -> list[float]:
@@ -54,7 +56,8 @@ def _checked_lengths(lengths: Numbers, rule: Rule, durations: bool) -> list[floa
         raise LcpiError("lengths is empty. Give some, or leave it out.")
     shortest, longest = rule.set_family.min_length, rule.set_family.max_length
     if not shortest <= min(given) <= max(given) <= longest:
-        raise LcpiError(f"lengths must lie from min_length ({shortest:g}) to max_length ({longest:g}).")
+        say = rule.set_family.unit(max(given)).text
+        raise LcpiError(f"lengths must lie from min_length ({say(shortest)}) to max_length ({say(longest)}).")
     return given
 
 

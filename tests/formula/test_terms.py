@@ -265,11 +265,11 @@ class TestTimes:
 
     def test_a_duration_as_the_response(self, d):
         data = d.assign(y=pd.to_timedelta(2 * d["y"], unit="min"))
-        with pytest.warns(LcpiWarning, match="in days, or as a Timedelta"):
+        with pytest.warns(LcpiWarning, match="in days, or as a duration"):
             lcpi.fit("y ~ x", data, length=10)
         res = lcpi.fit("y ~ x", data, length=pd.Timedelta("4min"), min_length=np.timedelta64(1, "m"))
         assert_same(res.predict(), intervals("y ~ x", d, min_length=0.5), scale=2 / 1_440)
-        assert "0.002778 days" in said(res)
+        assert "4 minutes" in said(res)
         assert res.calibrate(length=datetime.timedelta(hours=0.1)).mean_length == pytest.approx(1 / 240)
         assert res.tradeoff(pd.to_timedelta(["6min"]))["length"].item() == pytest.approx(1 / 240)
         with pytest.raises(LcpiError, match="length is a duration, but the response is a number"):

@@ -21,9 +21,9 @@ MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
 
 
 def units(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
-    """What each row is divided by to be drawn: its trials, if it has any, since their number would swamp the rest."""
+    """What each row is divided by to be drawn: the axis's unit, or its trials, whose number would swamp the rest."""
     trials = view.fitted.encoder.trials_of(frame, "data")
-    return np.ones(len(frame)) if trials is None else np.maximum(trials, 1)
+    return np.full(len(frame), view.unit.size) if trials is None else np.maximum(trials, 1)
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class RowSets:
     @staticmethod
     def of(view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         blocks = view.fitted.scan_groups(view.rule, frame, RowProblems())
-        return RowSets.blank(view, len(frame)).filled(blocks, view.rule).per_trial(view, frame)
+        return RowSets.blank(view, len(frame)).filled(blocks, view.rule).as_drawn(view, frame)
 
     def filled(self, blocks: Iterable[Block], rule: Rule) -> "RowSets":
         fit, sets, ends = self.fit.copy(), self.sets, self.ends
@@ -59,9 +59,11 @@ class RowSets:
         sets = Sets(self.sets.lower[rows], self.sets.upper[rows], self.sets.length[rows])
         return RowSets(self.fit[rows], sets, self.discrete, self.ends)
 
-    def per_trial(self, view: ResultsView, frame: pd.DataFrame) -> "RowSets":
+    def as_drawn(self, view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         if view.fitted.encoder.trials is None:
-            return self
+            size, (low, high) = view.unit.size, self.ends
+            sets = Sets(self.sets.lower / size, self.sets.upper / size, self.sets.length / size)
+            return RowSets(self.fit / size, sets, self.discrete, (low / size, high / size))
         trials = units(view, frame)
         shares = Sets.between(*np.clip([self.sets.lower, self.sets.upper] / trials[:, None], 0, 1))
         return RowSets(self.fit / trials, shares, False, self.ends)

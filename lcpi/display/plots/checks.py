@@ -52,14 +52,14 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     )
     if notes:
         fig.suptitle(" ".join(notes), fontsize="medium")
-    _scale_location(panels[1], fit, scores, weights)
+    _scale_location(panels[1], fit / view.unit.size, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
-    _coverage(panels[2], sd[evaluated], outcomes, rows[evaluated])
-    _lengths(
-        panels[3],
-        *length_sample(view.data, view.rule)[:2],
-        "no length" if view.fitted.description.point_masses else "empty",
-    )
+    _coverage(panels[2], sd[evaluated] / view.unit.size, outcomes, rows[evaluated])
+    lengths, unit = length_sample(view.data, view.rule), view.rule.unit
+    none = "no length" if view.fitted.description.point_masses else "empty"
+    _lengths(panels[3], lengths.sample / unit.size, lengths.weights, none)
+    for ax, name in zip(panels[1:4], (view.unit.name, view.unit.name, unit.name), strict=True):
+        ax.set_xlabel(ax.get_xlabel() + (f" ({name})" if name else ""))
     _calibration(panels[4], outcomes, rows[evaluated])
     for ax in panels[2:]:
         style.legend(ax, [ax], below=True)

@@ -143,7 +143,7 @@ def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
             )
             rows = rows.filled(tested.grouped(rule.columns), replace(rule, log_threshold=level))
     frame = _thinned(view, _of_facet(panel, training.frame.reset_index(drop=True)[~np.isnan(rows.fit)]))
-    return frame, rows.take(frame.index.to_numpy()).per_trial(view, frame)
+    return frame, rows.take(frame.index.to_numpy()).as_drawn(view, frame)
 
 
 def _of_facet(panel: Panel, frame: pd.DataFrame) -> pd.DataFrame:

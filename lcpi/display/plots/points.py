@@ -1,5 +1,7 @@
 """Drawing the responses, each marked by whether its set covers it."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,7 +18,10 @@ def responses_of(view: ResultsView, frame: pd.DataFrame) -> Responses:
     encoder = view.fitted.encoder
     if all(column.name in frame.columns for column in encoder.response_columns):
         responses = read_responses(encoder, frame, "data", RowProblems())
-        return responses if encoder.trials is None else Responses(responses.y / units(view, frame))
+        if isinstance(responses, CensoredResponses):
+            intervals = responses.intervals.transformed(lambda y: y / view.unit.size)
+            return replace(responses, y=responses.y / view.unit.size, intervals=intervals)
+        return Responses(responses.y / units(view, frame))
     return Responses(np.full(len(frame), np.nan))
 
 

@@ -17,9 +17,8 @@ from lcpi.display.plots.groups import level_columns
 from lcpi.display.plots.history import draw_series, time_column
 from lcpi.display.plots.panel import Panel
 from lcpi.display.plots.profile import draw_profile
-from lcpi.display.tables import number
+from lcpi.display.tables import amount
 from lcpi.display.view import ResultsView
-from lcpi.formula.encoder import Encoder
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
 from lcpi.pipeline.profiles import describe, typical_rows
@@ -118,7 +117,7 @@ def _spanning(view: ResultsView, column: Column, given: pd.DataFrame | None) -> 
 
 def _title(panel: Panel) -> str:
     fitted, rule = panel.view.fitted, panel.view.rule
-    title = f"Mean length {number(rule.overall_length, 3)}"
+    title = f"Mean length {amount(rule.overall_length, rule.unit, 3)}"
     title += " values" if fitted.encoder.trials else ""
     title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
@@ -136,7 +135,7 @@ def _draw(ax: Axes, panel: Panel, in_time: bool) -> str:
 
 def _label(ax: Axes, panel: Panel, title: str) -> None:
     x = "rows, sorted by their fit" if panel.x is None else panel.x.name
-    style.finish(ax, x, _y_label(panel.view.fitted.encoder), title)
+    style.finish(ax, x, _y_label(panel.view), title)
 
 
 def _draw_facets(ax: object, panels: Mapping[Label, Panel], in_time: bool) -> np.ndarray:
@@ -178,12 +177,9 @@ def _facets(frame: pd.DataFrame, facet: str, columns: Mapping[str, Column]) -> d
     return {level: frame[codes == index] for index, level in enumerate(levels)}
 
 
-def _y_label(encoder: Encoder) -> str:
-    return (
-        encoder.axis_label
-        if encoder.trials is None
-        else f"{encoder.axis_label}, as a share of {encoder.trials_name}"
-    )
+def _y_label(view: ResultsView) -> str:
+    encoder = view.fitted.encoder
+    return view.axis_label + ("" if encoder.trials is None else f", as a share of {encoder.trials_name}")
 
 
 def _as_oracle(view: ResultsView, oracle: Model | Oracle | None) -> Oracle | None:

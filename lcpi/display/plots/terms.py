@@ -186,11 +186,13 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, transform = fitted.encoder.axis_label, fitted.description.transform
-    response = f"{transform.name} {response}" if transform and _is_plain_glm(fitted) else response
+    response, size = view.axis_label, view.unit.size
+    if (transform := fitted.description.transform) and _is_plain_glm(fitted):
+        days = " (days)" if fitted.encoder.response.is_duration else ""
+        response, size = f"{transform.name} {fitted.encoder.label}{days}", 1.0
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
-        for ax, (estimate, low, high) in zip(pair, _curves(view, rows, column.name), strict=True):
+        for ax, (estimate, low, high) in zip(pair, _curves(view, rows, column.name) / size, strict=True):
             x = axis_places(ax, column, grid)
             if column.levels:
                 ax.vlines(x + shift, low, high, color=colour, alpha=0.5, linewidth=2)

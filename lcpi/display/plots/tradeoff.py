@@ -15,8 +15,8 @@ def plot_tradeoff(
     view: ResultsView, lengths: Numbers | None = None, data: FrameLike = None, ax: Axes | None = None
 ) -> Axes:
     table = tradeoff(view.data, view.rule, lengths, data).sort_values("length")
-    ax = style.axes(ax)
-    length = table["length"].to_numpy()
+    ax, unit = style.axes(ax), view.rule.unit
+    length = table["length"].to_numpy() / unit.size
     ax.fill_between(
         length, table["coverage_low"], table["coverage_high"], color=style.BLUE, alpha=0.18, linewidth=0
     )
@@ -25,16 +25,16 @@ def plot_tradeoff(
         length, table["constant_width_coverage"], color=style.ORANGE, linestyle="--", label="constant width"
     )
     ax.plot(length, table["model_coverage"], color=style.GREY, linestyle=":", label="expected by the model")
-    chosen = view.rule.chosen_length
+    chosen = view.rule.chosen_length / unit.size
     ax.axvline(chosen, color="0.8", linewidth=0.8, zorder=0)
     # Groups that hold a coverage have lengths of their own, which is no point of this curve.
     on_curve = view.rule.target.coverage is None or view.rule.target.by is None
     for coverage in table["coverage"][np.isclose(length, chosen, rtol=1e-9, atol=0) & on_curve][:1]:
-        label = f"chosen: length {number(chosen, 3)} covers {percent(coverage)}"
+        label = f"chosen: length {unit.after(number(chosen, 3))} covers {percent(coverage)}"
         ax.scatter([chosen], [coverage], s=55, c=style.RED, zorder=4, label=label)
     ax.set_ylim(top=min(ax.get_ylim()[1], 1.015))
     style.percent_ticks(ax.yaxis)
-    x = f"mean length, in units of {view.fitted.encoder.axis_label}"
+    x = f"mean length, in {unit.name or f'units of {view.fitted.encoder.label}'}"
     y = "cross-validated coverage" if data is None else "coverage"
     style.finish(ax, x, y, "What each length buys", legend=True, place="lower right")
     return ax
