@@ -31,8 +31,11 @@ def count_of(value: object, name: str, least: int = 1) -> int:
 
 def positive(value: object, name: str) -> float:
     if not (is_number(value) and 0 < value < np.inf):
+        text = ' As text, it is a duration such as "30min" or a percentage such as "20%".' * isinstance(
+            value, str
+        )
         raise LcpiError(
-            f"{name} must be a positive, finite number in the units of the response, not {value!r}."
+            f"{name} must be a positive, finite number in the units of the response, not {value!r}.{text}"
         )
     return float(value)
 

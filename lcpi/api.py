@@ -99,9 +99,10 @@ def fit(
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled. The GLM also takes a Dask frame, and is fitted to all its rows in a few passes.
-    length : float, optional
+    length : float or str, optional
         The mean length to hold, in the units of the formula's left side. If that is a duration, the unit is
         the day, and this and the limits below may be a ``Timedelta``, or text such as ``"30min"``.
+        A percentage such as ``"20%"`` holds the mean of each row's length over its fit.
     coverage : float, optional
         The coverage to hold, such as 0.9. Give exactly one of `length` and `coverage`.
     variance : str, optional
@@ -130,8 +131,8 @@ def fit(
         Model the transformed response, but build and measure the sets on the scale of the response.
     bounds : (float or None, float or None), optional
         The range of the response. No length is spent outside it.
-    min_length, max_length : float, optional
-        Limits on each row's length. The mean length, or the coverage, is still held.
+    min_length, max_length : float or str, optional
+        Limits on each row's length, which may be percentages of its fit. The mean length, or the coverage, is still held.
     min_probability : float, optional
         No row's set has less than this probability under its fitted law. The target is still held.
     by : str, optional

@@ -1,13 +1,14 @@
 """Checks of the options that `fit` and `calibrate` share, which become one `Target`."""
 
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
-from lcpi.data.lengths import Unit, is_duration, length_in_days
+from lcpi.data.lengths import Share, describe_length, is_duration, length_in_days, read_length
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon
 from lcpi.data.times import duration_in_days
@@ -52,6 +53,31 @@ def _checked_bounds(bounds: object) -> tuple[float | None, float | None] | None:
     )
 
 
+def _checked_limits(min_length: object, max_length: object) -> tuple[float, float | None]:
+    shortest = 0 if min_length is None else min_length
+    if not (is_number(shortest) and 0 <= shortest < np.inf):
+        raise LcpiError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
+    unlimited = max_length is None or (is_number(max_length) and max_length == np.inf)
+    return float(shortest), None if unlimited else positive(max_length, "max_length")
+
+
+def _check_order(target: Target) -> None:
+    """A percentage and a plain length can only be compared row by row."""
+    shortest, length, longest = (target.as_given(name) for name in ("min_length", "length", "max_length"))
+    say = partial(describe_length, durations=target.durations)
+
+    def exceeds(first: float | None, second: float | None) -> bool:
+        return bool(first and second and type(first) is type(second) and first > second)
+
+    if shortest and longest and exceeds(shortest, longest):
+        raise LcpiError(f"min_length ({say(shortest)}) must not exceed max_length ({say(longest)}).")
+    if length and (exceeds(shortest, length) or exceeds(length, longest)):
+        raise LcpiError(
+            f"length ({say(length)}) must lie from min_length ({say(shortest or 0)}) to max_length "
+            f"({say(longest or np.inf)})."
+        )
+
+
 def checked_target(
     *,
     length: object,
@@ -66,24 +92,12 @@ def checked_target(
     durations: bool | None,
 ) -> Target:
     """`durations` says whether the response is one, so that lengths may be too; None if that is not yet known."""
-    given = {"length": length, "bounds": bounds, "min_length": min_length, "max_length": max_length}
-    durations = is_duration(list(given.values())) if durations is None else durations
-    length, bounds, min_length, max_length = (
-        length_in_days(value, name, durations) for name, value in given.items()
-    )
-    length, coverage = one_target(length, coverage)
-    shortest = 0 if min_length is None else min_length
-    if not (is_number(shortest) and 0 <= shortest < np.inf):
-        raise LcpiError(f"min_length must be a finite number of at least 0, not {min_length!r}.")
-    unlimited = max_length is None or (is_number(max_length) and max_length == np.inf)
-    longest = np.inf if unlimited else positive(max_length, "max_length")
-    say = Unit.of(length or shortest, durations).text
-    if shortest > longest:
-        raise LcpiError(f"min_length ({say(shortest)}) must not exceed max_length ({say(longest)}).")
-    if length is not None and not shortest <= length <= longest:
-        raise LcpiError(
-            f"length ({say(length)}) must lie from min_length ({say(shortest)}) to max_length ({say(longest)})."
-        )
+    given = {"length": length, "min_length": min_length, "max_length": max_length}
+    durations = is_duration([*given.values(), bounds]) if durations is None else durations
+    given = {name: read_length(value, name, durations) for name, value in given.items()}
+    length, coverage = one_target(given["length"], coverage)
+    shortest, longest = _checked_limits(given["min_length"], given["max_length"])
+    relative = tuple(name for name, value in given.items() if isinstance(value, Share) and value)
     if flag(two_stage, "two_stage") and coverage is None:
         raise LcpiError(
             "two_stage=True turns a coverage into a length, so it needs coverage= and not length=."
@@ -91,26 +105,28 @@ def checked_target(
     if grid is not None and not isinstance(grid, Grid):
         raise LcpiError(f"grid must be an lcpi.Grid, such as lcpi.Grid(points=100), not {grid!r}.")
     least = None if min_probability is None else probability(min_probability, "min_probability")
-    if least is not None and grid is not None:
-        raise LcpiError(
-            "grid= is the paper's estimator, which has no min_probability. Leave one of them out."
-        )
+    for what, is_given in {"min_probability": least, "percentages": relative}.items():
+        if is_given and grid is not None:
+            raise LcpiError(f"grid= is the paper's estimator, which has no {what}. Leave one of them out.")
     if least is not None and coverage is not None and least > coverage:
         raise LcpiError(
             f"min_probability ({least:g}) must not exceed coverage ({coverage:g}), which is its mean."
         )
-    return Target(
+    target = Target(
         length=length,
         coverage=coverage,
-        bounds=_checked_bounds(bounds),
-        min_length=float(shortest),
-        max_length=None if unlimited else longest,
+        bounds=_checked_bounds(length_in_days(bounds, "bounds", durations)),
+        min_length=shortest,
+        max_length=longest,
         by=column_name(by, "by"),
         two_stage=bool(two_stage),
         grid=grid,
         min_probability=least,
         durations=durations,
+        relative=relative,
     )
+    _check_order(target)
+    return target
 
 
 def calibration_share(calibration: object, target: Target) -> float | None:

@@ -14,7 +14,7 @@ from lcpi._checks import flag, probability
 from lcpi._records import UserValue
 from lcpi.arguments import calibration_share, checked_target, column_name
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask, snapshot
-from lcpi.data.lengths import Length
+from lcpi.data.lengths import Length, Lengths
 from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
@@ -290,13 +290,14 @@ class Results:
             return self._lazy.coverage_table(by)
         return evaluation.evaluate(self._fitted, self._rule, data, by)
 
-    def tradeoff(self, lengths: Numbers | None = None, data: FrameLike = None) -> pd.DataFrame:
+    def tradeoff(self, lengths: Lengths | None = None, data: FrameLike = None) -> pd.DataFrame:
         """The coverage at other mean lengths, without refitting for each.
 
         Parameters
         ----------
-        lengths : sequence of float, optional
-            By default, round steps up to a coverage near 1, and the length of these results.
+        lengths : sequence of float or str, optional
+            By default, round steps up to a coverage near 1, and the length of these results. They may be
+            percentages, such as ``["10%", "20%"]``, which the table gives as shares.
         data : DataFrame, optional
             Labeled rows on which to measure the coverage. Without it, it is cross-validated. Under `time`, past
             forecasts then reach as many standard deviations as the length does now, so their own lengths may differ.
@@ -309,7 +310,7 @@ class Results:
             expects), ``constant_width_coverage`` (of each row's most probable single interval of that length) and
             ``empty_share``.
         """
-        return tradeoff(self._data, self._rule, lengths, data)
+        return tradeoff(self._data, self._rule, lengths, data)[0]
 
     def calibrate(
         self,
@@ -514,7 +515,7 @@ class Results:
         return plot_sets(self._view, x, ax, data, oracle, at, facet, quantiles)
 
     def plot_tradeoff(
-        self, lengths: Numbers | None = None, data: FrameLike = None, *, ax: "Axes | None" = None
+        self, lengths: Lengths | None = None, data: FrameLike = None, *, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw coverage against mean length, beside that of constant-width intervals.
 
@@ -605,7 +606,7 @@ class Results:
 
     @property
     def mean_length(self) -> float | pd.Series:
-        """The mean length on the unlabeled rows. A Series under `by`."""
+        """The mean length on the unlabeled rows; a share, for a percentage. A Series under `by`."""
         return self._per_group(self._rule.mean_length, "mean_length")
 
     @property

@@ -51,7 +51,7 @@ class _Experiment:
         with carrying(self.names), collecting_warnings() as warnings, working(0, "", show=False):
             for method in self.methods:
                 for setting, results, level in self.fits(method, n, repeat):
-                    check_model(results._fitted, self.model)
+                    check_model(results._fitted, results._rule, self.model)
                     found = mean_distances(results._fitted, results._rule, self.model, test, level)
                     rows.append(setting | dict(zip([*MEASURES, "empty_share"], found, strict=True)))
         return rows, [str(warning) for warning in warnings]

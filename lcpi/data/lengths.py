@@ -1,6 +1,8 @@
 """Lengths as users give them and read them: numbers, durations and percentages."""
 
 import datetime
+import re
+from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,6 +11,11 @@ from lcpi._errors import LcpiError
 from lcpi.data.times import DURATIONS, duration_in_days
 
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64 | str
+Lengths: TypeAlias = Length | Iterable[Length]
+
+
+class Share(float):
+    """A length that was given as a percentage of each row's fit."""
 
 
 class Unit(NamedTuple):
@@ -18,10 +25,10 @@ class Unit(NamedTuple):
     name: str = ""
 
     @staticmethod
-    def of(length: float, durations: bool) -> "Unit":
+    def of(length: float, durations: bool, relative: bool = False) -> "Unit":
         """For lengths about as long as that one."""
-        if not durations:
-            return Unit()
+        if relative or not durations:
+            return PERCENT if relative else Unit()
         for least, unit in ((1.0, DAYS), (2 / 24, HOURS), (2 / 1_440, MINUTES)):
             if not abs(length) < 0.999 * least:
                 return unit
@@ -29,12 +36,15 @@ class Unit(NamedTuple):
 
     def after(self, amount: str) -> str:
         """An amount in this unit, with its name."""
+        if self == PERCENT:
+            return f"{amount}%"
         return f"{amount} {self.name.removesuffix('s') if amount == '1' else self.name}".rstrip()
 
     def text(self, length: float, form: str = "g") -> str:
         return self.after(format(length / self.size, form))
 
 
+PERCENT = Unit(0.01, "percent of the fit")
 DAYS, HOURS = Unit(1.0, "days"), Unit(1 / 24, "hours")
 MINUTES, SECONDS = Unit(1 / 1_440, "minutes"), Unit(1 / 86_400, "seconds")
 
@@ -57,3 +67,15 @@ def length_in_days(value: object, name: str, response_is_duration: bool) -> obje
             f"{name} is a duration, but the response is a number. Give {name} in the response's units."
         )
     return duration_in_days(value)
+
+
+def read_length(value: object, name: str, response_is_duration: bool) -> object:
+    """The same, for a length that may also be a percentage."""
+    if isinstance(value, str) and (found := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*%\s*", value)):
+        return Share(float(found[1]) / 100)
+    return length_in_days(value, name, response_is_duration)
+
+
+def describe_length(length: float, durations: bool) -> str:
+    """One that `read_length` gave, for a message."""
+    return Unit.of(length, durations, isinstance(length, Share)).text(length)

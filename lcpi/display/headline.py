@@ -49,11 +49,12 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
 def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     target, unit = rule.target, rule.unit
     within = f" in each group of {target.by}" if target.by else ""
+    of_fit = " of the fit" if rule.set_family.is_relative else ""
     error = f" (standard error {amount(rule.overall_se, unit, 2)})" if rule.overall_se else ""
     mean_length = ["Mean length", f"{amount(rule.overall_length, unit)}{error}"]
     if target.coverage is None:
         remark = error if rule.updates is None else " over all the batches"
-        facts = [["Target mean length", f"{amount(rule.chosen_length, unit)}{remark}{within}"]]
+        facts = [["Target mean length", f"{amount(rule.chosen_length, unit)}{of_fit}{remark}{within}"]]
         facts += (
             [mean_length]
             if target.grid or not np.isclose(rule.overall_length, rule.chosen_length, 1e-5, 0)

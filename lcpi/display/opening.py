@@ -46,13 +46,16 @@ def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str
     average = "on average in the past rows" if past else "on average"
     if np.isfinite(statistics.later_length):
         average += f", and about {amount(statistics.later_length, rule.unit, 3)} in later ones"
+    if rule.set_family.is_relative:
+        return f"The intervals for {encoder.label} are {length} as long as their fit {average}"
     if fitted.description.discrete:
         return f"The sets for {encoder.label} have {number(rule.overall_length, 3)} values {average}"
     return f"The intervals for {encoder.label} are {length} long {average}"
 
 
-def _rivals(statistics: SummaryStatistics) -> str:
-    text = f"At the same length, intervals of one constant width would hold {percent(statistics.performance.constant)}"
+def _rivals(rule: Rule, statistics: SummaryStatistics) -> str:
+    kind = "percentage" if rule.set_family.is_relative else "width"
+    text = f"At the same length, intervals of one constant {kind} would hold {percent(statistics.performance.constant)}"
     if statistics.fixed_interval is None:
         return f"{text}."
     fixed = percent(statistics.fixed_interval[2])
@@ -76,6 +79,6 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     doubtful = rule.calibration == "overlapping" or any(
         note.gain >= TRUE_FIGURES for note in statistics.advice
     )
-    return f"{answer} {_rivals(statistics)}" + (
+    return f"{answer} {_rivals(rule, statistics)}" + (
         " These figures may be too good: see below." if doubtful else ""
     )

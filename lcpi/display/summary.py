@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import counted, listing
+from lcpi.data.lengths import PERCENT
 from lcpi.densities.transformed import Asinh
 from lcpi.display.headline import Facts, headline, threshold_facts, threshold_text
 from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
@@ -106,7 +107,7 @@ def _limit_facts(fitted: FittedModel, rule: Rule) -> Facts:
         given.append(f"bounds = ({', '.join(ends)})")
     for name in ("min_length", "max_length"):
         if limit := getattr(target, name):
-            given.append(f"{name} = {amount(limit, unit)}")
+            given.append(f"{name} = {amount(limit, PERCENT if name in target.relative else unit)}")
     if target.min_probability:
         given.append(f"min_probability = {number(target.min_probability)}")
     return [["Limits", ", ".join(given)]] if given else []

@@ -12,7 +12,8 @@ from lcpi.validation.statistics import LazyStatistics, SummaryStatistics
 
 def response_unit(fitted: FittedModel, rule: Rule) -> Unit:
     """The one in which values of the response are written and drawn."""
-    return Unit.of(rule.chosen_length, fitted.encoder.response.is_duration)
+    size = fitted.response_range / 4 if rule.set_family.is_relative else rule.chosen_length
+    return Unit.of(size, fitted.encoder.response.is_duration)
 
 
 @dataclass(frozen=True)

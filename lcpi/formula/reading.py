@@ -38,12 +38,14 @@ class RowProblems:
     unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
     ungrouped: "RowProblems | None" = None  # those of the `by` column, which may be a predictor too
     past: int = 0  # rows before the last time that a model with ar() was fitted to; they are used
+    not_positive: int = 0  # rows whose fit can have no percentage
 
     def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:
             self.ungrouped = self.ungrouped or RowProblems()
             self.ungrouped.update(other.ungrouped)
         self.past += other.past
+        self.not_positive += other.not_positive
         self.missing.update(other.missing)
         self.infinite.update(other.infinite)
         self.unseen.update(other.unseen)
@@ -73,6 +75,11 @@ class RowProblems:
             warn(
                 f"in {counted(self.past)} of {argument}, the time is before the last that was fitted. With ar(), the "
                 "model keeps only the last states, so the target does not hold there. For the past, read fittedvalues."
+            )
+        if self.not_positive:
+            warn(
+                f"in {counted(self.not_positive)} of {argument}, the fit is not positive, so no length is a percentage "
+                f'of it. {outcome}. Under transform="log", every fit is positive.'
             )
         for name in dict.fromkeys(name for name, _ in self.unseen):
             levels = {level: count for (other, level), count in self.unseen.items() if other == name}

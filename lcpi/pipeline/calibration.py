@@ -177,9 +177,9 @@ def calibration_scores(
         if part.footing is None or training is None:
             return level
         return (
-            part.footing.carry(level, training.footing)
+            part.footing.carry(level, training.footing, set_family)
             if to_final
-            else training.footing.carry(level, part.footing)
+            else training.footing.carry(level, part.footing, set_family)
         )
 
     if isinstance(parts[0].tested.responses, CensoredResponses):
@@ -295,7 +295,9 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
             f"{pool.counts.sum():,} used."
         )
-    if target.length is not None:
+    if target.relative:
+        refuse_fits_without_percentage(pool, set_family)
+    if target.length is not None and not set_family.is_relative:
         _warn_of_units(fitted, target.length)
     if lone := [group for group, count in zip(groups, pool.counts, strict=False) if count == 1]:
         warn(
@@ -312,11 +314,12 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         lengths = measure_lengths(pool, set_family, log_threshold)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     if target.min_probability and target.max_length:
-        _refuse_long_floors(pool, set_family)
+        _refuse_long_floors(pool, set_family, target)
     spans = lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)]
     if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
+        within = " within the limits" if set_family.limits_vary else ""
         warn(
-            f"length={set_family.say(target.length)} is more than the fitted law spans "
+            f"length={set_family.say(target.length)} is more than the fitted law spans{within} "
             f"({set_family.say(spans.min())}), so each set is all of it."
         )
     used = 0 if scores is None else scores.rows
@@ -350,17 +353,35 @@ def _with_unlabeled_groups(
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
 
 
-def _longest_floor(set_family: SetFamily, groups: int, batch: Batch) -> float:
-    return float(batch.lengths(replace(set_family, max_length=np.inf), np.full(groups, np.inf)).max())
+def _not_positive(set_family: SetFamily, batch: Batch) -> FloatArray:
+    choices = batch.choices(set_family)
+    return choices.fit[choices.not_positive]
 
 
-def _refuse_long_floors(pool: Pool, set_family: SetFamily) -> None:
-    if (
-        needed := max(pool.map(partial(_longest_floor, set_family, len(pool.counts))))
-    ) > set_family.max_length:
+def refuse_fits_without_percentage(pool: Pool, set_family: SetFamily) -> None:
+    if len(fits := np.concatenate(pool.map(partial(_not_positive, set_family)))):
         raise LcpiError(
-            f"min_probability={set_family.min_probability:g} needs sets as long as {set_family.say(needed, '.4g')}, "
-            f"more than max_length={set_family.say(set_family.max_length)}. Loosen one of them."
+            f"{set_family.relative[0]} is a percentage of each row's fit, which must be positive, but is 0 or negative "
+            f'in {counted(len(fits))} that set λ, such as {fits[0]:.4g}. Give transform="log" or '
+            f'family="gamma", whose fits are positive, or give {set_family.relative[0]} in the response\'s units.'
+        )
+
+
+def _longest_floor(unlimited: SetFamily, set_family: SetFamily, batch: Batch) -> float:
+    """The most that `min_probability` needs, as a multiple of `max_length`."""
+    batch = batch.tabulate(unlimited)
+    needed = batch.choices(unlimited).sets(np.inf).length
+    return float(np.nanmax(needed / batch.choices(set_family).limits[1], initial=0))
+
+
+def _refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> None:
+    unlimited = replace(set_family, max_length=np.inf)
+    if (ratio := max(pool.map(partial(_longest_floor, unlimited, set_family)))) > 1:
+        longest = set_family.max_length
+        unit = Unit.of(longest, target.durations, "max_length" in target.relative)
+        raise LcpiError(
+            f"min_probability={set_family.min_probability:g} needs sets as long as {unit.text(ratio * longest, '.4g')}"
+            f", more than max_length={unit.text(longest)}. Loosen one of them."
         )
 
 

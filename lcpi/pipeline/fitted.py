@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,6 @@ from lcpi._arrays import BoolArray, IntArray, Rows, blocks
 from lcpi._progress import Progress
 from lcpi._records import record
 from lcpi.data.study import RowDesign
-from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import Missing, RowProblems
@@ -20,6 +19,7 @@ from lcpi.learners.description import Description
 from lcpi.learners.regression import Regression
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
+from lcpi.sets.base import Choices
 
 BLOCK_CELLS = 2**21  # of a design matrix
 
@@ -81,9 +81,9 @@ class Block:
             else self.rows
         )
 
-    def sets(self, rule: Rule) -> tuple[Density, Sets]:
-        batch = self.batch.tabulate(rule.set_family)
-        return batch.density, batch.sets(rule.set_family, rule.log_threshold)
+    def sets(self, rule: Rule) -> tuple[Choices, Sets]:
+        choices = self.batch.choices(rule.set_family)
+        return choices, choices.sets(self.batch.by_row(rule.log_threshold))
 
 
 @record("fitted")
@@ -134,4 +134,8 @@ class FittedModel:
     ) -> Iterator[Block]:
         """The rows of a frame that have a set."""
         codes = rule.columns.group_codes(frame, "data", problems)
-        return (block.grouped(codes) for block in self.scan(frame, "data", problems, flag))
+        for whole in self.scan(frame, "data", problems, flag):
+            block = whole.grouped(codes)
+            batch = block.batch.tabulate(rule.set_family)
+            problems.not_positive += len(batch.choices(rule.set_family).not_positive)
+            yield replace(block, batch=batch)

@@ -16,12 +16,14 @@ from lcpi._errors import LcpiError
 from lcpi._parallel import each_result
 from lcpi._progress import advancing, working
 from lcpi.data.timeline import SLACK, Timeline
+from lcpi.densities.base import Density
 from lcpi.formula.encoder import Design
 from lcpi.learners.regression import Regression
 from lcpi.linear.levels import Chains
 from lcpi.models.plan import Plan
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample
+from lcpi.sets.base import SetFamily
 
 NEXT_ROWS = 1_000  # at most, of the recent ones
 TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it
@@ -33,15 +35,26 @@ ORIGINS, MOST_ORIGINS, WORK = 10, 100, 3e6  # for a quick model; `WORK` limits o
 SLOW_ORIGINS, MOST_SLOW_ORIGINS = 5, 10
 
 
-class Footing(NamedTuple):
+@dataclass(frozen=True)
+class Footing:
     """What a fit expects of its next rows."""
 
-    log_peak: float  # the mean over their laws
+    laws: Density
     error: float  # their squared error, over the variance that those laws give
 
-    def carry(self, level: FloatArray, other: "Footing") -> FloatArray:
+    @cached_property
+    def log_peak(self) -> float:
+        return _mean_log_peak(self.laws)
+
+    @cached_property
+    def log_fit(self) -> float:
+        fit = np.concatenate([law.moments()[0] for law in self.laws.split()])
+        return float(np.log(fit[fit > 0]).mean()) if np.any(fit > 0) else 0.0
+
+    def carry(self, level: FloatArray, other: "Footing", set_family: SetFamily) -> FloatArray:
         """The log λ that does for another fit what this one does here."""
-        return other.log_peak - (self.log_peak - level) * other.error / self.error
+        here, there = (set_family.typical_peak(footing) for footing in (self, other))
+        return there - set_family.deepened(here - level, other.error / self.error)
 
 
 class Leads(NamedTuple):
@@ -84,9 +97,8 @@ def _trends(design: Design, times: FloatArray) -> dict[str, FloatArray]:
     return trends
 
 
-def _mean_log_peak(model: Regression, design: Design) -> float:
-    peaks = [law.tabulate().log_peak() for law in model.predict(design).split()]
-    return float(np.concatenate(peaks).mean())
+def _mean_log_peak(laws: Density) -> float:
+    return float(np.concatenate([law.tabulate().log_peak() for law in laws.split()]).mean())
 
 
 @dataclass(frozen=True)
@@ -130,14 +142,14 @@ class Forecaster:
         if (
             recent.encoder.drifts
         ):  # its laws include the error of the fit, and it has none for past rows to compare
-            return Footing(_mean_log_peak(model, following), 1.0)
+            return Footing(model.predict(following), 1.0)
         # Where an origin's σ̂ is within two standard errors of the final one, the final one is the better
         # guide to its errors. Any more is a real change, which is likely to go on.
         # The standard error of log σ̂² is twice that of log σ̂.
         by_chance = np.sqrt((self.kurtosis - 1) * (1 / len(known) - 1 / len(self.refitter.sample)))
-        narrower = _mean_log_peak(model, recent) - _mean_log_peak(self.final, recent)
+        narrower = _mean_log_peak(model.predict(recent)) - _mean_log_peak(self.final.predict(recent))
         error = model.describe().error_ratio(following) * np.exp(2 * np.clip(narrower, -by_chance, by_chance))
-        return Footing(_mean_log_peak(model, following), np.inf if narrower > COLLAPSED else float(error))
+        return Footing(model.predict(following), np.inf if narrower > COLLAPSED else float(error))
 
     def _stretches(self, train: IntArray, test: IntArray) -> list[tuple[IntArray, Leads]]:
         """The rows that share a footing. A drift widens the laws, so rows beyond the horizon need their own."""
@@ -185,4 +197,4 @@ def _judged(forecast: Forecast, final: Footing) -> Forecast:
     """A fit that knows far less than the final one has errors too erratic to scale down, so they count in full."""
     if forecast.footing.error < UNLIKE * final.error:
         return forecast
-    return forecast._replace(footing=Footing(forecast.footing.log_peak, final.error), is_like_the_final=False)
+    return forecast._replace(footing=replace(forecast.footing, error=final.error), is_like_the_final=False)

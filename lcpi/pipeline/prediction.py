@@ -16,7 +16,7 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.response_type import ResponseType
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.rules.rule import Rule
-from lcpi.sets.base import SetFamily
+from lcpi.sets.base import Choices, SetFamily
 
 NO_INTERVAL = "Those rows get no interval"
 
@@ -52,8 +52,9 @@ class EmptySets:
     outside: int = 0
     improbable: int = 0  # max_length keeps their sets below min_probability
 
-    def add(self, density: Density, sets: Sets, rule: Rule) -> None:
-        empty = sets.pieces == 0
+    def add(self, choices: Choices, sets: Sets, rule: Rule) -> None:
+        density, empty = choices.law, sets.pieces == 0
+        empty[choices.not_positive] = False
         self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
         self.outside += count_outside_bounds(density, empty, rule.set_family)
         if (least := rule.target.min_probability) and rule.target.max_length:
@@ -86,16 +87,17 @@ def predict(
     chances = np.full(len(frame) if probability else 0, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
-        density, sets = block.sets(rule)
-        intervals.fill(block.place(), density, sets, block.extrapolated)
-        empty.add(density, sets, rule)
+        choices, sets = block.sets(rule)
+        intervals.fill(block.place(), choices.law, sets, block.extrapolated)
+        empty.add(choices, sets, rule)
         if probability:
-            chances[block.rows] = rule.set_family.probability(density, sets)
+            chances[block.rows] = rule.set_family.probability(choices.law, sets)
+        intervals.pieces[block.rows[choices.not_positive]] = -1
     problems.report("data", fitted.missing, NO_INTERVAL)
     if warn_empty:
         empty.warn()
     table = shown_as.table(intervals.frame(), ["fit", "lower", "upper"], ["sd", "length"])
-    return table.assign(probability=chances) if probability else table
+    return table.assign(probability=np.where(intervals.pieces < 0, np.nan, chances)) if probability else table
 
 
 def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta: bool) -> pd.DataFrame:
@@ -103,10 +105,10 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta
     problems, empty = RowProblems(), EmptySets()
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
-        density, sets = block.sets(rule)
-        real, shown = ~np.isnan(sets.lower), sets.shown(density.discrete)
+        choices, sets = block.sets(rule)
+        real, shown = ~np.isnan(sets.lower), sets.shown(choices.law.discrete)
         parts.append((block.rows[np.nonzero(real)[0]], shown.lower[real], shown.upper[real]))
-        empty.add(density, sets, rule)
+        empty.add(choices, sets, rule)
     problems.report("data", fitted.missing, NO_INTERVAL)
     empty.warn()
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))

@@ -81,7 +81,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     for block in blocks:
         batch = block.batch.tabulate(rule.set_family)
         sets = batch.sets(rule.set_family, rule.log_threshold)
-        outcomes = sets.length
+        outcomes = lengths = np.nan_to_num(batch.choices(rule.set_family).costs(sets.length))
         if rows.responses is not None:
             responses = rows.responses.take(block.rows)
             outcomes = responses.judge(batch.density, rule.set_family)(sets)
@@ -89,7 +89,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
             scores.append(
                 batch.scores(rule.set_family, responses.drawn(batch.density, rng.random(len(batch))))
             )
-        sums += [batch.by_group(values, groups) for values in (np.ones(len(batch)), outcomes, sets.length)]
+        sums += [batch.by_group(values, groups) for values in (np.ones(len(batch)), outcomes, lengths)]
     if pool.counts.sum() >= MANY_ROWS:
         warn_if_filled(filled / pool.totals.sum(), "rows of this batch")
     updates = rule.updates or Updates.start(

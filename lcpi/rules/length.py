@@ -14,6 +14,7 @@ from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
+NEAR_A_LIMIT = 0.25  # relative; a sample that leaves the target more room than this answers for all the rows
 NEVER_ALL = 1e6  # values
 NEXT_STEP = 4 * CLEARANCE  # below a discrete log λ, which lies on the edge of its step
 STEP_BAND = 0.1  # in log λ, either side of a rough root under a discrete law
@@ -78,9 +79,9 @@ def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> fl
     """
     density = pool.sample.batches[0].density
     longest, complete = set_family.longest(density), np.isfinite(density.support()[1])
-    if (np.any(length > longest * (1 + 1e-12)) and not complete) or set_family.min_length > longest:
+    if (np.any(length > longest * (1 + 1e-12)) and not complete) or set_family.shortest > longest:
         raise LcpiError(
-            f"a length of {set_family.say(max(length.max(), set_family.min_length))} cannot be held: no set can be "
+            f"a length of {set_family.say(max(length.max(), set_family.shortest))} cannot be held: no set can be "
             f"longer than {set_family.say(longest)} within the bounds of the response."
         )
     return longest
@@ -90,6 +91,18 @@ def shortest_lengths(pool: Pool, set_family: SetFamily) -> FloatArray:
     """Each group's mean length when every set is as short as it may be."""
     groups = len(pool.counts)
     return np.nan_to_num(measure_lengths(pool, set_family, np.full(groups, np.inf), np.zeros(groups)).mean)
+
+
+def _at_the_limits(pool: Pool, sample: LocalPool, set_family: SetFamily, length: FloatArray) -> FloatArray:
+    """The log λ of each group whose sets must all be as short as they may be, or as long; NaN for the others."""
+    fixed = np.full(len(length), np.nan)
+    for level, side in ((LOWEST, 1), (np.inf, -1)):
+        levels = np.full(len(length), level)
+        limit = measure_lengths(sample, set_family, levels, length).mean
+        if not np.all(side * (limit - length) > NEAR_A_LIMIT * length):
+            limit = measure_lengths(pool, set_family, levels, length).mean
+            fixed[side * (limit - length) <= 1e-12 * length] = level
+    return fixed
 
 
 def _start(sample: LocalPool, set_family: SetFamily, length: FloatArray) -> FloatArray:
@@ -155,7 +168,7 @@ def _refuse_more_values_than_the_law_has(
     sample: LocalPool, set_family: SetFamily, length: FloatArray, longest: float
 ) -> None:
     """A discrete law with no upper end still stops somewhere in floating point, though never within `NEVER_ALL`."""
-    if length.max() < NEVER_ALL or np.isfinite(longest):
+    if length.max() < NEVER_ALL or np.isfinite(longest) or set_family.limits_vary:
         return
     most = measure_lengths(sample, set_family, np.full(len(length), LOWEST), length).mean
     if np.any(beyond := length > most):
@@ -176,15 +189,17 @@ def _band(level: FloatArray, lengths: LengthSummary, slope: FloatArray) -> tuple
 def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ, and the lengths that it gives."""
     longest = check_reachable(pool, set_family, length)
-    fixed = np.where(length <= set_family.min_length * (1 + 1e-12), np.inf, np.nan)
+    fixed = np.where(length <= set_family.shortest * (1 + 1e-12), np.inf, np.nan)
     fixed[length >= longest * (1 - 1e-12)] = LOWEST
     sample = pool.sample.tabulate(set_family)
     if set_family.discrete and np.isfinite(sample.batches[0].density.upper_ends()).all():
         most = measure_lengths(pool, set_family, np.full(len(length), LOWEST), length).mean
         fixed[length >= most], longest = LOWEST, float(np.nanmax(most))
     whole = sample.counts.sum() == pool.counts.sum()
-    if set_family.min_probability:
+    if set_family.min_probability and not set_family.limits_vary:
         fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf
+    if set_family.limits_vary:
+        fixed = _at_the_limits(sample if whole else pool, sample, set_family, length)
     length = np.where(length > 0, length, 1.0)
     start = _start(sample, set_family, length)
     if set_family.discrete:

@@ -165,6 +165,19 @@ def _rounded_up(value: float) -> float:
     return float(np.ceil(value / step) * step)
 
 
+def _too_short(set_family: SetFamily, lengths: FloatArray, needed: float) -> LcpiError:
+    unit, where = set_family.unit(needed), " in every group" if len(lengths) > 1 else ""
+    least = unit.after(f"{_rounded_up(needed / unit.size):g}")
+    needs = (
+        f"needs a length of at least {least}{where}, more than {unit.text(lengths.min())}. Give that length"
+    )
+    if set_family.min_probability:
+        return LcpiError(
+            f"min_probability={set_family.min_probability:g} {needs}, or a lower min_probability."
+        )
+    return LcpiError(f"even the shortest set that each row is allowed {needs}, or allow shorter sets.")
+
+
 def thresholds_for_length(
     pool: Pool, set_family: SetFamily, grid: Grid | None, length: FloatArray | float
 ) -> tuple[FloatArray, LengthSummary]:
@@ -172,14 +185,8 @@ def thresholds_for_length(
     lengths = np.full(len(pool.counts), length, dtype=float)
     if grid is None:
         level, found = hold_length(pool, set_family, lengths)
-        if set_family.min_probability and np.any(found.mean > lengths * (1 + 2e-6)):
-            where = " in every group" if len(lengths) > 1 else ""
-            unit = set_family.unit(needed := float(np.nanmax(found.mean)))
-            raise LcpiError(
-                f"min_probability={set_family.min_probability:g} needs a length of at least "
-                f"{unit.after(f'{_rounded_up(needed / unit.size):g}')}{where}, more than {unit.text(lengths.min())}. "
-                "Give that length, or a lower min_probability."
-            )
+        if np.any(np.isposinf(level) & (found.mean > lengths * (1 + 2e-6))):
+            raise _too_short(set_family, lengths, float(np.nanmax(found.mean)))
         return level, found
     return hold_length_on_grid(pool, set_family, grid, lengths)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from lcpi._errors import LcpiError
 from lcpi._records import record
+from lcpi.data.lengths import Share, Unit
 from lcpi.rules.grid import Grid
 from lcpi.sets.base import SetFamily
 from lcpi.sets.grid_sets import GridSets
@@ -26,10 +27,17 @@ class Target:
     grid: Grid | None
     min_probability: float | None = None
     durations: bool = False  # the response is one, so lengths are in days
+    relative: tuple[str, ...] = ()  # which of length, min_length and max_length are shares of the fit
+
+    def as_given(self, name: str) -> float | None:
+        """One of those three."""
+        return Share(getattr(self, name)) if name in self.relative else getattr(self, name)
 
     def options(self) -> dict[str, object]:
         """As `fit` would take them."""
-        return {item.name: getattr(self, item.name) for item in fields(self) if item.name != "durations"}
+        options = {item.name: getattr(self, item.name) for item in fields(self)}
+        del options["durations"], options["relative"]
+        return options | {name: self.as_given(name) for name in self.relative}
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -49,7 +57,7 @@ class Target:
                 "grid= is the paper's estimator, which is for a continuous response. Leave it out."
             )
         for name, limit in (("min_length", self.min_length), ("max_length", self.max_length or 0)):
-            if limit % 1:
+            if limit % 1 and name not in self.relative:
                 raise LcpiError(
                     f"a discrete set's length is its number of values, so {name} must be whole, not {limit:g}."
                 )
@@ -82,14 +90,14 @@ class Target:
                 jitter=float(grid.jitter),
                 seed=seed,
             )
-        set_family, wanted = (
-            replace(set_family, durations=self.durations),
-            max(self.min_length, self.length or 0),
-        )
+        set_family = replace(set_family, durations=self.durations, relative=self.relative)
+        plain = [getattr(self, name) or 0 for name in ("length", "min_length") if name not in self.relative]
+        wanted = max(plain, default=0)
         if not wanted <= high - low or not low < high:
+            say = Unit.of(wanted, self.durations).text
             limit = "the grid and the bounds leave" if grid else "the bounds leave"
             raise LcpiError(
-                f"{limit} only {set_family.say(max(high - low, 0))} for a set, so they cannot hold a length of "
-                f"{set_family.say(wanted)}. Widen them, or shorten it."
+                f"{limit} only {say(max(high - low, 0))} for a set, so they cannot hold a length of "
+                f"{say(wanted)}. Widen them, or shorten it."
             )
         return set_family

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TypeAlias
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, LogDensity
+from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity
 from lcpi.data.lengths import Unit
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -17,6 +17,16 @@ from lcpi.sets.roots import CLEARANCE, LOWEST, solve_decreasing
 
 NEGLIGIBLE = 0.001  # a point mass costs no length, so a set includes it unless its chance is below this
 Curve: TypeAlias = Callable[[LogDensity], FloatArray]  # from log λ to each row's length
+
+
+class TypicalRows(Protocol):
+    """The means, over some rows, of the logarithms of their highest density and of their fit."""
+
+    @property
+    def log_peak(self) -> float: ...
+
+    @property
+    def log_fit(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +40,7 @@ class SetFamily(ABC):
     min_probability: float = 0.0
     discrete: bool = False  # the bounds are then the outer edges of cells
     durations: bool = False  # lengths are in days
+    relative: tuple[str, ...] = ()  # as in a `Target`
 
     @abstractmethod
     def choices(self, density: Density) -> "Choices":
@@ -39,10 +50,27 @@ class SetFamily(ABC):
         """The law from which the sets are chosen."""
         return within_bounds(density, self.low + 0.5, self.high - 0.5) if self.discrete else density
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether a set costs its length over its fit. To a rule, that cost is then its length."""
+        return "length" in self.relative
+
+    @property
+    def limits_vary(self) -> bool:
+        """Whether only the rows can tell how short and how long the sets can be on average."""
+        return bool(self.relative)
+
+    @property
+    def shortest(self) -> float:
+        """No mean length is less."""
+        return 0.0 if self.limits_vary else self.min_length
+
     def longest(self, density: Density) -> float:
-        """The length of a row's set as λ falls to 0."""
+        """No mean length is more."""
         least, most = density.support()
-        return min(self.max_length, min(self.high, most) - max(self.low, least))
+        return (
+            np.inf if self.limits_vary else min(self.max_length, min(self.high, most) - max(self.low, least))
+        )
 
     def points(self, density: Density) -> tuple[FloatArray, BoolArray]:
         """The law's point masses, and which of them are worth a place in each row's set."""
@@ -57,8 +85,16 @@ class SetFamily(ABC):
     def response_bounds(self) -> tuple[float, float]:
         return self.low, self.high
 
+    def typical_peak(self, rows: "TypicalRows") -> float:
+        """About the log λ at which the set of a typical row would shrink to nothing."""
+        return rows.log_peak + (rows.log_fit if self.is_relative else 0.0)
+
+    def deepened(self, depth: FloatArray, ratio: float) -> FloatArray:
+        """How far below that peak log λ must lie for errors of `ratio` times the variance, under a normal law."""
+        return depth * ratio
+
     def unit(self, length: float) -> Unit:
-        return Unit.of(length, self.durations)
+        return Unit.of(length, self.durations, self.is_relative)
 
     def say(self, length: float, form: str = "g") -> str:
         """A mean length, for a message."""
@@ -70,10 +106,10 @@ class SetFamily(ABC):
 
 
 class Choices(ABC):
-    """The sets that some rows may take. A row's length never grows with λ.
+    """The sets that some rows may take. Each takes the one with the least loss + λ × cost, so none grows with λ.
 
-    The public methods take log λ. A subclass works in each row's own *level*, which is log λ unless
-    `min_probability` holds it down.
+    The public methods take log λ. A subclass works in each row's own *level*: the log of what a unit of length costs
+    that row, in units of its loss.
     """
 
     def __init__(self, family: SetFamily, density: Density) -> None:
@@ -81,22 +117,32 @@ class Choices(ABC):
         self.law = family.law(density)
 
     def sets(self, log_threshold: LogDensity) -> Sets:
-        return self._sets(_capped(log_threshold, self._ceilings))
+        """A row whose fit can have no percentage gets none, and a length of NaN."""
+        sets = self._sets(self._levels(log_threshold))
+        if not len(rows := self.not_positive):
+            return sets
+        nothing = np.full((len(rows), 1), np.nan)
+        return sets.replacing(rows, Sets(nothing, nothing, nothing[:, 0]))
 
     def lengths(self, log_threshold: LogDensity) -> FloatArray:
-        return self._lengths(_capped(log_threshold, self._ceilings))
+        """As a rule counts them."""
+        return _costs(self._lengths, self._levels, self._unit_costs, log_threshold)
+
+    def costs(self, lengths: FloatArray) -> FloatArray:
+        """From lengths in the response's units to those that a rule counts."""
+        return lengths if self._unit_costs is None else lengths * self._unit_costs
 
     def scores(self, y: FloatArray) -> FloatArray:
         """The largest log λ at which, and below which, each row's set holds its y: ∞ if always, -∞ if never."""
-        scores = self._scores(y)
-        return scores if self._ceilings is None else np.where(scores >= self._ceilings, np.inf, scores)
+        scores = self._levels.log_thresholds(self._scores(y))
+        scores[self.not_positive] = -np.inf
+        return scores
 
     def length_curve(self, lowest: LogDensity, highest: LogDensity) -> Curve | None:
         """`lengths` within a band of log λ, with little memory. None if there is no quicker way to them."""
-        ceilings = self._ceilings  # the curve must not keep the law alive
-        band = (np.clip(_capped(end, ceilings), LOWEST, -LOWEST) for end in (lowest, highest))
+        band = (np.clip(self._levels(end), LOWEST, -LOWEST) for end in (lowest, highest))
         curve = self._length_curve(*(np.broadcast_to(end, len(self.law)) for end in band))
-        return None if curve is None else lambda log_threshold: curve(_capped(log_threshold, ceilings))
+        return None if curve is None else partial(_costs, curve, self._levels, self._unit_costs)
 
     @property
     def never_empty(self) -> BoolArray:
@@ -105,7 +151,46 @@ class Choices(ABC):
 
     def log_peak(self) -> FloatArray:
         """About the log λ at which each row's set would shrink to nothing."""
-        return self.law.log_peak()
+        return self.law.log_peak() - self._shifts
+
+    @cached_property
+    def fit(self) -> FloatArray:
+        return self.law.moments()[0]
+
+    @cached_property
+    def not_positive(self) -> IntArray:
+        """The rows of whose fit no percentage can be taken, if one is needed."""
+        return np.flatnonzero(~(self.fit > 0)) if self.family.relative else np.zeros(0, dtype=int)
+
+    @cached_property
+    def limits(self) -> tuple[FloatArray | float, FloatArray | float]:
+        """On each row's length, in the response's units."""
+        family = self.family
+        shortest = family.min_length * (self._sizes if "min_length" in family.relative else 1.0)
+        longest = family.max_length * (self._sizes if "max_length" in family.relative else 1.0)
+        return shortest, longest
+
+    @cached_property
+    def _sizes(self) -> FloatArray:
+        """What a percentage is of."""
+        return np.where(self.fit > 0, self.fit, 1.0)
+
+    @cached_property
+    def _unit_costs(self) -> FloatArray | None:
+        """What a unit of length costs each row, unless that is 1."""
+        if not self.family.is_relative and not len(self.not_positive):
+            return None
+        return (self.fit > 0) / (self._sizes if self.family.is_relative else 1.0)
+
+    @property
+    def _shifts(self) -> FloatArray | float:
+        """From log λ to each row's level."""
+        return -np.log(self._sizes) if self.family.is_relative else 0.0
+
+    @cached_property
+    def _levels(self) -> "_Levels":
+        least = self.family.min_probability
+        return _Levels(self._shifts, self._level_with(least + 2 * CLEARANCE) if least else None)
 
     @abstractmethod
     def _sets(self, level: LogDensity) -> Sets: ...
@@ -123,14 +208,28 @@ class Choices(ABC):
     def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> Curve | None:
         return None
 
-    @cached_property
-    def _ceilings(self) -> FloatArray | None:
-        least = self.family.min_probability
-        return self._level_with(least + 2 * CLEARANCE) if least else None
+
+class _Levels(NamedTuple):
+    """From log λ to each row's level, and back."""
+
+    shifts: FloatArray | float
+    ceilings: FloatArray | None  # above which a set would have less than `min_probability`
+
+    def __call__(self, log_threshold: LogDensity) -> LogDensity:
+        level = log_threshold + self.shifts
+        return level if self.ceilings is None else np.minimum(level, self.ceilings)
+
+    def log_thresholds(self, levels: FloatArray) -> FloatArray:
+        if self.ceilings is not None:
+            levels = np.where(levels >= self.ceilings, np.inf, levels)
+        return np.subtract(levels, self.shifts, out=levels, where=np.isfinite(levels))
 
 
-def _capped(log_threshold: LogDensity, ceilings: FloatArray | None) -> LogDensity:
-    return log_threshold if ceilings is None else np.minimum(log_threshold, ceilings)
+def _costs(
+    curve: Curve, levels: _Levels, unit_costs: FloatArray | None, log_threshold: LogDensity
+) -> FloatArray:
+    lengths = curve(levels(log_threshold))
+    return lengths if unit_costs is None else lengths * unit_costs
 
 
 def highest_level(

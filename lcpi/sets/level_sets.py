@@ -1,6 +1,7 @@
 """The paper's sets: where a row's density is at least λ."""
 
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -11,6 +12,8 @@ from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.sets.base import Choices, Curve, SetFamily, highest_level
 from lcpi.sets.roots import CLEARANCE, relative_excess, solve_decreasing
+
+Limits: TypeAlias = tuple[FloatArray, FloatArray | float]  # the least and the greatest length of each row
 
 
 @record("nest")
@@ -27,15 +30,15 @@ class LevelSets(SetFamily):
 class LevelChoices(Choices):
     """A row's level is the log density at the ends of its set."""
 
-    def _limits(self) -> tuple[FloatArray, float] | None:
-        """On each row's length. A row with few trials may have fewer values than `min_length`."""
-        family, law = self.family, self.law
+    def _limits(self) -> Limits | None:
+        """A row with few trials may have fewer values than `min_length`."""
+        family, law, (shortest, longest) = self.family, self.law, self.limits
         if family.min_length == 0 and family.max_length == np.inf:
             return None
-        room = np.maximum(
-            law.upper_ends() - max(family.low, law.support()[0]), 1.0 if family.discrete else 0.0
-        )
-        return np.minimum(family.min_length, room), family.max_length
+        room = np.minimum(law.upper_ends(), family.high) - max(family.low, law.support()[0])
+        if family.discrete:
+            return np.minimum(np.ceil(shortest), np.maximum(room, 1)), np.maximum(np.floor(longest), 1)
+        return np.minimum(shortest, np.maximum(room, 0)), longest
 
     def _lengths(self, level: LogDensity) -> FloatArray:
         return _limited(partial(self._bounded_lengths, self.law), self._limits(), level)
@@ -67,10 +70,10 @@ class LevelChoices(Choices):
     def _scores(self, y: FloatArray) -> FloatArray:
         family, scores = self.family, self.law.log_height(y)
         never = (y < family.low) | (y > family.high) | np.isneginf(scores)
-        if self._limits() is not None:
+        if (limits := self._limits()) is not None:
             needed = self._bounded_lengths(self.law, np.where(never, 0, scores) - CLEARANCE * family.discrete)
-            never |= needed > family.max_length
-            scores = np.where((needed <= family.min_length) & (family.min_length > 0), np.inf, scores)
+            never |= needed > limits[1]
+            scores = np.where((needed <= limits[0]) & (family.min_length > 0), np.inf, scores)
         values, included = family.points(self.law)
         is_a_point = (included & (y[:, None] == values)).any(axis=1)
         return np.where(is_a_point, np.inf, np.where(never, -np.inf, scores))
@@ -105,7 +108,7 @@ class LevelChoices(Choices):
         return Sets(sets.lower + trim, sets.upper - trim, np.minimum(sets.length, length))
 
 
-def _limited(curve: Curve, limits: tuple[FloatArray, float] | None, level: LogDensity) -> FloatArray:
+def _limited(curve: Curve, limits: Limits | None, level: LogDensity) -> FloatArray:
     lengths = curve(level)
     return lengths if limits is None else np.clip(lengths, *limits, out=lengths)
 

@@ -111,7 +111,13 @@ def _shape_advice(
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
     noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
-    limits = LevelSets(set_family.low, set_family.high, set_family.min_length, set_family.max_length)
+    limits = LevelSets(
+        set_family.low,
+        set_family.high,
+        set_family.min_length,
+        set_family.max_length,
+        relative=set_family.relative,
+    )
     covered = []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):

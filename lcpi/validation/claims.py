@@ -7,6 +7,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted, warn
+from lcpi.data.lengths import describe_length
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
@@ -72,7 +73,7 @@ def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     pool = _some(data.next_pool(rule.columns) or rows.pool(rule.columns)[0]).tabulate(rule.set_family)
     length = _mean_length(pool, rule, rule.log_threshold)
     opening = f"a coverage of {coverage:g} takes sets with a mean length of about {rule.set_family.say(length, '.3g')}"
-    if length - rule.target.min_length > FAR_WIDER * fitted.response_range:
+    if length - rule.set_family.shortest > FAR_WIDER * fitted.response_range:
         excess = f"{length / fitted.response_range:.3g} times the whole range of the response"
     else:
         own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))
@@ -93,7 +94,7 @@ def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
 
 def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
-    longest = rule.target.max_length
+    longest = rule.target.as_given("max_length")
     if longest is None or data.training is None or (later := data.next_pool(rule.columns)) is None:
         return None
     past = data.training.out_of_sample.pool(rule.columns)[0]
@@ -101,8 +102,8 @@ def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     if lost < NOTABLE:
         return None
     return Note(
-        f"later rows need longer sets than past ones, and max_length={rule.set_family.say(longest)} cuts about "
-        f"{100 * lost:.0f} more points from their coverage. They will get less than the coverage shown.",
+        f"later rows need longer sets than past ones, and max_length={describe_length(longest, rule.target.durations)} "
+        f"cuts about {100 * lost:.0f} more points from their coverage. They will get less than the coverage shown.",
         "Raise max_length.",
         TRUE_FIGURES,
     )

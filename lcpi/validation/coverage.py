@@ -89,8 +89,10 @@ class RowOutcomes:
             design,
         )
 
-    def record(self, rows: Rows, sets: Sets, covered: FloatArray, filled: FloatArray) -> None:
-        self.length[rows] = sets.length
+    def record(
+        self, rows: Rows, sets: Sets, lengths: FloatArray, covered: FloatArray, filled: FloatArray
+    ) -> None:
+        self.length[rows] = lengths
         self.covered[rows], self.filled[rows] = covered, filled
         self.empty[rows] = sets.pieces == 0
 

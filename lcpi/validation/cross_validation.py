@@ -74,20 +74,21 @@ def add_to_tallies(
     piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     for block in blocks:
         batch, own = block.batch.tabulate(set_family), responses.take(block.rows)
+        choices = batch.choices(set_family)
         law, ones, credit = batch.density, np.ones(len(batch)), own.judge(batch.density, set_family)
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
-            covered = credit(sets)
-            constant = constant_width_coverage(law, credit, ones * batch.by_row(width), set_family, piled)
+            covered, lengths = credit(sets), np.nan_to_num(choices.costs(sets.length))
+            constant = constant_width_coverage(choices, credit, ones * batch.by_row(width), piled)
             chance = set_family.probability(law, sets)
-            columns = ones, sets.length, covered, sets.pieces == 0, chance, constant
+            columns = ones, lengths, covered, sets.pieces == 0, chance, constant
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(covered, batch.design))
             filled = own.filled(law, set_family, sets)
             tally.filled += float(batch.by_group(filled, len(level)).sum())
         if outcomes is not None:
             mean, sd = law.moments()
-            outcomes.record(block.rows, sets, covered, filled)
+            outcomes.record(block.rows, sets, lengths, covered, filled)
             drawn = own.drawn(law, np.random.default_rng([0, *block.rows[:1]]).random(len(law)))
             outcomes.residual[block.rows] = (drawn - mean) / np.maximum(sd, 1e-300)
             outcomes.sd[block.rows], outcomes.probability[block.rows] = sd, chance
@@ -97,7 +98,7 @@ def add_to_tallies(
 
 
 def _lengths(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
-    return np.nan_to_num(measure_lengths(pool, set_family, level).mean, nan=set_family.min_length)
+    return np.nan_to_num(measure_lengths(pool, set_family, level).mean, nan=set_family.shortest)
 
 
 def _middle_of_step(pool: Pool, set_family: SetFamily, level: FloatArray) -> FloatArray:
@@ -188,7 +189,7 @@ def cross_validate(
             own = [_nearest_to(pool, set_family, length) for length in labeled_lengths]
             widths = labeled_lengths
         else:
-            own = [training.footing.carry(level, footing) for level in levels]
+            own = [training.footing.carry(level, footing, set_family) for level in levels]
             widths = [_lengths(pool, set_family, level) for level in own]
         add_to_tallies(
             tallies, tested.grouped(rule.columns), training.responses, set_family, own, widths, outcomes

@@ -31,11 +31,10 @@ def on_frame(
     responses = read_responses(fitted.encoder, frame, "data", problems, censoring)
     outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
-        (law, sets), rows = block.sets(rule), block.place()
-        own = responses.take(rows)
-        outcomes.record(
-            rows, sets, own.judge(law, rule.set_family)(sets), own.filled(law, rule.set_family, sets)
-        )
+        (choices, sets), rows = block.sets(rule), block.place()
+        own, law = responses.take(rows), choices.law
+        covered, filled = own.judge(law, rule.set_family)(sets), own.filled(law, rule.set_family, sets)
+        outcomes.record(rows, sets, choices.costs(sets.length), covered, filled)
     outcomes.length[np.isnan(responses.y)] = np.nan
     return outcomes
 
@@ -45,8 +44,11 @@ def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     responses = read_responses(fitted.encoder, frame, "data", problems)
     covered, missed = np.zeros((2, len(frame)), dtype=bool)
     for block in fitted.scan_groups(rule, frame, problems):
-        (law, sets), rows = block.sets(rule), block.place()
-        covered[rows], missed[rows] = responses.take(rows).verdicts(sets, outer_ends(law, rule.set_family))
+        (choices, sets), rows = block.sets(rule), block.place()
+        covered[rows], missed[rows] = responses.take(rows).verdicts(
+            sets, outer_ends(choices.law, rule.set_family)
+        )
+        missed[block.rows[choices.not_positive]] = False
     problems.report("data", fitted.missing, "Those rows are missing in the result")
     return pd.Series(pd.arrays.BooleanArray(covered, ~covered & ~missed), frame.index, name="covers")
 

@@ -91,6 +91,8 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
     # A floor would not close a gap that the law does not expect, and those limits may forbid one.
     if min(quiet - noisy, expected[0] - expected[1]) < UNEVEN or target.max_length or target.grid:
         return seen
+    if rule.set_family.is_relative:  # under a coverage, a set's cost is its plain length
+        return seen
     level = target.coverage or float(np.clip(round(coverage, 2), 0.01, 0.99))
     try:
         with collecting_warnings():

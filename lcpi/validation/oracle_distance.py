@@ -16,12 +16,16 @@ from lcpi.rules.rule import Rule
 ROWS = 2**17  # of predictors; the Monte Carlo error of an error rate is then below 0.001
 
 
-def check_model(fitted: FittedModel, model: Model) -> None:
+def check_model(fitted: FittedModel, rule: Rule, model: Model) -> None:
     if not isinstance(model, Model):
         raise LcpiError(f"model must be an lcpi.simulate.Model, not {type(model).__name__}.")
     if fitted.description.discrete:
         raise LcpiError(
             "a simulated model's response is continuous, so its oracle cannot judge discrete sets."
+        )
+    if rule.target.relative:
+        raise LcpiError(
+            "the oracle holds a length in the response's units. Call calibrate with one, and no percentage."
         )
     response = fitted.encoder.response
     if not isinstance(response.node, Read) or response.node.name != "y":
@@ -46,7 +50,7 @@ def mean_distances(
 
 
 def distance_to_oracle(fitted: FittedModel, rule: Rule, model: Model) -> pd.Series:
-    check_model(fitted, model)
+    check_model(fitted, rule, model)
     frame = model._population(ROWS)
     level = best_level(LocalPool([Batch(model._density(frame))]), rule.target.length, rule.target.coverage)
     return pd.Series(mean_distances(fitted, rule, model, frame, level)[:-1], MEASURES)

@@ -7,21 +7,23 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.sets.base import SetFamily
+from lcpi.sets.base import Choices
 
 
 def constant_width_coverage(
-    law: Density,
+    choices: Choices,
     credit: Callable[[Sets], FloatArray],
     width: FloatArray,
-    set_family: SetFamily,
     piled: tuple[bool, bool],
 ) -> FloatArray:
-    """Each row's `credit` at a constant width. That rival gets the point masses free too.
+    """Each row's `credit` at a constant width, or a constant percentage. That rival gets the point masses free too.
 
     Under a discrete law it takes a run of the whole number of values below the width or above it, at random.
     """
+    law, set_family = choices.law, choices.family
     bounds = set_family.low, set_family.high
+    if set_family.is_relative:
+        width = width * np.maximum(choices.fit, 0)
     if not law.discrete:
         return credit(_best_intervals(law, width, bounds, piled).with_points(*set_family.points(law)))
     fewer, more = (

@@ -171,7 +171,7 @@ def compute_statistics(
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
     fixed = (
         best_fixed_interval(sample.y, sample.weights, width, bounds)
-        if sample.intervals is None and training.all_rows is None
+        if sample.intervals is None and training.all_rows is None and not rule.set_family.is_relative
         else None
     )
     notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance)

@@ -1,19 +1,22 @@
 """Coverage against mean length, from one fitted model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import Numbers
 from lcpi._checks import as_list, positive
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
-from lcpi.data.lengths import length_in_days
+from lcpi.data.lengths import Lengths, Share, read_length
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.calibration import CalibrationData, refuse_fits_without_percentage
 from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.length import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
+from lcpi.sets.base import SetFamily
+from lcpi.sets.roots import LOWEST
 from lcpi.validation.coverage import wilson
 from lcpi.validation.cross_validation import Performance, add_to_tallies, cross_validate, new_tallies
 from lcpi.validation.evaluation import note_left_out, warn_if_dependence_unknown
@@ -24,14 +27,21 @@ STEPS = 16
 def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     """Round steps up to where the model expects to cover nearly all, and the chosen length."""
     set_family, chosen = rule.set_family, rule.chosen_length
-    density = pool.sample.batches[0].density
-    longest = min(
-        max(4.5 * float(np.mean(np.exp(-density.log_peak()))) / np.sqrt(2 * np.pi), 1.25 * chosen),
-        set_family.longest(density),
+    choices, most = (
+        pool.sample.batches[0].choices(set_family),
+        set_family.longest(pool.sample.batches[0].density),
     )
-    shortest = (
-        shortest_lengths(pool, set_family).max() if set_family.min_probability else set_family.min_length
-    )
+    shortest = set_family.shortest
+    if set_family.min_probability or set_family.limits_vary:
+        shortest = shortest_lengths(pool, set_family).max()
+    if set_family.limits_vary:
+        most = float(
+            np.nanmin(measure_lengths(pool.sample, set_family, np.full(len(pool.counts), LOWEST)).mean)
+        )
+    sd = float(np.mean(choices.costs(np.exp(-choices.law.log_peak())))) / np.sqrt(
+        2 * np.pi
+    )  # for a normal law
+    longest = min(max(4.5 * sd, 1.25 * chosen), most)
     size = rule.unit.size
     rough = (longest - shortest) / STEPS / size
     if not rough > 0:
@@ -43,25 +53,35 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     )
     step *= size
     steps = step * np.arange(np.floor(shortest / step) + 1, np.ceil(longest / step) + 1)
-    steps = steps[(steps < 0.98 * set_family.longest(density)) & (np.abs(steps - chosen) > step / 100)]
+    steps = steps[(steps < 0.98 * most) & (np.abs(steps - chosen) > step / 100)]
     return sorted([float(f"{length / size:.12g}") * size for length in steps] + [chosen])
 
 
-def _checked_lengths(lengths: Numbers, rule: Rule, durations: bool) -> list[float]:
-    given = [
-        positive(length_in_days(length, "lengths", durations), "each of lengths")
-        for length in as_list(lengths)
-    ]
+def _checked_lengths(lengths: object, rule: Rule) -> tuple[list[float], Rule]:
+    """With the rule whose lengths are of their kind: percentages, or not."""
+    given = [read_length(length, "lengths", rule.target.durations) for length in as_list(lengths)]
     if not given:
         raise LcpiError("lengths is empty. Give some, or leave it out.")
-    shortest, longest = rule.set_family.min_length, rule.set_family.max_length
-    if not shortest <= min(given) <= max(given) <= longest:
-        say = rule.set_family.unit(max(given)).text
+    if len(kinds := {isinstance(length, Share) for length in given}) > 1:
+        raise LcpiError("lengths mixes percentages with other lengths. Give one kind at a time.")
+    if kinds == {True} and rule.target.grid:
+        raise LcpiError("grid= is the paper's estimator, which has no percentages. Give plain lengths.")
+    relative = ("length",) * kinds.pop() + tuple(name for name in rule.target.relative if name != "length")
+    set_family, numbers = (
+        replace(rule.set_family, relative=relative),
+        [positive(x, "each of lengths") for x in given],
+    )
+    shortest, longest = set_family.min_length, set_family.max_length
+    if not relative and not shortest <= min(numbers) <= max(numbers) <= longest:
+        say = set_family.unit(max(numbers)).text
         raise LcpiError(f"lengths must lie from min_length ({say(shortest)}) to max_length ({say(longest)}).")
-    return given
+    return numbers, rule if relative == rule.set_family.relative else replace(rule, set_family=set_family)
 
 
-def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: FrameLike) -> pd.DataFrame:
+def tradeoff(
+    data: CalibrationData, rule: Rule, lengths: Lengths | None, frame: FrameLike
+) -> tuple[pd.DataFrame, SetFamily]:
+    """The table, and the family whose lengths it has."""
     fitted, by, groups = data.fitted, rule.target.by, rule.groups
     if frame is None:
         training = data.need_training("a cross-validated tradeoff", "Give data= a labeled frame")
@@ -83,11 +103,11 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
         if data.training is None and data.unlabeled is None
         else data.unlabeled_rows().pool(rule.columns)[0]
     )
-    lengths = (
-        _default_lengths(pool, rule)
-        if lengths is None
-        else _checked_lengths(lengths, rule, fitted.encoder.response.is_duration)
+    lengths, rule = (
+        (_default_lengths(pool, rule), rule) if lengths is None else _checked_lengths(lengths, rule)
     )
+    if rule.set_family.relative:
+        refuse_fits_without_percentage(pool, rule.set_family)
     pool, grid = pool.for_many_passes(rule.set_family), rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
@@ -111,4 +131,4 @@ def tradeoff(data: CalibrationData, rule: Rule, lengths: Numbers | None, frame: 
             "constant_width_coverage": constant,
             "empty_share": empty,
         }
-    )
+    ), rule.set_family

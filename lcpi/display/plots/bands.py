@@ -50,9 +50,9 @@ class RowSets:
     def filled(self, blocks: Iterable[Block], rule: Rule) -> "RowSets":
         fit, sets, ends = self.fit.copy(), self.sets, self.ends
         for block in blocks:
-            density, found = block.sets(rule)
-            fit[block.rows], sets = density.moments()[0], sets.replacing(block.rows, found)
-            ends = outer_ends(density, rule.set_family)
+            choices, found = block.sets(rule)
+            fit[block.rows], sets = choices.fit, sets.replacing(block.rows, found)
+            ends = outer_ends(choices.law, rule.set_family)
         return RowSets(fit, sets, self.discrete, ends)
 
     def take(self, rows: IntArray) -> "RowSets":

@@ -118,7 +118,7 @@ def _spanning(view: ResultsView, column: Column, given: pd.DataFrame | None) -> 
 def _title(panel: Panel) -> str:
     fitted, rule = panel.view.fitted, panel.view.rule
     title = f"Mean length {amount(rule.overall_length, rule.unit, 3)}"
-    title += " values" if fitted.encoder.trials else ""
+    title += " of the fit" if rule.set_family.is_relative else " values" if fitted.encoder.trials else ""
     title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
@@ -185,6 +185,6 @@ def _y_label(view: ResultsView) -> str:
 def _as_oracle(view: ResultsView, oracle: Model | Oracle | None) -> Oracle | None:
     if oracle is None:
         return None
-    check_model(view.fitted, oracle._model if isinstance(oracle, Oracle) else oracle)
+    check_model(view.fitted, view.rule, oracle._model if isinstance(oracle, Oracle) else oracle)
     target = view.rule.target
     return oracle if isinstance(oracle, Oracle) else oracle.oracle(target.length, coverage=target.coverage)

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from lcpi._arrays import Numbers
 from lcpi.data.frames import FrameLike
+from lcpi.data.lengths import Lengths
 from lcpi.display.plots import style
 from lcpi.display.tables import number, percent
 from lcpi.display.view import ResultsView
@@ -12,10 +12,12 @@ from lcpi.validation.tradeoff import tradeoff
 
 
 def plot_tradeoff(
-    view: ResultsView, lengths: Numbers | None = None, data: FrameLike = None, ax: Axes | None = None
+    view: ResultsView, lengths: Lengths | None = None, data: FrameLike = None, ax: Axes | None = None
 ) -> Axes:
-    table = tradeoff(view.data, view.rule, lengths, data).sort_values("length")
-    ax, unit = style.axes(ax), view.rule.unit
+    table, set_family = tradeoff(view.data, view.rule, lengths, data)
+    table, ax = table.sort_values("length"), style.axes(ax)
+    has_chosen = set_family.is_relative == view.rule.set_family.is_relative
+    unit = view.rule.unit if has_chosen else set_family.unit(table["length"].median())
     length = table["length"].to_numpy() / unit.size
     ax.fill_between(
         length, table["coverage_low"], table["coverage_high"], color=style.BLUE, alpha=0.18, linewidth=0
@@ -25,7 +27,7 @@ def plot_tradeoff(
         length, table["constant_width_coverage"], color=style.ORANGE, linestyle="--", label="constant width"
     )
     ax.plot(length, table["model_coverage"], color=style.GREY, linestyle=":", label="expected by the model")
-    chosen = view.rule.chosen_length / unit.size
+    chosen = view.rule.chosen_length / unit.size if has_chosen else np.nan
     ax.axvline(chosen, color="0.8", linewidth=0.8, zorder=0)
     # Groups that hold a coverage have lengths of their own, which is no point of this curve.
     on_curve = view.rule.target.coverage is None or view.rule.target.by is None
