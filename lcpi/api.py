@@ -66,6 +66,7 @@ def fit(
     min_length: Length = 0,
     max_length: Length | None = None,
     min_probability: float | None = None,
+    importance: str | None = None,
     by: str | None = None,
     calibration: FrameLike = None,
     two_stage: bool = False,
@@ -132,9 +133,12 @@ def fit(
     bounds : (float or None, float or None), optional
         The range of the response. No length is spent outside it.
     min_length, max_length : float or str, optional
-        Limits on each row's length, which may be percentages of its fit. The mean length, or the coverage, is still held.
+        Limits on each row's length, which may be percentages of its fit. The target is still held.
     min_probability : float, optional
         No row's set has less than this probability under its fitted law. The target is still held.
+    importance : str, optional
+        A column that multiplies each row's loss, such as its revenue. New rows need it too. A coverage is still a
+        plain share of the rows.
     by : str, optional
         A column: hold the target within each of its groups.
     calibration : DataFrame, float or "model", optional
@@ -211,6 +215,7 @@ def fit(
         two_stage=two_stage,
         grid=grid,
         min_probability=min_probability,
+        importance=importance,
     )
     target = check_target(durations=None)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto", None])
@@ -264,7 +269,7 @@ def fit(
 
     if is_dask(data):
         refuse_what_cannot_be_summed(options, formulas, share)
-        training = fit_table(data, formulas, read, options, plan, missing, target.by)
+        training = fit_table(data, formulas, read, options, plan, missing, target.columns().names)
     else:
         labeled = read(frame)
         training = TrainingData.fit(frame, labeled, plan.with_effects_of(labeled.design), missing, share)

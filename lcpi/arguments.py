@@ -89,6 +89,7 @@ def checked_target(
     two_stage: object,
     grid: object,
     min_probability: object,
+    importance: object,
     durations: bool | None,
 ) -> Target:
     """`durations` says whether the response is one, so that lengths may be too; None if that is not yet known."""
@@ -105,7 +106,11 @@ def checked_target(
     if grid is not None and not isinstance(grid, Grid):
         raise LcpiError(f"grid must be an lcpi.Grid, such as lcpi.Grid(points=100), not {grid!r}.")
     least = None if min_probability is None else probability(min_probability, "min_probability")
-    for what, is_given in {"min_probability": least, "percentages": relative}.items():
+    for what, is_given in {
+        "min_probability": least,
+        "percentages": relative,
+        "importance": importance,
+    }.items():
         if is_given and grid is not None:
             raise LcpiError(f"grid= is the paper's estimator, which has no {what}. Leave one of them out.")
     if least is not None and coverage is not None and least > coverage:
@@ -124,6 +129,7 @@ def checked_target(
         min_probability=least,
         durations=durations,
         relative=relative,
+        importance=column_name(importance, "importance"),
     )
     _check_order(target)
     return target

@@ -326,6 +326,7 @@ class Results:
         two_stage: bool = SAME,
         grid: Grid | None = SAME,
         min_probability: float | None = SAME,
+        importance: str | None = SAME,
     ) -> "Results":
         """New results from the same fitted model, with another threshold.
 
@@ -334,7 +335,9 @@ class Results:
 
         Parameters
         ----------
-        length, coverage, unlabeled, bounds, min_length, max_length, by, calibration, two_stage, grid, min_probability
+        length, coverage, bounds, min_length, max_length, min_probability, importance, by, two_stage, grid
+            As in `lcpi.fit`.
+        unlabeled, calibration
             As in `lcpi.fit`. A calibration share can only be chosen at the fit. A loaded model holds no rows,
             so it needs `unlabeled` for a length and `calibration` for a coverage.
 
@@ -355,7 +358,12 @@ class Results:
             "max_length": max_length,
             "by": by,
         }
-        given |= {"two_stage": two_stage, "grid": grid, "min_probability": min_probability}
+        given |= {
+            "two_stage": two_stage,
+            "grid": grid,
+            "min_probability": min_probability,
+            "importance": importance,
+        }
         target = checked_target(
             **options | {name: value for name, value in given.items() if value is not SAME},
             durations=self._fitted.encoder.response.is_duration,

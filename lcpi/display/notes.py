@@ -264,12 +264,18 @@ def sorted_notes(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
 ) -> tuple[list[str], list[str]]:
     """The few notes whose remedies would gain most, each with its remedy; and the findings of all the others."""
+    counts_misses = (
+        rule.target.importance is None
+    )  # otherwise the sets are not meant to hold the most outcomes
     possible = [
         *statistics.advice,
         _target_note(fitted, rule, statistics),
         _empty_note(rule, statistics),
-        _fixed_interval_note(fitted, statistics),
-        _constant_width_note(statistics),
+        *(
+            [_fixed_interval_note(fitted, statistics), _constant_width_note(statistics)]
+            if counts_misses
+            else []
+        ),
         _leverage_note(fitted),
         *singular_notes(fitted),
     ]

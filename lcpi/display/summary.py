@@ -151,6 +151,8 @@ def _row_facts(fitted: FittedModel, rule: Rule) -> Facts:
         dropped = f"; {rule.calibration_dropped:,} dropped" if rule.calibration_dropped else ""
         facts.append(["Calibration rows", f"{rule.calibration_rows:,}{dropped}"])
     facts += _limit_facts(fitted, rule)
+    if target.importance is not None:
+        facts.append(["Importance", f"{target.importance}; each coverage is still a plain share of the rows"])
     if grid := target.resolved_grid(fitted.largest_response):
         points = (
             f"{grid.points:,} points"

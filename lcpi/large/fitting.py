@@ -106,7 +106,7 @@ class WholeTable:
 
 
 def _sampled(
-    data: DaskFrame, formulas: Formulas, options: ModelOptions, missing: Missing, by: str | None, seed: int
+    data: DaskFrame, formulas: Formulas, options: ModelOptions, missing: Missing, others: list[str], seed: int
 ) -> tuple[DaskFrame, pd.DataFrame]:
     """The columns that are needed, and the sample of them."""
     for (
@@ -121,9 +121,9 @@ def _sampled(
     required = [
         name for name in [*outcomes, *predictors, *weights] if name not in kept and name not in either
     ]
-    needed = {*outcomes, *predictors, *weights, by}
+    needed = {*outcomes, *predictors, *weights, *others}
     in_order = [name for name in map(str, data.columns) if name in needed]
-    frame = select(data, [*in_order, *weights, by], "data")
+    frame = select(data, [*in_order, *weights, *others], "data")
     if not len(sample := Sampler(required, either, weights, seed).sample(frame)):
         raise LcpiError(f"no row of data has a value in each of {listing([*either[:1], *required], 12)}.")
     return frame, sample
@@ -136,10 +136,10 @@ def fit_table(
     options: ModelOptions,
     plan: Plan,
     missing: Missing,
-    by: str | None,
+    others: list[str],
 ) -> TrainingData:
-    """`read` makes the model frame of some rows."""
-    frame, sample = _sampled(data, formulas, options, missing, by, plan.seed)
+    """`read` makes the model frame of some rows. `others` are the columns that only the rule reads."""
+    frame, sample = _sampled(data, formulas, options, missing, others, plan.seed)
     for _ in range(MOST_ROUNDS):
         with _in_a_sample():
             labeled = read(sample)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
 from lcpi.data.lengths import Unit
+from lcpi.data.study import read_weights
 from lcpi.data.text import looks_like_identifier
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.encoder import Encoder
@@ -25,7 +27,7 @@ from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.length import allow_for_design, measure_lengths
-from lcpi.rules.pool import Batch, Pool
+from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.target import Target
 from lcpi.samples.sample import Sample
@@ -39,7 +41,10 @@ def check_columns(
     encoder: Encoder, target: Target, data: pd.DataFrame, unlabeled: FrameLike, calibration: FrameLike
 ) -> None:
     """Refuse a frame that lacks a column now, rather than after a long fit."""
-    names = encoder.needed() + ([target.by] if target.by else [])
+    own = target.columns().names
+    names = encoder.needed() + own
+    if target.importance is not None and target.importance in data.columns:
+        read_weights(data, target.importance, "importance", "data")
     if is_dask(unlabeled):
         select(unlabeled, [*names], "unlabeled")
     for argument, frame in (
@@ -47,7 +52,7 @@ def check_columns(
         ("calibration", calibration),
     ):
         if isinstance(frame, pd.DataFrame):
-            for name in names[-1:] if frame is data else names:
+            for name in own if frame is data else names:
                 get_column(as_frame(frame, argument), name, "data" if frame is data else argument)
 
 
@@ -185,7 +190,9 @@ def calibration_scores(
     if isinstance(parts[0].tested.responses, CensoredResponses):
         carried = [(part.tested, partial(carry, part=part, to_final=False)) for part in parts]
         return CensoredCalibration(
-            CensoredRows(carried, set_family, columns).sums, columns.groups, _first_level(parts[0].tested)
+            CensoredRows(carried, set_family, columns).sums,
+            columns.groups,
+            _first_level(parts[0].tested, set_family, columns),
         )
     each = [_scores(part.tested, set_family, columns) for part in parts]
     scores = CalibrationScores.join(
@@ -222,13 +229,15 @@ def _on_all_rows(
         )
 
     if training.fitted.row_counts.censored:
-        return CensoredCalibration(censored, columns.groups, _first_level(training.in_sample))
+        return CensoredCalibration(
+            censored, columns.groups, _first_level(training.in_sample, set_family, columns)
+        )
     return replace(scores(True), final=scores(False) if set_family.discrete else None)
 
 
-def _first_level(rows: LocalRows) -> float:
-    peaks = [block.batch.density.tabulate().log_peak() for block in rows.blocks[:1]]
-    return float(np.median(np.concatenate([*peaks, np.zeros(1)]))) - 1
+def _first_level(rows: LocalRows, set_family: SetFamily, columns: RuleColumns) -> float:
+    first = LocalPool([block.batch for block in islice(rows.grouped(columns), 1)], columns.thresholds)
+    return float(np.median(first.log_peaks(set_family))) - 1 if first.batches else 0.0
 
 
 def _first_stage(data: CalibrationData, target: Target, columns: RuleColumns) -> Pool | None:
@@ -268,8 +277,11 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.description.discrete)
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.sample, target)
-    if data.training and data.all_rows and by is not None and by not in data.training.frame.columns:
-        raise LcpiError(f"the sample of a fit on Dask lacks the column {by!r}. Give by= to fit itself.")
+    for option, name in {"by": by, "importance": target.importance}.items():
+        if data.training and data.all_rows and name is not None and name not in data.training.frame.columns:
+            raise LcpiError(
+                f"the sample of a fit on Dask lacks the column {name!r}. Give {option}= to fit itself."
+            )
     labeled, kind = _labeled_rows(data, target)
     # A loaded model has only its calibration rows on which to report the lengths.
     substitute = (
@@ -281,7 +293,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
-    columns = RuleColumns(by, groups)
+    columns = target.columns(groups)
     pool, dropped = unlabeled.pool(columns)
     if not pool.counts.sum():
         raise LcpiError(
@@ -295,6 +307,8 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{counted(dropped)} of unlabeled left out, for a missing value or an unseen level; "
             f"{pool.counts.sum():,} used."
         )
+    if target.importance is not None:
+        set_family = replace(set_family, typical_importance=_typical_importance(pool, target.importance))
     if target.relative:
         refuse_fits_without_percentage(pool, set_family)
     if target.length is not None and not set_family.is_relative:
@@ -351,6 +365,19 @@ def _with_unlabeled_groups(
             f"two_stage needs unlabeled rows in every group of {target.by!r}; {listing(lacking)} has none."
         )
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
+
+
+def _importance_sums(batch: Batch) -> FloatArray:
+    assert batch.inputs.importance is not None
+    positive = batch.inputs.importance[batch.inputs.importance > 0]
+    return np.array([np.log(positive).sum(), len(positive)])
+
+
+def _typical_importance(pool: Pool, name: str) -> float:
+    logs, count = pool.total(_importance_sums)
+    if not count:
+        raise LcpiError(f"importance={name!r} is 0 in every row that sets λ, so no row is worth any length.")
+    return float(np.exp(logs / count))
 
 
 def _not_positive(set_family: SetFamily, batch: Batch) -> FloatArray:

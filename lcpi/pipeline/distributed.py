@@ -18,7 +18,7 @@ from lcpi._records import UserValue
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.fitted import FittedModel, grouped
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
@@ -164,13 +164,10 @@ class _Reader:
         self, function: Callable[[Batch], T], partition: pd.DataFrame, problems: RowProblems | None = None
     ) -> list[T]:
         problems = problems or RowProblems()
-        codes = self.columns.group_codes(partition, self.argument, problems)
         design = self.fitted.encoder.study.rows(partition, self.argument)
-        batches = (
-            block.grouped(codes, design).batch
-            for block in self.fitted.scan(partition, self.argument, problems)
-        )
-        return [function(batch) for batch in batches if len(batch)]
+        blocks = self.fitted.scan(partition, self.argument, problems)
+        blocks = grouped(blocks, partition, self.argument, self.columns, design, problems)
+        return [function(block.batch) for block in blocks if len(block.rows)]
 
     def checked_map(
         self, function: Callable[[Batch], T], partition: pd.DataFrame

@@ -1,6 +1,6 @@
 """A fitted model, applied to frames one block at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.learners.description import Description
 from lcpi.learners.regression import Regression
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import Choices
@@ -60,18 +61,6 @@ class Block:
             else (self.take(rows) for rows in blocks(len(self.rows), size))
         )
 
-    def grouped(self, codes: IntArray | None, design: RowDesign | None = None) -> "Block":
-        """With each row's group, weight and cluster, from those of the whole frame.
-
-        Rows in no group, or with a missing weight, are left out.
-        """
-        design = (design or RowDesign()).take(self.rows)
-        batch = Batch(self.batch.density, None if codes is None else codes[self.rows], design)
-        block = Block(self.rows, batch, self.extrapolated)
-        known = np.ones(len(self.rows), dtype=bool) if batch.group is None else batch.group >= 0
-        known &= True if design.weights is None else ~np.isnan(design.weights)
-        return block if known.all() else block.take(known)
-
     def place(self) -> Rows:
         """The positions, as a slice if they are one."""
         count = len(self.rows)
@@ -84,6 +73,33 @@ class Block:
     def sets(self, rule: Rule) -> tuple[Choices, Sets]:
         choices = self.batch.choices(rule.set_family)
         return choices, choices.sets(self.batch.by_row(rule.log_threshold))
+
+
+def grouped(
+    blocks: Iterable[Block],
+    frame: pd.DataFrame,
+    argument: str,
+    columns: RuleColumns,
+    design: RowDesign,
+    problems: RowProblems,
+) -> Iterator[Block]:
+    """Blocks of a frame's rows, with each row's group, weight, cluster and inputs.
+
+    Rows in no group, or with a missing weight, are left out.
+    """
+    codes, inputs = columns.group_codes(frame, argument, problems), columns.inputs(frame, argument)
+
+    def completed(block: Block) -> Block:
+        rows, group = block.rows, None if codes is None else codes[block.rows]
+        batch = Batch(block.batch.density, group, design.take(rows), inputs.take(rows))
+        known = np.ones(len(rows), dtype=bool) if group is None else group >= 0
+        known &= True if batch.design.weights is None else ~np.isnan(batch.design.weights)
+        block = Block(rows, batch, block.extrapolated)
+        block = block if known.all() else block.take(known)
+        columns.refuse_missing(inputs, block.rows, frame.index, argument)
+        return block
+
+    return map(completed, blocks)
 
 
 @record("fitted")
@@ -133,9 +149,8 @@ class FittedModel:
         self, rule: Rule, frame: pd.DataFrame, problems: RowProblems, flag: bool = False
     ) -> Iterator[Block]:
         """The rows of a frame that have a set."""
-        codes = rule.columns.group_codes(frame, "data", problems)
-        for whole in self.scan(frame, "data", problems, flag):
-            block = whole.grouped(codes)
+        blocks = self.scan(frame, "data", problems, flag)
+        for block in grouped(blocks, frame, "data", rule.columns, RowDesign(), problems):
             batch = block.batch.tabulate(rule.set_family)
             problems.not_positive += len(batch.choices(rule.set_family).not_positive)
             yield replace(block, batch=batch)

@@ -35,6 +35,8 @@ def typical_rows(
     for column in fitted.encoder.predictors if fitted.encoder.drifts else ():
         if column.name == fitted.encoder.study.time:  # only later rows have the laws of forecasts
             columns[column.name] = column.series([column.high + fitted.encoder.study.horizon / 2] * count)
+    if rule is not None and (name := rule.target.importance) is not None:
+        columns.setdefault(name, pd.Series([rule.set_family.typical_importance] * count))
     if rule is not None and (by := rule.target.by) is not None:
         sizes = rule.unlabeled_rows
         if frame is not None and len(frame):

@@ -11,7 +11,7 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import Missing, RowProblems
-from lcpi.pipeline.fitted import Block, FittedModel
+from lcpi.pipeline.fitted import Block, FittedModel, grouped
 from lcpi.pipeline.responses import Responses, censoring_of, read_responses
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import LocalPool, Pool
@@ -71,15 +71,10 @@ class LocalRows:
 
     def grouped(self, columns: RuleColumns) -> Iterator[Block]:
         problems = RowProblems()
-        codes = columns.group_codes(self.frame, self.argument, problems)
+        blocks = grouped(self.blocks, self.frame, self.argument, columns, self.design, problems)
         if problems.ungrouped and self.missing == "raise":
             RowProblems(missing=problems.ungrouped.missing).report(self.argument, self.missing, LEFT_OUT)
-        return (
-            part
-            for block in self.blocks
-            for part in block.grouped(codes, self.design).split()
-            if len(part.rows)
-        )
+        return (part for block in blocks for part in block.split() if len(part.rows))
 
     def pool(self, columns: RuleColumns) -> tuple[Pool, int]:
         if columns not in self._pools:

@@ -93,7 +93,7 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     if pool.counts.sum() >= MANY_ROWS:
         warn_if_filled(filled / pool.totals.sum(), "rows of this batch")
     updates = rule.updates or Updates.start(
-        target, rule.log_threshold, float(pool.sample.batches[0].choices(rule.set_family).log_peak().mean())
+        target, rule.log_threshold, float(pool.log_peaks(rule.set_family).mean())
     )
 
     whole, seen = join_batches(pool.batches), np.where(pool.totals > 0, pool.counts, 0)

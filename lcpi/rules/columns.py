@@ -2,25 +2,29 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from lcpi._arrays import IntArray
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, counted
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.study import read_weights
 from lcpi.formula.reading import RowProblems
+from lcpi.sets.base import RowInputs
 
 
 @dataclass(frozen=True)
 class RuleColumns:
-    """The column of `by`, with the groups that have a λ."""
+    """The column of `by`, with the groups that have a λ; and that of `importance`."""
 
     by: str | None = None
     groups: tuple[Label, ...] = ()
+    importance: str | None = None
 
     @property
     def names(self) -> list[str]:
-        return [name for name in [self.by] if name is not None]
+        return [name for name in (self.by, self.importance) if name is not None]
 
     @property
     def thresholds(self) -> int:
@@ -38,3 +42,18 @@ class RuleColumns:
         problems.ungrouped.note_missing(by, labels.codes < 0)
         problems.ungrouped.note_unseen(by, labels[codes < 0])
         return codes
+
+    def inputs(self, frame: pd.DataFrame, argument: str) -> RowInputs:
+        """NaN where one is missing, which is no fault in a row that gets no set anyway."""
+        if self.importance is None:
+            return RowInputs()
+        return RowInputs(read_weights(frame, self.importance, "importance", argument))
+
+    def refuse_missing(self, inputs: RowInputs, rows: IntArray, index: pd.Index, argument: str) -> None:
+        """In those rows of a frame, whose `inputs` these are."""
+        if inputs.importance is not None and len(lacking := rows[np.isnan(inputs.importance[rows])]):
+            raise LcpiError(
+                f"importance={self.importance!r} is missing in {counted(int(np.isnan(inputs.importance).sum()))} of "
+                f"{argument}, such as row {index[lacking[0]]}. A row's set depends on it: fill it in, or remove those "
+                "rows."
+            )

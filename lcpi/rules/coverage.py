@@ -65,8 +65,8 @@ def hold_coverage(
     if level == -np.inf:
         raise LcpiError(
             f"coverage={coverage:g} cannot be guaranteed{where}: {np.isneginf(scores).sum():,} of the "
-            f"{len(scores):,} calibration responses lie outside every set that max_length, the bounds and the "
-            "transform allow. Loosen those, or ask for less coverage."
+            f"{len(scores):,} calibration responses lie outside every set that their rows can get, for max_length, "
+            "widths, bounds, the transform or an importance of 0. Loosen those, or ask for less coverage."
         )
     if between and rank < len(scores) and (following := np.partition(scores, rank)[rank]) < np.inf:
         level += onward * float(following - level)

@@ -107,9 +107,11 @@ def _at_the_limits(pool: Pool, sample: LocalPool, set_family: SetFamily, length:
 
 def _start(sample: LocalPool, set_family: SetFamily, length: FloatArray) -> FloatArray:
     """The level that a normal law with the typical peak would need, but not far below that peak."""
-    peaks = np.concatenate(sample.map(lambda batch: batch.choices(set_family).log_peak()))
+    peaks = sample.log_peaks(set_family)
     peak = float(np.quantile(peaks, 0.6, method="nearest")) if len(peaks) > 1 else float(peaks[0])
-    return peak - np.pi / 4 * np.exp(2 * np.minimum(np.log(length) + peak, 1))
+    return peak - np.pi / 4 * np.exp(
+        2 * np.minimum(np.log(length / (set_family.typical_importance or 1.0)) + peak, 1)
+    )
 
 
 def _solve(

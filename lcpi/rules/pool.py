@@ -13,7 +13,7 @@ from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.densities.sets import Sets
-from lcpi.sets.base import Choices, Curve, SetFamily
+from lcpi.sets.base import NO_INPUTS, Choices, Curve, RowInputs, SetFamily
 
 T = TypeVar("T")
 SAMPLE_ROWS, SAMPLE_TABLES = 16_384, 1_024  # rows in a pool's sample: with a closed form, and without one
@@ -36,6 +36,7 @@ class Batch:
     density: Density
     group: IntArray | None = None
     design: RowDesign = field(default_factory=RowDesign)
+    inputs: RowInputs = NO_INPUTS
     kept: Choices | None = None  # by `tabulate`
     shortcut: Shortcut | None = None
 
@@ -43,14 +44,13 @@ class Batch:
         return len(self.density)
 
     def take(self, rows: Rows) -> "Batch":
-        return Batch(
-            self.density.take(rows), None if self.group is None else self.group[rows], self.design.take(rows)
-        )
+        group = None if self.group is None else self.group[rows]
+        return Batch(self.density.take(rows), group, self.design.take(rows), self.inputs.take(rows))
 
     def choices(self, set_family: SetFamily) -> Choices:
         if self.kept is not None and self.kept.family is set_family:
             return self.kept
-        return set_family.choices(self.density.tabulate())
+        return set_family.choices(self.density.tabulate(), self.inputs)
 
     def tabulate(self, set_family: SetFamily) -> "Batch":
         """The same rows, ready for that family's sets at any λ."""
@@ -132,9 +132,8 @@ def join_batches(batches: Sequence[Batch]) -> Batch:
         return np.concatenate(given) if given else None
 
     design = RowDesign(joined([b.design.weights for b in batches]), joined([b.design.units for b in batches]))
-    return Batch(
-        join([batch.density for batch in batches]), joined([batch.group for batch in batches]), design
-    )
+    inputs = RowInputs(*(joined(list(parts)) for parts in zip(*(b.inputs for b in batches), strict=True)))
+    return Batch(join([b.density for b in batches]), joined([b.group for b in batches]), design, inputs)
 
 
 def sample_size(batch: Batch) -> int:
@@ -158,6 +157,11 @@ class Pool(ABC):
 
     def total(self, function: Callable[[Batch], FloatArray | float]) -> FloatArray:
         return np.array(self.map(function)).sum(axis=0)
+
+    def log_peaks(self, set_family: SetFamily) -> FloatArray:
+        """Those of `Choices.log_peak` that are finite, in the sample."""
+        peaks = np.concatenate(self.sample.map(lambda batch: batch.choices(set_family).log_peak()))
+        return peaks[np.isfinite(peaks)] if np.isfinite(peaks).any() else np.zeros(1)
 
     def for_many_passes(self, set_family: SetFamily) -> "Pool":
         """The same rows, in the form that is quickest for many passes."""

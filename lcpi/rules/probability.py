@@ -46,7 +46,7 @@ def hold_probability(pool: Pool, set_family: SetFamily, coverage: float, strict:
     If the limits put that out of reach, it is an error only if `strict`.
     """
     sample = pool.sample.tabulate(set_family)
-    peak = np.median(np.concatenate(sample.map(lambda batch: batch.choices(set_family).log_peak())))
+    peak = np.median(sample.log_peaks(set_family))
     start = np.full(len(pool.counts), peak - scipy.special.ndtri((1 + coverage) / 2) ** 2 / 2)
     whole = sample.counts.sum() == pool.counts.sum()
     level = _solve(sample, set_family, coverage, start, strict=whole and strict)

@@ -57,7 +57,7 @@ class Rule:
 
     @property
     def columns(self) -> RuleColumns:
-        return RuleColumns(self.target.by, self.groups)
+        return self.target.columns(self.groups)
 
     @property
     def _shares(self) -> FloatArray:

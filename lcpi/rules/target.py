@@ -6,7 +6,9 @@ import numpy as np
 
 from lcpi._errors import LcpiError
 from lcpi._records import record
+from lcpi.data.labels import Label
 from lcpi.data.lengths import Share, Unit
+from lcpi.rules.columns import RuleColumns
 from lcpi.rules.grid import Grid
 from lcpi.sets.base import SetFamily
 from lcpi.sets.grid_sets import GridSets
@@ -28,6 +30,10 @@ class Target:
     min_probability: float | None = None
     durations: bool = False  # the response is one, so lengths are in days
     relative: tuple[str, ...] = ()  # which of length, min_length and max_length are shares of the fit
+    importance: str | None = None
+
+    def columns(self, groups: tuple[Label, ...] = ()) -> RuleColumns:
+        return RuleColumns(self.by, groups, self.importance)
 
     def as_given(self, name: str) -> float | None:
         """One of those three."""

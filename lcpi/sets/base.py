@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity
+from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity, Rows
 from lcpi.data.lengths import Unit
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
@@ -17,6 +17,18 @@ from lcpi.sets.roots import CLEARANCE, LOWEST, solve_decreasing
 
 NEGLIGIBLE = 0.001  # a point mass costs no length, so a set includes it unless its chance is below this
 Curve: TypeAlias = Callable[[LogDensity], FloatArray]  # from log λ to each row's length
+
+
+class RowInputs(NamedTuple):
+    """What a row's set depends on, beside its law."""
+
+    importance: FloatArray | None = None
+
+    def take(self, rows: Rows) -> "RowInputs":
+        return RowInputs(*(None if values is None else values[rows] for values in self))
+
+
+NO_INPUTS = RowInputs()
 
 
 class TypicalRows(Protocol):
@@ -41,9 +53,10 @@ class SetFamily(ABC):
     discrete: bool = False  # the bounds are then the outer edges of cells
     durations: bool = False  # lengths are in days
     relative: tuple[str, ...] = ()  # as in a `Target`
+    typical_importance: float | None = None  # the geometric mean over the unlabeled rows, if rows have one
 
     @abstractmethod
-    def choices(self, density: Density) -> "Choices":
+    def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> "Choices":
         """Those of some rows, whose density is tabulated."""
 
     def law(self, density: Density) -> Density:
@@ -58,7 +71,7 @@ class SetFamily(ABC):
     @property
     def limits_vary(self) -> bool:
         """Whether only the rows can tell how short and how long the sets can be on average."""
-        return bool(self.relative)
+        return bool(self.relative) or self.typical_importance is not None
 
     @property
     def shortest(self) -> float:
@@ -87,7 +100,11 @@ class SetFamily(ABC):
 
     def typical_peak(self, rows: "TypicalRows") -> float:
         """About the log λ at which the set of a typical row would shrink to nothing."""
-        return rows.log_peak + (rows.log_fit if self.is_relative else 0.0)
+        return (
+            rows.log_peak
+            + (rows.log_fit if self.is_relative else 0.0)
+            + np.log(self.typical_importance or 1.0)
+        )
 
     def deepened(self, depth: FloatArray, ratio: float) -> FloatArray:
         """How far below that peak log λ must lie for errors of `ratio` times the variance, under a normal law."""
@@ -106,14 +123,17 @@ class SetFamily(ABC):
 
 
 class Choices(ABC):
-    """The sets that some rows may take. Each takes the one with the least loss + λ × cost, so none grows with λ.
+    """The sets that some rows may take. Each takes the one with the least importance × loss + λ × cost.
+
+    So no row's length grows with λ.
 
     The public methods take log λ. A subclass works in each row's own *level*: the log of what a unit of length costs
     that row, in units of its loss.
     """
 
-    def __init__(self, family: SetFamily, density: Density) -> None:
+    def __init__(self, family: SetFamily, density: Density, inputs: RowInputs) -> None:
         self.family = family
+        self.inputs = inputs
         self.law = family.law(density)
 
     def sets(self, log_threshold: LogDensity) -> Sets:
@@ -185,7 +205,9 @@ class Choices(ABC):
     @property
     def _shifts(self) -> FloatArray | float:
         """From log λ to each row's level."""
-        return -np.log(self._sizes) if self.family.is_relative else 0.0
+        shifts = -np.log(self._sizes) if self.family.is_relative else 0.0
+        with np.errstate(divide="ignore"):  # a row of no importance gets its shortest set at every λ
+            return shifts if self.inputs.importance is None else shifts - np.log(self.inputs.importance)
 
     @cached_property
     def _levels(self) -> "_Levels":

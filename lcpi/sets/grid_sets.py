@@ -11,7 +11,7 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.sets import Sets
-from lcpi.sets.base import Choices, Curve
+from lcpi.sets.base import NO_INPUTS, Choices, Curve, RowInputs
 from lcpi.sets.level_sets import LevelChoices, LevelSets
 from lcpi.sets.roots import LOWEST
 
@@ -25,8 +25,8 @@ class GridSets(LevelSets):
     jitter: float = 0.0
     seed: int = 0
 
-    def choices(self, density: Density) -> Choices:
-        return JitteredChoices(self, density) if self.jitter else LevelChoices(self, density)
+    def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> Choices:
+        return JitteredChoices(self, density, inputs) if self.jitter else LevelChoices(self, density, inputs)
 
     def law(self, density: Density) -> Density:
         if self.variance_clip is None:

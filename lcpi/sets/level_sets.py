@@ -10,7 +10,7 @@ from lcpi._arrays import FloatArray, LogDensity
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.sets.base import Choices, Curve, SetFamily, highest_level
+from lcpi.sets.base import NO_INPUTS, Choices, Curve, RowInputs, SetFamily, highest_level
 from lcpi.sets.roots import CLEARANCE, relative_excess, solve_decreasing
 
 Limits: TypeAlias = tuple[FloatArray, FloatArray | float]  # the least and the greatest length of each row
@@ -23,8 +23,8 @@ class LevelSets(SetFamily):
     Clipping a row's length is still optimal, because its coverage is concave in its length.
     """
 
-    def choices(self, density: Density) -> Choices:
-        return LevelChoices(self, density)
+    def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> Choices:
+        return LevelChoices(self, density, inputs)
 
 
 class LevelChoices(Choices):

@@ -48,7 +48,7 @@ def plot_sets(
         raise LcpiError(f"x must be one of the predictors, {listing(columns, 12)}, not {x!r}.")
     if facet is not None and (not isinstance(facet, str) or facet == x):
         raise LcpiError(f"facet must be the name of a column other than x, not {facet!r}.")
-    inputs = list(dict.fromkeys([*columns, *filter(None, [rule.target.by])]))
+    inputs = list(dict.fromkeys([*columns, *rule.columns.names]))
     held = _checked_at(at, [name for name in inputs if name not in (x, facet)])
     given = None if data is None else as_frame(data)
     in_time = x in (None, time) and oracle is None and _suits_a_series(view, given, held, facet)
@@ -92,9 +92,10 @@ def _suits_a_series(
 
 
 def _only_predictor(view: ResultsView, free: list[str]) -> str | None:
-    """Groups and trials do not count, unless there is nothing else."""
+    """Trials and importance do not count, nor do groups unless there is nothing else."""
     encoder = view.fitted.encoder
-    free = [name for name in free if name not in encoder.only_trials()]
+    unmodelled = {*encoder.only_trials(), view.rule.target.importance} - encoder.modelled_columns()
+    free = [name for name in free if name not in unmodelled]
     free = [name for name in free if name not in group_columns(encoder)] or free
     return free[0] if len(free) == 1 and free[0] in encoder.needed() else None
 
