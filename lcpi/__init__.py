@@ -12,6 +12,7 @@ from lcpi.api import compare, fit, load
 from lcpi.learners.own.estimator import Estimator
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
+from lcpi.sets.windows.options import Window
 
 __all__ = [
     "ConvergenceWarning",
@@ -21,6 +22,7 @@ __all__ = [
     "LcpiError",
     "LcpiWarning",
     "Results",
+    "Window",
     "__version__",
     "compare",
     "fit",

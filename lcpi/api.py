@@ -38,6 +38,7 @@ from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule
 from lcpi.pipeline.training import TrainingData
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
+from lcpi.sets.windows.options import Window
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import comparison
@@ -66,6 +67,7 @@ def fit(
     min_length: Length = 0,
     max_length: Length | None = None,
     min_probability: float | None = None,
+    window: Window | None = None,
     importance: str | None = None,
     by: str | None = None,
     calibration: FrameLike = None,
@@ -136,6 +138,8 @@ def fit(
         Limits on each row's length, which may be percentages of its fit. The target is still held.
     min_probability : float, optional
         No row's set has less than this probability under its fitted law. The target is still held.
+    window : Window, optional
+        Give each row one interval that could be printed for a customer: on a step, of a few widths, or one-sided.
     importance : str, optional
         A column that multiplies each row's loss, such as its revenue. New rows need it too. A coverage is still a
         plain share of the rows.
@@ -216,6 +220,7 @@ def fit(
         grid=grid,
         min_probability=min_probability,
         importance=importance,
+        window=window,
     )
     target = check_target(durations=None)  # before any slow work; the kind of response is not yet known
     check_choice(family, "family", [*FAMILIES, "auto", None])

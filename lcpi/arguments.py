@@ -14,6 +14,7 @@ from lcpi.data.timeline import Horizon
 from lcpi.data.times import duration_in_days
 from lcpi.rules.grid import Grid
 from lcpi.rules.target import Target
+from lcpi.sets.windows.options import Window, window_has_durations, window_in_numbers
 
 ELSEWHERE = {("family", "lognormal"): 'transform="log"', ("family", "gaussian"): 'family="normal"'}
 
@@ -90,11 +91,17 @@ def checked_target(
     grid: object,
     min_probability: object,
     importance: object,
+    window: object,
     durations: bool | None,
 ) -> Target:
     """`durations` says whether the response is one, so that lengths may be too; None if that is not yet known."""
     given = {"length": length, "min_length": min_length, "max_length": max_length}
-    durations = is_duration([*given.values(), bounds]) if durations is None else durations
+    if window is not None and not isinstance(window, Window):
+        raise LcpiError(f"window must be an lcpi.Window, such as lcpi.Window(step=5), not {window!r}.")
+    if durations is None:
+        durations = is_duration([*given.values(), bounds]) or (
+            window is not None and window_has_durations(window)
+        )
     given = {name: read_length(value, name, durations) for name, value in given.items()}
     length, coverage = one_target(given["length"], coverage)
     shortest, longest = _checked_limits(given["min_length"], given["max_length"])
@@ -110,6 +117,7 @@ def checked_target(
         "min_probability": least,
         "percentages": relative,
         "importance": importance,
+        "window": window,
     }.items():
         if is_given and grid is not None:
             raise LcpiError(f"grid= is the paper's estimator, which has no {what}. Leave one of them out.")
@@ -130,6 +138,7 @@ def checked_target(
         durations=durations,
         relative=relative,
         importance=column_name(importance, "importance"),
+        window=None if window is None else window_in_numbers(window, durations),
     )
     _check_order(target)
     return target

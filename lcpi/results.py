@@ -27,6 +27,7 @@ from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Rule
+from lcpi.sets.windows.options import Window
 from lcpi.storage import archive
 from lcpi.storage.files import FileName
 from lcpi.validation import evaluation
@@ -326,6 +327,7 @@ class Results:
         two_stage: bool = SAME,
         grid: Grid | None = SAME,
         min_probability: float | None = SAME,
+        window: Window | None = SAME,
         importance: str | None = SAME,
     ) -> "Results":
         """New results from the same fitted model, with another threshold.
@@ -335,7 +337,7 @@ class Results:
 
         Parameters
         ----------
-        length, coverage, bounds, min_length, max_length, min_probability, importance, by, two_stage, grid
+        length, coverage, bounds, min_length, max_length, min_probability, window, importance, by, two_stage, grid
             As in `lcpi.fit`.
         unlabeled, calibration
             As in `lcpi.fit`. A calibration share can only be chosen at the fit. A loaded model holds no rows,
@@ -363,6 +365,7 @@ class Results:
             "grid": grid,
             "min_probability": min_probability,
             "importance": importance,
+            "window": window,
         }
         target = checked_target(
             **options | {name: value for name, value in given.items() if value is not SAME},
@@ -604,7 +607,10 @@ class Results:
 
     @property
     def threshold(self) -> float | pd.Series:
-        """λ: a set is where the density is at least this. A Series under `by`."""
+        """λ, the price of length: a set is where the density is at least this. A Series under `by`.
+
+        Under a plain ``Window()``, it is the chance in each tail.
+        """
         return self._per_group(np.exp(self._rule.log_threshold), "threshold")
 
     @property

@@ -91,7 +91,7 @@ def test_the_public_names_are_these_and_are_documented():
         update ranef distribution predict_quantiles z_scores wald_test_terms
         save summary threshold tidy tradeoff variance_bse variance_glm variance_params"""
     expected = {
-        lcpi: f"{errors} Estimator Grid Results compare fit load simulate",
+        lcpi: f"{errors} Estimator Grid Results Window compare fit load simulate",
         lcpi.Results: results,
         lcpi.simulate: "Model paper_model study",
         lcpi.simulate.Model: "oracle sample",

@@ -204,7 +204,7 @@ def calibration_scores(
     if data.calibration is not None or training is None:
         return scores
     has_own_scores = (
-        set_family.discrete and not training.fitted.encoder.drifts
+        set_family.in_steps and not training.fitted.encoder.drifts
     )  # a drift has no laws for past rows
     final = _scores(training.out_of_sample, set_family, columns) if has_own_scores else None
     return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
@@ -232,7 +232,7 @@ def _on_all_rows(
         return CensoredCalibration(
             censored, columns.groups, _first_level(training.in_sample, set_family, columns)
         )
-    return replace(scores(True), final=scores(False) if set_family.discrete else None)
+    return replace(scores(True), final=scores(False) if set_family.in_steps else None)
 
 
 def _first_level(rows: LocalRows, set_family: SetFamily, columns: RuleColumns) -> float:
@@ -327,7 +327,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     if later is not None:
         lengths = measure_lengths(pool, set_family, log_threshold)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
-    if target.min_probability and target.max_length:
+    if target.min_probability and set_family.max_length < np.inf:
         _refuse_long_floors(pool, set_family, target)
     spans = lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)]
     if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
@@ -402,13 +402,16 @@ def _longest_floor(unlimited: SetFamily, set_family: SetFamily, batch: Batch) ->
 
 
 def _refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> None:
-    unlimited = replace(set_family, max_length=np.inf)
+    unlimited = set_family.uncapped()
     if (ratio := max(pool.map(partial(_longest_floor, unlimited, set_family)))) > 1:
-        longest = set_family.max_length
+        longest, limit = (
+            set_family.max_length,
+            "max_length=" if target.max_length else "Window's greatest width, ",
+        )
         unit = Unit.of(longest, target.durations, "max_length" in target.relative)
         raise LcpiError(
             f"min_probability={set_family.min_probability:g} needs sets as long as {unit.text(ratio * longest, '.4g')}"
-            f", more than max_length={unit.text(longest)}. Loosen one of them."
+            f", more than {limit}{unit.text(longest)}. Loosen one of them."
         )
 
 

@@ -10,14 +10,16 @@ from lcpi._errors import LcpiError
 from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.sampling_error import Sums
 from lcpi.sets.base import SetFamily
-from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
+from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing, solve_within
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
 NEAR_A_LIMIT = 0.25  # relative; a sample that leaves the target more room than this answers for all the rows
+PRECISION = 1e-6  # relative, to which a mean length is held
 NEVER_ALL = 1e6  # values
 NEXT_STEP = 4 * CLEARANCE  # below a discrete log λ, which lies on the edge of its step
-STEP_BAND = 0.1  # in log λ, either side of a rough root under a discrete law
+ROUGH = 0.002  # the tolerance of a sample's root, among lengths that move in steps
+WIDEST_PLATEAU = 5.0  # in log λ, that a band will cross
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class LengthSummary:
     mean: FloatArray
     se: FloatArray
     empty_share: FloatArray
-    next_mean: FloatArray | None = None  # for a discrete law, the mean length one step further
+    next_mean: FloatArray | None = None  # if it moves in steps, the mean length one step further
 
 
 def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
@@ -132,10 +134,36 @@ def _solve(
         passes.append((level, measure_lengths(pool, set_family, level, length)))
         return np.where(free, relative_excess(np.where(free, passes[-1][1].mean, length), length), 0)
 
-    level = np.where(np.isnan(fixed), solve_decreasing(excess, start, slope, tolerance), fixed)
+    resolution = CLEARANCE if set_family.may_jump else 0.0
+    level = np.where(np.isnan(fixed), solve_decreasing(excess, start, slope, tolerance, resolution), fixed)
+    if set_family.may_jump:  # if the target lies within a jump, take the side of it that does not pass
+        levels, means = np.transpose([(own, found.mean) for own, found in passes], (1, 0, 2))
+        passes_target = np.abs(means[-1] / length - 1) > np.maximum(tolerance, PRECISION / 2)
+        level = np.where(
+            free & passes_target, np.min(levels, axis=0, where=means <= length, initial=np.inf), level
+        )
     if not np.array_equal(level, passes[-1][0]):
         excess(level)
     return passes[-1]
+
+
+def _band_of_steps(
+    sample: LocalPool, set_family: SetFamily, length: FloatArray, level: FloatArray, is_whole: bool
+) -> tuple[FloatArray, FloatArray]:
+    """As `_band`. Steps have no slope, so it is widened until the sample's mean is clear of the target at each end."""
+    error = 0.0 if is_whole else np.nan_to_num(measure_lengths(sample, set_family, level, length).se)
+    margin = 0.0 if is_whole else np.maximum(BAND * error, BAND * length / np.maximum(sample.counts, 1))
+    ends = []
+    for side in (-1, 1):
+        reach = np.full(len(level), 2 * NARROWEST_BAND)
+        while True:
+            mean = measure_lengths(sample, set_family, level + side * reach, length).mean
+            clear = side * (length - mean) > margin
+            if not np.any(grows := ~clear & (reach < WIDEST_PLATEAU) & (np.abs(level) < -LOWEST)):
+                break
+            reach[grows] *= 2
+        ends.append(level + side * reach)
+    return ends[0], ends[1]
 
 
 def _solve_steps(
@@ -146,23 +174,30 @@ def _solve_steps(
     fixed: FloatArray,
     start: FloatArray,
 ) -> tuple[FloatArray, LengthSummary]:
-    """Under a discrete law the mean length moves in steps. Find the last that does not exceed the target."""
+    """The last step of the mean length that does not exceed the target. Among windows, any within `PRECISION`."""
 
-    def least_level(rows: Pool, start: FloatArray, tolerance: float, resolution: float) -> FloatArray:
-        def shortfall(negated: FloatArray) -> FloatArray:
-            mean = measure_lengths(rows, set_family, np.where(np.isnan(fixed), -negated, fixed), length).mean
-            free = np.isnan(fixed) & (rows.totals > 0)
-            short = 1e-12 - relative_excess(np.where(free, mean, length), length)
-            # Even an exact hit goes on to the edge of its step, so that λ does not depend on the path to it.
-            return np.where(free, short + (short > 0) / (np.maximum(rows.counts, 1) * length), 0)
+    def shortfall(rows: Pool, tolerance: float, negated: FloatArray) -> FloatArray:
+        """It falls as the sets grow, and is within the tolerance only where they do not pass the target."""
+        mean = measure_lengths(rows, set_family, np.where(np.isnan(fixed), -negated, fixed), length).mean
+        free = np.isnan(fixed) & (rows.totals > 0)
+        short = 1e-12 - relative_excess(np.where(free, mean, length), length)
+        # Even an exact hit goes on to the edge of its step, so that λ does not depend on the path to it.
+        one_step = np.minimum(set_family.least_step / length, 1) / np.maximum(rows.counts, 1)
+        return np.where(free, short + np.where(short > 0, one_step, -tolerance), 0)
 
-        return -solve_decreasing(shortfall, -start, -2.0, tolerance, resolution)
-
-    rough = least_level(sample, start, 0.01, STEP_BAND / 4)
-    pool = pool.for_band(set_family, rough - STEP_BAND, rough + STEP_BAND)
-    level = np.where(np.isnan(fixed), least_level(pool, rough, 0.0, CLEARANCE) + CLEARANCE, fixed)
+    rough = -solve_decreasing(partial(shortfall, sample, ROUGH), -start, -2.0, ROUGH, 2 * NARROWEST_BAND)
+    lowest, highest = _band_of_steps(
+        sample, set_family, length, np.where(np.isnan(fixed), rough, fixed), sample is pool
+    )
+    pool, tolerance = (
+        pool.for_band(set_family, lowest, highest),
+        PRECISION if set_family.may_jump else 0.0,
+    )
+    lowest, highest = np.where(np.isnan(fixed), lowest, 0.0), np.where(np.isnan(fixed), highest, 1.0)
+    negated = solve_within(partial(shortfall, pool, tolerance), -highest, -lowest, tolerance, CLEARANCE)
+    level = np.where(np.isnan(fixed), CLEARANCE - negated, fixed)
     following = measure_lengths(pool, set_family, level - NEXT_STEP, np.zeros(len(level))).mean
-    lengths = measure_lengths(pool, set_family, level, np.round(length))
+    lengths = measure_lengths(pool, set_family, level, np.round(length) if set_family.discrete else length)
     return level, replace(lengths, next_mean=following)
 
 
@@ -194,7 +229,11 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     fixed = np.where(length <= set_family.shortest * (1 + 1e-12), np.inf, np.nan)
     fixed[length >= longest * (1 - 1e-12)] = LOWEST
     sample = pool.sample.tabulate(set_family)
-    if set_family.discrete and np.isfinite(sample.batches[0].density.upper_ends()).all():
+    if (
+        set_family.discrete
+        and not set_family.limits_vary
+        and np.isfinite(sample.batches[0].density.upper_ends()).all()
+    ):
         most = measure_lengths(pool, set_family, np.full(len(length), LOWEST), length).mean
         fixed[length >= most], longest = LOWEST, float(np.nanmax(most))
     whole = sample.counts.sum() == pool.counts.sum()
@@ -206,6 +245,7 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
     start = _start(sample, set_family, length)
     if set_family.discrete:
         _refuse_more_values_than_the_law_has(sample, set_family, length, longest)
+    if set_family.in_steps:
         return _solve_steps(sample if whole else pool, sample, set_family, length, fixed, start)
     level, lengths = _solve(sample, set_family, length, fixed, start, -2.0, 1e-12 if whole else 1e-4)
     if not whole:
@@ -218,10 +258,16 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
         )
         pool = pool.for_band(set_family, *_band(level, lengths, slope))
         level, lengths = _solve(
-            pool, set_family, length, fixed, found, np.where(slope < 0, slope, -2.0), 2e-8
+            pool,
+            set_family,
+            length,
+            fixed,
+            found,
+            np.where(slope < 0, slope, -2.0),
+            PRECISION if set_family.may_jump else 2e-8,
         )
-    missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= 1e-6)
-    if missed.any():
+    missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= PRECISION)
+    if missed.any() and not set_family.may_jump:
         raise LcpiError(
             f"a mean length of {set_family.say(length[missed][0])} cannot be held in floating point (the nearest is "
             f"{set_family.say(lengths.mean[missed][0])}): it is far out of scale with the noise. Give length in the "

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.densities.sets import Sets
+from lcpi.rules.narrowing import Narrowing
 from lcpi.sets.base import NO_INPUTS, Choices, Curve, RowInputs, SetFamily
 
 T = TypeVar("T")
@@ -63,7 +64,24 @@ class Batch:
         curve = choices.length_curve(self.by_row(lowest), self.by_row(highest))
         if curve is not None:
             return replace(self, shortcut=Shortcut(lowest, highest, curve, choices.never_empty))
-        return replace(self, kept=choices) if self.has_closed_form else self
+        if not set_family.in_steps:
+            return replace(self, kept=choices) if self.has_closed_form else self
+        levels = [self.by_row(level) for level in (lowest, (lowest + highest) / 2, highest)]
+        points = np.array([(np.broadcast_to(level, len(self)), choices.lengths(level)) for level in levels])
+        curve, anywhere = (
+            Narrowing(partial(self._lengths_of, set_family), points),
+            np.full(len(lowest), np.inf),
+        )
+        return replace(self, shortcut=Shortcut(-anywhere, anywhere, curve, choices.never_empty))
+
+    def _lengths_of(self, set_family: SetFamily, rows: IntArray, level: LogDensity) -> FloatArray:
+        if self.kept is not None and self.kept.family is set_family:
+            return self.kept.lengths(level)[rows]
+        return (
+            self.take(rows)
+            .choices(set_family)
+            .lengths(level[rows] if isinstance(level, np.ndarray) else level)
+        )
 
     @property
     def has_closed_form(self) -> bool:

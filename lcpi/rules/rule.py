@@ -114,8 +114,8 @@ class CalibrationScores:
     group: IntArray  # each row's place in `groups`
     groups: tuple[Label, ...]
     weights: FloatArray | None
-    # Under a discrete law, cross-fitted scores can all lie just above the final model's for one value, which it would
-    # then drop from every set. So λ must also hold on these, the final model's own.
+    # Where sets move in steps, cross-fitted scores can all lie just above the final model's for one value, which it
+    # would then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
     between_ranks: bool = False  # see `hold_coverage`
     left_out: int = 0  # the rows that `thinned` has merged into others

@@ -13,6 +13,8 @@ from lcpi.rules.grid import Grid
 from lcpi.sets.base import SetFamily
 from lcpi.sets.grid_sets import GridSets
 from lcpi.sets.level_sets import LevelSets
+from lcpi.sets.windows.family import Windows
+from lcpi.sets.windows.options import Window
 
 
 @record("request")
@@ -31,6 +33,7 @@ class Target:
     durations: bool = False  # the response is one, so lengths are in days
     relative: tuple[str, ...] = ()  # which of length, min_length and max_length are shares of the fit
     importance: str | None = None
+    window: Window | None = None  # in plain numbers
 
     def columns(self, groups: tuple[Label, ...] = ()) -> RuleColumns:
         return RuleColumns(self.by, groups, self.importance)
@@ -63,15 +66,19 @@ class Target:
                 "grid= is the paper's estimator, which is for a continuous response. Leave it out."
             )
         for name, limit in (("min_length", self.min_length), ("max_length", self.max_length or 0)):
-            if limit % 1 and name not in self.relative:
+            if (
+                limit % 1
+                and name not in self.relative
+                and (self.window is None or self.window.side == "both")
+            ):
                 raise LcpiError(
                     f"a discrete set's length is its number of values, so {name} must be whole, not {limit:g}."
                 )
 
     def set_family(self, largest_response: float, seed: int, discrete: bool) -> SetFamily:
-        """The nested sets that these limits allow."""
+        """The sets that this form and these limits allow."""
         low, high = self.limits
-        set_family = LevelSets(
+        set_family: SetFamily = LevelSets(
             low, high, self.min_length, self.max_length or np.inf, min_probability=self.min_probability or 0.0
         )
         if discrete:
@@ -106,4 +113,7 @@ class Target:
                 f"{limit} only {say(max(high - low, 0))} for a set, so they cannot hold a length of "
                 f"{say(wanted)}. Widen them, or shorten it."
             )
-        return set_family
+        if self.window is None:
+            return set_family
+        windows = Windows(**vars(set_family), window=self.window)
+        return windows.checked(None if windows.is_relative else self.length, largest_response)

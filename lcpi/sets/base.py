@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Protocol, TypeAlias
 
@@ -69,6 +69,30 @@ class SetFamily(ABC):
         return "length" in self.relative
 
     @property
+    def least_step(self) -> float:
+        """By which a row's length can change."""
+        return 1.0 * self.discrete
+
+    @property
+    def in_steps(self) -> bool:
+        return self.least_step > 0
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it can skip some lengths all the same, as a window does when it takes in a second mode."""
+        return False
+
+    @property
+    def side(self) -> str:
+        """As in a `Window`."""
+        return "both"
+
+    @property
+    def counts_misses(self) -> bool:
+        """Whether that is the loss. The other, a distance, is relative whenever the length is."""
+        return True
+
+    @property
     def limits_vary(self) -> bool:
         """Whether only the rows can tell how short and how long the sets can be on average."""
         return bool(self.relative) or self.typical_importance is not None
@@ -116,6 +140,10 @@ class SetFamily(ABC):
     def say(self, length: float, form: str = "g") -> str:
         """A mean length, for a message."""
         return self.unit(length).text(length, form)
+
+    def uncapped(self) -> "SetFamily":
+        """With no greatest length."""
+        return replace(self, max_length=np.inf)
 
     def for_folds(self) -> "SetFamily":
         """The family that cross-validation uses."""
@@ -205,7 +233,7 @@ class Choices(ABC):
     @property
     def _shifts(self) -> FloatArray | float:
         """From log λ to each row's level."""
-        shifts = -np.log(self._sizes) if self.family.is_relative else 0.0
+        shifts = -np.log(self._sizes) if self.family.is_relative and self.family.counts_misses else 0.0
         with np.errstate(divide="ignore"):  # a row of no importance gets its shortest set at every λ
             return shifts if self.inputs.importance is None else shifts - np.log(self.inputs.importance)
 

@@ -22,6 +22,7 @@ def solve_decreasing(
     slope: FloatArray | float,
     tolerance: float,
     resolution: float = 0.0,
+    bracket: tuple[FloatArray, FloatArray] | None = None,
 ) -> FloatArray:
     """Where each entry of `function` is within `tolerance` of 0, or else the last point before it is negative.
 
@@ -29,7 +30,7 @@ def solve_decreasing(
     over 0 is bracketed to within `resolution`.
     """
     x = np.array(start, dtype=float)
-    low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+    low, high = bracket or (np.full(len(x), -np.inf), np.full(len(x), np.inf))
     stride, previous, earlier = np.ones(len(x)), np.full(len(x), np.inf), np.full(len(x), np.inf)
     last: tuple[FloatArray, FloatArray] | None = None
     for _ in range(400):
@@ -53,6 +54,20 @@ def solve_decreasing(
         stride = np.maximum(np.abs(following - x), 0.1)
         x = np.where(done, x, following)
     return np.where(close | np.isinf(low), x, low)
+
+
+def solve_within(
+    function: Callable[[FloatArray], FloatArray],
+    low: FloatArray,
+    high: FloatArray,
+    tolerance: float,
+    resolution: float,
+) -> FloatArray:
+    """The same, for roots that are expected from `low` to `high`. Where they are, nothing beyond is tried."""
+    above, below = function(low), function(high)
+    least, most = np.where(above > 0, low, -np.inf), np.where(below < 0, high, np.inf)
+    slope = np.where(below < above, (below - above) / (high - low), -2.0)
+    return solve_decreasing(function, (low + high) / 2, slope, tolerance, resolution, (least, most))
 
 
 def relative_excess(found: FloatArray, target: FloatArray | float) -> FloatArray:

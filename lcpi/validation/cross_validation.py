@@ -177,7 +177,7 @@ def cross_validate(
         )
     labeled = labeled.for_many_passes(set_family)
     labeled_lengths = [_lengths(labeled, rule.set_family, level) for level in levels]
-    if set_family.discrete and training.labeled.timeline is not None:
+    if set_family.in_steps and training.labeled.timeline is not None:
         levels = [_middle_of_step(labeled, set_family, level) for level in levels]
     tallies = new_tallies(len(levels), len(groups))
     for tested, footing, _ in training.folds:

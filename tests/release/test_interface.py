@@ -19,6 +19,8 @@ RULE_OPTIONS = [
     "two_stage",
     "grid",
     "min_probability",
+    "window",
+    "importance",
 ]
 SIGNATURES = {
     "fit": (
@@ -26,18 +28,19 @@ SIGNATURES = {
         "family=None, transform=None, bounds=None, min_length=0, max_length=None, by=None, "
         "calibration=None, two_stage=False, grid=None, missing='drop', rng=0, cluster=None, time=None, "
         "sampling_weights=None, var_weights=None, min_probability=None, predictive=False, cov_type=None, "
-        "discrete=False, n_jobs=None, horizon=None, trials=None"
+        "discrete=False, n_jobs=None, horizon=None, trials=None, window=None, importance=None"
     ),
     "load": "path, trusted=False",
     "compare": "models, data=None",
     "Estimator": "model, prefit=False, law=None",
     "Results.distribution": "self, data=None",
-    "Results.predict_quantiles": "self, data=None, q=(0.05, 0.5, 0.95)",
+    "Results.predict_quantiles": "self, data=None, q=(0.05, 0.5, 0.95), *, timedelta=False",
     "Results.z_scores": "self, data=None",
     "Results.wald_test_terms": "self",
     "Grid": "bound=None, points=100, jitter=1e-05, clip_variance=False",
-    "Results.predict": "self, data=None, probability=False",
-    "Results.predict_sets": "self, data=None",
+    "Window": "step=None, widths=None, side='both', minimize='distance', miss_costs=(1, 1)",
+    "Results.predict": "self, data=None, probability=False, *, timedelta=False",
+    "Results.predict_sets": "self, data=None, *, timedelta=False",
     "Results.covers": "self, data",
     "Results.evaluate": "self, data=None, *, by=None",
     "Results.tradeoff": "self, lengths=None, data=None",

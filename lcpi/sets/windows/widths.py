@@ -1,0 +1,86 @@
+"""Windows whose lengths come from a short list. Each length has one best window, whatever λ is."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from lcpi._arrays import FloatArray, LogDensity, blocks
+from lcpi.densities.length_curve import LengthCurve
+from lcpi.densities.sets import Sets
+from lcpi.sets.roots import LOWEST
+from lcpi.sets.windows.base import MARGIN, Option, WindowChoices, cheapest, price_of
+from lcpi.sets.windows.marks import SLACK
+
+MOST_KEPT = 2**18  # windows, over rows and widths; more are found again when they are needed
+
+
+class OfWidths(WindowChoices):
+    """`form` has the same rows, and places a window of any one length."""
+
+    def __init__(self, form: WindowChoices) -> None:
+        super().__init__(form.family, form.law, form.inputs, form.window, form.marks)
+        self.form, self.widths = form, np.array(cast(tuple[float, ...], form.window.widths))
+
+    def of_length(self, length: FloatArray) -> Option:
+        return self.form.of_length(length)
+
+    def _each(self) -> Iterator[Option]:
+        """From the shortest up. A width that a row's limits rule out gives way to the nearest that they allow."""
+        widths, (shortest, longest) = self.widths, self.limits
+        last = np.maximum(np.searchsorted(widths, longest * (1 + SLACK), side="right") - 1, 0)
+        first = np.minimum(np.searchsorted(widths, shortest * (1 - SLACK)), last)
+        return (self.of_length(widths[np.clip(place, first, last)]) for place in range(len(widths)))
+
+    @cached_property
+    def _kept(self) -> list[Option] | None:
+        return list(self._each()) if len(self.law) * len(self.widths) <= MOST_KEPT else None
+
+    @property
+    def _options(self) -> Iterable[Option]:
+        return self._kept or self._each()
+
+    def _sets(self, level: LogDensity) -> Sets:
+        lower, upper, length, _ = cheapest(self._options, price_of(level))
+        return self.as_sets(lower, upper, length.copy())
+
+    def _growth(self, level: LogDensity) -> Iterator[tuple[Option, FloatArray]]:
+        """Each row's windows in turn as the level falls from there, each with the level at which it is left."""
+        current = cheapest(self._options, price_of(level))
+        while True:
+            following, best_rate = current, np.zeros(len(self.law))
+            for option in self._options:
+                added = option.length - current.length
+                rate = (current.loss - option.loss) / np.where(added > 0, added, np.inf)
+                following, best_rate = option.where(rate > best_rate, following), np.maximum(rate, best_rate)
+            yield (
+                current,
+                np.log(best_rate, out=np.full(len(best_rate), -np.inf), where=best_rate > price_of(LOWEST)),
+            )
+            if not np.any(best_rate > 0):
+                return
+            current = following
+
+    def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> LengthCurve:
+        lengths, levels = [], []
+        for option, left_at in self._growth(highest):
+            lengths.append(option.length)
+            if np.all(left_at <= lowest):
+                break
+            levels.append(left_at)
+        tops = np.reshape(levels, (-1, len(lowest)))
+        turn, row = np.nonzero(tops > lowest)
+        sheer = np.full(len(row), 1e-300)
+        return LengthCurve(lengths[0], row, tops[turn, row], sheer, np.diff(lengths, axis=0)[turn, row])
+
+    def _scores(self, y: FloatArray) -> FloatArray:
+        """The level at which a row leaves the last window that lacks its y. That is exact, nested or not."""
+        if self._kept is None and len(y) > 1:
+            parts = blocks(len(y), max(MOST_KEPT // len(self.widths), 1))
+            return np.concatenate([self.take(rows)._scores(y[rows]) for rows in parts])
+        scores = np.full(len(y), np.inf)
+        for option, left_at in self._growth(np.inf):
+            holds = self.as_sets(option.lower, option.upper, option.length).contains(y)
+            scores = np.where(holds, scores, left_at - MARGIN)
+        return scores
