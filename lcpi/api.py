@@ -62,6 +62,7 @@ def fit(
     learner: LearnerOption = "glm",
     family: FamilyOption | None = None,
     trials: str | None = None,
+    since: str | None = None,
     transform: TransformName | None = None,
     bounds: tuple[Length | None, Length | None] | None = None,
     min_length: Length = 0,
@@ -130,6 +131,10 @@ def fit(
         Where a family has a dispersion α, `variance` models log α.
     trials : str, optional
         A column: each row's number of trials, of which the response counts the successes. New rows need it too.
+    since : str, optional
+        A column from which the response is measured, as an arrival is from the time of leaving. The model, any
+        transform, the bounds and any percentage are for the difference. Fits, ends and quantiles come back in the
+        response's own type and time zone, and lengths of time as ``Timedelta``. New rows need it too.
     transform : {"log", "asinh"}, optional
         Model the transformed response, but build and measure the sets on the scale of the response.
     bounds : (float or None, float or None), optional
@@ -234,6 +239,8 @@ def fit(
     # For a Dask frame, this has only the columns and their types.
     frame, names = snapshot(data._meta if is_dask(data) else data), caller_names()
     left = LeftSide.parse(formula, dict.fromkeys(frame.columns), column_name(trials, "trials"), names)
+    if (start := column_name(since, "since")) is not None:
+        left = left.measured_from(start, dict.fromkeys(frame.columns))
     options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study, left)
     plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
     options.refuse_conflicts(plan.learner)
@@ -262,7 +269,7 @@ def fit(
         options.refuse_conflicts(plan.learner, labeled.design)
         response = labeled.design.encoder.response
         check_target(durations=response.is_duration).set_family(
-            float(np.abs(labeled.y).max()), plan.seed, options.values != "reals"
+            float(np.abs(labeled.y).max()), plan.seed, options.values != "reals", labeled.design.encoder.since
         )
         if transform is not None and response.is_logged:
             warn(
@@ -358,4 +365,8 @@ def compare(models: Mapping[Any, Results], data: FrameLike = None) -> pd.DataFra
             'models must be a dict of results by name, as in {"linear": first, "smooth": second}.'
         )
     contenders = {name: comparison.Contender(res._data, res._rule) for name, res in models.items()}
-    return comparison.compare(contenders, None if data is None else as_frame(data))
+    table, first = (
+        comparison.compare(contenders, None if data is None else as_frame(data)),
+        next(iter(models.values())),
+    )
+    return first._with_mean_lengths(table, "mean_length", "mean_length_diff", "mean_length_diff_se")

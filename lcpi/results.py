@@ -23,6 +23,7 @@ from lcpi.other_spellings import methods_naming_ours
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
+from lcpi.pipeline.response_type import ResponseType, with_mean_lengths
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
@@ -94,6 +95,18 @@ class Results:
             return float(values[0])
         return pd.Series(values, pd.Index(self._rule.groups, name=by), name=name, copy=True)
 
+    def _with_mean_lengths(self, table: pd.DataFrame, *names: str) -> pd.DataFrame:
+        return with_mean_lengths(self._fitted.encoder, self._rule.set_family.is_relative, table, names)
+
+    def _lengths_per_group(self, values: FloatArray, name: str) -> UserValue:
+        table = self._with_mean_lengths(pd.Series(self._per_group(values, name), name=name).to_frame(), name)
+        return table[name] if self._rule.target.by else table[name].item()
+
+    def _fitted_rows(self, attribute: str) -> pd.DataFrame:
+        training = self._data.need_rows_in_memory(attribute)
+        shown_as = ResponseType.of(self._fitted.encoder, self._rule, training.frame.iloc[training.positions])
+        return shown_as.table(training.residuals, ["fit"], ["residual"])
+
     @overload
     def predict(
         self,
@@ -122,7 +135,8 @@ class Results:
         probability : bool, default False
             Add the column ``probability``: the chance, under the fitted law, that the row's set holds its outcome.
         timedelta : bool, default False
-            For a duration: give ``Timedelta`` columns, in place of numbers of days.
+            For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
+            times from it.
 
         Returns
         -------
@@ -192,7 +206,8 @@ class Results:
         q : float or sequence of float, default (0.05, 0.5, 0.95)
             The levels.
         timedelta : bool, default False
-            For a duration: give ``Timedelta`` columns, in place of numbers of days.
+            For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
+            times from it.
 
         Returns
         -------
@@ -234,7 +249,8 @@ class Results:
         data : DataFrame, optional
             The predictors; by default, the frame given to `fit`.
         timedelta : bool, default False
-            For a duration: give ``Timedelta`` columns, in place of numbers of days.
+            For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
+            times from it.
 
         Returns
         -------
@@ -288,8 +304,8 @@ class Results:
         """
         by = column_name(by, "by")
         if data is None:
-            return self._lazy.coverage_table(by)
-        return evaluation.evaluate(self._fitted, self._rule, data, by)
+            return self._with_mean_lengths(self._lazy.coverage_table(by), "mean_length")
+        return self._with_mean_lengths(evaluation.evaluate(self._fitted, self._rule, data, by), "mean_length")
 
     def tradeoff(self, lengths: Lengths | None = None, data: FrameLike = None) -> pd.DataFrame:
         """The coverage at other mean lengths, without refitting for each.
@@ -311,7 +327,8 @@ class Results:
             expects), ``constant_width_coverage`` (of each row's most probable single interval of that length) and
             ``empty_share``.
         """
-        return tradeoff(self._data, self._rule, lengths, data)[0]
+        table, set_family = tradeoff(self._data, self._rule, lengths, data)
+        return with_mean_lengths(self._fitted.encoder, set_family.is_relative, table, ["length"])
 
     def calibrate(
         self,
@@ -468,7 +485,9 @@ class Results:
             ``coverage_high`` and ``constant_width_coverage``, then ``nobs``, ``n_unlabeled``, ``llf``, ``aic``,
             ``bic`` and ``converged``.
         """
-        return summary.glance(self._view)
+        return self._with_mean_lengths(
+            summary.glance(self._view), "target_length", "mean_length", "mean_length_se"
+        )
 
     @overload
     def plot(
@@ -620,8 +639,11 @@ class Results:
 
     @property
     def mean_length(self) -> float | pd.Series:
-        """The mean length on the unlabeled rows; a share, for a percentage. A Series under `by`."""
-        return self._per_group(self._rule.mean_length, "mean_length")
+        """The mean length on the unlabeled rows. A Series under `by`.
+
+        For a percentage it is a share, and for a time under `since` a ``Timedelta``.
+        """
+        return self._lengths_per_group(self._rule.mean_length, "mean_length")
 
     @property
     def mean_length_se(self) -> float | pd.Series:
@@ -629,7 +651,7 @@ class Results:
 
         It is the standard deviation of the lengths on the unlabeled rows over the root of their number.
         """
-        return self._per_group(self._rule.mean_length_se, "mean_length_se")
+        return self._lengths_per_group(self._rule.mean_length_se, "mean_length_se")
 
     @property
     def nobs(self) -> int:
@@ -757,12 +779,12 @@ class Results:
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted mean of each row that the model was fitted to."""
-        return self._data.need_rows_in_memory("fittedvalues").residuals["fit"].rename(None)
+        return self._fitted_rows("fittedvalues")["fit"].rename(None)
 
     @property
     def resid(self) -> pd.Series:
         """The response minus the fitted mean; NaN for a censored row."""
-        return self._data.need_rows_in_memory("resid").residuals["residual"].rename(None)
+        return self._fitted_rows("resid")["residual"].rename(None)
 
     @property
     def resid_pearson(self) -> pd.Series:

@@ -52,7 +52,7 @@ def from_days(values: FloatArray, kind: str, zone: Zone) -> pd.Series:
     if kind == "duration":
         return pd.Series(elapsed)
     dates = pd.Series(np.datetime64(0, "us") + elapsed)
-    return dates.dt.tz_localize("UTC").dt.tz_convert(_tz(zone)) if zone else dates
+    return dates.dt.tz_localize("UTC").dt.tz_convert(timezone(zone)) if zone else dates
 
 
 def since_midnight(time: datetime.time) -> datetime.timedelta:
@@ -92,13 +92,13 @@ def read_times(series: pd.Series, kind: str, zone: Zone) -> pd.Series:
     if (times.dt.tz is None) != (zone is None):
         raise ColumnError(
             f"column {series.name!r} has {'no' if zone else 'a'} time zone, unlike at the fit. "
-            f"Use .dt.tz_localize({_tz(zone)!r}) on it first.",
+            f"Use .dt.tz_localize({timezone(zone)!r}) on it first.",
             str(series.name),
         )
-    return times.dt.tz_convert(_tz(zone)) if zone else times
+    return times.dt.tz_convert(timezone(zone)) if zone else times
 
 
-def _tz(zone: Zone) -> str | datetime.tzinfo | None:
+def timezone(zone: Zone) -> str | datetime.tzinfo | None:
     return zone.value if isinstance(zone, UserObject) else zone
 
 

@@ -25,6 +25,9 @@ NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses abou
 
 def _scale_note(fitted: FittedModel) -> str:
     response = fitted.encoder.response
+    if fitted.encoder.since is not None:
+        unit = ", in days" if response.is_duration else ""
+        return f"The model and its tables are for {response.label}{unit}."
     if response.is_duration:
         return (
             f"{response.label} is a duration. The model's tables, λ and the numbers that the results return are in "

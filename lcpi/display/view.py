@@ -33,10 +33,6 @@ class ResultsView:
         return response_unit(self.fitted, self.rule)
 
     @property
-    def axis_label(self) -> str:
-        return self.fitted.encoder.label + (f" ({self.unit.name})" if self.unit.name else "")
-
-    @property
     def statistics(self) -> SummaryStatistics:
         return self.lazy.summary()[0]
 

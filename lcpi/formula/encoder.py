@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
-from lcpi._errors import ColumnError, counted
+from lcpi._errors import ColumnError, LcpiError, counted
 from lcpi._records import record
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import unknown_column
 from lcpi.data.given import GivenRows, OwnColumns
+from lcpi.data.lengths import Unit
+from lcpi.data.since import Since
 from lcpi.data.study import Study, read_weights
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.censoring import Censoring
@@ -192,13 +194,21 @@ class Encoder:
     own: OwnColumns | None = None  # if the learner is the user's own model
     trials: str | None = None  # the label of that variable
     censoring: Censoring | None = None
+    since: Since | None = None
 
     @property
     def label(self) -> str:
-        """What the sets are of."""
-        if self.censoring is None or self.censoring.kind != "interval2":
-            return self.response.label
-        return f"the value between {self.response.label} and {self.censoring.second.label}"
+        """What the sets are of. Under `since` they are its times, although the model is for a difference."""
+        ends = [self.response] + (
+            [self.censoring.second] if self.censoring and self.censoring.kind == "interval2" else []
+        )
+        names = [end.label.removesuffix(f" - {self.since.name}" if self.since else "") for end in ends]
+        return names[0] if len(names) == 1 else f"the value between {names[0]} and {names[1]}"
+
+    def axis_label(self, unit: Unit) -> str:
+        """For the model's own numbers, in that unit."""
+        remark = " ".join(filter(None, [unit.name, f"after {self.since.name}" if self.since else ""]))
+        return f"{self.label} ({remark})" if remark else self.label
 
     @property
     def trials_name(self) -> str:
@@ -217,9 +227,10 @@ class Encoder:
         fixed = {self.trials, *(label for labels in self.offsets.values() for label in labels)}
         return {name for label, names in self.reads.items() if label not in fixed for name in names}
 
-    def only_trials(self) -> set[str]:
-        """The columns that only the trials read."""
-        return set(self.reads.get(self.trials or "", ())) - self.modelled_columns()
+    def given_columns(self) -> set[str]:
+        """Those that are only the trials or the start, and so have no effect to draw."""
+        start = [] if self.since is None else [self.since.name]
+        return {*self.reads.get(self.trials or "", ()), *start} - self.modelled_columns()
 
     def needed(self, labeled: bool = False) -> list[str]:
         """The columns that a frame must have."""
@@ -240,6 +251,10 @@ class Encoder:
                     f"{unknown_column(name, frame.columns, argument)} For a new level, give it any unused label.",
                     name,
                 )
+        if self.since is not None and (start := self.since.name) not in frame.columns:
+            raise ColumnError(
+                f"since= needs a column: {unknown_column(start, frame.columns, argument)}", start
+            )
         self._need_trials(frame, argument)
         kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
         columns, usable = read_columns(frame, kinds, argument, problems)
@@ -300,13 +315,29 @@ class Encoder:
         self, frame: pd.DataFrame, argument: str, problems: RowProblems
     ) -> tuple[FloatArray, Intervals | None]:
         """The recorded response of every row, NaN where it is missing; and under `Surv()`, its interval."""
-        kinds = kinds_of(self.response_columns)
-        if self.censoring is not None:
-            intervals = self.censoring.intervals(self.response, frame, kinds, argument, problems)
-            return intervals.recorded, intervals
-        y = numeric_values(self.response, frame, kinds, argument, problems)
-        self.check_values(y, self.trials_of(frame, argument), frame.index, argument)
-        return y, None
+        kinds, own = kinds_of(self.response_columns), RowProblems()
+        if self.censoring is None:
+            y, intervals = numeric_values(self.response, frame, kinds, argument, own), None
+            self.check_values(y, self.trials_of(frame, argument), frame.index, argument)
+        else:
+            intervals = self.censoring.intervals(self.response, frame, kinds, argument, own)
+            y = intervals.recorded
+            self._refuse_before_start(
+                np.where(np.isfinite(intervals.low), intervals.low, y), frame.index, argument
+            )
+        if self.since is not None:  # it is counted with the predictors
+            del own.missing[self.since.name]
+        problems.update(own)
+        return y, intervals
+
+    def _refuse_before_start(self, y: FloatArray, index: pd.Index, argument: str) -> None:
+        if self.since is not None and np.any(early := y < 0):
+            first = int(np.argmax(early))
+            gap = Unit.of(y[first], self.response.is_duration).text(-y[first], ".4g")
+            raise LcpiError(
+                f"the response {self.label!r} is before its since={self.since.name!r} in {counted(int(early.sum()))} "
+                f"of {argument}, such as row {index[first]}, by {gap}. Correct or remove those rows."
+            )
 
     def _need_trials(self, frame: pd.DataFrame, argument: str) -> None:
         for name in (name for name in self.reads.get(self.trials or "", ()) if name not in frame.columns):
@@ -332,6 +363,8 @@ class Encoder:
 
     def check_values(self, y: FloatArray, trials: FloatArray | None, index: pd.Index, argument: str) -> None:
         """Refuse a response that the law cannot take."""
+        if self.censoring is None:
+            self._refuse_before_start(y, index, argument)
         if self.values == "reals":
             return
         refuse = partial(refuse_rows, f"the response {self.response.label!r}", y, index, argument)

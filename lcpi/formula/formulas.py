@@ -128,12 +128,12 @@ class Formulas:
         return {name for side in sides for variable in side.factors() for name in variable.columns.values()}
 
     def column_names(self) -> tuple[list[str], list[str]]:
-        """Those of the response, and those of the predictors."""
+        """Those of the response, and those that new rows need."""
         outcomes = self.left.columns
         variables = [*self.variables, *(variable for groups in self.groupings for variable in groups)]
         predictors = list(dict.fromkeys(name for variable in variables for name in variable.columns.values()))
         terms = [variable for variable in variables if variable != self.left.trials]
-        if set(self.left.value.columns.values()) <= {
+        if set(self.left.value.columns.values()) - {self.left.since} <= {
             name for term in terms for name in term.columns.values()
         }:
             nodes = (node for variable in self.variables for node in ast.walk(variable.tree))
@@ -144,7 +144,7 @@ class Formulas:
             )
             remedy = remedy if lagged else "Remove it from the right"
             raise LcpiError(f"the response {self.left.value.label!r} is also among the predictors. {remedy}.")
-        return outcomes, predictors
+        return outcomes, list(dict.fromkeys([*predictors, *filter(None, [self.left.since])]))
 
 
 def _var_weights_offset(name: str) -> Expression:

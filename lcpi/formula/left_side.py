@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import isfunction
 from typing import Literal, TypeAlias, cast, get_args
 
@@ -25,6 +25,7 @@ class LeftSide:
     trials: Expression | None = None
     censoring: CensoringType | None = None
     second: Expression | None = None
+    since: str | None = None  # `value` is then a difference, as is an interval's second end
 
     @staticmethod
     def parse(
@@ -58,6 +59,21 @@ class LeftSide:
             raise ColumnError(f"trials= needs a column: {unknown_column(trials, columns)}", trials)
         return LeftSide(whole.label, whole, _as_trials(Expression.of_column(trials)))
 
+    def measured_from(self, since: str, columns: Collection[str]) -> "LeftSide":
+        """Under that option of `fit`."""
+        if since not in columns:
+            raise ColumnError(f"since= needs a column: {unknown_column(since, columns)}", since)
+        if self.trials is not None:
+            raise LcpiError("successes out of trials are not measured from a start. Leave since= out.")
+        second = _less(self.second, since) if self.second and self.censoring == "interval2" else self.second
+        return replace(self, value=_less(self.value, since), second=second, since=since)
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns from which `since` is subtracted."""
+        ends = [self.value, *([self.second] if self.second and self.censoring == "interval2" else [])]
+        return [name for end in ends for name in end.columns.values() if name != self.since]
+
     @property
     def columns(self) -> list[str]:
         """Those that only labeled rows need."""
@@ -79,6 +95,18 @@ def _part(whole: Expression, tree: ast.expr) -> Expression:
     if isinstance(tree, ast.Name):
         return Expression.of_column(read[tree.id])
     return Expression(whole.text(tree), False, tree, read)
+
+
+def _less(end: Expression, since: str) -> Expression:
+    if not end.is_column:
+        raise LcpiError(
+            f"under since=, the response must be a plain column, not {end.label!r}. For the logarithm of the "
+            'difference, give transform="log".'
+        )
+    if end.label == since:
+        raise LcpiError(f"since={since!r} is the response itself. Give the column from which it is measured.")
+    tree = ast.BinOp(ast.Name("_column0_"), ast.Sub(), ast.Name("_column1_"))
+    return Expression(f"{end.label} - {since}", False, tree, {"_column0_": end.label, "_column1_": since})
 
 
 def _as_trials(count: Expression) -> Expression:

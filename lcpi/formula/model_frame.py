@@ -16,6 +16,7 @@ from lcpi.data import columns as cols
 from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Labels
+from lcpi.data.since import Since
 from lcpi.data.splits import Splitter
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon, Timeline
@@ -98,6 +99,7 @@ def model_frame(
         name: ("passed", None) if name in passed else _kind(get_column(frame, name), name in only_categories)
         for name in outcome_names + predictor_names
     }
+    since = None if left.since is None else Since.of(left.since, left.measured, frame, kinds)
 
     problems = RowProblems()
     keeps = formulas.fillable_columns() - set(outcome_names) if missing == "keep" else set()
@@ -172,6 +174,7 @@ def model_frame(
         own=own_columns,
         censoring=learn_censoring(left, outcome.factor, compiler),
         trials=None if left.trials is None else left.trials.label,
+        since=since,
     )
     y, intervals = checked_response(encoder, outcome.values, evaluated, frame, places)
     absent = {name: own for name, own in absent.items() if own.any()}

@@ -32,7 +32,8 @@ def learn_response(compiler: Compiler) -> FittedFactor:
         refuse_disguised(expression.label, value, "")
     if isinstance(value, pd.Series) and value.dtype.kind == "M":
         raise LcpiError(
-            f"the response {expression.label!r} holds dates. Subtract a start date to get durations."
+            f"the response {expression.label!r} holds dates. Give since=, the column of the dates from which it is "
+            'measured, as in since="ordered".'
         )
     if value is None or isinstance(value, Labels) or np.asarray(value).dtype.kind in "bO":
         kind = "boolean" if getattr(value, "dtype", None) == np.dtype(bool) else "text or categorical"

@@ -274,7 +274,9 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         raise LcpiError(
             "grid= is the paper's estimator, which has no sampling weights. Leave one of them out."
         )
-    set_family = target.set_family(fitted.largest_response, fitted.seed, fitted.description.discrete)
+    set_family = target.set_family(
+        fitted.largest_response, fitted.seed, fitted.description.discrete, fitted.encoder.since
+    )
     if data.training is not None and target.bounds is not None:
         _warn_outside_bounds(data.training.sample, target)
     for option, name in {"by": by, "importance": target.importance}.items():
@@ -293,7 +295,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     groups = _groups(unlabeled if labeled is None else labeled, by)
     if labeled is not None and by is not None:
         groups = _with_unlabeled_groups(groups, unlabeled.levels(by), target)
-    columns = target.columns(groups)
+    columns = target.columns(groups, set_family.since)
     pool, dropped = unlabeled.pool(columns)
     if not pool.counts.sum():
         raise LcpiError(

@@ -1,6 +1,7 @@
 """Questions to each row's fitted law: probabilities, quantiles, draws and z-scores."""
 
-from collections.abc import Callable
+import datetime
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -14,8 +15,6 @@ from lcpi._checks import as_list, count_of, is_number
 from lcpi._errors import LcpiError, UnavailableError
 from lcpi._random import Seed, generator
 from lcpi._records import UserValue
-from lcpi.data.lengths import is_duration
-from lcpi.data.times import duration_in_days
 from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
@@ -27,6 +26,7 @@ from lcpi.sets.base import SetFamily
 
 NO_LAW = "Those rows are missing in the result"
 LEAST_TAIL = 1e-300  # a z-score of about 37. A response that the law rules out gets that, so as to be finite.
+Values: TypeAlias = Numbers | str | datetime.date | datetime.timedelta | Iterable[object]  # of the response
 Question: TypeAlias = Callable[["BoundedLaw", FloatArray], FloatArray]
 
 
@@ -103,11 +103,12 @@ class Distribution:
     """The fitted law of each row of a frame, with SciPy's names. `Results.distribution` gives one.
 
     Each method takes one number, or one for each row in the frame's order, and gives a Series on the frame's
-    index. A row with a missing predictor gets NaN.
+    index. A row with a missing predictor gets NaN. Under `since`, values are in the response's own terms.
     """
 
     def __init__(self, fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> None:
         self._fitted, self._rule, self._index, self._blocks = fitted, rule, frame.index, _laws(fitted, frame)
+        self._type = ResponseType.of(fitted.encoder, rule, frame)
 
     def __repr__(self) -> str:
         return f"<The fitted laws of {self._fitted.encoder.response.label} in {len(self._index):,} rows>"
@@ -118,15 +119,13 @@ class Distribution:
                 f"{name} is a Series whose index is not the frame's. Reindex it, or give {name}.to_numpy() to match "
                 "by position."
             )
-        durations = name == "y" and self._fitted.encoder.response.is_duration
-        if durations and isinstance(values, str) and is_duration(values):
-            values = duration_in_days(values)
         try:
             given: UserValue = pd.Series([values] if np.ndim(values) == 0 else values)
-            given = given / pd.Timedelta(days=1) if durations and given.dtype.kind == "m" else given
-            usable = given.infer_objects().dtype.kind in "fiu" and (
-                np.ndim(values) == 0 or len(given) == len(self._index)
-            )
+            usable = np.ndim(values) == 0 or len(given) == len(self._index)
+            given = self._type.numbers(given) if usable and name == "y" else given
+            usable = usable and given.infer_objects().dtype.kind in "fiu"
+        except LcpiError:
+            raise
         except (TypeError, ValueError):
             usable = False
         if not usable:
@@ -140,10 +139,10 @@ class Distribution:
             answers[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
         return np.where(known, answers, np.nan)
 
-    def _series(self, question: Question, y: Numbers, name: str) -> pd.Series:
+    def _series(self, question: Question, y: Values, name: str) -> pd.Series:
         return pd.Series(self._answer(question, self._per_row(y, "y")), self._index, name=name)
 
-    def _log_density(self, y: Numbers, name: str) -> pd.Series:
+    def _log_density(self, y: Values, name: str) -> pd.Series:
         if name.endswith("pmf") != self._fitted.description.discrete:
             kind, other = (
                 ("discrete", "pmf") if self._fitted.description.discrete else ("not discrete", "pdf")
@@ -151,27 +150,27 @@ class Distribution:
             raise UnavailableError(f"this law is {kind}, so it has no {name}. Use {name[:-3]}{other}.")
         return self._series(BoundedLaw.logpdf, y, name)
 
-    def cdf(self, y: Numbers) -> pd.Series:
+    def cdf(self, y: Values) -> pd.Series:
         """The chance that the response is at most `y`."""
         return self._series(BoundedLaw.cdf, y, "cdf")
 
-    def sf(self, y: Numbers) -> pd.Series:
+    def sf(self, y: Values) -> pd.Series:
         """The chance that the response exceeds `y`."""
         return self._series(BoundedLaw.sf, y, "sf")
 
-    def logpdf(self, y: Numbers) -> pd.Series:
+    def logpdf(self, y: Values) -> pd.Series:
         """The logarithm of `pdf`."""
         return self._log_density(y, "logpdf")
 
-    def pdf(self, y: Numbers) -> pd.Series:
+    def pdf(self, y: Values) -> pd.Series:
         """The density at `y`. At a point mass or on a bound, the probability of that value."""
         return self._log_density(y, "pdf").transform(np.exp)
 
-    def logpmf(self, y: Numbers) -> pd.Series:
+    def logpmf(self, y: Values) -> pd.Series:
         """The logarithm of `pmf`."""
         return self._log_density(y, "logpmf")
 
-    def pmf(self, y: Numbers) -> pd.Series:
+    def pmf(self, y: Values) -> pd.Series:
         """The chance that a discrete response equals `y`."""
         return self._log_density(y, "pmf").transform(np.exp)
 
@@ -180,7 +179,7 @@ class Distribution:
         levels = self._per_row(q, "q")
         if np.any(outside := (levels < 0) | (levels > 1)):
             raise LcpiError(f"q must lie from 0 to 1, not {levels[outside][0]:g}.")
-        return pd.Series(self._answer(BoundedLaw.ppf, levels), self._index, name="ppf")
+        return pd.Series(self._type.values(self._answer(BoundedLaw.ppf, levels)), self._index, name="ppf")
 
     def rvs(self, size: int = 1, random_state: Seed | np.random.RandomState = None) -> pd.DataFrame:
         """Independent draws, rows × `size`. `random_state` is a seed or a NumPy generator."""
@@ -190,7 +189,8 @@ class Distribution:
             else generator(random_state, "random_state")
         )
         uniform = rng.uniform(2**-53, 1, (len(self._index), count_of(size, "size")))
-        return pd.DataFrame(self._answer(BoundedLaw.ppf, uniform), self._index)
+        draws = pd.DataFrame(self._answer(BoundedLaw.ppf, uniform), self._index)
+        return self._type.table(draws, list(draws.columns))
 
 
 def checked_levels(levels: object, name: str) -> list[float]:
@@ -206,13 +206,13 @@ def checked_levels(levels: object, name: str) -> list[float]:
 def quantiles(
     fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame, timedelta: bool = False
 ) -> pd.DataFrame:
-    shown_as = ResponseType.of(fitted.encoder, timedelta)
+    shown_as = ResponseType.of(fitted.encoder, rule, frame, timedelta)
     table, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
     for block in fitted.scan(frame, "data", problems):
         each = np.broadcast_to(levels, (len(block.rows), len(levels)))
         table[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T
     problems.report("data", fitted.missing, NO_LAW)
-    return shown_as.table(pd.DataFrame(table.T, frame.index, levels, copy=False), levels, [])
+    return shown_as.table(pd.DataFrame(table.T, frame.index, levels, copy=False), levels)
 
 
 def quantiles_lazily(

@@ -82,7 +82,7 @@ def predict(
     timedelta: bool = False,
     warn_empty: bool = True,
 ) -> pd.DataFrame:
-    shown_as = ResponseType.of(fitted.encoder, timedelta)
+    shown_as = ResponseType.of(fitted.encoder, rule, frame, timedelta)
     problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
     chances = np.full(len(frame) if probability else 0, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
@@ -101,7 +101,7 @@ def predict(
 
 
 def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta: bool) -> pd.DataFrame:
-    shown_as = ResponseType.of(fitted.encoder, timedelta)
+    shown_as = ResponseType.of(fitted.encoder, rule, frame, timedelta)
     problems, empty = RowProblems(), EmptySets()
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
@@ -112,7 +112,9 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta
     problems.report("data", fitted.missing, NO_INTERVAL)
     empty.warn()
     rows, lower, upper = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return pd.DataFrame({"row": rows, "lower": shown_as.values(lower), "upper": shown_as.values(upper)})
+    return pd.DataFrame(
+        {"row": rows, "lower": shown_as.values(lower, rows), "upper": shown_as.values(upper, rows)}
+    )
 
 
 def predict_lazily(

@@ -9,6 +9,7 @@ from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError, counted
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
+from lcpi.data.since import Since
 from lcpi.data.study import read_weights
 from lcpi.formula.reading import RowProblems
 from lcpi.sets.base import RowInputs
@@ -16,11 +17,12 @@ from lcpi.sets.base import RowInputs
 
 @dataclass(frozen=True)
 class RuleColumns:
-    """The column of `by`, with the groups that have a λ; and that of `importance`."""
+    """The column of `by`, with the groups that have a λ; and those of `RowInputs`."""
 
     by: str | None = None
     groups: tuple[Label, ...] = ()
     importance: str | None = None
+    since: Since | None = None  # the model reads it too, so it is not among `names`
 
     @property
     def names(self) -> list[str]:
@@ -45,9 +47,10 @@ class RuleColumns:
 
     def inputs(self, frame: pd.DataFrame, argument: str) -> RowInputs:
         """NaN where one is missing, which is no fault in a row that gets no set anyway."""
-        if self.importance is None:
-            return RowInputs()
-        return RowInputs(read_weights(frame, self.importance, "importance", argument))
+        importance = (
+            None if self.importance is None else read_weights(frame, self.importance, "importance", argument)
+        )
+        return RowInputs(importance, None if self.since is None else self.since.starts(frame, argument))
 
     def refuse_missing(self, inputs: RowInputs, rows: IntArray, index: pd.Index, argument: str) -> None:
         """In those rows of a frame, whose `inputs` these are."""

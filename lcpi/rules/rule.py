@@ -57,7 +57,7 @@ class Rule:
 
     @property
     def columns(self) -> RuleColumns:
-        return self.target.columns(self.groups)
+        return self.target.columns(self.groups, self.set_family.since)
 
     @property
     def _shares(self) -> FloatArray:

@@ -8,6 +8,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.data.lengths import Share, Unit
+from lcpi.data.since import Since
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.grid import Grid
 from lcpi.sets.base import SetFamily
@@ -35,8 +36,8 @@ class Target:
     importance: str | None = None
     window: Window | None = None  # in plain numbers
 
-    def columns(self, groups: tuple[Label, ...] = ()) -> RuleColumns:
-        return RuleColumns(self.by, groups, self.importance)
+    def columns(self, groups: tuple[Label, ...] = (), since: Since | None = None) -> RuleColumns:
+        return RuleColumns(self.by, groups, self.importance, since)
 
     def as_given(self, name: str) -> float | None:
         """One of those three."""
@@ -75,7 +76,9 @@ class Target:
                     f"a discrete set's length is its number of values, so {name} must be whole, not {limit:g}."
                 )
 
-    def set_family(self, largest_response: float, seed: int, discrete: bool) -> SetFamily:
+    def set_family(
+        self, largest_response: float, seed: int, discrete: bool, since: Since | None
+    ) -> SetFamily:
         """The sets that this form and these limits allow."""
         low, high = self.limits
         set_family: SetFamily = LevelSets(
@@ -115,5 +118,6 @@ class Target:
             )
         if self.window is None:
             return set_family
+        set_family = replace(set_family, since=since if self.window.step else None)
         windows = Windows(**vars(set_family), window=self.window)
         return windows.checked(None if windows.is_relative else self.length, largest_response)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity, Rows
 from lcpi.data.lengths import Unit
+from lcpi.data.since import Since
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
 from lcpi.densities.whole_numbers import within_bounds
@@ -23,6 +24,7 @@ class RowInputs(NamedTuple):
     """What a row's set depends on, beside its law."""
 
     importance: FloatArray | None = None
+    starts: FloatArray | None = None  # of `Since`
 
     def take(self, rows: Rows) -> "RowInputs":
         return RowInputs(*(None if values is None else values[rows] for values in self))
@@ -54,6 +56,7 @@ class SetFamily(ABC):
     durations: bool = False  # lengths are in days
     relative: tuple[str, ...] = ()  # as in a `Target`
     typical_importance: float | None = None  # the geometric mean over the unlabeled rows, if rows have one
+    since: Since | None = None  # if the sets depend on each row's start, as those on a step do
 
     @abstractmethod
     def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> "Choices":
@@ -69,9 +72,14 @@ class SetFamily(ABC):
         return "length" in self.relative
 
     @property
+    def step(self) -> float:
+        """That of the sets' ends; 0 if there is none. Whole numbers have one."""
+        return 1.0 * self.discrete
+
+    @property
     def least_step(self) -> float:
         """By which a row's length can change."""
-        return 1.0 * self.discrete
+        return self.step
 
     @property
     def in_steps(self) -> bool:

@@ -40,6 +40,8 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
         )
     if ours.description.discrete != theirs.description.discrete:
         raise LcpiError(f"only one of {name!r} and the first model is discrete. Give discrete=True to both.")
+    if ours.encoder.response.label != theirs.encoder.response.label:
+        raise LcpiError(f"model {name!r} has another since= than the first. Fit both with the same one.")
     for option in ("cluster", "time", "sampling_weights"):
         if getattr(ours.encoder.study, option) != getattr(theirs.encoder.study, option):
             raise LcpiError(

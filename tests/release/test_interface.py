@@ -28,7 +28,7 @@ SIGNATURES = {
         "family=None, transform=None, bounds=None, min_length=0, max_length=None, by=None, "
         "calibration=None, two_stage=False, grid=None, missing='drop', rng=0, cluster=None, time=None, "
         "sampling_weights=None, var_weights=None, min_probability=None, predictive=False, cov_type=None, "
-        "discrete=False, n_jobs=None, horizon=None, trials=None, window=None, importance=None"
+        "discrete=False, n_jobs=None, horizon=None, trials=None, window=None, importance=None, since=None"
     ),
     "load": "path, trusted=False",
     "compare": "models, data=None",

@@ -70,6 +70,8 @@ def _band(ax: Axes, panel: Panel, x: Column, frame: pd.DataFrame, rows: RowSets,
     )
     draw_centiles(ax, view, panel.levels, places, profile, 0.6 if x.levels else 0.0)
     unsaid = [x.name] if panel.facet in new else [x.name, panel.facet]
+    since = view.fitted.encoder.since
+    unsaid += [since.name] if since and since.name in view.fitted.encoder.given_columns() else []
     return held_values(profile.drop(columns=unsaid, errors="ignore"), panel.at)
 
 

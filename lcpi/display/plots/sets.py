@@ -92,9 +92,9 @@ def _suits_a_series(
 
 
 def _only_predictor(view: ResultsView, free: list[str]) -> str | None:
-    """Trials and importance do not count, nor do groups unless there is nothing else."""
+    """Trials, a start and importance do not count, nor do groups unless there is nothing else."""
     encoder = view.fitted.encoder
-    unmodelled = {*encoder.only_trials(), view.rule.target.importance} - encoder.modelled_columns()
+    unmodelled = {*encoder.given_columns(), view.rule.target.importance} - encoder.modelled_columns()
     free = [name for name in free if name not in unmodelled]
     free = [name for name in free if name not in group_columns(encoder)] or free
     return free[0] if len(free) == 1 and free[0] in encoder.needed() else None
@@ -180,7 +180,9 @@ def _facets(frame: pd.DataFrame, facet: str, columns: Mapping[str, Column]) -> d
 
 def _y_label(view: ResultsView) -> str:
     encoder = view.fitted.encoder
-    return view.axis_label + ("" if encoder.trials is None else f", as a share of {encoder.trials_name}")
+    return encoder.axis_label(view.unit) + (
+        "" if encoder.trials is None else f", as a share of {encoder.trials_name}"
+    )
 
 
 def _as_oracle(view: ResultsView, oracle: Model | Oracle | None) -> Oracle | None:

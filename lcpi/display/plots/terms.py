@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Column
+from lcpi.data.lengths import Unit
 from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
 from lcpi.display.plots.axis import axis_places, show_value
@@ -42,7 +43,7 @@ def _chosen(view: ResultsView, columns: str | Iterable[str] | None) -> tuple[lis
     known = encoder.needed()
     if not known:
         raise LcpiError("the model has no predictors, so there are no terms to plot.")
-    names = [name for name in known if name not in encoder.only_trials()] or known
+    names = [name for name in known if name not in encoder.given_columns()] or known
     if columns is not None:
         names = [columns] if isinstance(columns, str) else list(columns)
     if not names or any(name not in known for name in names):
@@ -186,10 +187,10 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, size = view.axis_label, view.unit.size
+    response, size = fitted.encoder.axis_label(view.unit), view.unit.size
     if (transform := fitted.description.transform) and _is_plain_glm(fitted):
-        days = " (days)" if fitted.encoder.response.is_duration else ""
-        response, size = f"{transform.name} {fitted.encoder.label}{days}", 1.0
+        unit = Unit.of(1.0, fitted.encoder.response.is_duration)
+        response, size = f"{transform.name} {fitted.encoder.axis_label(unit)}", 1.0
     for index, (label, rows) in enumerate(settings.items()):
         colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
         for ax, (estimate, low, high) in zip(pair, _curves(view, rows, column.name) / size, strict=True):

@@ -12,7 +12,7 @@ from lcpi._records import record
 from lcpi.data.lengths import Unit
 from lcpi.densities.base import Density
 from lcpi.sets.base import NO_INPUTS, Choices, RowInputs, SetFamily, TypicalRows
-from lcpi.sets.windows.marks import Marks, Steps
+from lcpi.sets.windows.marks import Marks, Steps, steps_since
 from lcpi.sets.windows.one_sided import OneSided
 from lcpi.sets.windows.options import Window, is_multiple
 from lcpi.sets.windows.two_sided import TwoSided
@@ -29,8 +29,7 @@ class Windows(SetFamily):
 
     @property
     def step(self) -> float:
-        """0 if there is none. Whole numbers have one."""
-        return cast(float, self.window.step) or 1.0 * self.discrete
+        return cast(float, self.window.step) or super().step
 
     @property
     def widths(self) -> tuple[float, ...]:
@@ -38,8 +37,19 @@ class Windows(SetFamily):
 
     def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> Choices:
         form = TwoSided if self.window.side == "both" else OneSided
-        choices = form(self, density, inputs, self.window, Steps(self.step) if self.step else Marks())
+        choices = form(self, density, inputs, self.window, self._marks(inputs))
         return OfWidths(choices) if self.widths else choices
+
+    def _marks(self, inputs: RowInputs) -> Marks:
+        if self.since is None or inputs.starts is None:
+            return Steps(self.step) if self.step else Marks(0.0)
+        marks = steps_since(self.step, self.since, inputs.starts)
+        if self.discrete and np.any(marks.value(marks.up(np.zeros((1, 1))) + np.arange(2), True) % 1):
+            raise LcpiError(
+                f"the time from since={self.since.name!r} is a whole number, so a window can end on a step only if "
+                "that column holds whole numbers too, or dates with no time of day. Leave the step out."
+            )
+        return marks
 
     @property
     def least_step(self) -> float:
@@ -102,7 +112,11 @@ class Windows(SetFamily):
         if self.discrete and step % 1:
             raise LcpiError(f"{name} must be a whole number, since the response is.")
         least = 0 if self.side != "both" or step == cell else 1
-        room = marks.down(np.array(self.high - cell / 2)) - marks.up(np.array(self.low + cell / 2))
+        room: FloatArray = marks.down(np.array(self.high - cell / 2)) - marks.up(
+            np.array(self.low + cell / 2)
+        )
+        if self.since is not None:  # the marks then differ by row
+            room = marks.steps_within(self.high - self.low - cell) - 1
         if room < least:
             raise LcpiError(f"{name} leaves no window within the bounds. Give a finer step.")
         if self.side != "both":

@@ -7,14 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from lcpi._arrays import FloatArray
+from lcpi.data.since import Since
 
 SLACK = 1e-9  # of a step; a value that is this near a mark is on it
 
 
+@dataclass(frozen=True)
 class Marks:
-    """With no step, a window may end anywhere, and a value is its own index."""
+    """With a step of 0, a window may end anywhere, and a value is its own index."""
 
-    step = 0.0
+    step: float
 
     def down(self, y: FloatArray) -> FloatArray:
         """The index of the last mark up to y."""
@@ -50,11 +52,8 @@ class Marks:
         return self.width(steps)
 
 
-@dataclass(frozen=True)
 class Steps(Marks):
     """The multiples of a step."""
-
-    step: float
 
     @cached_property
     def _ratio(self) -> tuple[float, float]:
@@ -95,3 +94,52 @@ class Steps(Marks):
     def width(self, steps: FloatArray) -> FloatArray:
         numerator, denominator = self._ratio
         return steps * numerator / denominator
+
+
+@dataclass(frozen=True)
+class StepsSince(Steps):
+    """The multiples of a step in the response's own terms, which the model measures from each row's start.
+
+    A mark is worked out just as the response is, so a response that is on the step equals it to the last digit.
+    """
+
+    since: Since
+    starts: FloatArray
+
+    @cached_property
+    def _own(self) -> Steps:
+        """In the numbers of `since`."""
+        return Steps(self.step if self.since.kind == "number" else round(self.step * self.since.per_unit))
+
+    def _index(self, y: FloatArray) -> FloatArray:
+        return (self.starts[:, None] + y * self.since.per_unit) / self._own.step
+
+    def value(self, index: FloatArray, upper: bool) -> FloatArray:
+        return (self._own.width(index) - self.starts[:, None]) / self.since.per_unit
+
+
+class StepsOnAClock(StepsSince):
+    """The same, where a change of the clock moves the marks: under daylight saving, a day can have 23 hours."""
+
+    def _index(self, y: FloatArray) -> FloatArray:
+        instants = self.starts[:, None] + y * self.since.per_unit
+        return (instants + self.since.ahead(instants)) / self._own.step
+
+    def value(self, index: FloatArray, upper: bool) -> FloatArray:
+        instants = self.since.instants(self._own.width(index))
+        while np.any(skipped := np.isnan(instants) & ~np.isnan(index)):  # the window goes on to the next mark
+            index = index + skipped * (1 if upper else -1)
+            instants = self.since.instants(self._own.width(index))
+        return (instants - self.starts[:, None]) / self.since.per_unit
+
+    def between(self, lower: FloatArray, upper: FloatArray, steps: FloatArray) -> FloatArray:
+        return np.round((upper - lower) * self.since.per_unit) / self.since.per_unit
+
+
+def steps_since(step: float, since: Since, starts: FloatArray) -> Steps:
+    if since.kind == "number":
+        return StepsSince(step, since, starts)
+    own = round(step * since.per_unit)
+    if np.ptp(since.offsets % own):
+        return StepsOnAClock(step, since, starts)
+    return StepsSince(step, since, (starts + since.offsets[0]) % own)
