@@ -300,7 +300,8 @@ class Results:
         -------
         DataFrame
             ``n``, ``mean_length``, ``coverage``, its 95% Wilson interval ``coverage_low`` and
-            ``coverage_high``, ``error_rate`` and ``empty_share``. The groups are the index.
+            ``coverage_high``, ``error_rate`` and ``empty_share``. The groups are the index. Under `window`,
+            ``below`` and ``above`` are the shares of outcomes on each side; for an empty window, of its fit.
         """
         by = column_name(by, "by")
         if data is None:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from lcpi._errors import counted
-from lcpi.display.opening import other_length
+from lcpi.data.lengths import Unit
+from lcpi.display.opening import other_length, sides, title
 from lcpi.display.tables import SummaryTable, amount, number, percent
+from lcpi.display.view import response_unit
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 from lcpi.sets.roots import LOWEST
+from lcpi.sets.windows.family import Windows
 from lcpi.validation.coverage import wilson
 from lcpi.validation.evenness import Evenness
 from lcpi.validation.statistics import SummaryStatistics
@@ -84,7 +87,7 @@ def _update_facts(rule: Rule) -> Facts:
     ]
 
 
-def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> Facts:
+def _coverage_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics, alpha: float) -> Facts:
     if statistics.tallies is None:
         return [["Cross-validated coverage", "not available; see below"]] if rule.updates is None else []
     performance, remark = statistics.performance, _confidence(statistics.interval(alpha), alpha)
@@ -95,9 +98,11 @@ def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> 
             "Cross-validated coverage",
             f"{percent(performance.coverage)}{other_length(rule, statistics)} ({remark})",
         ],
+        *_side_facts(fitted, statistics),
         *_evenness_facts(rule, statistics.evenness, alpha),
+        *_free_facts(statistics),
         [
-            "Constant-width coverage",
+            "Constant-width coverage" if rule.set_family.side == "both" else "Constant-margin coverage",
             f"{percent(performance.constant)} at the same length, {amount(performance.length, rule.unit, 3)}",
         ],
     ]
@@ -108,6 +113,52 @@ def _coverage_facts(rule: Rule, statistics: SummaryStatistics, alpha: float) -> 
             ["Best fixed interval", f"{percent(share)} of these rows lie from {ends}, with no predictors"]
         )
     return facts
+
+
+def _side_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
+    if statistics.window_form is None:
+        return []
+    performance, (below, above) = statistics.performance, sides(fitted)
+    return [
+        ["Outcomes outside", f"{percent(performance.below)} {below}, {percent(performance.above)} {above}"]
+    ]
+
+
+def _free_facts(statistics: SummaryStatistics) -> Facts:
+    if statistics.window_form is None or np.isnan(free := statistics.window_form.free_coverage):
+        return []
+    return [["Free sets' coverage", f"{percent(free)} at the same length, with window=None and no limits"]]
+
+
+def _form_facts(fitted: FittedModel, rule: Rule) -> Facts:
+    if not isinstance(family := rule.set_family, Windows):
+        return []
+    window, (below, above) = family.window, sides(fitted)
+    parts = ["the fewest misses" if family.counts_misses else "the least distance outside"]
+    if window.miss_costs != (1, 1):
+        parts[0] += f", at a cost of {window.miss_costs[0]:g} {below} and {window.miss_costs[1]:g} {above}"
+    if window.step:
+        parts.append(f"ends on a step of {amount(family.step, Unit.of(family.step, family.durations))}")
+    if family.widths:
+        unit = response_unit(fitted, rule)
+        parts.append(
+            f"widths of {unit.after(_some_of([number(width / unit.size) for width in family.widths]))}"
+        )
+    return [["Form", "; ".join(parts)]]
+
+
+def _some_of(texts: list[str]) -> str:
+    return ", ".join(texts if len(texts) <= 8 else [*texts[:3], "...", texts[-1]])
+
+
+def _width_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> Facts:
+    if statistics.window_form is None or not (widths := statistics.window_form.widths):
+        return []
+    unit = response_unit(fitted, rule)
+    sizes = [number(width / unit.size) for width in widths]
+    sizes[0] = unit.after(sizes[0])
+    mix = (f"{size} ({percent(share)})" for size, share in zip(sizes, widths.values(), strict=True))
+    return [["Mix of widths", ", ".join(mix)]]
 
 
 def _confidence(ends: tuple[float, float], alpha: float) -> str:
@@ -148,15 +199,24 @@ def headline(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
     """λ is shown with the model instead."""
-    facts, unsaid = _target_facts(fitted, rule) + _update_facts(rule), {"Threshold λ"}
+    facts, unsaid = (
+        _target_facts(fitted, rule) + _form_facts(fitted, rule) + _update_facts(rule),
+        {"Threshold λ"},
+    )
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread / rule.unit.size)
         facts.append(
             ["Lengths", f"{low} to {rule.unit.after(high)}; median {median}, quartiles {first} and {third}"]
         )
-        unsaid |= {"Lengths"} if low == high else set()
+        facts += (widths := _width_facts(fitted, rule, statistics))
+        unsaid |= {"Lengths"} if low == high or widths else set()
     facts.append(["Empty intervals", percent(rule.overall_empty_share)])
     unsaid |= set() if rule.overall_empty_share else {"Empty intervals"}
-    facts += [] if statistics is None else _coverage_facts(rule, statistics, alpha)
-    title = f"Prediction intervals for {fitted.encoder.label}"
-    return SummaryTable(title, None, facts + threshold_facts(rule), unsaid=unsaid)
+    facts += [] if statistics is None else _coverage_facts(fitted, rule, statistics, alpha)
+    if (
+        rule.target.window
+        and number(rule.overall_length / rule.chosen_length, 3) == "1"
+        and rule.target.length
+    ):
+        unsaid |= {"Mean length"}
+    return SummaryTable(title(fitted, rule), None, facts + threshold_facts(rule), unsaid=unsaid)

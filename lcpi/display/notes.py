@@ -13,6 +13,7 @@ from lcpi.pipeline.prediction import why_empty
 from lcpi.random_effects import drift_notes, singular_notes
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import NEGLIGIBLE
+from lcpi.sets.roots import LOWEST
 from lcpi.validation.notes import TRUE_FIGURES, Note
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
@@ -75,25 +76,23 @@ def _population_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatist
 
 def _step_note(rule: Rule) -> str:
     target = rule.target.length
-    if (
-        target is None
-        or rule.next_length is None
-        or not np.any(short := rule.mean_length < WELL_SHORT * target)
-    ):
+    if target is None or rule.updates is not None or rule.target.grid is not None:
+        return ""
+    if not np.any(short := rule.mean_length < WELL_SHORT * target):
         return ""
     group = int(np.argmax(short))
     where = f" in group {rule.groups[group]!r}" if rule.groups else ""
-    found, following = rule.mean_length[group], rule.next_length[group]
+    found, following = rule.mean_length[group], 0.0 if rule.next_length is None else rule.next_length[group]
     rounded_up = np.ceil(following / rule.unit.size * 1e4 - 1e-6) / 1e4
     step = (
         f" The next length that can be reached is {rule.unit.after(f'{rounded_up:.10g}')}."
         if following > target
         else ""
     )
-    return (
-        f"Rows with equal laws get equal sets, so the mean length moves in steps, and{where} it is only "
-        f"{amount(found, rule.unit)}.{step}"
-    )
+    cause = f"Rows with equal laws get equal sets, so the mean length moves in steps, and{where} it"
+    if rule.log_threshold[group] <= LOWEST:
+        cause = f"Every set is as long as it can be, so{where} the mean length"
+    return f"{cause} is only {amount(found, rule.unit)}, which leaves {1 - found / target:.0%} unspent.{step}"
 
 
 def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> Note | None:
@@ -118,10 +117,11 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
     )
 
 
-def _law_notes(fitted: FittedModel) -> list[str]:
+def _law_notes(fitted: FittedModel, rule: Rule) -> list[str]:
     model, notes = fitted.description, list(fitted.description.notes)
     irregular = bool(model.trials) or (isinstance(model.family, ShapeFamily) and model.family.is_free)
-    if (
+    are_level_sets = rule.target.window is None
+    if are_level_sets and (
         irregular
         or model.transform is not None
         or (isinstance(model.family, LikelihoodFamily) and model.family.link is LOG)
@@ -130,7 +130,7 @@ def _law_notes(fitted: FittedModel) -> list[str]:
         notes.append(
             f"The fit is the mean, but a set surrounds the mode, so it may not hold the fit.{pieces}"
         )
-    if model.point_masses:
+    if model.point_masses and are_level_sets:
         notes.append(
             f"A point mass costs no length, and is in a row's set unless its chance is under {NEGLIGIBLE:.1%}."
         )
@@ -200,6 +200,8 @@ def _surplus_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
         return ""
     if target.min_length or target.min_probability:
         cause = "min_length or min_probability keeps the sets from being shorter"
+    elif target.window is not None and rule.set_family.in_steps:
+        cause = "a window grows by a whole step or width at a time, so the coverage moves in steps"
     elif fitted.description.discrete or fitted.description.point_masses:
         cause = "a set gains a whole value at a time, so the coverage moves in steps"
     else:
@@ -252,7 +254,7 @@ def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) ->
         _surplus_note(fitted, rule, statistics),
         _population_note(fitted, rule, statistics),
         *drift_notes(fitted),
-        *_law_notes(fitted),
+        *_law_notes(fitted, rule),
     ]
     if rule.calibration == "unchecked":
         findings.append(
@@ -267,9 +269,8 @@ def sorted_notes(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics
 ) -> tuple[list[str], list[str]]:
     """The few notes whose remedies would gain most, each with its remedy; and the findings of all the others."""
-    counts_misses = (
-        rule.target.importance is None
-    )  # otherwise the sets are not meant to hold the most outcomes
+    # Other sets than these are not meant to hold the most outcomes.
+    counts_misses = rule.target.importance is None and rule.target.window is None
     possible = [
         *statistics.advice,
         _target_note(fitted, rule, statistics),

@@ -46,20 +46,53 @@ def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str
     average = "on average in the past rows" if past else "on average"
     if np.isfinite(statistics.later_length):
         average += f", and about {amount(statistics.later_length, rule.unit, 3)} in later ones"
+    sets, side = kind_of_sets(rule), rule.set_family.side
+    if side != "both":
+        where = "above" if side == "upper" else "below"
+        return f"The {sets} for {encoder.label} lie {length} {where} the fit {average}"
     if rule.set_family.is_relative:
-        return f"The intervals for {encoder.label} are {length} as long as their fit {average}"
+        return f"The {sets} for {encoder.label} are {length} as long as their fit {average}"
     if fitted.description.discrete:
-        return f"The sets for {encoder.label} have {number(rule.overall_length, 3)} values {average}"
-    return f"The intervals for {encoder.label} are {length} long {average}"
+        sets = sets if rule.target.window else "sets"
+        return f"The {sets} for {encoder.label} have {number(rule.overall_length, 3)} values {average}"
+    return f"The {sets} for {encoder.label} are {length} long {average}"
 
 
-def _rivals(rule: Rule, statistics: SummaryStatistics) -> str:
-    kind = "percentage" if rule.set_family.is_relative else "width"
-    text = f"At the same length, intervals of one constant {kind} would hold {percent(statistics.performance.constant)}"
+def kind_of_sets(rule: Rule) -> str:
+    side = rule.set_family.side
+    return "intervals" if rule.target.window is None else "windows" if side == "both" else f"{side} bounds"
+
+
+def title(fitted: FittedModel, rule: Rule) -> str:
+    *side, sets = kind_of_sets(rule).split()
+    return " ".join([*side, "prediction", sets]).capitalize() + f" for {fitted.encoder.label}"
+
+
+def sides(fitted: FittedModel) -> tuple[str, str]:
+    """How an outcome lies below its window, and above it."""
+    return ("early", "late") if fitted.encoder.response.is_duration else ("below", "above")
+
+
+def _rivals(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    performance, form, two_sided = (
+        statistics.performance,
+        statistics.window_form,
+        rule.set_family.side == "both",
+    )
+    kind = "percentage" if rule.set_family.is_relative else "width" if two_sided else "margin"
+    others = "intervals" if two_sided else "bounds"
+    rival = f"{others} of one constant {kind} would hold {percent(performance.constant)}"
+    if form is not None:
+        (below, above), free = sides(fitted), percent(form.free_coverage)
+        free = "" if np.isnan(form.free_coverage) else f", and sets of any form {free}"
+        shares = (
+            f"{percent(performance.below)} of outcomes are {below}, and {percent(performance.above)} {above}"
+        )
+        return f"In all, {shares}. At the same length, {rival}{free}."
     if statistics.fixed_interval is None:
-        return f"{text}."
+        return f"At the same length, {rival}."
     fixed = percent(statistics.fixed_interval[2])
-    return f"{text}, and the best fixed range, which ignores the predictors, {fixed}."
+    return f"At the same length, {rival}, and the best fixed range, which ignores the predictors, {fixed}."
 
 
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
@@ -79,6 +112,6 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     doubtful = rule.calibration == "overlapping" or any(
         note.gain >= TRUE_FIGURES for note in statistics.advice
     )
-    return f"{answer} {_rivals(rule, statistics)}" + (
+    return f"{answer} {_rivals(fitted, rule, statistics)}" + (
         " These figures may be too good: see below." if doubtful else ""
     )

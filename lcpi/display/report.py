@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
-from lcpi.display.opening import opening
+from lcpi.display.opening import kind_of_sets, opening, title
 from lcpi.display.plots.checks import SIZE, plot_checks
 from lcpi.display.plots.sets import plot_sets
 from lcpi.display.plots.terms import plot_terms, terms_size
@@ -40,6 +40,7 @@ SETS = (
     "Each set holds the outcomes whose fitted density is above one threshold. Sets widen with the uncertainty "
     "up to a point, then narrow, since length buys little coverage where the outcome is very spread out."
 )
+WINDOWS = "Each row gets the one window, of the form that the summary gives, whose length buys it the most."
 TRADEOFF = (
     "The cross-validated coverage at other mean lengths. Where the solid curve lies above the dashed one, "
     "the sets beat a constant width. Where it departs from the dotted one, the fitted law is off."
@@ -54,15 +55,15 @@ TERMS = (
 )
 
 
-def _section(title: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
+def _section(name: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
     figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
     try:
         draw(figure)
     except LcpiError as error:
-        return f"<h2>{title}</h2>\n<p>Not shown: {html.escape(str(error))}</p>"
+        return f"<h2>{name}</h2>\n<p>Not shown: {html.escape(str(error))}</p>"
     figure.savefig(image, format="png", dpi=130, facecolor="white", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<h2>{title}</h2>\n<p>{text}</p>\n<img alt="{title}" width="{size[0] * 96:.0f}" src="{source}">'
+    return f'<h2>{name}</h2>\n<p>{text}</p>\n<img alt="{name}" width="{size[0] * 96:.0f}" src="{source}">'
 
 
 def write_report(view: ResultsView, path: FileName) -> None:
@@ -72,10 +73,15 @@ def write_report(view: ResultsView, path: FileName) -> None:
         )
     # The page is the same whatever style the user has chosen for their own plots.
     with replacing(path) as file, matplotlib.style.context("default"):
-        encoder = view.fitted.encoder
+        sets = kind_of_sets(view.rule)
         body = [
             f"<p>{html.escape(opening(view.fitted, view.rule, view.statistics))}</p>",
-            _section("The intervals", SETS, (8, 4.6), lambda figure: plot_sets(view, ax=figure.subplots())),
+            _section(
+                f"The {sets}",
+                WINDOWS if view.rule.target.window else SETS,
+                (8, 4.6),
+                lambda figure: plot_sets(view, ax=figure.subplots()),
+            ),
             f"<h2>Summary</h2>\n{Summary(details(view)).as_html()}",
             _section(
                 "Choosing the length",
@@ -86,5 +92,5 @@ def write_report(view: ResultsView, path: FileName) -> None:
             _section("Checks", CHECKS, SIZE, lambda figure: plot_checks(view, fig=figure)),
             _section("The predictors", TERMS, terms_size(view), lambda figure: plot_terms(view, fig=figure)),
         ]
-        title = html.escape(f"Prediction intervals for {encoder.label}")
-        file.write(PAGE.format(title=title, body="\n".join(body), version=__version__).encode())
+        heading = html.escape(title(view.fitted, view.rule))
+        file.write(PAGE.format(title=heading, body="\n".join(body), version=__version__).encode())

@@ -37,14 +37,15 @@ def _model_facts(fitted: FittedModel) -> Facts:
     ]
 
 
-def _value_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
+def _value_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> Facts:
     model, facts = fitted.description, []
     if model.discrete:
         heaps = f"; heaps at {listing(model.heaps, 8)}" if model.heaps else ""
         values = (
             f"successes out of {fitted.encoder.trials_name}" if fitted.encoder.trials else "whole numbers"
         )
-        facts.append(["Response", f"{values}; a set's length is its number of values{heaps}"])
+        length = "; a set's length is its number of values" if rule.set_family.side == "both" else ""
+        facts.append(["Response", f"{values}{length}{heaps}"])
     if (censoring := fitted.encoder.censoring) is not None:
         count, used = fitted.row_counts.censored, fitted.row_counts.used
         how = {"right": "on the right", "left": "on the left", "interval2": "to an interval"}[censoring.kind]
@@ -203,7 +204,7 @@ def _model_and_rows(fitted: FittedModel, rule: Rule, statistics: SummaryStatisti
         "Unlabeled rows": other_unlabeled or counts.without_response or fitted.encoder.drifts,
         "Calibration rows": rule.calibration != "cross-fitted",
     }
-    facts = _model_facts(fitted) + _value_facts(fitted, statistics) + _study_facts(fitted, rule)
+    facts = _model_facts(fitted) + _value_facts(fitted, rule, statistics) + _study_facts(fitted, rule)
     facts += _row_facts(fitted, rule) + threshold_facts(rule)
     return SummaryTable("Model and rows", None, facts, unsaid={name for name in applies if not applies[name]})
 

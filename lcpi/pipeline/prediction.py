@@ -25,7 +25,10 @@ def why_empty(empty: float, outside: float) -> tuple[str, str]:
     """The cause of empty sets and the remedy. In `outside` of them, the fit lies outside the bounds."""
     uncertain = "their outcomes are so uncertain that the length covers more elsewhere"
     if not outside:
-        return f"{uncertain}.", "To give every row an interval, set min_length or min_probability."
+        return (
+            f"{uncertain}.",
+            "To give every row an interval, set window=lcpi.Window(), min_length or min_probability.",
+        )
     cause = "their fit lies outside bounds="
     cause = (
         cause
@@ -51,20 +54,29 @@ class EmptySets:
     empty: float = 0
     outside: int = 0
     improbable: int = 0  # max_length keeps their sets below min_probability
+    too_long: int = 0  # their shortest windows pass a max_length that is a percentage
 
     def add(self, choices: Choices, sets: Sets, rule: Rule) -> None:
         density, empty = choices.law, sets.pieces == 0
         empty[choices.not_positive] = False
         self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
         self.outside += count_outside_bounds(density, empty, rule.set_family)
-        if (least := rule.target.min_probability) and rule.target.max_length:
+        if "max_length" in rule.target.relative:
+            self.too_long += int(np.count_nonzero(sets.length > choices.limits[1] * (1 + 1e-9)))
+        if (least := rule.target.min_probability) and rule.set_family.max_length < np.inf:
             self.improbable += int(
                 np.count_nonzero(rule.set_family.probability(density, sets) < least - 1e-6)
             )
 
     def warn(self, which: str = "rows", cause: str = "") -> None:
+        if self.too_long:
+            warn(
+                f"in {counted(self.too_long)}, max_length is less than the shortest set on offer, which they get."
+            )
         if self.improbable:
-            warn(f"max_length keeps the sets of {counted(self.improbable)} below min_probability.")
+            warn(
+                f"max_length keeps the sets of {counted(self.improbable)} below min_probability, or their widths do."
+            )
         if self.empty:
             share = f"{self.empty / self.rows:.1%}" if self.empty >= self.rows / 1000 else "under 0.1%"
             cause = cause or " ".join(why_empty(self.empty, self.outside))

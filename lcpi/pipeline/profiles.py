@@ -1,6 +1,7 @@
 """Grids of predictor values for plots: one predictor varies, and the others are held at typical values."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,10 @@ def typical_rows(
     for column in fitted.encoder.predictors if fitted.encoder.drifts else ():
         if column.name == fitted.encoder.study.time:  # only later rows have the laws of forecasts
             columns[column.name] = column.series([column.high + fitted.encoder.study.horizon / 2] * count)
+    for column in predictors:
+        if rule is not None and rule.set_family.since and column.name == rule.set_family.since.name:
+            step = rule.set_family.step  # from a start on the step, the band's edges are round too
+            columns[column.name] = column.series([round(cast(float, column.typical) / step) * step] * count)
     if rule is not None and (name := rule.target.importance) is not None:
         columns.setdefault(name, pd.Series([rule.set_family.typical_importance] * count))
     if rule is not None and (by := rule.target.by) is not None:

@@ -1,5 +1,6 @@
 """The paper's sets: where a row's density is at least λ."""
 
+from dataclasses import fields, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -25,6 +26,15 @@ class LevelSets(SetFamily):
 
     def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> Choices:
         return LevelChoices(self, density, inputs)
+
+
+def free_sets(family: SetFamily) -> LevelSets:
+    """The paper's sets, within the bounds of another family and at the same cost, but with none of its limits."""
+    shared = {item.name: getattr(family, item.name) for item in fields(SetFamily)}
+    relative = ("length",) if family.is_relative else ()
+    return replace(
+        LevelSets(**shared), min_length=0.0, max_length=np.inf, min_probability=0.0, relative=relative
+    )
 
 
 class LevelChoices(Choices):

@@ -22,7 +22,8 @@ from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule
 from lcpi.samples.rounding import unrounded
 from lcpi.sets.base import SetFamily
-from lcpi.sets.level_sets import LevelSets
+from lcpi.sets.level_sets import LevelSets, free_sets
+from lcpi.sets.windows.family import Windows
 from lcpi.validation.cross_validation import Performance
 from lcpi.validation.notes import Note
 
@@ -111,13 +112,13 @@ def _shape_advice(
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
     noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
-    limits = LevelSets(
-        set_family.low,
-        set_family.high,
-        set_family.min_length,
-        set_family.max_length,
-        relative=set_family.relative,
-    )
+    limits = LevelSets(set_family.low, set_family.high, set_family.min_length, set_family.max_length)
+    limits = replace(limits, relative=set_family.relative)
+    if isinstance(set_family, Windows):  # a bound's margin is half of an interval
+        limits, length = (
+            replace(free_sets(set_family), typical_importance=None),
+            length * (1 if set_family.side == "both" else 2),
+        )
     covered = []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):

@@ -87,24 +87,27 @@ def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
     """The probability that it cuts from the average set."""
     limited, free = (
         mean_probability(pool, set_family, rule.log_threshold)
-        for set_family in (rule.set_family, replace(rule.set_family, max_length=np.inf))
+        for set_family in (rule.set_family, rule.set_family.uncapped())
     )
     return float(np.average(free - limited, weights=pool.totals))
 
 
 def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
-    longest = rule.target.as_given("max_length")
-    if longest is None or data.training is None or (later := data.next_pool(rule.columns)) is None:
+    given, longest = rule.target.as_given("max_length"), rule.set_family.max_length
+    if longest == np.inf or data.training is None or (later := data.next_pool(rule.columns)) is None:
         return None
     past = data.training.out_of_sample.pool(rule.columns)[0]
     lost = _cost_of_max_length(_some(later), rule) - _cost_of_max_length(_some(past), rule)
     if lost < NOTABLE:
         return None
+    limit = ("max_length=" if given else "the greatest width, ") + describe_length(
+        given or longest, rule.target.durations
+    )
     return Note(
-        f"later rows need longer sets than past ones, and max_length={describe_length(longest, rule.target.durations)} "
+        f"later rows need longer sets than past ones, and {limit}{'' if given else ','} "
         f"cuts about {100 * lost:.0f} more points from their coverage. They will get less than the coverage shown.",
-        "Raise max_length.",
+        "Raise max_length." if given else "Offer a greater width.",
         TRUE_FIGURES,
     )
 

@@ -7,6 +7,7 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
+from lcpi.rules.rule import Rule
 from lcpi.validation.advice import EXAMINED_ROWS, FEWEST_ROWS, curvature_advice
 from lcpi.validation.cross_validation import Performance
 from lcpi.validation.notes import RIGHT_KIND, SLIGHT, Note
@@ -45,12 +46,13 @@ def _pearson_sums(rows: LocalRows) -> FloatArray:
     return sums
 
 
-def count_advice(training: TrainingData, performance: Performance) -> tuple[Note, ...]:
+def count_advice(training: TrainingData, rule: Rule, performance: Performance) -> tuple[Note, ...]:
     model, y = training.fitted.description, training.sample.y
     if not model.discrete:
         if (
             training.sample.intervals is not None
-            or performance.length > FEW_VALUES
+            or rule.set_family.step
+            or performance.length * (y.mean() if rule.set_family.is_relative else 1) > FEW_VALUES
             or np.any(y % 1)
             or len(np.unique(y)) > 0.5 * len(y)
         ):

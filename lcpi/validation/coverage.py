@@ -1,8 +1,8 @@
 """Coverage from the outcomes of single rows, with a confidence interval that allows for the study's design."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,10 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.data.study import RowDesign
 from lcpi.densities.sets import Sets
+from lcpi.pipeline.responses import Responses, outer_ends
 from lcpi.rules.sampling_error import Sums
+from lcpi.sets.base import Choices
+from lcpi.sets.windows.family import Windows
 
 Share = TypeVar("Share", float, FloatArray)
 
@@ -40,16 +43,17 @@ class GroupOutcomes:
     length: float  # times the weights, like the next
     empty: float
     filled: float  # see `Responses.filled`
+    below: float
 
     @staticmethod
     def total(parts: Sequence["GroupOutcomes"]) -> "GroupOutcomes":
         sums = Sums.total([part.covered for part in parts])
         return GroupOutcomes(
-            sums, *np.sum([(part.length, part.empty, part.filled) for part in parts], axis=0)
+            sums, *np.sum([(part.length, part.empty, part.filled, part.below) for part in parts], axis=0)
         )
 
     def figures(self) -> list[float]:
-        """The row of `coverage_table`."""
+        """The rows, the mean length, the coverage, the effective rows, the empty share and the share below."""
         rows, weight, covered = self.covered.plain[:3, 0]
         return [
             rows,
@@ -57,7 +61,34 @@ class GroupOutcomes:
             float(np.clip(covered / weight, 0, 1)),
             effective_rows(self.covered, self.filled),
             self.empty / weight,
+            self.below / weight,
         ]
+
+
+class Verdicts(NamedTuple):
+    """What some rows' responses say of their sets. The fields are those of `RowOutcomes`."""
+
+    length: FloatArray
+    empty: BoolArray
+    covered: FloatArray
+    filled: FloatArray
+    below: FloatArray
+
+    @staticmethod
+    def of(
+        choices: Choices, sets: Sets, responses: Responses, credit: Callable[[Sets], FloatArray]
+    ) -> "Verdicts":
+        """`credit` is that of `Responses.judge`."""
+        law, set_family = choices.law, choices.family
+        below = np.full(len(law), np.nan)
+        if isinstance(set_family, Windows):
+            start = sets.lower[:, 0]
+            start = np.where(np.isnan(start), choices.fit, start) if np.isnan(start).any() else start
+            under = Sets(np.full((len(law), 1), -np.inf), np.nextafter(start, -np.inf)[:, None], sets.length)
+            # A window that reaches the end of the law holds all that a censored row could be below it.
+            below = np.where(start <= outer_ends(law, set_family)[0], responses.y < start, credit(under))
+        filled = responses.filled(law, set_family, sets)
+        return Verdicts(choices.costs(sets.length), sets.pieces == 0, credit(sets), filled, below)
 
 
 @dataclass(frozen=True)
@@ -68,6 +99,7 @@ class RowOutcomes:
     covered: FloatArray  # see `Responses.judge`
     filled: FloatArray
     empty: BoolArray
+    below: FloatArray  # its credit for lying below a window; NaN for other sets
     sd: FloatArray  # of the fitted law; only a `Tally` fills in this and the next three
     residual: FloatArray  # over that
     probability: FloatArray
@@ -86,15 +118,17 @@ class RowOutcomes:
             blank.copy(),
             blank.copy(),
             blank.copy(),
+            blank.copy(),
             design,
         )
 
-    def record(
-        self, rows: Rows, sets: Sets, lengths: FloatArray, covered: FloatArray, filled: FloatArray
-    ) -> None:
-        self.length[rows] = lengths
-        self.covered[rows], self.filled[rows] = covered, filled
-        self.empty[rows] = sets.pieces == 0
+    def record(self, rows: Rows, verdicts: "Verdicts") -> None:
+        self.length[rows], self.empty[rows] = verdicts.length, verdicts.empty
+        self.covered[rows], self.filled[rows], self.below[rows] = (
+            verdicts.covered,
+            verdicts.filled,
+            verdicts.below,
+        )
 
     def by_group(self, frame: pd.DataFrame, by: str | None) -> dict[Label | None, GroupOutcomes]:
         """Rows with no group come under None, as do all rows if there is no `by`."""
@@ -109,6 +143,7 @@ class RowOutcomes:
                 float(weights[rows] @ self.length[rows]),
                 float(weights[rows] @ self.empty[rows]),
                 float(weights[rows] @ self.filled[rows]),
+                float(weights[rows] @ self.below[rows]),
             )
             for level, rows in zip([*labels.levels, None], np.split(ordered, ends[:-1]), strict=False)
             if len(rows)
@@ -116,11 +151,14 @@ class RowOutcomes:
 
 
 def coverage_table(figures: dict[Label | None, list[float]], by: str | None) -> pd.DataFrame:
-    """`Results.evaluate`, from each group's rows, mean length, coverage, effective rows and empty share."""
-    n, length, coverage, effective, empty = np.array(list(figures.values())).T
+    """`Results.evaluate`, from each group's `GroupOutcomes.figures`."""
+    n, length, coverage, effective, empty, below = np.array(list(figures.values())).T
     low, high = wilson(coverage, effective)
     columns = {"n": np.round(n).astype(int), "mean_length": length, "coverage": coverage}
     columns |= {"coverage_low": low, "coverage_high": high, "error_rate": 1 - coverage, "empty_share": empty}
+    if not np.isnan(below).all():
+        below = np.clip(below, 0, 1 - coverage)
+        columns |= {"below": below, "above": 1 - coverage - below}
     return pd.DataFrame(columns, index=None if by is None else pd.Index(list(figures), name=by))
 
 

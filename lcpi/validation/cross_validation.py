@@ -19,7 +19,7 @@ from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.rules.sampling_error import Sums
 from lcpi.sets.base import SetFamily
-from lcpi.validation.coverage import RowOutcomes, effective_rows
+from lcpi.validation.coverage import RowOutcomes, Verdicts, effective_rows
 from lcpi.validation.rivals import constant_width_coverage
 
 WIDEST_STEP = 3.0  # in log λ; a wider one runs to a limit of the sets
@@ -33,6 +33,11 @@ class Performance(NamedTuple):
     empty_share: float
     expected: float  # the coverage under the fitted law
     constant: float  # the coverage of each row's best single interval of the mean length
+    below: float = np.nan  # the share of responses below their windows
+
+    @property
+    def above(self) -> float:
+        return max(1 - self.coverage - self.below, 0.0)
 
     @staticmethod
     def of(tallies: FloatArray) -> "Performance":
@@ -78,17 +83,16 @@ def add_to_tallies(
         law, ones, credit = batch.density, np.ones(len(batch)), own.judge(batch.density, set_family)
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
-            covered, lengths = credit(sets), np.nan_to_num(choices.costs(sets.length))
+            seen = Verdicts.of(choices, sets, own, credit)
             constant = constant_width_coverage(choices, credit, ones * batch.by_row(width), piled)
             chance = set_family.probability(law, sets)
-            columns = ones, lengths, covered, sets.pieces == 0, chance, constant
+            columns = ones, np.nan_to_num(seen.length), seen.covered, seen.empty, chance, constant, seen.below
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
-            tally.covered.append(Sums.of(covered, batch.design))
-            filled = own.filled(law, set_family, sets)
-            tally.filled += float(batch.by_group(filled, len(level)).sum())
+            tally.covered.append(Sums.of(seen.covered, batch.design))
+            tally.filled += float(batch.by_group(seen.filled, len(level)).sum())
         if outcomes is not None:
             mean, sd = law.moments()
-            outcomes.record(block.rows, sets, lengths, covered, filled)
+            outcomes.record(block.rows, seen)
             drawn = own.drawn(law, np.random.default_rng([0, *block.rows[:1]]).random(len(law)))
             outcomes.residual[block.rows] = (drawn - mean) / np.maximum(sd, 1e-300)
             outcomes.sd[block.rows], outcomes.probability[block.rows] = sd, chance

@@ -17,7 +17,7 @@ from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.responses import censoring_of, outer_ends, read_responses, warn_if_filled
 from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
-from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, table_of_parts
+from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, Verdicts, table_of_parts
 
 
 def on_frame(
@@ -32,9 +32,8 @@ def on_frame(
     outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
         (choices, sets), rows = block.sets(rule), block.place()
-        own, law = responses.take(rows), choices.law
-        covered, filled = own.judge(law, rule.set_family)(sets), own.filled(law, rule.set_family, sets)
-        outcomes.record(rows, sets, choices.costs(sets.length), covered, filled)
+        own = responses.take(rows)
+        outcomes.record(rows, Verdicts.of(choices, sets, own, own.judge(choices.law, rule.set_family)))
     outcomes.length[np.isnan(responses.y)] = np.nan
     return outcomes
 

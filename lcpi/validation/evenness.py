@@ -89,7 +89,11 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
     seen, target = Evenness((quiet, noisy), (counts[0], counts[1])), rule.target
     expected = [_mean(outcomes.probability, outcomes, rows) for rows in fifths]
     # A floor would not close a gap that the law does not expect, and those limits may forbid one.
-    if min(quiet - noisy, expected[0] - expected[1]) < UNEVEN or target.max_length or target.grid:
+    if (
+        min(quiet - noisy, expected[0] - expected[1]) < UNEVEN
+        or rule.set_family.max_length < np.inf
+        or target.grid
+    ):
         return seen
     if rule.set_family.is_relative:  # under a coverage, a set's cost is its plain length
         return seen

@@ -27,6 +27,8 @@ def check_model(fitted: FittedModel, rule: Rule, model: Model) -> None:
         raise LcpiError(
             "the oracle holds a length in the response's units. Call calibrate with one, and no percentage."
         )
+    if rule.set_family.side != "both":
+        raise LcpiError("the oracle's sets have two sides, so they cannot judge a bound.")
     response = fitted.encoder.response
     if not isinstance(response.node, Read) or response.node.name != "y":
         raise LcpiError(

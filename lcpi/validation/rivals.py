@@ -24,12 +24,30 @@ def constant_width_coverage(
     bounds = set_family.low, set_family.high
     if set_family.is_relative:
         width = width * np.maximum(choices.fit, 0)
+    if set_family.side != "both":
+        return _constant_margin_coverage(choices, credit, width)
     if not law.discrete:
         return credit(_best_intervals(law, width, bounds, piled).with_points(*set_family.points(law)))
     fewer, more = (
         credit(_best_intervals(law, np.floor(width) + extra, bounds, (False, False))) for extra in (0, 1)
     )
     return (1 - width % 1) * fewer + width % 1 * more
+
+
+def _constant_margin_coverage(
+    choices: Choices, credit: Callable[[Sets], FloatArray], margin: FloatArray
+) -> FloatArray:
+    """For a bound. A whole number is the one below the fit plus the margin or the one above, at random."""
+    upper, endless = choices.family.side == "upper", np.full((len(margin), 1), np.inf)
+    bound = choices.fit + (margin if upper else -margin)
+
+    def held(bound: FloatArray) -> FloatArray:
+        end = bound[:, None]
+        return credit(Sets(-endless, end, margin) if upper else Sets(end, endless, margin))
+
+    if not choices.law.discrete:
+        return held(bound)
+    return (1 - bound % 1) * held(np.floor(bound)) + bound % 1 * held(np.floor(bound) + 1)
 
 
 def _best_intervals(

@@ -15,7 +15,7 @@ from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.prediction import count_outside_bounds
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.pool import Batch
+from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice
 from lcpi.validation.claims import claim_notes, later_sets
@@ -26,6 +26,7 @@ from lcpi.validation.dependence import dependence_note
 from lcpi.validation.evenness import Evenness, evenness
 from lcpi.validation.notes import Note
 from lcpi.validation.rivals import best_fixed_interval
+from lcpi.validation.window_form import WindowForm, window_form
 
 LOW_PROBABILITY = 0.5
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
@@ -50,6 +51,7 @@ class SummaryStatistics:
     filled_share: float = 0.0  # of the cross-validated rows; see `Responses.filled`
     evenness: Evenness | None = None
     later_length: float = np.nan  # of `later_sets`
+    window_form: WindowForm | None = None
 
     @property
     def performance(self) -> Performance:
@@ -96,10 +98,14 @@ def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
     )
 
 
-def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
+def _unlabeled_pool(data: CalibrationData, rule: Rule) -> Pool:
     loaded = data.training is None and data.unlabeled is None
     rows = data.calibration if loaded and data.calibration else data.unlabeled_rows("the spread of lengths")
-    pool = rows.pool(rule.columns)[0]
+    return rows.pool(rule.columns)[0]
+
+
+def length_sample(data: CalibrationData, rule: Rule) -> LengthSample:
+    pool = _unlabeled_pool(data, rule)
     parts = pool.map(partial(_some_lengths, rule, EXAMINED_ROWS / pool.counts.sum()))
     samples, weights, shortest, longest, outside, improbable = zip(*parts, strict=True)
     return LengthSample(
@@ -142,7 +148,10 @@ def _without_validation(
 ) -> SummaryStatistics:
     lengths, weights, shortest, longest, outside, improbable = length_sample(data, rule)
     spread = np.array([shortest, *weighted_quantiles(lengths, weights, QUANTILES[1:-1]), longest])
-    return SummaryStatistics(spread, None, 0, failure, (), llf, None, outside, None, improbable)
+    form = window_form(data, _unlabeled_pool(data, rule), rule, validated=not failure)
+    return SummaryStatistics(
+        spread, None, 0, failure, (), llf, None, outside, None, improbable, window_form=form
+    )
 
 
 def updated_statistics(data: CalibrationData, rule: Rule, llf: float) -> SummaryStatistics:
@@ -169,12 +178,13 @@ def compute_statistics(
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
         width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
+    has_fixed_rival = rule.set_family.side == "both" and not rule.set_family.is_relative
     fixed = (
         best_fixed_interval(sample.y, sample.weights, width, bounds)
-        if sample.intervals is None and training.all_rows is None and not rule.set_family.is_relative
+        if sample.intervals is None and training.all_rows is None and has_fixed_rival
         else None
     )
-    notes = advice(data, rule, performance, figures[1]) + count_advice(training, performance)
+    notes = advice(data, rule, performance, figures[1]) + count_advice(training, rule, performance)
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
         notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
@@ -235,7 +245,16 @@ class LazyStatistics:
         if by is None or outcomes is None:
             performance, (rows, effective) = statistics.performance, statistics.evaluated
             return coverage_table(
-                {None: [rows, performance.length, performance.coverage, effective, performance.empty_share]},
+                {
+                    None: [
+                        rows,
+                        performance.length,
+                        performance.coverage,
+                        effective,
+                        performance.empty_share,
+                        performance.below,
+                    ]
+                },
                 None,
             )
         return coverage_table(

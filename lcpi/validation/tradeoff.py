@@ -41,7 +41,7 @@ def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     sd = float(np.mean(choices.costs(np.exp(-choices.law.log_peak())))) / np.sqrt(
         2 * np.pi
     )  # for a normal law
-    longest = min(max(4.5 * sd, 1.25 * chosen), most)
+    longest = min(max((4.5 if set_family.side == "both" else 3.0) * sd, 1.25 * chosen), most)
     size = rule.unit.size
     rough = (longest - shortest) / STEPS / size
     if not rough > 0:
@@ -118,7 +118,9 @@ def tradeoff(
         evaluated, tallies = evaluated.for_many_passes(rule.set_family), new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
         add_to_tallies(tallies, rows.grouped(rule.columns), rows.responses, rule.set_family, levels, widths)
-    _, coverage, empty, expected, constant = np.transpose([Performance.of(tally.sums) for tally in tallies])
+    _, coverage, empty, expected, constant, _ = np.transpose(
+        [Performance.of(tally.sums) for tally in tallies]
+    )
     low, high = wilson(coverage, np.array([tally.figures()[1] for tally in tallies]))
     return pd.DataFrame(
         {

@@ -1,7 +1,8 @@
 """Drawing sets: as a band along a numeric axis, as bars, or as single values."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,7 @@ from lcpi.pipeline.responses import outer_ends
 from lcpi.rules.rule import Rule
 
 MOST_INTEGERS = 70  # on the vertical axis; more would merge into a band anyway
+ENDLESS = 100.0  # times the span of what is drawn; the open side of a bound is drawn that far
 
 
 def units(view: ResultsView, frame: pd.DataFrame) -> FloatArray:
@@ -34,12 +36,17 @@ class RowSets:
     sets: Sets
     discrete: bool
     ends: tuple[float, float]  # see `outer_ends`
+    points: tuple[float, ...] = ()  # the law's point masses
 
     @staticmethod
     def blank(view: ResultsView, rows: int) -> "RowSets":
         fit = np.full(rows, np.nan)
         return RowSets(
-            fit, Sets.around(fit, np.zeros(rows)), view.fitted.description.discrete, (-np.inf, np.inf)
+            fit,
+            Sets.around(fit, np.zeros(rows)),
+            view.fitted.description.discrete,
+            (-np.inf, np.inf),
+            tuple(view.fitted.description.point_masses),
         )
 
     @staticmethod
@@ -53,17 +60,18 @@ class RowSets:
             choices, found = block.sets(rule)
             fit[block.rows], sets = choices.fit, sets.replacing(block.rows, found)
             ends = outer_ends(choices.law, rule.set_family)
-        return RowSets(fit, sets, self.discrete, ends)
+        return replace(self, fit=fit, sets=sets, ends=ends)
 
     def take(self, rows: IntArray) -> "RowSets":
         sets = Sets(self.sets.lower[rows], self.sets.upper[rows], self.sets.length[rows])
-        return RowSets(self.fit[rows], sets, self.discrete, self.ends)
+        return replace(self, fit=self.fit[rows], sets=sets)
 
     def as_drawn(self, view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         if view.fitted.encoder.trials is None:
             size, (low, high) = view.unit.size, self.ends
             sets = Sets(self.sets.lower / size, self.sets.upper / size, self.sets.length / size)
-            return RowSets(self.fit / size, sets, self.discrete, (low / size, high / size))
+            points = tuple(point / size for point in self.points)
+            return RowSets(self.fit / size, sets, self.discrete, (low / size, high / size), points)
         trials = units(view, frame)
         shares = Sets.between(*np.clip([self.sets.lower, self.sets.upper] / trials[:, None], 0, 1))
         return RowSets(self.fit / trials, shares, False, self.ends)
@@ -77,12 +85,26 @@ class RowSets:
         lower, upper = self.sets.lower, self.sets.upper
         if self.discrete and self.sets.pieces.any() and np.nanmax(upper) - np.nanmin(lower) <= MOST_INTEGERS:
             return np.arange(np.nanmin(lower) + 0.5, np.nanmax(upper))
-        return np.unique(lower[lower == upper])
+        return np.unique(lower[(lower == upper) & np.isin(lower, self.points)])
 
     def intervals(self) -> Sets:
         """The pieces that are drawn as areas."""
         as_lines = self.discrete and len(self.single_values()) > 0
         return Sets.between(self.sets.lower, self.sets.lower if as_lines else self.sets.upper)
+
+
+@contextmanager
+def _drawing_areas(ax: Axes, drawn: RowSets) -> Iterator[Sets]:
+    """A bound may have no end on one side. That is drawn off the edge, and the axis does not follow it."""
+    areas = drawn.intervals()
+    if not np.isinf([areas.lower, areas.upper]).any():
+        yield areas
+        return
+    values = np.concatenate([areas.lower.ravel(), areas.upper.ravel(), drawn.fit, ax.dataLim.intervaly])
+    low, high = values[np.isfinite(values)].min(), values[np.isfinite(values)].max()
+    reach = ENDLESS * ((high - low) or 1.0)
+    yield Sets(np.maximum(areas.lower, low - reach), np.minimum(areas.upper, high + reach), areas.length)
+    ax.dataLim.intervaly = np.array([low, high])
 
 
 def _lines(ax: Axes, left: np.ndarray, right: np.ndarray, drawn: RowSets) -> None:
@@ -107,7 +129,11 @@ def _lines(ax: Axes, left: np.ndarray, right: np.ndarray, drawn: RowSets) -> Non
 
 
 def draw_bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
-    areas = drawn.intervals()
+    with _drawing_areas(ax, drawn) as areas:
+        _bars(ax, x, drawn, areas, width)
+
+
+def _bars(ax: Axes, x: np.ndarray, drawn: RowSets, areas: Sets, width: float) -> None:
     row, piece = np.nonzero(~np.isnan(areas.lower))
     lower, upper = areas.lower[row, piece], areas.upper[row, piece]
     _lines(ax, x - width / 2, x + width / 2, drawn)
@@ -135,8 +161,12 @@ def draw_bars(ax: Axes, x: np.ndarray, drawn: RowSets, width: float) -> None:
 
 
 def draw_band(ax: Axes, x: np.ndarray, drawn: RowSets) -> None:
+    with _drawing_areas(ax, drawn) as areas:
+        _band(ax, x, drawn, areas)
+
+
+def _band(ax: Axes, x: np.ndarray, drawn: RowSets, areas: Sets) -> None:
     """Join neighbouring sets only while their pieces line up, so that a gap is never painted over."""
-    areas = drawn.intervals()
     lower, upper = np.sort(areas.lower, axis=1), np.sort(areas.upper, axis=1)
     pieces = np.where((areas.pieces == 0) & ~drawn.empty, -1, areas.pieces)
     apart = ((lower[1:] > upper[:-1]) | (upper[1:] < lower[:-1])).any(axis=1) & (pieces[1:] > 1)

@@ -56,7 +56,7 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated] / view.unit.size, outcomes, rows[evaluated])
     lengths, unit = length_sample(view.data, view.rule), view.rule.unit
-    none = "no length" if view.fitted.description.point_masses else "empty"
+    none = "no length" if view.fitted.description.point_masses or view.rule.target.window else "empty"
     _lengths(panels[3], lengths.sample / unit.size, lengths.weights, none)
     for ax, name in zip(panels[1:4], (view.unit.name, view.unit.name, unit.name), strict=True):
         ax.set_xlabel(ax.get_xlabel() + (f" ({name})" if name else ""))

@@ -118,8 +118,15 @@ def _spanning(view: ResultsView, column: Column, given: pd.DataFrame | None) -> 
 
 def _title(panel: Panel) -> str:
     fitted, rule = panel.view.fitted, panel.view.rule
-    title = f"Mean length {amount(rule.overall_length, rule.unit, 3)}"
-    title += " of the fit" if rule.set_family.is_relative else " values" if fitted.encoder.trials else ""
+    two_sided = rule.set_family.side == "both"
+    title = f"Mean {'length' if two_sided else 'margin'} {amount(rule.overall_length, rule.unit, 3)}"
+    title += (
+        " of the fit"
+        if rule.set_family.is_relative
+        else " values"
+        if fitted.encoder.trials and two_sided
+        else ""
+    )
     title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""

@@ -18,13 +18,18 @@ def plot_tradeoff(
     table, ax = table.sort_values("length"), style.axes(ax)
     has_chosen = set_family.is_relative == view.rule.set_family.is_relative
     unit = view.rule.unit if has_chosen else set_family.unit(table["length"].median())
+    rival = "percentage" if set_family.is_relative else "width" if set_family.side == "both" else "margin"
     length = table["length"].to_numpy() / unit.size
     ax.fill_between(
         length, table["coverage_low"], table["coverage_high"], color=style.BLUE, alpha=0.18, linewidth=0
     )
     ax.plot(length, table["coverage"], color=style.BLUE, marker=".", label="these sets, with 95% band")
     ax.plot(
-        length, table["constant_width_coverage"], color=style.ORANGE, linestyle="--", label="constant width"
+        length,
+        table["constant_width_coverage"],
+        color=style.ORANGE,
+        linestyle="--",
+        label=f"constant {rival}",
     )
     ax.plot(length, table["model_coverage"], color=style.GREY, linestyle=":", label="expected by the model")
     chosen = view.rule.chosen_length / unit.size if has_chosen else np.nan
