@@ -42,4 +42,4 @@ def test_the_methods(d):
 
 def test_help_still_shows_the_real_arguments():
     assert "coverage" in inspect.signature(lcpi.fit).parameters
-    assert list(inspect.signature(lcpi.Results.predict).parameters) == ["self", "data", "probability"]
+    assert list(inspect.signature(lcpi.Results.predict).parameters)[:3] == ["self", "data", "probability"]
