@@ -1,7 +1,8 @@
 """The audit of claims: what lcpi prints, against what fresh rows get. docs/study-designs.md has the result.
 
 A setting is a design, a response, a learner and a size. It gives two cells, one for each target. To add a design, write
-a function that draws its rows and list it in `DESIGNS`; to add a family, add a line to `RESPONSES`.
+a function that draws its rows and list it in `DESIGNS`; to add a family, add a line to `RESPONSES`. A form of window is
+a line of `FORMS`, and its settings have a third cell, for the guarantee of `calibration=`.
 """
 
 import argparse
@@ -25,6 +26,7 @@ import lcpi
 FEWEST_ROWS, MOST_ROWS, FRESH_ROWS = 60, 5_000, 1_000
 TOLERANCE, WORST_CLAIM = 0.03, 0.05  # in coverage, beyond two standard errors
 USUAL_EXCESS, WORST_EXCESS = 1.3, 2.0  # of the length, over what the fit needs: on average, and in any repeat
+LENGTH_TOLERANCE = 0.03  # relative, beyond two standard errors
 
 
 @dataclass
@@ -355,6 +357,14 @@ def _lognormal(signal, r):
     return np.exp(_noise(signal, r) / 4)
 
 
+def _two_modes(signal, r):
+    return (
+        20
+        + signal
+        + np.where(r.random(len(signal)) < 0.6, r.normal(-1, 0.5, len(signal)), r.normal(2, 0.3, len(signal)))
+    )
+
+
 SOME = (
     "independent",
     "many columns",
@@ -395,6 +405,40 @@ RESPONSES = {
         _censored(_gamma, 0.4, 0.3), {"family": "auto"}, cost=20, left=SURV, designs=SOME[:3]
     ),
     "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS, designs=SOME),
+}
+# These are tried only under windows. Those named "as" have a wrong model.
+FOR_WINDOWS = {
+    "skewed, as normal": Response(_skewed, {}),
+    "two modes": Response(_two_modes, {"family": "empirical"}, cost=4),
+    "two modes, as normal": Response(_two_modes, {}),
+    "negbin, as Poisson": Response(_overdispersed, {"family": "poisson"}, cost=3),
+}
+WINDOW_RESPONSES = ("lognormal", "gamma", "negbin", "censored 20%", "any shape", *FOR_WINDOWS)
+WINDOW_DESIGNS = (*SOME, "on Dask", "drifting panel, next")
+
+
+def _form(step=False, widths=(), **options):
+    """From a step that suits the response, and whether that is whole numbers, to the options of `calibrate`."""
+
+    def form(size, whole):
+        offered = [size * count + whole * (size > 1) for count in widths] or None
+        return {"window": lcpi.Window(size if step else None, offered, **options)}
+
+    return form
+
+
+FORMS = {
+    "window": _form(),
+    "step": _form(step=True),
+    "widths": _form(step=True, widths=(2, 4, 6, 10, 20)),
+    "dear above": _form(step=True, miss_costs=(1, 4)),
+    "fewest misses": _form(minimize="misses"),
+    "fewest misses, widths": _form(step=True, widths=(2, 4, 6, 10, 20), minimize="misses"),
+    "upper": _form(side="upper"),
+    "lower, step": _form(step=True, side="lower"),
+    "percent": _form(step=True),
+    "percent, free": lambda size, whole: {},
+    "importance": lambda size, whole: {"window": lcpi.Window(), "importance": "value"},
 }
 # Each learner's most rows, and its cost.
 LEARNERS = {"glm": (MOST_ROWS, 1), "knn": (2_000, 3), "forest": (1_000, 8), "auto": (1_000, 20)}
@@ -449,6 +493,7 @@ class Setting:
     rows: int
     seed: int
     repeats: int
+    form: str = ""  # of `FORMS`
 
 
 def settings(seed, effort=1.0):
@@ -471,10 +516,51 @@ def settings(seed, effort=1.0):
             yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
 
 
+def window_settings(seed, effort=1.0):
+    """Each form meets each response in two designs, and a flexible learner in one more."""
+    for form, name in product(FORMS, WINDOW_RESPONSES):
+        r, response = np.random.default_rng([seed, zlib.crc32(f"{form} {name}".encode())]), _response(name)
+        designs = [design for design in WINDOW_DESIGNS if design in (response.designs or DESIGNS)]
+        designs = [design for design in designs if _options(design, response, "glm") is not None]
+        tried = [(str(design), "glm") for design in r.choice(designs, 2, replace=False)]
+        tried += (
+            [("independent", str(r.choice(["knn", "forest", "auto", "own law"])))]
+            if name == "lognormal"
+            else []
+        )
+        for design, learner in tried:
+            most, cost = LEARNERS[learner]
+            rows = _between(r, 2 * FEWEST_ROWS, min(most, 2_000))
+            repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / response.cost / 2, FEWEST_REPEATS)
+            yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats), form)
+
+
+def _response(name):
+    return (RESPONSES | FOR_WINDOWS)[name]
+
+
+def _in_form(res, form, fresh):
+    """The same fit, with sets of that form. Its step is about a quarter of their length."""
+    whole, rough = fresh["y"].dtype.kind == "i", res.mean_length / 4
+    size = max(round(rough), 1) if whole else float(f"{rough:.1g}")
+    return res.calibrate(**FORMS[form](size, whole))
+
+
+def _guarantee(res, asked, fresh, r):
+    """The fresh rows are exchangeable, so some can calibrate for the others."""
+    for _ in range(4):
+        rows = fresh.sample(frac=1, random_state=r)
+        covers = res.calibrate(calibration=rows[:99]).covers(rows[99:])
+        yield {"target": "guarantee", "asked": asked, "fresh": covers.mean()}
+
+
 def _figures(res, fresh):
     found = res.evaluate(fresh).iloc[0]
     claimed = res.evaluate()["coverage"].item()
-    return {"claimed": claimed, "fresh": found["coverage"], "length": found["mean_length"]}
+    figures = {"claimed": claimed, "fresh": found["coverage"], "length": found["mean_length"]}
+    if "below" in found:
+        figures["below off"] = res.evaluate()["below"].item() - found["below"]
+    return figures
 
 
 def _with_response(rows, response, r):
@@ -486,21 +572,34 @@ def _with_response(rows, response, r):
 def one_repeat(setting, repeat):
     """The figures of one study, under each target."""
     plan, r = np.random.default_rng(setting.seed), np.random.default_rng([setting.seed, repeat])
-    study, response = DESIGNS[setting.design][0](setting.rows, plan, r), RESPONSES[setting.response]
+    study, response = DESIGNS[setting.design][0](setting.rows, plan, r), _response(setting.response)
     data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
     if response.left != "y":  # the fresh rows show their true values
         fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"])
+    if setting.form == "importance":
+        data, fresh = (rows.assign(value=r.lognormal(0, 0.7, len(rows))) for rows in (data, fresh))
     data = dd.from_pandas(data, npartitions=3) if study.on_dask else data
     asked, shorter = plan.choice([0.8, 0.9, 0.9]), plan.uniform(0.5, 0.9)
     options = study.options | _options(setting.design, response, setting.learner)
+    options |= {"importance": "value"} if setting.form == "importance" else {}
     res = lcpi.fit(
         f"{response.left} ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options
     )
+    res = _in_form(res, setting.form, fresh) if setting.form else res
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
     by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}
-    by_length = _figures(res.calibrate(length=shorter * res.mean_length), fresh) | {"target": "length"}
-    return [figures | {"about": study.about} for figures in (by_coverage, by_length)]
+    length = shorter * res.mean_length
+    if "percent" in setting.form:
+        length = f"{100 * length / res.predict(fresh)['fit'].mean():.3f}%"
+    shortened = res.calibrate(length=length)
+    by_length = _figures(shortened, fresh) | {"target": "length"}
+    if (
+        setting.form and "time" not in options
+    ):  # otherwise the length is held on past rows, as the summary says
+        by_length["length off"] = by_length["length"] / shortened.mean_length - 1
+    guarantees = _guarantee(res, asked, fresh, r) if setting.form else ()
+    return [figures | {"about": study.about} for figures in (by_coverage, by_length, *guarantees)]
 
 
 def _beyond_error(differences):
@@ -519,6 +618,14 @@ def verdict(runs):
         "long": cell["excess"] > USUAL_EXCESS,
         "twice": cell["worst excess"] >= WORST_EXCESS,
     }
+    for name, tolerance in (("below", TOLERANCE), ("length", LENGTH_TOLERANCE)):
+        if f"{name} off" in runs:
+            cell[f"{name} off"] = _beyond_error(runs[f"{name} off"])
+            faults[name] = abs(cell[f"{name} off"]) > tolerance
+    if "target" in runs and set(runs["target"]) == {
+        "guarantee"
+    }:  # which is of a least coverage, with no tolerance
+        faults = {"guarantee": _beyond_error(runs["asked"] - runs["fresh"]) > 0}
     return cell | {"fault": ", ".join(name for name, failed in faults.items() if failed)}
 
 
@@ -529,7 +636,9 @@ def _runs(setting):
         return pd.DataFrame([row for repeat in repeats for row in one_repeat(setting, repeat)])
 
     runs = repeated(range(setting.repeats))
-    means = runs.groupby("target")[["asked", "claimed", "fresh", "excess"]].mean()
+    means = (
+        runs[runs["target"] != "guarantee"].groupby("target")[["asked", "claimed", "fresh", "excess"]].mean()
+    )
     gaps = means[["asked", "claimed"]].sub(means["fresh"], axis=0).abs()
     if gaps.max(axis=None) <= TOLERANCE and means["excess"].max() <= USUAL_EXCESS:
         return runs
@@ -537,7 +646,7 @@ def _runs(setting):
 
 
 def cells(setting):
-    """The setting's two cells. A cell holds if its `fault` is empty."""
+    """The setting's cells. A cell holds if its `fault` is empty."""
     start = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lcpi.LcpiWarning)
@@ -545,24 +654,29 @@ def cells(setting):
             verdicts = {target: verdict(own) for target, own in _runs(setting).groupby("target")}
         except Exception as error:
             verdicts = {target: {"fault": f"{error!r:.150}"} for target in ("coverage", "length")}
-    names = {name: getattr(setting, name) for name in ("design", "response", "learner", "rows")}
+    names = {name: getattr(setting, name) for name in ("design", "response", "learner", "rows", "form")}
     seconds = time.process_time() - start
-    return [names | {"target": target, "seconds": seconds / 2} | cell for target, cell in verdicts.items()]
+    return [
+        names | {"target": target, "seconds": seconds / len(verdicts)} | cell
+        for target, cell in verdicts.items()
+    ]
 
 
 def main():
     from timing import show
 
-    parser, filters = argparse.ArgumentParser(description=__doc__), ("design", "response", "learner")
+    parser, filters = argparse.ArgumentParser(description=__doc__), ("design", "response", "learner", "form")
     for name in filters:
         parser.add_argument(f"--{name}", nargs="*", help="only these")
+    parser.add_argument("--windows", action="store_true", help="only the cells of `FORMS`")
     parser.add_argument("--seed", type=int, default=0, help="draws other sizes and other rows")
     parser.add_argument("--effort", type=float, default=1, help="multiplies the repeats")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--csv", help="a file for every cell")
     given = parser.parse_args()
     os.environ["TQDM_DISABLE"] = "1"
-    chosen = list(settings(given.seed, given.effort))
+    chosen = [] if given.windows else list(settings(given.seed, given.effort))
+    chosen += window_settings(given.seed, given.effort)
     for name in filters:
         if only := getattr(given, name):
             chosen = [setting for setting in chosen if getattr(setting, name) in only]
@@ -574,6 +688,7 @@ def main():
     holds = table["fault"] == ""
     shares = holds.groupby([table["design"], table["learner"]], sort=False).mean()
     show("The share of cells that hold", shares.unstack(), 2)
+    show("By form", holds.groupby([table["form"], table["target"]]).mean().unstack(), 2)
     show("The cells that do not", table[~holds].drop(columns="seconds"))
     highest = table["claim off"].max()
     print(f"\n{holds.sum()} of {len(table)} cells hold ({holds.mean():.1%}).", end=" ")
