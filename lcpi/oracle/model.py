@@ -17,7 +17,7 @@ from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Shape
 from lcpi.oracle import noise as laws
 from lcpi.oracle.best import best_level, coverage_of
-from lcpi.rules.length import measure_lengths
+from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.sets.level_sets import LevelSets

@@ -26,7 +26,7 @@ from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores
-from lcpi.rules.length import allow_for_design, measure_lengths
+from lcpi.rules.measure import allow_for_design, measure_lengths
 from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.target import Target

@@ -9,7 +9,7 @@ from lcpi._errors import LcpiError, counted, warn
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.responses import warn_if_filled
 from lcpi.pipeline.rows import LocalRows
-from lcpi.rules.length import measure_lengths
+from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool, join_batches
 from lcpi.rules.rule import Rule
 from lcpi.rules.updates import OFFSETS, Updates

@@ -1,77 +1,18 @@
 """The exact length rule: the λ at which the mean length on a pool equals the target."""
 
-from dataclasses import dataclass, replace
-from functools import partial
-
 import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
-from lcpi.rules.pool import Batch, LocalPool, Pool
-from lcpi.rules.sampling_error import Sums
+from lcpi.rules.measure import BAND, NARROWEST_BAND, PRECISION, LengthSummary, measure_lengths
+from lcpi.rules.pool import LocalPool, Pool
+from lcpi.rules.steps import hold_length_in_steps
 from lcpi.sets.base import SetFamily
-from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing, solve_within
+from lcpi.sets.roots import CLEARANCE, LOWEST, relative_excess, solve_decreasing
 
-BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
-NARROWEST_BAND, WIDEST_BAND = 0.005, 1.0
+WIDEST_BAND = 1.0
 NEAR_A_LIMIT = 0.25  # relative; a sample that leaves the target more room than this answers for all the rows
-PRECISION = 1e-6  # relative, to which a mean length is held
 NEVER_ALL = 1e6  # values
-NEXT_STEP = 4 * CLEARANCE  # below a discrete log λ, which lies on the edge of its step
-ROUGH = 0.002  # the tolerance of a sample's root, among lengths that move in steps
-WIDEST_PLATEAU = 5.0  # in log λ, that a band will cross
-
-
-@dataclass(frozen=True)
-class LengthSummary:
-    """The mean length of each group's sets, its standard error, and the share of them that are empty."""
-
-    mean: FloatArray
-    se: FloatArray
-    empty_share: FloatArray
-    next_mean: FloatArray | None = None  # if it moves in steps, the mean length one step further
-
-
-def _sums(set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray, batch: Batch) -> FloatArray:
-    """The sums of the lengths and of their squares, measured from `centre`, and the count of empty sets."""
-    lengths, is_empty = batch.measure(set_family, log_threshold)
-    empty = batch.by_group(is_empty, len(centre))
-    lengths -= batch.by_row(centre)
-    total = batch.by_group(lengths, len(centre))
-    with np.errstate(over="ignore"):  # at a trial threshold far from the root
-        lengths *= lengths
-        return np.array([total, batch.by_group(lengths, len(centre)), empty])
-
-
-def measure_lengths(
-    pool: Pool, set_family: SetFamily, log_threshold: FloatArray, centre: FloatArray | None = None
-) -> LengthSummary:
-    """One pass over the pool. `centre` is a guess at the mean, which keeps digits in the variance."""
-    if centre is None:
-        guess = pool.sample.batches[0].lengths(set_family, log_threshold)
-        centre = np.full(len(log_threshold), guess.mean() or 1.0)
-    total, squares, empty = pool.total(partial(_sums, set_family, log_threshold, centre))
-    with np.errstate(all="ignore"):
-        variance = np.maximum(squares - total**2 / pool.totals, 0) / (pool.counts - 1)
-        return LengthSummary(
-            centre + total / pool.totals, np.sqrt(variance / pool.counts), empty / pool.totals
-        )
-
-
-def _design_sums(set_family: SetFamily, log_threshold: FloatArray, mean: FloatArray, batch: Batch) -> Sums:
-    lengths = batch.lengths(set_family, log_threshold)
-    return Sums.of(lengths - batch.by_row(mean), batch.design, batch.group, len(mean))
-
-
-def allow_for_design(
-    pool: Pool, set_family: SetFamily, log_threshold: FloatArray, lengths: LengthSummary
-) -> LengthSummary:
-    """With a standard error that allows for the rows' weights and clusters, if they have any."""
-    design = pool.sample.batches[0].design
-    if design.weights is None and design.units is None:
-        return lengths
-    sums = Sums.total(pool.map(partial(_design_sums, set_family, log_threshold, np.nan_to_num(lengths.mean))))
-    return replace(lengths, se=np.sqrt(sums.variance()[0]))
 
 
 def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> float:
@@ -89,16 +30,17 @@ def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> fl
     return longest
 
 
-def shortest_lengths(pool: Pool, set_family: SetFamily) -> FloatArray:
-    """Each group's mean length when every set is as short as it may be."""
-    groups = len(pool.counts)
-    return np.nan_to_num(measure_lengths(pool, set_family, np.full(groups, np.inf), np.zeros(groups)).mean)
-
-
 def _at_the_limits(pool: Pool, sample: LocalPool, set_family: SetFamily, length: FloatArray) -> FloatArray:
     """The log λ of each group whose sets must all be as short as they may be, or as long; NaN for the others."""
-    fixed = np.full(len(length), np.nan)
-    for level, side in ((LOWEST, 1), (np.inf, -1)):
+    fixed = np.where(length <= set_family.shortest * (1 + 1e-12), np.inf, np.nan)
+    fixed[length >= check_reachable(pool, set_family, length) * (1 - 1e-12)] = LOWEST
+    has_last_value = set_family.discrete and np.isfinite(sample.batches[0].density.upper_ends()).all()
+    for level, side, depends_on_the_rows in (
+        (LOWEST, 1, has_last_value),
+        (np.inf, -1, set_family.min_probability),
+    ):
+        if not (depends_on_the_rows or set_family.limits_vary):
+            continue
         levels = np.full(len(length), level)
         limit = measure_lengths(sample, set_family, levels, length).mean
         if not np.all(side * (limit - length) > NEAR_A_LIMIT * length):
@@ -111,9 +53,8 @@ def _start(sample: LocalPool, set_family: SetFamily, length: FloatArray) -> Floa
     """The level that a normal law with the typical peak would need, but not far below that peak."""
     peaks = sample.log_peaks(set_family)
     peak = float(np.quantile(peaks, 0.6, method="nearest")) if len(peaks) > 1 else float(peaks[0])
-    return peak - np.pi / 4 * np.exp(
-        2 * np.minimum(np.log(length / (set_family.typical_importance or 1.0)) + peak, 1)
-    )
+    log_length = np.log(length / (set_family.typical_importance or 1.0))
+    return peak - np.pi / 4 * np.exp(2 * np.minimum(log_length + peak, 1))
 
 
 def _solve(
@@ -147,65 +88,11 @@ def _solve(
     return passes[-1]
 
 
-def _band_of_steps(
-    sample: LocalPool, set_family: SetFamily, length: FloatArray, level: FloatArray, is_whole: bool
-) -> tuple[FloatArray, FloatArray]:
-    """As `_band`. Steps have no slope, so it is widened until the sample's mean is clear of the target at each end."""
-    error = 0.0 if is_whole else np.nan_to_num(measure_lengths(sample, set_family, level, length).se)
-    margin = 0.0 if is_whole else np.maximum(BAND * error, BAND * length / np.maximum(sample.counts, 1))
-    ends = []
-    for side in (-1, 1):
-        reach = np.full(len(level), 2 * NARROWEST_BAND)
-        while True:
-            mean = measure_lengths(sample, set_family, level + side * reach, length).mean
-            clear = side * (length - mean) > margin
-            if not np.any(grows := ~clear & (reach < WIDEST_PLATEAU) & (np.abs(level) < -LOWEST)):
-                break
-            reach[grows] *= 2
-        ends.append(level + side * reach)
-    return ends[0], ends[1]
-
-
-def _solve_steps(
-    pool: Pool,
-    sample: LocalPool,
-    set_family: SetFamily,
-    length: FloatArray,
-    fixed: FloatArray,
-    start: FloatArray,
-) -> tuple[FloatArray, LengthSummary]:
-    """The last step of the mean length that does not exceed the target. Among windows, any within `PRECISION`."""
-
-    def shortfall(rows: Pool, tolerance: float, negated: FloatArray) -> FloatArray:
-        """It falls as the sets grow, and is within the tolerance only where they do not pass the target."""
-        mean = measure_lengths(rows, set_family, np.where(np.isnan(fixed), -negated, fixed), length).mean
-        free = np.isnan(fixed) & (rows.totals > 0)
-        short = 1e-12 - relative_excess(np.where(free, mean, length), length)
-        # Even an exact hit goes on to the edge of its step, so that λ does not depend on the path to it.
-        one_step = np.minimum(set_family.least_step / length, 1) / np.maximum(rows.counts, 1)
-        return np.where(free, short + np.where(short > 0, one_step, -tolerance), 0)
-
-    rough = -solve_decreasing(partial(shortfall, sample, ROUGH), -start, -2.0, ROUGH, 2 * NARROWEST_BAND)
-    lowest, highest = _band_of_steps(
-        sample, set_family, length, np.where(np.isnan(fixed), rough, fixed), sample is pool
-    )
-    pool, tolerance = (
-        pool.for_band(set_family, lowest, highest),
-        PRECISION if set_family.may_jump else 0.0,
-    )
-    lowest, highest = np.where(np.isnan(fixed), lowest, 0.0), np.where(np.isnan(fixed), highest, 1.0)
-    negated = solve_within(partial(shortfall, pool, tolerance), -highest, -lowest, tolerance, CLEARANCE)
-    level = np.where(np.isnan(fixed), CLEARANCE - negated, fixed)
-    following = measure_lengths(pool, set_family, level - NEXT_STEP, np.zeros(len(level))).mean
-    lengths = measure_lengths(pool, set_family, level, np.round(length) if set_family.discrete else length)
-    return level, replace(lengths, next_mean=following)
-
-
 def _refuse_more_values_than_the_law_has(
-    sample: LocalPool, set_family: SetFamily, length: FloatArray, longest: float
+    sample: LocalPool, set_family: SetFamily, length: FloatArray
 ) -> None:
     """A discrete law with no upper end still stops somewhere in floating point, though never within `NEVER_ALL`."""
-    if length.max() < NEVER_ALL or np.isfinite(longest) or set_family.limits_vary:
+    if length.max() < NEVER_ALL:
         return
     most = measure_lengths(sample, set_family, np.full(len(length), LOWEST), length).mean
     if np.any(beyond := length > most):
@@ -225,28 +112,16 @@ def _band(level: FloatArray, lengths: LengthSummary, slope: FloatArray) -> tuple
 
 def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[FloatArray, LengthSummary]:
     """Each group's log λ, and the lengths that it gives."""
-    longest = check_reachable(pool, set_family, length)
-    fixed = np.where(length <= set_family.shortest * (1 + 1e-12), np.inf, np.nan)
-    fixed[length >= longest * (1 - 1e-12)] = LOWEST
     sample = pool.sample.tabulate(set_family)
-    if (
-        set_family.discrete
-        and not set_family.limits_vary
-        and np.isfinite(sample.batches[0].density.upper_ends()).all()
-    ):
-        most = measure_lengths(pool, set_family, np.full(len(length), LOWEST), length).mean
-        fixed[length >= most], longest = LOWEST, float(np.nanmax(most))
     whole = sample.counts.sum() == pool.counts.sum()
-    if set_family.min_probability and not set_family.limits_vary:
-        fixed[length <= shortest_lengths(sample if whole else pool, set_family) * (1 + 1e-12)] = np.inf
-    if set_family.limits_vary:
-        fixed = _at_the_limits(sample if whole else pool, sample, set_family, length)
+    pool = sample if whole else pool
+    fixed = _at_the_limits(pool, sample, set_family, length)
     length = np.where(length > 0, length, 1.0)
     start = _start(sample, set_family, length)
     if set_family.discrete:
-        _refuse_more_values_than_the_law_has(sample, set_family, length, longest)
+        _refuse_more_values_than_the_law_has(sample, set_family, np.where(np.isnan(fixed), length, 0))
     if set_family.in_steps:
-        return _solve_steps(sample if whole else pool, sample, set_family, length, fixed, start)
+        return hold_length_in_steps(pool, sample, set_family, length, fixed, start)
     level, lengths = _solve(sample, set_family, length, fixed, start, -2.0, 1e-12 if whole else 1e-4)
     if not whole:
         # The sample's root and slope leave the whole pool one pass in memory, and a few on Dask.
@@ -257,15 +132,11 @@ def hold_length(pool: Pool, set_family: SetFamily, length: FloatArray) -> tuple[
             np.nan_to_num(relative_excess(lengths.mean, length) - relative_excess(nearby.mean, length)) / step
         )
         pool = pool.for_band(set_family, *_band(level, lengths, slope))
-        level, lengths = _solve(
-            pool,
-            set_family,
-            length,
-            fixed,
-            found,
-            np.where(slope < 0, slope, -2.0),
-            PRECISION if set_family.may_jump else 2e-8,
-        )
+        slope = np.where(slope < 0, slope, -2.0)
+        tolerance = (
+            PRECISION if set_family.may_jump else 2e-8
+        )  # a window has no quick curve, so a pass is dear
+        level, lengths = _solve(pool, set_family, length, fixed, found, slope, tolerance)
     missed = np.isnan(fixed) & (pool.totals > 0) & ~(np.abs(lengths.mean / length - 1) <= PRECISION)
     if missed.any() and not set_family.may_jump:
         raise LcpiError(

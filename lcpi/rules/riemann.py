@@ -10,7 +10,8 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.rules.grid import Grid
-from lcpi.rules.length import LengthSummary, check_reachable, hold_length, measure_lengths
+from lcpi.rules.length import check_reachable, hold_length
+from lcpi.rules.measure import LengthSummary, measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.sets.base import SetFamily
 from lcpi.sets.grid_sets import GridSets

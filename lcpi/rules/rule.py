@@ -13,7 +13,8 @@ from lcpi.data.lengths import Unit
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import group_places, hold_coverage
 from lcpi.rules.grid import Grid
-from lcpi.rules.length import LengthSummary, hold_length, measure_lengths
+from lcpi.rules.length import hold_length
+from lcpi.rules.measure import LengthSummary, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.probability import hold_probability
 from lcpi.rules.riemann import hold_length_on_grid

@@ -12,7 +12,7 @@ from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
 from lcpi.pipeline.training import TrainingData
-from lcpi.rules.length import measure_lengths
+from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
 from lcpi.rules.probability import hold_probability, mean_probability
 from lcpi.rules.rule import Rule

@@ -86,8 +86,11 @@ def plot_terms(
         _draw_effects(ax, table)
     for ax in spare[len(effects) :]:
         ax.remove()
+    starts = set() if encoder.since is None else encoder.given_columns()
     notes = (
-        ["Other predictors at typical values"] if len(set(known) - set(group_columns(encoder))) > 1 else []
+        ["Other predictors at typical values"]
+        if len(set(known) - {*group_columns(encoder), *starts}) > 1
+        else []
     )
     if labels := _new_groupings(encoder):
         notes.append(f"curves are for a new level of {', '.join(label[1:-1] for label in labels)}")
