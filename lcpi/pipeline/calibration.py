@@ -12,10 +12,8 @@ from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
 from lcpi.data.labels import Label
-from lcpi.data.lengths import Unit
 from lcpi.data.study import read_weights
 from lcpi.data.text import looks_like_identifier
-from lcpi.densities.intervals import Intervals
 from lcpi.formula.encoder import Encoder
 from lcpi.pipeline.censored_rule import CensoredCalibration, CensoredRows
 from lcpi.pipeline.distributed import DaskRows, select
@@ -23,18 +21,23 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.overlap import leaks, overlaps
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.rows import LocalRows, Unlabeled
+from lcpi.pipeline.target_checks import (
+    refuse_fits_without_percentage,
+    refuse_long_floors,
+    typical_importance,
+    warn_if_unspent,
+    warn_of_units,
+    warn_outside_bounds,
+)
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.measure import allow_for_design, measure_lengths
-from lcpi.rules.pool import Batch, LocalPool, Pool
+from lcpi.rules.pool import LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
 from lcpi.rules.target import Target
-from lcpi.samples.sample import Sample
 from lcpi.sets.base import SetFamily
 from lcpi.sets.roots import LOWEST
-
-FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
 
 
 def check_columns(
@@ -278,7 +281,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         fitted.largest_response, fitted.seed, fitted.description.discrete, fitted.encoder.since
     )
     if data.training is not None and target.bounds is not None:
-        _warn_outside_bounds(data.training.sample, target)
+        warn_outside_bounds(data.training.sample, target)
     for option, name in {"by": by, "importance": target.importance}.items():
         if data.training and data.all_rows and name is not None and name not in data.training.frame.columns:
             raise LcpiError(
@@ -310,11 +313,11 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{pool.counts.sum():,} used."
         )
     if target.importance is not None:
-        set_family = replace(set_family, typical_importance=_typical_importance(pool, target.importance))
+        set_family = replace(set_family, typical_importance=typical_importance(pool, target.importance))
     if target.relative:
         refuse_fits_without_percentage(pool, set_family)
     if target.length is not None and not set_family.is_relative:
-        _warn_of_units(fitted, target.length)
+        warn_of_units(fitted, target.length)
     if lone := [group for group, count in zip(groups, pool.counts, strict=False) if count == 1]:
         warn(
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
@@ -330,14 +333,8 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         lengths = measure_lengths(pool, set_family, log_threshold)
     lengths = allow_for_design(pool, set_family, log_threshold, lengths)
     if target.min_probability and set_family.max_length < np.inf:
-        _refuse_long_floors(pool, set_family, target)
-    spans = lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)]
-    if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
-        within = " within the limits" if set_family.limits_vary else ""
-        warn(
-            f"length={set_family.say(target.length)} is more than the fitted law spans{within} "
-            f"({set_family.say(spans.min())}), so each set is all of it."
-        )
+        refuse_long_floors(pool, set_family, target)
+    warn_if_unspent(set_family, target, lengths.mean[(log_threshold <= LOWEST) & (pool.totals > 0)])
     used = 0 if scores is None else scores.rows
     return Rule(
         target=target,
@@ -367,75 +364,3 @@ def _with_unlabeled_groups(
             f"two_stage needs unlabeled rows in every group of {target.by!r}; {listing(lacking)} has none."
         )
     return calibrated + tuple(group for group in unlabeled if group not in calibrated)
-
-
-def _importance_sums(batch: Batch) -> FloatArray:
-    assert batch.inputs.importance is not None
-    positive = batch.inputs.importance[batch.inputs.importance > 0]
-    return np.array([np.log(positive).sum(), len(positive)])
-
-
-def _typical_importance(pool: Pool, name: str) -> float:
-    logs, count = pool.total(_importance_sums)
-    if not count:
-        raise LcpiError(f"importance={name!r} is 0 in every row that sets λ, so no row is worth any length.")
-    return float(np.exp(logs / count))
-
-
-def _not_positive(set_family: SetFamily, batch: Batch) -> FloatArray:
-    choices = batch.choices(set_family)
-    return choices.fit[choices.not_positive]
-
-
-def refuse_fits_without_percentage(pool: Pool, set_family: SetFamily) -> None:
-    if len(fits := np.concatenate(pool.map(partial(_not_positive, set_family)))):
-        raise LcpiError(
-            f"{set_family.relative[0]} is a percentage of each row's fit, which must be positive, but is 0 or negative "
-            f'in {counted(len(fits))} that set λ, such as {fits[0]:.4g}. Give transform="log" or '
-            f'family="gamma", whose fits are positive, or give {set_family.relative[0]} in the response\'s units.'
-        )
-
-
-def _longest_floor(unlimited: SetFamily, set_family: SetFamily, batch: Batch) -> float:
-    """The most that `min_probability` needs, as a multiple of `max_length`."""
-    batch = batch.tabulate(unlimited)
-    needed = batch.choices(unlimited).sets(np.inf).length
-    return float(np.nanmax(needed / batch.choices(set_family).limits[1], initial=0))
-
-
-def _refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> None:
-    unlimited = set_family.uncapped()
-    if (ratio := max(pool.map(partial(_longest_floor, unlimited, set_family)))) > 1:
-        longest, limit = (
-            set_family.max_length,
-            "max_length=" if target.max_length else "Window's greatest width, ",
-        )
-        unit = Unit.of(longest, target.durations, "max_length" in target.relative)
-        raise LcpiError(
-            f"min_probability={set_family.min_probability:g} needs sets as long as {unit.text(ratio * longest, '.4g')}"
-            f", more than {limit}{unit.text(longest)}. Loosen one of them."
-        )
-
-
-def _warn_of_units(fitted: FittedModel, length: float) -> None:
-    response = fitted.encoder.response
-    if length > FAR_BEYOND * fitted.response_range:
-        units = (
-            'days, or as a duration such as "30min"'
-            if response.is_duration
-            else f"the units of {response.label}"
-        )
-        given, span = (Unit.of(own, response.is_duration) for own in (length, fitted.response_range))
-        warn(
-            f"length={given.text(length)} is {length / fitted.response_range:.3g} times the whole range of the "
-            f"response ({span.text(fitted.response_range, '.3g')}). Give length in {units}."
-        )
-
-
-def _warn_outside_bounds(sample: Sample, target: Target) -> None:
-    (low, high), ends = target.limits, sample.intervals or Intervals(sample.y, sample.y)
-    if count := np.count_nonzero((ends.high < low) | (ends.low > high)):
-        warn(
-            f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
-            "No set can cover those."
-        )

@@ -10,8 +10,9 @@ from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data.frames import FrameLike, as_frame
 from lcpi.data.lengths import Lengths, Share, read_length
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.calibration import CalibrationData, refuse_fits_without_percentage
+from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.target_checks import refuse_fits_without_percentage
 from lcpi.rules.measure import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length

@@ -64,6 +64,12 @@ def test_limits_that_the_target_cannot_meet_are_refused(res):
         res.calibrate(max_length=1)
 
 
+def test_a_share_that_is_handed_back_as_a_length_gets_a_warning():
+    prices = lcpi.fit("y ~ x", DATA.assign(y=1e5 * DATA["y"]), length="40%")
+    with pytest.warns(lcpi.LcpiWarning, match='write "20%"'):
+        prices.calibrate(length=prices.mean_length / 2)
+
+
 def test_a_fit_that_is_not_positive_has_no_percentage(res):
     rows = pd.DataFrame({"x": [2.0, -20.0], "y": [4.0, 4.0]})
     with pytest.raises(lcpi.LcpiError, match=r"must be positive.* in 1 row.*transform"):

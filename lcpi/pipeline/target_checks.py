@@ -1,0 +1,113 @@
+"""Checks of a target against the rows that are to hold it."""
+
+from functools import partial
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._checks import is_number
+from lcpi._errors import LcpiError, counted, warn
+from lcpi.data.lengths import Unit
+from lcpi.densities.intervals import Intervals
+from lcpi.pipeline.fitted import FittedModel
+from lcpi.rules.pool import Batch, Pool
+from lcpi.rules.target import Target
+from lcpi.samples.sample import Sample
+from lcpi.sets.base import SetFamily
+
+FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
+FAR_WITHIN = 0.01  # and so is a shorter one, if it could be a share
+
+
+def _importance_sums(batch: Batch) -> FloatArray:
+    assert batch.inputs.importance is not None
+    positive = batch.inputs.importance[batch.inputs.importance > 0]
+    return np.array([np.log(positive).sum(), len(positive)])
+
+
+def typical_importance(pool: Pool, name: str) -> float:
+    logs, count = pool.total(_importance_sums)
+    if not count:
+        raise LcpiError(f"importance={name!r} is 0 in every row that sets λ, so no row is worth any length.")
+    return float(np.exp(logs / count))
+
+
+def _not_positive(set_family: SetFamily, batch: Batch) -> FloatArray:
+    choices = batch.choices(set_family)
+    return choices.fit[choices.not_positive]
+
+
+def refuse_fits_without_percentage(pool: Pool, set_family: SetFamily) -> None:
+    if len(fits := np.concatenate(pool.map(partial(_not_positive, set_family)))):
+        raise LcpiError(
+            f"{set_family.relative[0]} is a percentage of each row's fit, which must be positive, but is 0 or negative "
+            f'in {counted(len(fits))} that set λ, such as {fits[0]:.4g}. Give transform="log" or '
+            f'family="gamma", whose fits are positive, or give {set_family.relative[0]} in the response\'s units.'
+        )
+
+
+def _longest_floor(unlimited: SetFamily, set_family: SetFamily, batch: Batch) -> float:
+    """The most that `min_probability` needs, as a multiple of `max_length`."""
+    batch = batch.tabulate(unlimited)
+    needed = batch.choices(unlimited).sets(np.inf).length
+    return float(np.nanmax(needed / batch.choices(set_family).limits[1], initial=0))
+
+
+def refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> None:
+    unlimited = set_family.uncapped()
+    if (ratio := max(pool.map(partial(_longest_floor, unlimited, set_family)))) > 1:
+        longest, limit = (
+            set_family.max_length,
+            "max_length=" if target.max_length else "Window's greatest width, ",
+        )
+        unit = Unit.of(longest, target.durations, "max_length" in target.relative)
+        raise LcpiError(
+            f"min_probability={set_family.min_probability:g} needs sets as long as {unit.text(ratio * longest, '.4g')}"
+            f", more than {limit}{unit.text(longest)}. Loosen one of them."
+        )
+
+
+def warn_of_units(fitted: FittedModel, length: float) -> None:
+    response = fitted.encoder.response
+    if length > FAR_BEYOND * fitted.response_range:
+        units = (
+            'days, or as a duration such as "30min"'
+            if response.is_duration
+            else f"the units of {response.label}"
+        )
+        given, span = (Unit.of(own, response.is_duration) for own in (length, fitted.response_range))
+        warn(
+            f"length={given.text(length)} is {length / fitted.response_range:.3g} times the whole range of the "
+            f"response ({span.text(fitted.response_range, '.3g')}). Give length in {units}."
+        )
+
+
+def warn_outside_bounds(sample: Sample, target: Target) -> None:
+    (low, high), ends = target.limits, sample.intervals or Intervals(sample.y, sample.y)
+    if count := np.count_nonzero((ends.high < low) | (ends.low > high)):
+        warn(
+            f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
+            "No set can cover those."
+        )
+
+
+def warn_if_unspent(set_family: SetFamily, target: Target, spans: FloatArray) -> None:
+    """`spans` are the mean lengths of the groups whose sets are as long as they can be."""
+    if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
+        within = " within the limits" if set_family.limits_vary else ""
+        warn(
+            f"length={set_family.say(target.length)} is more than the fitted law spans{within} "
+            f"({set_family.say(spans.min())}), so each set is all of it."
+        )
+
+
+def warn_if_meant_as_a_share(fitted: FittedModel, before: Target, length: object) -> None:
+    """`mean_length` is a share under a percentage, so it is easily handed back as one."""
+    if (
+        "length" in before.relative
+        and is_number(length)
+        and length < min(1, FAR_WITHIN * fitted.response_range)
+    ):
+        warn(
+            f'length={length:g} is in the units of the response. For a percentage, write "{100 * length:.4g}%".'
+        )
