@@ -337,7 +337,7 @@ def compare(models: Mapping[Any, Results], data: FrameLike = None) -> pd.DataFra
     Parameters
     ----------
     models : dict of Results
-        The models by name. They must have been fitted to the same rows.
+        The models by name. They must have been fitted to the same rows. Each keeps its own `window` and `importance`.
     data : DataFrame, optional
         Labeled rows that no fit has seen. Without it the figures are cross-validated.
 

@@ -42,6 +42,11 @@ def _check_alike(name: Hashable, model: Contender, first: Contender) -> None:
         raise LcpiError(f"only one of {name!r} and the first model is discrete. Give discrete=True to both.")
     if ours.encoder.response.label != theirs.encoder.response.label:
         raise LcpiError(f"model {name!r} has another since= than the first. Fit both with the same one.")
+    if model.rule.set_family.side != first.rule.set_family.side:
+        raise LcpiError(
+            f"model {name!r} has another Window(side=) than the first, so their lengths mean different things. Read "
+            "each one's evaluate()."
+        )
     for option in ("cluster", "time", "sampling_weights"):
         if getattr(ours.encoder.study, option) != getattr(theirs.encoder.study, option):
             raise LcpiError(
@@ -80,13 +85,16 @@ def _same_target(a: Target, b: Target) -> bool:
 
 
 def _at_the_first_target(model: Contender, first: Contender, frame: pd.DataFrame | None) -> Contender:
-    """The model, calibrated as the first one was; without a frame, also on the first one's folds."""
-    data, lead, target = model.data, first.data, first.rule.target
-    if model.rule.updates is not None and not _same_target(model.rule.target, target):
+    """The model in its own form, calibrated as the first one was; without a frame, also on the first one's folds."""
+    data, lead, own = model.data, first.data, model.rule.target
+    target = replace(first.rule.target, window=own.window, importance=own.importance)
+    if own.window or own.importance:
+        target = replace(target, grid=None)
+    if model.rule.updates is not None and not _same_target(own, target):
         raise LcpiError(
             "a model whose λ was updated cannot be moved to the first model's target. Put it first."
         )
-    if (data.training is None or model.rule.updates is not None) and _same_target(model.rule.target, target):
+    if (data.training is None or model.rule.updates is not None) and _same_target(own, target):
         return model
     if frame is None:
         ours, theirs = (

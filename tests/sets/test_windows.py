@@ -280,3 +280,12 @@ def test_split_calibration_is_exact_under_a_wrong_model():
 def test_a_form_that_cannot_be_met_is_refused(window, options, message):
     with pytest.raises(lcpi.LcpiError, match=message):
         lcpi.fit("y ~ x", DATA[:200], window=Window(**window), **{"length": 2} | options)
+
+
+def test_compare_keeps_each_models_own_form(res):
+    forms = {"free": res, "slots": res.calibrate(window=Window(step=2, widths=[2]))}
+    own = [model.evaluate(FRESH)["coverage"].item() for model in forms.values()]
+    assert own[0] > own[1] + 0.05
+    assert lcpi.compare(forms, FRESH)["coverage"].tolist() == pytest.approx(own)
+    with pytest.raises(lcpi.LcpiError, match="lengths mean different things"):
+        lcpi.compare(forms | {"bound": res.calibrate(window=Window(side="upper"))})
