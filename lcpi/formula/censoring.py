@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray
-from lcpi._errors import LcpiError, listing
+from lcpi._errors import LcpiError, counted, listing, warn
 from lcpi._records import record
 from lcpi.data import columns as cols
 from lcpi.data.columns import Values
@@ -128,3 +128,18 @@ def starting_values(intervals: Intervals) -> FloatArray:
     y = intervals.recorded
     idle = (y == 0) & np.isinf(intervals.high)
     return np.where(idle, y[~idle].min(), y) if y[~idle].min() > 0 else y
+
+
+def warn_of_statuses_without_time(left: LeftSide, frame: pd.DataFrame) -> None:
+    """A table of jobs often has no end for the open ones, and the finished ones alone are too short."""
+    if left.second is None or left.censoring != "right":
+        return
+    ends = left.measured or list(left.value.columns.values())
+    has_status = frame[list(left.second.columns.values())].notna().all(axis=1).to_numpy()
+    lacking = has_status & frame[ends].isna().any(axis=1).to_numpy()
+    if lacking.any():
+        warn(
+            f"{left.label} has a status but no {ends[0]!r} in {counted(int(lacking.sum()))}, such as row "
+            f"{frame.index[np.argmax(lacking)]}, which the fit leaves out. If those are still open, every duration "
+            "will look too short. Give each the last time at which it was seen to be open."
+        )

@@ -22,7 +22,7 @@ from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.densities.intervals import Intervals
-from lcpi.formula.censoring import read_ends
+from lcpi.formula.censoring import read_ends, warn_of_statuses_without_time
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
@@ -112,6 +112,7 @@ def model_frame(
         outcomes, labeled = read_columns(
             frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
         )
+    warn_of_statuses_without_time(left, frame)
     columns = outcomes | columns
     for name, lacks in lacking.items():
         problems.note_missing(name, lacks & labeled & (name not in required))

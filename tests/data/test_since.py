@@ -158,3 +158,12 @@ def test_what_is_lacking_is_named(res):
         res.predict({"distance": [3]})
     with pytest.raises(lcpi.LcpiError, match="is before its since"):
         res.evaluate(TRIPS.assign(arrived=TRIPS["left"] - MINUTE))
+
+
+def test_open_jobs_with_no_time_are_not_dropped_in_silence():
+    done = TRIPS["minutes"] < 70
+    trips = TRIPS.assign(done=done, arrived=TRIPS["arrived"].where(done))
+    with pytest.warns(
+        lcpi.LcpiWarning, match=f"a status but no 'arrived' in {(~done).sum()} rows.*seen to be open"
+    ):
+        fit(trips, "Surv(arrived, done) ~ distance")
