@@ -93,6 +93,10 @@ def warn_outside_bounds(sample: Sample, target: Target) -> None:
 
 def warn_if_unspent(set_family: SetFamily, target: Target, spans: FloatArray) -> None:
     """`spans` are the mean lengths of the groups whose sets are as long as they can be."""
+    if (
+        target.window and target.window.widths
+    ):  # these are as long as was asked, and the summary says what is unspent
+        return
     if target.length and target.length > spans.min(initial=np.inf) * (1 + 1e-6):
         within = " within the limits" if set_family.limits_vary else ""
         warn(

@@ -176,7 +176,8 @@ def _too_short(set_family: SetFamily, lengths: FloatArray, needed: float) -> Lcp
         return LcpiError(
             f"min_probability={set_family.min_probability:g} {needs}, or a lower min_probability."
         )
-    return LcpiError(f"even the shortest set that each row is allowed {needs}, or allow shorter sets.")
+    remedy = "a finer step or a shorter width" if set_family.in_steps else "a lower min_length"
+    return LcpiError(f"even the shortest set that each row is allowed {needs}, or {remedy}.")
 
 
 def thresholds_for_length(
@@ -186,7 +187,8 @@ def thresholds_for_length(
     lengths = np.full(len(pool.counts), length, dtype=float)
     if grid is None:
         level, found = hold_length(pool, set_family, lengths)
-        if np.any(np.isposinf(level) & (found.mean > lengths * (1 + 2e-6))):
+        passed = np.isposinf(level) & (found.mean > lengths * (1 + 2e-6))
+        if passed.any() and not set_family.suits_the_clock(lengths.min()):
             raise _too_short(set_family, lengths, float(np.nanmax(found.mean)))
         return level, found
     return hold_length_on_grid(pool, set_family, grid, lengths)

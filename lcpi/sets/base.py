@@ -117,6 +117,10 @@ class SetFamily(ABC):
             np.inf if self.limits_vary else min(self.max_length, min(self.high, most) - max(self.low, least))
         )
 
+    def suits_the_clock(self, length: float) -> bool:
+        """Whether the shortest sets are within that length on the clock, though daylight saving may stretch some."""
+        return False
+
     def points(self, density: Density) -> tuple[FloatArray, BoolArray]:
         """The law's point masses, and which of them are worth a place in each row's set."""
         values, chances = density.point_masses()

@@ -167,3 +167,15 @@ def test_open_jobs_with_no_time_are_not_dropped_in_silence():
         lcpi.LcpiWarning, match=f"a status but no 'arrived' in {(~done).sum()} rows.*seen to be open"
     ):
         fit(trips, "Surv(arrived, done) ~ distance")
+
+
+@pytest.mark.parametrize("first", ["2025-03-29 12:00", "2025-10-25 12:00"])
+@pytest.mark.parametrize("hours", [2, 4])
+def test_fixed_slots_may_be_stretched_by_a_change_of_the_clock(first, hours):
+    slots = fit(make_trips(first=first), length=f"{hours}h", window=lcpi.Window(f"{hours}h", [f"{hours}h"]))
+    found = slots.predict()
+    assert all((found[end].dt.hour % hours == 0).all() for end in ENDS)
+    assert set(found["length"] / MINUTE / 60) <= {hours - 1, hours, hours + 1}
+    assert abs(slots.mean_length - found["length"].mean()) < MINUTE / 60
+    with pytest.raises(lcpi.LcpiError, match="or a finer step or a shorter width"):
+        slots.calibrate(window=lcpi.Window(f"{hours}h")).tradeoff(["1h"])

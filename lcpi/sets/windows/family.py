@@ -71,6 +71,13 @@ class Windows(SetFamily):
     def counts_misses(self) -> bool:
         return self.window.minimize == "misses"
 
+    def suits_the_clock(self, length: float) -> bool:
+        if self.since is None or self.side != "both" or self.relative or self.min_probability:
+            return False
+        offered = [width for width in self.widths if width >= self.min_length]
+        steps = max(float(Steps(self.step).steps_over(self.min_length)), 1)
+        return min(offered, default=steps * self.step) + self.discrete <= length * (1 + 1e-9)
+
     def uncapped(self) -> "Windows":
         return replace(self, max_length=np.inf, window=replace(self.window, widths=None))
 
