@@ -25,7 +25,6 @@ from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
 from lcpi.pipeline.response_type import ResponseType, with_mean_lengths
 from lcpi.pipeline.rows import LocalRows
-from lcpi.pipeline.target_checks import warn_if_meant_as_a_share
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Rule
@@ -390,7 +389,6 @@ class Results:
             **options | {name: value for name, value in given.items() if value is not SAME},
             durations=self._fitted.encoder.response.is_duration,
         )
-        warn_if_meant_as_a_share(self._fitted, self._rule.target, length)
         rows = self._data if unlabeled is SAME else self._data.with_unlabeled(unlabeled)
         if calibration is not SAME:
             calibration_share(calibration, target)

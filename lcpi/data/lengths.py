@@ -12,6 +12,7 @@ from lcpi.data.times import DURATIONS, duration_in_days
 
 Length: TypeAlias = float | datetime.timedelta | np.timedelta64 | str
 Lengths: TypeAlias = Length | Iterable[Length]
+PLAIN_DAYS = 'A plain number counts days; for another unit, write a duration such as "30min".'
 
 
 class Share(float):

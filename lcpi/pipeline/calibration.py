@@ -317,7 +317,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
     if target.relative:
         refuse_fits_without_percentage(pool, set_family)
     if target.length is not None and not set_family.is_relative:
-        warn_of_units(fitted, target.length)
+        warn_of_units(fitted, pool, target.length)
     if lone := [group for group, count in zip(groups, pool.counts, strict=False) if count == 1]:
         warn(
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "

@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._checks import is_number
 from lcpi._errors import LcpiError, counted, warn
-from lcpi.data.lengths import Unit
+from lcpi.data.lengths import PLAIN_DAYS, Unit
 from lcpi.densities.intervals import Intervals
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.pool import Batch, Pool
@@ -16,7 +15,8 @@ from lcpi.samples.sample import Sample
 from lcpi.sets.base import SetFamily
 
 FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
-FAR_WITHIN = 0.01  # and so is a shorter one, if it could be a share
+FAR_WITHIN = 0.01  # and so is one that holds less probability than this, if it could be a share
+LEAST_SHARE = 0.01
 
 
 def _importance_sums(batch: Batch) -> FloatArray:
@@ -67,19 +67,23 @@ def refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> Non
         )
 
 
-def warn_of_units(fitted: FittedModel, length: float) -> None:
+def warn_of_units(fitted: FittedModel, pool: Pool, length: float) -> None:
+    """A plain length may have been meant in another unit; or as a share, as `mean_length` gives a percentage."""
     response = fitted.encoder.response
     if length > FAR_BEYOND * fitted.response_range:
-        units = (
-            'days, or as a duration such as "30min"'
-            if response.is_duration
-            else f"the units of {response.label}"
-        )
         given, span = (Unit.of(own, response.is_duration) for own in (length, fitted.response_range))
+        remedy = PLAIN_DAYS if response.is_duration else f"Give length in the units of {response.label}."
         warn(
             f"length={given.text(length)} is {length / fitted.response_range:.3g} times the whole range of the "
-            f"response ({span.text(fitted.response_range, '.3g')}). Give length in {units}."
+            f"response ({span.text(fitted.response_range, '.3g')}). {remedy}"
         )
+    elif LEAST_SHARE <= length < min(1, FAR_WITHIN * fitted.response_range) and not response.is_duration:
+        highest_density = np.exp(np.median(pool.sample.batches[0].density.tabulate().log_peak()))
+        if length * highest_density < FAR_WITHIN:
+            warn(
+                f"length={length:g} is in the units of the response, so the sets hold hardly any outcomes. For a "
+                f'percentage, write "{100 * length:.4g}%".'
+            )
 
 
 def warn_outside_bounds(sample: Sample, target: Target) -> None:
@@ -102,16 +106,4 @@ def warn_if_unspent(set_family: SetFamily, target: Target, spans: FloatArray) ->
         warn(
             f"length={set_family.say(target.length)} is more than the fitted law spans{within} "
             f"({set_family.say(spans.min())}), so each set is all of it."
-        )
-
-
-def warn_if_meant_as_a_share(fitted: FittedModel, before: Target, length: object) -> None:
-    """`mean_length` is a share under a percentage, so it is easily handed back as one."""
-    if (
-        "length" in before.relative
-        and is_number(length)
-        and length < min(1, FAR_WITHIN * fitted.response_range)
-    ):
-        warn(
-            f'length={length:g} is in the units of the response. For a percentage, write "{100 * length:.4g}%".'
         )

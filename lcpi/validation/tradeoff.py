@@ -12,7 +12,7 @@ from lcpi.data.lengths import Lengths, Share, read_length
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
-from lcpi.pipeline.target_checks import refuse_fits_without_percentage
+from lcpi.pipeline.target_checks import refuse_fits_without_percentage, warn_of_units
 from lcpi.rules.measure import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
@@ -104,9 +104,12 @@ def tradeoff(
         if data.training is None and data.unlabeled is None
         else data.unlabeled_rows().pool(rule.columns)[0]
     )
-    lengths, rule = (
-        (_default_lengths(pool, rule), rule) if lengths is None else _checked_lengths(lengths, rule)
-    )
+    if lengths is None:
+        lengths = _default_lengths(pool, rule)
+    else:
+        lengths, rule = _checked_lengths(lengths, rule)
+        if not rule.set_family.is_relative:  # the extremes may be meant, but hardly the middle
+            warn_of_units(fitted, pool, sorted(lengths)[len(lengths) // 2])
     if rule.set_family.relative:
         refuse_fits_without_percentage(pool, rule.set_family)
     pool, grid = pool.for_many_passes(rule.set_family), rule.target.resolved_grid(fitted.largest_response)

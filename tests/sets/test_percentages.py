@@ -88,3 +88,15 @@ def test_forecasts_of_a_growing_series_hold_their_claim():
     rows = pd.DataFrame({"t": t, "y": np.exp(t / 100 + rng.normal(0, 0.1, 900))})
     res = lcpi.fit("y ~ t", rows, length="25%", transform="log", time="t", variance="~ 1")
     assert res.evaluate()["coverage"].item() == pytest.approx(2 * stats.norm.cdf(1.25) - 1, abs=0.03)
+
+
+def test_a_share_that_was_meant_as_a_percentage_is_pointed_out():
+    rng = np.random.default_rng(0)
+    homes = pd.DataFrame({"area": rng.uniform(40, 200, 200)})
+    homes["price"] = 3_000 * homes["area"] * rng.lognormal(0, 0.1, 200)
+    with pytest.warns(lcpi.LcpiWarning, match='hardly any outcomes.*write "20%"'):
+        res = lcpi.fit("price ~ area", homes, length=0.2, window=lcpi.Window())
+    with pytest.warns(lcpi.LcpiWarning, match='write "25%"'):
+        res.tradeoff([0.15, 0.25])
+    # A length may be tiny beside the range of the response, if the noise is too.
+    lcpi.fit("y ~ area", homes.assign(y=homes["area"] + rng.normal(0, 0.1, 200)), length=0.2)
