@@ -26,6 +26,7 @@ from lcpi.pipeline.target_checks import (
     refuse_long_floors,
     typical_importance,
     warn_if_unspent,
+    warn_of_bounds_off_the_step,
     warn_of_units,
     warn_outside_bounds,
 )
@@ -318,6 +319,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         refuse_fits_without_percentage(pool, set_family)
     if target.length is not None and not set_family.is_relative:
         warn_of_units(fitted, pool, target.length)
+    warn_of_bounds_off_the_step(pool, set_family, target)
     if lone := [group for group, count in zip(groups, pool.counts, strict=False) if count == 1]:
         warn(
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "

@@ -13,10 +13,12 @@ from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.target import Target
 from lcpi.samples.sample import Sample
 from lcpi.sets.base import SetFamily
+from lcpi.sets.windows.base import WindowChoices
 
 FAR_BEYOND = 5.0  # times the range of the response; a longer length is taken for a slip in the units
 FAR_WITHIN = 0.01  # and so is one that holds less probability than this, if it could be a share
 LEAST_SHARE = 0.01
+UNREACHED = 0.01  # a share of the outcomes that is worth a warning
 
 
 def _importance_sums(batch: Batch) -> FloatArray:
@@ -90,8 +92,21 @@ def warn_outside_bounds(sample: Sample, target: Target) -> None:
     (low, high), ends = target.limits, sample.intervals or Intervals(sample.y, sample.y)
     if count := np.count_nonzero((ends.high < low) | (ends.low > high)):
         warn(
-            f"the response lies outside bounds={target.bounds} in {counted(int(count))} of data. "
+            f"the response lies outside bounds={target.bounds_text} in {counted(int(count))} of data. "
             "No set can cover those."
+        )
+
+
+def warn_of_bounds_off_the_step(pool: Pool, set_family: SetFamily, target: Target) -> None:
+    if target.bounds is None or target.window is None or not target.window.step:
+        return
+    choices = pool.sample.batches[0].tabulate(set_family).choices(set_family)
+    assert isinstance(choices, WindowChoices)
+    if (lost := float(np.mean(choices.out_of_reach()))) > UNREACHED:
+        warn(
+            f"a window must lie within bounds={target.bounds_text} and end on the step, which leaves about {lost:.0%} "
+            "of the outcomes out of every window's reach. Give a finer step; or leave bounds out, and cut the "
+            "windows at the bounds when you print them."
         )
 
 

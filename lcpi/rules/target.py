@@ -7,7 +7,7 @@ import numpy as np
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
-from lcpi.data.lengths import Share, Unit
+from lcpi.data.lengths import Share, Unit, describe_length
 from lcpi.data.since import Since
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.grid import Grid
@@ -54,6 +54,12 @@ class Target:
         """The bounds, infinite where there is none."""
         low, high = self.bounds or (None, None)
         return -np.inf if low is None else low, np.inf if high is None else high
+
+    @property
+    def bounds_text(self) -> str:
+        """For a message."""
+        ends = ("None" if end is None else describe_length(end, self.durations) for end in self.bounds or ())
+        return f"({', '.join(ends)})" if self.durations else str(self.bounds)
 
     def resolved_grid(self, largest_response: float) -> Grid | None:
         """The grid, with its default bound filled in."""

@@ -1,5 +1,7 @@
 """A response that is measured from another column."""
 
+import re
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -179,3 +181,12 @@ def test_fixed_slots_may_be_stretched_by_a_change_of_the_clock(first, hours):
     assert abs(slots.mean_length - found["length"].mean()) < MINUTE / 60
     with pytest.raises(lcpi.LcpiError, match="or a finer step or a shorter width"):
         slots.calibrate(window=lcpi.Window(f"{hours}h")).tradeoff(["1h"])
+
+
+def test_a_bound_that_is_off_the_step_is_said_to_cost_outcomes():
+    trips = make_trips(first="2025-06-01")
+    with pytest.warns(lcpi.LcpiWarning, match=r"bounds=\(0 seconds, None\) and end on the step") as caught:
+        fit(trips, length="1h", window=lcpi.Window("1h", ["1h"]), bounds=(0, None))
+    said_share = int(re.search(r"about (\d+)%", str(caught[0].message))[1]) / 100
+    assert said_share == pytest.approx((trips["arrived"] < trips["left"].dt.ceil("h")).mean(), abs=0.03)
+    fit(trips, window=lcpi.Window("5min"), bounds=(0, None))

@@ -133,6 +133,19 @@ class WindowChoices(Choices):
         )
         return first, last
 
+    def out_of_reach(self) -> FloatArray:
+        """Each row's chance of an outcome between a bound and the nearest mark at which a window may end."""
+        first, last = self.range
+        low, high = self.family.response_bounds
+        lost = np.zeros(len(self.law))
+        if self.window.side != "upper" and np.isfinite(low):
+            lower = np.broadcast_to(self.marks.value(first, False)[:, 0], len(lost))
+            lost += np.where(lower - self.cell > low, self.law.chance_below(lower), 0)
+        if self.window.side != "lower" and np.isfinite(high):
+            upper = np.broadcast_to(self.marks.value(last, True)[:, 0], len(lost))
+            lost += np.where(upper + self.cell < high, 1 - self.law.cdf(upper), 0)
+        return lost
+
     def ends(self, index: FloatArray, upper: bool) -> Ends:
         first, last = self.range
         if np.isfinite(first).any() or np.isfinite(last).any():
