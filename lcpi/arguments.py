@@ -38,7 +38,7 @@ def column_name(value: object, option: str) -> str | None:
     return value
 
 
-def _checked_bounds(bounds: object) -> tuple[float | None, float | None] | None:
+def _checked_bounds(bounds: object, durations: bool) -> tuple[float | None, float | None] | None:
     if bounds is None:
         return None
     if (
@@ -49,8 +49,13 @@ def _checked_bounds(bounds: object) -> tuple[float | None, float | None] | None:
         low, high = (None if bound is None else float(bound) for bound in bounds)
         if (-np.inf if low is None else low) < (np.inf if high is None else high):
             return low, high
+    hint = (
+        ' They are durations, such as "10min", and under since= they count from that column.'
+        if durations
+        else ""
+    )
     raise LcpiError(
-        f"bounds must be (low, high) with low < high, either of which may be None, not {bounds!r}."
+        f"bounds must be (low, high) with low < high, either of which may be None, not {bounds!r}.{hint}"
     )
 
 
@@ -72,11 +77,10 @@ def _check_order(target: Target) -> None:
 
     if shortest and longest and exceeds(shortest, longest):
         raise LcpiError(f"min_length ({say(shortest)}) must not exceed max_length ({say(longest)}).")
-    if length and (exceeds(shortest, length) or exceeds(length, longest)):
-        raise LcpiError(
-            f"length ({say(length)}) must lie from min_length ({say(shortest or 0)}) to max_length "
-            f"({say(longest or np.inf)})."
-        )
+    if length and shortest and exceeds(shortest, length):
+        raise LcpiError(f"length ({say(length)}) must be at least min_length ({say(shortest)}).")
+    if length and longest and exceeds(length, longest):
+        raise LcpiError(f"length ({say(length)}) must not exceed max_length ({say(longest)}).")
 
 
 def checked_target(
@@ -128,7 +132,7 @@ def checked_target(
     target = Target(
         length=length,
         coverage=coverage,
-        bounds=_checked_bounds(length_in_days(bounds, "bounds", durations)),
+        bounds=_checked_bounds(length_in_days(bounds, "bounds", durations), durations),
         min_length=shortest,
         max_length=longest,
         by=column_name(by, "by"),

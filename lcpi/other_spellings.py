@@ -32,6 +32,10 @@ OF_FIT = {
     "link": 'Each family has one link. For a normal law on the log scale, give transform="log".',
     "dist": 'Give family=; for a lognormal law, transform="log".',
     "width": "Give length=.",
+    **{
+        name: f"Give window=lcpi.Window({name}=...)."
+        for name in ("step", "widths", "side", "minimize", "miss_costs")
+    },
     **dict.fromkeys(["dformula", "dispformula", "sigma_formula"], 'Give variance="~ x".'),
     **dict.fromkeys(
         ["groups", "random", "re_formula"],

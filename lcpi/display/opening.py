@@ -108,7 +108,11 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     else:
         answer = f"{sets}, so as to hold the outcome {100 * target:g}% of the time for {whose}."
         if beside or abs(coverage - target) > ON_TARGET:
-            answer += f" In validation they held {percent(coverage)}{beside}."
+            shortest = ", since none may be shorter" if np.isposinf(rule.log_threshold).all() else ""
+            answer += f" In validation they held {percent(coverage)}{beside}{shortest}."
+    if rule.target.importance is not None:
+        answer += f" Rows of greater {rule.target.importance} get more of the length, "
+        answer += "but every share here counts all rows alike."
     doubtful = rule.calibration == "overlapping" or any(
         note.gain >= TRUE_FIGURES for note in statistics.advice
     )

@@ -61,9 +61,12 @@ def make_transform(
     if name is None:
         return None
     if name == "log" and (bad := int(np.count_nonzero(sample.y <= 0))):
+        remedy = 'Use transform="asinh", which is like log for large values'
+        if sample.design.encoder.response.is_duration:
+            remedy = 'Correct those rows, or give family="auto" in place of the transform'
         raise LcpiError(
             f'transform="log" needs a positive response, but {sample.design.encoder.response.label!r} is 0 or less '
-            f'in {counted(bad)}. Use transform="asinh", which is like log for large values.'
+            f"in {counted(bad)}. {remedy}."
         )
     beyond = LINEAR_BEYOND_IN_A_MIXTURE if mixed else LINEAR_BEYOND if heavy_tails or own_law else np.inf
     if sample.intervals is not None and beyond < np.inf:

@@ -65,8 +65,9 @@ def hold_coverage(
     if level == -np.inf:
         raise LcpiError(
             f"coverage={coverage:g} cannot be guaranteed{where}: {np.isneginf(scores).sum():,} of the "
-            f"{len(scores):,} calibration responses lie outside every set that their rows can get, for max_length, "
-            "widths, bounds, the transform or an importance of 0. Loosen those, or ask for less coverage."
+            f"{len(scores):,} calibration responses lie outside every set that their rows can get. Ask for a "
+            f"coverage under {np.floor(100 * np.mean(scores > -np.inf)) / 100:g}, or loosen whichever of these "
+            "you gave: max_length, widths, bounds, the transform or an importance of 0."
         )
     if between and rank < len(scores) and (following := np.partition(scores, rank)[rank]) < np.inf:
         level += onward * float(following - level)

@@ -66,7 +66,7 @@ def _likely_cause(data: CalibrationData, rule: Rule) -> str:
 def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     """What is wrong, if a coverage takes sets far longer than the law's own, or than the response's range."""
     coverage, fitted = rule.target.coverage, data.fitted
-    if coverage is None:
+    if coverage is None or np.isposinf(rule.log_threshold).all():  # no set could be shorter
         return None
     rows = data.calibration if data.training is None and data.unlabeled is None else data.unlabeled_rows()
     assert rows is not None

@@ -158,7 +158,7 @@ def coverage_table(figures: dict[Label | None, list[float]], by: str | None) -> 
     columns |= {"coverage_low": low, "coverage_high": high, "error_rate": 1 - coverage, "empty_share": empty}
     if not np.isnan(below).all():
         below = np.clip(below, 0, 1 - coverage)
-        columns |= {"below": below, "above": 1 - coverage - below}
+        columns |= {"below": below, "above": np.round(1 - coverage - below, 12) + 0.0}
     return pd.DataFrame(columns, index=None if by is None else pd.Index(list(figures), name=by))
 
 

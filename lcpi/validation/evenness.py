@@ -98,6 +98,8 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
     if rule.set_family.is_relative:  # under a coverage, a set's cost is its plain length
         return seen
     level = target.coverage or float(np.clip(round(coverage, 2), 0.01, 0.99))
+    if level <= noisy:
+        return seen
     try:
         with collecting_warnings():
             return replace(seen, level=level, length=_even_length(data, rule, level))

@@ -45,7 +45,7 @@ def test_the_summary_and_the_plots_are_in_minutes(timed, plain):
 
 def test_errors_speak_in_the_unit_of_the_length(timed, plain):
     with pytest.raises(
-        lcpi.LcpiError, match=r"length \(30 minutes\) must lie from min_length \(45 minutes\)"
+        lcpi.LcpiError, match=r"length \(30 minutes\) must be at least min_length \(45 minutes\)"
     ):
         timed.calibrate(length="30min", min_length="45min")
     with pytest.raises(lcpi.LcpiError, match="length is a duration, but the response is a number"):

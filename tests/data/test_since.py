@@ -190,3 +190,9 @@ def test_a_bound_that_is_off_the_step_is_said_to_cost_outcomes():
     said_share = int(re.search(r"about (\d+)%", str(caught[0].message))[1]) / 100
     assert said_share == pytest.approx((trips["arrived"] < trips["left"].dt.ceil("h")).mean(), abs=0.03)
     fit(trips, window=lcpi.Window("5min"), bounds=(0, None))
+
+
+@pytest.mark.parametrize("window", [lcpi.Window(5), lcpi.Window(widths=[15, 30])])
+def test_a_plain_number_among_times_is_said_to_count_days(window):
+    with pytest.raises(lcpi.LcpiError, match="A plain number counts days"):
+        fit(window=window)

@@ -337,8 +337,8 @@ class TestUnitsAndOriginsDoNotMatter:
                 ({"length": length}, "positive, finite number")
                 for length in (0, -1, np.nan, np.inf, "2", True, [1])
             ),
-            ({"min_length": 3}, "from min_length"),
-            ({"max_length": 1}, "to max_length"),
+            ({"min_length": 3}, "at least min_length"),
+            ({"max_length": 1}, "not exceed max_length"),
             ({"length": None, "coverage": 95}, "write 0.95"),
             ({"coverage": 0.9}, "exactly one"),
             ({"length": None}, "exactly one"),

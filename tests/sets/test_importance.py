@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lcpi
-from tests.helpers import make_frame
+from tests.helpers import make_frame, said
 
 
 def with_revenue(rows, seed):
@@ -34,6 +34,7 @@ def test_less_revenue_is_missed_and_the_coverage_is_a_plain_share(res):
     assert res.evaluate(FRESH)["coverage"].item() == pytest.approx(weighted.mean())
     assert res.evaluate()["coverage"].item() == pytest.approx(weighted.mean(), abs=0.03)
     assert res.calibrate(coverage=0.8).covers(FRESH).mean() == pytest.approx(0.8, abs=0.03)
+    assert "every share here counts all rows alike" in said(res)
 
 
 def test_dask_and_a_saved_file_give_the_same_sets(res, tmp_path):

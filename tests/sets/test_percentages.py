@@ -56,7 +56,7 @@ def test_limits_may_be_of_the_other_kind(res, target):
 
 
 def test_limits_that_the_target_cannot_meet_are_refused(res):
-    with pytest.raises(lcpi.LcpiError, match=r"length \(40%\) must lie from min_length \(50%\)"):
+    with pytest.raises(lcpi.LcpiError, match=r"length \(40%\) must be at least min_length \(50%\)"):
         res.calibrate(min_length="50%")
     with pytest.raises(lcpi.LcpiError, match=r"needs a length of at least 5\d\.\d+%, more than 40%"):
         res.calibrate(min_length=3)

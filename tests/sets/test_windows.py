@@ -93,7 +93,7 @@ def test_a_bound_has_a_margin_from_the_fit(res, side, sign):
 
 def test_limits_and_groups_restrict_the_choice(res):
     res = res.calibrate(window=Window(step=0.5), min_length=1.5, max_length=2.5, by="g")
-    with pytest.warns(lcpi.LcpiWarning, match="outside bounds"):
+    with pytest.warns(lcpi.LcpiWarning, match="outside bounds|out of every window's reach"):
         found = res.calibrate(bounds=(11.2, 16.1)).predict()
     assert set(found["length"]) == {1.5, 2, 2.5} and (found["lower"].min(), found["upper"].max()) == (
         11.5,
@@ -261,6 +261,8 @@ def test_split_calibration_is_exact_under_a_wrong_model():
         ({"step": 1}, {"min_length": 1.2, "max_length": 1.8, "length": 1.5}, "leaves no length"),
         ({"step": 10}, {"bounds": (5, 19), "length": 10}, "leaves no window within the bounds"),
         ({"step": 1}, {"length": "1%"}, r"needs a length of at least 7\.\d+%"),
+        ({"widths": ["10%"]}, {}, "cannot be a percentage"),
+        ({"step": 50}, {"length": 0.2}, 'write length="20%"'),
         ({"widths": []}, {}, "widths is empty"),
         ({"widths": ["1h", 2]}, {}, "mix durations"),
         ({"step": 0.5, "widths": [1, 2.2]}, {}, "multiples of its step, 0.5, and 2.2 is not"),
@@ -268,7 +270,11 @@ def test_split_calibration_is_exact_under_a_wrong_model():
         ({"widths": [3, 4]}, {}, "a mean length of 2 lies outside Window's widths, which run from 3 to 4"),
         ({"widths": [1, 4]}, {"min_length": 2, "max_length": 3}, "none of Window's widths"),
         ({"widths": [1, 2]}, {"min_probability": 0.9}, "min_probability"),
-        ({"widths": [0.1]}, {"length": None, "coverage": 0.9}, "cannot be guaranteed.*widths"),
+        (
+            {"widths": [0.1]},
+            {"length": None, "coverage": 0.9},
+            r"cannot be guaranteed.*under 0\.0\d,.*widths",
+        ),
         ({"side": "late"}, {}, "side must be one of"),
         ({"miss_costs": (0, 1)}, {}, "two positive numbers"),
         ({"miss_costs": (1, 4), "minimize": "misses"}, {}, 'is for minimize="distance"'),
@@ -289,3 +295,10 @@ def test_compare_keeps_each_models_own_form(res):
     assert lcpi.compare(forms, FRESH)["coverage"].tolist() == pytest.approx(own)
     with pytest.raises(lcpi.LcpiError, match="lengths mean different things"):
         lcpi.compare(forms | {"bound": res.calibrate(window=Window(side="upper"))})
+
+
+def test_the_opening_says_why_a_coarse_bound_holds_more_than_was_asked(res):
+    coarse = res.calibrate(coverage=0.5, window=Window(step=1_000, side="upper"))
+    assert "they held 100.0%, since none may be shorter" in said(coarse)
+    assert "Even coverage" not in said(coarse)
+    assert coarse.calibrate(window=Window(side="lower")).evaluate()["above"].item() == 0

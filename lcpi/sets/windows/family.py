@@ -9,7 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi._records import record
-from lcpi.data.lengths import Unit
+from lcpi.data.lengths import PLAIN_DAYS, Unit
 from lcpi.densities.base import Density
 from lcpi.sets.base import NO_INPUTS, Choices, RowInputs, SetFamily, TypicalRows
 from lcpi.sets.windows.marks import Marks, Steps, steps_since
@@ -109,6 +109,14 @@ class Windows(SetFamily):
     def _text(self, length: float) -> str:
         return Unit.of(length, self.durations).text(length)
 
+    def _slip(self, size: float, length: float) -> str:
+        """The likely cause, if a step or a width is out of all proportion to the length."""
+        if self.durations:
+            return f" {PLAIN_DAYS}" if size >= 1 > length else ""
+        return (
+            f' For a percentage, write length="{100 * length:.4g}%".' if 100 * length < min(size, 100) else ""
+        )
+
     def _check_step(self, length: float | None, low: float, high: float, largest_response: float) -> None:
         step, marks, cell = self.step, Steps(self.step), 1.0 * self.discrete
         name = f"Window's step, {self._text(step)},"
@@ -136,7 +144,7 @@ class Windows(SetFamily):
             values = f", which holds {step + 1:g} values" if self.discrete and least else ""
             raise LcpiError(
                 f"a window is at least one step long{values}, so step={self._text(step)} cannot hold a mean length "
-                f"of {self._text(length)}. Give a finer step, or a greater length."
+                f"of {self._text(length)}. Give a finer step, or a greater length.{self._slip(step, length)}"
             )
 
     def _check_widths(self, length: float | None, low: float, high: float) -> None:
@@ -157,6 +165,7 @@ class Windows(SetFamily):
             raise LcpiError(
                 f"a mean length of {self._text(length)} lies outside Window's widths, which run from "
                 f"{self._text(allowed[0])} to {self._text(allowed[-1])}. Give a length between those, or another width."
+                f"{self._slip(allowed[0], length)}"
             )
 
     def _off_the_step(self, width: float) -> str:

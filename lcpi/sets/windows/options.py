@@ -84,6 +84,11 @@ class Window:
         for name, sizes in (("step", as_list(self.step)), ("widths", as_list(self.widths))):
             for size in [self.step] if name == "step" and self.step is not None else sizes:
                 number = length_in_days(size, name, True)
+                if isinstance(size, str) and size.rstrip().endswith("%"):
+                    raise LcpiError(
+                        f"Window's {name} cannot be a percentage. Give {name} in the response's units; length, "
+                        "min_length and max_length may be percentages."
+                    )
                 if not (is_number(number) and 0 < number < np.inf):
                     raise LcpiError(
                         f"Window's {name} must be positive, in the response's units or as a duration such as "
