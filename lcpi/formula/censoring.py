@@ -140,6 +140,6 @@ def warn_of_statuses_without_time(left: LeftSide, frame: pd.DataFrame) -> None:
     if lacking.any():
         warn(
             f"{left.label} has a status but no {ends[0]!r} in {counted(int(lacking.sum()))}, such as row "
-            f"{frame.index[np.argmax(lacking)]}, which the fit leaves out. If those are still open, every duration "
+            f"{frame.index[lacking][0]}, which the fit leaves out. If those are still open, every duration "
             "will look too short. Give each the last time at which it was seen to be open."
         )

@@ -26,9 +26,9 @@ def case(name, seed):
     minimize, side = pick("distance", "misses"), pick("both", "both", "both", "upper", "lower")
     costs = pick((1, 1), (1, 4), (3, 1)) if (minimize, side) == ("distance", "both") else (1, 1)
     step, cell = pick(None, None, 2, 5, 10), int(law.discrete)
-    widths = pick(None, None, (10, 20, 40), (10, 50))
+    widths = pick(None, None, (10, 20, 40), (10, 50), (10, 20, 30, 50, 70))
     if widths and side != "both":
-        step, widths = None, None if cell else (2, 6, 12)
+        step, widths = None, None if cell else tuple(width / 5 for width in widths)
     widths = widths and tuple(width + cell for width in widths)
     limits = pick((0, np.inf), (0, np.inf), (10 + cell, np.inf), (0, 22 + cell), (6, 24))
     limits = (0, np.inf) if widths else limits

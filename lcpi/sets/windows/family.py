@@ -16,7 +16,7 @@ from lcpi.sets.windows.marks import Marks, Steps, steps_since
 from lcpi.sets.windows.one_sided import OneSided
 from lcpi.sets.windows.options import Window, is_multiple
 from lcpi.sets.windows.two_sided import TwoSided
-from lcpi.sets.windows.widths import OfWidths
+from lcpi.sets.windows.widths import of_widths
 
 FINEST = 1e-12  # of the largest response; floats cannot tell the multiples of a finer step apart
 
@@ -38,7 +38,7 @@ class Windows(SetFamily):
     def choices(self, density: Density, inputs: RowInputs = NO_INPUTS) -> Choices:
         form = TwoSided if self.window.side == "both" else OneSided
         choices = form(self, density, inputs, self.window, self._marks(inputs))
-        return OfWidths(choices) if self.widths else choices
+        return of_widths(choices) if self.widths else choices
 
     def _marks(self, inputs: RowInputs) -> Marks:
         if self.since is None or inputs.starts is None:

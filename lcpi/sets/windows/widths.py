@@ -6,13 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from lcpi._arrays import FloatArray, LogDensity, blocks
+from lcpi._arrays import FloatArray, IntArray, LogDensity, blocks
 from lcpi.densities.length_curve import LengthCurve
 from lcpi.densities.sets import Sets
 from lcpi.sets.roots import LOWEST
 from lcpi.sets.windows.base import MARGIN, Option, WindowChoices, cheapest, price_of
 from lcpi.sets.windows.marks import SLACK
 
+FEW_WIDTHS = 4  # it is quicker to place a window of each than to look for the nearest
 MOST_KEPT = 2**18  # windows, over rows and widths; more are found again when they are needed
 
 
@@ -26,12 +27,20 @@ class OfWidths(WindowChoices):
     def of_length(self, length: FloatArray) -> Option:
         return self.form.of_length(length)
 
+    @cached_property
+    def _allowed(self) -> tuple[IntArray, IntArray]:
+        """The places of the first and the last width that each row's limits allow, or else of the nearest."""
+        shortest, longest = self.limits
+        longest = np.minimum(longest, self.family.high - self.family.low)
+        last = np.maximum(np.searchsorted(self.widths, longest * (1 + SLACK), side="right") - 1, 0)
+        return np.minimum(np.searchsorted(self.widths, shortest * (1 - SLACK)), last), last
+
+    def _at(self, place: IntArray | int) -> Option:
+        return self.of_length(self.widths[np.clip(place, *self._allowed)])
+
     def _each(self) -> Iterator[Option]:
-        """From the shortest up. A width that a row's limits rule out gives way to the nearest that they allow."""
-        widths, (shortest, longest) = self.widths, self.limits
-        last = np.maximum(np.searchsorted(widths, longest * (1 + SLACK), side="right") - 1, 0)
-        first = np.minimum(np.searchsorted(widths, shortest * (1 - SLACK)), last)
-        return (self.of_length(widths[np.clip(place, first, last)]) for place in range(len(widths)))
+        """From the shortest up."""
+        return map(self._at, range(len(self.widths)))
 
     @cached_property
     def _kept(self) -> list[Option] | None:
@@ -62,7 +71,7 @@ class OfWidths(WindowChoices):
                 return
             current = following
 
-    def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> LengthCurve:
+    def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> LengthCurve | None:
         lengths, levels = [], []
         for option, left_at in self._growth(highest):
             lengths.append(option.length)
@@ -84,3 +93,23 @@ class OfWidths(WindowChoices):
             holds = self.as_sets(option.lower, option.upper, option.length).contains(y)
             scores = np.where(holds, scores, left_at - MARGIN)
         return scores
+
+
+class OfNearestWidths(OfWidths):
+    """Where windows are nested, the loss is convex in the width. The best is then next to the length of `form`."""
+
+    def _sets(self, level: LogDensity) -> Sets:
+        above = np.searchsorted(self.widths, self.form._sets(level).length)
+        lower, upper, length, _ = cheapest([self._at(above - 1), self._at(above)], price_of(level))
+        return self.as_sets(lower, upper, length)
+
+    def _length_curve(self, lowest: FloatArray, highest: FloatArray) -> None:
+        return None
+
+    def _scores(self, y: FloatArray) -> FloatArray:
+        return self.searched(y, np.clip(self.form._scores(y), -30, 30))
+
+
+def of_widths(form: WindowChoices) -> OfWidths:
+    is_many = len(cast(tuple[float, ...], form.window.widths)) > FEW_WIDTHS
+    return OfNearestWidths(form) if is_many and form.loss.nested else OfWidths(form)
