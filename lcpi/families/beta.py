@@ -10,7 +10,7 @@ from lcpi._errors import LcpiError, counted
 from lcpi._records import record
 from lcpi.densities.shares import BetaLaw
 from lcpi.densities.special import trigamma
-from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
 from lcpi.families.links import LOGIT
 from lcpi.samples.sample import Sample
 
@@ -35,31 +35,29 @@ class BetaShaped(LikelihoodFamily):
     def total_slopes(self, total: FloatArray) -> ShapeSlopes:
         raise NotImplementedError
 
-    def _in_eta(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> tuple[FloatArray, ...]:
-        """The score, the curvature, and the part of the curvature that is always positive."""
-        a, b = self.slopes(y, mean / alpha, (1 - mean) / alpha)
+    def _in_eta(
+        self, mean: FloatArray, alpha: FloatArray, a: ShapeSlopes, b: ShapeSlopes
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The score, the information and the observed curvature."""
         rate = mean * (1 - mean) / alpha  # at which a rises with η, and b falls
         score, positive = rate * (a.score - b.score), rate**2 * (a.curvature + b.curvature)
-        return score, positive - score * (1 - 2 * mean), positive
+        curvature = positive - score * (1 - 2 * mean)
+        return score, np.maximum(curvature, positive / 4), curvature
 
     def mean_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        score, curvature, positive = self._in_eta(y, mean, alpha)
-        return score, np.maximum(curvature, positive / 4)
+        return self._in_eta(mean, alpha, *self.slopes(y, mean / alpha, (1 - mean) / alpha))[:2]
 
-    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        return self._in_eta(y, mean, alpha)[1]
-
-    def dispersion_derivatives(
-        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
-    ) -> tuple[FloatArray, ...]:
+    def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
         total, rest = 1 / alpha, 1 - mean
-        (a, b), both = self.slopes(y, mean * total, rest * total), self.total_slopes(total)
+        a, b = self.slopes(y, mean * total, rest * total)
+        both = self.total_slopes(total)
+        in_eta, information, in_eta_twice = self._in_eta(mean, alpha, a, b)
         score = total * (both.score - mean * a.score - rest * b.score)
         curvature = score + total**2 * (mean**2 * a.curvature + rest**2 * b.curvature - both.curvature)
-        crossed = a.score - b.score - total * (mean * a.curvature - rest * b.curvature)
-        return score, curvature, total * mean * rest * crossed
+        crossed = in_eta - total**2 * mean * rest * (mean * a.curvature - rest * b.curvature)
+        return RowDerivatives(information, [in_eta, score], [[in_eta_twice], [crossed, curvature]])
 
 
 def shares_without_offset(

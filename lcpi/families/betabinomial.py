@@ -69,8 +69,8 @@ class BetaBinomial(SuccessFamily, BetaShaped):
         least, most = self.dispersion_limits(sample.y)
         return least, min(SCALE_MARGIN**2 * float(alpha.max()), most)
 
-    def contrary(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
-        return Binomial().contrary(y)
+    def pseudo_observations(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
+        return Binomial().pseudo_observations(y)
 
     def known_law(self, mean: FloatArray, alpha: FloatArray) -> Density:
         return self.table(mean, alpha, np.zeros(len(mean)))

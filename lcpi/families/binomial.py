@@ -29,7 +29,7 @@ class Binomial(SuccessFamily):
         expected = per_row(self.trials, y) * mean
         return y - expected, expected * (1 - mean)
 
-    def contrary(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
+    def pseudo_observations(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
         """Half a success and half a failure."""
         return Binomial(np.ones(len(y))), np.full(len(y), 0.5)
 

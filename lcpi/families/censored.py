@@ -5,7 +5,6 @@ link of y at the two ends, and its second derivative follows from the family's o
 are numerical.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi.densities.intervals import Intervals
-from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
 from lcpi.samples.sample import Sample
 
 STEP = 1e-3  # in log α
@@ -67,39 +66,48 @@ class Censored(LikelihoodFamily):
             self.family.log_density(y, mean, alpha), self._log_chances(mean[self._rows], alpha[self._rows])
         )
 
+    def _information(self, curvature: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        """Far out in a heavy tail the curvature is negative, and its size still gives a fair step."""
+        return np.abs(curvature) + LEAST_CURVATURE / self.family.link_variance(mean, alpha)
+
     def mean_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         at = mean[self._rows], alpha[self._rows]
         _, score, curvature = self._censored_terms(*at)
-        # Far out in a heavy tail the curvature is negative, and its size still gives a fair step.
-        curvature = np.abs(curvature) + LEAST_CURVATURE / self.family.link_variance(*at)
-        scores, curvatures = self.family.mean_derivatives(y, mean, alpha)
-        return self._with(scores, score), self._with(curvatures, curvature)
+        scores, information = self.family.mean_derivatives(y, mean, alpha)
+        return self._with(scores, score), self._with(information, self._information(curvature, *at))
 
-    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        curvature = self._censored_terms(mean[self._rows], alpha[self._rows])[2]
-        return self._with(self.family.observed_curvature(y, mean, alpha), curvature)
+    def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
+        centre, spread = mean[self._rows], alpha[self._rows]
+        above, here, below = (
+            self._censored_terms(centre, spread * np.exp(step)) for step in (STEP, 0, -STEP)
+        )
+        log_chances, in_eta, in_eta_twice = here
+        in_alpha, crossed, _ = (above - below) / (2 * STEP)
+        in_alpha_twice = (2 * log_chances - above[0] - below[0]) / STEP**2
+        seen = self.family.derivatives(y, mean, alpha)
+        return RowDerivatives(
+            self._with(seen.information, self._information(in_eta_twice, centre, spread)),
+            list(map(self._with, seen.scores, [in_eta, in_alpha])),
+            [
+                [self._with(seen.curvatures[0][0], in_eta_twice)],
+                list(map(self._with, seen.curvatures[1], [-crossed, in_alpha_twice])),
+            ],
+        )
 
-    def dispersion_derivatives(
-        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
-    ) -> tuple[FloatArray, ...]:
-        own, spread = mean[self._rows], alpha[self._rows]
-        above, below = (self._censored_terms(own, spread * np.exp(step)) for step in (STEP, -STEP))
-        score, change, _ = (above - below) / (2 * STEP)
-        curvature = (2 * self._log_chances(own, spread) - above[0] - below[0]) / STEP**2
-        seen = np.array(self.family.dispersion_derivatives(y, mean, alpha))
-        return tuple(self._with(seen, np.array([score, curvature, -change])))
+    @property
+    def tail_weight(self) -> float | None:
+        return self.family.tail_weight
 
-    def refined(self, log_likelihood: Callable[[LikelihoodFamily], float]) -> tuple[LikelihoodFamily, float]:
-        family, gain = self.family.refined(lambda trial: log_likelihood(replace(self, family=trial)))
-        return (self if family is self.family else replace(self, family=family)), gain
+    def with_tail_weight(self, weight: float) -> "Censored":
+        return replace(self, family=self.family.with_tail_weight(weight))
 
     def at_an_end(self, y: FloatArray) -> BoolArray:
         ends = np.isinf(self._limits.low) | np.isinf(self._limits.high)
         return self._with(np.zeros(len(y)), ends * (self._limits.low != self.support[0])) > 0
 
-    def contrary(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
+    def pseudo_observations(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
         """A value seen at the limit."""
         return self.family, y
 

@@ -5,9 +5,8 @@ is a second derivative with its sign changed.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +19,16 @@ from lcpi.families.links import LOG, Link
 from lcpi.formula.encoder import Design, Part
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
+
+
+class RowDerivatives(NamedTuple):
+    """In η, and then in log α."""
+
+    information: FloatArray  # the curvature of `mean_derivatives`
+    scores: list[FloatArray]
+    curvatures: list[
+        list[FloatArray]
+    ]  # the observed ones: each parameter's with those before it, and with itself
 
 
 class LikelihoodFamily(Family):
@@ -54,15 +63,19 @@ class LikelihoodFamily(Family):
     ) -> tuple[FloatArray, FloatArray]:
         """The score and the curvature in η. The curvature must be positive, so it may be its expected value."""
 
-    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        """For the standard errors, if `mean_derivatives` gives another."""
-        return self.mean_derivatives(y, mean, alpha)[1]
-
     def dispersion_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, ...]:
         """The score and the curvature in log α, and the curvature in η and log α together. Not needed without α."""
         raise NotImplementedError
+
+    def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
+        """All of those. Override it if the observed curvature in η is not the one of `mean_derivatives`."""
+        score, information = self.mean_derivatives(y, mean, alpha)
+        if not self.has_dispersion:
+            return RowDerivatives(information, [score], [[information]])
+        in_alpha, curvature, crossed = self.dispersion_derivatives(y, mean, alpha)
+        return RowDerivatives(information, [score, in_alpha], [[information], [crossed, curvature]])
 
     def given(self, design: Design) -> Self:
         """The family for those rows, if it needs more of them than their responses."""
@@ -113,11 +126,13 @@ class LikelihoodFamily(Family):
         """The size of a large change in η, under that dispersion."""
         return 1.0
 
-    def refined(
-        self, log_likelihood: Callable[["LikelihoodFamily"], float]
-    ) -> tuple["LikelihoodFamily", float]:
-        """After a step in any parameter of its own, such as degrees of freedom; and the gain that the step promised."""
-        return self, 0.0
+    @property
+    def tail_weight(self) -> float | None:
+        """One over its degrees of freedom, if it has any to fit."""
+        return None
+
+    def with_tail_weight(self, weight: float) -> "LikelihoodFamily":
+        raise NotImplementedError
 
     def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> "LikelihoodFamily":
         """As the model keeps it, once it has been fitted."""
@@ -184,7 +199,7 @@ class LikelihoodFamily(Family):
         """The rows whose likelihood rises toward 1 as η goes to an infinity. `linear/separation.py` looks at those."""
         return np.zeros(len(y), dtype=bool)
 
-    def contrary(self, y: FloatArray) -> tuple["LikelihoodFamily", FloatArray]:
+    def pseudo_observations(self, y: FloatArray) -> tuple["LikelihoodFamily", FloatArray]:
         """A family and responses that would hold such rows' η finite."""
         raise NotImplementedError
 

@@ -1,6 +1,5 @@
 """The normal and t laws by maximum likelihood, for censored rows. `mean` is the location, and α the squared scale."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,15 +9,13 @@ from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal, Shape, Student, t_quantile
-from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
 from lcpi.families.links import IDENTITY
 from lcpi.families.normal import NormalFamily
 from lcpi.families.shape_family import tapered
-from lcpi.families.t import LEAST_DF, MOST_DF, StudentFamily
+from lcpi.families.t import StudentFamily
 from lcpi.formula.encoder import Part
 from lcpi.samples.sample import Sample
-
-DF_STEP, LONGEST_DF_STEP = 1e-3, 0.1  # in 1 / df
 
 
 class LocationFamily(LikelihoodFamily):
@@ -123,9 +120,10 @@ class StudentLikelihood(LocationFamily):
     ) -> tuple[FloatArray, FloatArray]:
         return self._weights(y, mean, alpha)[0] * (y - mean) / alpha, 1 / self.link_variance(mean, alpha)
 
-    def observed_curvature(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
-        weights, share = self._weights(y, mean, alpha)
-        return weights * (2 * share - 1) / alpha
+    def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
+        rows, (weights, share) = super().derivatives(y, mean, alpha), self._weights(y, mean, alpha)
+        rows.curvatures[0] = [weights * (2 * share - 1) / alpha]
+        return rows
 
     def dispersion_derivatives(
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
@@ -134,15 +132,12 @@ class StudentLikelihood(LocationFamily):
         squares = weights * (y - mean) ** 2 / alpha
         return (squares - 1) / 2, squares * share / 2, weights * share * (y - mean) / alpha
 
-    def refined(self, log_likelihood: Callable[[LikelihoodFamily], float]) -> tuple[LikelihoodFamily, float]:
-        """A Newton step in 1 / df."""
-        below, here, above = (
-            log_likelihood(replace(self, df=1 / (1 / self.df + step))) for step in (-DF_STEP, 0, DF_STEP)
-        )
-        score, curvature = (above - below) / (2 * DF_STEP), (2 * here - above - below) / DF_STEP**2
-        step = score / max(curvature, abs(score) / LONGEST_DF_STEP, 1e-300)
-        inverse = float(np.clip(1 / self.df + step, 1 / MOST_DF, 1 / LEAST_DF))
-        return replace(self, df=1 / inverse), abs(score * (inverse - 1 / self.df)) / 2
+    @property
+    def tail_weight(self) -> float:
+        return 1 / self.df
+
+    def with_tail_weight(self, weight: float) -> "StudentLikelihood":
+        return replace(self, df=1 / weight)
 
     def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> LikelihoodFamily:
         """Censoring hides the largest residuals, so the taper starts no nearer than so many rows would reach."""

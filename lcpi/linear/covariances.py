@@ -138,13 +138,13 @@ class Covariances:
             np.vstack([chart.bounds() for chart in charts]),
         )
 
-    def improved(self, quadratic: Quadratic, penalty: Penalty, pace: float) -> tuple["Covariances", Penalty]:
-        """After a share `pace` of one step, with their penalty. `penalty` is the present one."""
+    def improved(self, quadratic: Quadratic, penalty: Penalty, share: float) -> tuple["Covariances", Penalty]:
+        """After a `share` of one step, with their penalty. `penalty` is the present one."""
         before, best = self.deviance(quadratic, penalty)
         slopes, charts, _, gradient, curvature, bounds = self.scoring(quadratic, penalty, best)
         if not len(gradient):
             return self, penalty
-        step = pace * bounded_step(gradient, curvature, bounds)
+        step = share * bounded_step(gradient, curvature, bounds)
         for _ in range(HALVINGS):
             trial = self.moved(charts, step).with_noise(quadratic.information)
             trial_penalty = trial.penalty(penalty.ridge)

@@ -1,4 +1,4 @@
-"""What a solved double GLM gives in the units of y: coefficients, their covariance, and held-out fits."""
+"""What a fit gives: its coefficients and their covariance; and for the double GLM, those in the units of y."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,8 +12,9 @@ from lcpi.linear.basis import Basis
 from lcpi.linear.covariances import Covariances
 from lcpi.linear.information import Information, Inverse, Penalty, invert
 from lcpi.linear.laplace import log_prior_share
-from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
-from lcpi.linear.reml import LEAST_WEIGHT, Solution
+from lcpi.linear.leave_out import LARGEST_CHANGE, LEAST_WEIGHT, leave_out
+from lcpi.linear.newton import LinearPart
+from lcpi.linear.normal import NormalFit
 from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 
 
@@ -42,103 +43,89 @@ class Estimate:
         return 1 - penalty * ((root @ root.T) ** 2 @ penalty)
 
 
+def estimate_of(part: LinearPart, sandwich: Sandwich | None = None) -> Estimate:
+    root = sandwich and sandwich_root([RowScores.of(part)], part.inverse, part.penalty, sandwich)
+    covariances, shift = part.penalties.covariances, part.skew and part.skew.shift
+    return Estimate(
+        part.coefficients, 0.0, part.information, part.penalty, part.inverse, 1.0, root, covariances, shift
+    )
+
+
 def t_inflation(df: float) -> float:
     """The EM weights of a t law overstate the information on the mean by this factor."""
     return 1.0 if np.isinf(df) else (df + 3) / (df + 1)
 
 
-def mean_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
-    problem, mean, inflation = solution.problem, solution.mean, t_inflation(solution.squares.df)
-    coefficients, penalty = problem.least_squares + problem.unit * mean.beta, mean.penalties.penalty
-    estimate = Estimate(
-        coefficients,
-        problem.origin,
-        mean.information,
-        penalty,
-        mean.inverse,
-        problem.unit**2 * inflation,
-        covariances=mean.penalties.covariances,
+def mean_estimate(fit: NormalFit, sandwich: Sandwich | None) -> Estimate:
+    problem, mean, inflation = fit.problem, fit.mean, t_inflation(fit.df)
+    estimate = replace(
+        estimate_of(mean),
+        coefficients=problem.least_squares + problem.unit * mean.coefficients,
+        shift=problem.origin,
+        dispersion=problem.unit**2 * inflation,
     )
     if estimate.covariances is not None and inflation > 1:  # the effects' own variance is not overstated
         information = mean.information / inflation
-        estimate = replace(
-            estimate,
-            information=information,
-            inverse=invert(information, penalty),
-            dispersion=problem.unit**2,
-        )
+        inverse = invert(information, mean.penalty)
+        estimate = replace(estimate, information=information, inverse=inverse, dispersion=problem.unit**2)
     if sandwich is None:
         return estimate
-    rows = RowScores(problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights)
-    root = sandwich_root([rows], mean.inverse, penalty * (1 / inflation), sandwich)
+    rows = RowScores(mean.basis, mean.inverse, fit.weights * fit.residuals, fit.weights)
+    root = sandwich_root([rows], mean.inverse, mean.penalty * (1 / inflation), sandwich)
     return replace(estimate, root=problem.unit * inflation * root)
 
 
-def variance_estimate(solution: Solution, sandwich: Sandwich | None) -> Estimate:
+def _observed_variance_rows(fit: NormalFit) -> RowScores:
+    """A little of the expected information keeps the observed one positive."""
+    variance, rows = fit.variance, fit.derivatives(fit.variance)
+    assert rows.curvatures is not None
+    information = variance.basis.gram(rows.curvatures[0] + 1e-6 * rows.information)
+    return RowScores(variance.basis, invert(information, variance.penalty), rows.scores, rows.curvatures[0])
+
+
+def variance_estimate(fit: NormalFit, sandwich: Sandwich | None) -> Estimate:
     """The model-based covariance uses the expected information, and the sandwich the observed."""
-    problem, variance, squares = solution.problem, solution.variance, solution.squares
-    information = variance.fisher * squares.efficiency
-    penalty = variance.penalties.penalty * variance.dispersion
-    inverse = invert(information, penalty)
-    covariances = variance.penalties.covariances and variance.penalties.covariances * (
-        1 / variance.dispersion
-    )
-    estimate = Estimate(
-        variance.gamma,
-        problem.shift,
-        information,
-        penalty,
-        inverse,
-        variance.dispersion,
-        covariances=covariances,
+    variance, noise = fit.variance, fit.variance.rows.noise
+    covariances = variance.penalties.covariances and variance.penalties.covariances * (1 / noise)
+    estimate = replace(
+        estimate_of(variance), shift=fit.problem.shift, dispersion=noise, covariances=covariances
     )
     if sandwich is None:
         return estimate
-    scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
-    bread = invert(problem.variance.gram(curvatures), penalty)
-    rows = RowScores(problem.variance, bread, scores, curvatures)
-    return replace(estimate, root=sandwich_root([rows], bread, penalty * variance.dispersion, sandwich))
+    rows = _observed_variance_rows(fit)
+    return replace(estimate, root=sandwich_root([rows], rows.inverse, variance.penalty * noise, sandwich))
 
 
-def marginal_llf(solution: Solution) -> float:
+def marginal_llf(fit: NormalFit) -> float:
     """With the random effects of both parts integrated out."""
-    problem, mean, variance, df = solution.problem, solution.mean, solution.variance, solution.squares.df
-    scale = np.exp(variance.eta / 2)
-    each = (Normal() if np.isinf(df) else Student(df)).logpdf(mean.residuals / scale) - np.log(
-        scale * problem.unit
-    )
-    llf = float(np.sum(problem.weighted(each)))
-    if mean.penalties.covariances is not None:
-        information = mean.information / t_inflation(df) if np.isfinite(df) else mean.information
-        llf += log_prior_share(
-            mean.penalties.covariances.basis, information, mean.penalties.penalty, mean.beta
-        )
-    if variance.penalties.covariances is not None:
-        information, penalty = variance.fisher * solution.squares.efficiency, variance.penalties.penalty
-        llf += log_prior_share(variance.penalties.covariances.basis, information, penalty, variance.gamma)
+    problem, mean, variance = fit.problem, fit.mean, fit.variance
+    scale, shape = np.exp(variance.eta / 2), Normal() if np.isinf(fit.df) else Student(fit.df)
+    log_densities = shape.logpdf(fit.residuals / scale) - np.log(scale * problem.unit)
+    llf = float(np.sum(problem.weighted(log_densities)))
+    mean_information = mean.information / t_inflation(fit.df) if np.isfinite(fit.df) else mean.information
+    for part, information in ((mean, mean_information), (variance, variance.information)):
+        if (covariances := part.penalties.covariances) is not None:
+            llf += log_prior_share(covariances.basis, information, part.penalties.penalty, part.coefficients)
     return llf
 
 
 def held_out(
-    solution: Solution, folds: list[Fold] | None, reweighting: FloatArray | float = 1.0
+    fit: NormalFit, folds: list[Fold] | None, reweighting: FloatArray | float = 1.0
 ) -> tuple[FloatArray, FloatArray]:
     """Each row's residual, and its scale before any offset, from a fit without it, or in dense bases its fold.
 
     They come from one Newton step. The residual is NaN for a row that the mean fits exactly. Under a t law the
     other rows' weights follow the step, and lengthen it; `reweighting` is the share of that which applies.
     """
-    problem, mean, variance, squares = solution.problem, solution.mean, solution.variance, solution.squares
-    scores, curvatures = squares.derivatives(squares.deviance(variance.eta)[1])
+    problem, residuals = fit.problem, fit.residuals
     if not (isinstance(problem.mean, Basis) and isinstance(problem.variance, Basis)):
         folds = None
     moved: FloatArray
     if folds is None:  # the solver already has the leverages
-        moved = mean.residuals * (1 - 1 / squares.one_minus_leverage)
-        moved[squares.one_minus_leverage <= LEAST_WEIGHT] = np.nan
+        moved = residuals * (1 - 1 / fit.one_minus_leverage)
+        moved[fit.one_minus_leverage <= LEAST_WEIGHT] = np.nan
     else:
-        moved = leave_out(
-            problem.mean, mean.inverse, solution.weights * mean.residuals, solution.weights, folds
-        )
-    change = leave_out(problem.variance, variance.inverse, scores, curvatures, folds)
-    residuals = problem.unit * (mean.residuals - (1 + reweighting * (t_inflation(squares.df) - 1)) * moved)
-    return residuals, solution.scale * np.exp(np.clip(change, -LARGEST_CHANGE, LARGEST_CHANGE) / 2)
+        moved = leave_out(problem.mean, fit.mean.inverse, fit.weights * residuals, fit.weights, folds)
+    moved *= 1 + reweighting * (t_inflation(fit.df) - 1)
+    change = np.clip(leave_out(*_observed_variance_rows(fit), folds), -LARGEST_CHANGE, LARGEST_CHANGE)
+    return problem.unit * (residuals - moved), fit.scale * np.exp(change / 2)

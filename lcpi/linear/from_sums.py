@@ -4,7 +4,7 @@
 2. On the quadratic that those define, choose the penalties, and step to the maximum.
 3. Stop after a step of under a tenth of a standard error, since the next would be of about its square.
 
-It has the fixed points of `reml.py` and `likelihood.py`, and chooses its penalties on the same information as they do.
+It has the fixed points of `normal.py` and `likelihood.py`, and chooses its penalties on the same information.
 """
 
 from collections.abc import Callable
@@ -15,15 +15,16 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray
-from lcpi.families.location import LONGEST_DF_STEP, StudentLikelihood
 from lcpi.families.t import MOST_DF
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis
+from lcpi.linear.derivatives import LONGEST_TAIL_MOVE, information_per_square, square_padding
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import Penalty, invert, square_root
+from lcpi.linear.newton import LONGEST_MOVE
+from lcpi.linear.normal import excess_noise, t_efficiency
 from lcpi.linear.smoothness import Penalties
-from lcpi.linear.step import LONGEST_MOVE
 from lcpi.linear.sums import Point, Predictor, Sums
 
 MOST_PASSES = 40
@@ -50,7 +51,7 @@ class SummedFit:
     point: Point
     bases: list[Basis]
     reach: Callable[[FloatArray, FloatArray], float]
-    is_shape: bool  # whether the variance is that of `reml.py`
+    is_shape: bool  # whether the variance is that of `normal.py`
     least_df: float  # of a t law
     converged: bool = False
 
@@ -60,39 +61,41 @@ class SummedFit:
         return [slice(0, first), slice(first, first + second)]
 
     @property
-    def _own(self) -> list[float]:
-        return [1 / self.point.family.df] if isinstance(self.point.family, StudentLikelihood) else []
+    def _tail(self) -> list[float]:
+        return [] if (weight := self.point.family.tail_weight) is None else [weight]
 
     @property
     def _rotation(self) -> FloatArray:
-        return scipy.linalg.block_diag(*(basis.rotation for basis in self.bases), np.eye(len(self._own)))
+        return scipy.linalg.block_diag(*(basis.rotation for basis in self.bases), np.eye(len(self._tail)))
 
     def _quadratic(self, sums: Sums) -> Quadratic:
         rotation, (mean, variance) = self._rotation, (basis.rotation for basis in self.bases)
         rows, observed, squares, weighted_squares, weight_squares = sums["totals"]
+        noise = 1.0
         if self.is_shape:
-            efficiency = 1 / (1 + 3 * sum(self._own))
-            information = sums["by weight"] / 2 * efficiency
-            is_penalised = len(self.bases[1].least_penalty) > 0
-            noise = max(2 * weighted_squares / weight_squares / efficiency, 1.0) if is_penalised else 1.0
+            df = 1 / self._tail[0] if self._tail else np.inf
+            information = sums["by weight"] * t_efficiency(df) / 2
+            if len(self.bases[1].least_penalty):
+                noise = excess_noise(weighted_squares, weight_squares, df)
         else:
-            information = sums["by squared score"] + (1e-3 * squares / rows + 1e-30) * sums["by weight"]
-            information, noise = information * max(observed / (1.001 * squares + 1e-30), 0.5), 1.0
-        at = np.concatenate([self.point.mean.coefficients, self.point.variance.coefficients, self._own])
+            padding = square_padding(squares / rows)
+            information = sums["by squared score"] + padding * sums["by weight"]
+            information *= information_per_square(observed, squares + rows * padding)
+        at = np.concatenate([self.point.mean.coefficients, self.point.variance.coefficients, self._tail])
         both = rotation[: self._spans[1].stop, : self._spans[1].stop]
         return Quadratic(
             np.linalg.solve(rotation, at),
             float(sums["value"]),
             rotation.T @ sums["score"],
             rotation.T @ sums["observed"] @ rotation,
-            (mean.T @ sums["mean working"] @ mean, variance.T @ information @ variance),
+            (mean.T @ sums["mean information"] @ mean, variance.T @ information @ variance),
             noise,
             both.T @ sums["meat"] @ both if "meat" in sums else None,
         )
 
     def _ridge(self, here: Quadratic) -> FloatArray:
         mean, variance = (penalties.penalty.ridge for penalties in self.penalties)
-        return np.concatenate([mean, variance * here.noise, np.zeros(len(self._own))])
+        return np.concatenate([mean, variance * here.noise, np.zeros(len(self._tail))])
 
     def _curvature(self, here: Quadratic) -> FloatArray:
         """The observed information, unless the point is so far out that it is not positive."""
@@ -112,7 +115,7 @@ class SummedFit:
         ridge, curvature = self._ridge(here), self._curvature(here)
         gradient = here.score - ridge * here.at
         move = invert(curvature, Penalty(ridge)) @ gradient
-        if self._own and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / self.least_df:
+        if self._tail and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / self.least_df:
             move[-1] = np.clip(here.at[-1] + move[-1], 1 / MOST_DF, 1 / self.least_df) - here.at[-1]
             move[:-1] = (
                 invert(curvature[:-1, :-1], Penalty(ridge[:-1])) @ (gradient - curvature[-1] * move[-1])[:-1]
@@ -124,9 +127,9 @@ class SummedFit:
         for span, basis, working in zip(self._spans, self.bases, here.working, strict=True):
             root = basis.rotation @ invert(working, Penalty(ridge[span])).root
             parts.append(Predictor(basis.to_raw, basis.rotation @ parameters[span], root))
-        family = self.point.family
-        if isinstance(family, StudentLikelihood):
-            family = replace(family, df=1 / float(parameters[-1]))
+        family = (
+            self.point.family.with_tail_weight(float(parameters[-1])) if self._tail else self.point.family
+        )
         self.point = replace(self.point, family=family, mean=parts[0], variance=parts[1], spans=())
         self.parameters = parameters
 
@@ -149,7 +152,9 @@ class SummedFit:
                 size = self.reach(
                     *(basis.raw(move[span]) for basis, span in zip(self.bases, self._spans, strict=True))
                 )
-                share = 1 / max(1, size / LONGEST_MOVE, abs(move[-1]) / LONGEST_DF_STEP if self._own else 0)
+                share = 1 / max(
+                    1, size / LONGEST_MOVE, abs(move[-1]) / LONGEST_TAIL_MOVE if self._tail else 0
+                )
                 self._move_to(here.at + share * move, here)
                 if gain < TOLERANCE and count > 0:  # the first pass had no leverages
                     self.converged = True

@@ -9,7 +9,7 @@ and is biased where each level has little information. Here it becomes an additi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -22,11 +22,8 @@ STEP = 1e-4  # in units of η, or in standard errors, for numerical derivatives
 MOST_DIRECTIONS = 40  # of the fixed coefficients, in which the curvature of log det M is worth finding
 
 
-class Likelihood(NamedTuple):
-    """Each row's log likelihood, as functions of η."""
-
-    values: Callable[[FloatArray], FloatArray]
-    derivatives: Callable[[FloatArray], tuple[FloatArray, FloatArray]]  # the score, and a positive curvature
+# From each row's η to its score and its information there.
+DerivativesAt: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
 class Skew(NamedTuple):
@@ -41,7 +38,7 @@ def find_skew(
     basis: LevelBasis,
     information: Information,
     penalty: Penalty,
-    likelihood: Likelihood,
+    derivatives_at: DerivativesAt,
     eta: FloatArray,
     weights: FloatArray,
     unit: float,
@@ -49,7 +46,7 @@ def find_skew(
     inverse = basis.given_fixed(information, penalty)[0]
     assert inverse.levels is not None
     variances = basis.level_norms(inverse)
-    above, below = (likelihood.derivatives(eta + step * unit)[1] for step in (STEP, -STEP))
+    above, below = (derivatives_at(eta + step * unit)[1] for step in (STEP, -STEP))
     steepening = (above - below) / (2 * STEP * unit)
     direct, shift = basis.transposed_times(-weights * variances * steepening / 2), np.zeros(len(basis.blocks))
     shift[inverse.dense :] = inverse.levels.solve(direct[inverse.dense :])
@@ -67,7 +64,7 @@ def log_prior_share(
 def marginal_root(
     covariances: Covariances,
     penalty: Penalty,
-    likelihood: Likelihood,
+    derivatives_at: DerivativesAt,
     coefficients: FloatArray,
     eta: FloatArray,
     weights: FloatArray,
@@ -81,9 +78,9 @@ def marginal_root(
 
     def gradients(at: Covariances, prior: Penalty, move: FloatArray) -> tuple[Quadratic, list]:
         moved, near = coefficients + move, eta + basis.times(move)
-        scores, curvatures = likelihood.derivatives(near)
+        scores, curvatures = derivatives_at(near)
         information = basis.gram(weights * curvatures)
-        skew = find_skew(basis, information, prior, likelihood, near, weights, unit)
+        skew = find_skew(basis, information, prior, derivatives_at, near, weights, unit)
         score = basis.transposed_times(weights * scores) + skew.score - prior @ moved
         quadratic = Quadratic(information, score, moved, skew.shift)
         return quadratic, at.slopes(quadratic, prior, moved)

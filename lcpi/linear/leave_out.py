@@ -14,7 +14,9 @@ from lcpi.data.splits import Fold
 from lcpi.linear.basis import Basis
 from lcpi.linear.information import Inverse
 from lcpi.linear.levels import AnyBasis
+from lcpi.linear.newton import LinearPart
 
+LEAST_WEIGHT = 1e-6  # the least 1 - leverage: that of a row which the mean fits exactly
 # A direction with a smaller share of its information left is one that the fold alone fixes.
 UNDETERMINED = 1e-6
 LEAST_SHARE_LEFT = 0.05  # the same share, when one row is left out
@@ -32,6 +34,12 @@ def leave_out(
         return changes_without(folds, partial(basis.rows, inverse.root), scores, curvatures)
     influence = basis.norms(inverse)
     return -influence * scores / np.maximum(1 - influence * curvatures, LEAST_SHARE_LEFT)
+
+
+def held_out_eta(part: LinearPart, folds: list[Fold] | None) -> FloatArray:
+    """Each row's η without it, or without its fold."""
+    change = leave_out(part.basis, part.inverse, part.rows.scores, part.rows.information, folds)
+    return part.eta + np.clip(change, -LARGEST_CHANGE * part.unit, LARGEST_CHANGE * part.unit)
 
 
 def changes_without(

@@ -1,57 +1,98 @@
-"""Maximum likelihood for a `LikelihoodFamily`: a linear predictor for its mean, and one for log α.
+"""Maximum likelihood for a `LikelihoodFamily`, by the solver of `engine.py`.
 
 1. Fit the mean under a first value of α. A family with no α is then done.
 2. Guess a constant α from that fit.
-3. Take a Newton step for each part in turn, until neither gains.
+3. Fit the mean, log α and any tail weight together.
 
-α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, its score
-gains the term of the Laplace approximation that allows for the effects fitted. Without it, a row that the mean fits
-exactly would pull its own α toward 0. For random effects in the mean, that term is the exact one of `laplace.py`.
+α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, it is REML's,
+which allows for the effects fitted. Otherwise a row that the mean fits exactly would pull its own α toward 0.
 """
 
-from dataclasses import dataclass, replace
+import operator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
+from lcpi.families.t import LEAST_DF, MOST_DF
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.basis import Basis
-from lcpi.linear.estimates import Estimate
+from lcpi.linear.basis import Basis, constant_basis
+from lcpi.linear.derivatives import (
+    AT_LIMIT,
+    LONGEST_TAIL_MOVE,
+    dispersion_at,
+    dispersion_share,
+    information_per_square,
+    is_within,
+    padded_squares,
+    row_derivatives,
+)
+from lcpi.linear.engine import ROUGH_GAIN, Solver
+from lcpi.linear.estimates import Estimate, estimate_of
 from lcpi.linear.information import Penalty, invert
-from lcpi.linear.laplace import STEP, Likelihood, log_prior_share, marginal_root
+from lcpi.linear.laplace import STEP, Skew, find_skew, log_prior_share, marginal_root
 from lcpi.linear.levels import AnyBasis
-from lcpi.linear.newton import NewtonState, paces
-from lcpi.linear.sandwich import Sandwich, sandwich_root
+from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart
+from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 from lcpi.samples.sample import Sample
 
-ROUGH = 0.01  # a gain for each row, after which the mean is near enough to guess α from
 NEAR_CERTAIN = 0.05  # the chance of any other outcome, below which a row's leverage fades out
 FEWEST_EVENTS = 2  # for each coefficient; with fewer, the maximum-likelihood α is far too small
-AT_LIMIT = 1 + 1e-9  # α is taken to be at its lower limit within this factor
 
 
-@dataclass
-class LikelihoodFit:
-    """The state of the iteration."""
+@dataclass(eq=False)
+class LikelihoodFit(Solver):
+    """Its parts are the mean; then log α, unless the family has none; then the tail weight of a t law."""
 
-    family: LikelihoodFamily
+    first_family: LikelihoodFamily
     y: FloatArray
-    mean: NewtonState
-    dispersion: NewtonState | None = None
-    converged: bool = False
-    doubts: FloatArray | None = None  # the weight of each row's contrary outcome, in the mean's fit
+    weights: FloatArray
+    pseudo_weights: FloatArray | None = None  # of each row's pseudo-observation, as in `separation.py`
+    _rows: RowDerivatives = field(init=False)
+    _last_tried: tuple[list[FloatArray], float] | None = None
+
+    @property
+    def dispersion(self) -> LinearPart | None:
+        return self.parts[1] if len(self.parts) > 1 else None
 
     @cached_property
     def limits(self) -> tuple[float, float]:
         """Of α."""
-        return self.family.dispersion_limits(self.y)
+        return self.first_family.dispersion_limits(self.y)
+
+    @cached_property
+    def _first_alpha(self) -> FloatArray:
+        return np.full(len(self.y), self.first_family.first_dispersion(self.y))
+
+    def _family_at(self, etas: list[FloatArray]) -> LikelihoodFamily:
+        return self.first_family.with_tail_weight(float(etas[2][0])) if len(etas) > 2 else self.first_family
+
+    @property
+    def family(self) -> LikelihoodFamily:
+        return self._family_at([part.eta for part in self.parts])
+
+    @property
+    def fitted(self) -> FloatArray:
+        """Each row's mean."""
+        return self.first_family.link.inverse(self.mean.eta)
+
+    @property
+    def alpha(self) -> FloatArray:
+        return (
+            self._first_alpha if self.dispersion is None else dispersion_at(self.dispersion.eta, self.limits)
+        )
+
+    @property
+    def at_least_dispersion(self) -> bool:
+        """Whether α is at its lower limit in every row."""
+        return self.dispersion is not None and bool(np.all(self.alpha <= self.limits[0] * AT_LIMIT))
 
     @cached_property
     def events(self) -> int:
         """The rows that bound η on both sides, as a censored one does not."""
-        return int(np.sum(~self.family.at_an_end(self.y)))
+        return int(np.sum(~self.first_family.at_an_end(self.y)))
 
     @property
     def free_coefficients(self) -> int:
@@ -61,139 +102,182 @@ class LikelihoodFit:
     def has_few_events(self) -> bool:
         return self.events < min(FEWEST_EVENTS * self.free_coefficients, len(self.y))
 
-    @property
-    def fitted(self) -> FloatArray:
-        """Each row's mean."""
-        return self.family.link.inverse(self.mean.eta)
+    def log_likelihood(self, etas: list[FloatArray]) -> float:
+        # A line search starts where the last one ended.
+        is_known = self._last_tried is not None and all(map(operator.is_, etas, self._last_tried[0]))
+        if self._last_tried is None or not is_known or self.pseudo_weights is not None:
+            self._last_tried = etas, self._log_likelihood(etas)
+        return self._last_tried[1]
 
-    @property
-    def alpha(self) -> FloatArray:
+    def _log_likelihood(self, etas: list[FloatArray]) -> float:
+        family, mean = self._family_at(etas), self.first_family.link.inverse(etas[0])
         if self.dispersion is None:
-            return np.full(len(self.y), self.family.first_dispersion(self.y))
-        return np.exp(np.clip(self.dispersion.eta, *np.log(self.limits)))
-
-    @property
-    def at_least_dispersion(self) -> bool:
-        """Whether α is at its lower limit in every row."""
-        return self.dispersion is not None and bool(np.all(self.alpha <= self.limits[0] * AT_LIMIT))
-
-    def mean_likelihood(self) -> Likelihood:
-        alpha, inverse = self.alpha, self.family.link.inverse
-
-        def of(family: LikelihoodFamily, y: FloatArray) -> Likelihood:
-            return Likelihood(
-                lambda eta: family.mean_log_likelihood(y, inverse(eta), alpha),
-                lambda eta: family.mean_derivatives(y, inverse(eta), alpha),
+            values = family.mean_log_likelihood(self.y, mean, self._first_alpha)
+        else:
+            log_alpha = (
+                etas[1]
+                if self.pseudo_weights is None
+                else np.where(self.pseudo_weights, self.dispersion.eta, etas[1])
             )
+            values = family.log_density(self.y, mean, dispersion_at(log_alpha, self.limits))
+        if self.pseudo_weights is not None:
+            other_family, other_y = self.family.pseudo_observations(self.y)
+            values = values + self.pseudo_weights * other_family.mean_log_likelihood(
+                other_y, mean, self.alpha
+            )
+        return float(self.weights @ values)
 
-        own, doubts = of(self.family, self.y), self.doubts
-        if doubts is None:
-            return own
-        contrary = of(*self.family.contrary(self.y))
-        return Likelihood(
-            lambda eta: own.values(eta) + doubts * contrary.values(eta),
-            lambda eta: tuple(own.derivatives(eta) + doubts * np.array(contrary.derivatives(eta))),
+    def derivatives(self, part: LinearPart, is_joint: bool = False) -> Derivatives:
+        if part is not self.mean:
+            return self._of_dispersion() if part is self.dispersion else self._of_tail(part)
+        if not is_joint:
+            scores, information = self.weights * np.array(self._mean_derivatives(part.eta))
+            return Derivatives(scores, information, [information])
+        self._mean_now, self._alpha_now = mean, alpha = self.fitted, self.alpha
+        # A row that needs a pseudo-observation would be made just as certain by α falling to 0, so it has no say in α.
+        self._is_free = is_within(alpha, self.limits) & (
+            True if self.pseudo_weights is None else self.pseudo_weights == 0
+        )
+        self._rows = rows = row_derivatives(self.family, self.y, mean, alpha, self._is_free)
+        scores, information, curvature = rows.scores[0], rows.information, rows.curvatures[0][0]
+        if self.pseudo_weights is not None:
+            more_scores, more = self._of_pseudo_observations(mean)
+            scores, information, curvature = scores + more_scores, information + more, curvature + more
+        return Derivatives(self.weights * scores, self.weights * information, [self.weights * curvature])
+
+    def _of_pseudo_observations(self, mean: FloatArray) -> FloatArray:
+        assert self.pseudo_weights is not None
+        family, y = self.family.pseudo_observations(self.y)
+        return self.pseudo_weights * np.array(family.mean_derivatives(y, mean, self.alpha))
+
+    def _mean_derivatives(self, eta: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's score and information at another η, before its weight."""
+        mean = self.first_family.link.inverse(eta)
+        scores, information = self.family.mean_derivatives(self.y, mean, self.alpha)
+        if self.pseudo_weights is None:
+            return scores, information
+        more_scores, more = self._of_pseudo_observations(mean)
+        return scores + more_scores, information + more
+
+    def skew(self, part: LinearPart) -> Skew | None:
+        if part is not self.mean or (covariances := part.penalties.covariances) is None:
+            return None
+        at = part.eta, self.weights, part.unit
+        return find_skew(
+            covariances.basis, part.information, part.penalties.penalty, self._mean_derivatives, *at
         )
 
-    def dispersion_likelihood(self) -> Likelihood:
-        family, y, mean, (least, most) = self.family, self.y, self.fitted, self.limits
-        # The Laplace term adds half of each row's leverage times the log of its link variance.
+    def _of_dispersion(self) -> Derivatives:
+        scores, (with_mean, curvature) = self._rows.scores[1], self._rows.curvatures[1]
+        adjustment, more_curvature = self._adjustments()
+        if adjustment is not None:
+            adjustment = adjustment * self._is_free
+            scores = scores + adjustment
+        squares = padded_squares(scores)
+        information = squares * information_per_square(curvature.sum(), squares.sum())
+        return Derivatives(
+            self.weights * scores,
+            self.weights * information,
+            [self.weights * with_mean, self.weights * curvature + more_curvature * self._is_free],
+            None if adjustment is None else self.weights * adjustment,
+        )
+
+    def _adjustments(self) -> tuple[FloatArray | None, FloatArray | float]:
+        """What -log det(X'WX + P) / 2 adds to each row's score in log α, and to its weighted curvature."""
+        family, mean, alpha, part, skew = (
+            self.family,
+            self._mean_now,
+            self._alpha_now,
+            self.mean,
+            self.mean.skew,
+        )
         assert self.dispersion is not None
-        adjusted = len(self.mean.basis.least_penalty) or self.dispersion.penalised or self.has_few_events
-        leverage = self.mean.leverages() / self.mean.weights if adjusted else 0.0
-        from_effects, start = self._effects_score(), self.dispersion.eta
-        if adjusted and self.mean.skew is not None:
-            leverage = leverage - self.mean.skew.variances * self.mean.curvatures / self.mean.weights
-        if adjusted and (ends := family.at_an_end(y)).any():
-            # A coefficient on its way to infinity uses up no row's noise. If it counted, α would follow it.
-            log_chance = np.where(ends, family.log_density(y, mean, self.alpha), -np.inf)
-            leverage = leverage * -np.expm1(log_chance / NEAR_CERTAIN)
+        is_restricted = len(part.basis.least_penalty) or self.dispersion.is_penalised or self.has_few_events
+        if not (is_restricted or part.is_penalised):
+            return None, 0.0
+        share, scores = dispersion_share(family, mean, alpha), np.zeros(len(mean))
+        if is_restricted:
+            leverages = (
+                part.leverages if skew is None else part.leverages - skew.variances * part.rows.information
+            )
+            scores = leverages / self.weights * self._uncertainty() * share / 2
+        if (
+            skew is not None
+        ):  # the random effects' share is exact: through the curvature, and through their mode
+            above, below = (
+                family.mean_derivatives(self.y, mean, alpha * np.exp(step)) for step in (STEP, -STEP)
+            )
+            in_score, in_curvature = np.subtract(above, below) / (2 * STEP)
+            scores = scores + part.basis.times(skew.shift) * in_score - skew.variances * in_curvature / 2
+        if not part.is_penalised:
+            return scores, 0.0
+        # As α grows, the penalty counts for more and the leverages fall, by about (Pβ)'(X'WX + P)⁻¹(Pβ) in all.
+        pull = part.penalty @ part.coefficients
+        rate = pull @ (part.inverse @ pull) / max(part.leverages.sum(), 1e-300)
+        return scores, rate * part.leverages * share**2 / 2
 
-        # A row that needs a doubt would be made just as certain by α falling to 0, so it has no say in α.
-        heard = 1.0 if self.doubts is None else self.doubts == 0
-
-        def values(eta: FloatArray) -> FloatArray:
-            alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
-            own = family.log_density(y, mean, alpha)
-            if adjusted:
-                own = own + leverage / 2 * np.log(family.link_variance(mean, alpha))
-            if self.mean.skew is not None:
-                own = own + from_effects * (np.log(alpha) - np.clip(start, np.log(least), np.log(most)))
-            return own * heard
-
-        def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-            alpha = np.exp(np.clip(eta, np.log(least), np.log(most)))
-            scores, observed, _ = family.dispersion_derivatives(y, mean, alpha)
-            if adjusted:
-                share = 1 - family.link_variance(mean, np.zeros(len(y))) / family.link_variance(mean, alpha)
-                scores = scores + leverage / 2 * share
-            scores, observed = (scores + from_effects) * heard, observed * heard
-            # A row's own curvature may be negative, so their sum is shared out by the squared scores.
-            squares = scores**2 + 1e-3 * np.mean(scores**2) + 1e-30
-            curvatures = squares * max(observed.sum() / squares.sum(), 0.5)
-            within_limits = (alpha > least * AT_LIMIT) & (eta < np.log(most))
-            return np.where(within_limits, scores, 0), curvatures
-
-        return Likelihood(values, derivatives)
-
-    def _effects_score(self) -> FloatArray | float:
-        """Each row's share of the derivative of -½ log det M in log α: through its curvature, and through the mode."""
-        if (skew := self.mean.skew) is None:
-            return 0.0
-        above, below = (
-            self.family.mean_derivatives(self.y, self.fitted, self.alpha * np.exp(step))
-            for step in (STEP, -STEP)
+    def _uncertainty(self) -> FloatArray | float:
+        """Near 0 for an outcome that is all but certain. Its coefficient runs off, and uses up no row's noise."""
+        if self.events == len(self.y):
+            return 1.0
+        log_chance = self.family.log_density(self.y, self._mean_now, self._alpha_now)
+        return np.where(
+            self.family.at_an_end(self.y), -np.expm1(np.minimum(log_chance, 0) / NEAR_CERTAIN), 1.0
         )
-        score, curvature = np.subtract(above, below) / (2 * STEP)
-        return self.mean.basis.times(skew.shift) * score - skew.variances * curvature / 2
 
-    def log_likelihood(self, family: LikelihoodFamily) -> float:
-        """Of the rows, given the effects."""
-        return float(self.mean.weights @ family.log_density(self.y, self.fitted, self.alpha))
+    def _of_tail(self, part: LinearPart) -> Derivatives:
+        assert part.limits is not None
+        scores, curvatures = (
+            self.weights * self._rows.scores[2],
+            self.weights * np.array(self._rows.curvatures[2]),
+        )
+        information = self.weights * padded_squares(self._rows.scores[2])
+        if part.eta[0] == part.limits[int(scores.sum() > 0)]:  # it is held at a limit that it would pass
+            return Derivatives(0 * scores, information, list(0 * curvatures))
+        return Derivatives(scores, information, list(curvatures))
 
     def marginal_llf(self) -> float:
         """With the random effects of both parts integrated out."""
-        llf = self.log_likelihood(self.family)
-        for state in filter(None, [self.mean, self.dispersion]):
-            if (covariances := state.penalties.covariances) is not None:
-                llf += log_prior_share(
-                    covariances.basis, state.information, state.penalties.penalty, state.coefficients
-                )
+        llf = float(self.weights @ self.family.log_density(self.y, self.fitted, self.alpha))
+        for part in self.parts:
+            if (covariances := part.penalties.covariances) is not None:
+                llf += log_prior_share(covariances.basis, part.information, part.penalty, part.coefficients)
         return llf
 
     def estimates(self, sandwich: Sandwich | None) -> list[Estimate]:
         """Of the mean, and of log α if there is one."""
-        states = [self.mean] if self.dispersion is None else [self.mean, self.dispersion]
-        if (root := self._joint_root(sandwich)) is None:
-            mean, *others = (state.estimate(sandwich) for state in states)
-            if sandwich is None and mean.covariances is not None and mean.covariances.basis.fixed is None:
-                at = self.mean.coefficients, self.mean.eta, self.mean.weights, self.mean.unit
-                mean = replace(
-                    mean, root=marginal_root(mean.covariances, mean.penalty, self.mean_likelihood(), *at)
-                )
-            return [mean, *others]
-        roots = np.split(root, [len(self.mean.coefficients)])
-        return [replace(state.estimate(), root=own) for state, own in zip(states, roots, strict=True)]
+        parts = self.parts[:2]
+        if (root := self._joint_root(sandwich)) is not None:
+            roots = np.split(root, [len(self.mean.coefficients)])
+            return [replace(estimate_of(part), root=own) for part, own in zip(parts, roots, strict=True)]
+        mean, *others = (estimate_of(part, sandwich) for part in parts)
+        if sandwich is None and mean.covariances is not None and mean.covariances.basis.fixed is None:
+            at = self.mean.coefficients, self.mean.eta, self.weights, self.mean.unit
+            mean = replace(
+                mean, root=marginal_root(mean.covariances, mean.penalty, self._mean_derivatives, *at)
+            )
+        return [mean, *others]
 
     def _joint_root(self, sandwich: Sandwich | None) -> FloatArray | None:
         """A root of both parts' covariance, from their joint observed information; None if that is not to be had."""
         mean, dispersion = self.mean, self.dispersion
-        if dispersion is None or self.at_least_dispersion or self.doubts is not None:
+        if dispersion is None or self.at_least_dispersion or self.pseudo_weights is not None:
             return None
-        if not (isinstance(mean.basis, Basis) and isinstance(dispersion.basis, Basis)):
+        x, z = mean.basis, dispersion.basis
+        if not (isinstance(x, Basis) and isinstance(z, Basis)):
             return None
-        _, observed, crossed = self.family.dispersion_derivatives(self.y, self.fitted, self.alpha)
-        curvatures = mean.weights * self.family.observed_curvature(self.y, self.fitted, self.alpha)
-        corner = mean.basis.cross(mean.weights * crossed, dispersion.basis)
-        own = dispersion.basis.cross(mean.weights * observed, dispersion.basis)
-        information = np.block([[mean.basis.cross(curvatures, mean.basis), corner], [corner.T, own]])
-        penalty = Penalty(np.concatenate([mean.penalties.penalty.ridge, dispersion.penalties.penalty.ridge]))
+        (in_mean,), (crossed, in_alpha) = self.family.derivatives(self.y, self.fitted, self.alpha).curvatures
+        corner = x.cross(self.weights * crossed, z)
+        information = np.block(
+            [[x.cross(self.weights * in_mean, x), corner], [corner.T, z.cross(self.weights * in_alpha, z)]]
+        )
+        penalty = Penalty(np.concatenate([mean.penalty.ridge, dispersion.penalty.ridge]))
         if np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0:
             return None
         bread = invert(information, penalty)
         if sandwich is None:
             return bread.root
-        return sandwich_root([mean.row_scores, dispersion.row_scores], bread, penalty, sandwich)
+        return sandwich_root([RowScores.of(mean), RowScores.of(dispersion)], bread, penalty, sandwich)
 
 
 def fit_likelihood(
@@ -201,27 +285,35 @@ def fit_likelihood(
     mean_basis: AnyBasis,
     dispersion_basis: AnyBasis,
     sample: Sample,
-    doubts: FloatArray | None = None,
+    pseudo_weights: FloatArray | None = None,
+    design_effect: float = 1.0,
 ) -> LikelihoodFit:
-    y, weights, design = sample.y, sample.weights_or_ones(), sample.design
-    offset = design.offset_or_zero("mean")
-    start = family.first_eta(y, offset)
-    fit = LikelihoodFit(family, y, NewtonState.near(mean_basis, weights, start, offset), doubts=doubts)
-    fit.mean.laplace, fit.mean.unit = True, family.unit(family.first_dispersion(y))
-    fit.converged = fit.mean.solve(fit.mean_likelihood(), ROUGH * len(y) if family.has_dispersion else 0.0)
+    y, weights, offset = sample.y, sample.weights_or_ones(), sample.design.offset_or_zero("mean")
+    mean = LinearPart.near(mean_basis, family.first_eta(y, offset), offset)
+    mean.unit = family.unit(family.first_dispersion(y))
+    first = LikelihoodFit(family, y, weights, pseudo_weights, parts=[mean], design_effect=design_effect)
     if not family.has_dispersion:
-        return fit
+        first.solve()
+        return first
+    if mean.is_penalised:
+        first.solve(10 * ROUGH_GAIN * len(y))
+    else:
+        first.improve([mean])
 
-    guess = np.full(len(y), np.log(np.clip(family.guess_dispersion(y, fit.fitted), *fit.limits)))
-    fit.dispersion = NewtonState.near(dispersion_basis, weights, guess, design.offset_or_zero("variance"))
-    # Penalties that were chosen under the first α may be far too light.
-    fit.mean = fit.mean.restarted(family.unit(float(np.exp(guess[0]))))
-    for pace in paces():
-        gain = fit.mean.step(fit.mean_likelihood(), pace)
-        gain += fit.dispersion.step(fit.dispersion_likelihood(), pace)
-        fit.family, own_gain = fit.family.refined(fit.log_likelihood)
-        gain += own_gain
-        if (fit.mean if fit.mean.penalties else fit.dispersion).is_settled(gain, pace):
-            break
-    fit.converged = gain < 1e-3
+    alpha = float(np.clip(family.guess_dispersion(y, first.fitted), *first.limits))
+    parts = [
+        # Penalties that were chosen under the first α may be far too light, so they start again.
+        LinearPart(mean_basis, mean.coefficients, mean.eta, unit=family.unit(alpha)),
+        LinearPart.near(
+            dispersion_basis, np.full(len(y), np.log(alpha)), sample.design.offset_or_zero("variance")
+        ),
+    ]
+    if family.tail_weight is not None:
+        tail = LinearPart.near(constant_basis(len(y)), np.full(len(y), family.tail_weight))
+        tail.unit, tail.limits = LONGEST_TAIL_MOVE / LONGEST_MOVE, (1 / MOST_DF, 1 / LEAST_DF)
+        parts.append(tail)
+    fit = LikelihoodFit(
+        family, y, weights, pseudo_weights, parts=parts, design_effect=design_effect, is_near=True
+    )
+    fit.solve()
     return fit

@@ -1,143 +1,194 @@
-"""Penalised maximum likelihood for one linear predictor, by Newton's method with step halving.
-
-It maximises Σ w ℓ(η) - β'Pβ / 2, where η = Xβ + offset. Each step first chooses the penalties P by REML on the
-quadratic approximation of ℓ (`smoothness.py`). Random effects in a mean are integrated out by `laplace.py` instead.
+"""One linear predictor while it is being fitted, and the Newton step that several take together.
 
 References
 ----------
-Breslow and Clayton (1993), "Approximate inference in generalized linear mixed models", for that choice of P.
+Nocedal and Wright (2006), "Numerical Optimization", section 7.1, for Newton's step by conjugate gradients.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi._progress import pulse
-from lcpi.data.splits import Fold
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.linear.estimates import Estimate
-from lcpi.linear.information import Information, Inverse
-from lcpi.linear.laplace import Likelihood, Skew, find_skew
-from lcpi.linear.leave_out import LARGEST_CHANGE, leave_out
+from lcpi.linear.information import Information, Inverse, Penalty, invert
+from lcpi.linear.laplace import Skew
 from lcpi.linear.levels import AnyBasis
-from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
 from lcpi.linear.smoothness import Penalties
-from lcpi.linear.step import newton_step
 
-ITERATIONS = 200
-FIRST_STEPS = 2  # which only find the neighbourhood of the mode
-SETTLING, FREEZING = 15, 40  # iterations after which the penalties slow down, then stop, since they can cycle
-TOLERANCE = 1e-12  # on the gain that the next step promises
-
-
-def paces() -> Iterator[float]:
-    """How far each iteration moves the penalties: not at all at first, nor at last."""
-    for step in range(ITERATIONS):
-        pulse()
-        if step < FIRST_STEPS or step >= FREEZING:
-            yield 0.0
-        else:
-            yield 1.0 if step < SETTLING else 0.5
+LONGEST_MOVE = 5.0  # of any row's linear predictor in one step, beyond which the quadratic model is useless
+MANY_ROWS = 2_000  # for each coefficient; a pass over them is then worth saving
+MOST_DIRECTIONS = 30  # of conjugate gradients
+GAIN_LEFT = 1e-3  # the share of a step's gain that they may leave for the next step
 
 
-@dataclass
-class NewtonState:
-    """The current estimate of one linear predictor. The last five fields are those of the latest step."""
+class Derivatives(NamedTuple):
+    """Of each row's weighted log likelihood, in one linear predictor."""
+
+    scores: FloatArray
+    information: FloatArray  # the diagonal of W: a curvature that is never negative, such as the expected one
+    # The observed curvature with each predictor of the same step, up to this one. It is None where `information` is
+    # exact or an upper bound, as in least squares, so that a full step cannot fail.
+    curvatures: Sequence[FloatArray] | None = None
+    adjustment: FloatArray | None = (
+        None  # the part of `scores` that comes from REML or Laplace's approximation
+    )
+    noise: float = 1.0  # the variance of the scores, over what `information` says
+
+
+@dataclass(eq=False)
+class LinearPart:
+    """η = Xβ + offset. The fields after `limits` are those of the latest step."""
 
     basis: AnyBasis
-    weights: FloatArray
     coefficients: FloatArray
     eta: FloatArray
-    laplace: bool = False  # whether to use that approximation for any random effects
+    first_penalty: float = 0.1  # as a share of the information
     unit: float = 1.0  # a large change in η; it is 1 under a log or a logit link
-    steps: int = 0
+    limits: tuple[float, float] | None = None  # of an η that is the same in every row
     skew: Skew | None = None
+    rows: Derivatives = field(init=False)
+    score: FloatArray = field(init=False)  # X' times the rows' scores
+    information: Information = field(init=False)  # X'WX
     penalties: Penalties = field(init=False)
-    information: Information = field(init=False)
-    inverse: Inverse = field(init=False)
-    scores: FloatArray = field(init=False)
-    curvatures: FloatArray = field(init=False)
+    penalty: Penalty = field(init=False)  # P
+    inverse: Inverse = field(init=False)  # of X'WX + P
+    _weights: FloatArray | None = None  # the W of `information`
+    _inverted: Information | None = None
+    _leverages: FloatArray | None = None
 
     @staticmethod
-    def near(
-        basis: AnyBasis, weights: FloatArray, start: FloatArray, offset: FloatArray | float
-    ) -> "NewtonState":
+    def near(basis: AnyBasis, eta: FloatArray, offset: FloatArray | float = 0.0) -> "LinearPart":
         """With the unpenalised coefficients fitted to a guess at η."""
-        coefficients = np.where(basis.blocks == UNPENALISED, basis.transposed_times(start - offset), 0)
-        return NewtonState(basis, weights, coefficients, basis.times(coefficients) + offset)
-
-    def step(self, likelihood: Likelihood, pace: float) -> float:
-        """Returns the gain in the objective that the step promised."""
-        scores, curvatures = likelihood.derivatives(self.eta)
-        self.scores, self.curvatures = self.weights * scores, self.weights * curvatures
-        self.information, score = self.basis.gram(self.curvatures), self.basis.transposed_times(self.scores)
-        if self.steps == 0:
-            self.penalties = Penalties(self.basis, self.information, 0.1)
-        added: FloatArray = np.zeros(len(score))
-        if self.laplace and self.penalties.covariances is not None and self.steps >= FIRST_STEPS:
-            basis, penalty = self.penalties.covariances.basis, self.penalties.penalty
-            self.skew = find_skew(
-                basis, self.information, penalty, likelihood, self.eta, self.weights, self.unit
-            )
-            added = self.skew.score
-        score, shift = score + added, self.skew and self.skew.shift
-        self.penalties.update(self.information, score, self.coefficients, pace, 1.0, shift)
-        penalty = self.penalties.penalty
-        step = newton_step(self.basis, self.information, score, self.coefficients, penalty)._replace(
-            unit=self.unit
-        )
-
-        def loss(share: float) -> float:
-            log_likelihood = self.weights @ likelihood.values(self.eta + share * step.change)
-            log_likelihood += share * added @ step.move
-            return float(penalty.quadratic(self.coefficients + share * step.move) / 2 - log_likelihood)
-
-        share = step.longest
-        if step.gain > 1e-4:  # a smaller gain cannot fail, and would be lost in rounding
-            share = step.halved(loss, loss(0.0))
-        self.coefficients, self.eta = self.coefficients + share * step.move, self.eta + share * step.change
-        self.inverse, self.steps = step.inverse, self.steps + 1
-        return step.gain
-
-    def restarted(self, unit: float) -> "NewtonState":
-        """At the same estimate, with the penalties still to be chosen."""
-        return NewtonState(self.basis, self.weights, self.coefficients, self.eta, self.laplace, unit)
-
-    def is_settled(self, gain: float, pace: float) -> bool:
-        """Penalties must have had their turn, and need not settle as finely."""
-        return gain < TOLERANCE if not self.penalties else gain < 1e-8 and pace > 0
-
-    def solve(self, likelihood: Likelihood, enough: float = 0.0) -> bool:
-        """Whether it converged. Without penalties, it may stop after a step that gains less than `enough`."""
-        for pace in paces():
-            gain = self.step(likelihood, pace)
-            if self.is_settled(gain, pace) or (gain < enough and not self.penalised):
-                break
-        return gain < 1e-5
+        coefficients = np.where(basis.blocks == UNPENALISED, basis.transposed_times(eta - offset), 0)
+        return LinearPart(basis, coefficients, basis.times(coefficients) + offset)
 
     @property
-    def penalised(self) -> bool:
+    def is_penalised(self) -> bool:
         return bool(np.any(self.basis.blocks != UNPENALISED))
 
-    def leverages(self) -> FloatArray:
-        return self.curvatures * self.basis.norms(self.inverse)
+    @property
+    def has_many_rows(self) -> bool:
+        return len(self.eta) > MANY_ROWS * len(self.coefficients)
+
+    def expand(self, rows: Derivatives) -> None:
+        """Add up the rows' derivatives, which gives a quadratic approximation of the log likelihood."""
+        is_first = self._weights is None
+        if is_first or not self._has_weights(rows.information):
+            self._weights = rows.information
+            self.information = self.basis.gram(rows.information, self._allowed_drift)
+        if is_first:
+            self.penalties = Penalties(self.basis, self.information, self.first_penalty)
+        self.rows = rows
+        self.score = self.basis.transposed_times(rows.scores)
 
     @property
-    def row_scores(self) -> RowScores:
-        return RowScores(self.basis, self.inverse, self.scores, self.curvatures)
+    def _allowed_drift(self) -> float:
+        """Of the weights, before X'WX is found again. An old one slows the fit a little, but does not move it."""
+        return min(1e-7 * len(self.eta) / max(len(self.coefficients), 1), 0.02) if self.has_many_rows else 0.0
 
-    def estimate(self, sandwich: Sandwich | None = None) -> Estimate:
-        penalty, root = self.penalties.penalty, None
-        if sandwich is not None:
-            root = sandwich_root([self.row_scores], self.inverse, penalty, sandwich)
-        covariances, shift = self.penalties.covariances, self.skew and self.skew.shift
-        return Estimate(
-            self.coefficients, 0.0, self.information, penalty, self.inverse, 1.0, root, covariances, shift
+    def _has_weights(self, weights: FloatArray) -> bool:
+        old, allowed = self._weights, self._allowed_drift
+        if old is weights or old is None or not allowed:
+            return old is weights
+        return all(
+            np.all(np.abs(weights[rows] - old[rows]) <= allowed * old[rows]) for rows in np.s_[:100, :]
         )
 
-    def held_out(self, folds: list[Fold] | None) -> FloatArray:
-        """Each row's η from one Newton step without it, or without its fold's others."""
-        change = leave_out(self.basis, self.inverse, self.scores, self.curvatures, folds)
-        return self.eta + np.clip(change, -LARGEST_CHANGE * self.unit, LARGEST_CHANGE * self.unit)
+    def invert(self) -> None:
+        if self._inverted is self.information and not self.penalties:
+            return
+        noise = self.rows.noise
+        self.penalty = self.penalties.penalty if noise == 1 else self.penalties.penalty * noise
+        self.inverse = invert(self.information, self.penalty)
+        self._inverted = self.information
+        self._leverages = None
+
+    @property
+    def leverages(self) -> FloatArray:
+        """The diagonal of the hat matrix."""
+        if self._leverages is None:
+            self._leverages = self.rows.information * self.basis.norms(self.inverse)
+        return self._leverages
+
+    @property
+    def gradient(self) -> FloatArray:
+        return self.score - self.penalty @ self.coefficients
+
+    def gain_since(self, earlier: Penalty) -> float:
+        """What a step would gain, if the coefficients were at their best under those earlier penalties."""
+        if earlier is self.penalties.penalty:
+            return 0.0
+        gradient = self.rows.noise * (earlier @ self.coefficients) - self.penalty @ self.coefficients
+        return float(gradient @ (self.inverse @ gradient)) / 2
+
+    def eta_after(self, change: FloatArray) -> FloatArray:
+        return self.eta + change if self.limits is None else np.clip(self.eta + change, *self.limits)
+
+
+class NewtonStep(NamedTuple):
+    """To the maximum of the quadratic approximation. The first two have an entry for each part."""
+
+    moves: list[FloatArray]  # of the coefficients
+    changes: list[FloatArray]  # of each row's η
+    gain: float  # that the approximation promises
+
+
+def _dot(left: Sequence[FloatArray], right: Sequence[FloatArray]) -> float:
+    return float(sum(a @ b for a, b in zip(left, right, strict=True)))
+
+
+def _plus(start: list[FloatArray], length: float, directions: Sequence[FloatArray]) -> list[FloatArray]:
+    return [own + length * direction for own, direction in zip(start, directions, strict=True)]
+
+
+def _lost_scores(parts: Sequence[LinearPart], changes: list[FloatArray]) -> list[FloatArray]:
+    """How far each row's scores fall after those changes in its linear predictors, to first order."""
+    lost: list[FloatArray] = []
+    for part, change in zip(parts, changes, strict=False):
+        assert part.rows.curvatures is not None
+        *with_earlier, own = part.rows.curvatures
+        lost.append(own * change)
+        for earlier, curvature in enumerate(with_earlier):
+            lost[-1] += curvature * changes[earlier]
+            lost[earlier] += curvature * change
+    return lost
+
+
+def newton_step(parts: Sequence[LinearPart]) -> NewtonStep:
+    """Solve (H + P) move = gradient, where H is the observed information of all the parts together.
+
+    H is never formed, since with random effects it would be huge. Conjugate gradients need only its product with a
+    direction. Each part's own `inverse` is nearly right already, so a few directions are enough.
+    """
+    gradients = [part.gradient for part in parts]
+    directions = [part.inverse @ gradient for part, gradient in zip(parts, gradients, strict=True)]
+    size = first_size = _dot(gradients, directions)
+    if parts[0].rows.curvatures is None or size <= 0:
+        changes = [part.basis.times(direction) for part, direction in zip(parts, directions, strict=True)]
+        return NewtonStep(directions, changes, size / 2)
+
+    residuals = gradients
+    moves: list[FloatArray] = []
+    changes = []
+    for _ in range(MOST_DIRECTIONS):
+        along = [part.basis.times(direction) for part, direction in zip(parts, directions, strict=True)]
+        products = [
+            part.basis.transposed_times(lost) + part.penalty @ direction
+            for part, lost, direction in zip(parts, _lost_scores(parts, along), directions, strict=True)
+        ]
+        # Far from the maximum the curvature can be negative. Its size still gives a fair length.
+        curvature = _dot(directions, products)
+        length = size / max(abs(curvature), 1e-12 * size)
+        moves = _plus(moves, length, directions) if moves else [length * own for own in directions]
+        changes = _plus(changes, length, along) if changes else [length * own for own in along]
+
+        residuals = _plus(residuals, -length, products)
+        corrections = [part.inverse @ residual for part, residual in zip(parts, residuals, strict=True)]
+        last_size, size = size, _dot(residuals, corrections)
+        if curvature <= 0 or size <= GAIN_LEFT * first_size:
+            break
+        directions = _plus(corrections, size / last_size, directions)
+    return NewtonStep(moves, changes, _dot(gradients, moves) / 2)

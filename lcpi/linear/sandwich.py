@@ -8,8 +8,9 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.information import Inverse, Penalty, square_root
+from lcpi.linear.leave_out import LEAST_WEIGHT
 from lcpi.linear.levels import AnyBasis, LevelBasis
-from lcpi.linear.reml import LEAST_WEIGHT
+from lcpi.linear.newton import LinearPart
 from lcpi.samples.sample import Sample
 
 CovType: TypeAlias = Literal["nonrobust", "HC3"]
@@ -37,6 +38,10 @@ class RowScores(NamedTuple):
     inverse: Inverse  # of that predictor's penalised information
     scores: FloatArray
     curvatures: FloatArray
+
+    @staticmethod
+    def of(part: LinearPart) -> "RowScores":
+        return RowScores(part.basis, part.inverse, part.rows.scores, part.rows.information)
 
     def cluster_sums(self, columns: FloatArray, kind: Sandwich) -> FloatArray:
         """Each cluster's total score for the coefficients, times `columns`."""

@@ -19,19 +19,19 @@ from lcpi.linear.covariances import Quadratic, chart_curvature, differences, in_
 from lcpi.linear.estimates import mean_estimate
 from lcpi.linear.information import invert
 from lcpi.linear.laplace import positive_root
+from lcpi.linear.normal import NormalFit
 from lcpi.linear.predictor import LinearPredictor, fixed_part
-from lcpi.linear.reml import Solution
 
 MOST_DIRECTIONS = 200  # of a term; a wider one takes the degrees of freedom of its coefficients as they are
 
 
-def with_degrees_of_freedom(linear: LinearPredictor, solution: Solution, layout: Layout) -> LinearPredictor:
+def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout: Layout) -> LinearPredictor:
     mean, basis, covariances = solution.mean, solution.problem.mean, solution.mean.penalties.covariances
     if covariances is None:
         return linear
     penalty, estimate = mean.penalties.penalty, mean_estimate(solution, None)
     quadratic = Quadratic(
-        mean.information, basis.transposed_times(solution.weights * mean.residuals), mean.beta
+        mean.information, basis.transposed_times(solution.weights * solution.residuals), mean.coefficients
     )
     slopes = covariances.slopes(quadratic, penalty, covariances.deviance(quadratic, penalty)[1])
     charts = covariances.charts(slopes)
@@ -49,7 +49,7 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: Solution, layout:
         )
     curvature[:-1, :-1] += chart_curvature(charts, slopes)
     curvature[:-1, -1] = curvature[-1, :-1] = in_charts(charts, [own.pulled for own in slopes])
-    curvature[-1, -1] = solution.weights @ mean.residuals**2 + penalty.quadratic(mean.beta)
+    curvature[-1, -1] = solution.weights @ solution.residuals**2 + penalty.quadratic(mean.coefficients)
     root = positive_root((curvature + curvature.T) / 2)
 
     def degrees(variances: list[FloatArray]) -> FloatArray:

@@ -15,6 +15,7 @@ from lcpi._arrays import BoolArray
 from lcpi._errors import counted, listing, warn
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
+from lcpi.linear.estimates import estimate_of
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
@@ -34,12 +35,14 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
         return fit
     # A row that was censored very early is all but certain too, but its η is well known.
     certain &= fit.mean.basis.norms(fit.mean.inverse) > (UNKNOWN * fit.mean.unit) ** 2
-    leverages = np.clip(fit.mean.leverages(), 0, 1) * certain
+    leverages = np.clip(fit.mean.leverages, 0, 1) * certain
     # A slope that separates many rows grows so slowly that the steps run out first.
     if not certain.any() or (leverages.sum() < 0.5 and fit.converged):
         return fit
-    doubts = (leverages + certain * max(leverages.sum(), 1) / certain.sum()) / 4
-    finite = fit_likelihood(fit.family, fit.mean.basis, (fit.dispersion or fit.mean).basis, sample, doubts)
+    pseudo_weights = (leverages + certain * max(leverages.sum(), 1) / certain.sum()) / 4
+    finite = fit_likelihood(
+        fit.family, fit.mean.basis, (fit.dispersion or fit.mean).basis, sample, pseudo_weights
+    )
     outcome = "all successes or all failures" if fit.family.discrete else "all censored"
     warn(
         f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "
@@ -62,7 +65,9 @@ def warn_of_few_events(fit: LikelihoodFit) -> None:
 
 def _culprits(fit: LikelihoodFit, finite: LikelihoodFit, design: Design, certain: BoolArray) -> str:
     """The terms whose errors were most inflated, with any of their levels that have only such rows."""
-    before, after = (fixed_part(own.mean.basis, own.mean.estimate()).standard_errors for own in (fit, finite))
+    before, after = (
+        fixed_part(own.mean.basis, estimate_of(own.mean)).standard_errors for own in (fit, finite)
+    )
     factors = [
         (term, wide / narrow)
         for term, wide, narrow in zip(design.layout("mean").terms, before, after, strict=False)

@@ -57,30 +57,30 @@ class Penalties:
         information: Information,
         score: FloatArray,
         coefficients: FloatArray,
-        pace: float,
+        share: float,
         design_effect: float,
         skew: FloatArray | None = None,
     ) -> None:
-        """Move a share `pace` of the way to the best weights, given the unpenalised score at `coefficients`.
+        """Move a `share` of the way to the best weights, given the unpenalised score at `coefficients`.
 
         The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`. `skew` is as
         in `Quadratic`.
         """
-        self.update_smooths(information, score, coefficients, pace, design_effect)
-        if self.covariances is not None and pace:
+        self.update_smooths(information, score, coefficients, share, design_effect)
+        if self.covariances is not None:
             quadratic = Quadratic(information, score, coefficients, skew)
-            self.covariances, self.penalty = self.covariances.improved(quadratic, self.penalty, pace)
+            self.covariances, self.penalty = self.covariances.improved(quadratic, self.penalty, share)
 
     def update_smooths(
         self,
         information: Information,
         score: FloatArray,
         coefficients: FloatArray,
-        pace: float,
+        share: float,
         design_effect: float = 1.0,
     ) -> None:
         """The same, leaving the random effects as they are."""
-        if not (len(self.least) and pace):
+        if not len(self.least):
             return
         traces = self._traces(information)
         low = np.log(np.maximum(SMALLEST * traces, self.least))
@@ -124,5 +124,5 @@ class Penalties:
             else:
                 break
             current, (value, gradient, hessian) = trial, at_trial
-        self.log_weights = self.log_weights + pace * (current - self.log_weights)
+        self.log_weights = self.log_weights + share * (current - self.log_weights)
         self.penalty = self._penalty(self.log_weights)

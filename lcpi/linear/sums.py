@@ -1,6 +1,6 @@
 """All that a Newton step needs of some rows, as sums that can be added over blocks and partitions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,9 +9,9 @@ from lcpi._arrays import FloatArray
 from lcpi.densities.intervals import Intervals
 from lcpi.families.censored import Censored
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.location import DF_STEP, StudentLikelihood
 from lcpi.formula.encoder import Design
 from lcpi.linear.basis import gram, row_norms
+from lcpi.linear.derivatives import dispersion_at, dispersion_share, is_within, row_derivatives
 from lcpi.linear.leave_out import LARGEST_CHANGE, LEAST_SHARE_LEFT
 from lcpi.linear.sandwich import CovType
 
@@ -40,13 +40,21 @@ def added(parts: list[Sums]) -> Sums:
     return {name: np.sum([part[name] for part in parts], axis=0) for name in parts[0]} if parts else {}
 
 
-def _cross(left: FloatArray, weights: FloatArray, right: FloatArray) -> FloatArray:
-    return left.T * weights @ right
+def _observed_information(
+    columns: list[FloatArray], weights: FloatArray, curvatures: list[list[FloatArray]]
+) -> FloatArray:
+    """Of all the linear predictors together. `columns` has the design of each."""
+    blocks = {}
+    for later, row in enumerate(curvatures):
+        for earlier, curvature in enumerate(row):
+            blocks[later, earlier] = columns[later].T * (weights * curvature) @ columns[earlier]
+            blocks[earlier, later] = blocks[later, earlier].T
+    return np.block([[blocks[a, b] for b in range(len(columns))] for a in range(len(columns))])
 
 
 @dataclass(frozen=True)
 class Point:
-    """Where the sums are taken. The parameters are the mean's coefficients, then those of log α, then any 1 / df."""
+    """Where the sums are taken. The parameters are the coefficients of the mean and of log α, then any tail weight."""
 
     family: LikelihoodFamily
     mean: Predictor
@@ -57,10 +65,8 @@ class Point:
     cov_type: CovType | str | None  # of any sandwich: "HC1" or "HC3"
     spans: tuple[slice, ...] = ()  # of the variance's columns, if `Basis.shrunk` still needs their spreads
 
-    def _family(self, rows: Rows, step: float = 0.0) -> LikelihoodFamily:
+    def _family(self, rows: Rows) -> LikelihoodFamily:
         family = self.family.given(rows.design)
-        if step and isinstance(family, StudentLikelihood):
-            family = replace(family, df=1 / (1 / family.df + step))
         return family if rows.intervals is None else Censored(family, rows.intervals)
 
     def _laws(self, rows: Rows) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
@@ -73,7 +79,7 @@ class Point:
         if not design.same("mean", "variance"):
             z = (self.variance.to_raw.T @ design.matrix("variance").T).T
         log_alpha = z @ self.variance.coefficients + design.offset_or_zero("variance")
-        return x, z, mean, np.exp(np.clip(log_alpha, *np.log(self.limits)))
+        return x, z, mean, dispersion_at(log_alpha, self.limits)
 
     def changes_without(self, rows: Rows) -> FloatArray:
         """How each row's η moves when that row is left out, by one Newton step."""
@@ -84,59 +90,38 @@ class Point:
         return np.clip(change, -largest, largest)
 
     def sums(self, rows: Rows) -> Sums:
-        (x, z, mean, alpha), family, y, w = self._laws(rows), self._family(rows), rows.y, rows.weights
-        values, (score, working) = family.log_density(y, mean, alpha), family.mean_derivatives(y, mean, alpha)
-        leverage = np.minimum(w * working * row_norms(x, self.mean.root), 1 - LEAST_SHARE_LEFT)
-        own, observed, crossed = np.zeros((3, len(y)))
-        if self.family.has_dispersion:
-            free = (alpha > self.limits[0] * (1 + 1e-9)) & (alpha < self.limits[1] * (1 - 1e-9))
-            own, observed, crossed = free * np.array(family.dispersion_derivatives(y, mean, alpha))
-            if self.restricted:
-                share = 1 - family.link_variance(mean, 0 * alpha) / family.link_variance(mean, alpha)
-                own = own + free * leverage / w / 2 * share
-        corner = _cross(x, w * crossed, z)
+        x, z, mean, alpha = self._laws(rows)
+        family, y, w, is_free = self._family(rows), rows.y, rows.weights, is_within(alpha, self.limits)
+        information, scores, curvatures = row_derivatives(family, y, mean, alpha, is_free)
+        leverage = np.minimum(w * information * row_norms(x, self.mean.root), 1 - LEAST_SHARE_LEFT)
+        if not family.has_dispersion:
+            scores.append(np.zeros(len(y)))
+            curvatures.append([scores[1], scores[1]])
+        elif self.restricted:
+            scores[1] = scores[1] + is_free * leverage / w / 2 * dispersion_share(family, mean, alpha)
+        columns = [x, z, np.ones((len(y), 1))][: len(scores)]
+        in_alpha, in_alpha_twice = scores[1], curvatures[1][1]
         sums = {
-            "value": w @ values,
-            "score": np.append((w * score) @ x, (w * own) @ z),
-            "observed": np.block(
-                [
-                    [_cross(x, w * family.observed_curvature(y, mean, alpha), x), corner],
-                    [corner.T, _cross(z, w * observed, z)],
-                ]
+            "value": w @ family.log_density(y, mean, alpha),
+            "score": np.concatenate(
+                [(w * own) @ matrix for own, matrix in zip(scores, columns, strict=True)]
             ),
-            "mean working": gram(x, w * working),
+            "observed": _observed_information(columns, w, curvatures),
+            "mean information": gram(x, w * information),
             "by weight": gram(z, w * (1 - leverage)),
-            "by squared score": gram(z, w * own**2),
-            "totals": np.array([len(y), observed.sum(), own @ own, np.sum((w * own) ** 2), w @ w]),
+            "by squared score": gram(z, w * in_alpha**2),
+            "totals": np.array(
+                [len(y), in_alpha_twice.sum(), in_alpha @ in_alpha, np.sum((w * in_alpha) ** 2), w @ w]
+            ),
         }
-        if isinstance(self.family, StudentLikelihood):
-            sums |= self._with_df(sums, rows, np.hstack([x, z]), mean, alpha)
         if self.cov_type is not None:
-            left = (
-                1 - leverage,
-                np.maximum(1 - w * observed * row_norms(z, self.variance.root), LEAST_SHARE_LEFT),
-            )
-            scores = np.array([w * score, w * own]) / (left if self.cov_type == "HC3" else 1)
-            sums["meat"] = gram(np.hstack([x * scores[0, :, None], z * scores[1, :, None]]))
+            weighted = w * np.array(scores[:2])
+            if self.cov_type == "HC3":
+                weighted[0] /= 1 - leverage
+                weighted[1] /= np.maximum(
+                    1 - w * in_alpha_twice * row_norms(z, self.variance.root), LEAST_SHARE_LEFT
+                )
+            sums["meat"] = gram(np.hstack([x * weighted[0, :, None], z * weighted[1, :, None]]))
         for index, span in enumerate(self.spans):
             sums[f"spread {index}"] = gram(z[:, span], row_norms(z[:, span]))
         return sums
-
-    def _with_df(
-        self, sums: Sums, rows: Rows, columns: FloatArray, mean: FloatArray, alpha: FloatArray
-    ) -> Sums:
-        """The score and the information with 1 / df, by central differences."""
-        y, w, width = rows.y, rows.weights, len(self.mean.coefficients)
-        values, scores = [], []
-        for family in (self._family(rows, step) for step in (DF_STEP, -DF_STEP)):
-            values.append(w @ family.log_density(y, mean, alpha))
-            in_mean, in_alpha = (
-                family.mean_derivatives(y, mean, alpha)[0],
-                family.dispersion_derivatives(y, mean, alpha)[0],
-            )
-            scores.append(np.append((w * in_mean) @ columns[:, :width], (w * in_alpha) @ columns[:, width:]))
-        edge, last = (scores[1] - scores[0]) / (2 * DF_STEP), (2 * sums["value"] - sum(values)) / DF_STEP**2
-        return {
-            "score": np.append(sums["score"], (values[0] - values[1]) / (2 * DF_STEP)),
-            "observed": np.block([[sums["observed"], edge[:, None]], [edge, last]]),
-        }

@@ -15,6 +15,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.point_masses import Truncated, WithPointMasses
 from lcpi.densities.whole_numbers import WholeNumbers
+from lcpi.families.binomial import Binomial
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
@@ -24,8 +25,9 @@ from lcpi.learners.methods import Predictor, squared_error
 from lcpi.learners.regression import Laws, Regression, Wrapper
 from lcpi.learners.residual.forest import fit_forest
 from lcpi.linear.basis import standardise
-from lcpi.linear.laplace import Likelihood
-from lcpi.linear.newton import NewtonState
+from lcpi.linear.leave_out import held_out_eta
+from lcpi.linear.likelihood import LikelihoodFit
+from lcpi.linear.newton import LinearPart
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE
 
@@ -142,16 +144,10 @@ def _fit_chance(
     ]
     basis = replace(basis, least_penalty=LEAST_PENALTY * np.maximum(sizes, 1e-12)).shrunk(LEAST_PENALTY)
 
-    def derivatives(eta: FloatArray) -> tuple[FloatArray, FloatArray]:
-        fitted = scipy.special.expit(eta)
-        return outcome - fitted, np.maximum(fitted * (1 - fitted), 1e-9)
-
-    state = NewtonState.near(
-        basis, sample.weights_or_ones(), np.full(rows, scipy.special.logit(outcome.mean())), 0.0
-    )
-    state.solve(Likelihood(lambda eta: outcome * eta - np.logaddexp(0, eta), derivatives))
-    held_out = state.held_out(sample.splitter.leave_out(seed))
-    return replace(chance, coefficients=basis.raw(state.coefficients)), held_out[back]
+    logits = LinearPart.near(basis, np.full(rows, scipy.special.logit(outcome.mean())))
+    LikelihoodFit(Binomial(np.ones(rows)), outcome, sample.weights_or_ones(), parts=[logits]).solve()
+    held_out = held_out_eta(logits, sample.splitter.leave_out(seed))
+    return replace(chance, coefficients=basis.raw(logits.coefficients)), held_out[back]
 
 
 def _chances(logits: list[FloatArray]) -> FloatArray:

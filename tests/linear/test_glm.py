@@ -8,7 +8,7 @@ import lcpi
 from lcpi.data.splits import Splitter
 from lcpi.formula.model_frame import model_frame
 from lcpi.learners.registry import make_learner
-from lcpi.linear import reml
+from lcpi.linear import engine
 from lcpi.samples.sample import Sample
 from tests.helpers import intervals, make_frame, noisy_model
 
@@ -144,7 +144,7 @@ def test_flexible_variances_converge_on_small_samples(noise):
 
 
 def test_non_convergence_warns_at_the_callers_line(d, monkeypatch):
-    monkeypatch.setattr(reml, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(engine, "MOST_ITERATIONS", 1)
     with pytest.warns(lcpi.ConvergenceWarning) as caught:
         res = lcpi.fit("y ~ x", d, length=2)
     assert caught[0].filename == __file__

@@ -22,6 +22,7 @@ from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.regression import Laws, Regression, Wrapper, with_offsets
 from lcpi.linear.basis import constant_basis
+from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import fit_likelihood
 from lcpi.samples.sample import Sample
 from lcpi.samples.scaler import Scaler
@@ -55,7 +56,7 @@ def _additive(counts: Sample, start: float, seed: int) -> Fit:
         scaler, terms, basis.raw(fit.mean.coefficients), float(fit.alpha.mean()), start
     )
     held_out = CountLaw(
-        COUNT_LINK.inverse(fit.mean.held_out(counts.splitter.leave_out(seed))), fit.alpha, start
+        COUNT_LINK.inverse(held_out_eta(fit.mean, counts.splitter.leave_out(seed))), fit.alpha, start
     )
     return Fit(regression, lambda: held_out, DESCRIPTION, own_law="negative binomial")
 

@@ -21,7 +21,7 @@ from lcpi.learners.glm.normal import Glm
 from lcpi.learners.regression import Regression, with_variance_offset
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, constant_basis
-from lcpi.linear.reml import Solution
+from lcpi.linear.normal import NormalFit
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
@@ -104,7 +104,7 @@ def _numeric_predictors(design: Design) -> int:
     return int(np.clip(sum(not column.levels for column in design.encoder.predictors), 1, MANY_PREDICTORS))
 
 
-def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, Solution]:
+def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) -> tuple[Glm, NormalFit]:
     """Among many curves, REML lets some fit the noise of few rows. The remedy is mgcv's: a `gamma` above 1."""
     crowding = (_numeric_predictors(sample.design) - 1) / (MANY_PREDICTORS - 1)
     gamma = 1 + crowding * CAUTIOUS_ROWS / len(sample)

@@ -8,10 +8,10 @@ from lcpi._errors import warn
 from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import GlmLearner, as_glm, make_bases
 from lcpi.learners.regression import with_variance_offset
-from lcpi.linear.drifting import LEAST_NOISE, LEAST_RATIO, noise_ratio, solve_drifting
+from lcpi.linear.drifting import LEAST_NOISE, LEAST_RATIO, DriftingFit, fit_drifting
 from lcpi.linear.estimates import marginal_llf
+from lcpi.linear.normal import Problem
 from lcpi.linear.predictor import LinearPredictor
-from lcpi.linear.reml import Problem, Solution
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.linear.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.sample import Sample
@@ -24,11 +24,9 @@ def _with_uncertain_level(variance: LinearPredictor, more: float, has_intercept:
     return replace(variance, root=np.column_stack([variance.root, column]))
 
 
-def _warn_of_copies(solution: Solution) -> None:
-    covariances = solution.mean.penalties.covariances
-    assert covariances is not None
-    is_vanishing = noise_ratio(covariances, solution.weights) < 2 * LEAST_RATIO
-    if is_vanishing and solution.squares.one_minus_leverage.mean() > 10 * LEAST_NOISE:
+def _warn_of_copies(solution: DriftingFit) -> None:
+    is_vanishing = solution.noise_ratio < 2 * LEAST_RATIO
+    if is_vanishing and solution.one_minus_leverage.mean() > 10 * LEAST_NOISE:
         warn(
             "rows of the same time agree exactly, so the independent noise is fitted as 0. If they are copies, as "
             "from a join, remove them with drop_duplicates()."
@@ -47,10 +45,10 @@ class DriftLearner(GlmLearner):
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         design, sandwich = sample.design, sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(design, sandwich is not None)
-        solution, shift_variance = solve_drifting(Problem.of(mean, variance, sample))
-        glm, left = as_glm(solution, sample, sandwich), solution.squares.one_minus_leverage
+        solution = fit_drifting(Problem.of(mean, variance, sample))
+        glm, left = as_glm(solution, sample, sandwich), solution.one_minus_leverage
         _warn_of_copies(solution)
-        location = sample.y - solution.problem.unit * solution.mean.residuals / left
+        location = sample.y - solution.problem.unit * solution.residuals / left
         unknown = solution.problem.unit**2 / solution.weights * (1 / left - 1)
         plain = glm.law(location, solution.scale, [unknown], design)
         given_others = sample.weights_or_ones() @ with_variance_offset(plain, design).logpdf(sample.y)
@@ -60,7 +58,7 @@ class DriftLearner(GlmLearner):
             glm,
             mean=with_degrees_of_freedom(glm.mean, solution, design.layout("mean")),
             variance=_with_uncertain_level(
-                glm.variance, shift_variance - 2 / float(left @ left), variance.intercept
+                glm.variance, solution.level_variance - 2 / float(left @ left), variance.intercept
             ),
             cov_type=self.cov_type,
             predictive=self.predictive,

@@ -23,8 +23,8 @@ from lcpi.linear import estimates
 from lcpi.linear.bases import Shrinkage, make_basis
 from lcpi.linear.basis import Basis
 from lcpi.linear.levels import AnyBasis
+from lcpi.linear.normal import NormalFit, Problem, fit_normal
 from lcpi.linear.predictor import formula_part
-from lcpi.linear.reml import Problem, Solution, solve
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, Sandwich, sandwich_for
 from lcpi.linear.satterthwaite import with_degrees_of_freedom
@@ -38,10 +38,10 @@ DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or ti
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
 
-def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, seed: int) -> Solution:
+def _with_best_design_effect(solution: NormalFit, sample: Sample, robust: bool, seed: int) -> NormalFit:
     """REML takes what the rows of a cluster or a period share for signal. Penalise more while held-out rows gain."""
 
-    def loss(trial: Solution) -> float:
+    def loss(trial: NormalFit) -> float:
         law, weights = held_out_fit(trial, sample, seed), sample.weights_or_ones()
         # A Laplace likelihood, whatever its overall scale, so that a few wild forecasts do not decide.
         return float(
@@ -50,7 +50,7 @@ def _with_best_design_effect(solution: Solution, sample: Sample, robust: bool, s
 
     least = loss(solution)
     for effect in DESIGN_EFFECTS:
-        trial = solve(replace(solution.problem, design_effect=effect), robust)
+        trial = fit_normal(solution.problem, robust, effect)
         if (trial_loss := loss(trial)) < least + TIED_LOSS:
             solution, least = trial, min(trial_loss, least)
         elif trial_loss > least + 10 * TIED_LOSS:
@@ -67,9 +67,9 @@ def fit_bases(
     design_effect: float = 1.0,
     tune_for_dependence: bool = False,
     seed: int = 0,
-) -> tuple[Glm, Solution]:
+) -> tuple[Glm, NormalFit]:
     """Fit the double GLM. Penalties are chosen as if the rows held `design_effect` times less information."""
-    solution = solve(replace(Problem.of(mean, variance, sample), design_effect=design_effect), robust)
+    solution = fit_normal(Problem.of(mean, variance, sample), robust, design_effect)
     if tune_for_dependence and sample.splitter.units() is not None:
         solution = _with_best_design_effect(solution, sample, robust, seed)
     problem, eta = solution.problem, solution.variance.eta
@@ -87,7 +87,7 @@ def fit_bases(
     return as_glm(solution, sample, sandwich), solution
 
 
-def as_glm(solution: Solution, sample: Sample, sandwich: Sandwich | None) -> Glm:
+def as_glm(solution: NormalFit, sample: Sample, sandwich: Sandwich | None) -> Glm:
     problem, design = solution.problem, sample.design
     return Glm(
         formula_part(problem.mean, estimates.mean_estimate(solution, sandwich), design, "mean"),
@@ -97,7 +97,7 @@ def as_glm(solution: Solution, sample: Sample, sandwich: Sandwich | None) -> Glm
 
 
 def held_out_fit(
-    solution: Solution, sample: Sample, seed: int, reweighting: FloatArray | float = 1.0
+    solution: NormalFit, sample: Sample, seed: int, reweighting: FloatArray | float = 1.0
 ) -> LocationScale:
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
     y = sample.y
@@ -106,7 +106,7 @@ def held_out_fit(
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
-def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> LocationScale:
+def _like_new_rows(glm: Glm, solution: NormalFit, sample: Sample, seed: int) -> LocationScale:
     """Each row's law without it, and with an error as large as a new row's."""
     design, shares = sample.design, error_shares(glm.mean, sample)
     # In a level of two rows, the one that is left sets the effect whatever its weight.
@@ -114,14 +114,14 @@ def _like_new_rows(glm: Glm, solution: Solution, sample: Sample, seed: int) -> L
     law = held_out_fit(solution, sample, seed, reweighting=np.maximum(1 - 2 * level_leverage, 0))
     location = law.location + (1 - np.sqrt(shares.total)) * (sample.y - law.location)
     noise = solution.problem.unit**2 / solution.weights
-    left = solution.squares.one_minus_leverage
+    left = solution.one_minus_leverage
     unknown = held_out_uncertainty(glm.mean, design, glm.predictive, noise, left, shares)
     return glm.law(location, law.scale, unknown, design)
 
 
-def _as_mixed_model(glm: Glm, solution: Solution, sample: Sample) -> Glm:
+def _as_mixed_model(glm: Glm, solution: NormalFit, sample: Sample) -> Glm:
     """With its marginal likelihood, and the degrees of freedom of its tests."""
-    df, design = solution.squares.df, sample.design
+    df, design = solution.df, sample.design
     glm = replace(glm, effect_share=1 / estimates.t_inflation(df))
     own = with_variance_offset(replace(glm, predictive=False).predict(design), design)
     own = replace(own, shape=Student(df)) if np.isfinite(df) else own
@@ -192,7 +192,7 @@ class GlmLearner(Learner):
                     return self._refitted(sample, robust, seed)
             return _like_new_rows(glm, solution, sample, seed)
 
-        df = float(solution.squares.df) if robust else None
+        df = float(solution.df) if robust else None
         return {
             "GLM": Fit(
                 glm,

@@ -19,6 +19,7 @@ from lcpi.learners.base import Fit
 from lcpi.learners.description import Description
 from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner, make_bases
+from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
@@ -107,9 +108,9 @@ def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed:
     link, shares = glm.family.link, error_shares(glm.mean, sample)
     noise = fit.family.link_variance(fit.fitted, fit.alpha)
     unknown = held_out_uncertainty(
-        glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages(), shares
+        glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages, shares
     )
-    eta = fit.mean.held_out(sample.splitter.leave_out(seed))
+    eta = held_out_eta(fit.mean, sample.splitter.leave_out(seed))
     if fit.mean.skew is not None:  # from the mode to the mean
         levels = np.sum(unknown[: len(glm.mean.random)], axis=0)
         eta = eta + fit.mean.basis.times(fit.mean.skew.shift) + link.lift(levels)
@@ -126,8 +127,8 @@ def _given_the_other_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample
     """The same under a drift, of which the fitted model has only the last states."""
     state = fit.mean
     variances = state.basis.norms(state.inverse)
-    variances /= np.maximum(1 - variances * state.curvatures, LEAST_LEFT)
-    centre = glm.family.link.inverse(state.eta - variances * state.scores)
+    variances /= np.maximum(1 - variances * state.rows.information, LEAST_LEFT)
+    centre = glm.family.link.inverse(state.eta - variances * state.rows.scores)
     return glm.family.given(sample.design).law(centre, fit.alpha, variances)
 
 

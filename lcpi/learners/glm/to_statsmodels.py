@@ -14,7 +14,7 @@ from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.linear.coefficients import Coefficients
-from lcpi.linear.reml import LEAST_WEIGHT
+from lcpi.linear.leave_out import LEAST_WEIGHT
 from lcpi.linear.sandwich import sandwich_for
 from lcpi.samples.sample import Sample
 

@@ -1,0 +1,244 @@
+"""The solver of every GLM in memory.
+
+A model has a linear predictor η = Xβ for its mean, and most have another, log α = Zγ, for their dispersion. With the
+rows' weights w, and ridge penalties P and Q for any smooths and random effects, it maximises
+
+    Σ w ℓ(y; η, log α) - β'Pβ / 2 - γ'Qγ / 2.
+
+Each iteration has five steps:
+
+1. Find each row's derivatives of ℓ. A subclass gives them: `normal.py`, `likelihood.py` or `drifting.py`.
+2. Choose the penalties by REML, on the quadratic approximation that those define (`smoothness.py`).
+3. Find the Newton step of all the predictors together (`newton.py`).
+4. Halve that step until the objective rises.
+5. Stop when a step gains nothing. The fit has converged if the gradient is then small.
+
+REML for α, and Laplace's approximation for random effects, add -log det(X'WX + P) / 2 to the objective. They enter as
+adjustments to the scores. Those and the penalties are held fixed during a step, so the iterations can zigzag or crawl.
+After a zigzag, whichever caused it, the penalties or the step, goes only half as far from then on. After a crawl in a
+straight line, the fit leaps to where it is heading, by Aitken's rule.
+
+References
+----------
+Breslow and Clayton (1993), "Approximate inference in generalized linear mixed models", for that choice of penalties.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from lcpi._arrays import FloatArray
+from lcpi._progress import pulse
+from lcpi.linear.laplace import Skew
+from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart, NewtonStep, newton_step
+
+MOST_ITERATIONS = 200
+MOST_ROUGH_STEPS = 30  # within one iteration
+HALVINGS = 25
+SETTLING = 6  # iterations, whose moves say nothing yet of the course
+STRAIGHT = 0.98  # the squared cosine between two moves that go the same way
+LEAP_EVERY = 8  # iterations; the penalties need a few to settle after a leap
+LONGEST_LEAP = 1.0  # in standard errors
+SURE_MOVE = (
+    0.01  # of any row's linear predictor; a shorter step cannot fail, and its gain may be lost in rounding
+)
+
+# A step that gains g in log likelihood is √(2g) standard errors long.
+ROUGH_GAIN = (
+    1e-3  # for each row; after a larger gain, the quadratic approximation is too poor to choose penalties on
+)
+SETTLED_GAIN = 5e-10  # for each row; the step then moves a typical fit by 3e-5 of the noise
+EXACT_GAIN = 1e-12  # in all, where further steps are cheap and there are no penalties to settle
+
+
+class Gain(NamedTuple):
+    """In the objective, by the quadratic approximation."""
+
+    made: float
+    promised: float  # by a whole step
+    from_penalties: float = 0.0  # what it would have promised, had nothing but the penalties changed
+
+    def plus(self, other: "Gain") -> "Gain":
+        return Gain(*np.add(self, other))
+
+
+@dataclass(eq=False, kw_only=True)
+class Solver(ABC):
+    """The state of a fit. The mean is its first part."""
+
+    parts: list[LinearPart]
+    design_effect: float = 1.0  # penalties are chosen as if the rows held this many times less information
+    is_near: bool = False  # to the maximum, so that penalties can be chosen
+    step_share: float = 1.0  # of a Newton step, that is tried first
+    penalty_share: float = 1.0  # of the way to the best penalties, that an iteration goes
+    iterations: int = 0
+    converged: bool = False
+    _last_move: FloatArray | None = None
+    small_gain: ClassVar[float] = (
+        5e-5  # a gradient that promises less is small: a hundredth of a standard error
+    )
+
+    @abstractmethod
+    def derivatives(self, part: LinearPart, is_joint: bool = False) -> Derivatives:
+        """At the present estimate. In a joint step, the earlier parts already have theirs, and their leverages."""
+
+    @abstractmethod
+    def log_likelihood(self, etas: list[FloatArray]) -> float:
+        """Up to a constant, if the parts had those linear predictors."""
+
+    def skew(self, part: LinearPart) -> Skew | None:
+        """What Laplace's approximation adds for the part's random effects."""
+        return None
+
+    @property
+    def mean(self) -> LinearPart:
+        return self.parts[0]
+
+    @property
+    def is_penalised(self) -> bool:
+        return any(part.is_penalised for part in self.parts)
+
+    @property
+    def _tolerance(self) -> float:
+        if self.is_penalised or self.mean.has_many_rows:
+            return min(SETTLED_GAIN * len(self.mean.eta), self.small_gain)
+        return EXACT_GAIN
+
+    def solve(self, tolerance: float | None = None) -> None:
+        tolerance = tolerance or self._tolerance
+        while self.iterations < MOST_ITERATIONS:
+            pulse()
+            may_stop = self.is_near or not self.is_penalised
+            before = [part.coefficients for part in self.parts]
+            gain = self.iterate()
+            self.iterations += 1
+            self.is_near = True
+            if gain.made < tolerance and may_stop:
+                self.converged = gain.promised < self.small_gain
+                return
+            self._adjust_course(
+                [part.coefficients - old for part, old in zip(self.parts, before, strict=True)], gain
+            )
+
+    def _adjust_course(self, moves: list[FloatArray], gain: Gain) -> None:
+        """Compare this iteration's moves with the last one's, in standard errors."""
+        scaled = [
+            move * np.sqrt(part.information.diagonal()) for part, move in zip(self.parts, moves, strict=True)
+        ]
+        move, last = np.concatenate(scaled), self._last_move
+        self._last_move = move
+        if self.iterations < SETTLING or last is None or not last.any():
+            return
+        rate = float(move @ last / (last @ last))
+        if rate < -0.5:  # a zigzag
+            if gain.from_penalties > gain.promised / 4:
+                self.penalty_share /= 2
+            else:
+                self.step_share /= 2
+            return
+        is_crawling = rate > 0.5 and rate * (move @ last) > STRAIGHT * (move @ move)
+        # Penalties that have zigzagged more than once would be thrown off by a leap.
+        if is_crawling and self.iterations % LEAP_EVERY == 0 and self.penalty_share >= 0.5:
+            still_to_come = rate / max(1 - rate, 1e-3)  # the sum of a geometric series
+            self.leap(moves, min(still_to_come, LONGEST_LEAP / float(np.linalg.norm(move))))
+            self._last_move = None
+
+    def leap(self, moves: list[FloatArray], times: float) -> None:
+        changes = [part.basis.times(move) for part, move in zip(self.parts, moves, strict=True)]
+        step = NewtonStep(moves, changes, 0.0)
+        _move(self.parts, step, min(times, LONGEST_MOVE / _size(self.parts, step)))
+
+    def iterate(self) -> Gain:
+        """New penalties can move the mean far. It takes that step alone, so that α is judged on a mean at its best."""
+        if len(self.parts) == 1:
+            return self.improve(self.parts)
+        alone = self.improve([self.mean]) if self.mean.is_penalised else Gain(0.0, 0.0)
+        return alone.plus(self.improve(self.parts))
+
+    def improve(self, parts: Sequence[LinearPart]) -> Gain:
+        """Steps 1 to 4 for some of the parts, with the others held. A part on its own repeats a rough step."""
+        is_joint, total = len(parts) > 1, Gain(0.0, 0.0)
+        for count in range(1 if is_joint else MOST_ROUGH_STEPS):
+            for part in parts:
+                self._expand(part, is_joint)
+                earlier = part.penalties.penalty
+                if self.is_near and count == 0 and not (is_joint and part is self.mean):
+                    self.choose_penalties(part)
+                part.invert()
+                total = total.plus(Gain(0.0, 0.0, part.gain_since(earlier)))
+            gain = self._take(parts, newton_step(parts))
+            total = total.plus(gain)
+            if gain.made < ROUGH_GAIN * len(self.mean.eta) or parts[0].rows.curvatures is None:
+                break
+        return total
+
+    def _expand(self, part: LinearPart, is_joint: bool) -> None:
+        part.expand(self.derivatives(part, is_joint))
+        part.skew = self.skew(part) if self.is_near else None
+        if part.skew is not None:
+            part.score = part.score + part.skew.score
+
+    def choose_penalties(self, part: LinearPart) -> None:
+        noise, shift = part.rows.noise, part.skew and part.skew.shift
+        information = part.information if noise == 1 else part.information / noise
+        part.penalties.update(
+            information, part.score / noise, part.coefficients, self.penalty_share, self.design_effect, shift
+        )
+
+    def _take(self, parts: Sequence[LinearPart], step: NewtonStep) -> Gain:
+        """Step 4."""
+        share, etas = 1.0, None
+        if parts[0].rows.curvatures is not None:
+            size = _size(parts, step)
+            share = min(self.step_share, LONGEST_MOVE / size)
+            if size > SURE_MOVE:
+                share, etas = self._line_search(parts, step, share)
+        _move(parts, step, share, etas)
+        return Gain(share * step.gain, step.gain)
+
+    def _line_search(
+        self, parts: Sequence[LinearPart], step: NewtonStep, share: float
+    ) -> tuple[float, list[FloatArray]]:
+        """The first share of the step that does not lower the objective, and the parts' η after it."""
+        from_adjustments = 0.0  # over the whole step, in which they are linear
+        for part, move, change in zip(parts, step.moves, step.changes, strict=True):
+            from_adjustments += 0 if part.rows.adjustment is None else float(part.rows.adjustment @ change)
+            from_adjustments += 0 if part.skew is None else float(part.skew.score @ move)
+
+        def objective(share: float, etas: list[FloatArray]) -> float:
+            moved = dict(zip(parts, etas, strict=True))
+            value = self.log_likelihood([moved.get(part, part.eta) for part in self.parts])
+            for part, move in zip(parts, step.moves, strict=True):
+                value -= part.penalty.quadratic(part.coefficients + share * move) / 2
+            return value + share * from_adjustments
+
+        unmoved = [part.eta for part in parts]
+        before = objective(0.0, unmoved)
+        for _ in range(HALVINGS):
+            etas = _after(parts, step, share)
+            if objective(share, etas) >= before - 1e-12 * abs(before):
+                return share, etas
+            share /= 2
+        return 0.0, unmoved
+
+
+def _after(parts: Sequence[LinearPart], step: NewtonStep, share: float) -> list[FloatArray]:
+    changes = step.changes if share == 1 else [share * change for change in step.changes]
+    return [part.eta_after(change) for part, change in zip(parts, changes, strict=True)]
+
+
+def _size(parts: Sequence[LinearPart], step: NewtonStep) -> float:
+    """The largest change in any row's linear predictor."""
+    sizes = (np.abs(change).max() / part.unit for part, change in zip(parts, step.changes, strict=True))
+    return max(*sizes, 1e-300)
+
+
+def _move(
+    parts: Sequence[LinearPart], step: NewtonStep, share: float, etas: list[FloatArray] | None = None
+) -> None:
+    for part, move, eta in zip(parts, step.moves, etas or _after(parts, step, share), strict=True):
+        part.coefficients = part.coefficients + share * move
+        part.eta = eta
