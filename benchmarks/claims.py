@@ -86,6 +86,16 @@ def many_columns(n, plan, r):
     return Study(draw(n), draw(FRESH_ROWS), terms, about=f"{width} columns")
 
 
+def rare_level(n, plan, r):
+    """One level has a few rows, and is far below the others. Its counts and its successes are then often all 0."""
+
+    def draw(count):
+        is_rare = np.arange(count) % 20 == 0
+        return _rows(r, count, -15.0 * is_rare, kind=np.where(is_rare, "rare", "usual"))
+
+    return Study(draw(n), draw(FRESH_ROWS), "x + kind")
+
+
 def survey(n, plan, r):
     """A fifth of the population, with a higher mean, gives half of the sample."""
 
@@ -250,6 +260,7 @@ DESIGNS = {
     "on Dask": (on_dask(0), 0),
     "on Dask, beyond the sample": (on_dask(60_000), 0),
     "many columns": (many_columns, 150),
+    "rare level": (rare_level, 0),
     "survey": (survey, MOST_ROWS),
     "fixed groups": (same_groups("x + C(g)"), 300),
     "uneven fixed groups": (same_groups("x + C(g)", even=False), 0),
@@ -263,6 +274,7 @@ DESIGNS = {
     "crossed groups": (same_groups("x + (1 | g) + (1 | h)", crossed=1.0), 500),
     "interaction in groups": (interaction, 1_000),
     "new groups": (new_groups("x + a"), MOST_ROWS),
+    "new groups, smooth": (new_groups("x + s(a)"), 0),
     "new random groups": (new_groups("x + a + (1 | g)"), 500),
     "new correlated slopes": (new_groups("x + a + (x | g)", slopes=1.0), 500),
     "new slopes on a factor": (within_groups("x + kind + (kind | g)", new=True), 0),
@@ -546,6 +558,19 @@ def _in_form(res, form, fresh):
     return res.calibrate(**FORMS[form](size, whole))
 
 
+def _shorter_length(res, share, form, fresh):
+    """That share of the mean length. A window's form may not allow it, so it stays a tenth above the least possible."""
+    if not form:
+        return share * res.mean_length
+    least = res.calibrate(coverage=0.05).predict(fresh)
+    if "percent" not in form:
+        return max(share * res.mean_length, 1.1 * least["length"].mean())
+    relative = max(
+        share * res.mean_length / least["fit"].mean(), 1.1 * (least["length"] / least["fit"]).mean()
+    )
+    return f"{100 * relative:.3f}%"
+
+
 def _guarantee(res, asked, fresh, r):
     """The fresh rows are exchangeable, so some can calibrate for the others."""
     for _ in range(4):
@@ -589,9 +614,7 @@ def one_repeat(setting, repeat):
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
     by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}
-    length = shorter * res.mean_length
-    if "percent" in setting.form:
-        length = f"{100 * length / res.predict(fresh)['fit'].mean():.3f}%"
+    length = _shorter_length(res, shorter, setting.form, fresh)
     shortened = res.calibrate(length=length)
     by_length = _figures(shortened, fresh) | {"target": "length"}
     if (
