@@ -10,7 +10,7 @@ which allows for the effects fitted. Otherwise a row that the mean fits exactly 
 
 import operator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,9 +33,11 @@ from lcpi.linear.engine import ROUGH_GAIN, Solver
 from lcpi.linear.estimates import Estimate, estimate_of
 from lcpi.linear.information import Penalty, invert
 from lcpi.linear.laplace import STEP, Skew, find_skew, log_prior_share, marginal_root
+from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.levels import AnyBasis
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart
 from lcpi.linear.sandwich import RowScores, Sandwich, sandwich_root
+from lcpi.linear.tuning import can_be_tuned, tuned_for_dependence
 from lcpi.samples.sample import Sample
 
 NEAR_CERTAIN = 0.05  # the chance of any other outcome, below which a row's leverage fades out
@@ -280,13 +282,13 @@ class LikelihoodFit(Solver):
         return sandwich_root([RowScores.of(mean), RowScores.of(dispersion)], bread, penalty, sandwich)
 
 
-def fit_likelihood(
+def maximise(
     family: LikelihoodFamily,
     mean_basis: AnyBasis,
     dispersion_basis: AnyBasis,
     sample: Sample,
-    pseudo_weights: FloatArray | None = None,
     design_effect: float = 1.0,
+    pseudo_weights: FloatArray | None = None,
 ) -> LikelihoodFit:
     y, weights, offset = sample.y, sample.weights_or_ones(), sample.design.offset_or_zero("mean")
     mean = LinearPart.near(mean_basis, family.first_eta(y, offset), offset)
@@ -317,3 +319,17 @@ def fit_likelihood(
     )
     fit.solve()
     return fit
+
+
+def fit_likelihood(
+    family: LikelihoodFamily, mean_basis: AnyBasis, dispersion_basis: AnyBasis, sample: Sample, seed: int
+) -> LikelihoodFit:
+    """With its penalties tuned for any clusters or times."""
+
+    def held_out_loss(fit: LikelihoodFit) -> float:
+        mean = family.link.inverse(held_out_eta(fit.mean, sample.splitter.leave_out(seed)))
+        return -float(np.mean(fit.weights * fit.family.log_density(fit.y, mean, fit.alpha)))
+
+    refit = partial(maximise, family, mean_basis, dispersion_basis, sample)
+    fit = refit()
+    return tuned_for_dependence(fit, sample, refit, held_out_loss) if can_be_tuned(fit) else fit

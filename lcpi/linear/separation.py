@@ -16,7 +16,7 @@ from lcpi._errors import counted, listing, warn
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
 from lcpi.linear.estimates import estimate_of
-from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
+from lcpi.linear.likelihood import LikelihoodFit, maximise
 from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
 
@@ -40,9 +40,8 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     if not certain.any() or (leverages.sum() < 0.5 and fit.converged):
         return fit
     pseudo_weights = (leverages + certain * max(leverages.sum(), 1) / certain.sum()) / 4
-    finite = fit_likelihood(
-        fit.family, fit.mean.basis, (fit.dispersion or fit.mean).basis, sample, pseudo_weights
-    )
+    bases = fit.mean.basis, (fit.dispersion or fit.mean).basis
+    finite = maximise(fit.first_family, *bases, sample, fit.design_effect, pseudo_weights)
     outcome = "all successes or all failures" if fit.family.discrete else "all censored"
     warn(
         f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "

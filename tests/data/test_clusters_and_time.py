@@ -7,7 +7,7 @@ import pytest
 
 import lcpi
 from lcpi import LcpiError, LcpiWarning
-from tests.helpers import assert_same, clustered, said, series
+from tests.helpers import assert_same, clustered, quiet_fit, said, series
 
 FRESH = clustered(1_000, 999)
 ORACLE_LENGTH = 2 * 1.645 * np.sqrt(1.25)
@@ -160,3 +160,18 @@ def test_bad_designs(options, message):
     data = clustered(20, 0).assign(two=lambda d: d["k"] % 2, text="early", date="2020-01-01")
     with pytest.raises(LcpiError, match=message):
         lcpi.fit("y ~ x", data, length=3, **options)
+
+
+@pytest.mark.parametrize("family", ["normal", "poisson", "negbin", "gamma"])
+def test_a_smooth_of_a_clusters_own_column_does_not_follow_the_clusters_noise(family):
+    """The truth is flat. REML, which takes the rows for independent, fits the 25 clusters' levels with the curve."""
+
+    def wiggle(seed, **options):
+        rng = np.random.default_rng(seed)
+        cluster = np.repeat(np.arange(25), 30)
+        mean = np.exp(2.5 + rng.normal(0, 0.4, 25)[cluster])
+        data = pd.DataFrame({"g": cluster, "a": rng.random(25)[cluster], "y": 1 + rng.poisson(mean)})
+        res = quiet_fit("y ~ s(a)", data, length=10, family=family, **options)
+        return np.log(res.predict()["fit"]).std()
+
+    assert np.mean([wiggle(seed, cluster="g") / wiggle(seed) for seed in range(5)]) < 0.6

@@ -51,7 +51,7 @@ def _additive(counts: Sample, start: float, seed: int) -> Fit:
     scaler = Scaler.of(raw)
     terms = AdditiveTerms.learn(design, "mean", scaler(raw), VARIANCE_KNOTS)
     basis = terms.basis(design, scaler(raw)).shrunk(0.0)
-    fit = fit_likelihood(NegativeBinomial(), basis, constant_basis(len(counts)), counts)
+    fit = fit_likelihood(NegativeBinomial(), basis, constant_basis(len(counts)), counts, seed)
     regression = AdditiveCounts(
         scaler, terms, basis.raw(fit.mean.coefficients), float(fit.alpha.mean()), start
     )

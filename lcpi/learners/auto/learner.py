@@ -108,7 +108,7 @@ def _fit(mean: Basis, variance: Basis, sample: Sample, robust: bool, seed: int) 
     """Among many curves, REML lets some fit the noise of few rows. The remedy is mgcv's: a `gamma` above 1."""
     crowding = (_numeric_predictors(sample.design) - 1) / (MANY_PREDICTORS - 1)
     gamma = 1 + crowding * CAUTIOUS_ROWS / len(sample)
-    return fit_bases(mean, variance, sample, robust, design_effect=gamma, tune_for_dependence=True, seed=seed)
+    return fit_bases(mean, variance, sample, robust, design_effect=gamma, always_tunes=True, seed=seed)
 
 
 def _variance_part(design: Design, features: FloatArray, curves: bool = True) -> tuple[AdditiveTerms, Basis]:

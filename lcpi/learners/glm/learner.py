@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -28,34 +29,19 @@ from lcpi.linear.predictor import formula_part
 from lcpi.linear.same_levels import error_shares, held_out_uncertainty
 from lcpi.linear.sandwich import CovType, Sandwich, sandwich_for
 from lcpi.linear.satterthwaite import with_degrees_of_freedom
+from lcpi.linear.tuning import can_be_tuned, tuned_for_dependence
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 
 REFITS = 5
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
-DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)  # to try, for clusters or times
-TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
 
-def _with_best_design_effect(solution: NormalFit, sample: Sample, robust: bool, seed: int) -> NormalFit:
-    """REML takes what the rows of a cluster or a period share for signal. Penalise more while held-out rows gain."""
-
-    def loss(trial: NormalFit) -> float:
-        law, weights = held_out_fit(trial, sample, seed), sample.weights_or_ones()
-        # A Laplace likelihood, whatever its overall scale, so that a few wild forecasts do not decide.
-        return float(
-            np.log(weights @ np.abs(law.standardised(sample.y))) + weights @ law.log_scale / len(sample)
-        )
-
-    least = loss(solution)
-    for effect in DESIGN_EFFECTS:
-        trial = fit_normal(solution.problem, robust, effect)
-        if (trial_loss := loss(trial)) < least + TIED_LOSS:
-            solution, least = trial, min(trial_loss, least)
-        elif trial_loss > least + 10 * TIED_LOSS:
-            break
-    return solution
+def _held_out_loss(sample: Sample, seed: int, fit: NormalFit) -> float:
+    """Of a Laplace likelihood, whatever its overall scale, so that a few wild forecasts do not decide."""
+    law, weights = held_out_fit(fit, sample, seed), sample.weights_or_ones()
+    return float(np.log(weights @ np.abs(law.standardised(sample.y))) + weights @ law.log_scale / len(sample))
 
 
 def fit_bases(
@@ -65,13 +51,14 @@ def fit_bases(
     robust: bool,
     sandwich: Sandwich | None = None,
     design_effect: float = 1.0,
-    tune_for_dependence: bool = False,
+    always_tunes: bool = False,
     seed: int = 0,
 ) -> tuple[Glm, NormalFit]:
     """Fit the double GLM. Penalties are chosen as if the rows held `design_effect` times less information."""
     solution = fit_normal(Problem.of(mean, variance, sample), robust, design_effect)
-    if tune_for_dependence and sample.splitter.units() is not None:
-        solution = _with_best_design_effect(solution, sample, robust, seed)
+    if always_tunes or can_be_tuned(solution):
+        refit = partial(fit_normal, solution.problem, robust)
+        solution = tuned_for_dependence(solution, sample, refit, partial(_held_out_loss, sample, seed))
     problem, eta = solution.problem, solution.variance.eta
     if solution.floored and sample.ties is not None:
         warn(
@@ -174,11 +161,7 @@ class GlmLearner(Learner):
         sandwich = sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(sample.design, sandwich is not None)
         dense = isinstance(mean, Basis) and isinstance(variance, Basis)
-        # Only a dense basis has a quick way to hold out whole clusters, which tuning for them needs.
-        tuned = dense and bool(np.any(mean.blocks != UNPENALISED))
-        glm, solution = fit_bases(
-            mean, variance, sample, robust, sandwich, tune_for_dependence=tuned, seed=seed
-        )
+        glm, solution = fit_bases(mean, variance, sample, robust, sandwich, seed=seed)
         spare = len(sample) - glm.mean.edf.sum() - glm.mean.random_edf
         least_df = min(float(spare), LEAST_PREDICTIVE_DF)
         glm = replace(glm, cov_type=self.cov_type, predictive=self.predictive, least_df=least_df)
@@ -200,7 +183,7 @@ class GlmLearner(Learner):
                 "double GLM, fitted by REML",
                 solution.converged,
                 df=df,
-                rescale=tuned,
+                rescale=can_be_tuned(solution),
                 floored=solution.floored,
             )
         }

@@ -162,7 +162,7 @@ class LikelihoodLearner(GlmLearner):
         family.check(sample)
         bases = make_bases(design, sandwich is not None)
         fit = fit_likelihood(
-            family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample
+            family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample, seed
         )
         family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
         fit = with_finite_estimates(fit, sample)

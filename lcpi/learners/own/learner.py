@@ -126,9 +126,7 @@ class OwnLearner(Learner):
         mean = fit_mean(self.mean, sample, seed, self.by_position)
         left = sample.with_response(sample.y - mean.held_out)
         terms, basis = _learn_terms(sample.design, mean.held_out, left.y)
-        glm, solution = fit_bases(
-            empty_basis(len(left)), basis, left, robust, tune_for_dependence=True, seed=seed
-        )
+        glm, solution = fit_bases(empty_basis(len(left)), basis, left, robust, always_tunes=True, seed=seed)
         advance()
         held_out = replace(held_out_fit(solution, left, seed), location=mean.held_out).take(back)
         regression = OwnMeanRegression(mean.predictor, self.mean.by_name, terms, glm)
