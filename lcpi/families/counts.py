@@ -5,20 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray
-from lcpi._errors import LcpiError, counted, listing, warn
+from lcpi._arrays import BoolArray, FloatArray
+from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.links import LOG
-from lcpi.formula.factors import Categorical
 from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 
 # A level that is all zeros would take its mean to 0, and floats skip integers above this range.
 LOG_MEANS = (-40.0, 35.0)
 COUNT_LINK = LOG._replace(inverse=lambda eta: np.exp(np.clip(eta, *LOG_MEANS)))
-ALL_BUT_ZERO = 1e-8  # of the mean count
 # The lower limit on α leaves the variance this share above the Poisson's, at the mean count.
 LEAST_EXCESS = 1e-4
 MOST_DISPERSION = 1e3
@@ -83,22 +81,11 @@ class CountFamily(LikelihoodFamily):
             raise LcpiError("every count is 0, so there is nothing to fit.")
         _check_offset(sample)
 
-    def warn_of_infinite_estimates(self, sample: Sample, mean: FloatArray, variances: FloatArray) -> None:
-        design, zero = sample.design, mean < ALL_BUT_ZERO * sample.y.mean()
-        if not zero.any() or np.all(variances < 1 / np.sqrt(ALL_BUT_ZERO)):
-            return
-        levels = [
-            f"{label} = {factor.levels[code]}"
-            for label, factor in design.encoder.factors.items()
-            if isinstance(factor, Categorical)
-            for code in np.setdiff1d(design.values[label], design.values[label][~zero])
-        ]
-        rows = counted(int(zero.sum())) + (f" ({listing(levels)})" if levels else "")
-        warn(
-            f"every count is 0 in {rows} that the terms can single out, so a coefficient is really infinite, and the "
-            "estimates and tests that involve it mean nothing. Merge those levels with others, or make the factor a "
-            "random effect, as in (1 | group)."
-        )
+    def at_an_end(self, y: FloatArray) -> BoolArray:
+        return y == 0
+
+    def pseudo_observations(self, y: FloatArray) -> tuple[LikelihoodFamily, FloatArray]:
+        return self, np.ones(len(y))
 
 
 def _check_offset(sample: Sample) -> None:

@@ -202,6 +202,3 @@ class LikelihoodFamily(Family):
     def pseudo_observations(self, y: FloatArray) -> tuple["LikelihoodFamily", FloatArray]:
         """A family and responses that would hold such rows' η finite."""
         raise NotImplementedError
-
-    def warn_of_infinite_estimates(self, sample: Sample, mean: FloatArray, variances: FloatArray) -> None:
-        """Given each row's fitted mean, and the variances of the coefficients."""

@@ -1,8 +1,8 @@
 """Coefficients whose maximum-likelihood estimate is infinite.
 
-That happens when some terms single out rows that are all successes, all failures, or all censored on one side. The
-fit would give those rows a certainty that so few cannot show, or an endless duration. So it is made again with half of
-a contrary outcome for each direction that ran off, shared among those rows by their leverage.
+That happens when some terms single out rows that are all 0, all successes, all failures, or all censored on one side.
+The fit would give those rows a certainty that so few cannot show, or an endless duration. So it is made again with
+half of a contrary outcome for each direction that ran off, shared among those rows by their leverage.
 
 References
 ----------
@@ -11,17 +11,20 @@ Firth (1993), "Bias reduction of maximum likelihood estimates", which adds that 
 
 import numpy as np
 
-from lcpi._arrays import BoolArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import counted, listing, warn
 from lcpi.formula.encoder import Design
 from lcpi.formula.factors import Categorical
 from lcpi.linear.estimates import estimate_of
+from lcpi.linear.information import invert
 from lcpi.linear.likelihood import LikelihoodFit, maximise
+from lcpi.linear.newton import LinearPart
 from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
 
 ALL_BUT_CERTAIN = 1e-4  # the chance that a fit leaves to any other outcome
 UNKNOWN = 10.0  # a standard error of η
+LEAST_RELATIVE_WEIGHT = 1e-9
 INFLATED = 5.0  # the factor by which an infinite estimate's standard error exceeds its finite one's
 
 
@@ -35,14 +38,18 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
         return fit
     # A row that was censored very early is all but certain too, but its η is well known.
     certain &= fit.mean.basis.norms(fit.mean.inverse) > (UNKNOWN * fit.mean.unit) ** 2
-    leverages = np.clip(fit.mean.leverages, 0, 1) * certain
+    if not certain.any():
+        return fit
+    leverages = _leverages(fit.mean, certain) * certain
     # A slope that separates many rows grows so slowly that the steps run out first.
-    if not certain.any() or (leverages.sum() < 0.5 and fit.converged):
+    if leverages.sum() < 0.5 and fit.converged:
         return fit
     pseudo_weights = (leverages + certain * max(leverages.sum(), 1) / certain.sum()) / 4
     bases = fit.mean.basis, (fit.dispersion or fit.mean).basis
     finite = maximise(fit.first_family, *bases, sample, fit.design_effect, pseudo_weights)
-    outcome = "all successes or all failures" if fit.family.discrete else "all censored"
+    outcome = {"counts": "all 0", "successes": "all successes or all failures"}.get(
+        fit.family.values, "all censored"
+    )
     warn(
         f"{_culprits(fit, finite, sample.design, certain)} can single out {counted(int(certain.sum()))} that are "
         f"{outcome}, so a coefficient is really infinite. Those rows are given half of a contrary outcome, which keeps "
@@ -50,6 +57,14 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
         "term out, or make a factor a random effect, as in (1 | group)."
     )
     return finite
+
+
+def _leverages(mean: LinearPart, certain: BoolArray) -> FloatArray:
+    """The certain rows' weights may be lost in rounding. Their leverages stay the same if all are raised together."""
+    weights = mean.rows.information
+    growth = max(LEAST_RELATIVE_WEIGHT * weights.mean() / max(weights[certain].mean(), 1e-300), 1.0)
+    weights = np.where(certain, growth * weights, weights)
+    return np.clip(weights * mean.basis.norms(invert(mean.basis.gram(weights), mean.penalty)), 0, 1)
 
 
 def warn_of_few_events(fit: LikelihoodFit) -> None:

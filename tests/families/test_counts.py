@@ -195,10 +195,13 @@ def test_a_cross_fitted_coverage_keeps_the_value_on_the_edge():
     assert lcpi.fit("y ~ 1", data, coverage=0.9, family="poisson").predict()["upper"].min() == 3
 
 
-def test_a_level_of_zeros_is_named():
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+def test_a_level_of_zeros_is_named_and_shares_half_a_count(family):
     data = counts(600, 0, alpha=0).assign(y=lambda d: d["y"] * (d["g"] != "a"))
-    with pytest.warns(lcpi.LcpiWarning, match="'g = a'.*infinite"):
-        assert "Try" not in said(lcpi.fit(FORMULA, data, length=4, family="poisson"))
+    with pytest.warns(lcpi.LcpiWarning, match="'g = a'.*all 0.*infinite"):
+        res = lcpi.fit(FORMULA, data, length=4, min_length=1, family=family)
+    assert res.predict()["fit"][data["g"] == "a"].sum() == pytest.approx(0.5, rel=0.02)
+    assert family == "negbin" or "Try" not in said(res)
 
 
 def test_an_exposure_of_zero_is_to_be_removed():

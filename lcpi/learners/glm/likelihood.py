@@ -164,7 +164,6 @@ class LikelihoodLearner(GlmLearner):
         fit = fit_likelihood(
             family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample, seed
         )
-        family.warn_of_infinite_estimates(sample, fit.fitted, fit.mean.inverse.diagonal())
         fit = with_finite_estimates(fit, sample)
         if sample.intervals is not None:
             warn_of_few_events(fit)
