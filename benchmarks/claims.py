@@ -96,6 +96,14 @@ def rare_level(n, plan, r):
     return Study(draw(n), draw(FRESH_ROWS), "x + kind")
 
 
+def daily_cycle(n, plan, r):
+    def draw(count):
+        hour = r.integers(24, size=count)
+        return _rows(r, count, 2 * np.cos(np.pi * (hour - 17) / 12), hour=hour)
+
+    return Study(draw(n), draw(FRESH_ROWS), 'x + s(hour, bs="cc")')
+
+
 def survey(n, plan, r):
     """A fifth of the population, with a higher mean, gives half of the sample."""
 
@@ -261,6 +269,7 @@ DESIGNS = {
     "on Dask, beyond the sample": (on_dask(60_000), 0),
     "many columns": (many_columns, 150),
     "rare level": (rare_level, 0),
+    "daily cycle": (daily_cycle, 0),
     "survey": (survey, MOST_ROWS),
     "fixed groups": (same_groups("x + C(g)"), 300),
     "uneven fixed groups": (same_groups("x + C(g)", even=False), 0),

@@ -21,12 +21,16 @@ def follow(language, code, root):
     path.write_text(body, encoding="utf-8")
 
 
-def test_the_new_family_and_the_new_learner_work(tmp_path):
+def test_the_new_family_term_and_learner_work(tmp_path):
     shutil.copytree(ROOT / "lcpi", tmp_path / "lcpi")
+    shipped, table = Path("lcpi/formula/cyclic.py"), tmp_path / "lcpi/formula/factors.py"
+    (tmp_path / shipped).unlink()
+    table.write_text(table.read_text(encoding="utf-8").replace('    "cc": "cyclic",\n', ""), encoding="utf-8")
     shutil.copy(ROOT / "tests" / "recipes" / "checks.py", tmp_path / "test_checks.py")
     manual = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
     for language, code in re.findall(r"```(py|diff)\n(.*?)```", manual, re.DOTALL):
         follow(language, code, tmp_path)
+    assert (tmp_path / shipped).read_bytes() == (ROOT / shipped).read_bytes()
     command = [sys.executable, "-m", "pytest", "-q", "-W", "error::RuntimeWarning", "test_checks.py"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

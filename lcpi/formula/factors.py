@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
+from inspect import signature
 from typing import TypeAlias
 
 import numpy as np
@@ -26,6 +28,12 @@ from lcpi.formula.splines import row_products
 from lcpi.formula.syntax import called_name, quoted
 
 LOGARITHMS = [prefix + name for prefix in ("", "np.") for name in ("log", "log2", "log10", "log1p")]
+SMOOTH_FORMS = 'its forms are s(x), s(x, k=20), s(x, bs="cc"), s(x, period=24), s(x, by=group) and s(x, z)'
+# For each bs= of s(), the file in this folder whose `learn` makes it.
+SMOOTH_BASES = {
+    "cr": "smooths",
+    "cc": "cyclic",
+}
 
 
 @record("numeric")
@@ -315,17 +323,28 @@ def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> FittedFac
     return _categorical(label, compiled.node, labels, levels, options.get("contrast"))
 
 
+def _smoother(values: list[FloatArray], options: dict[str, UserValue]) -> Smoother:
+    name = options.pop("bs", "cr")
+    if name == "cr" and options.get("period") is not None:
+        name = "cc"
+    if not isinstance(name, str) or name not in SMOOTH_BASES:
+        raise LcpiError(f"its basis, bs=, must be one of {listing(SMOOTH_BASES)}, not {name!r}")
+    learn = import_module(f"lcpi.formula.{SMOOTH_BASES[name]}").learn
+    options = {option: value for option, value in options.items() if value is not None}
+    if not set(options) <= set(list(signature(learn).parameters)[1:]):
+        raise LcpiError(SMOOTH_FORMS)
+    return learn(values, **options)
+
+
 def _learn_smooth(compiler: Compiler, tree: ast.Call, label: str) -> list[FittedFactor]:
-    given = {item.arg: item.value for item in tree.keywords}
-    if not 1 <= len(tree.args) <= 2 or not set(given) <= {"k", "period", "by", "bs"}:
-        raise LcpiError("its forms are s(x), s(x, k=20), s(x, period=24), s(x, by=group) and s(x, z)")
-    if "bs" in given and compiler.constant(given["bs"]) != "cr":
-        raise LcpiError('its basis is always bs="cr"; for a cyclic smooth, give period=')
+    given = {str(item.arg): item.value for item in tree.keywords}
+    if not 1 <= len(tree.args) <= 2:
+        raise LcpiError(SMOOTH_FORMS)
     inputs = [learn_factor(compiler, argument)[-1] for argument in tree.args]
     if any(not isinstance(part.factor, Numeric) or part.factor.width > 1 for part in inputs):
         raise LcpiError("it smooths columns of numbers; for one curve in each group, write s(x, by=group)")
-    k, period = (compiler.compile(given[name]).value if name in given else None for name in ("k", "period"))
-    smoother = Smoother.learn([part.values for part in inputs], k, period)
+    options = {name: compiler.compile(value).value for name, value in given.items() if name != "by"}
+    smoother = _smoother([part.values for part in inputs], options)
     by = [learn_factor(compiler, given["by"])[-1]] if "by" in given else []
     if by and (isinstance(by[0].factor, Smooth) or by[0].values.ndim > 1):
         raise LcpiError("by= takes one column")

@@ -325,3 +325,37 @@ def test_a_column_of_another_frame_is_refused_in_the_users_terms(d, term):
 
     with pytest.raises(lcpi.LcpiError, match=r"both\(x\) has no column named 'square'"):
         lcpi.fit(f"y ~ {term}", d, length=2)
+
+
+@pytest.mark.parametrize(
+    ("values", "period"),
+    [
+        (np.arange(24), 24),
+        (np.arange(25), 24),
+        (np.arange(1, 13), 12),
+        (np.arange(48) / 2, 24),
+        (np.r_[2, np.random.default_rng(0).uniform(2, 9, 50), 9], 7),
+    ],
+)
+def test_a_cyclic_smooth_finds_its_period(values, period):
+    x = np.tile(values, 10)
+    data = pd.DataFrame(
+        {"x": x, "y": np.sin(2 * np.pi * x / period) + np.random.default_rng(1).normal(0, 0.3, len(x))}
+    )
+    found, given = (lcpi.fit(f"y ~ s(x, {how})", data, length=1) for how in ('bs="cc"', f"period={period}"))
+    np.testing.assert_allclose(
+        found.predict({"x": values + period})["fit"], given.predict({"x": values})["fit"], atol=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ('s(x, bs="tp")', "must be one of 'cr', 'cc'"),
+        ('s(x, I(x^2), bs="cc")', "takes one column"),
+        ('s(x, bs="cc", m=2)', "its forms are"),
+    ],
+)
+def test_a_smooth_that_is_not_offered_is_refused(d, term, message):
+    with pytest.raises(lcpi.LcpiError, match=message):
+        lcpi.fit(f"y ~ {term}", d, length=1)

@@ -1,4 +1,4 @@
-"""What the family and the learner of docs/architecture.md must do. `test_recipes.py` runs this where they exist."""
+"""What the recipes of docs/architecture.md must give. `test_recipes.py` runs this where they have been followed."""
 
 import numpy as np
 import pandas as pd
@@ -118,3 +118,13 @@ def test_the_learner_is_refused_where_its_law_makes_no_sense():
     pd.testing.assert_frame_equal(mixed.predict(), alone.predict())
     counts = data.assign(y=1 + np.floor(3 * data["y"]))
     assert lcpi.fit("y ~ x", counts, family="auto", discrete=True, **options).mean_length <= 2
+
+
+def test_the_term_joins_its_ends_in_both_parts_and_is_saved(tmp_path):
+    r = np.random.default_rng(0)
+    hour = r.integers(24, size=2_000)
+    mean, sd = np.cos(np.pi * hour / 12), np.exp(np.sin(np.pi * hour / 12) / 2 - 1)
+    data = pd.DataFrame({"hour": hour, "y": r.normal(mean, sd)})
+    lcpi.fit('y ~ s(hour, bs="cc")', data, length=1, variance='~ s(hour, bs="cc")').save(tmp_path / "model")
+    found = lcpi.load(tmp_path / "model").predict(data.assign(hour=hour + 24))
+    assert np.std(found["fit"] - mean) < 0.04 and np.std(np.log(found["sd"] / sd)) < 0.06
