@@ -35,7 +35,7 @@ from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
 from lcpi.other_spellings import OF_FIT, naming_ours
 from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule
-from lcpi.pipeline.training import TrainingData
+from lcpi.pipeline.forecast_training import train
 from lcpi.results import Results
 from lcpi.rules.grid import Grid
 from lcpi.sets.windows.options import Window
@@ -284,7 +284,7 @@ def fit(
         training = fit_table(data, formulas, read, options, plan, missing, target.columns().names)
     else:
         labeled = read(frame)
-        training = TrainingData.fit(frame, labeled, plan.with_effects_of(labeled.design), missing, share)
+        training = train(frame, labeled, plan.with_effects_of(labeled.design), missing, share)
     if not training.fitted.description.converged:
         robust = '; or family="t", if there are outliers' if plan.families and not plan.heavy_tails else ""
         warn(

@@ -41,6 +41,13 @@ class Splitter:
         """Each row's cluster or time, as a code; None for independent rows."""
         return None
 
+    def clusters(self) -> IntArray | None:
+        """The same, if new rows will be of other such units, which are independent of these."""
+        return None
+
+    def clusters_or_rows(self) -> IntArray:
+        return np.arange(self.rows) if (clusters := self.clusters()) is None else clusters
+
     def leave_out(self, seed: int) -> list[Fold] | None:
         """The folds for a learner that has a formula for leaving out a row; None if one row at a time will do."""
         return None
@@ -80,26 +87,29 @@ class ClusterSplitter(Splitter):
     def units(self) -> IntArray:
         return self.codes
 
+    def clusters(self) -> IntArray | None:
+        return self.codes
+
     @property
-    def _clusters(self) -> Splitter:
+    def _of_clusters(self) -> Splitter:
         return Splitter(int(self.codes.max()) + 1)
 
     def folds(self, count: int, seed: int) -> list[Fold]:
         return [
-            Fold(train[self.codes], test[self.codes]) for train, test in self._clusters.folds(count, seed)
+            Fold(train[self.codes], test[self.codes]) for train, test in self._of_clusters.folds(count, seed)
         ]
 
     def leave_out(self, seed: int) -> list[Fold]:
         return self.folds(LEAVE_OUT_FOLDS, seed)
 
     def hold_out(self, share: float, seed: int) -> BoolArray:
-        return self._clusters.hold_out(share, seed)[self.codes]
+        return self._of_clusters.hold_out(share, seed)[self.codes]
 
     def bootstrap(self, trees: int, seed: int) -> IntArray:
-        return self._clusters.bootstrap(trees, seed)[:, self.codes]
+        return self._of_clusters.bootstrap(trees, seed)[:, self.codes]
 
     def halves(self, trees: int, seed: int) -> IntArray:
-        return self._clusters.halves(trees, seed)[:, self.codes]
+        return self._of_clusters.halves(trees, seed)[:, self.codes]
 
 
 @dataclass(frozen=True)
@@ -112,6 +122,9 @@ class TimeSplitter(ClusterSplitter):
     """
 
     forecasts: ClassVar[bool] = True
+
+    def clusters(self) -> None:
+        return None
 
     def _middles(self) -> np.ndarray:
         """For each row, how many rows come before the middle of its time."""

@@ -228,7 +228,7 @@ class Study:
         if self.time is None:
             return None
         times, in_days = _read_times(frame, self.time, "data")
-        clusters = None if self.cluster is None else splitter.units()
+        clusters = splitter.clusters()
         if given is None:
             return Timeline.of(times[rows], None, clusters)
         if given.is_duration and not in_days:

@@ -28,6 +28,7 @@ from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
 from lcpi.pipeline.follow_up import CensoringModel
+from lcpi.pipeline.forecast_training import train
 from lcpi.pipeline.responses import unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData, as_sample
@@ -167,9 +168,7 @@ def fit_table(
     assert isinstance(plan.learner, GlmLearner)
     learner = TableLearner(plan.learner, table, plan.with_piles_of(as_sample(labeled)).piles)
     with _in_a_sample():
-        training = TrainingData.fit(
-            sample, labeled, replace(plan, learner=learner, n_jobs=None), missing, None
-        )
+        training = train(sample, labeled, replace(plan, learner=learner, n_jobs=None), missing, None)
     counts = {
         name: table.inventory.counts[name]
         for name in ("rows", "used", "without_response", "incomplete", "outside_study", "filled", "censored")

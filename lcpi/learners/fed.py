@@ -92,7 +92,7 @@ class FedLearner(Learner):
             by_group = (
                 ClusterSplitter.of(codes) if len(np.unique(codes)) >= FEWEST_GROUPS else sample.splitter
             )
-            splitter = by_group if sample.design.encoder.study.cluster is None else sample.splitter
+            splitter = by_group if sample.splitter.clusters() is None else sample.splitter
             with collecting_warnings():  # the second fit gives them
                 rows = replace(self._for_learner(sample, effects), splitter=splitter)
                 first = _best(self.learner.for_mean_alone(), rows, robust, seed)

@@ -59,7 +59,7 @@ def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
     """They are 1 where whole clusters or times are held out, since new rows are then of other ones too."""
     design, factors = sample.design, sample.design.encoder.factors
     fixed, random, end = np.ones(len(design)), np.ones(len(design)), 0
-    if sample.splitter.units() is not None:
+    if not sample.is_independent:
         return ErrorShares(fixed, random)
     for product in design.layout("mean").products:
         start, end = end, end + product.width

@@ -25,10 +25,11 @@ class Sandwich(NamedTuple):
 
 def sandwich_for(sample: Sample, cov_type: CovType | None) -> Sandwich | None:
     """By default: by the study's clusters, by single rows under sampling weights, and otherwise none."""
-    units = None if sample.splitter.forecasts else sample.splitter.units()
-    if cov_type == "nonrobust" or (cov_type is None and units is None and sample.weights is None):
+    if cov_type == "nonrobust" or (
+        cov_type is None and sample.splitter.clusters() is None and sample.weights is None
+    ):
         return None
-    return Sandwich(np.arange(len(sample)) if units is None else units, cov_type == "HC3")
+    return Sandwich(sample.splitter.clusters_or_rows(), cov_type == "HC3")
 
 
 class RowScores(NamedTuple):

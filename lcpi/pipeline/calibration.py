@@ -118,8 +118,8 @@ class CalibrationData:
         return replace(self, calibration=rows, calibration_kind="overlapping" if seen else "frame")
 
     def next_pool(self, columns: RuleColumns) -> Pool | None:
-        """Under `time`, rows like those to come; unless a group has no recent row."""
-        if self.training is None or self.training.labeled.timeline is None:
+        """Rows like those to come, if the labeled ones are not; unless a group has no recent row."""
+        if self.training is None or self.training.next_rows is None:
             return None
         pool = self.training.next_rows.pool(columns)[0]
         return pool if pool.totals.all() else None
@@ -162,15 +162,11 @@ def _parts(data: CalibrationData, target: Target, columns: RuleColumns) -> list[
     """The calibration rows, or else every fold. A rule that needs more rows also gets earlier forecasts."""
     if data.calibration is not None:
         is_share = data.calibration_kind == "share"
-        return [
-            ValidationFold(
-                data.calibration, data.training.share_footing if data.training and is_share else None
-            )
-        ]
+        return [data.training.share_fold if data.training and is_share else ValidationFold(data.calibration)]
     training = data.need_training("cross-fitting")
     counts = training.cross_fitted.pool(columns)[0].counts
     return training.folds + (
-        training.earlier_folds if counts.min() < fewest_scores(target.coverage or 0) else []
+        training.further_folds if counts.min() < fewest_scores(target.coverage or 0) else []
     )
 
 
@@ -181,18 +177,8 @@ def calibration_scores(
     if data.all_rows is not None and data.calibration is None:
         return _on_all_rows(data.need_training("cross-fitting"), data.all_rows, set_family, columns)
     parts, training = _parts(data, target, columns), data.training
-
-    def carry(level: FloatArray, part: ValidationFold, to_final: bool) -> FloatArray:
-        if part.footing is None or training is None:
-            return level
-        return (
-            part.footing.carry(level, training.footing, set_family)
-            if to_final
-            else training.footing.carry(level, part.footing, set_family)
-        )
-
     if isinstance(parts[0].tested.responses, CensoredResponses):
-        carried = [(part.tested, partial(carry, part=part, to_final=False)) for part in parts]
+        carried = [(part.tested, partial(part.from_final, set_family=set_family)) for part in parts]
         return CensoredCalibration(
             CensoredRows(carried, set_family, columns).sums,
             columns.groups,
@@ -201,17 +187,15 @@ def calibration_scores(
     each = [_scores(part.tested, set_family, columns) for part in parts]
     scores = CalibrationScores.join(
         [
-            replace(own, scores=carry(own.scores, part, to_final=True))
+            replace(own, scores=part.to_final(own.scores, set_family))
             for own, part in zip(each, parts, strict=True)
         ]
     )
     if data.calibration is not None or training is None:
         return scores
-    has_own_scores = (
-        set_family.in_steps and not training.fitted.encoder.drifts
-    )  # a drift has no laws for past rows
+    has_own_scores = set_family.in_steps and training.has_laws_for_past_rows
     final = _scores(training.out_of_sample, set_family, columns) if has_own_scores else None
-    return replace(scores, final=final, between_ranks=training.labeled.timeline is not None)
+    return replace(scores, final=final, between_ranks=training.between_ranks)
 
 
 def _on_all_rows(

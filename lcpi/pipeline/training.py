@@ -1,25 +1,21 @@
 """The training rows, and what is computed from them on first need. None of this is saved."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
-from lcpi._errors import LcpiError, TooFewRowsError
-from lcpi.data.study import FEWEST_UNITS, RowDesign
+from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.model_frame import ModelFrame
-from lcpi.formula.reading import Missing, most_missing
 from lcpi.linear.sandwich import is_nested
-from lcpi.models.fitting import FitResult, fit_model
-from lcpi.models.plan import FEWEST_ROWS, Plan
+from lcpi.models.plan import Plan
 from lcpi.pipeline.distributed import DaskFrame
-from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
+from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.folds import (
     Refitter,
     Split,
@@ -29,24 +25,30 @@ from lcpi.pipeline.folds import (
     without_unseen_levels,
 )
 from lcpi.pipeline.follow_up import CensoringModel
-from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.forecasts import Footing
 from lcpi.pipeline.responses import Responses, fit_censoring, unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
+from lcpi.sets.base import SetFamily
 
 T = TypeVar("T")
-EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
-ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 
 
 class ValidationFold(NamedTuple):
-    """Some labeled rows, with laws like those that new rows would get. The last two fields are a forecast's."""
+    """Some labeled rows, with laws like those that new rows would get."""
 
     tested: LocalRows
-    footing: Footing | None = None
+    footings: tuple[Footing, Footing] | None = None  # of a forecast: its own, and the final fit's
     lead: float = 0.0
+
+    def to_final(self, level: FloatArray, set_family: SetFamily) -> FloatArray:
+        """The log λ that does for the final fit what this one does here."""
+        return level if self.footings is None else self.footings[0].carry(level, self.footings[1], set_family)
+
+    def from_final(self, level: FloatArray, set_family: SetFamily) -> FloatArray:
+        return level if self.footings is None else self.footings[1].carry(level, self.footings[0], set_family)
 
 
 class AllRows(Protocol):
@@ -71,18 +73,12 @@ def as_sample(labeled: ModelFrame) -> Sample:
     )
 
 
-def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
-    """With point masses where the response piles up, unless the other rows cannot support the model alone."""
-    piled = plan.with_piles_of(sample)
-    with suppress(LcpiError):
-        if piled.piles:
-            return piled, fit_model(piled, sample)
-    return plan, fit_model(plan, sample)
-
-
 @dataclass
 class TrainingData:
-    """The frame given to `fit`, and the fitted, held-out and cross-validated densities of its rows."""
+    """The frame given to `fit`, and the fitted, held-out and cross-validated densities of its rows.
+
+    New rows are like these, or of new clusters. `forecast_training.py` has the subclasses for later ones.
+    """
 
     frame: pd.DataFrame
     labeled: ModelFrame
@@ -97,54 +93,8 @@ class TrainingData:
         None  # on Dask. The other fields are then those of a sample, and serve no figure.
     )
 
-    @staticmethod
-    def fit(
-        frame: pd.DataFrame, labeled: ModelFrame, plan: Plan, missing: Missing, share: float | None
-    ) -> "TrainingData":
-        sample = as_sample(labeled)
-        try:
-            plan.check_size(len(sample))
-            plan, trained = _fit_with_piles(plan, sample)
-        except TooFewRowsError as error:
-            if not labeled.missing:
-                raise
-            raise LcpiError(f"{error} Rows were dropped: {most_missing(labeled.missing)}.") from None
-        used, held, complete, outside = (
-            int(mask.sum())
-            for mask in (labeled.used, labeled.held_out, labeled.complete, labeled.outside_study)
-        )
-        row_counts = RowCounts(
-            len(frame),
-            used,
-            complete - used - held - outside,
-            len(frame) - complete,
-            held,
-            labeled.missing,
-            outside,
-            int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
-            0 if labeled.intervals is None else int(labeled.intervals.censored.sum()),
-        )
-        may_stand_in = labeled.timeline is None and len(sample) >= FEWEST_ROWS
-        prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
-        wanted = (
-            prefers_own_held_out
-            or bool(labeled.design.encoder.drifts)
-            or "mean" not in plan.learner.linear_parts
-            or plan.learner.memorises
-            or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
-        )
-        held_out = trained.held_out() if wanted else None
-        largest = float(np.abs(labeled.y).max())
-        fitted = FittedModel(
-            labeled.design.encoder,
-            trained.model,
-            row_counts,
-            missing,
-            plan.seed,
-            largest,
-            float(np.ptp(labeled.y)),
-        )
-        return TrainingData(frame, labeled, sample, plan, fitted, held_out, prefers_own_held_out, share)
+    between_ranks: ClassVar[bool] = False  # see `hold_coverage`
+    has_laws_for_past_rows: ClassVar[bool] = True
 
     @cached_property
     def positions(self) -> IntArray:
@@ -197,8 +147,6 @@ class TrainingData:
 
     @cached_property
     def in_sample(self) -> LocalRows:
-        if self.fitted.encoder.drifts:  # the model itself has only the last states
-            return self.left_out
         return self._rows(
             self.positions, densities_of(self.fitted.model, self.labeled.design, self.fitted.block_rows)
         )
@@ -226,8 +174,6 @@ class TrainingData:
     @cached_property
     def out_of_sample(self) -> LocalRows:
         """The labeled rows, with densities like those that new rows would get."""
-        if self.fitted.encoder.drifts:
-            return self.next_rows
         if self.new_groupings:
             design = self.sample.design.with_new_levels(self.new_groupings)
             return self._rows(self.positions, densities_of(self.fitted.model, design, self.fitted.block_rows))
@@ -247,9 +193,7 @@ class TrainingData:
     @cached_property
     def new_groupings(self) -> list[str]:
         """The groupings of random effects whose levels are new whenever the cluster is, or else the row."""
-        encoder, clusters = self.fitted.encoder, self.sample.splitter.units()
-        if encoder.study.cluster is None or clusters is None:
-            clusters = np.arange(len(self.sample))
+        encoder, clusters = self.fitted.encoder, self.sample.splitter.clusters_or_rows()
         labels = dict.fromkeys(effects.grouping for part in encoder.random.values() for effects in part)
         return [label for label in labels if is_nested(self.sample.design.values[label], clusters)]
 
@@ -268,16 +212,19 @@ class TrainingData:
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
-        """All rows of the frame that have every predictor. Under a drift, only later rows have laws like new ones."""
-        others, total = self.labeled.complete & ~self.labeled.used, len(self.frame)
-        if self.fitted.encoder.drifts:
-            times = self.fitted.encoder.study.times(self.frame)
-            others &= times > times[self.labeled.used | self.labeled.held_out].max()
-            total = self.next_rows.total + int(others.sum())
-        parts = self.out_of_sample.blocks + (
-            self._others(others, labeled=False).blocks if others.any() else []
+        """All rows of the frame that have every predictor."""
+        return self._with_others(self.labeled.complete & ~self.labeled.used, len(self.frame))
+
+    def _with_others(self, others: BoolArray, total: int) -> LocalRows:
+        more = self._others(others, labeled=False).blocks if others.any() else []
+        return LocalRows(
+            self.frame, "data", self.fitted.missing, self.out_of_sample.blocks + more, total, self.design
         )
-        return LocalRows(self.frame, "data", self.fitted.missing, parts, total, self.design)
+
+    @property
+    def next_rows(self) -> LocalRows | None:
+        """Rows like those to come, if the labeled ones are not."""
+        return None
 
     @cached_property
     def calibration(self) -> LocalRows:
@@ -290,53 +237,14 @@ class TrainingData:
 
     @cached_property
     def splits(self) -> list[Split]:
-        if self.shared_splits is not None:
-            return self.shared_splits
-        if (timeline := self.labeled.timeline) is None:
-            return random_splits(self.plan, self.sample)
-        return forecast_splits(self.plan, self.sample, timeline, self.sample.order)
+        return self._own_splits() if self.shared_splits is None else self.shared_splits
+
+    def _own_splits(self) -> list[Split]:
+        return random_splits(self.plan, self.sample)
 
     @property
     def _refitter(self) -> Refitter:
         return Refitter(self.plan, self.sample, self.fitted.block_rows)
-
-    @cached_property
-    def _forecaster(self) -> Forecaster:
-        assert self.labeled.timeline is not None
-        mean, sd = np.hstack([block.batch.density.moments() for block in self.in_sample.blocks])
-        squares = ((self.y[self.positions] - mean) / np.maximum(sd, 1e-300)) ** 2
-        kurtosis = float(np.fmax(np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300), 3.0))
-        return Forecaster(
-            self._refitter, self.labeled.timeline, self.fitted.model, kurtosis, self.new_groupings
-        )
-
-    @cached_property
-    def _leads(self) -> Leads:
-        """Those of the rows to come, which follow any calibration share."""
-        times, horizon = self.fitted.encoder.study.times(self.frame), self._forecaster.timeline.horizon
-        after = float(times[self.labeled.used | self.labeled.held_out].max() - times[self.labeled.used].max())
-        return Leads(after, after + horizon)
-
-    @cached_property
-    def footing(self) -> Footing:
-        """Under `time`, that of the final fit on the rows to come."""
-        return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)), self._leads)
-
-    @cached_property
-    def share_footing(self) -> Footing | None:
-        """And on its calibration share, if that lies in between."""
-        if self.labeled.timeline is None or not self._leads.after:
-            return None
-        return self._forecaster.footing(
-            self.fitted.model, np.arange(len(self.sample)), Leads(0.0, self._leads.after)
-        )
-
-    @cached_property
-    def next_rows(self) -> LocalRows:
-        """Under `time`, rows like those to come: recent ones, moved forward."""
-        rows, _, design = self._forecaster.recent(np.arange(len(self.sample)), self._leads)
-        order = np.argsort(rows)
-        return self._rows(self.positions[rows[order]], self.fitted.model.predict(design.take(order)))
 
     @cached_property
     def folds(self) -> list[ValidationFold]:
@@ -345,45 +253,28 @@ class TrainingData:
             assert self.held_out is not None
             kept = shares_its_levels(self.sample.design)
             return [ValidationFold(self._tested(self.positions[kept], self.held_out.take(kept)))]
-        splits = without_unseen_levels(self.splits, self.sample.design)
-        if self.labeled.timeline is None:
-            return [
-                ValidationFold(self._tested(self.positions[rows], density))
-                for rows, density in self._refitter.folds(splits)
-            ]
-        forecasts = self._forecaster.forecasts(splits, self.footing)
-        return self._as_folds([forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts)
+        return self._refitted_folds(without_unseen_levels(self.splits, self.sample.design))
 
-    def _as_folds(self, forecasts: list[Forecast]) -> list[ValidationFold]:
+    def _refitted_folds(self, splits: list[Split]) -> list[ValidationFold]:
         return [
-            ValidationFold(self._tested(self.positions[laws.rows], laws.density), footing, lead)
-            for laws, footing, lead, _ in forecasts
+            ValidationFold(self._tested(self.positions[rows], law))
+            for rows, law in self._refitter.folds(splits)
         ]
 
-    @cached_property
-    def earlier_folds(self) -> list[ValidationFold]:
-        """Under `time`, forecasts of rows that come before all those of `folds`, for a rule that needs more rows."""
-        if (timeline := self.labeled.timeline) is None:
-            return []
-        tested = np.concatenate([block.rows for block in self.cross_fitted.blocks])
-        start = timeline.times[np.searchsorted(self.positions, tested)].min()
-        earlier = self.sample.order[timeline.times[self.sample.order] < start]
-        if len(np.unique(timeline.times[earlier])) < FEWEST_UNITS:
-            return []
-        splits = forecast_splits(
-            self.plan, self.sample, replace(timeline, earliest=EARLIEST_IF_NEEDED), earlier
-        )
-        try:
-            return self._as_folds(
-                self._forecaster.forecasts(without_unseen_levels(splits, self.sample.design), self.footing)
-            )
-        except LcpiError:
-            return []
+    @property
+    def further_folds(self) -> list[ValidationFold]:
+        """Of rows that `folds` does not reach, for a rule that needs more."""
+        return []
+
+    @property
+    def share_fold(self) -> ValidationFold:
+        """The calibration share."""
+        return ValidationFold(self.calibration)
 
     @property
     def for_residual_checks(self) -> LocalRows:
-        """Those checks take rows as independent. Under a drift, the forecasts from one origin err together."""
-        return self.left_out if self.fitted.encoder.drifts else self.cross_fitted
+        """Those checks take rows as independent."""
+        return self.cross_fitted
 
     @property
     def cross_fitted(self) -> LocalRows:

@@ -11,6 +11,7 @@ from lcpi.data.lengths import describe_length
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
+from lcpi.pipeline.forecast_training import ForecastTraining
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
@@ -123,7 +124,7 @@ def warn_of_misleading_sets(data: CalibrationData, rule: Rule) -> None:
 
 def later_sets(training: TrainingData, rule: Rule) -> tuple[float, float]:
     """Under `time`, the mean length and the empty share of the rows to come; NaN unless they differ from the rule's."""
-    if training.labeled.timeline is None or rule.unlabeled_given:
+    if rule.unlabeled_given or training.next_rows is None:
         return np.nan, np.nan
     pool = training.next_rows.pool(rule.columns)[0]
     if not pool.counts.sum():
@@ -161,10 +162,9 @@ def _lead_note(training: TrainingData) -> Note | None:
     )
 
 
-def _few_times_note(training: TrainingData, tested: IntArray) -> Note | None:
-    study = training.fitted.encoder.study
-    count = len(np.unique(study.times(training.frame)[tested]))
-    if study.cluster is not None or count >= FEW_TIMES:
+def _few_times_note(training: ForecastTraining, tested: IntArray) -> Note | None:
+    count = len(np.unique(training.times[tested]))
+    if training.timeline.clusters is not None or count >= FEW_TIMES:
         return None
     return Note(
         f"The forecasts are of only {counted(count, 'distinct time')}. Rows of one time may share a shock, so the "
@@ -172,9 +172,9 @@ def _few_times_note(training: TrainingData, tested: IntArray) -> Note | None:
     )
 
 
-def _break_note(training: TrainingData, tested: IntArray, covered: FloatArray) -> Note | None:
+def _break_note(training: ForecastTraining, tested: IntArray, covered: FloatArray) -> Note | None:
     """Whether the latest forecasts missed far more often than the rest."""
-    times, missed = training.fitted.encoder.study.times(training.frame)[tested], 1 - covered.clip(0, 1)
+    times, missed = training.times[tested], 1 - covered.clip(0, 1)
     for count in (5, 10, 20, 40):
         latest = times >= np.sort(times)[-count:][0]
         if 2 * latest.sum() > len(times):
@@ -213,7 +213,7 @@ def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tup
         replace(note, finding=note.finding[0].upper() + note.finding[1:]) for note in _problems(data, rule)
     ]
     notes.append(_unseen_note(training))
-    if training.labeled.timeline is not None:
+    if isinstance(training, ForecastTraining):
         tested = np.flatnonzero(~np.isnan(outcomes.length))
         notes += [
             _break_note(training, tested, outcomes.covered[tested]),

@@ -183,22 +183,22 @@ def cross_validate(
         )
     labeled = labeled.for_many_passes(set_family)
     labeled_lengths = [_lengths(labeled, rule.set_family, level) for level in levels]
-    if set_family.in_steps and training.labeled.timeline is not None:
+    if set_family.in_steps and training.folds[0].footings is not None:
         levels = [_middle_of_step(labeled, set_family, level) for level in levels]
     tallies = new_tallies(len(levels), len(groups))
-    for tested, footing, _ in training.folds:
-        pool = tested.pool(rule.columns)[0]
+    for fold in training.folds:
+        pool = fold.tested.pool(rule.columns)[0]
         if not pool.counts.sum():
             continue
         pool = pool.for_many_passes(set_family)
-        if footing is None:
+        if fold.footings is None:
             own = [_nearest_to(pool, set_family, length) for length in labeled_lengths]
             widths = labeled_lengths
         else:
-            own = [training.footing.carry(level, footing, set_family) for level in levels]
+            own = [fold.from_final(level, set_family) for level in levels]
             widths = [_lengths(pool, set_family, level) for level in own]
         add_to_tallies(
-            tallies, tested.grouped(rule.columns), training.responses, set_family, own, widths, outcomes
+            tallies, fold.tested.grouped(rule.columns), training.responses, set_family, own, widths, outcomes
         )
     if not tallies[0].covered:
         raise LcpiError(

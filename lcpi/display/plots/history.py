@@ -137,13 +137,9 @@ def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
         return panel.frame[:0], RowSets.blank(view, 0)
     rows = RowSets.blank(view, len(training.frame))
     with suppress(LcpiError), collecting_warnings():  # the rows may be too few for any forecast
-        for tested, footing, _ in training.folds:
-            level = (
-                rule.log_threshold
-                if footing is None
-                else training.footing.carry(rule.log_threshold, footing, rule.set_family)
-            )
-            rows = rows.filled(tested.grouped(rule.columns), replace(rule, log_threshold=level))
+        for fold in training.folds:
+            level = fold.from_final(rule.log_threshold, rule.set_family)
+            rows = rows.filled(fold.tested.grouped(rule.columns), replace(rule, log_threshold=level))
     frame = _thinned(view, _of_facet(panel, training.frame.reset_index(drop=True)[~np.isnan(rows.fit)]))
     return frame, rows.take(frame.index.to_numpy()).as_drawn(view, frame)
 

@@ -170,7 +170,7 @@ class GlmLearner(Learner):
 
         @once
         def held_out() -> Density:
-            if not dense and sample.splitter.units() is not None:
+            if not dense and not sample.is_independent:
                 with suppress(LcpiError):  # one wave of a panel cannot fit its units' levels
                     return self._refitted(sample, robust, seed)
             return _like_new_rows(glm, solution, sample, seed)

@@ -1,0 +1,203 @@
+"""The training rows of a forecast; and the choice between those and the plain ones, once the model is fitted."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lcpi._errors import LcpiError, TooFewRowsError
+from lcpi.data.study import FEWEST_UNITS
+from lcpi.data.timeline import Timeline
+from lcpi.formula.model_frame import ModelFrame
+from lcpi.formula.reading import Missing, most_missing
+from lcpi.models.fitting import FitResult, fit_model
+from lcpi.models.plan import FEWEST_ROWS, Plan
+from lcpi.pipeline.fitted import FittedModel, RowCounts
+from lcpi.pipeline.folds import Split, without_unseen_levels
+from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample
+from lcpi.samples.sample import Sample
+
+EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
+ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
+
+
+class ForecastTraining(TrainingData):
+    """New rows come later, so each fold is a forecast from an earlier origin."""
+
+    between_ranks = True
+
+    @property
+    def timeline(self) -> Timeline:
+        assert self.labeled.timeline is not None
+        return self.labeled.timeline
+
+    def _own_splits(self) -> list[Split]:
+        return forecast_splits(self.plan, self.sample, self.timeline, self.sample.order)
+
+    @cached_property
+    def _forecaster(self) -> Forecaster:
+        mean, sd = np.hstack([block.batch.density.moments() for block in self.in_sample.blocks])
+        squares = ((self.y[self.positions] - mean) / np.maximum(sd, 1e-300)) ** 2
+        kurtosis = float(np.fmax(np.mean(squares**2) / max(np.mean(squares) ** 2, 1e-300), 3.0))
+        return Forecaster(self._refitter, self.timeline, self.fitted.model, kurtosis, self.new_groupings)
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Of every row of the frame."""
+        return self.fitted.encoder.study.times(self.frame)
+
+    @property
+    def _last_time(self) -> float:
+        """Of the rows fitted, and of any calibration share."""
+        return float(self.times[self.labeled.used | self.labeled.held_out].max())
+
+    @cached_property
+    def _leads(self) -> Leads:
+        """Those of the rows to come."""
+        after = self._last_time - float(self.timeline.times.max())
+        return Leads(after, after + self.timeline.horizon)
+
+    def _footing_over(self, leads: Leads) -> Footing:
+        return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)), leads)
+
+    @cached_property
+    def _footing(self) -> Footing:
+        """That of the final fit, on the rows to come."""
+        return self._footing_over(self._leads)
+
+    @cached_property
+    def share_fold(self) -> ValidationFold:
+        if not self._leads.after:
+            return ValidationFold(self.calibration)
+        return ValidationFold(
+            self.calibration, (self._footing_over(Leads(0.0, self._leads.after)), self._footing)
+        )
+
+    @cached_property
+    def next_rows(self) -> LocalRows:
+        """Recent ones, moved forward."""
+        rows, _, design = self._forecaster.recent(np.arange(len(self.sample)), self._leads)
+        order = np.argsort(rows)
+        return self._rows(self.positions[rows[order]], self.fitted.model.predict(design.take(order)))
+
+    def _refitted_folds(self, splits: list[Split]) -> list[ValidationFold]:
+        forecasts = self._forecaster.forecasts(splits, self._footing)
+        return self._as_folds([forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts)
+
+    def _as_folds(self, forecasts: list[Forecast]) -> list[ValidationFold]:
+        return [
+            ValidationFold(
+                self._tested(self.positions[laws.rows], laws.density), (footing, self._footing), lead
+            )
+            for laws, footing, lead, _ in forecasts
+        ]
+
+    @cached_property
+    def further_folds(self) -> list[ValidationFold]:
+        """Forecasts of rows that come before all those of `folds`."""
+        times, order = self.timeline.times, self.sample.order
+        start = self.times[np.concatenate([block.rows for block in self.cross_fitted.blocks])].min()
+        earlier = order[times[order] < start]
+        if len(np.unique(times[earlier])) < FEWEST_UNITS:
+            return []
+        splits = forecast_splits(
+            self.plan, self.sample, replace(self.timeline, earliest=EARLIEST_IF_NEEDED), earlier
+        )
+        try:
+            splits = without_unseen_levels(splits, self.sample.design)
+            return self._as_folds(self._forecaster.forecasts(splits, self._footing))
+        except LcpiError:
+            return []
+
+
+class DriftTraining(ForecastTraining):
+    """The model keeps only the last states, so only later rows have laws like those of new ones."""
+
+    has_laws_for_past_rows = False
+
+    @property
+    def in_sample(self) -> LocalRows:
+        return self.left_out
+
+    @property
+    def out_of_sample(self) -> LocalRows:
+        return self.next_rows
+
+    @cached_property
+    def default_unlabeled(self) -> LocalRows:
+        later = self.labeled.complete & (self.times > self._last_time)
+        return self._with_others(later, self.next_rows.total + int(later.sum()))
+
+    @property
+    def for_residual_checks(self) -> LocalRows:
+        """The forecasts from one origin err together."""
+        return self.left_out
+
+
+def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
+    """With point masses where the response piles up, unless the other rows cannot support the model alone."""
+    piled = plan.with_piles_of(sample)
+    with suppress(LcpiError):
+        if piled.piles:
+            return piled, fit_model(piled, sample)
+    return plan, fit_model(plan, sample)
+
+
+def train(
+    frame: pd.DataFrame, labeled: ModelFrame, plan: Plan, missing: Missing, share: float | None
+) -> TrainingData:
+    """Fit the model, and choose how it will be validated."""
+    sample = as_sample(labeled)
+    try:
+        plan.check_size(len(sample))
+        plan, trained = _fit_with_piles(plan, sample)
+    except TooFewRowsError as error:
+        if not labeled.missing:
+            raise
+        raise LcpiError(f"{error} Rows were dropped: {most_missing(labeled.missing)}.") from None
+    used, held, complete, outside = (
+        int(mask.sum()) for mask in (labeled.used, labeled.held_out, labeled.complete, labeled.outside_study)
+    )
+    row_counts = RowCounts(
+        len(frame),
+        used,
+        complete - used - held - outside,
+        len(frame) - complete,
+        held,
+        labeled.missing,
+        outside,
+        int(np.any(list(labeled.design.absent.values()), axis=0).sum()),
+        0 if labeled.intervals is None else int(labeled.intervals.censored.sum()),
+    )
+    kind = (
+        TrainingData
+        if labeled.timeline is None
+        else DriftTraining
+        if labeled.design.encoder.drifts
+        else ForecastTraining
+    )
+    may_stand_in = kind is TrainingData and len(sample) >= FEWEST_ROWS
+    prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
+    wanted = (
+        prefers_own_held_out
+        or not kind.has_laws_for_past_rows
+        or "mean" not in plan.learner.linear_parts
+        or plan.learner.memorises
+        or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
+    )
+    held_out = trained.held_out() if wanted else None
+    largest = float(np.abs(labeled.y).max())
+    fitted = FittedModel(
+        labeled.design.encoder,
+        trained.model,
+        row_counts,
+        missing,
+        plan.seed,
+        largest,
+        float(np.ptp(labeled.y)),
+    )
+    return kind(frame, labeled, sample, plan, fitted, held_out, prefers_own_held_out, share)
