@@ -27,6 +27,10 @@ NORMAL_DF = 1e12  # at which the t law is the normal
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 
 
+def _df_of_study(fitted: FittedModel, glm: Coefficients) -> float | None:
+    return fitted.encoder.study.scope.test_df if glm.cov_type is None else None
+
+
 def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
     """Of a part's tests: they use the t law for the mean, and the normal for log σ² and for counts.
 
@@ -34,13 +38,12 @@ def residual_df(fitted: FittedModel, glm: Coefficients, part: Part) -> float:
     """
     rows = fitted.row_counts.used - sum(fitted.description.piles.values())
     df = rows - glm.mean.edf.sum() - glm.mean.random_edf if part == "mean" and glm.has_t_tests else NORMAL_DF
-    clusters = fitted.encoder.study.clusters
-    return float(min(df, clusters - 1) if clusters and glm.cov_type is None else df)
+    return float(min(df, _df_of_study(fitted, glm) or df))
 
 
 def has_satterthwaite(fitted: FittedModel, glm: Coefficients, part: Part) -> bool:
     """Clustered errors have degrees of freedom of their own."""
-    return glm.part(part).dfs is not None and not (fitted.encoder.study.clusters and glm.cov_type is None)
+    return glm.part(part).dfs is not None and not _df_of_study(fitted, glm)
 
 
 def coefficient_dfs(fitted: FittedModel, glm: Coefficients, part: Part) -> FloatArray:

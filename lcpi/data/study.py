@@ -11,6 +11,7 @@ from lcpi._records import record
 from lcpi.data import columns
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels, by_value
+from lcpi.data.scope import Later, LaterInNewClusters, LikeThese, NewClusters
 from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.data.text import refuse_disguised
 from lcpi.data.timeline import SLACK, Horizon, Timeline
@@ -115,6 +116,33 @@ class Study:
     def dependence(self) -> str | None:
         """The column that makes rows dependent; of the two, the cluster."""
         return self.cluster or self.time
+
+    @property
+    def scope(self) -> LikeThese:
+        """Which rows the figures are for."""
+        if self.time is None:
+            kind = LikeThese if self.cluster is None else NewClusters
+        else:
+            kind = Later if self.cluster is None else LaterInNewClusters
+        horizon = self.describe(self.horizon)
+        return kind(
+            self.cluster or "", self.clusters, self.time or "", horizon, self.sampling_weights is not None
+        )
+
+    def shared_with(self, fitted: pd.DataFrame, frame: pd.DataFrame, argument: str) -> dict[str, int]:
+        """How many rows of a frame are not new in each way that they should be, beside the rows that were `fitted`."""
+        present, counts = self.optional_columns(frame), {}
+        if self.cluster in present:
+            ours, theirs = (
+                np.asarray(self.rows(*own).units) for own in ((fitted, "data"), (frame, argument))
+            )
+            counts[f"are in clusters of {self.cluster!r} that the fit has seen"] = int(
+                np.isin(theirs, ours).sum()
+            )
+        if self.time in present:
+            early = self.times(frame, argument) <= self.times(fitted).max()
+            counts[f"are no later in {self.time!r} than the last training row"] = int(early.sum())
+        return counts
 
     def with_time(self, time: str | None) -> "Study":
         if time is not None and time == self.cluster:

@@ -4,6 +4,7 @@ import numpy as np
 
 from lcpi._errors import counted
 from lcpi.data.lengths import Unit
+from lcpi.data.scope import Facts
 from lcpi.display.opening import other_length, sides, title
 from lcpi.display.tables import SummaryTable, amount, number, percent
 from lcpi.display.view import response_unit
@@ -15,8 +16,6 @@ from lcpi.validation.coverage import wilson
 from lcpi.validation.evenness import Evenness
 from lcpi.validation.statistics import SummaryStatistics
 
-Facts = list[list[str]]
-
 
 def threshold_text(level: float) -> str:
     if level <= LOWEST:
@@ -26,15 +25,13 @@ def threshold_text(level: float) -> str:
 
 def _promise(fitted: FittedModel, rule: Rule) -> str:
     """What can be said of a target coverage."""
-    study = fitted.encoder.study
+    scope = fitted.encoder.study.scope
     if rule.updates is not None:
         return "in the long run, over all the batches"
     if rule.calibration == "model":
         return "under the fitted law: it rests on the model, and is not guaranteed"
     if rule.calibration == "overlapping":
-        return "NOT HELD: the fit has seen the calibration rows" + (
-            ", or rows like them" if study.dependence else ""
-        )
+        return f"NOT HELD: the fit has seen the calibration rows{scope.also_seen}"
     if fitted.encoder.censoring is not None:
         return "approximate, since censored rows are weighted"
     if fitted.description.prefit:
@@ -43,9 +40,8 @@ def _promise(fitted: FittedModel, rule: Rule) -> str:
         return "approximate (two-stage)"
     if rule.calibration == "cross-fitted":
         return "approximate, since λ is set by cross-validation"
-    if study.dependence or study.sampling_weights:
-        kind = "in clusters" if study.cluster else "ordered in time" if study.time else "weighted"
-        return f"approximate: rows {kind} are not exchangeable, as split conformal needs"
+    if scope.not_exchangeable:
+        return f"approximate: rows {scope.not_exchangeable} are not exchangeable, as split conformal needs"
     return "guaranteed on average (split conformal), for new rows exchangeable with the calibration rows"
 
 

@@ -6,7 +6,6 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
-from lcpi.formula.syntax import quoted
 from lcpi.inference import NORMAL_DF, coefficient_dfs, coefficient_table, has_satterthwaite, residual_df
 from lcpi.linear.coefficients import Coefficients
 from lcpi.pipeline.fitted import FittedModel
@@ -105,22 +104,16 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
                 edfs,
             )
         )
-    study = fitted.encoder.study
-    if glm.cov_type == "HC3":
-        notes.append("Standard errors are sandwich ones (HC3).")
-    elif glm.cov_type == "nonrobust" and study.cluster:
-        notes.append("Standard errors are model-based, and ignore the clusters.")
-    elif study.cluster or study.sampling_weights:
-        notes.append(
-            f"Standard errors are {f'clustered by {study.cluster}' if study.cluster else 'sandwich ones (HC1)'}."
-        )
+    scope = fitted.encoder.study.scope
+    if (
+        kind := "sandwich ones (HC3)"
+        if glm.cov_type == "HC3"
+        else scope.standard_errors(glm.cov_type == "nonrobust")
+    ):
+        notes.append(f"Standard errors are {kind}.")
     if has_satterthwaite(fitted, glm, "mean"):
         notes.append("The tests of the mean use Satterthwaite's degrees of freedom (df).")
-    if study.time and not glm.mean.drifts:
-        notes.append(
-            f"Without ar({quoted(study.time)}), the standard errors assume that errors are not serially correlated."
-        )
-    return tables, notes
+    return tables, notes + scope.serial_correlation(glm.mean.drifts)
 
 
 def candidate_table(fitted: FittedModel) -> SummaryTable:

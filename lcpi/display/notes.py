@@ -64,7 +64,7 @@ def _population_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatist
         return statistics.failure[0].upper() + statistics.failure[1:]
     length = statistics.performance.length
     allowed = max(0.05 * rule.overall_length, 4 * np.nan_to_num(rule.overall_se))
-    if fitted.encoder.study.time is not None:  # later rows always differ, and the forecasts allow for that
+    if fitted.encoder.study.scope.extrapolates:  # new rows always differ, and validation allows for that
         return ""
     if not rule.unlabeled_given or abs(length - rule.overall_length) <= allowed:
         return ""
@@ -104,11 +104,10 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
         or not statistics.interval()[1] < coverage - NOTABLE_SHORTFALL
     ):
         return None
-    few = "clusters" if fitted.encoder.study.cluster else "rows"
     cause = (
         "The fitted law is too sure of itself"
         if rule.calibration == "model"
-        else f"The calibration {few} may be too few, or unlike the others"
+        else f"The calibration {fitted.encoder.study.scope.units} may be too few, or unlike the others"
     )
     return Note(
         f"Cross-validation finds less than the target coverage. {cause}.",
@@ -216,8 +215,8 @@ def _fixed_interval_note(fitted: FittedModel, statistics: SummaryStatistics) -> 
     if share <= coverage:
         return None
     start = "The best fixed interval holds more of these rows than the sets do."
-    if fitted.encoder.study.time:
-        return Note(f"{start} But it was chosen with hindsight, while the sets were forecasts.")
+    if hindsight := fitted.encoder.study.scope.hindsight:
+        return Note(f"{start} {hindsight}")
     if share <= statistics.interval()[1]:
         return Note(
             f"{start} It was chosen on these same rows, which flatters it, but the predictors add little."

@@ -28,22 +28,10 @@ def other_length(rule: Rule, statistics: SummaryStatistics) -> str:
     return "" if alike else f" at a mean length of {amount(length, rule.unit, 3)}"
 
 
-def _whose(fitted: FittedModel) -> str:
-    study = fitted.encoder.study
-    rows = "later rows" if study.time else "rows" if study.cluster else "new rows"
-    if study.cluster:
-        rows += f" of a new {study.cluster}"
-    elif has_groups(fitted):
-        rows += " of the groups fitted"
-    elif not study.time:
-        rows += " from the weighted population" if study.sampling_weights else " like these"
-    return rows + (f", up to {study.describe(study.horizon)} ahead" if study.time else "")
-
-
 def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     encoder, length = fitted.encoder, amount(rule.overall_length, rule.unit, 3)
-    past = encoder.study.time and not (encoder.drifts or rule.unlabeled_given or rule.updates)
-    average = "on average in the past rows" if past else "on average"
+    is_like_new_rows = encoder.drifts or rule.unlabeled_given or rule.updates
+    average = "on average" + ("" if is_like_new_rows else encoder.study.scope.past_rows)
     if np.isfinite(statistics.later_length):
         average += f", and about {amount(statistics.later_length, rule.unit, 3)} in later ones"
     sets, side = kind_of_sets(rule), rule.set_family.side
@@ -96,14 +84,19 @@ def _rivals(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
 
 
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
-    sets, target, whose = _sets(fitted, rule, statistics), rule.target.coverage, _whose(fitted)
+    scope = fitted.encoder.study.scope
+    sets, target, whose = (
+        _sets(fitted, rule, statistics),
+        rule.target.coverage,
+        scope.whose(has_groups(fitted)),
+    )
     if rule.updates is not None:
         return f"{sets} in the latest batch. Their threshold follows the batches, as the table shows."
     if statistics.tallies is None:
         return f"{sets}. How often they hold the outcome could not be checked; the notes say why."
     coverage, beside = statistics.performance.coverage, other_length(rule, statistics)
     if target is None:
-        beside = f", judging by past forecasts{beside}" if beside and fitted.encoder.study.time else beside
+        beside = beside and scope.judged_by + beside
         answer = f"{sets}. For {whose}, they hold the outcome about {percent(coverage)} of the time{beside}."
     else:
         answer = f"{sets}, so as to hold the outcome {100 * target:g}% of the time for {whose}."

@@ -8,8 +8,9 @@ import pandas as pd
 
 from lcpi._errors import counted, listing
 from lcpi.data.lengths import PERCENT
+from lcpi.data.scope import Facts
 from lcpi.densities.transformed import Asinh
-from lcpi.display.headline import Facts, headline, threshold_facts, threshold_text
+from lcpi.display.headline import headline, threshold_facts, threshold_text
 from lcpi.display.model_tables import candidate_table, glm_tables, random_tables
 from lcpi.display.notes import sorted_notes
 from lcpi.display.opening import has_groups, opening
@@ -72,22 +73,8 @@ def _value_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
 
 
 def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
-    study, facts = fitted.encoder.study, []
-    if study.cluster is not None:
-        facts.append(
-            ["Clusters", f"{study.clusters:,} of {study.cluster}; the figures are for rows of new clusters"]
-        )
-    if has_groups(fitted):
-        whom = "new levels; fitted ones get shorter sets" if study.cluster else "new rows of known levels"
-        advice = "" if study.cluster else "; for new levels, give cluster="
-        facts.append(["Random effects", f"the figures are for {whom}{advice}"])
-    if study.time is not None:
-        facts.append(
-            [
-                "Time",
-                f"{study.time}; the figures are for forecasts up to {study.describe(study.horizon)} ahead",
-            ]
-        )
+    study = fitted.encoder.study
+    facts = study.scope.facts(has_groups(fitted))
     if study.sampling_weights is not None:
         unweighted = "; the unlabeled rows have none" if rule.unlabeled_weight is None else ""
         facts.append(

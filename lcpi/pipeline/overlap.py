@@ -53,14 +53,9 @@ def overlaps(training: TrainingData, rows: LocalRows) -> bool:
 
 def leaks(training: TrainingData, rows: LocalRows) -> bool:
     """Whether calibration rows share clusters with the training rows, or are no later than they are."""
-    study, problems = training.fitted.encoder.study, {}
-    present = study.optional_columns(rows.frame)
-    if study.cluster in present and rows.design.units is not None and training.design.units is not None:
-        shared = np.isin(rows.design.units, training.design.units[training.positions])
-        problems[f"are in clusters of {study.cluster!r} that the fit has seen"] = int(shared.sum())
-    if study.time in present and training.labeled.timeline is not None:
-        early = study.times(rows.frame, rows.argument) <= training.labeled.timeline.times.max()
-        problems[f"are no later in {study.time!r} than the last training row"] = int(early.sum())
+    study = training.fitted.encoder.study
+    fitted = training.frame[study.optional_columns(training.frame)].iloc[training.positions]
+    problems = study.shared_with(fitted, rows.frame, rows.argument)
     for problem, count in problems.items():
         if count:
             warn(

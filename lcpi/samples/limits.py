@@ -15,7 +15,7 @@ def scale_limits(scale: FloatArray, sample: Sample, logarithmic: bool = False) -
     """The range of σ̂ on new rows, from its values on the labeled ones. A log link makes it `logarithmic`."""
     encoder = sample.design.encoder
     # Every forecast extrapolates, and a trend in σ̂ that the user did not ask for must not be carried on.
-    margin = 1.0 if encoder.study.time is not None and encoder.variance is None else SCALE_MARGIN
+    margin = 1.0 if encoder.study.scope.extrapolates and encoder.variance is None else SCALE_MARGIN
     most = float(scale.max()) * margin
     if logarithmic or sample.transform is not None:
         most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))

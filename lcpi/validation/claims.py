@@ -49,19 +49,11 @@ def _known_shortfall(fitted: FittedModel) -> float:
 
 
 def _likely_cause(data: CalibrationData, rule: Rule) -> str:
-    study = data.fitted.encoder.study
     if rule.calibration == "model":
         return "The fitted law is too wide: try fewer terms in variance=, or another family or transform"
     if rule.calibration != "cross-fitted":
         return "The calibration rows are unlike those of the fit, or too few; check their units and outliers"
-    if study.time is not None:
-        drift = "" if data.fitted.encoder.drifts else "add ar() for a drift, "
-        return (
-            f"Forecasts miss by far more than the fit expects: {drift}look for a break, or shorten horizon="
-        )
-    if study.cluster is not None:
-        return f"New clusters are predicted far worse than the fitted ones: try fewer terms, or (1 | {study.cluster})"
-    return "Held-out rows are predicted far worse than fitted ones: try fewer terms, or look for outliers"
+    return data.fitted.encoder.study.scope.why_sets_are_long(bool(data.fitted.encoder.drifts))
 
 
 def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:

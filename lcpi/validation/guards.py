@@ -50,7 +50,7 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
 def warn_if_levels_will_be_new(training: TrainingData) -> None:
     """A fixed effect for each cluster or time cannot predict the rows that the figures describe."""
     encoder, units = training.fitted.encoder, training.sample.splitter.units()
-    unit, rows = ("cluster", "rows of new clusters") if encoder.study.cluster else ("time", "later rows")
+    unit, rows = encoder.study.scope.new_unit, encoder.study.scope.new_rows
     for label, factor in encoder.factors.items():
         if (
             units is not None

@@ -43,7 +43,8 @@ def draw_profile(ax: Axes, panel: Panel) -> str:
         draw_centiles(ax, view, panel.levels, rank, frame)
     elif has_band:
         remarks.append(_band(ax, panel, x, frame, rows, new))
-        remarks += ["The target is for known groups"] if new and encoder.study.cluster is None else []
+        if new and encoder.study.scope.known_groups:
+            remarks.append(encoder.study.scope.known_groups)
     else:
         places, width = side_by_side(ax, axis_places(ax, x, get_column(frame, x.name)), rows.fit)
         draw_bars(ax, places, rows, width)

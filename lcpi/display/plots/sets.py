@@ -127,7 +127,7 @@ def _title(panel: Panel) -> str:
         if fitted.encoder.trials and two_sided
         else ""
     )
-    title += " in new clusters" if fitted.encoder.random and fitted.encoder.study.cluster else ""
+    title += fitted.encoder.study.scope.in_new_clusters if fitted.encoder.random else ""
     title += f", for a target coverage of {100 * rule.target.coverage:g}%" if rule.target.coverage else ""
     title += f", by {rule.target.by}" if rule.target.by else ""
     sampled = not panel.is_given and 0 < fitted.row_counts.sampled < fitted.row_counts.used
