@@ -11,7 +11,7 @@ from lcpi._arrays import BoolArray, FloatArray, LogDensity, once_if_constant, pe
 from lcpi.densities.integers import IntegerLaw, IntegerTable, first_true
 from lcpi.densities.one_mode import OneMode
 from lcpi.densities.shapes import Normal
-from lcpi.densities.special import TABLED, by_count, log_factorial, log_gamma
+from lcpi.densities.special import TABLED, by_count, log_factorial
 from lcpi.densities.table import TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
@@ -22,13 +22,13 @@ MOST_VARIANCE = 16.0  # of a log mean; the law then spans every count that a flo
 
 
 def _log_ratio(size: FloatArray, k: FloatArray) -> FloatArray:
-    return log_gamma(size + k) - log_factorial(k)
+    return scipy.special.gammaln(size + k) - log_factorial(k)
 
 
 def _log_ways(size: FloatArray, k: FloatArray) -> FloatArray:
     """The beta function is slower, but keeps its digits where a difference of large log gammas would not."""
     if size.max(initial=0) + k.max(initial=0) < TABLED:
-        return _log_ratio(size, k) - log_gamma(size)
+        return _log_ratio(size, k) - scipy.special.gammaln(size)
     return -scipy.special.betaln(size, k + 1) - np.log(size + k)
 
 
@@ -76,7 +76,7 @@ class CountLaw(OneMode):
         return (
             size,
             -np.log1p(1 / excess),
-            -size * np.log1p(excess) - once_if_constant(log_gamma, size),
+            -size * np.log1p(excess) - once_if_constant(scipy.special.gammaln, size),
         )
 
     def cdf(self, y: FloatArray) -> FloatArray:

@@ -9,18 +9,9 @@ import scipy
 from lcpi._arrays import FloatArray, blocks, is_constant
 
 TABLED = 2**14  # counts whose values are looked up
-SHIFT = 7  # beyond it, the asymptotic series of these functions have 13 digits
+SHIFT = 7  # beyond it, the asymptotic series of the trigamma function has 13 digits
 BERNOULLI = np.array([1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6])
-ORDERS = np.arange(2, 16, 2)  # of those numbers
 CACHED_VALUES = 8_192  # that the processor's cache holds
-FEW_VALUES = 1_000  # for which one call of SciPy's is quicker than many of NumPy's
-
-
-def _in_blocks(function: Callable[[FloatArray], FloatArray], x: FloatArray) -> FloatArray:
-    flat, values = np.ravel(x), np.empty(np.size(x))
-    for rows in blocks(len(flat), CACHED_VALUES):
-        values[rows] = function(flat[rows])
-    return values.reshape(np.shape(x))
 
 
 def _series(coefficients: FloatArray, square: FloatArray) -> FloatArray:
@@ -32,19 +23,6 @@ def _series(coefficients: FloatArray, square: FloatArray) -> FloatArray:
     return total
 
 
-def _log_gamma(x: FloatArray) -> FloatArray:
-    z, outer = x + SHIFT, x * (x + 6)
-    rising = outer * (outer + 5) * (outer + 8) * (x + 3)  # x (x + 1) ... (x + 6), multiplied from both ends
-    correction = z * _series(BERNOULLI / ORDERS / (ORDERS - 1), 1 / (z * z))
-    return (z - 0.5) * np.log(z) - z + np.log(np.sqrt(2 * np.pi) / rising) + correction
-
-
-def _digamma(x: FloatArray) -> FloatArray:
-    inverse, outer = 1 / (x + SHIFT), x * (x + 6)
-    skipped = (2 * x + 6) * (1 / outer + 1 / (outer + 5) + 1 / (outer + 8)) + 1 / (x + 3)
-    return -np.log(inverse) - inverse / 2 - _series(BERNOULLI / ORDERS, inverse * inverse) - skipped
-
-
 def _trigamma(x: FloatArray) -> FloatArray:
     inverse = 1 / (x + SHIFT)
     square = inverse * inverse
@@ -54,19 +32,12 @@ def _trigamma(x: FloatArray) -> FloatArray:
     return total
 
 
-def log_gamma(x: FloatArray) -> FloatArray:
-    """For positive x up to 1e40. On many values it takes under half of the time of SciPy's, like the next."""
-    return scipy.special.gammaln(x) if np.size(x) < FEW_VALUES else _in_blocks(_log_gamma, x)
-
-
-def digamma(x: FloatArray) -> FloatArray:
-    """For positive x."""
-    return scipy.special.digamma(x) if np.size(x) < FEW_VALUES else _in_blocks(_digamma, x)
-
-
 def trigamma(x: FloatArray) -> FloatArray:
     """For positive x. It takes a tenth of the time of SciPy's Hurwitz zeta function."""
-    return _in_blocks(_trigamma, x)
+    flat, values = np.ravel(x), np.empty(np.size(x))
+    for rows in blocks(len(flat), CACHED_VALUES):
+        values[rows] = _trigamma(flat[rows])
+    return values.reshape(np.shape(x))
 
 
 @cache
@@ -89,6 +60,7 @@ def by_count(
 
 
 def _rising_slopes(shape: FloatArray, k: FloatArray) -> FloatArray:
+    digamma = scipy.special.digamma
     return np.array([digamma(shape + k) - digamma(shape), trigamma(shape) - trigamma(shape + k)])
 
 

@@ -4,14 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from lcpi.densities.special import TABLED, digamma, log_factorial, log_gamma, rising_slopes, trigamma
-
-
-@pytest.mark.parametrize("count", [996, 40_000])
-def test_log_gamma_and_digamma(count):
-    x = np.geomspace(1e-9, 1e12, count).reshape(-1, 4)
-    np.testing.assert_allclose(log_gamma(x), special.gammaln(x), rtol=1e-13, atol=1e-13)
-    np.testing.assert_allclose(digamma(x), special.digamma(x), rtol=1e-13, atol=1e-13)
+from lcpi.densities.special import TABLED, log_factorial, rising_slopes, trigamma
 
 
 def test_trigamma():
