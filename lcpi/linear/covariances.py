@@ -58,20 +58,21 @@ class Covariances:
     terms: tuple[Term, ...]
 
     @staticmethod
-    def start(basis: LevelBasis, information: Information, share: float) -> "Covariances":
-        """Independent effects, whose precision is `share` of a level's information."""
+    def start(basis: LevelBasis, information: Information) -> "Covariances":
+        """Independent effects that are shrunk by a half.
+
+        Where the rows cannot tell the effects from the noise, the fit then stays between the two extremes.
+        """
         terms: list[Term] = []
         for factor, span in basis.random:
             assert factor.effects is not None
             if factor.chains is not None:
-                terms.append(
-                    DriftTerm.start(span, factor.chains, 1 / information.diagonal()[span].mean(), share)
-                )
+                terms.append(DriftTerm.start(span, factor.chains, 1 / information.diagonal()[span].mean()))
                 continue
             for columns in factor.effects.correlated:
                 term = LevelTerm(span, factor.k, columns, np.eye(columns.stop - columns.start), 1.0)
                 noise = _noise(term, information.diagonal())
-                terms.append(term._replace(covariance=term.covariance * noise / share, noise=noise))
+                terms.append(term._replace(covariance=term.covariance * noise, noise=noise))
         return Covariances(basis, tuple(terms))
 
     def __mul__(self, factor: float) -> "Covariances":

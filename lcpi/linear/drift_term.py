@@ -33,9 +33,9 @@ class DriftTerm(NamedTuple):
     noise: float  # the sampling variance of a typical state
 
     @staticmethod
-    def start(span: slice, chains: Chains, noise: float, share: float) -> "DriftTerm":
+    def start(span: slice, chains: Chains, noise: float) -> "DriftTerm":
         """With a memory halfway, on the log scale, between a step and the span."""
-        return DriftTerm(span, chains, np.log([noise / share, (chains.step * chains.span) ** -0.5]), noise)
+        return DriftTerm(span, chains, np.log([noise, (chains.step * chains.span) ** -0.5]), noise)
 
     def of(self, coefficients: FloatArray) -> FloatArray:
         return coefficients[self.span]

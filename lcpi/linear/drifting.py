@@ -25,7 +25,7 @@ TOLERANCE = 5e-6  # on an iteration's gain, since each needs several factorisati
 
 @dataclass(eq=False)
 class DriftingFit(NormalFit):
-    """Between iterations the mean is at its best."""
+    """Its mean has at least one ar() term."""
 
     level_variance: float = 0.0  # of the estimate of s
     # The likelihood can have a ridge along which the drift takes the noise's place. A step along it promises more than
@@ -69,8 +69,7 @@ class DriftingFit(NormalFit):
         constant = LinearPart.near(variance.basis, np.full(len(before), shift - level))
         variance.coefficients = variance.coefficients + constant.coefficients
         variance.eta = variance.eta + shift - level
-        self.improve([self.mean])
-        self.find_squares()
+        self.fit_mean()
         return gain.plus(Gain(from_variance, from_variance))
 
     def _step_with_noise(self) -> tuple[float, Gain]:
@@ -118,8 +117,7 @@ def fit_drifting(problem: Problem) -> DriftingFit:
     )
     parts = [mean, problem.constant_variance(0.0)]
     fit = DriftingFit(replace(problem, least_scales=None), parts=parts, is_near=True)
-    fit.improve([mean])
-    fit.find_squares()
+    fit.fit_mean()
     fit.solve(TOLERANCE)
     fit.variance.expand(fit.derivatives(fit.variance))
     fit.variance.invert()

@@ -36,6 +36,7 @@ from lcpi.linear.laplace import Skew
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart, NewtonStep, newton_step
 
 MOST_ITERATIONS = 200
+PATIENCE = 50  # iterations; a fit that takes more is on a ridge, and a small gradient is then enough
 MOST_ROUGH_STEPS = 30  # within one iteration
 HALVINGS = 25
 SETTLING = 6  # iterations, whose moves say nothing yet of the course
@@ -51,7 +52,7 @@ ROUGH_GAIN = (
     1e-3  # for each row; after a larger gain, the quadratic approximation is too poor to choose penalties on
 )
 SETTLED_GAIN = 5e-10  # for each row; the step then moves a typical fit by 3e-5 of the noise
-EXACT_GAIN = 1e-12  # in all, where further steps are cheap and there are no penalties to settle
+EXACT_GAIN = 1e-12  # in all, where there are no penalties to settle
 
 
 class Gain(NamedTuple):
@@ -103,9 +104,7 @@ class Solver(ABC):
 
     @property
     def _tolerance(self) -> float:
-        if self.is_penalised or self.mean.has_many_rows:
-            return min(SETTLED_GAIN * len(self.mean.eta), self.small_gain)
-        return EXACT_GAIN
+        return min(SETTLED_GAIN * len(self.mean.eta), self.small_gain) if self.is_penalised else EXACT_GAIN
 
     def solve(self, tolerance: float | None = None) -> None:
         tolerance = tolerance or self._tolerance
@@ -116,7 +115,8 @@ class Solver(ABC):
             gain = self.iterate()
             self.iterations += 1
             self.is_near = True
-            if gain.made < tolerance and may_stop:
+            is_enough = self.iterations > PATIENCE and gain.promised < self.small_gain
+            if (gain.made < tolerance and may_stop) or is_enough:
                 self.converged = gain.promised < self.small_gain
                 return
             self._adjust_course(

@@ -69,10 +69,6 @@ class LinearPart:
     def is_penalised(self) -> bool:
         return bool(np.any(self.basis.blocks != UNPENALISED))
 
-    @property
-    def has_many_rows(self) -> bool:
-        return len(self.eta) > MANY_ROWS * len(self.coefficients)
-
     def expand(self, rows: Derivatives) -> None:
         """Add up the rows' derivatives, which gives a quadratic approximation of the log likelihood."""
         is_first = self._weights is None
@@ -87,7 +83,8 @@ class LinearPart:
     @property
     def _allowed_drift(self) -> float:
         """Of the weights, before X'WX is found again. An old one slows the fit a little, but does not move it."""
-        return min(1e-7 * len(self.eta) / max(len(self.coefficients), 1), 0.02) if self.has_many_rows else 0.0
+        rows_for_each = len(self.eta) / max(len(self.coefficients), 1)
+        return min(1e-7 * rows_for_each, 0.02) if rows_for_each > MANY_ROWS else 0.0
 
     def _has_weights(self, weights: FloatArray) -> bool:
         old, allowed = self._weights, self._allowed_drift

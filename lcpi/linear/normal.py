@@ -160,9 +160,18 @@ class NormalFit(Solver):
         return self._precision[1]
 
     def iterate(self) -> Gain:
+        """It ends with the mean, so that β is exactly the weighted least-squares fit under the σ̂ that is reported."""
+        return self.improve([self.variance]).plus(self.fit_mean())
+
+    def fit_mean(self) -> Gain:
+        """Steps 1 and 2."""
         gain = self.improve([self.mean])
         self.find_squares()
-        return gain.plus(self.improve([self.variance]))
+        return gain
+
+    def leap(self, moves: list[FloatArray], times: float) -> None:
+        super().leap(moves, times)
+        self.fit_mean()
 
     def find_squares(self) -> None:
         """Step 2. A row that the mean fits exactly is given the typical variance."""
@@ -252,5 +261,6 @@ def fit_normal(problem: Problem, robust: bool, design_effect: float = 1.0) -> No
         fit, log_variance = _start(problem, START_DF if robust else np.inf, design_effect)
     fit.parts[1] = problem.constant_variance(log_variance)
     fit.is_near = True
+    fit.fit_mean()
     fit.solve()
     return fit

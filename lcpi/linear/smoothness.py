@@ -33,7 +33,7 @@ class Penalties:
         self.log_weights = np.log(np.maximum(share * self._traces(information) / self.sizes, self.least))
         self.covariances = None
         if isinstance(basis, LevelBasis) and basis.random:
-            self.covariances = Covariances.start(basis, information, share)
+            self.covariances = Covariances.start(basis, information)
         self.penalty = self._penalty(self.log_weights)
 
     def __bool__(self) -> bool:

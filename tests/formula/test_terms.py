@@ -265,7 +265,7 @@ class TestTimes:
 
     def test_a_duration_as_the_response(self, d):
         data = d.assign(y=pd.to_timedelta(2 * d["y"], unit="min"))
-        with pytest.warns(LcpiWarning, match="in days, or as a duration"):
+        with pytest.warns(LcpiWarning, match="A plain number counts days"):
             lcpi.fit("y ~ x", data, length=10)
         res = lcpi.fit("y ~ x", data, length=pd.Timedelta("4min"), min_length=np.timedelta64(1, "m"))
         assert_same(res.predict(), intervals("y ~ x", d, min_length=0.5), scale=2 / 1_440)
