@@ -1,12 +1,14 @@
-"""Checks of single numbers that users give. Each returns the value in its plain Python form."""
+"""Checks of single values that users give: numbers, flags and `rng`. Each returns the value in its plain form."""
 
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 
 from lcpi._errors import LcpiError
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
 def is_number(value: object) -> TypeGuard[float]:
@@ -59,3 +61,17 @@ def as_list(values: object) -> list[object]:
     """Several values, one or none, as a list."""
     several = isinstance(values, Iterable) and not isinstance(values, str) and getattr(values, "ndim", 1) > 0
     return [] if values is None else list(values) if several and isinstance(values, Iterable) else [values]
+
+
+def generator(rng: Seed, name: str = "rng") -> np.random.Generator:
+    seed = isinstance(rng, Integral) and not isinstance(rng, bool) and rng >= 0
+    if not (seed or rng is None or isinstance(rng, np.random.Generator | np.random.SeedSequence)):
+        raise LcpiError(
+            f"{name} must be a whole number of at least 0 or a numpy.random.Generator, not {rng!r}."
+        )
+    return np.random.default_rng(rng)
+
+
+def draw_seed(rng: Seed) -> int:
+    """One number from which every random step can be repeated, whenever it runs."""
+    return int(generator(rng).integers(2**48))

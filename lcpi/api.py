@@ -7,10 +7,10 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from lcpi._checks import flag
+from lcpi._checks import draw_seed, flag
 from lcpi._errors import ConvergenceWarning, LcpiError, warn
-from lcpi._random import draw_seed
 from lcpi.arguments import (
+    OF_FIT,
     calibration_share,
     check_choice,
     checked_horizon,
@@ -18,6 +18,7 @@ from lcpi.arguments import (
     checked_study,
     checked_target,
     column_name,
+    naming_ours,
 )
 from lcpi.data.frames import FrameLike, as_frame, is_dask, snapshot
 from lcpi.data.lengths import Length
@@ -33,7 +34,6 @@ from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType
 from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
-from lcpi.other_spellings import OF_FIT, naming_ours
 from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule
 from lcpi.pipeline.forecast_training import train
 from lcpi.results import Results

@@ -12,14 +12,13 @@ from lcpi import inference, random_effects
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import flag, probability
 from lcpi._records import UserValue
-from lcpi.arguments import calibration_share, checked_target, column_name
+from lcpi.arguments import calibration_share, checked_target, column_name, methods_naming_ours
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask, snapshot
 from lcpi.data.lengths import Length, Lengths
 from lcpi.display import summary
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView
 from lcpi.oracle.model import Model, Oracle
-from lcpi.other_spellings import methods_naming_ours
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule

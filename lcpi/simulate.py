@@ -8,11 +8,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from lcpi._checks import as_list, count_of, is_number, one_target
+from lcpi._checks import as_list, count_of, draw_seed, is_number, one_target
 from lcpi._errors import LcpiError, collecting_warnings, listing, warn
 from lcpi._parallel import with_settings
 from lcpi._progress import advancing, working
-from lcpi._random import draw_seed
 from lcpi._records import UserObject, UserValue
 from lcpi.api import fit
 from lcpi.formula.scope import caller_names, carrying

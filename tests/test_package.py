@@ -12,7 +12,7 @@ from lcpi.families.table import FAMILIES
 
 ROOT = Path(__file__).parent.parent
 STAGES = """densities data formula samples families linear trees learners models sets rules oracle pipeline
-    large validation random_effects inference storage display arguments other_spellings
+    large validation random_effects inference storage display arguments
     results api simulate""".split()  # noqa: SIM905
 ONLY_IN = {
     "patsy": ["formula"],

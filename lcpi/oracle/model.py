@@ -8,9 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lcpi._arrays import FloatArray
-from lcpi._checks import count_of, one_target
+from lcpi._checks import count_of, generator, one_target
 from lcpi._errors import LcpiError
-from lcpi._random import generator
 from lcpi._records import UserValue
 from lcpi.data.frames import FrameLike, as_frame
 from lcpi.densities.location_scale import LocationScale

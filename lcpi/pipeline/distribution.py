@@ -11,9 +11,8 @@ import pandas as pd
 import scipy
 
 from lcpi._arrays import FloatArray, Numbers
-from lcpi._checks import as_list, count_of, is_number
+from lcpi._checks import Seed, as_list, count_of, generator, is_number
 from lcpi._errors import LcpiError, UnavailableError
-from lcpi._random import Seed, generator
 from lcpi._records import UserValue
 from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
