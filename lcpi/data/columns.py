@@ -9,8 +9,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue, record
-from lcpi.data.labels import BOOLEANS, Label, Labels
-from lcpi.data.text import refuse_disguised
+from lcpi.data.labels import BOOLEANS, Label, Labels, refuse_disguised
 from lcpi.data.times import Zone, days, from_days, is_time, read_times
 
 # A column, or what the user's expression makes of columns. Numbers are arrays, and categories are

@@ -11,8 +11,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import UserValue, record
 from lcpi.data import columns as cols
 from lcpi.data.frames import get_column
-from lcpi.data.labels import Labels
-from lcpi.data.text import refuse_disguised
+from lcpi.data.labels import Labels, refuse_disguised
 from lcpi.data.times import MICROSECONDS, Zone, timezone
 
 EPOCH = np.datetime64(0, "us")

@@ -10,10 +10,9 @@ from lcpi._errors import ColumnError, LcpiError, counted, warn
 from lcpi._records import record
 from lcpi.data import columns
 from lcpi.data.frames import get_column, unknown_column
-from lcpi.data.labels import Labels, by_value
+from lcpi.data.labels import Labels, by_value, refuse_disguised
 from lcpi.data.scope import Later, LaterInNewClusters, LikeThese, NewClusters
 from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
-from lcpi.data.text import refuse_disguised
 from lcpi.data.timeline import SLACK, Horizon, Timeline
 from lcpi.data.times import days, is_period, zone_of
 

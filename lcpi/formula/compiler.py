@@ -17,8 +17,7 @@ from lcpi._errors import LcpiError, counted
 from lcpi._records import UserObject, UserValue
 from lcpi.data.columns import Values, take, widened
 from lcpi.data.frames import unknown_column
-from lcpi.data.labels import Labels
-from lcpi.data.text import refuse_disguised
+from lcpi.data.labels import Labels, refuse_disguised
 from lcpi.data.times import days, is_time
 from lcpi.formula import conversions, functions
 from lcpi.formula.conversions import Compiled, fixed

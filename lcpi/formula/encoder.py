@@ -12,8 +12,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
 from lcpi._errors import ColumnError, LcpiError, counted
 from lcpi._records import record
 from lcpi.data.columns import Column, Values
-from lcpi.data.frames import unknown_column
-from lcpi.data.given import GivenRows, OwnColumns
+from lcpi.data.frames import GivenRows, OwnColumns, unknown_column
 from lcpi.data.lengths import Unit
 from lcpi.data.since import Since
 from lcpi.data.study import Study, read_weights

@@ -15,9 +15,18 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._errors import ColumnError, LcpiError, counted, listing, warn
 from lcpi._records import UserValue, record
-from lcpi.data import text
 from lcpi.data.columns import Values
-from lcpi.data.labels import Label, Labels, by_value, plain, spelt_otherwise
+from lcpi.data.labels import (
+    Label,
+    Labels,
+    are_bands,
+    by_value,
+    looks_like_identifier,
+    plain,
+    refuse_disguised,
+    spelt_otherwise,
+    warn_of_near_duplicates,
+)
 from lcpi.formula.compiler import CATEGORICAL, Compiler, refuse_infinite
 from lcpi.formula.conversions import Compiled
 from lcpi.formula.expressions import Call, Elapsed, Node, Read, as_floats, evaluate
@@ -246,7 +255,7 @@ def learn_grouping(
         compiled = _varying(compiler, tree)
         labels.append(_as_labels(compiled.value, name)[known])
         variables.append(Categorical(name, compiled.node, tuple(sorted(labels[-1].used(), key=by_value))))
-        text.warn_of_near_duplicates(name, variables[-1].levels)
+        warn_of_near_duplicates(name, variables[-1].levels)
     places = [own.positions(variable.levels) for own, variable in zip(labels, variables, strict=True)]
     cells = np.unique(np.ravel_multi_index(places, [len(variable.levels) for variable in variables]))
     if len(cells) < 2 or (len(cells) == len(labels[0]) and not for_each_row):
@@ -270,12 +279,10 @@ def _varying(compiler: Compiler, tree: ast.expr) -> Compiled:
 
 def refuse_false_categories(label: str, labels: Labels) -> None:
     count = len(labels.used())
-    identifier = text.looks_like_identifier(count, len(labels))
+    identifier = looks_like_identifier(count, len(labels))
     labels = labels[labels.positions([MISSING_LEVEL]) < 0] if MISSING_LEVEL in labels.levels else labels
-    if labels.has_text and (identifier or not labels.declared) and not text.are_bands(labels.used()):
-        text.refuse_disguised(
-            label, labels, f", or write C({quoted(label)}) in its place if these are categories"
-        )
+    if labels.has_text and (identifier or not labels.declared) and not are_bands(labels.used()):
+        refuse_disguised(label, labels, f", or write C({quoted(label)}) in its place if these are categories")
     if identifier:
         raise ColumnError(
             f"column {label!r} has {count:,} levels in {len(labels):,} rows, so it looks like an identifier. "
@@ -287,7 +294,7 @@ def refuse_false_categories(label: str, labels: Labels) -> None:
 def _categorical(
     label: str, node: Node, labels: Labels, levels: tuple[Label, ...], contrast: UserValue = None
 ) -> FittedFactor:
-    if len(levels) > MAX_COLUMNS and text.looks_like_identifier(len(levels), len(labels)):
+    if len(levels) > MAX_COLUMNS and looks_like_identifier(len(levels), len(labels)):
         raise LcpiError(
             f"it has {len(levels):,} levels in {len(labels):,} rows; past {MAX_COLUMNS:,}, most need several"
         )
@@ -296,7 +303,7 @@ def _categorical(
         refuse_infinite([np.where(labels.codes < 0, np.nan, 0)])
     if np.any(codes < 0):
         raise LcpiError(f"its levels= leaves out {listing(labels[codes < 0].used())}")
-    text.warn_of_near_duplicates(node.name if isinstance(node, Read) else label, levels)
+    warn_of_near_duplicates(node.name if isinstance(node, Read) else label, levels)
     return FittedFactor(
         Categorical(label, node, levels, labels.levels if labels.declared else ()), codes, contrast
     )

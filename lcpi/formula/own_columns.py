@@ -5,11 +5,9 @@ from dataclasses import replace
 import pandas as pd
 
 from lcpi._errors import LcpiError
-from lcpi.data import text
 from lcpi.data.columns import Column, kind_of
-from lcpi.data.frames import get_column
-from lcpi.data.given import OwnColumns
-from lcpi.data.labels import Labels, plain
+from lcpi.data.frames import OwnColumns, get_column
+from lcpi.data.labels import Labels, looks_like_sentences, plain
 from lcpi.formula.factors import refuse_false_categories
 from lcpi.formula.parser import MAX_COLUMNS
 
@@ -27,7 +25,7 @@ def passed_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, str]:
         except LcpiError as refusal:
             passed[name] = str(refusal)
         else:
-            if len(labels.used()) > MAX_COLUMNS or text.looks_like_sentences(labels):
+            if len(labels.used()) > MAX_COLUMNS or looks_like_sentences(labels):
                 passed[name] = ""
     return passed
 

@@ -8,8 +8,7 @@ import pandas as pd
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data.columns import Values
-from lcpi.data.labels import Labels
-from lcpi.data.text import refuse_disguised
+from lcpi.data.labels import Labels, refuse_disguised
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.censoring import Censoring, learn_status, refuse_no_event, starting_values
 from lcpi.formula.compiler import CATEGORICAL, Compiler

@@ -9,7 +9,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, IntArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue
-from lcpi.data.given import GivenRows
+from lcpi.data.frames import GivenRows
 from lcpi.data.labels import Labels
 from lcpi.formula.encoder import Design, Part
 from lcpi.formula.factors import Categorical

@@ -11,9 +11,8 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._checks import is_number
 from lcpi._errors import LcpiError, UnavailableError, counted, listing, warn
 from lcpi.data.frames import FrameLike, as_frame, get_column, is_dask, snapshot
-from lcpi.data.labels import Label
+from lcpi.data.labels import Label, looks_like_identifier
 from lcpi.data.study import read_weights
-from lcpi.data.text import looks_like_identifier
 from lcpi.formula.encoder import Encoder
 from lcpi.pipeline.censored_rule import CensoredCalibration, CensoredRows
 from lcpi.pipeline.distributed import DaskRows, select
