@@ -14,9 +14,8 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.densities import segments
 from lcpi.densities.shapes import Normal
-from lcpi.densities.table import DensityTable
+from lcpi.densities.table import DensityTable, masses, segment_mass
 
 SEGMENTS = 32
 INNER_NODES, ALL_NODES = 64, 97  # the same for any levels, so that batches can be joined
@@ -156,7 +155,7 @@ def _table(y: FloatArray, z: FloatArray, eta: FloatArray) -> QuantileTable:
         slope = np.clip(slope, -max(outward * middles[end], 0), STEEPEST_TAIL)
         at_nodes += slope[:, None] * np.maximum(outward * (nodes - middles[end]), 0)
 
-    widths = segments.segment_mass(np.diff(nodes), at_nodes[:, :-1], at_nodes[:, 1:])
+    widths = segment_mass(np.diff(nodes), at_nodes[:, :-1], at_nodes[:, 1:])
     between = widths[:, below : below + count * parts].reshape(len(y), count, parts)
     between = between * (np.diff(y) / between.sum(axis=2))[:, :, None]  # the given quantiles stay in place
     widths[:, below : below + count * parts] = between.reshape(len(y), -1)
@@ -164,7 +163,7 @@ def _table(y: FloatArray, z: FloatArray, eta: FloatArray) -> QuantileTable:
     places += (y[:, 0] - places[:, below])[:, None]
     log_density = Normal().logpdf(nodes) - at_nodes
     log_density[:, given] = _with_valleys(places[:, given], log_density[:, given], eta, parts)
-    total = segments.masses(places, log_density).sum(axis=1, keepdims=True)
+    total = masses(places, log_density).sum(axis=1, keepdims=True)
     return QuantileTable(places, log_density - np.log(total), -np.inf)
 
 
@@ -174,7 +173,7 @@ def _with_valleys(y: FloatArray, log_density: FloatArray, eta: FloatArray, parts
     row, before = np.nonzero(is_gap)
     row, nodes = row[:, None], (before[:, None] + 1) * parts + np.arange(parts + 1)
     places, heights = y[row, nodes], log_density[row, nodes]
-    mass = segments.segment_mass(np.diff(places), heights[:, :-1], heights[:, 1:]).sum(axis=1, keepdims=True)
+    mass = segment_mass(np.diff(places), heights[:, :-1], heights[:, 1:]).sum(axis=1, keepdims=True)
     ends = log_density[row, nodes[:, [0, -1]] + np.array([-1, 1]) * (parts // 2)] - DROP
     rate = np.exp(ends).sum(axis=1, keepdims=True) / mass
     tails = np.logaddexp(

@@ -6,11 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
-from lcpi.densities import segments
 from lcpi.densities.base import Density
-from lcpi.densities.length_curve import LengthCurve
-from lcpi.densities.sets import Sets
-from lcpi.densities.table import DensityTable, TabulatedOnDemand
+from lcpi.densities.sets import LengthCurve, Sets
+from lcpi.densities.table import DensityTable, TabulatedOnDemand, masses
 
 EDGE_NODES = np.append(0, np.geomspace(1e-3, 1, 9))  # inward from a limit, as shares of the law's own spread
 
@@ -37,7 +35,7 @@ class Truncated(TabulatedOnDemand):
         y = self.nodes(self.node_count)
         log_density = np.maximum(self.inner.logpdf(np.maximum(y, self.low + 1e-150)), -1e100)
         log_density -= log_density.max(axis=1, keepdims=True)
-        total = segments.masses(y, log_density, self.low, self.high).sum(axis=1, keepdims=True)
+        total = masses(y, log_density, self.low, self.high).sum(axis=1, keepdims=True)
         return DensityTable(y, log_density - np.log(np.maximum(total, 1e-100)), self.low, self.high)
 
     def logpdf(self, y: FloatArray) -> FloatArray:

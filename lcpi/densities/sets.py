@@ -1,10 +1,16 @@
-"""A union of intervals for each row."""
+"""A union of intervals for each row; and its length as a function of the level.
+
+Each row's length as a function of the level, within a band of levels.
+
+A table's log density is linear on each segment. A segment above the band always counts in full, and one below it
+never does, so only the few that cross it need be kept. The search for λ then needs no second table.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
+from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity, Rows
 
 
 @dataclass(frozen=True)
@@ -85,3 +91,23 @@ def _widened(ends: FloatArray, width: int) -> FloatArray:
     wide = np.full((len(ends), width), np.nan)
     wide[:, : ends.shape[1]] = ends
     return wide
+
+
+@dataclass(frozen=True)
+class LengthCurve:
+    """The length that is always in each row's set, and the segments that cross the band."""
+
+    base: FloatArray
+    row: IntArray
+    top: FloatArray  # the log density at a segment's higher end
+    drop: FloatArray  # how much that falls over a unit of y
+    width: FloatArray
+    discrete: bool = False  # a segment is a run of integers
+
+    def __call__(self, level: LogDensity) -> FloatArray:
+        with np.errstate(over="ignore"):
+            reach = (self.top - (level[self.row] if isinstance(level, np.ndarray) else level)) / self.drop
+        if self.discrete:
+            np.ceil(reach, out=reach)
+        inside = np.minimum(np.maximum(reach, 0, out=reach), self.width, out=reach)
+        return self.base + np.bincount(self.row, inside, len(self.base))

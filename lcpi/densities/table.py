@@ -1,4 +1,9 @@
-"""Densities whose shape differs from row to row, worked on as a table of nodes for a block of rows."""
+"""Densities whose shape differs from row to row, worked on as a table of nodes for a block of rows.
+
+Integrals of a density whose logarithm is linear between nodes and falls linearly beyond them.
+
+Nodes run along the last axis, so the same code serves one shared shape and a table of rows.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,12 +12,68 @@ from typing import ClassVar
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, LogDensity, last_at_most, per_row
-from lcpi.densities import segments
 from lcpi.densities.base import Density
-from lcpi.densities.length_curve import LengthCurve
-from lcpi.densities.sets import Sets
+from lcpi.densities.sets import LengthCurve, Sets
 
+TINY = 1e-300
+CLIFF = 40.0  # a change in log density over one segment
 NODES = 400  # for each row; the interpolated density is then within about 1e-3
+
+
+def tail_rates(nodes: FloatArray, log_density: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """How fast the log density falls beyond the first node and the last."""
+    slowest = 10 / np.maximum(nodes[..., -1] - nodes[..., 0], 1e-150)
+    # Three nodes in, not one: the parts of a mixture may share their outermost node.
+    left = (log_density[..., 3] - log_density[..., 0]) / np.maximum(nodes[..., 3] - nodes[..., 0], 1e-150)
+    right = (log_density[..., -4] - log_density[..., -1]) / np.maximum(
+        nodes[..., -1] - nodes[..., -4], 1e-150
+    )
+    return np.maximum(left, slowest), np.maximum(right, slowest)
+
+
+def segment_mass(width: FloatArray, start: FloatArray, end: FloatArray) -> FloatArray:
+    """The integral of a density whose logarithm goes linearly from `start` to `end`."""
+    drop = np.maximum(np.abs(end - start), 1e-12)
+    return width * np.exp(np.maximum(start, end)) * -np.expm1(-drop) / drop
+
+
+def masses(
+    nodes: FloatArray, log_density: FloatArray, low: float = -np.inf, high: float = np.inf
+) -> FloatArray:
+    """The mass of the left tail (which stops at `low`), of each segment, and of the right tail (to `high`)."""
+    left, right = tail_rates(nodes, log_density)
+    height, rise = np.exp(log_density), np.diff(log_density)
+    below = height[..., 0] / left * -np.expm1(-left * (nodes[..., 0] - low))
+    above = height[..., -1] / right * -np.expm1(-right * (high - nodes[..., -1]))
+    # `segment_mass`, with one exponential for each node. Where that would lose digits, the trapezoid loses none.
+    inner = (height[..., 1:] + height[..., :-1]) / 2
+    np.divide(np.diff(height), rise, out=inner, where=np.abs(rise) > 1e-5)
+    inner *= np.diff(nodes)
+    return np.concatenate([below[..., None], inner, above[..., None]], axis=-1)
+
+
+def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The mean and the standard deviation. The tails' small masses count at the outer nodes."""
+    width, rise = np.diff(nodes), np.diff(log_density)
+    # A segment's centre of mass, to second order in its slope.
+    inner = nodes[..., :-1] + width / (1 + np.exp(np.clip(rise, -200, 200) / -3))
+    centres = np.concatenate([nodes[..., :1], inner, nodes[..., -1:]], axis=-1)
+    share = mass / np.maximum(mass.sum(axis=-1, keepdims=True), TINY)
+    mean = (share * centres).sum(axis=-1)
+    # Dividing by this keeps the squares finite.
+    span = np.maximum(np.abs(nodes[..., [0, -1]] - mean[..., None]).max(axis=-1, keepdims=True), TINY)
+    between = (share * ((centres - mean[..., None]) / span) ** 2).sum(axis=-1)
+    width[np.abs(rise) > CLIFF] = 0  # its mass lies at one end, however wide it is
+    within = (share[..., 1:-1] * (width / span) ** 2).sum(axis=-1) / 12
+    return mean, span[..., 0] * np.sqrt(between + within)
+
+
+def distance_holding(mass: FloatArray, log_density: FloatArray, slope: FloatArray) -> FloatArray:
+    """How far from a node the density has gathered that mass; a negative mass lies to its left."""
+    flat = mass * np.exp(np.minimum(-log_density, 600))
+    growth = np.maximum(flat * slope, -1.0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.abs(growth) < 1e-12, flat, np.log1p(growth) / slope)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +89,10 @@ class DensityTable(Density):
 
     @cached_property
     def _rates(self) -> tuple[FloatArray, FloatArray]:
-        return segments.tail_rates(self.y, self.log_density)
+        return tail_rates(self.y, self.log_density)
 
     def _masses(self) -> FloatArray:
-        return segments.masses(self.y, self.log_density, self.low, self.high)
+        return masses(self.y, self.log_density, self.low, self.high)
 
     @cached_property
     def _cumulative(self) -> FloatArray:
@@ -58,8 +119,8 @@ class DensityTable(Density):
     def cdf(self, y: FloatArray) -> FloatArray:
         y = np.clip(y, max(self.low, -1e150), min(self.high, 1e150))
         row, node, here = self._locate(y)
-        since = segments.segment_mass(y - self.y[row, node], self.log_density[row, node], here)
-        total = np.maximum(self._cumulative[row, -1], segments.TINY)
+        since = segment_mass(y - self.y[row, node], self.log_density[row, node], here)
+        total = np.maximum(self._cumulative[row, -1], TINY)
         return np.clip((self._cumulative[row, node] + since) / total, 0, 1)
 
     def sf(self, y: FloatArray) -> FloatArray:
@@ -69,14 +130,14 @@ class DensityTable(Density):
         wanted = q * per_row(self._cumulative[:, -1], q)
         row, node = last_at_most(self._cumulative[:, :-1], wanted)
         start, last = np.maximum(node, 0), self.y.shape[1] - 1
-        y = self.y[row, start] + segments.distance_holding(
+        y = self.y[row, start] + distance_holding(
             wanted - self._cumulative[row, start], self.log_density[row, start], self._slope(row, node)
         )
         y = np.clip(y, self.low, np.where(node < last, self.y[row, np.minimum(node + 1, last)], self.high))
         return np.where(q <= 0, self.low, np.where(q >= 1, self.high, y))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
-        return segments.moments(self.y, self.log_density, self._masses())
+        return moments(self.y, self.log_density, self._masses())
 
     def log_peak(self) -> FloatArray:
         return self.log_density.max(axis=1)
@@ -109,7 +170,7 @@ class DensityTable(Density):
         left = np.clip(np.where(after > 0, self.y[row, start], -np.inf), low, high)
         right = np.clip(np.where(after < count, self.y[row, np.minimum(after, count - 1)], np.inf), low, high)
         summit = np.where(right > left, np.where(slope > 0, right, left) - self.y[row, start], 0)
-        top, drop = self.log_density[row, start] + slope * summit, np.maximum(np.abs(slope), segments.TINY)
+        top, drop = self.log_density[row, start] + slope * summit, np.maximum(np.abs(slope), TINY)
         curve = LengthCurve(np.zeros(len(self)), row.astype(np.int32), top, drop, right - left)
         base = self.level_set(highest).within(low, high).length - curve(highest)
         # Where no segment lies wholly above the band, rounding must not leave a set that is all but empty.

@@ -7,7 +7,7 @@ from lcpi._arrays import FloatArray, per_row
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.binomial import log_choose
+from lcpi.densities.counts import log_choose
 from lcpi.densities.special import rising_slopes
 from lcpi.families.beta import BetaShaped, ShapeSlopes
 from lcpi.families.binomial import Binomial

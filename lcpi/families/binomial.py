@@ -4,7 +4,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, per_row
 from lcpi._records import record
-from lcpi.densities.binomial import BinomialLaw, log_choose
+from lcpi.densities.counts import BinomialLaw, log_choose
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.successes import SuccessFamily
 

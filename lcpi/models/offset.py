@@ -4,7 +4,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
-from lcpi.densities.shifted import Shifted
+from lcpi.densities.transformed import Shifted
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit
 from lcpi.learners.regression import Laws, Wrapper, with_offsets

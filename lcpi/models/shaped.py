@@ -6,11 +6,9 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._records import record
-from lcpi.densities.location_scale import LocationScale, as_location_scale
-from lcpi.densities.merged import merged_shape
-from lcpi.densities.predictive import Predictive
+from lcpi.densities.location_scale import LocationScale, Predictive, as_location_scale
 from lcpi.densities.shapes import Normal, Shape, Student
-from lcpi.densities.tabulated import Tabulated
+from lcpi.densities.tabulated import Tabulated, merged_shape
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.families.t import LEAST_DF
 from lcpi.learners.description import Description

@@ -8,7 +8,7 @@ import numpy as np
 from lcpi._errors import LcpiError, counted
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.predictive import Predictive
+from lcpi.densities.location_scale import Predictive
 from lcpi.densities.transformed import LARGEST_LOCATION, Asinh, Log, Transform, on_response_scale
 from lcpi.learners.description import Description
 from lcpi.learners.regression import Laws, Wrapper

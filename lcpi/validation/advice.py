@@ -7,8 +7,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.base import join
-from lcpi.densities.location_scale import LocationScale, as_location_scale
-from lcpi.densities.predictive import Predictive
+from lcpi.densities.location_scale import LocationScale, Predictive, as_location_scale
 from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Transform, on_fitted_scale, on_response_scale
 from lcpi.families.empirical import EmpiricalFamily

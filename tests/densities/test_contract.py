@@ -8,15 +8,12 @@ from scipy.integrate import trapezoid
 from lcpi.densities.base import Density, join
 from lcpi.densities.from_quantiles import from_quantiles
 from lcpi.densities.from_scipy import from_scipy
-from lcpi.densities.location_scale import LocationScale
-from lcpi.densities.merged import merged_shape
-from lcpi.densities.mixture import Mixture
-from lcpi.densities.predictive import Predictive
+from lcpi.densities.location_scale import LocationScale, Predictive
+from lcpi.densities.mixture import DF, Mixture, StudentMixture
 from lcpi.densities.reweighted import SCORES, Reweighted
 from lcpi.densities.shapes import Normal, Student
-from lcpi.densities.student_mixture import DF, StudentMixture
 from lcpi.densities.table import DensityTable
-from lcpi.densities.tabulated import Tabulated
+from lcpi.densities.tabulated import Tabulated, merged_shape
 from lcpi.densities.transformed import Asinh, Log, on_response_scale
 from lcpi.sets.level_sets import LevelSets
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from lcpi.densities.binomial import BinomialLaw
-from lcpi.densities.counts import CountLaw
+from lcpi.densities.counts import BinomialLaw, CountLaw
 from lcpi.densities.from_scipy import from_scipy
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.mixture import Mixture

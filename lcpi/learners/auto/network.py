@@ -10,7 +10,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._records import record
-from lcpi.densities.student_mixture import DF, student_density
+from lcpi.densities.mixture import DF, student_density
 
 COMPONENTS = 3
 WIDTH = 24  # of each of the two hidden layers

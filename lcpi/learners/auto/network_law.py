@@ -7,7 +7,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray, blocks, robust_spread
 from lcpi._records import record
 from lcpi.densities.location_scale import as_location_scale
-from lcpi.densities.student_mixture import StudentMixture
+from lcpi.densities.mixture import StudentMixture
 from lcpi.formula.encoder import Design
 from lcpi.learners.auto.network import Components, Networks, train
 from lcpi.learners.auto.warps import Warps, standard_warps, warped

@@ -9,8 +9,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.densities.location_scale import LocationScale
-from lcpi.densities.predictive import Predictive
+from lcpi.densities.location_scale import LocationScale, Predictive
 from lcpi.formula.encoder import Design
 from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.regression import Laws, Regression

@@ -7,8 +7,7 @@ from typing import cast
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, LogDensity, blocks
-from lcpi.densities.length_curve import LengthCurve
-from lcpi.densities.sets import Sets
+from lcpi.densities.sets import LengthCurve, Sets
 from lcpi.sets.roots import LOWEST
 from lcpi.sets.windows.base import MARGIN, Option, WindowChoices, cheapest, price_of
 from lcpi.sets.windows.marks import SLACK
