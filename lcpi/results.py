@@ -560,7 +560,7 @@ class Results:
         -------
         matplotlib Axes
         """
-        from lcpi.display.plots.tradeoff import plot_tradeoff
+        from lcpi.display.plots.checks import plot_tradeoff
 
         return plot_tradeoff(self._view, lengths, data, ax)
 

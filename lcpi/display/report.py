@@ -11,10 +11,9 @@ from matplotlib.figure import Figure
 from lcpi._errors import LcpiError
 from lcpi._version import __version__
 from lcpi.display.opening import kind_of_sets, opening, title
-from lcpi.display.plots.checks import SIZE, plot_checks
+from lcpi.display.plots.checks import SIZE, plot_checks, plot_tradeoff
 from lcpi.display.plots.sets import plot_sets
 from lcpi.display.plots.terms import plot_terms, terms_size
-from lcpi.display.plots.tradeoff import plot_tradeoff
 from lcpi.display.summary import details
 from lcpi.display.tables import Summary
 from lcpi.display.view import ResultsView

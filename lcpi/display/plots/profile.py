@@ -8,13 +8,10 @@ from lcpi._errors import LcpiError
 from lcpi.data.columns import Column
 from lcpi.data.frames import get_column
 from lcpi.display.plots import style
-from lcpi.display.plots.axis import axis_places, held_values, place, side_by_side
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
-from lcpi.display.plots.centiles import draw_centiles
-from lcpi.display.plots.groups import as_new, new_columns, rows_at
-from lcpi.display.plots.panel import Panel
-from lcpi.display.plots.points import draw_points, responses_of
-from lcpi.pipeline.profiles import sweep, typical_rows
+from lcpi.display.plots.marks import draw_centiles, draw_points, responses_of
+from lcpi.display.plots.panel import Panel, as_new, new_columns, rows_at, sweep, typical_rows
+from lcpi.display.plots.style import axis_places, held_values, place, side_by_side
 from lcpi.pipeline.responses import Responses
 from lcpi.random_effects import group_columns
 

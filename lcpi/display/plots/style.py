@@ -1,10 +1,11 @@
 """Colours, figures and labels that all plots share."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -13,8 +14,14 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from lcpi._arrays import IntArray
-from lcpi._errors import LcpiError
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import LcpiError, collecting_warnings
+from lcpi.data import columns as cols
+from lcpi.data.columns import Column
+from lcpi.data.times import days
+from lcpi.display.plots import style
+from lcpi.display.plots.panel import NEW_LEVEL
+from lcpi.display.tables import number
 
 # Okabe and Ito's palette, which stays distinct under colour blindness
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
@@ -29,6 +36,7 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
 SERIES = [BLUE, ORANGE, GREEN, RED, PINK, SKY]
 MOST_POINTS = 3_000
 Style: TypeAlias = dict[str, Any]  # keyword arguments that pass straight to matplotlib
+NARROWEST = 1 / 400  # of the axis, for a bar
 
 
 def figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
@@ -177,3 +185,66 @@ def ink(ax: Axes) -> str:
 
 def point_style(count: int) -> Style:
     return {"s": 12 if count < 500 else 6, "alpha": 0.7 if count < 500 else 0.45, "linewidths": 0}
+
+
+def place(column: Column, series: pd.Series, jitter: bool = False) -> np.ndarray:
+    """A level's place is its position, and with `jitter` a little to either side."""
+    with collecting_warnings():
+        values = cols.read(series, "label" if column.levels else column.kind, column.zone)[0]
+    if column.levels:
+        codes = values.positions(column.levels)
+        return np.where(
+            codes < 0, np.nan, codes + jitter * np.random.default_rng(0).uniform(-0.2, 0.2, len(codes))
+        )
+    if column.kind == "date":
+        return (values.dt.tz_localize(None) if column.zone else values).to_numpy()
+    return days(values) if column.kind == "duration" else values
+
+
+def axis_places(ax: Axes, column: Column, series: pd.Series) -> np.ndarray:
+    """The same, with the ticks that the column's kind needs."""
+    places = place(column, series)
+    if column.levels:
+        style.level_ticks(ax, list(column.levels))
+    elif column.kind == "date":
+        ax.xaxis.update_units(places)
+        style.date_ticks(ax)
+    elif column.high - column.low >= 2 and not np.any(np.nan_to_num(places) % 1):
+        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    return places
+
+
+def side_by_side(ax: Axes, places: np.ndarray, order: FloatArray) -> tuple[FloatArray, float]:
+    """Rows that share a place are spread round it, in that `order`. Also returns the width that each then has."""
+    x = pd.Series(np.asarray(ax.convert_xunits(places), dtype=float))
+    distinct, shared = np.unique(x.dropna()), x.groupby(x).transform("size")
+    if not len(distinct):
+        return x.to_numpy(), 1.0
+    span = max(np.ptp(distinct), ax.dataLim.width) or 1.0  # with any history that is already drawn
+    gap = np.median(np.diff(distinct)) if len(distinct) > 1 else span / 20
+    rank, width = (
+        pd.Series(order).groupby(x).rank(method="first", na_option="bottom"),
+        0.8 * gap / shared.max(),
+    )
+    spread = x + width * (rank - (shared + 1) / 2)
+    return spread.to_numpy(), float(max(0.85 * width, NARROWEST * span))
+
+
+def show_value(column: pd.Series) -> str:
+    value = column.iloc[0]
+    if column.dtype.kind == "f":
+        return f"{value:.0f}" if 1_000 <= abs(value) < 10_000 else number(value, 3)  # a year has no comma
+    return str(value.date() if column.dtype.kind == "M" else value)
+
+
+def held_values(profile: pd.DataFrame, chosen: Collection[str]) -> str:
+    """For a title: the values at which a band is drawn. If they are many, only the `chosen` and new levels."""
+    values = {str(name): show_value(column) for name, column in profile.items()}
+    words = {
+        name: f"a new {name}" if value == NEW_LEVEL else f"{name} = {value}" for name, value in values.items()
+    }
+    if sum(map(len, words.values())) < 60:
+        return f"Sets for {', '.join(words.values())}" if words else ""
+    named = [words[name] for name in words if name in chosen or values[name] == NEW_LEVEL]
+    others = ["other predictors at typical values"] if len(named) < len(words) else []
+    return f"Sets for {', '.join(named + others)}"
