@@ -28,7 +28,7 @@ from lcpi.formula.left_side import LeftSide
 from lcpi.formula.model_frame import ModelFrame, model_frame
 from lcpi.formula.parser import MAX_COLUMNS, MAX_FEATURES
 from lcpi.formula.reading import Missing
-from lcpi.formula.scope import caller_names
+from lcpi.formula.syntax import caller_names
 from lcpi.large.fitting import fit_table, refuse_what_cannot_be_summed
 from lcpi.learners.registry import LearnerOption
 from lcpi.linear.sandwich import CovType

@@ -14,7 +14,7 @@ from lcpi._parallel import with_settings
 from lcpi._progress import advancing, working
 from lcpi._records import UserObject, UserValue
 from lcpi.api import fit
-from lcpi.formula.scope import caller_names, carrying
+from lcpi.formula.syntax import caller_names, carrying
 from lcpi.oracle.best import MEASURES
 from lcpi.oracle.model import Model, paper_model
 from lcpi.results import Results

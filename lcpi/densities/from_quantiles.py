@@ -15,7 +15,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.shapes import Normal
-from lcpi.densities.table import DensityTable, masses, segment_mass
+from lcpi.densities.table import DensityTable, segment_mass, segment_masses
 
 SEGMENTS = 32
 INNER_NODES, ALL_NODES = 64, 97  # the same for any levels, so that batches can be joined
@@ -163,7 +163,7 @@ def _table(y: FloatArray, z: FloatArray, eta: FloatArray) -> QuantileTable:
     places += (y[:, 0] - places[:, below])[:, None]
     log_density = Normal().logpdf(nodes) - at_nodes
     log_density[:, given] = _with_valleys(places[:, given], log_density[:, given], eta, parts)
-    total = masses(places, log_density).sum(axis=1, keepdims=True)
+    total = segment_masses(places, log_density).sum(axis=1, keepdims=True)
     return QuantileTable(places, log_density - np.log(total), -np.inf)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, per_row
 from lcpi.densities.base import Density
 from lcpi.densities.sets import LengthCurve, Sets
-from lcpi.densities.table import DensityTable, TabulatedOnDemand, masses
+from lcpi.densities.table import DensityTable, TabulatedOnDemand, segment_masses
 
 EDGE_NODES = np.append(0, np.geomspace(1e-3, 1, 9))  # inward from a limit, as shares of the law's own spread
 
@@ -35,7 +35,7 @@ class Truncated(TabulatedOnDemand):
         y = self.nodes(self.node_count)
         log_density = np.maximum(self.inner.logpdf(np.maximum(y, self.low + 1e-150)), -1e100)
         log_density -= log_density.max(axis=1, keepdims=True)
-        total = masses(y, log_density, self.low, self.high).sum(axis=1, keepdims=True)
+        total = segment_masses(y, log_density, self.low, self.high).sum(axis=1, keepdims=True)
         return DensityTable(y, log_density - np.log(np.maximum(total, 1e-100)), self.low, self.high)
 
     def logpdf(self, y: FloatArray) -> FloatArray:

@@ -37,7 +37,7 @@ def segment_mass(width: FloatArray, start: FloatArray, end: FloatArray) -> Float
     return width * np.exp(np.maximum(start, end)) * -np.expm1(-drop) / drop
 
 
-def masses(
+def segment_masses(
     nodes: FloatArray, log_density: FloatArray, low: float = -np.inf, high: float = np.inf
 ) -> FloatArray:
     """The mass of the left tail (which stops at `low`), of each segment, and of the right tail (to `high`)."""
@@ -52,7 +52,9 @@ def masses(
     return np.concatenate([below[..., None], inner, above[..., None]], axis=-1)
 
 
-def moments(nodes: FloatArray, log_density: FloatArray, mass: FloatArray) -> tuple[FloatArray, FloatArray]:
+def interpolant_moments(
+    nodes: FloatArray, log_density: FloatArray, mass: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """The mean and the standard deviation. The tails' small masses count at the outer nodes."""
     width, rise = np.diff(nodes), np.diff(log_density)
     # A segment's centre of mass, to second order in its slope.
@@ -92,7 +94,7 @@ class DensityTable(Density):
         return tail_rates(self.y, self.log_density)
 
     def _masses(self) -> FloatArray:
-        return masses(self.y, self.log_density, self.low, self.high)
+        return segment_masses(self.y, self.log_density, self.low, self.high)
 
     @cached_property
     def _cumulative(self) -> FloatArray:
@@ -137,7 +139,7 @@ class DensityTable(Density):
         return np.where(q <= 0, self.low, np.where(q >= 1, self.high, y))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
-        return moments(self.y, self.log_density, self._masses())
+        return interpolant_moments(self.y, self.log_density, self._masses())
 
     def log_peak(self) -> FloatArray:
         return self.log_density.max(axis=1)

@@ -9,7 +9,14 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._records import record
 from lcpi.densities.shapes import Shape
-from lcpi.densities.table import TINY, distance_holding, masses, moments, segment_mass, tail_rates
+from lcpi.densities.table import (
+    TINY,
+    distance_holding,
+    interpolant_moments,
+    segment_mass,
+    segment_masses,
+    tail_rates,
+)
 
 CELLS = 2_048
 TOLERATED_ERROR = 2e-3  # the share of the mass that the grid may misplace
@@ -26,7 +33,7 @@ class Tabulated(Shape):
     def normalised(z: FloatArray, log_density: FloatArray) -> "Tabulated":
         # A slight tilt leaves no flat stretch, on which a level set's length would jump.
         tilted = log_density - 1e-7 * np.abs(np.linspace(-1, 1.1, len(z)))
-        return Tabulated(z, tilted - np.log(masses(z, tilted).sum()))
+        return Tabulated(z, tilted - np.log(segment_masses(z, tilted).sum()))
 
     @cached_property
     def _rates(self) -> tuple[FloatArray, FloatArray]:
@@ -34,7 +41,7 @@ class Tabulated(Shape):
 
     @cached_property
     def _masses(self) -> FloatArray:
-        return masses(self.z, self.log_density)
+        return segment_masses(self.z, self.log_density)
 
     @cached_property
     def _runs(self) -> list[slice]:
@@ -75,7 +82,7 @@ class Tabulated(Shape):
         return Tabulated(-self.z[::-1], self.log_density[::-1]).cdf(-z)
 
     def moments(self) -> tuple[float, float]:
-        mean, sd = moments(self.z, self.log_density, self._masses)
+        mean, sd = interpolant_moments(self.z, self.log_density, self._masses)
         return float(mean), float(sd)
 
     def log_peak(self) -> float:

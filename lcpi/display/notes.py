@@ -4,8 +4,8 @@ import numpy as np
 
 from lcpi._errors import counted
 from lcpi.display.tables import amount, percent
+from lcpi.families.base import LOG
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import LOG
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.expressions import Read
 from lcpi.pipeline.fitted import FittedModel

@@ -10,8 +10,8 @@ from lcpi._errors import LcpiError, counted
 from lcpi._records import record
 from lcpi.densities.shares import BetaLaw
 from lcpi.densities.special import trigamma
+from lcpi.families.base import LOGIT
 from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
-from lcpi.families.links import LOGIT
 from lcpi.samples.sample import Sample
 
 

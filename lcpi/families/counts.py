@@ -9,8 +9,8 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, warn
 from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
+from lcpi.families.base import LOG
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import LOG
 from lcpi.samples.limits import SCALE_MARGIN
 from lcpi.samples.sample import Sample
 

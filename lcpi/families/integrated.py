@@ -9,8 +9,8 @@ import scipy
 
 from lcpi._arrays import FloatArray, per_row
 from lcpi.densities.counts import MOST_VARIANCE
-from lcpi.densities.table import DensityTable, TabulatedOnDemand, masses
-from lcpi.families.links import Link
+from lcpi.densities.table import DensityTable, TabulatedOnDemand, segment_masses
+from lcpi.families.base import Link
 
 PEAK_STEPS = 6
 QUADRATURE_NODES = 7  # one, which is Laplace's approximation, can move a law's mean by 6%
@@ -105,7 +105,7 @@ class FamilyLaw(TabulatedOnDemand):
         heights = np.maximum(self.logpdf(knots), -1e100) + np.log(slope(knots))
         depth = np.log(10 + heights.max(axis=1, keepdims=True) - heights) @ _spline(self.node_count)
         heights = 10 - np.exp(depth) - np.log(slope(y))
-        total = masses(y, heights, *self.support()).sum(axis=1, keepdims=True)
+        total = segment_masses(y, heights, *self.support()).sum(axis=1, keepdims=True)
         return DensityTable(y, heights - np.log(total), *self.support())
 
     def nodes(self, count: int) -> FloatArray:

@@ -13,9 +13,8 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted
 from lcpi.densities.base import Density
-from lcpi.families.base import Family
+from lcpi.families.base import LOG, Family, Link
 from lcpi.families.integrated import FamilyLaw
-from lcpi.families.links import LOG, Link
 from lcpi.formula.encoder import Design, Part
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample

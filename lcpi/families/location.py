@@ -9,8 +9,8 @@ from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.densities.shapes import Normal, Shape, Student, t_quantile
+from lcpi.families.base import IDENTITY
 from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
-from lcpi.families.links import IDENTITY
 from lcpi.families.normal import NormalFamily
 from lcpi.families.shape_family import tapered
 from lcpi.families.t import StudentFamily

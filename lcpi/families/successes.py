@@ -12,10 +12,10 @@ from lcpi.densities.counts import MOST_VARIANCE
 from lcpi.densities.integers import IntegerLaw, IntegerTable
 from lcpi.densities.table import TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
+from lcpi.families.base import LOGIT
 from lcpi.families.beta import shares_without_offset
 from lcpi.families.integrated import integrated, spread_out
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import LOGIT
 from lcpi.formula.encoder import Design, Part
 from lcpi.samples.sample import Sample
 

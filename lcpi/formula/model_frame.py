@@ -28,14 +28,13 @@ from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, Respon
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.formulas import Formulas
-from lcpi.formula.identifiability import check_random_effects
 from lcpi.formula.left_side import LeftSide
-from lcpi.formula.own_columns import describe_own, passed_columns
 from lcpi.formula.parser import MAX_COLUMNS, Term
 from lcpi.formula.reading import Missing, RowProblems, keep_rows, most_missing, read_columns
 from lcpi.formula.response import checked_response, learn_censoring, learn_response
 from lcpi.formula.syntax import Expression, called_name, quoted
-from lcpi.formula.terms import grouping_label, make_layouts, random_effects, seen_cells
+from lcpi.formula.term_frame import describe_own, passed_columns
+from lcpi.formula.terms import check_random_effects, grouping_label, make_layouts, random_effects, seen_cells
 
 FEWEST_ROWS = 3
 _ROW_NUMBER = re.compile(r"(.*[_. ])?id|rownames?|row[_. ]?(num(ber)?|no)?|index|unnamed: \d+", re.IGNORECASE)

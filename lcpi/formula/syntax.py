@@ -2,10 +2,15 @@
 
 import ast
 import re
-from collections.abc import Collection
+import sys
+from collections import ChainMap
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 from lcpi._errors import LcpiError
+from lcpi._records import UserValue
 from lcpi.data.frames import unknown_column
 
 # An escaped quote opens no text. If it could, each one would start a search to the formula's end.
@@ -27,6 +32,7 @@ _FROM_R = {
 }
 MAX_DEPTH = 60
 MAX_TERM_CHARACTERS = 100_000
+_carried: ContextVar[Mapping[str, UserValue] | None] = ContextVar("carried", default=None)
 
 
 @dataclass(frozen=True)
@@ -109,3 +115,21 @@ def _refuse_deep(tree: ast.AST, code: str) -> None:
 
 def called_name(tree: ast.expr) -> str:
     return tree.func.id if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) else ""
+
+
+def caller_names() -> Mapping[str, UserValue]:
+    """The variables at the line that called lcpi."""
+    carried, frame = _carried.get(), sys._getframe(1)
+    while frame.f_back is not None and str(frame.f_globals.get("__name__")).startswith("lcpi."):
+        frame = frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals) if carried is None else carried
+
+
+@contextmanager
+def carrying(names: Mapping[str, UserValue]) -> Iterator[None]:
+    """Stand in for a caller who is in another process."""
+    token = _carried.set(names)
+    try:
+        yield
+    finally:
+        _carried.reset(token)

@@ -1,6 +1,6 @@
-"""A design as a DataFrame, for a model that picks its columns by name."""
+"""What a model of the user's reads: the columns as they were given, or the design as a DataFrame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +9,14 @@ import pandas as pd
 from lcpi._arrays import BoolArray, IntArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue
-from lcpi.data.frames import GivenRows
-from lcpi.data.labels import Labels
+from lcpi.data.columns import Column, kind_of
+from lcpi.data.frames import GivenRows, OwnColumns, get_column
+from lcpi.data.labels import Labels, looks_like_sentences, plain
 from lcpi.formula.encoder import Design, Part
-from lcpi.formula.factors import Categorical
+from lcpi.formula.factors import Categorical, refuse_false_categories
 from lcpi.formula.filling import MISSING_LEVEL, indicator_name
 from lcpi.formula.layout import product_columns
+from lcpi.formula.parser import MAX_COLUMNS
 
 
 def _categories(factor: Categorical, codes: IntArray, absent: BoolArray | None) -> UserValue:
@@ -124,3 +126,35 @@ class NamedRows:
                 )
             frame[name] = column
         return frame[names]
+
+
+def passed_columns(frame: pd.DataFrame, names: list[str]) -> dict[str, str]:
+    """Those that make no good factor, and so are left to the model, as in `OwnColumns.passed`."""
+    passed = {}
+    for name in names:
+        if kind_of(series := get_column(frame, name)) != "label":
+            continue
+        try:
+            labels = Labels.of(series, name)
+            labels = labels[labels.codes >= 0]
+            refuse_false_categories(name, labels)
+        except LcpiError as refusal:
+            passed[name] = str(refusal)
+        else:
+            if len(labels.used()) > MAX_COLUMNS or looks_like_sentences(labels):
+                passed[name] = ""
+    return passed
+
+
+def describe_own(
+    rows: pd.DataFrame, columns: list[Column], passed: dict[str, str]
+) -> tuple[OwnColumns, dict[str, Column]]:
+    """From the labeled rows. Also describes some columns anew, so that the rows made up for a plot suit the model."""
+    changed = {}
+    for column in columns:
+        if column.name in passed:
+            example = plain(rows[column.name].dropna().iloc[0])
+            changed[column.name] = replace(column, typical=example, levels=(example,))
+        elif column.kind == "number" and rows[column.name].dtype.kind in "iu":
+            changed[column.name] = replace(column, whole=True)
+    return OwnColumns.learn(rows, columns, passed), changed

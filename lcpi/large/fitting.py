@@ -18,8 +18,7 @@ from lcpi.formula.model_frame import ModelFrame, check_losses
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.reading import Missing
 from lcpi.large.learner import TableLearner
-from lcpi.large.sampling import Sampler
-from lcpi.large.table import Partition, Reader, Table
+from lcpi.large.table import Partition, Reader, Sampler, Table
 from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.regression import Laws

@@ -10,7 +10,7 @@ from lcpi.data.frames import FrameLike, as_frame, is_dask
 from lcpi.data.labels import Label
 from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
-from lcpi.large.sampling import Sampler
+from lcpi.large.table import Sampler
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.follow_up import CensoringModel

@@ -13,7 +13,6 @@ import tqdm
 import lcpi
 from lcpi import _progress
 from lcpi._errors import collecting_warnings
-from lcpi.large import sampling
 from tests.helpers import assert_same, quiet_fit, said
 
 pytestmark = pytest.mark.filterwarnings("ignore::lcpi.EmptyIntervalWarning")
@@ -22,7 +21,7 @@ SAMPLE_ROWS = 1_000
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_ROWS", SAMPLE_ROWS)
+    monkeypatch.setattr("lcpi.large.table.SAMPLE_ROWS", SAMPLE_ROWS)
     with dask.config.set(scheduler="synchronous"):
         yield
 

@@ -17,8 +17,8 @@ from lcpi.display.plots.history import horizon_grid
 from lcpi.display.plots.panel import sweep, typical_rows
 from lcpi.display.plots.style import axis_places, show_value
 from lcpi.display.view import ResultsView
+from lcpi.families.base import IDENTITY
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import IDENTITY
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.encoder import Encoder
 from lcpi.learners.glm.normal import plug_in_law

@@ -11,9 +11,9 @@ from lcpi._parallel import once
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
+from lcpi.families.base import IDENTITY, LOG, LOGIT
 from lcpi.families.censored import Censored
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.families.links import IDENTITY, LOG, LOGIT
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.description import Description
