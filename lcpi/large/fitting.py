@@ -19,8 +19,8 @@ from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.reading import Missing
 from lcpi.large.learner import TableLearner
 from lcpi.large.table import Partition, Reader, Sampler, Table
-from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.glm.normal import GlmRegression
 from lcpi.learners.regression import Laws
 from lcpi.linear.sums import Point
 from lcpi.models.plan import ModelOptions, Plan

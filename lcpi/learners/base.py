@@ -1,4 +1,4 @@
-"""What a learner is, and what it returns."""
+"""What a learner is, and what it returns; and a method, which fits one function of the features."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import Part
 from lcpi.learners.regression import Regression
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Features, FeatureSample, Sample
 
 BLUR = 0.1  # of σ̂: more than a typical leverage, and less than the error of a fitted mean
 
@@ -88,3 +88,34 @@ def as_feature(held_out: LocationScale, order: IntArray, seed: int) -> FloatArra
     noise = np.empty(len(order))
     noise[order] = np.random.default_rng(seed).standard_normal(len(order))
     return held_out.location + BLUR * held_out.scale * noise
+
+
+class Predictor(Protocol):
+    """A fitted function of the features. It is a record."""
+
+    def __call__(self, features: Features) -> FloatArray: ...
+
+
+class Loss(Protocol):
+    """How badly held-out predictions miss their target."""
+
+    def __call__(self, sample: FeatureSample, predicted: FloatArray) -> float: ...
+
+
+class MethodFit(NamedTuple):
+    """A predictor, its held-out prediction for each row, and a few words on its tuning."""
+
+    predictor: Predictor
+    held_out: FloatArray
+    tuning: str
+    prefit: bool = False  # it was fitted elsewhere, so those predictions may not be held out at all
+
+
+class FitMethod(Protocol):
+    """Fits a predictor, and tunes it to the least held-out loss."""
+
+    def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit: ...
+
+
+def squared_error(sample: FeatureSample, predicted: FloatArray) -> float:
+    return sample.average((sample.target - predicted) ** 2)

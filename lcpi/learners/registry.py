@@ -6,23 +6,20 @@ from typing import Literal, TypeAlias
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject
 from lcpi.learners.auto.learner import AutoLearner
-from lcpi.learners.base import Learner, Regressor
+from lcpi.learners.base import FitMethod, Learner, Regressor
 from lcpi.learners.glm.learner import GlmLearner
-from lcpi.learners.methods import FitMethod
 from lcpi.learners.own.custom import CrossFittedRegressor
-from lcpi.learners.own.estimator import Estimator
-from lcpi.learners.own.inspection import (
+from lcpi.learners.own.estimator import (
+    Estimator,
     has_fit_and_predict,
     picks_columns_by_position,
     refuse_other_kinds,
     unfitted_copy,
 )
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner
-from lcpi.learners.own.learner import OwnLearner
-from lcpi.learners.own.prefit import PrefitLearner, PrefitMethod
-from lcpi.learners.residual.forest import fit_forest
-from lcpi.learners.residual.knn import fit_knn
+from lcpi.learners.own.learner import OwnLearner, PrefitLearner, PrefitMethod
 from lcpi.learners.residual.learner import ResidualLearner
+from lcpi.learners.residual.methods import fit_forest, fit_knn
 
 LearnerName: TypeAlias = Literal["glm", "knn", "forest", "auto"]
 MethodOption: TypeAlias = Literal["knn", "forest"] | Regressor | Estimator

@@ -8,8 +8,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import warn
 from lcpi.learners.base import Fit
-from lcpi.learners.description import CandidateScore
-from lcpi.learners.regression import Regression
+from lcpi.learners.regression import CandidateScore, Regression
 from lcpi.models.candidates import Candidate
 from lcpi.models.labelled import Labelled
 from lcpi.models.local import LocallyShaped

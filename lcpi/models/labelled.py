@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from lcpi._records import record
 from lcpi.densities.base import Density
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Laws, Wrapper
+from lcpi.learners.regression import Description, Laws, Wrapper
 
 
 @record("labelled")

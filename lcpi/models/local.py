@@ -16,8 +16,7 @@ from lcpi.densities.location_scale import as_location_scale
 from lcpi.densities.reweighted import SCORES, Reweighted, ratio_at, score_position
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import LocalForm, as_feature
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Laws, Regression, Wrapper
+from lcpi.learners.regression import Description, Laws, Regression, Wrapper
 from lcpi.models.shaped import Shaped
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler

@@ -6,8 +6,7 @@ from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.mixture import Mixture
-from lcpi.learners.description import SHRUNK_VARIANCE, CandidateScore, Description
-from lcpi.learners.regression import Composite, Laws, Regression
+from lcpi.learners.regression import SHRUNK_VARIANCE, CandidateScore, Composite, Description, Laws, Regression
 
 STEPS = 30  # EM stops early, which shrinks the weights of near ties toward each other
 LEAST_WEIGHT = 0.02  # a lighter candidate costs time at every prediction and changes little

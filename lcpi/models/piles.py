@@ -20,10 +20,9 @@ from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import Curve, learn_curves
-from lcpi.learners.description import Description
-from lcpi.learners.methods import Predictor, squared_error
-from lcpi.learners.regression import Laws, Regression, Wrapper
-from lcpi.learners.residual.forest import fit_forest
+from lcpi.learners.base import Predictor, squared_error
+from lcpi.learners.regression import Description, Laws, Regression, Wrapper
+from lcpi.learners.residual.methods import fit_forest
 from lcpi.linear.basis import standardise
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit

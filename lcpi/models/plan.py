@@ -17,10 +17,8 @@ from lcpi.formula.encoder import PARTS, Design, ResponseValues
 from lcpi.formula.left_side import LeftSide
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
-from lcpi.learners.fed import FedLearner
-from lcpi.learners.fed_family import FedFamilyLearner
-from lcpi.learners.glm.drifting import DriftLearner
-from lcpi.learners.glm.learner import GlmLearner
+from lcpi.learners.fed import FedFamilyLearner, FedLearner
+from lcpi.learners.glm.learner import DriftLearner, GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
 from lcpi.learners.own.estimator import Estimator
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner

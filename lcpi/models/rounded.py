@@ -14,8 +14,7 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.mixture import Mixture
 from lcpi.densities.whole_numbers import WholeNumbers
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Laws, Wrapper
+from lcpi.learners.regression import Description, Laws, Wrapper
 
 MOST_VALUES = 100  # the most frequent, which are examined
 EXAMINED_ROWS = 3_000

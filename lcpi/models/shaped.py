@@ -11,8 +11,7 @@ from lcpi.densities.shapes import Normal, Shape, Student
 from lcpi.densities.tabulated import Tabulated, merged_shape
 from lcpi.families.shape_family import ShapeFamily
 from lcpi.families.t import LEAST_DF
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Laws, Wrapper
+from lcpi.learners.regression import Description, Laws, Wrapper
 
 
 @record("shaped")

@@ -10,8 +10,7 @@ from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import Predictive
 from lcpi.densities.transformed import LARGEST_LOCATION, Asinh, Log, Transform, on_response_scale
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Laws, Wrapper
+from lcpi.learners.regression import Description, Laws, Wrapper
 from lcpi.samples.sample import Sample
 
 TransformName: TypeAlias = Literal["log", "asinh"]

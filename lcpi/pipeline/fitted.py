@@ -15,8 +15,7 @@ from lcpi.data.study import RowDesign
 from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import Missing, RowProblems
-from lcpi.learners.description import Description
-from lcpi.learners.regression import Regression
+from lcpi.learners.regression import Description, Regression
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule

@@ -16,7 +16,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import ExtraTreeRegressor
 
 import lcpi
-from lcpi.learners.own.inspection import set_seeds
+from lcpi.learners.own.estimator import set_seeds
 from tests.helpers import assert_same, intervals, make_frame, said
 
 NEW = make_frame(300, seed=1)

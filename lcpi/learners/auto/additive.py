@@ -1,6 +1,7 @@
 """The formula's terms, with a penalised curve added to every numeric predictor."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from lcpi.linear.basis import Basis, standardise
 FEWEST_VALUES = 4  # distinct, for a curve
 MOST_COLUMNS = 240  # of all the curves together
 REACH = 0.05  # how far beyond its labeled range a predictor is followed, as a share of that range
+Warps: TypeAlias = tuple[tuple[FloatArray, FloatArray], ...]  # for each feature, nodes and their images
 
 
 @record("curve")
@@ -92,3 +94,22 @@ class AdditiveTerms:
         blocks = np.concatenate([layout.blocks, *curves])
         kinds = np.pad(layout.kinds, (0, len(blocks) - len(layout.blocks)))
         return standardise(self.matrix(design, features), blocks, kinds, layout.intercept)
+
+
+def _standard_warp(column: FloatArray) -> tuple[FloatArray, FloatArray]:
+    if len(values := np.unique(column)) <= 2:
+        return values, np.arange(len(values), dtype=float)
+    values, warped = blend_with_ranks(column)
+    images = np.interp(column, values, warped)
+    return values, (warped - images.mean()) / images.std()
+
+
+def standard_warps(features: FloatArray) -> Warps:
+    """An indicator goes to 0 and 1, so that a rare level is no outlier; anything else gets unit variance."""
+    return tuple(_standard_warp(column) for column in features.T.astype(float))
+
+
+def warped(features: FloatArray, warps: Warps) -> FloatArray:
+    return np.column_stack(
+        [np.interp(column, *nodes) for column, nodes in zip(features.T, warps, strict=True)]
+    )

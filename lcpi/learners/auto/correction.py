@@ -8,8 +8,8 @@ import scipy
 from lcpi._arrays import FloatArray, robust_spread
 from lcpi._progress import advance
 from lcpi._records import record
+from lcpi.learners.auto.additive import Warps, standard_warps, warped
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
-from lcpi.learners.auto.warps import Warps, standard_warps, warped
 from lcpi.samples.sample import FeatureSample
 from lcpi.trees.bagging import bagged
 from lcpi.trees.boosting import TreeSum, fit_boosting

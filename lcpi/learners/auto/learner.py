@@ -13,12 +13,11 @@ from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.auto.additive import AdditiveTerms
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
-from lcpi.learners.auto.network_law import fit_networks
+from lcpi.learners.auto.network import fit_networks
 from lcpi.learners.base import Fit, Learner, LocalForm, as_feature
-from lcpi.learners.description import SHRUNK_VARIANCE, Description
 from lcpi.learners.glm.learner import fit_bases, held_out_fit
 from lcpi.learners.glm.normal import Glm
-from lcpi.learners.regression import Regression, with_variance_offset
+from lcpi.learners.regression import SHRUNK_VARIANCE, Description, Regression, with_variance_offset
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.normal import NormalFit

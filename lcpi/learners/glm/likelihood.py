@@ -16,9 +16,9 @@ from lcpi.families.censored import Censored
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
-from lcpi.learners.description import Description
-from lcpi.learners.glm.base import GlmRegression
 from lcpi.learners.glm.learner import GlmLearner, make_bases
+from lcpi.learners.glm.normal import GlmRegression
+from lcpi.learners.regression import Description
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part

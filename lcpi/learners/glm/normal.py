@@ -1,5 +1,6 @@
-"""The fitted double GLM, which gives a location and a scale."""
+"""What the fitted GLMs of all families share; and the double GLM, which gives a location and a scale."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,11 +11,32 @@ from lcpi._arrays import FloatArray
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, Predictive
-from lcpi.formula.encoder import Design
-from lcpi.learners.glm.base import GlmRegression
-from lcpi.learners.regression import Laws, Regression
+from lcpi.formula.encoder import PARTS, Design
+from lcpi.learners.regression import SHRUNK_VARIANCE, Description, Laws, Regression
+from lcpi.linear.coefficients import Coefficients
 from lcpi.linear.predictor import LinearPredictor
 from lcpi.linear.sandwich import CovType
+
+
+class GlmRegression(Coefficients, Regression):
+    """A regression that is its own coefficients."""
+
+    @abstractmethod
+    def moved(self, design: Design, change: FloatArray | float) -> Density:
+        """Each row's law, with that added to the mean's linear predictor."""
+
+    def coefficients(self) -> Coefficients:
+        return self
+
+    def describe(self) -> Description:
+        plug_ins = () if self.predictive or self.mean.drifts else ((1.0, self),)
+        return Description(
+            variance=SHRUNK_VARIANCE,
+            predictive=self.predictive,
+            effects={part: self.part(part).random for part in PARTS if self.part(part).random},
+            relations=self.relations,
+            plug_ins=plug_ins,
+        )
 
 
 @record("glm")

@@ -10,19 +10,19 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
 from lcpi._records import UserObject, UserValue, record
 from lcpi.data.labels import Label
-from lcpi.learners.methods import Loss, MethodFit
+from lcpi.learners.base import Loss, MethodFit
+from lcpi.learners.own.estimator import (
+    holds_a_frozen_model,
+    set_seeds,
+    unfitted_copy,
+    weight_keyword,
+)
 from lcpi.learners.own.forms import (
     FrameForm,
     first_that_works,
     fold_levels,
     unfitted_forms,
     with_known_levels,
-)
-from lcpi.learners.own.inspection import (
-    holds_a_frozen_model,
-    set_seeds,
-    unfitted_copy,
-    weight_keyword,
 )
 from lcpi.samples.sample import Features, FeatureSample
 

@@ -12,10 +12,8 @@ from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.layout import Layout
-from lcpi.learners.base import Fit, Learner
-from lcpi.learners.description import Description
-from lcpi.learners.methods import FitMethod, Loss, MethodFit, Predictor, squared_error
-from lcpi.learners.regression import Regression
+from lcpi.learners.base import Fit, FitMethod, Learner, Loss, MethodFit, Predictor, squared_error
+from lcpi.learners.regression import Description, Regression
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor, scale_limits
 from lcpi.samples.sample import FeatureSample, Sample, part_features
 
