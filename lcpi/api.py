@@ -31,7 +31,7 @@ from lcpi.formula.reading import Missing
 from lcpi.formula.syntax import caller_names
 from lcpi.large.fitting import fit_table, refuse_what_cannot_be_summed
 from lcpi.learners.registry import LearnerOption
-from lcpi.linear.sandwich import CovType
+from lcpi.linear.estimates import CovType
 from lcpi.models.plan import ModelOptions
 from lcpi.models.transformed import TRANSFORMS, TransformName
 from lcpi.pipeline.calibration import CalibrationData, check_columns, find_rule

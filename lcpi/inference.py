@@ -13,9 +13,7 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Asinh
 from lcpi.formula.encoder import PARTS, Part
 from lcpi.formula.layout import Layout
-from lcpi.linear.coefficients import Coefficients
-from lcpi.linear.predictor import LinearPredictor
-from lcpi.linear.wald import joint_statistic
+from lcpi.linear.predictor import Coefficients, LinearPredictor, joint_statistic
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import correlation_table, random_effects_table

@@ -9,8 +9,7 @@ import pandas as pd
 from lcpi._errors import UnavailableError
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.factors import Grouping
-from lcpi.linear.drift_effects import DriftEffects
-from lcpi.linear.effects import LevelEffects
+from lcpi.linear.effects import DriftEffects, LevelEffects
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.validation.notes import Note
 

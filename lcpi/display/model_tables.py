@@ -7,7 +7,7 @@ from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
 from lcpi.inference import NORMAL_DF, coefficient_dfs, coefficient_table, has_satterthwaite, residual_df
-from lcpi.linear.coefficients import Coefficients
+from lcpi.linear.predictor import Coefficients
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import correlation_table, random_effects_table
 

@@ -19,10 +19,9 @@ from lcpi.learners.glm.likelihood import LikelihoodGlm, LikelihoodLearner, weigh
 from lcpi.learners.glm.normal import Glm
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, standardise
-from lcpi.linear.from_sums import SummedFit
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.separation import levels_of_only
-from lcpi.linear.sums import Point, Predictor
+from lcpi.linear.sums import Point, Predictor, SummedFit
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 

@@ -25,7 +25,7 @@ from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.residual.learner import ResidualLearner
-from lcpi.linear.sandwich import CovType
+from lcpi.linear.estimates import CovType
 from lcpi.models.piles import NEIGHBOURS, find_piles
 from lcpi.models.transformed import TransformName
 from lcpi.samples.sample import Sample

@@ -12,7 +12,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.model_frame import ModelFrame
-from lcpi.linear.sandwich import is_nested
+from lcpi.linear.estimates import is_nested
 from lcpi.models.plan import Plan
 from lcpi.pipeline.distributed import DaskFrame
 from lcpi.pipeline.fitted import Block, FittedModel

@@ -12,7 +12,7 @@ from lcpi.densities.shapes import Normal
 from lcpi.densities.transformed import Transform, on_fitted_scale, on_response_scale
 from lcpi.families.empirical import EmpiricalFamily
 from lcpi.families.shape_family import Residuals, ShapeFamily
-from lcpi.linear.sandwich import sandwich_for
+from lcpi.linear.estimates import sandwich_for
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData

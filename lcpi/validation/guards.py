@@ -6,7 +6,7 @@ import pandas as pd
 from lcpi._errors import collecting_warnings, warn
 from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
-from lcpi.linear.sandwich import is_nested
+from lcpi.linear.estimates import is_nested
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
 from lcpi.samples.scaler import Scaler

@@ -19,11 +19,11 @@ from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import GlmLearner, make_bases
 from lcpi.learners.glm.normal import GlmRegression
 from lcpi.learners.regression import Description
+from lcpi.linear.estimates import CovType, sandwich_for
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
-from lcpi.linear.sandwich import CovType, sandwich_for
 from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
 from lcpi.samples.limits import refuse_perfect_fit
 from lcpi.samples.sample import Sample

@@ -13,9 +13,8 @@ from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, Predictive
 from lcpi.formula.encoder import PARTS, Design
 from lcpi.learners.regression import SHRUNK_VARIANCE, Description, Laws, Regression
-from lcpi.linear.coefficients import Coefficients
-from lcpi.linear.predictor import LinearPredictor
-from lcpi.linear.sandwich import CovType
+from lcpi.linear.estimates import CovType
+from lcpi.linear.predictor import Coefficients, LinearPredictor
 
 
 class GlmRegression(Coefficients, Regression):

@@ -13,9 +13,9 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import UnavailableError
 from lcpi._records import UserValue
 from lcpi.formula.encoder import PARTS, Part
-from lcpi.linear.coefficients import Coefficients
+from lcpi.linear.estimates import sandwich_for
 from lcpi.linear.leave_out import LEAST_WEIGHT
-from lcpi.linear.sandwich import sandwich_for
+from lcpi.linear.predictor import Coefficients
 from lcpi.samples.sample import Sample
 
 AGREEMENT = 0.02  # in standard errors, for the coefficients; relative, for the standard errors
