@@ -15,8 +15,7 @@ from lcpi._progress import advancing, working
 from lcpi._records import UserObject, UserValue
 from lcpi.api import fit
 from lcpi.formula.syntax import caller_names, carrying
-from lcpi.oracle.best import MEASURES
-from lcpi.oracle.model import Model, paper_model
+from lcpi.oracle.model import MEASURES, Model, paper_model
 from lcpi.results import Results
 from lcpi.validation.oracle_distance import check_model, mean_distances
 

@@ -26,9 +26,8 @@ from lcpi.linear.sums import Point
 from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
-from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.forecast_training import train
-from lcpi.pipeline.responses import unweighted, with_follow_up
+from lcpi.pipeline.responses import CensoringModel, unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData, as_sample
 from lcpi.rules.pool import Batch

@@ -16,10 +16,9 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit
 from lcpi.learners.regression import Laws, Regression, with_offsets
 from lcpi.models.local import fit_local
-from lcpi.models.offset import Offset
 from lcpi.models.rounded import WholeValues
-from lcpi.models.shaped import Shaped
 from lcpi.models.transformed import OnScale
+from lcpi.models.wrappers import Offset, Shaped
 from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import Sample
 

@@ -10,10 +10,8 @@ from lcpi._errors import warn
 from lcpi.learners.base import Fit
 from lcpi.learners.regression import CandidateScore, Regression
 from lcpi.models.candidates import Candidate
-from lcpi.models.labelled import Labelled
 from lcpi.models.local import LocallyShaped
-from lcpi.models.mixed import Mixed, stack
-from lcpi.models.shaped import Shaped, merged
+from lcpi.models.wrappers import Labelled, Mixed, Shaped, merged, stack
 
 
 def pick_best(candidates: list[Candidate], row_weights: FloatArray) -> tuple[Regression, list[Fit]]:

@@ -21,12 +21,11 @@ from lcpi.learners.base import Fit
 from lcpi.learners.regression import Regression
 from lcpi.models.candidates import Candidate, Candidates, held_out_laws
 from lcpi.models.choice import mix, pick_best
-from lcpi.models.offset import own_law_with_offset
 from lcpi.models.piles import WithPiles, fit_piles
 from lcpi.models.plan import Pass, Plan
 from lcpi.models.rounded import Rounded, WholeValues, fit_heaps
-from lcpi.models.shaped import Shaped
 from lcpi.models.transformed import make_transform
+from lcpi.models.wrappers import Shaped, own_law_with_offset
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
 

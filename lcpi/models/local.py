@@ -17,7 +17,7 @@ from lcpi.densities.reweighted import SCORES, Reweighted, ratio_at, score_positi
 from lcpi.formula.encoder import Design
 from lcpi.learners.base import LocalForm, as_feature
 from lcpi.learners.regression import Description, Laws, Regression, Wrapper
-from lcpi.models.shaped import Shaped
+from lcpi.models.wrappers import Shaped
 from lcpi.samples.sample import FeatureSample, Sample
 from lcpi.samples.scaler import Scaler
 from lcpi.trees.arrays import Trees

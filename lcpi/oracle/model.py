@@ -12,16 +12,49 @@ from lcpi._checks import count_of, generator, one_target
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue
 from lcpi.data.frames import FrameLike, as_frame
+from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.sets import Sets
 from lcpi.densities.shapes import Shape
 from lcpi.oracle import noise as laws
-from lcpi.oracle.best import best_level, coverage_of
+from lcpi.rules.length import hold_length
 from lcpi.rules.measure import measure_lengths
-from lcpi.rules.pool import Batch, LocalPool
+from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.prediction_table import PredictionTable
 from lcpi.sets.level_sets import LevelSets
+from lcpi.sets.roots import solve_decreasing
 
+MEASURES = ["mean_length", "error_rate", "oracle_error_rate", "risk", "excess_risk", "symmetric_difference"]
 ORACLE_ROWS = 2**19  # the Monte Carlo error of an error rate is then below 0.0004
+
+
+def coverage_of(pool: Pool, level: float) -> float:
+    total = pool.total(lambda batch: batch.density.mass(batch.density.level_set(level)).sum())
+    return float(total / pool.counts.sum())
+
+
+def best_level(pool: Pool, length: float | None, coverage: float | None) -> float:
+    """The log threshold at which the true densities give that mean length, or that coverage."""
+    if length is not None:
+        return float(hold_length(pool, LevelSets(), np.array([length]))[0][0])
+    level = np.array([np.median(pool.sample.batches[0].density.log_peak()) - 1])
+
+    def excess(rows: Pool, trial: FloatArray) -> FloatArray:
+        return np.array([coverage_of(rows, trial[0])]) - np.asarray(coverage)
+
+    for rows in (pool.sample, pool):
+        level = solve_decreasing(partial(excess, rows), level, -0.2, 1e-9)
+    return float(level[0])
+
+
+def distances(truth: Density, level: float, sets: Sets) -> FloatArray:
+    """The `MEASURES` of each row's set, measures × rows. The risk is the error rate plus λ* times the length."""
+    best, price = truth.level_set(level), np.exp(level)
+    error, best_error = 1 - truth.mass(sets), 1 - truth.mass(best)
+    risk = error + price * sets.length
+    excess = np.maximum(risk - (best_error + price * best.length), 0)
+    difference = np.maximum(sets.length + best.length - 2 * sets.intersection(best).length, 0)
+    return np.array([sets.length, error, best_error, risk, excess, difference])
 
 
 class Model:

@@ -15,12 +15,9 @@ from lcpi.data.labels import Label, looks_like_identifier
 from lcpi.data.study import read_weights
 from lcpi.formula.encoder import Encoder
 from lcpi.pipeline.censored_rule import CensoredCalibration, CensoredRows
-from lcpi.pipeline.distributed import DaskRows, select
-from lcpi.pipeline.fitted import FittedModel
-from lcpi.pipeline.overlap import leaks, overlaps
-from lcpi.pipeline.responses import CensoredResponses
-from lcpi.pipeline.rows import LocalRows, Unlabeled
-from lcpi.pipeline.target_checks import (
+from lcpi.pipeline.checks import (
+    leaks,
+    overlaps,
     refuse_fits_without_percentage,
     refuse_long_floors,
     typical_importance,
@@ -29,6 +26,10 @@ from lcpi.pipeline.target_checks import (
     warn_of_units,
     warn_outside_bounds,
 )
+from lcpi.pipeline.distributed import DaskRows, select
+from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.responses import CensoredResponses
+from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores

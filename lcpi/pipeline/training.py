@@ -24,9 +24,8 @@ from lcpi.pipeline.folds import (
     shares_its_levels,
     without_unseen_levels,
 )
-from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.forecasts import Footing
-from lcpi.pipeline.responses import Responses, fit_censoring, unweighted, with_follow_up
+from lcpi.pipeline.responses import CensoringModel, Responses, fit_censoring, unweighted, with_follow_up
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample

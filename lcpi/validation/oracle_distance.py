@@ -7,8 +7,7 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.formula.expressions import Read
 from lcpi.formula.reading import RowProblems
-from lcpi.oracle.best import MEASURES, best_level, distances
-from lcpi.oracle.model import Model
+from lcpi.oracle.model import MEASURES, Model, best_level, distances
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.pool import Batch, LocalPool
 from lcpi.rules.rule import Rule

@@ -11,8 +11,8 @@ from lcpi.data.frames import FrameLike, as_frame
 from lcpi.data.lengths import Lengths, Share, read_length
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.checks import refuse_fits_without_percentage, warn_of_units
 from lcpi.pipeline.rows import LocalRows
-from lcpi.pipeline.target_checks import refuse_fits_without_percentage, warn_of_units
 from lcpi.rules.measure import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length

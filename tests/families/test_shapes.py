@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize, stats
 
 import lcpi
-from lcpi.models.mixed import stack
+from lcpi.models.wrappers import stack
 from lcpi.samples.rounding import unrounded
 from tests.helpers import TWO_MODES, intervals, noisy_model
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lcpi
 from lcpi.densities.intervals import Intervals
-from lcpi.pipeline.follow_up import LEAST_CHANCE, CensoringModel
+from lcpi.pipeline.responses import LEAST_CHANCE, CensoringModel
 from tests.families.survreg_cases import INTERVALS, LEFT, RIGHT, durations
 from tests.helpers import quiet_fit, said
 
