@@ -19,8 +19,8 @@ from lcpi.models.local import fit_local
 from lcpi.models.rounded import WholeValues
 from lcpi.models.transformed import OnScale
 from lcpi.models.wrappers import Offset, Shaped
-from lcpi.samples.rounding import unrounded
 from lcpi.samples.sample import Sample
+from lcpi.samples.ties import unrounded
 
 
 @dataclass(frozen=True)

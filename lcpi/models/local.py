@@ -18,10 +18,9 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.base import LocalForm, as_feature
 from lcpi.learners.regression import Description, Laws, Regression, Wrapper
 from lcpi.models.wrappers import Shaped
-from lcpi.samples.sample import FeatureSample, Sample
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import FeatureSample, Sample, Scaler
 from lcpi.trees.arrays import Trees
-from lcpi.trees.bagging import grow
+from lcpi.trees.growing import grow
 
 TREES = 64
 # In normal scores. A narrower one could resolve the round numbers of a response.

@@ -20,7 +20,7 @@ from lcpi.oracle import noise as laws
 from lcpi.rules.length import hold_length
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool, Pool
-from lcpi.rules.prediction_table import PredictionTable
+from lcpi.rules.rule import PredictionTable
 from lcpi.sets.level_sets import LevelSets
 from lcpi.sets.roots import solve_decreasing
 

@@ -31,12 +31,11 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
-from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.measure import allow_for_design, measure_lengths
 from lcpi.rules.pool import LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
-from lcpi.rules.target import Target
+from lcpi.rules.target import RuleColumns, Target
 from lcpi.sets.base import SetFamily
 from lcpi.sets.roots import LOWEST
 

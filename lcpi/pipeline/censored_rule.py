@@ -14,9 +14,9 @@ from lcpi.data.labels import Label
 from lcpi.densities.sets import Sets
 from lcpi.pipeline.responses import Responses, warn_if_filled
 from lcpi.pipeline.rows import LocalRows
-from lcpi.rules.columns import RuleColumns
 from lcpi.rules.coverage import group_places, refuse_too_few
 from lcpi.rules.pool import KEPT_TABLES, Batch
+from lcpi.rules.target import RuleColumns
 from lcpi.sets.base import SetFamily
 from lcpi.sets.roots import LOWEST, solve_decreasing
 

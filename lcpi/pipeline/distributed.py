@@ -20,8 +20,8 @@ from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.fitted import FittedModel, grouped
 from lcpi.pipeline.rows import LEFT_OUT
-from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
+from lcpi.rules.target import RuleColumns
 
 T = TypeVar("T")
 DaskFrame: TypeAlias = Any  # the user's own Dask frame or Series; Dask may not be installed

@@ -16,9 +16,9 @@ from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.learners.regression import Description, Regression
-from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Rule
+from lcpi.rules.target import RuleColumns
 from lcpi.sets.base import Choices
 
 BLOCK_CELLS = 2**21  # of a design matrix

@@ -14,8 +14,7 @@ from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.response_type import ResponseType
-from lcpi.rules.prediction_table import PredictionTable
-from lcpi.rules.rule import Rule
+from lcpi.rules.rule import PredictionTable, Rule
 from lcpi.sets.base import Choices, SetFamily
 
 NO_INTERVAL = "Those rows get no interval"

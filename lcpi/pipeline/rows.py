@@ -13,8 +13,8 @@ from lcpi.data.study import RowDesign
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.pipeline.fitted import Block, FittedModel, grouped
 from lcpi.pipeline.responses import Responses, censoring_of, read_responses
-from lcpi.rules.columns import RuleColumns
 from lcpi.rules.pool import LocalPool, Pool
+from lcpi.rules.target import RuleColumns
 
 LEFT_OUT = "Those rows are left out"
 

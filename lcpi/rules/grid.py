@@ -1,12 +1,27 @@
-"""The settings of the paper's own estimator."""
+"""The paper's own estimator: its settings, and its length rule, which is a Riemann sum over a grid of y.
 
+The paper's length rule: a Riemann sum over a grid of y.
+
+The grid points in a set are counted from its ends, so memory does not grow with the number of points.
+"""
+
+from functools import partial
 from numbers import Integral
 
 import numpy as np
 
+from lcpi._arrays import FloatArray
 from lcpi._checks import flag, is_number
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, warn
 from lcpi._records import record
+from lcpi.rules.length import check_reachable, hold_length
+from lcpi.rules.measure import LengthSummary, measure_lengths
+from lcpi.rules.pool import Batch, Pool
+from lcpi.sets.base import SetFamily
+from lcpi.sets.level_sets import GridSets
+from lcpi.sets.roots import solve_decreasing
+
+TOLERATED_ERROR = 0.1  # of the true mean length, relative to the target
 
 
 @record("grid")
@@ -49,3 +64,66 @@ class Grid:
         if not (is_number(self.jitter) and 0 <= self.jitter < np.inf):
             raise LcpiError(f"Grid's jitter must be a number of at least 0, not {self.jitter!r}.")
         flag(self.clip_variance, "Grid's clip_variance")
+
+
+def _points_inside(
+    set_family: SetFamily, bound: float, points: int, level: FloatArray, batch: Batch
+) -> FloatArray:
+    sets = batch.sets(set_family, level)
+    first = np.ceil((sets.lower + bound) / (2 * bound) * (points - 1) - 1e-9)
+    last = np.floor((sets.upper + bound) / (2 * bound) * (points - 1) + 1e-9)
+    return batch.by_group(np.nansum(last - first + 1, axis=1), len(level))
+
+
+def hold_length_on_grid(
+    pool: Pool, set_family: SetFamily, grid: Grid, length: FloatArray
+) -> tuple[FloatArray, LengthSummary]:
+    """The least λ at which the Riemann sum is at most the target, in each group."""
+    assert grid.bound is not None
+    bound, cell = grid.bound, 2 * grid.bound / grid.points
+    if np.any(length >= 2 * bound):
+        raise LcpiError(
+            f"the grid spans [{-bound:g}, {bound:g}], so it cannot hold a length of {length.max():g}. "
+            "Raise Grid's bound, or leave grid= out."
+        )
+    allowed = np.floor(length / cell * pool.counts + 1e-9)
+    if np.any(allowed < 1):
+        raise LcpiError(
+            f"a length of {length.min():g} is less than one grid cell ({cell:g}) over all the unlabeled rows. "
+            "Raise Grid's points, or leave grid= out."
+        )
+    check_reachable(pool, set_family, length)
+    pool = pool.for_many_passes(set_family)
+
+    def count(level: FloatArray) -> FloatArray:
+        return pool.total(partial(_points_inside, set_family, bound, grid.points, level))
+
+    if np.any(count(np.full(len(length), np.inf)) > allowed) or np.any(
+        count(np.full(len(length), -1e100)) <= allowed
+    ):
+        raise LcpiError("the grid is too coarse to hold this length within the limits. Raise Grid's points.")
+    assert isinstance(set_family, GridSets)
+    start = hold_length(pool.sample, GridSets(variance_clip=set_family.variance_clip), length)[0]
+    level = solve_decreasing(lambda level: (count(level) - allowed - 0.5) / allowed, start, -1.0, 0.0)
+    lengths = measure_lengths(pool, set_family, level, length)
+    _warn_if_coarse(pool, set_family, grid, level, np.abs(lengths.mean / length - 1).max())
+    return level, lengths
+
+
+def _warn_if_coarse(pool: Pool, set_family: SetFamily, grid: Grid, level: FloatArray, error: float) -> None:
+    assert grid.bound is not None
+    spacing = 2 * grid.bound / (grid.points - 1)
+    sd = float(
+        np.median(np.concatenate(pool.sample.map(lambda batch: set_family.law(batch.density).moments()[1])))
+    )
+    if spacing > sd or error > TOLERATED_ERROR:
+        warn(
+            f"the grid is too coarse for these data: its points are {spacing:.3g} apart, the typical standard "
+            f"deviation is {sd:.3g}, and the true mean length is {error:.0%} off the target. Raise Grid's points, "
+            "or leave grid= out."
+        )
+    if grid.jitter and level.min() < np.log(2 * grid.jitter):
+        warn(
+            f"λ is no larger than Grid's jitter ({grid.jitter:g}), so chance decides which rows get the whole "
+            "grid. Lower the jitter, or leave grid= out."
+        )

@@ -1,18 +1,85 @@
-"""The mean length of a pool's sets at a given λ, and its standard error."""
+"""The mean length of a pool's sets at a given λ, and its standard error.
 
+The sampling error of a mean over rows that are weighted, clustered or both.
+
+It is the usual linearised (sandwich) variance of a ratio, from sums within each cluster.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
+import scipy
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
+from lcpi.data.study import RowDesign
 from lcpi.rules.pool import Batch, Pool
-from lcpi.rules.sampling_error import Sums
 from lcpi.sets.base import SetFamily
 
 BAND = 6.0  # standard errors of a sample's log λ; a root outside them only costs further passes
 NARROWEST_BAND = 0.005
 PRECISION = 1e-6  # relative, to which a mean length is held
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What the variance of each group's weighted mean needs. Those of several blocks of rows can be added."""
+
+    # For each group: the rows, Σw, Σwv, Σw², Σw²v and Σw²v², for weights w and values v.
+    plain: FloatArray
+    by_unit: pd.DataFrame | None  # Σw and Σwv, by group and cluster
+
+    @staticmethod
+    def of(values: np.ndarray, design: RowDesign, group: IntArray | None = None, groups: int = 1) -> "Sums":
+        w = np.ones(len(values)) if design.weights is None else design.weights
+        group, wv = np.zeros(len(w), dtype=int) if group is None else group, w * values
+        plain = np.array(
+            [np.bincount(group, x, groups) for x in (w > 0, w, wv, w * w, w * wv, wv * wv)], dtype=float
+        )
+        if design.units is None:
+            return Sums(plain, None)
+        return Sums(plain, pd.DataFrame({"w": w, "wv": wv}).groupby([group, design.units]).sum())
+
+    @staticmethod
+    def total(parts: Sequence["Sums"]) -> "Sums":
+        tables = [part.by_unit for part in parts if part.by_unit is not None]
+        by_unit = pd.concat(tables).groupby(level=[0, 1]).sum() if tables else None
+        return Sums(np.sum([part.plain for part in parts], axis=0), by_unit)
+
+    def variance(self) -> tuple[FloatArray, FloatArray]:
+        """Of each group's mean, and the number of independent units behind it; NaN with fewer than two."""
+        units, w, wv, w2, w2v, w2v2 = self.plain
+        with np.errstate(all="ignore"):
+            mean = wv / w
+            squares = np.maximum(w2v2 - 2 * mean * w2v + mean**2 * w2, 0)
+            if self.by_unit is not None:
+                group = self.by_unit.index.get_level_values(0).to_numpy(dtype=int)
+                own_w, own_wv = self.by_unit.to_numpy().T
+                squares = np.bincount(group, (own_wv - mean[group] * own_w) ** 2, len(w))
+                units = np.bincount(group, own_w > 0, len(w))
+            return np.where(units > 1, squares / w**2 * units / (units - 1), np.nan), units
+
+    def effective_rows(self) -> FloatArray:
+        """For a share: how many independent, equally weighted rows would give it as precisely.
+
+        Weights alone give Kish's number. Clusters lower it by their design effect, and again for the few
+        degrees of freedom of that estimate, as Korn and Graubard (1998) do. So do the weights for censoring, which
+        spread the values beyond 0 and 1.
+        """
+        _, w, wv, w2, w2v, w2v2 = self.plain
+        with np.errstate(all="ignore"):
+            kish, (variance, units), share = w**2 / w2, self.variance(), wv / w
+            if self.by_unit is None:
+                share = np.clip(share, 1 / (kish + 2), 1 - 1 / (kish + 2))
+                return np.where(w2v2 > w2v * (1 + 1e-9), np.fmin(share * (1 - share) / variance, kish), kish)
+            # If no cluster differs from another, as when all rows are covered, only their number is known.
+            found = np.where(variance > 1e-14, share * (1 - share) / variance, np.sqrt(units * kish))
+            allowance = (
+                scipy.special.ndtri(0.975) / scipy.special.stdtrit(np.maximum(units - 1, 1), 0.975)
+            ) ** 2
+            return np.where(units > 1, np.maximum(np.minimum(found * allowance, kish), 1.0), 1.0)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,10 @@
-"""The unlabeled rows as a rule sees them: blocks of densities, in memory or on Dask."""
+"""The unlabeled rows as a rule sees them: blocks of densities, in memory or on Dask.
+
+The lengths of sets that grow in steps, during a search for λ.
+
+A row's length never grows with λ. So once it has been the same at two thresholds, it is known between them. As the
+search narrows, ever fewer rows need their sets found again.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,12 +19,41 @@ from lcpi._progress import advancing, working
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density, join
 from lcpi.densities.sets import Sets
-from lcpi.rules.narrowing import Narrowing
 from lcpi.sets.base import NO_INPUTS, Choices, Curve, RowInputs, SetFamily
 
 T = TypeVar("T")
 SAMPLE_ROWS, SAMPLE_TABLES = 16_384, 1_024  # rows in a pool's sample: with a closed form, and without one
 KEPT_TABLES = 12_288  # the most rows whose tables are kept for many passes
+
+
+class Narrowing:
+    """A `Curve` that learns. `exact` gives some rows' lengths, from every row's log λ.
+
+    It keeps three points for each row, each a log λ and the length there: the `latest`, one below it, and one above.
+    """
+
+    def __init__(self, exact: Callable[[IntArray, LogDensity], FloatArray], points: FloatArray) -> None:
+        self.exact = exact
+        self.low, self.latest, self.high = points
+
+    def __call__(self, log_threshold: LogDensity) -> FloatArray:
+        level = np.broadcast_to(log_threshold, self.low.shape[1])
+        for levels, lengths in (self.low, self.latest, self.high):
+            if np.array_equal(level, levels):
+                return lengths.copy()
+        rows = np.flatnonzero(~self._is_known(level, slice(None)))
+        is_above = level[rows] >= self.latest[0, rows]
+        for end, moved in ((self.low, rows[is_above]), (self.high, rows[~is_above])):
+            end[:, moved] = self.latest[:, moved]
+        rows, lengths = rows[~self._is_known(level, rows)], self.low[1].copy()
+        if len(rows):
+            lengths[rows] = self.exact(rows, log_threshold)
+            self.latest[:, rows] = level[rows], lengths[rows]
+        return lengths
+
+    def _is_known(self, level: FloatArray, rows: Rows) -> BoolArray:
+        (low, long), (high, short) = self.low[:, rows], self.high[:, rows]
+        return (long == short) & (low <= level[rows]) & (level[rows] <= high)
 
 
 class Shortcut(NamedTuple):

@@ -4,21 +4,21 @@ from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from lcpi._arrays import FloatArray, IntArray
+from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.data.lengths import Unit
-from lcpi.rules.columns import RuleColumns
-from lcpi.rules.coverage import group_places, hold_coverage
-from lcpi.rules.grid import Grid
+from lcpi.densities.base import Density
+from lcpi.densities.sets import Sets
+from lcpi.rules.coverage import group_places, hold_coverage, hold_probability
+from lcpi.rules.grid import Grid, hold_length_on_grid
 from lcpi.rules.length import hold_length
 from lcpi.rules.measure import LengthSummary, measure_lengths
 from lcpi.rules.pool import Pool
-from lcpi.rules.probability import hold_probability
-from lcpi.rules.riemann import hold_length_on_grid
-from lcpi.rules.target import Target
+from lcpi.rules.target import RuleColumns, Target
 from lcpi.rules.updates import Updates
 from lcpi.sets.base import SetFamily
 
@@ -28,6 +28,7 @@ CalibrationKind: TypeAlias = Literal[
     "frame", "share", "overlapping", "unchecked", "cross-fitted", "model", ""
 ]
 KEPT_SCORES = 5_000  # of each group in a partition; a coverage is then held to within 1e-4
+NUMBERS = ["fit", "sd", "lower", "upper", "length"]
 
 
 @record("rule")
@@ -217,3 +218,27 @@ def find_thresholds(
         return level, measure_lengths(unlabeled, set_family, level)
     length = measure_lengths(first_stage, set_family, level).mean
     return thresholds_for_length(unlabeled, set_family, target.grid, length)
+
+
+class PredictionTable:
+    """The columns of `predict`. Rows that are never filled in stay missing."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self.index = index
+        self.numbers = np.full((len(NUMBERS), len(index)), np.nan)
+        self.pieces = np.full(len(index), -1)
+        self.extrapolated = np.zeros(len(index), dtype=bool)
+
+    def fill(self, rows: Rows, density: Density, sets: Sets, extrapolated: BoolArray | bool = False) -> None:
+        for target, values in zip(
+            self.numbers, (*density.moments(), *sets.shown(density.discrete).hull(), sets.length), strict=True
+        ):
+            target[rows] = values
+        self.pieces[rows], self.extrapolated[rows] = sets.pieces, extrapolated
+
+    def frame(self) -> pd.DataFrame:
+        columns = dict(zip(NUMBERS, self.numbers, strict=True))
+        pieces = pd.arrays.IntegerArray(self.pieces, self.pieces < 0)
+        return pd.DataFrame(
+            {**columns, "pieces": pieces, "extrapolated": self.extrapolated}, self.index, copy=False
+        )

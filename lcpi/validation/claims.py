@@ -13,9 +13,9 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
 from lcpi.pipeline.forecast_training import ForecastTraining
 from lcpi.pipeline.training import TrainingData
+from lcpi.rules.coverage import hold_probability, mean_probability
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
-from lcpi.rules.probability import hold_probability, mean_probability
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import RowOutcomes
 from lcpi.validation.notes import SLIGHT, TRUE_FIGURES, Note

@@ -13,8 +13,8 @@ from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData, find_rule
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
+from lcpi.rules.measure import Sums
 from lcpi.rules.rule import Rule
-from lcpi.rules.sampling_error import Sums
 from lcpi.rules.target import Target
 from lcpi.validation.coverage import RowOutcomes
 from lcpi.validation.cross_validation import add_to_tallies, cross_validate, new_tallies

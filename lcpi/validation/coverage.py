@@ -14,7 +14,7 @@ from lcpi.data.labels import Label, Labels, by_value
 from lcpi.data.study import RowDesign
 from lcpi.densities.sets import Sets
 from lcpi.pipeline.responses import Responses, outer_ends
-from lcpi.rules.sampling_error import Sums
+from lcpi.rules.measure import Sums
 from lcpi.sets.base import Choices
 from lcpi.sets.windows.family import Windows
 

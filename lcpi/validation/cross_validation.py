@@ -15,10 +15,9 @@ from lcpi.pipeline.responses import Responses
 from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import AllRows, TrainingData
 from lcpi.rules.length import hold_length
-from lcpi.rules.measure import measure_lengths
+from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
-from lcpi.rules.sampling_error import Sums
 from lcpi.rules.steps import NEXT_STEP
 from lcpi.sets.base import SetFamily
 from lcpi.validation.coverage import RowOutcomes, Verdicts, effective_rows

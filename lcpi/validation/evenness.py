@@ -8,9 +8,8 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData, calibration_scores
-from lcpi.rules.measure import measure_lengths
+from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.rule import Rule
-from lcpi.rules.sampling_error import Sums
 from lcpi.validation.coverage import RowOutcomes, effective_rows
 
 FEWEST_ROWS = 50

@@ -8,9 +8,8 @@ from lcpi.data.splits import Splitter
 from lcpi.formula.factors import Categorical
 from lcpi.linear.estimates import is_nested
 from lcpi.pipeline.training import TrainingData
-from lcpi.samples.sample import FeatureSample
-from lcpi.samples.scaler import Scaler
-from lcpi.trees.bagging import bagged
+from lcpi.samples.sample import FeatureSample, Scaler
+from lcpi.trees.growing import bagged
 
 FAR_WORSE = 1.8  # in root mean square error; pure noise in half as many predictors as rows gives 1.4
 FEWEST_ROWS = 20  # with fewer, chance alone can do that

@@ -17,9 +17,8 @@ from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import Rule
-from lcpi.validation.advice import advice
+from lcpi.validation.advice import advice, count_advice, dispersion
 from lcpi.validation.claims import claim_notes, later_sets
-from lcpi.validation.count_advice import count_advice, dispersion
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table, table_of_parts, wilson
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note

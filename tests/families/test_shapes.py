@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import lcpi
 from lcpi.models.wrappers import stack
-from lcpi.samples.rounding import unrounded
+from lcpi.samples.ties import unrounded
 from tests.helpers import TWO_MODES, intervals, noisy_model
 
 

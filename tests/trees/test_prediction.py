@@ -5,7 +5,7 @@ import pytest
 from sklearn.ensemble import RandomForestRegressor
 
 from lcpi.trees.arrays import Trees
-from lcpi.trees.boosting import TreeSum
+from lcpi.trees.growing import TreeSum
 
 
 def test_trees_as_arrays_predict_like_scikit_learn():

@@ -13,7 +13,7 @@ from lcpi.display.plots import style
 from lcpi.display.tables import number, percent
 from lcpi.display.view import ResultsView
 from lcpi.pipeline.distribution import BoundedLaw, jump_positions
-from lcpi.rules.sampling_error import Sums
+from lcpi.rules.measure import Sums
 from lcpi.validation.coverage import RowOutcomes, wilson
 from lcpi.validation.statistics import EXAMINED_ROWS, length_sample
 from lcpi.validation.tradeoff import tradeoff

@@ -24,8 +24,7 @@ from lcpi.learners.regression import Laws, Regression, Wrapper, with_offsets
 from lcpi.linear.basis import constant_basis
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import fit_likelihood
-from lcpi.samples.sample import Sample
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import Sample, Scaler
 
 LEAST_MEAN = 0.05  # of the mean count; a regression on the counts as they are may predict less, or below 0
 

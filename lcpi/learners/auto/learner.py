@@ -21,9 +21,8 @@ from lcpi.learners.regression import SHRUNK_VARIANCE, Description, Regression, w
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.normal import NormalFit
-from lcpi.samples.rounding import unrounded
-from lcpi.samples.sample import FeatureSample, Sample
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import FeatureSample, Sample, Scaler
+from lcpi.samples.ties import unrounded
 
 MEAN_KNOTS, VARIANCE_KNOTS = 20, 10  # squared residuals are too noisy to show as much detail as the mean
 # With this many numeric predictors, the guards against curves that fit noise reach their full strength.

@@ -17,8 +17,7 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.auto.additive import Warps, standard_warps, warped
 from lcpi.learners.base import Fit, as_feature
 from lcpi.learners.regression import Composite, Laws, Regression
-from lcpi.samples.sample import Sample
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import Sample, Scaler
 
 COMPONENTS = 3
 WIDTH = 24  # of each of the two hidden layers

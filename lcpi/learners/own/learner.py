@@ -29,8 +29,7 @@ from lcpi.learners.residual.learner import ResidualLearner, fit_constant, fit_me
 from lcpi.linear.bases import Shrinkage, make_basis
 from lcpi.linear.basis import Basis, empty_basis, standardise
 from lcpi.linear.predictor import LinearPredictor
-from lcpi.samples.sample import FeatureSample, Sample, part_features
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import FeatureSample, Sample, Scaler, part_features
 
 KNOTS = 8
 MOST_FEATURES = 50  # of more, only those are kept that clearly go with the size of the residuals

@@ -9,10 +9,9 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray, blocks
 from lcpi._records import record
 from lcpi.learners.base import Loss, MethodFit, squared_error
-from lcpi.samples.sample import FeatureSample
-from lcpi.samples.scaler import Scaler
+from lcpi.samples.sample import FeatureSample, Scaler
 from lcpi.trees.arrays import Trees
-from lcpi.trees.bagging import bagged
+from lcpi.trees.growing import bagged
 
 MOST_NEIGHBOURS = 1_000  # more would cost time, and average away little more noise
 # Two rows that predict each other have residuals of the same size, so with fewer a variance would read its own off.
