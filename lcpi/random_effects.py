@@ -9,7 +9,7 @@ import pandas as pd
 from lcpi._errors import UnavailableError
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.factors import Grouping
-from lcpi.linear.effects import DriftEffects, LevelEffects
+from lcpi.linear.random.effects import DriftEffects, LevelEffects
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.validation.notes import Note
 

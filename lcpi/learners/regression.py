@@ -14,8 +14,8 @@ from lcpi.densities.shapes import Shape
 from lcpi.densities.transformed import Transform
 from lcpi.families.base import Family
 from lcpi.formula.encoder import Design, Part
-from lcpi.linear.effects import LevelEffects
 from lcpi.linear.predictor import Coefficients
+from lcpi.linear.random.effects import LevelEffects
 
 SHRUNK_VARIANCE = "the mean's terms, shrunk toward a constant"
 

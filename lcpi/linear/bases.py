@@ -9,8 +9,8 @@ from lcpi._arrays import FloatArray
 from lcpi.formula.encoder import Design, Part, RandomEffects
 from lcpi.formula.factors import Grouping
 from lcpi.linear.basis import ALIAS_TOLERANCE, Basis, penalty_for_edf, standardise
-from lcpi.linear.levels import AnyBasis, Chains, FixedFactor, LevelBasis, LevelBlock
-from lcpi.linear.sparse_inverse import DriftBasis
+from lcpi.linear.random.levels import AnyBasis, Chains, FixedFactor, LevelBasis, LevelBlock
+from lcpi.linear.random.sparse_inverse import DriftBasis
 
 LEAST_SHRINKAGE = 0.25  # a prior standard deviation of at most 2 on each effect on log σ²
 # The residual degrees of freedom that the default variance needs for each of its own. With fewer it fits outliers.

@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.covariances import HALVINGS, Quadratic, bounded_step
-from lcpi.linear.drift_term import LONGEST_STEP, DriftTerm
 from lcpi.linear.engine import Gain
-from lcpi.linear.laplace import positive_root
 from lcpi.linear.leave_out import LEAST_WEIGHT
 from lcpi.linear.newton import LinearPart
 from lcpi.linear.normal import NormalFit, Problem
+from lcpi.linear.random.covariances import HALVINGS, Quadratic, bounded_step
+from lcpi.linear.random.drift_term import LONGEST_STEP, DriftTerm
+from lcpi.linear.random.laplace import positive_root
 
 LEAST_NOISE = 1e-3  # the noise's share of the rows' degrees of freedom, at which it has vanished
 LEAST_RATIO = 1e-5  # of its variance to that of the drifts' steps; copied rows lead here

@@ -32,8 +32,8 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._progress import pulse
-from lcpi.linear.laplace import Skew
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart, NewtonStep, newton_step
+from lcpi.linear.random.laplace import Skew
 
 MOST_ITERATIONS = 200
 PATIENCE = 50  # iterations; a fit that takes more is on a ridge, and a small gradient is then enough

@@ -12,13 +12,13 @@ from lcpi.data.splits import Fold
 from lcpi.densities.shapes import Normal, Student
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
-from lcpi.linear.covariances import Covariances
 from lcpi.linear.information import Information, Inverse, Penalty, invert, square_root
-from lcpi.linear.laplace import log_prior_share
 from lcpi.linear.leave_out import LARGEST_CHANGE, LEAST_WEIGHT, leave_out
-from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.newton import LinearPart
 from lcpi.linear.normal import NormalFit
+from lcpi.linear.random.covariances import Covariances
+from lcpi.linear.random.laplace import log_prior_share
+from lcpi.linear.random.levels import AnyBasis, LevelBasis
 from lcpi.samples.sample import Sample
 
 CovType: TypeAlias = Literal["nonrobust", "HC3"]

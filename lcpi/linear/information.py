@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.linear.level_inverse import (
+from lcpi.linear.random.level_inverse import (
     BlockInverse,
     LevelInverse,
     block_diagonal,
@@ -20,7 +20,7 @@ from lcpi.linear.level_inverse import (
     factorise,
     level_diagonal,
 )
-from lcpi.linear.precisions import BlockPrecision, Precision
+from lcpi.linear.random.precisions import BlockPrecision, Precision
 
 
 def inverse_root(matrix: FloatArray) -> FloatArray:

@@ -20,8 +20,8 @@ from lcpi.data.splits import Fold
 from lcpi.linear.basis import Basis
 from lcpi.linear.engine import Solver
 from lcpi.linear.information import Inverse
-from lcpi.linear.levels import AnyBasis
 from lcpi.linear.newton import LinearPart
+from lcpi.linear.random.levels import AnyBasis
 from lcpi.samples.sample import Sample
 
 LEAST_WEIGHT = 1e-6  # the least 1 - leverage: that of a row which the mean fits exactly

@@ -32,10 +32,10 @@ from lcpi.linear.derivatives import (
 from lcpi.linear.engine import ROUGH_GAIN, Solver
 from lcpi.linear.estimates import Estimate, RowScores, Sandwich, estimate_of, sandwich_root
 from lcpi.linear.information import Penalty, invert
-from lcpi.linear.laplace import STEP, Skew, find_skew, log_prior_share, marginal_root
 from lcpi.linear.leave_out import can_be_tuned, held_out_eta, tuned_for_dependence
-from lcpi.linear.levels import AnyBasis
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart
+from lcpi.linear.random.laplace import STEP, Skew, find_skew, log_prior_share, marginal_root
+from lcpi.linear.random.levels import AnyBasis
 from lcpi.samples.sample import Sample
 
 NEAR_CERTAIN = 0.05  # the chance of any other outcome, below which a row's leverage fades out

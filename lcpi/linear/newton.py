@@ -14,8 +14,8 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.information import Information, Inverse, Penalty, invert
-from lcpi.linear.laplace import Skew
-from lcpi.linear.levels import AnyBasis
+from lcpi.linear.random.laplace import Skew
+from lcpi.linear.random.levels import AnyBasis
 from lcpi.linear.smoothness import Penalties
 
 LONGEST_MOVE = 5.0  # of any row's linear predictor in one step, beyond which the quadratic model is useless

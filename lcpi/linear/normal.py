@@ -32,8 +32,8 @@ from lcpi.families.t import fit_student, least_df
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.engine import Gain, Solver
 from lcpi.linear.leave_out import LEAST_WEIGHT
-from lcpi.linear.levels import AnyBasis, LevelBasis
 from lcpi.linear.newton import Derivatives, LinearPart
+from lcpi.linear.random.levels import AnyBasis, LevelBasis
 from lcpi.samples.limits import refuse_perfect_fit, scale_floor
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import least_scales

@@ -17,11 +17,11 @@ from lcpi._records import record
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
-from lcpi.linear.effects import EffectPair, LevelEffects, drift_effects, effect_pairs, level_effects
 from lcpi.linear.estimates import CovType, Estimate
 from lcpi.linear.information import inverse_root
-from lcpi.linear.levels import RANDOM, AnyBasis, FixedFactor, LevelBasis
-from lcpi.linear.sparse_inverse import DriftBasis
+from lcpi.linear.random.effects import EffectPair, LevelEffects, drift_effects, effect_pairs, level_effects
+from lcpi.linear.random.levels import RANDOM, AnyBasis, FixedFactor, LevelBasis
+from lcpi.linear.random.sparse_inverse import DriftBasis
 
 EXAMINED_ROWS = 5_000  # at which a smooth is evaluated for its test
 SINGULAR = 1e-7  # relative size of a standard deviation that is taken for 0

@@ -13,9 +13,9 @@ generalized linear models".
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.covariances import Covariances, Quadratic
 from lcpi.linear.information import Information, Penalty, invert
-from lcpi.linear.levels import AnyBasis, LevelBasis
+from lcpi.linear.random.covariances import Covariances, Quadratic
+from lcpi.linear.random.levels import AnyBasis, LevelBasis
 
 LARGEST = 1e4  # relative to a block's information: it leaves the block 1e-4 degrees of freedom
 SMALLEST = 1e-12  # likewise; a smaller penalty is lost in rounding

@@ -19,7 +19,7 @@ from lcpi.data.timeline import SLACK, Timeline
 from lcpi.densities.base import Density
 from lcpi.formula.encoder import Design
 from lcpi.learners.regression import Regression
-from lcpi.linear.levels import Chains
+from lcpi.linear.random.levels import Chains
 from lcpi.models.plan import Plan
 from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from lcpi.linear.level_inverse import BlockInverse, DenseInverse, factorise
+from lcpi.linear.random.level_inverse import BlockInverse, DenseInverse, factorise
 
 ROWS = np.arange(1_800)
 SHUFFLED = np.random.default_rng(0).permutation(ROWS)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lcpi.linear.sparse_inverse import Elimination
+from lcpi.linear.random.sparse_inverse import Elimination
 
 SIZE = 900
 PLACES = np.arange(SIZE)

@@ -26,11 +26,11 @@ from lcpi.linear.basis import Basis
 from lcpi.linear.drifting import LEAST_NOISE, LEAST_RATIO, DriftingFit, fit_drifting
 from lcpi.linear.estimates import CovType, Sandwich, marginal_llf, sandwich_for
 from lcpi.linear.leave_out import can_be_tuned, tuned_for_dependence
-from lcpi.linear.levels import AnyBasis
 from lcpi.linear.normal import NormalFit, Problem, fit_normal
 from lcpi.linear.predictor import LinearPredictor, formula_part
-from lcpi.linear.same_levels import error_shares, held_out_uncertainty
-from lcpi.linear.satterthwaite import with_degrees_of_freedom
+from lcpi.linear.random.levels import AnyBasis
+from lcpi.linear.random.same_levels import error_shares, held_out_uncertainty
+from lcpi.linear.random.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.limits import scale_limits
 from lcpi.samples.sample import Sample
 

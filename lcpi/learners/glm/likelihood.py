@@ -23,7 +23,7 @@ from lcpi.linear.estimates import CovType, sandwich_for
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
-from lcpi.linear.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
+from lcpi.linear.random.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
 from lcpi.samples.limits import refuse_perfect_fit
 from lcpi.samples.sample import Sample

@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.linear.level_inverse import level_diagonal
+from lcpi.linear.random.level_inverse import level_diagonal
 
 
 class Inverse(Protocol):

@@ -14,9 +14,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.covariances import Covariances, Quadratic, chart_curvature, differences, in_charts
 from lcpi.linear.information import Information, Penalty, invert
-from lcpi.linear.levels import RANDOM, LevelBasis
+from lcpi.linear.random.covariances import Covariances, Quadratic, chart_curvature, differences, in_charts
+from lcpi.linear.random.levels import RANDOM, LevelBasis
 
 STEP = 1e-4  # in units of η, or in standard errors, for numerical derivatives
 MOST_DIRECTIONS = 40  # of the fixed coefficients, in which the curvature of log det M is worth finding

@@ -20,8 +20,8 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
 from lcpi.linear.information import ArrowMatrix, Penalty
-from lcpi.linear.level_inverse import MOST_DENSE, DenseInverse
-from lcpi.linear.levels import LevelBasis, LevelBlock
+from lcpi.linear.random.level_inverse import MOST_DENSE, DenseInverse
+from lcpi.linear.random.levels import LevelBasis, LevelBlock
 
 FEW_LEFT = 120  # coefficients, which are quickest as a dense matrix
 DENSE_SHARE = 0.04  # the same holds once each has this share of the others as neighbours

@@ -13,9 +13,9 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi.linear.information import Inverse
-from lcpi.linear.level_term import Slopes
-from lcpi.linear.levels import Chains
-from lcpi.linear.precisions import ChainPrecision, previous
+from lcpi.linear.random.level_term import Slopes
+from lcpi.linear.random.levels import Chains
+from lcpi.linear.random.precisions import ChainPrecision, previous
 
 LEAST_SHOCK, MOST_SHOCK = 1e-10, 1e8  # as a share of the sampling variance of a state
 FASTEST = 12.0  # κ times a step, at which the states are all but independent

@@ -17,11 +17,11 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray
-from lcpi.linear.drift_term import DriftChart, DriftTerm
 from lcpi.linear.information import Information, Penalty, invert
-from lcpi.linear.level_term import Chart, LevelTerm, Slopes
-from lcpi.linear.levels import LevelBasis
-from lcpi.linear.precisions import BlockPrecision, Precision
+from lcpi.linear.random.drift_term import DriftChart, DriftTerm
+from lcpi.linear.random.level_term import Chart, LevelTerm, Slopes
+from lcpi.linear.random.levels import LevelBasis
+from lcpi.linear.random.precisions import BlockPrecision, Precision
 
 Term: TypeAlias = LevelTerm | DriftTerm
 AnyChart: TypeAlias = Chart | DriftChart

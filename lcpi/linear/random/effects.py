@@ -5,14 +5,14 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._records import record
 from lcpi.formula.encoder import Design, RandomEffects
-from lcpi.linear.drift_term import DriftTerm
 from lcpi.linear.estimates import Estimate
 from lcpi.linear.information import ArrowMatrix, Inverse
-from lcpi.linear.level_inverse import BlockInverse
-from lcpi.linear.level_term import LevelTerm
-from lcpi.linear.levels import LevelBlock
-from lcpi.linear.precisions import BlockPrecision
-from lcpi.linear.sparse_inverse import DriftBasis
+from lcpi.linear.random.drift_term import DriftTerm
+from lcpi.linear.random.level_inverse import BlockInverse
+from lcpi.linear.random.level_term import LevelTerm
+from lcpi.linear.random.levels import LevelBlock
+from lcpi.linear.random.precisions import BlockPrecision
+from lcpi.linear.random.sparse_inverse import DriftBasis
 
 NO_VARIANCE = 1e-4  # as a share of a level's sampling variance; a smaller one is reported as 0
 NO_DRIFT = 1e-3  # degrees of freedom; a term that takes fewer is reported as having no variance

@@ -15,12 +15,12 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.formula.layout import Layout
-from lcpi.linear.covariances import Quadratic, chart_curvature, differences, in_charts
 from lcpi.linear.estimates import mean_estimate
 from lcpi.linear.information import invert
-from lcpi.linear.laplace import positive_root
 from lcpi.linear.normal import NormalFit
 from lcpi.linear.predictor import LinearPredictor, fixed_part
+from lcpi.linear.random.covariances import Quadratic, chart_curvature, differences, in_charts
+from lcpi.linear.random.laplace import positive_root
 
 MOST_DIRECTIONS = 200  # of a term; a wider one takes the degrees of freedom of its coefficients as they are
 
