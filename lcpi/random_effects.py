@@ -11,7 +11,7 @@ from lcpi.formula.encoder import Encoder
 from lcpi.formula.factors import Grouping
 from lcpi.linear.random.effects import DriftEffects, LevelEffects
 from lcpi.pipeline.fitted import FittedModel
-from lcpi.validation.notes import Note
+from lcpi.validation.claims import Note
 
 RANEF_COLUMNS = ["group", "level", "term", "estimate", "std_error"]
 

@@ -22,8 +22,8 @@ from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
 from lcpi.pipeline.calibration import CalibrationData, find_rule
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.response_type import ResponseType, with_mean_lengths
-from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
 from lcpi.rules.rule import Rule

@@ -1,9 +1,8 @@
 """A union of intervals for each row; and its length as a function of the level.
 
-Each row's length as a function of the level, within a band of levels.
-
-A table's log density is linear on each segment. A segment above the band always counts in full, and one below it
-never does, so only the few that cross it need be kept. The search for λ then needs no second table.
+That function is needed only within a band of levels. A table's log density is linear on each segment. A segment
+above the band always counts in full, and one below it never does, so only the few that cross it need be kept. The
+search for λ then needs no second table.
 """
 
 from dataclasses import dataclass

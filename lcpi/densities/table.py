@@ -1,8 +1,7 @@
 """Densities whose shape differs from row to row, worked on as a table of nodes for a block of rows.
 
-Integrals of a density whose logarithm is linear between nodes and falls linearly beyond them.
-
-Nodes run along the last axis, so the same code serves one shared shape and a table of rows.
+The log density is linear between nodes, and falls linearly beyond them. Nodes run along the last axis, so the same
+integrals serve one shared shape and a table of rows.
 """
 
 from dataclasses import dataclass, replace

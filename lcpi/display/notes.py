@@ -14,7 +14,7 @@ from lcpi.random_effects import drift_notes, singular_notes
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import NEGLIGIBLE
 from lcpi.sets.roots import LOWEST
-from lcpi.validation.notes import TRUE_FIGURES, Note
+from lcpi.validation.claims import TRUE_FIGURES, Note
 from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 
 MOST_SUGGESTIONS = 3

@@ -6,7 +6,7 @@ from lcpi.display.tables import amount, number, percent
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import group_columns, random_effects_table
 from lcpi.rules.rule import Rule
-from lcpi.validation.notes import TRUE_FIGURES
+from lcpi.validation.claims import TRUE_FIGURES
 from lcpi.validation.statistics import SummaryStatistics
 
 SAME_LENGTH = 0.02  # relative

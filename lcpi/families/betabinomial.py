@@ -13,8 +13,7 @@ from lcpi.families.beta import BetaShaped, ShapeSlopes
 from lcpi.families.binomial import Binomial
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.successes import SuccessFamily
-from lcpi.samples.limits import SCALE_MARGIN
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import SCALE_MARGIN, Sample
 
 LEAST_EXCESS = (
     1e-3  # the lower limit on α leaves the variance this share above the binomial's, at the mean trials

@@ -11,8 +11,7 @@ from lcpi.densities.base import Density
 from lcpi.densities.counts import CountLaw, UncertainCounts, count_logpmf
 from lcpi.families.base import LOG
 from lcpi.families.likelihood_family import LikelihoodFamily
-from lcpi.samples.limits import SCALE_MARGIN
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import SCALE_MARGIN, Sample
 
 # A level that is all zeros would take its mean to 0, and floats skip integers above this range.
 LOG_MEANS = (-40.0, 35.0)

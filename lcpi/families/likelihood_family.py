@@ -16,8 +16,7 @@ from lcpi.densities.base import Density
 from lcpi.families.base import LOG, Family, Link
 from lcpi.families.integrated import FamilyLaw
 from lcpi.formula.encoder import Design, Part
-from lcpi.samples.limits import scale_limits
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Sample, scale_limits
 
 
 class RowDerivatives(NamedTuple):

@@ -34,8 +34,8 @@ from lcpi.formula.expressions import (
     evaluate,
     has_time,
 )
+from lcpi.formula.splines import STATEFUL
 from lcpi.formula.syntax import Expression
-from lcpi.formula.transforms import STATEFUL
 
 _OPERATORS: dict[type, str] = {
     **{

@@ -1,4 +1,4 @@
-"""From both formulas' terms to the layouts of the matrices that a learner needs."""
+"""From both formulas' terms to the layouts that a learner needs; and whether random effects can be told apart."""
 
 from collections.abc import Collection, Mapping
 from itertools import combinations_with_replacement

@@ -25,10 +25,9 @@ from lcpi.learners.regression import Laws
 from lcpi.linear.sums import Point
 from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
-from lcpi.pipeline.fitted import Block, FittedModel, RowCounts
+from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, RowCounts
 from lcpi.pipeline.forecast_training import train
 from lcpi.pipeline.responses import CensoringModel, unweighted, with_follow_up
-from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData, as_sample
 from lcpi.rules.pool import Batch
 

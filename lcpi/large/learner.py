@@ -22,8 +22,7 @@ from lcpi.linear.basis import Basis, standardise
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.separation import levels_of_only
 from lcpi.linear.sums import Point, Predictor, SummedFit
-from lcpi.samples.limits import scale_limits
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Sample, scale_limits
 
 FARTHEST_START = (
     7.0  # from the median η, in units or in its own spread: the sample may lack a rare level's events

@@ -1,4 +1,4 @@
-"""The labeled rows of a Dask frame, partition by partition; and the pass that counts them."""
+"""The labeled rows of a Dask frame, partition by partition; and the passes that sample and count them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator

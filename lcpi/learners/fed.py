@@ -5,10 +5,8 @@ Random effects can swamp what the learner should see, so it is fitted twice:
 1. To the response, with whole groups held out, so that it cannot learn their effects from its other features.
 2. To the response less each row's effect, as the GLM round that first fit finds it from the group's other rows.
 
-A learner that feeds a family with a link. `fed.py` has the two steps.
-
-The learner is fitted to a rate: the response with its offset and its effects taken out, such as a count over its
-exposure. The link of its held-out rate is the GLM's offset.
+Under a family with a link, the learner is fitted to a rate: the response with its offset and its effects taken out,
+such as a count over its exposure. The link of its held-out rate is the GLM's offset.
 """
 
 from dataclasses import dataclass, replace

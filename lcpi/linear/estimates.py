@@ -1,4 +1,4 @@
-"""What a fit gives: its coefficients and their covariance; and for the double GLM, those in the units of y."""
+"""What a fit gives: its coefficients, their model-based or sandwich covariance, and held-out fits in y's units."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -3,10 +3,9 @@
 That is exact for least squares. `scores` and `curvatures` are each row's first and negated second derivative of the
 log likelihood.
 
-Heavier penalties where rows come in clusters or in periods.
-
-REML takes what the rows of a cluster share for signal, and so leaves a smooth too wiggly for new clusters. The remedy
-is mgcv's `gamma`: choose the penalties as if the rows held less information, by a design effect.
+They also tune the penalties where rows come in clusters or in periods. REML takes what the rows of a cluster share for
+signal, and so leaves a smooth too wiggly for new clusters. The remedy is mgcv's `gamma`: choose the penalties as if the
+rows held less information, by a design effect.
 """
 
 from collections.abc import Callable, Iterator

@@ -34,8 +34,7 @@ from lcpi.linear.engine import Gain, Solver
 from lcpi.linear.leave_out import LEAST_WEIGHT
 from lcpi.linear.newton import Derivatives, LinearPart
 from lcpi.linear.random.levels import AnyBasis, LevelBasis
-from lcpi.samples.limits import refuse_perfect_fit, scale_floor
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Sample, refuse_perfect_fit, scale_floor
 from lcpi.samples.ties import least_scales
 
 START_DF = 4.0  # heavy enough that outliers cannot drag the first fit

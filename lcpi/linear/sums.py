@@ -1,12 +1,10 @@
-"""All that a Newton step needs of some rows, as sums that can be added over blocks and partitions.
-
-The GLM of any family, for rows that are met only through sums. Each step costs a pass over them, so there are few.
+"""The GLM of any family, from sums that can be added over partitions. Each step costs a pass, so there are few.
 
 1. From a start that a sample gave, take the score and the observed information of both parts together.
 2. On the quadratic that those define, choose the penalties, and step to the maximum.
 3. Stop after a step of under a tenth of a standard error, since the next would be of about its square.
 
-It has the fixed points of `normal.py` and `likelihood.py`, and chooses its penalties on the same information.
+It has the fixed points of `linear/normal.py` and `linear/likelihood.py`, from the same derivatives of each row.
 """
 
 from collections.abc import Callable

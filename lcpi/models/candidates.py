@@ -16,9 +16,8 @@ from lcpi.formula.encoder import Design
 from lcpi.learners.base import Fit
 from lcpi.learners.regression import Laws, Regression, with_offsets
 from lcpi.models.local import fit_local
-from lcpi.models.rounded import WholeValues
 from lcpi.models.transformed import OnScale
-from lcpi.models.wrappers import Offset, Shaped
+from lcpi.models.wrappers import Offset, Shaped, WholeValues
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import unrounded
 

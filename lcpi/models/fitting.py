@@ -23,9 +23,8 @@ from lcpi.models.candidates import Candidate, Candidates, held_out_laws
 from lcpi.models.choice import mix, pick_best
 from lcpi.models.piles import WithPiles, fit_piles
 from lcpi.models.plan import Pass, Plan
-from lcpi.models.rounded import Rounded, WholeValues, fit_heaps
 from lcpi.models.transformed import make_transform
-from lcpi.models.wrappers import Shaped, own_law_with_offset
+from lcpi.models.wrappers import Rounded, Shaped, WholeValues, fit_heaps, own_law_with_offset
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import LEAST_COUNT, LEAST_SHARE, tie_widths
 

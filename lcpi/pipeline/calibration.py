@@ -27,9 +27,8 @@ from lcpi.pipeline.checks import (
     warn_outside_bounds,
 )
 from lcpi.pipeline.distributed import DaskRows, select
-from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.fitted import FittedModel, LocalRows, Unlabeled
 from lcpi.pipeline.responses import CensoredResponses
-from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
 from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.measure import allow_for_design, measure_lengths

@@ -12,8 +12,8 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.data.labels import Label
 from lcpi.densities.sets import Sets
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.responses import Responses, warn_if_filled
-from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.coverage import group_places, refuse_too_few
 from lcpi.rules.pool import KEPT_TABLES, Batch
 from lcpi.rules.target import RuleColumns

@@ -11,8 +11,7 @@ from lcpi._errors import LcpiError, counted, warn
 from lcpi.data.lengths import PLAIN_DAYS, Unit
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.encoder import Design
-from lcpi.pipeline.fitted import FittedModel
-from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.fitted import FittedModel, LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.target import Target

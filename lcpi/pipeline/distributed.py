@@ -18,8 +18,7 @@ from lcpi._records import UserValue
 from lcpi.data.frames import as_frame, get_column, unknown_column
 from lcpi.data.labels import Label, Labels, by_value
 from lcpi.formula.reading import RowProblems
-from lcpi.pipeline.fitted import FittedModel, grouped
-from lcpi.pipeline.rows import LEFT_OUT
+from lcpi.pipeline.fitted import LEFT_OUT, FittedModel, grouped
 from lcpi.rules.pool import Batch, LocalPool, Pool, join_batches, sample_size
 from lcpi.rules.target import RuleColumns
 

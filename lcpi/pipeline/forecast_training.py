@@ -14,10 +14,9 @@ from lcpi.formula.model_frame import ModelFrame
 from lcpi.formula.reading import Missing, most_missing
 from lcpi.models.fitting import FitResult, fit_model
 from lcpi.models.plan import FEWEST_ROWS, Plan
-from lcpi.pipeline.fitted import FittedModel, RowCounts
+from lcpi.pipeline.fitted import FittedModel, LocalRows, RowCounts
 from lcpi.pipeline.folds import Split, without_unseen_levels
 from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
-from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample
 from lcpi.samples.sample import Sample
 

@@ -5,9 +5,7 @@ by the inverse of their chance of being known. The fitted law's own probabilitie
 which lessens the noise, and makes the mean right if either that chance or the law is. Where too few rows are followed
 long enough, the weights stop growing and the law fills in.
 
-Each row's chance of still being followed at a time, given its predictors: a Cox model of the censoring.
-
-Left censoring is the same, with time reversed.
+That chance comes from a Cox model of the censoring. Left censoring is the same, with time reversed.
 
 References
 ----------

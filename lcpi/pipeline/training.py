@@ -15,7 +15,7 @@ from lcpi.formula.model_frame import ModelFrame
 from lcpi.linear.estimates import is_nested
 from lcpi.models.plan import Plan
 from lcpi.pipeline.distributed import DaskFrame
-from lcpi.pipeline.fitted import Block, FittedModel
+from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, Unlabeled
 from lcpi.pipeline.folds import (
     Refitter,
     Split,
@@ -26,7 +26,6 @@ from lcpi.pipeline.folds import (
 )
 from lcpi.pipeline.forecasts import Footing
 from lcpi.pipeline.responses import CensoringModel, Responses, fit_censoring, unweighted, with_follow_up
-from lcpi.pipeline.rows import LocalRows, Unlabeled
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths

@@ -6,9 +6,8 @@ import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, counted, warn
-from lcpi.pipeline.fitted import Block
+from lcpi.pipeline.fitted import Block, LocalRows
 from lcpi.pipeline.responses import warn_if_filled
-from lcpi.pipeline.rows import LocalRows
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Batch, LocalPool, join_batches
 from lcpi.rules.rule import Rule

@@ -1,7 +1,5 @@
 """The paper's own estimator: its settings, and its length rule, which is a Riemann sum over a grid of y.
 
-The paper's length rule: a Riemann sum over a grid of y.
-
 The grid points in a set are counted from its ends, so memory does not grow with the number of points.
 """
 

@@ -1,8 +1,7 @@
 """The mean length of a pool's sets at a given λ, and its standard error.
 
-The sampling error of a mean over rows that are weighted, clustered or both.
-
-It is the usual linearised (sandwich) variance of a ratio, from sums within each cluster.
+Where rows are weighted or clustered, that is the usual linearised (sandwich) variance of a ratio, from sums within each
+cluster.
 """
 
 from collections.abc import Sequence

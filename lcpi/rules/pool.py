@@ -1,7 +1,5 @@
 """The unlabeled rows as a rule sees them: blocks of densities, in memory or on Dask.
 
-The lengths of sets that grow in steps, during a search for λ.
-
 A row's length never grows with λ. So once it has been the same at two thresholds, it is known between them. As the
 search narrows, ever fewer rows need their sets found again.
 """

@@ -1,4 +1,4 @@
-"""The threshold λ of each group, and the choice of the rule that finds it."""
+"""The threshold λ of each group, the choice of the rule that finds it, and the table of the sets that it gives."""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol, TypeAlias

@@ -1,4 +1,4 @@
-"""The labeled rows, as the one object that a learner is given."""
+"""The labeled rows, as the one object that a learner is given; their scaling, and the limits on σ̂."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, Rows, robust_spread
+from lcpi._errors import LcpiError
 from lcpi._records import UserValue, record
 from lcpi.data.splits import Splitter
 from lcpi.densities.intervals import Intervals
@@ -23,6 +24,9 @@ EXAMINED_ROWS = 5_000
 # A standard deviation this many times the spread of the bulk is due to a few wild values, such as a code of
 # 999999999. Standardising by it would merge all the others in float32, so the bulk's spread is used.
 WILD = 30.0
+SCALE_MARGIN = 10.0  # σ̂ on new rows stays within this factor of its range on the labeled rows
+# On a log scale the mean of y grows as exp(σ²/2), so σ̂ may hardly pass its labeled range, unless it is small.
+TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE = 1.05, 0.5
 
 
 def part_features(design: Design, part: Part, by_name: bool) -> Features:
@@ -167,3 +171,29 @@ class Scaler:
     def __call__(self, features: FloatArray) -> FloatArray:
         standard = np.clip((features - self.centre) / self.spread, -1e15, 1e15)
         return np.round(standard, 9).astype(np.float32)
+
+
+def scale_limits(scale: FloatArray, sample: Sample, logarithmic: bool = False) -> tuple[float, float]:
+    """The range of σ̂ on new rows, from its values on the labeled ones. A log link makes it `logarithmic`."""
+    encoder = sample.design.encoder
+    # Every forecast extrapolates, and a trend in σ̂ that the user did not ask for must not be carried on.
+    margin = 1.0 if encoder.study.scope.extrapolates and encoder.variance is None else SCALE_MARGIN
+    most = float(scale.max()) * margin
+    if logarithmic or sample.transform is not None:
+        most = min(most, max(float(scale.max()) * TRANSFORMED_MARGIN, HARMLESS_LOG_SCALE))
+    if sample.is_range_limited:  # a slope fitted to the tied rows may take σ̂ past what the range of y allows
+        most = min(most, max(float(np.ptp(sample.y)) / 2, float(np.median(scale))))
+    return float(scale.min()) / margin, most
+
+
+def scale_floor(y: FloatArray, residual_sd: float) -> float:
+    """The least σ̂, in the units of y. Tied responses would otherwise drive it to 0."""
+    return 1e-5 * min(residual_sd, robust_spread(y[:: len(y) // 20_000 + 1]) or residual_sd)
+
+
+def refuse_perfect_fit(y: FloatArray, residual_sd: float) -> None:
+    if residual_sd <= max(1e-11 * y.std(), 4 * np.finfo(float).eps * np.abs(y).max()):
+        raise LcpiError(
+            "the fit is perfect: the response is an exact function of the predictors, so there is no noise to "
+            "build intervals from. Check for a predictor that is computed from the response."
+        )

@@ -1,4 +1,4 @@
-"""Responses that many rows share: a floor, a ceiling, zero, or a round number.
+"""Responses that many rows share: a floor, a ceiling, zero, or a round number. Rounding can also be undone.
 
 Where all nearby rows are tied, the likelihood grows without bound as σ̂ falls to 0. A row just outside that
 stretch then has an enormous standardised residual, and any shape fitted to those has enormous tails.

@@ -1,9 +1,8 @@
 """scikit-learn's trees as plain arrays, which can be saved without a pickle; and predicting from them.
 
-Predicting from many small trees at once, without walking them.
-
-Each tree's leaves are bits, from left to right. A split that sends a row right rules out the leaves to its left, and
-the row's leaf is the first that no split rules out. So one table for each feature, by threshold, serves all the trees.
+Many small trees predict at once, without being walked. Each tree's leaves are bits, from left to right. A split that
+sends a row right rules out the leaves to its left, and the row's leaf is the first that no split rules out. So one
+table for each feature, by threshold, serves all the trees.
 
 References
 ----------

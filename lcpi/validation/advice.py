@@ -15,7 +15,7 @@ from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.shape_family import Residuals, ShapeFamily
 from lcpi.linear.estimates import sandwich_for
 from lcpi.pipeline.calibration import CalibrationData
-from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.length import hold_length
 from lcpi.rules.pool import Batch, LocalPool
@@ -24,8 +24,8 @@ from lcpi.samples.ties import unrounded
 from lcpi.sets.base import SetFamily
 from lcpi.sets.level_sets import LevelSets, free_sets
 from lcpi.sets.windows.family import Windows
+from lcpi.validation.claims import RIGHT_KIND, SLIGHT, Note
 from lcpi.validation.cross_validation import Performance
-from lcpi.validation.notes import RIGHT_KIND, SLIGHT, Note
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
 FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably

@@ -7,6 +7,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted, warn
+from lcpi._records import record
 from lcpi.data.lengths import describe_length
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
@@ -18,8 +19,10 @@ from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import RowOutcomes
-from lcpi.validation.notes import SLIGHT, TRUE_FIGURES, Note
 
+TRUE_FIGURES = 1.0  # the gain of a remedy without which the printed coverage may be wrong
+RIGHT_KIND = 0.5  # of one that changes the kind of model, after which the other notes may no longer apply
+SLIGHT = 0.005  # the gain of one that improves the sets by an amount that is not measured
 EXAMINED_ROWS = 200
 FAR_LONGER = 3.0  # than the fitted law's own sets of that coverage; the noise of few rows seldom gives 2
 FAR_WIDER = 3.0  # than the range of the response, which a growing series may itself outrun
@@ -28,6 +31,15 @@ NOTABLE = 0.03  # a change in coverage, or in the share of empty sets
 FEW_TIMES = 5
 CHANCE = 1e-3  # of a run of misses, below which it is taken for a break
 FURTHER = 1.15  # than the horizon; less is the calendar's doing
+
+
+@record("note")
+class Note:
+    """Whole sentences. The summary gives every finding, but only the remedies that would gain most."""
+
+    finding: str
+    remedy: str = ""
+    gain: float = 0.0  # roughly, in coverage at the same length; 0 if only the tests would change
 
 
 def _some(pool: Pool) -> LocalPool:

@@ -11,7 +11,7 @@ from lcpi._arrays import IntArray
 from lcpi._errors import LcpiError, collecting_warnings, counted, listing, warn
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData, find_rule
-from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.measure import Sums
 from lcpi.rules.rule import Rule

@@ -10,18 +10,15 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.pipeline.distribution import BoundedLaw
-from lcpi.pipeline.fitted import Block
+from lcpi.pipeline.fitted import Block, LocalRows
 from lcpi.pipeline.responses import Responses
-from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import AllRows, TrainingData
-from lcpi.rules.length import hold_length
+from lcpi.rules.length import NEXT_STEP, hold_length
 from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
-from lcpi.rules.steps import NEXT_STEP
 from lcpi.sets.base import SetFamily
-from lcpi.validation.coverage import RowOutcomes, Verdicts, effective_rows
-from lcpi.validation.rivals import constant_width_coverage
+from lcpi.validation.coverage import RowOutcomes, Verdicts, constant_width_coverage, effective_rows
 
 WIDEST_STEP = 3.0  # in log λ; a wider one runs to a limit of the sets
 

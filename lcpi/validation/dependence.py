@@ -24,7 +24,7 @@ from lcpi.formula.syntax import quoted
 from lcpi.learners.auto.gaussian_process import fit_process
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
-from lcpi.validation.notes import TRUE_FIGURES, Note
+from lcpi.validation.claims import TRUE_FIGURES, Note
 
 FALSE_ALARM = 0.001  # of each kind of check
 LEAST_CORRELATION = 0.1

@@ -12,9 +12,8 @@ from lcpi.data.study import RowDesign
 from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.large.table import Sampler
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
-from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.fitted import LEFT_OUT, FittedModel
 from lcpi.pipeline.responses import CensoringModel, censoring_of, outer_ends, read_responses, warn_if_filled
-from lcpi.pipeline.rows import LEFT_OUT
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, Verdicts, table_of_parts
 

@@ -12,19 +12,24 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.pipeline.calibration import CalibrationData
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.prediction import count_outside_bounds
-from lcpi.pipeline.rows import LocalRows
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice, count_advice, dispersion
-from lcpi.validation.claims import claim_notes, later_sets
-from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, coverage_table, table_of_parts, wilson
+from lcpi.validation.claims import Note, claim_notes, later_sets
+from lcpi.validation.coverage import (
+    GroupOutcomes,
+    RowOutcomes,
+    best_fixed_interval,
+    coverage_table,
+    table_of_parts,
+    wilson,
+)
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note
 from lcpi.validation.evenness import Evenness, evenness
-from lcpi.validation.notes import Note
-from lcpi.validation.rivals import best_fixed_interval
 from lcpi.validation.window_form import WindowForm, window_form
 
 LOW_PROBABILITY = 0.5

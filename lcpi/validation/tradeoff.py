@@ -12,7 +12,7 @@ from lcpi.data.lengths import Lengths, Share, read_length
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.checks import refuse_fits_without_percentage, warn_of_units
-from lcpi.pipeline.rows import LocalRows
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.rules.measure import measure_lengths, shortest_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length

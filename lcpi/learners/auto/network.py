@@ -1,4 +1,4 @@
-"""Small neural networks whose outputs are a mixture of t laws, trained side by side by maximum likelihood.
+"""The whole law of y from small neural networks, whose outputs are a mixture of t laws, by maximum likelihood.
 
 scikit-learn's network can only minimise squared error. Here, arrays are networks × units × rows.
 """

@@ -31,8 +31,7 @@ from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.random.levels import AnyBasis
 from lcpi.linear.random.same_levels import error_shares, held_out_uncertainty
 from lcpi.linear.random.satterthwaite import with_degrees_of_freedom
-from lcpi.samples.limits import scale_limits
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Sample, scale_limits
 
 REFITS = 5
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row

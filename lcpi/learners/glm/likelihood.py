@@ -25,8 +25,7 @@ from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.random.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
-from lcpi.samples.limits import refuse_perfect_fit
-from lcpi.samples.sample import Sample
+from lcpi.samples.sample import Sample, refuse_perfect_fit
 
 ENOUGH_EVENTS = 10  # for each coefficient; with fewer, a plain law made simulated claims up to 0.1 too high
 NO_COEFFICIENTS = LinearPredictor(

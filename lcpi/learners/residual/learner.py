@@ -14,8 +14,14 @@ from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.layout import Layout
 from lcpi.learners.base import Fit, FitMethod, Learner, Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.regression import Description, Regression
-from lcpi.samples.limits import refuse_perfect_fit, scale_floor, scale_limits
-from lcpi.samples.sample import FeatureSample, Sample, part_features
+from lcpi.samples.sample import (
+    FeatureSample,
+    Sample,
+    part_features,
+    refuse_perfect_fit,
+    scale_floor,
+    scale_limits,
+)
 
 # The shares of constant variance that may be mixed into the fitted one.
 SHRINKAGES = np.array([0.001, 0.003, 0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
