@@ -18,11 +18,11 @@ from lcpi.formula.model_frame import ModelFrame, check_losses
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.reading import Missing
 from lcpi.large.learner import TableLearner
+from lcpi.large.sums import Point
 from lcpi.large.table import Partition, Reader, Sampler, Table
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.normal import GlmRegression
 from lcpi.learners.regression import Laws
-from lcpi.linear.sums import Point
 from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, RowCounts

@@ -12,6 +12,7 @@ from lcpi.families.location import NormalLikelihood, StudentLikelihood
 from lcpi.families.t import least_df
 from lcpi.formula.encoder import PARTS, Design, Part
 from lcpi.formula.smooths import UNPENALISED
+from lcpi.large.sums import Point, Predictor, SummedFit
 from lcpi.large.table import Reader, Table
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.learner import GlmLearner
@@ -21,7 +22,6 @@ from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, standardise
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.separation import levels_of_only
-from lcpi.linear.sums import Point, Predictor, SummedFit
 from lcpi.samples.sample import Sample, scale_limits
 
 FARTHEST_START = (

@@ -20,7 +20,7 @@ from lcpi.formula.encoder import Design, Encoder, Part, cell_codes
 from lcpi.formula.factors import Categorical
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.reading import RowProblems
-from lcpi.linear.sums import Rows, Sums, added
+from lcpi.large.sums import Rows, Sums, added
 from lcpi.pipeline.distributed import DaskFrame, changing_rows, joined, reduce_partitions
 
 KEY = "[key]"  # no term can name this column

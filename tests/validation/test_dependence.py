@@ -47,7 +47,7 @@ def test_predictors_that_repeat_in_blocks(learner):
 
 
 def test_independent_rows_get_no_suggestion_however_they_are_sorted():
-    """benchmarks/designs.py does this for 800 fits."""
+    """benchmarks/false_alarms.py does this for 800 fits."""
     alarms = 0
     for seed in range(72):
         data = make_frame(250, seed).assign(site=np.arange(250) % 20, t=pd.date_range("2020", periods=250))
