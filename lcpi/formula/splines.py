@@ -15,7 +15,6 @@ from lcpi._arrays import FloatArray
 from lcpi._checks import is_number
 from lcpi._errors import LcpiError
 from lcpi._records import record
-from lcpi.formula import splines
 from lcpi.formula.expressions import StatefulTransform
 from lcpi.formula.parser import MAX_COLUMNS
 
@@ -249,8 +248,8 @@ def standardize(x: FloatArray, center: bool = True, rescale: bool = True, ddof: 
 
 def poly(x: FloatArray, degree: int = 1, raw: bool = False) -> Polynomial:
     """The orthonormal polynomials of R's `poly`."""
-    degree = splines.whole_number(degree, "degree", 1, 25)
-    if degree >= len(np.unique(splines.one_column(x))):
+    degree = whole_number(degree, "degree", 1, 25)
+    if degree >= len(np.unique(one_column(x))):
         raise LcpiError("its degree must be less than the number of distinct values")
     first = len(x) ** -0.5
     current, carried, shifts, norms = np.full(len(x), first), np.zeros(len(x)), [], []
@@ -267,9 +266,9 @@ STATEFUL: dict[str, Callable[..., StatefulTransform]] = {
     "standardize": standardize,
     "scale": lambda x, center=True, scale=True, **rest: standardize(x, center, **{"rescale": scale, **rest}),
     "poly": poly,
-    "bs": splines.bs,
-    "ns": splines.ns,
-    "cr": splines.cr,
-    "cc": splines.cc,
-    "te": splines.te,
+    "bs": bs,
+    "ns": ns,
+    "cr": cr,
+    "cc": cc,
+    "te": te,
 }

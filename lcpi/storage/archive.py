@@ -12,9 +12,9 @@ import numpy as np
 from lcpi._errors import LcpiError, collecting_warnings, listing
 from lcpi._records import RECORDS, UserObject, UserValue, record
 from lcpi._version import __version__
-from lcpi.display.plots.panel import typical_rows
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.prediction import predict
+from lcpi.pipeline.profiles import typical_rows
 from lcpi.rules.rule import Rule
 from lcpi.storage.files import FileName, as_path, replacing
 from lcpi.storage.migrations import FORMAT_VERSION, Json, Objects, migrate

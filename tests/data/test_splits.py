@@ -95,7 +95,7 @@ def test_nothing_else_draws_rows_at_random():
     drawing = re.compile(r"\.(permutation|integers|choice|shuffle)\(|KFold|train_test_split")
     found = {path.name for path in root.rglob("*.py") if drawing.search(path.read_text(encoding="utf-8"))}
     assert found - {"splits.py"} == {
-        "_random.py",
+        "_checks.py",
         "compiler.py",
         "custom.py",
         "gaussian_process.py",

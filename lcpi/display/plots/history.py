@@ -16,9 +16,10 @@ from lcpi.data.times import zone_of
 from lcpi.display.plots import style
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.plots.marks import draw_centiles, draw_points, responses_of
-from lcpi.display.plots.panel import POINTS, Panel, as_new, level_columns, new_columns, rows_at, typical_rows
+from lcpi.display.plots.panel import Panel, as_new, level_columns, new_columns, rows_at
 from lcpi.display.plots.style import axis_places, held_values, side_by_side
 from lcpi.display.view import ResultsView
+from lcpi.pipeline.profiles import POINTS, typical_rows
 from lcpi.random_effects import group_columns
 
 MOST_BARS = 600

@@ -10,8 +10,9 @@ from lcpi.data.frames import get_column
 from lcpi.display.plots import style
 from lcpi.display.plots.bands import RowSets, draw_band, draw_bars
 from lcpi.display.plots.marks import draw_centiles, draw_points, responses_of
-from lcpi.display.plots.panel import Panel, as_new, new_columns, rows_at, sweep, typical_rows
+from lcpi.display.plots.panel import Panel, as_new, new_columns, rows_at
 from lcpi.display.plots.style import axis_places, held_values, place, side_by_side
+from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.pipeline.responses import Responses
 from lcpi.random_effects import group_columns
 

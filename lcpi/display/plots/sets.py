@@ -14,12 +14,13 @@ from lcpi.data.frames import FrameLike, as_frame, get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.display.plots import style
 from lcpi.display.plots.history import draw_series, time_column
-from lcpi.display.plots.panel import Panel, describe, level_columns, typical_rows
+from lcpi.display.plots.panel import Panel, level_columns
 from lcpi.display.plots.profile import draw_profile
 from lcpi.display.tables import amount
 from lcpi.display.view import ResultsView
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline.distribution import checked_levels
+from lcpi.pipeline.profiles import describe, typical_rows
 from lcpi.random_effects import group_columns
 from lcpi.validation.oracle_distance import check_model
 

@@ -19,7 +19,6 @@ from lcpi._errors import LcpiError, collecting_warnings
 from lcpi.data import columns as cols
 from lcpi.data.columns import Column
 from lcpi.data.times import days
-from lcpi.display.plots import style
 from lcpi.display.plots.panel import NEW_LEVEL
 from lcpi.display.tables import number
 
@@ -205,10 +204,10 @@ def axis_places(ax: Axes, column: Column, series: pd.Series) -> np.ndarray:
     """The same, with the ticks that the column's kind needs."""
     places = place(column, series)
     if column.levels:
-        style.level_ticks(ax, list(column.levels))
+        level_ticks(ax, list(column.levels))
     elif column.kind == "date":
         ax.xaxis.update_units(places)
-        style.date_ticks(ax)
+        date_ticks(ax)
     elif column.high - column.low >= 2 and not np.any(np.nan_to_num(places) % 1):
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     return places

@@ -14,7 +14,6 @@ from lcpi.data.lengths import Unit
 from lcpi.densities.transformed import on_fitted_scale
 from lcpi.display.plots import style
 from lcpi.display.plots.history import horizon_grid
-from lcpi.display.plots.panel import sweep, typical_rows
 from lcpi.display.plots.style import axis_places, show_value
 from lcpi.display.view import ResultsView
 from lcpi.families.base import IDENTITY
@@ -23,6 +22,7 @@ from lcpi.families.shape_family import ShapeFamily
 from lcpi.formula.encoder import Encoder
 from lcpi.learners.glm.normal import plug_in_law
 from lcpi.pipeline.fitted import FittedModel
+from lcpi.pipeline.profiles import sweep, typical_rows
 from lcpi.random_effects import group_columns, groupings, ranef
 
 MOST_PANELS = 12
