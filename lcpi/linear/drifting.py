@@ -79,7 +79,7 @@ class DriftingFit(NormalFit):
         assert covariances is not None
         information, score = mean.information, mean.basis.transposed_times(weights * residuals)
         quadratic, squares = Quadratic(information, score, mean.coefficients), float(weights @ residuals**2)
-        _, charts, moves, gradient, curvature, bounds = covariances.scoring(
+        _, parameterisations, moves, gradient, curvature, bounds = covariances.scoring(
             quadratic, penalty, mean.coefficients
         )
 
@@ -99,7 +99,7 @@ class DriftingFit(NormalFit):
 
         before, promised = covariances.deviance(quadratic, penalty)[0], float(-gradient @ step / 2)
         for _ in range(HALVINGS):
-            factor, trial = np.exp(-step[-1]), covariances.moved(charts, step[:-1])
+            factor, trial = np.exp(-step[-1]), covariances.moved(parameterisations, step[:-1])
             prior = trial.penalty(penalty.ridge)
             scaled = Quadratic(information * factor, score * factor, mean.coefficients)
             fall = before - trial.deviance(scaled, prior)[0] - rows * step[-1] - squares * (factor - 1)

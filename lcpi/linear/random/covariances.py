@@ -18,13 +18,13 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi.linear.information import Information, Penalty, invert
-from lcpi.linear.random.drift_term import DriftChart, DriftTerm
-from lcpi.linear.random.level_term import Chart, LevelTerm, Slopes
+from lcpi.linear.random.drift_term import DriftParameterisation, DriftTerm
+from lcpi.linear.random.level_term import LevelTerm, Parameterisation, Slopes
 from lcpi.linear.random.levels import LevelBasis
 from lcpi.linear.random.precisions import BlockPrecision, Precision
 
 Term: TypeAlias = LevelTerm | DriftTerm
-AnyChart: TypeAlias = Chart | DriftChart
+AnyParameterisation: TypeAlias = Parameterisation | DriftParameterisation
 SURE_GAIN = 1e-3  # in deviance; a step that promises less is not checked
 HALVINGS = 8
 
@@ -40,10 +40,10 @@ class Quadratic(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """What one step needs. The last four have an entry for each coordinate of each chart."""
+    """What one step needs. The last four have an entry for each coordinate of each parameterisation."""
 
     slopes: list[Slopes]
-    charts: list[AnyChart]
+    parameterisations: list[AnyParameterisation]
     moves: FloatArray  # coefficients × coordinates: the change in the effects' covariance, times Pb
     gradient: FloatArray
     curvature: FloatArray
@@ -92,11 +92,16 @@ class Covariances:
             precisions.append((span, BlockPrecision(block, factor.levels)))
         return Penalty(ridge, tuple(precisions))
 
-    def moved(self, charts: list[AnyChart], step: FloatArray) -> "Covariances":
-        steps = np.split(step, np.cumsum([len(chart) for chart in charts])[:-1])
-        parts = zip(self.terms, charts, steps, strict=True)
+    def moved(self, parameterisations: list[AnyParameterisation], step: FloatArray) -> "Covariances":
+        steps = np.split(
+            step, np.cumsum([len(parameterisation) for parameterisation in parameterisations])[:-1]
+        )
+        parts = zip(self.terms, parameterisations, steps, strict=True)
         return replace(
-            self, terms=tuple(term._replace(covariance=chart.moved(own)) for term, chart, own in parts)
+            self,
+            terms=tuple(
+                term._replace(covariance=parameterisation.moved(own)) for term, parameterisation, own in parts
+            ),
         )
 
     def deviance(self, quadratic: Quadratic, penalty: Penalty) -> tuple[float, FloatArray]:
@@ -115,16 +120,17 @@ class Covariances:
         )
         return [term.slopes(best, inverse, skew) for term in self.terms]
 
-    def charts(self, slopes: list[Slopes]) -> list[AnyChart]:
-        return [term.chart(own) for term, own in zip(self.terms, slopes, strict=True)]
+    def parameterisations(self, slopes: list[Slopes]) -> list[AnyParameterisation]:
+        return [term.parameterisation(own) for term, own in zip(self.terms, slopes, strict=True)]
 
     def scoring(self, quadratic: Quadratic, penalty: Penalty, best: FloatArray) -> Scoring:
         slopes = self.slopes(quadratic, penalty, best)
-        charts = self.charts(slopes)
-        moves, place = np.zeros((len(best), sum(map(len, charts))), order="F"), 0
-        for term, chart, own in zip(self.terms, charts, slopes, strict=True):
-            for move in chart.moves(own):
-                term.of(moves[:, place])[:], place = move, place + 1
+        parameterisations = self.parameterisations(slopes)
+        moves, place = np.zeros((len(best), sum(map(len, parameterisations))), order="F"), 0
+        for term, parameterisation, own in zip(self.terms, parameterisations, slopes, strict=True):
+            for move in parameterisation.moves(own):
+                term.of(moves[:, place])[:] = move
+                place += 1
         curvature = np.zeros((place, place))
         if place:  # m'(I - I C I)m, in a form that subtracts nothing
             curvature = (quadratic.information @ moves).T @ (
@@ -132,22 +138,22 @@ class Covariances:
             )
         return Scoring(
             slopes,
-            charts,
+            parameterisations,
             moves,
-            in_charts(charts, [own.gradient for own in slopes]),
-            (curvature + curvature.T) / 2 + chart_curvature(charts, slopes),
-            np.vstack([chart.bounds() for chart in charts]),
+            in_coordinates(parameterisations, [own.gradient for own in slopes]),
+            (curvature + curvature.T) / 2 + coordinate_curvature(parameterisations, slopes),
+            np.vstack([parameterisation.bounds() for parameterisation in parameterisations]),
         )
 
     def improved(self, quadratic: Quadratic, penalty: Penalty, share: float) -> tuple["Covariances", Penalty]:
         """After a `share` of one step, with their penalty. `penalty` is the present one."""
         before, best = self.deviance(quadratic, penalty)
-        slopes, charts, _, gradient, curvature, bounds = self.scoring(quadratic, penalty, best)
+        slopes, parameterisations, _, gradient, curvature, bounds = self.scoring(quadratic, penalty, best)
         if not len(gradient):
             return self, penalty
         step = share * bounded_step(gradient, curvature, bounds)
         for _ in range(HALVINGS):
-            trial = self.moved(charts, step).with_noise(quadratic.information)
+            trial = self.moved(parameterisations, step).with_noise(quadratic.information)
             trial_penalty = trial.penalty(penalty.ridge)
             if -gradient @ step < SURE_GAIN:
                 return trial, trial_penalty
@@ -167,18 +173,27 @@ def _noise(term: Term, diagonal: FloatArray) -> float:
     return 1 / max(float(term.of(diagonal).mean()), 1e-100)
 
 
-def in_charts(charts: list[AnyChart], gradients: Sequence[FloatArray]) -> FloatArray:
+def in_coordinates(
+    parameterisations: list[AnyParameterisation], gradients: Sequence[FloatArray]
+) -> FloatArray:
     """From a gradient in each term's Σ to one in all their coordinates."""
-    pairs = zip(charts, gradients, strict=True)
-    return np.array([np.sum(gradient * change) for chart, gradient in pairs for change in chart.changes()])
+    pairs = zip(parameterisations, gradients, strict=True)
+    return np.array(
+        [
+            np.sum(gradient * change)
+            for parameterisation, gradient in pairs
+            for change in parameterisation.changes()
+        ]
+    )
 
 
-def chart_curvature(charts: list[AnyChart], slopes: list[Slopes]) -> FloatArray:
-    count, start = sum(len(chart) for chart in charts), 0
+def coordinate_curvature(parameterisations: list[AnyParameterisation], slopes: list[Slopes]) -> FloatArray:
+    count, start = sum(len(parameterisation) for parameterisation in parameterisations), 0
     curvature = np.zeros((count, count))
-    for chart, own in zip(charts, slopes, strict=True):
-        span = slice(start, start := start + len(chart))
-        curvature[span, span] = chart.curvature(own.gradient)
+    for parameterisation, own in zip(parameterisations, slopes, strict=True):
+        span = slice(start, start + len(parameterisation))
+        start = span.stop
+        curvature[span, span] = parameterisation.curvature(own.gradient)
     return curvature
 
 
@@ -199,7 +214,9 @@ def bounded_step(gradient: FloatArray, curvature: FloatArray, bounds: FloatArray
     return np.clip(step / sizes, *bounds.T)
 
 
-def differences(covariances: Covariances, charts: list[AnyChart]) -> list[tuple[float, Covariances]]:
+def differences(
+    covariances: Covariances, parameterisations: list[AnyParameterisation]
+) -> list[tuple[float, Covariances]]:
     """A small step in each coordinate, with its length, for numerical derivatives."""
-    lengths = [length for chart in charts for length in chart.small_steps()]
-    return [(float(step.sum()), covariances.moved(charts, step)) for step in np.diag(lengths)]
+    lengths = [length for parameterisation in parameterisations for length in parameterisation.small_steps()]
+    return [(float(step.sum()), covariances.moved(parameterisations, step)) for step in np.diag(lengths)]

@@ -97,14 +97,14 @@ class DriftTerm(NamedTuple):
         )
         return Slopes(expected, fall(shocks**2, shocks * before), from_skew, states)
 
-    def chart(self, slopes: Slopes) -> "DriftChart":
+    def parameterisation(self, slopes: Slopes) -> "DriftParameterisation":
         low, high = self.limits.T
         is_held = np.where(slopes.gradient > 0, self.covariance <= low + 1e-6, self.covariance >= high - 1e-6)
-        return DriftChart(self, np.eye(2)[~is_held])
+        return DriftParameterisation(self, np.eye(2)[~is_held])
 
 
 @dataclass(frozen=True)
-class DriftChart:
+class DriftParameterisation:
     """The coordinates that are not held at a limit."""
 
     term: DriftTerm

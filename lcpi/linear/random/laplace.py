@@ -15,7 +15,13 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi.linear.information import Information, Penalty, invert
-from lcpi.linear.random.covariances import Covariances, Quadratic, chart_curvature, differences, in_charts
+from lcpi.linear.random.covariances import (
+    Covariances,
+    Quadratic,
+    coordinate_curvature,
+    differences,
+    in_coordinates,
+)
 from lcpi.linear.random.levels import RANDOM, LevelBasis
 
 STEP = 1e-4  # in units of η, or in standard errors, for numerical derivatives
@@ -86,11 +92,11 @@ def marginal_root(
         return quadratic, at.slopes(quadratic, prior, moved)
 
     here, slopes = gradients(covariances, penalty, np.zeros(len(coefficients)))
-    inverse, charts = invert(here.information, penalty), covariances.charts(slopes)
+    inverse, parameterisations = invert(here.information, penalty), covariances.parameterisations(slopes)
     assert inverse.levels is not None
     # Each column of the root is a move of one standard error, in which the effects stay at their mode.
     root, dense = inverse.root, inverse.dense
-    steps = differences(covariances, charts)
+    steps = differences(covariances, parameterisations)
     curvature = np.eye(dense + len(steps))
     for place in range(dense if dense <= MOST_DIRECTIONS else 0):
         there = gradients(covariances, penalty, STEP * root[:, place])[0]
@@ -103,8 +109,8 @@ def marginal_root(
         there, moved_slopes = gradients(at, prior, move)
         curvature[:dense, place] = curvature[place, :dense] = (here.score - there.score) @ root / length
         changes = [new.gradient - old.gradient for new, old in zip(moved_slopes, slopes, strict=True)]
-        curvature[dense:, place] = in_charts(charts, changes) / (2 * length)
-    curvature[dense:, dense:] += chart_curvature(charts, slopes) / 2
+        curvature[dense:, place] = in_coordinates(parameterisations, changes) / (2 * length)
+    curvature[dense:, dense:] += coordinate_curvature(parameterisations, slopes) / 2
     curvature = (curvature + curvature.T) / 2
     values, vectors = np.linalg.eigh(curvature[:dense, :dense] - profiled(curvature, dense))
     return root[:dense] @ vectors / np.sqrt(values) if np.all(values > 0.01) else None

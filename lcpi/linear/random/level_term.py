@@ -51,8 +51,8 @@ class LevelTerm(NamedTuple):
         expected = len(pulls) * precision - precision @ total @ precision
         return Slopes(expected, pulls.T @ pulls, from_skew + from_skew.T, pulls)
 
-    def chart(self, slopes: "Slopes") -> "Chart":
-        return Chart.at(self, slopes.gradient)
+    def parameterisation(self, slopes: "Slopes") -> "Parameterisation":
+        return Parameterisation.at(self, slopes.gradient)
 
 
 class Slopes(NamedTuple):
@@ -61,7 +61,7 @@ class Slopes(NamedTuple):
     expected: FloatArray  # what `pulled` would be, if that were right
     pulled: FloatArray  # the fall in the effects' penalty b'Pb
     skew: FloatArray
-    pulls: FloatArray  # what the term's chart needs of the effects: here, each level's Σ⁻¹b
+    pulls: FloatArray  # what the term's parameterisation needs of the effects: here, each level's Σ⁻¹b
 
     @property
     def gradient(self) -> FloatArray:
@@ -69,7 +69,7 @@ class Slopes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Chart:
+class Parameterisation:
     """Coordinates for one term's Σ. The pair (j, j) is an entry of D, and (i, j) one of T."""
 
     noise: float
@@ -78,7 +78,7 @@ class Chart:
     pairs: list[tuple[int, int]]  # without those that are held at a bound
 
     @staticmethod
-    def at(term: LevelTerm, gradient: FloatArray) -> "Chart":
+    def at(term: LevelTerm, gradient: FloatArray) -> "Parameterisation":
         # Among directions without variance, the gradient picks the axes, so that one that should grow is found.
         nudge = 1e-3 * FLOOR * term.noise * gradient / max(np.abs(gradient).max(), 1e-300)
         axes = np.linalg.eigh(term.covariance - nudge)[1][:, ::-1]
@@ -91,7 +91,7 @@ class Chart:
             for i in range(j, len(sizes))
             if sizes[j] or (i == j and grows[j])
         ]
-        return Chart(term.noise, axes, sizes, pairs)
+        return Parameterisation(term.noise, axes, sizes, pairs)
 
     def __len__(self) -> int:
         return len(self.pairs)

@@ -71,7 +71,9 @@ def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
     for effects in mean.random:
         codes = design.values[effects.term.grouping]
         whitening = inverse_root(effects.covariances[-1])
-        for edf in 1 - np.einsum("ae,lab,be->el", whitening, effects.covariances, whitening).clip(0, 1):
+        # The share of each effect's prior variance that is left in each level: diag(R' V R), effects × levels.
+        variance_left = np.einsum("ae,lab,be->el", whitening, effects.covariances, whitening).clip(0, 1)
+        for edf in 1 - variance_left:
             random *= _share(codes, edf[codes])
     return ErrorShares(fixed, random)
 

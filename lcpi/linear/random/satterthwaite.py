@@ -19,7 +19,7 @@ from lcpi.linear.estimates import mean_estimate
 from lcpi.linear.information import invert
 from lcpi.linear.normal import NormalFit
 from lcpi.linear.predictor import LinearPredictor, fixed_part
-from lcpi.linear.random.covariances import Quadratic, chart_curvature, differences, in_charts
+from lcpi.linear.random.covariances import Quadratic, coordinate_curvature, differences, in_coordinates
 from lcpi.linear.random.laplace import positive_root
 
 MOST_DIRECTIONS = 200  # of a term; a wider one takes the degrees of freedom of its coefficients as they are
@@ -34,8 +34,8 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout
         mean.information, basis.transposed_times(solution.weights * solution.residuals), mean.coefficients
     )
     slopes = covariances.slopes(quadratic, penalty, covariances.deviance(quadratic, penalty)[1])
-    charts = covariances.charts(slopes)
-    steps, here = differences(covariances, charts), fixed_part(basis, estimate)
+    parameterisations = covariances.parameterisations(slopes)
+    steps, here = differences(covariances, parameterisations), fixed_part(basis, estimate)
 
     # The last parameter is the log of a factor on every variance, the noise's too.
     curvature, nearby = np.zeros((len(steps) + 1,) * 2), []
@@ -43,12 +43,14 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout
         prior = at.penalty(penalty.ridge)
         moved = at.slopes(quadratic, prior, at.deviance(quadratic, prior)[1])
         changes = [new.gradient - old.gradient for new, old in zip(moved, slopes, strict=True)]
-        curvature[:-1, place] = in_charts(charts, changes) / length
+        curvature[:-1, place] = in_coordinates(parameterisations, changes) / length
         nearby.append(
             fixed_part(basis, replace(estimate, penalty=prior, inverse=invert(estimate.information, prior)))
         )
-    curvature[:-1, :-1] += chart_curvature(charts, slopes)
-    curvature[:-1, -1] = curvature[-1, :-1] = in_charts(charts, [own.pulled for own in slopes])
+    curvature[:-1, :-1] += coordinate_curvature(parameterisations, slopes)
+    curvature[:-1, -1] = curvature[-1, :-1] = in_coordinates(
+        parameterisations, [own.pulled for own in slopes]
+    )
     curvature[-1, -1] = solution.weights @ solution.residuals**2 + penalty.quadratic(mean.coefficients)
     root = positive_root((curvature + curvature.T) / 2)
 
