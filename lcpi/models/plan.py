@@ -17,9 +17,9 @@ from lcpi.formula.encoder import PARTS, Design, ResponseValues
 from lcpi.formula.left_side import LeftSide
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
-from lcpi.learners.fed import FedFamilyLearner, FedLearner
 from lcpi.learners.glm.learner import DriftLearner, GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodLearner
+from lcpi.learners.offset_model import FamilyOffsetLearner, OffsetLearner
 from lcpi.learners.own.estimator import Estimator
 from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
@@ -68,7 +68,7 @@ class Plan:
     @property
     def heavy_tails(self) -> bool:
         """Whether the noise may have them."""
-        glm = self.learner.glm if isinstance(self.learner, FedLearner) else self.learner
+        glm = self.learner.glm if isinstance(self.learner, OffsetLearner) else self.learner
         censored_t = isinstance(glm, LikelihoodLearner) and isinstance(glm.family, StudentLikelihood)
         return censored_t or any(family.after_robust_fit for family in self.families)
 
@@ -91,15 +91,15 @@ class Plan:
         return [self.transform]
 
     def with_effects_of(self, design: Design) -> "Plan":
-        """Only the GLM fits random effects, so any other learner feeds one."""
-        if not design.encoder.random or isinstance(self.learner, LikelihoodLearner | FedLearner):
+        """Only the GLM fits random effects, so any other learner gives one its offset."""
+        if not design.encoder.random or isinstance(self.learner, LikelihoodLearner | OffsetLearner):
             return self
         glm = DriftLearner if design.encoder.drifts else GlmLearner
         if isinstance(self.learner, GlmLearner):
             return replace(self, learner=glm(self.learner.predictive, self.learner.cov_type))
         # Of the fits of learner="auto", only the locations and scales are used.
         learner = AutoLearner() if isinstance(self.learner, AutoLearner) else self.learner
-        return replace(self, learner=FedLearner(learner, glm()))
+        return replace(self, learner=OffsetLearner(learner, glm()))
 
     def with_piles_of(self, sample: Sample) -> "Plan":
         """Rows that are censored at one time are no pile."""
@@ -174,7 +174,9 @@ class ModelOptions:
         elif self._learner_name == "auto":
             learner = AutoLearner(frees_shape=any(shape.is_free for shape in shapes))
         if self._learner_name != "glm" and isinstance(family, LikelihoodFamily):
-            learner = FedFamilyLearner(learner, LikelihoodLearner(family=family), self.variance is not None)
+            learner = FamilyOffsetLearner(
+                learner, LikelihoodLearner(family=family), self.variance is not None
+            )
         return Plan(
             learner,
             shapes,
@@ -209,7 +211,7 @@ class ModelOptions:
         if design is not None:
             random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)
             smooth, has_offset = next(iter(design.smooth_labels), None), "mean" in design.encoder.offsets
-        source = learner.learner if isinstance(learner, FedLearner) else learner
+        source = learner.learner if isinstance(learner, OffsetLearner) else learner
         has_law = isinstance(source, LawLearner | PrefitLawLearner)
         beside_law = {
             "the trials, and give discrete=True": self.left.trials is not None,

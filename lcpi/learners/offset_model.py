@@ -1,4 +1,4 @@
-"""Any learner can feed the GLM. Its held-out prediction is an offset, and the GLM adds a family and random effects.
+"""Offset models: any learner's held-out prediction is the offset of a GLM, which adds a family and random effects.
 
 Random effects can swamp what the learner should see, so it is fitted twice:
 
@@ -45,13 +45,13 @@ def with_offset(encoder: Encoder, part: Part) -> Encoder:
     return replace(encoder, factors=encoder.factors | made_up, offsets=offsets)
 
 
-def fed_design(encoder: Encoder, design: Design, offset: FloatArray) -> Design:
+def offset_design(encoder: Encoder, design: Design, offset: FloatArray) -> Design:
     values = {**design.values, LEARNER: offset, NOTHING: np.zeros(len(design))}
     return replace(design, encoder=encoder, values=values)
 
 
 @dataclass(frozen=True, eq=False)
-class Fed(Regression):
+class OffsetModel(Regression):
     """A GLM whose offset comes from a learner."""
 
     source: Regression  # the learner's location and scale
@@ -64,12 +64,12 @@ class Fed(Regression):
 
 
 @record("fed-normal")
-class FedNormal(Fed):
+class NormalOffsetModel(OffsetModel):
     """The learner's location and log-variance are the GLM's offsets."""
 
     def predict(self, design: Design) -> LocationScale:
         own = as_location_scale(self.source.predict(design))
-        return _around(own, self.glm.predict(fed_design(self.encoder, design, 2 * own.log_scale)))
+        return _around(own, self.glm.predict(offset_design(self.encoder, design, 2 * own.log_scale)))
 
 
 def _around(own: LocationScale, rest: Density) -> LocationScale:
@@ -78,7 +78,7 @@ def _around(own: LocationScale, rest: Density) -> LocationScale:
 
 
 @dataclass
-class FedLearner(Learner):
+class OffsetLearner(Learner):
     """A learner with random effects, under any shape of noise."""
 
     learner: Learner
@@ -110,7 +110,7 @@ class FedLearner(Learner):
             # Less the drift, the rows are independent. A fit for each block of time would put steps into it.
             rows = replace(rows, splitter=Splitter(len(sample)))
         source = _best(self._second_learner(), rows, robust, seed)
-        fit = self._feed(source, sample, seed)
+        fit = self._fit_glm(source, sample, seed)
         description = f"{source.description}, as the offset of a GLM"
         fit = replace(
             fit, description=description, converged=fit.converged and source.converged, prefit=source.prefit
@@ -119,10 +119,12 @@ class FedLearner(Learner):
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """As for the GLM: a refit lacks a row of each small group."""
-        fed = fit.regression
-        assert isinstance(fed, Fed)
-        design = fed_design(fed.encoder, sample.design, np.zeros(len(sample)))
-        return self.glm.prefers_own_held_out(replace(fit, regression=fed.glm), replace(sample, design=design))
+        model = fit.regression
+        assert isinstance(model, OffsetModel)
+        design = offset_design(model.encoder, sample.design, np.zeros(len(sample)))
+        return self.glm.prefers_own_held_out(
+            replace(fit, regression=model.glm), replace(sample, design=design)
+        )
 
     def _second_learner(self) -> Learner:
         return self.learner
@@ -133,9 +135,9 @@ class FedLearner(Learner):
 
     def _effects(self, source: Fit, sample: Sample, seed: int) -> FloatArray:
         """Each row's random effects, without that row."""
-        return self._feed(source, sample, seed).held_out().moments()[0] - source.held_out().moments()[0]
+        return self._fit_glm(source, sample, seed).held_out().moments()[0] - source.held_out().moments()[0]
 
-    def _feed(self, source: Fit, sample: Sample, seed: int) -> Fit:
+    def _fit_glm(self, source: Fit, sample: Sample, seed: int) -> Fit:
         own, constant = as_location_scale(source.held_out()), single_column_layout(None)
         encoder = replace(
             with_offset(sample.design.encoder, "variance"),
@@ -143,10 +145,10 @@ class FedLearner(Learner):
             parts={"mean": 0, "variance": 0},
         )
         left = replace(
-            sample, design=fed_design(encoder, sample.design, 2 * own.log_scale), y=sample.y - own.location
+            sample, design=offset_design(encoder, sample.design, 2 * own.log_scale), y=sample.y - own.location
         )
         glm = self.glm.fit(left, False, seed)["GLM"]
-        regression = FedNormal(source.regression, glm.regression, encoder)
+        regression = NormalOffsetModel(source.regression, glm.regression, encoder)
         return replace(glm, regression=regression, held_out=lambda: _around(own, glm.held_out()))
 
 
@@ -163,7 +165,7 @@ def _best(learner: Learner, sample: Sample, robust: bool, seed: int) -> Fit:
 
 
 @record("fed-family")
-class FedFamily(Fed):
+class FamilyOffsetModel(OffsetModel):
     """The link of the learner's rate is the offset."""
 
     glm: LikelihoodGlm
@@ -174,7 +176,7 @@ class FedFamily(Fed):
     def predict(self, design: Design) -> Density:
         rate = as_location_scale(self.source.predict(design)).location / self.exposure
         offset = self.glm.family.link.forward(np.clip(rate, self.least_rate, self.most_rate))
-        return self.glm.predict(fed_design(self.encoder, design, offset))
+        return self.glm.predict(offset_design(self.encoder, design, offset))
 
     def describe(self) -> Description:
         variance = self.glm.describe().variance
@@ -184,7 +186,7 @@ class FedFamily(Fed):
 
 
 @dataclass
-class FedFamilyLearner(FedLearner):
+class FamilyOffsetLearner(OffsetLearner):
     """With or without random effects."""
 
     glm: LikelihoodLearner
@@ -218,12 +220,12 @@ class FedFamilyLearner(FedLearner):
         encoder = replace(sample.design.encoder, random={}, offsets={})
         design = replace(sample.design, encoder=encoder)
         if log_precision.any():
-            design = fed_design(with_offset(encoder, "variance"), design, -log_precision)
+            design = offset_design(with_offset(encoder, "variance"), design, -log_precision)
         return replace(sample, design=design, y=rate, ties=tie_widths(rate))
 
     def _effects(self, source: Fit, sample: Sample, seed: int) -> FloatArray:
         family, offset = self._family(sample), np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
-        with_effects = family.rates(self._feed(source, sample, seed).held_out().moments()[0], offset)[0]
+        with_effects = family.rates(self._fit_glm(source, sample, seed).held_out().moments()[0], offset)[0]
         return family.link.forward(with_effects) - self._offsets(source, sample)[0]
 
     def _offsets(self, source: Fit, sample: Sample) -> tuple[FloatArray, tuple[float, float]]:
@@ -239,7 +241,7 @@ class FedFamilyLearner(FedLearner):
         best = int(np.argmax(totals > totals.max() - CLEAR_GAIN))
         return etas[best], tuple(trials[best].tolist())
 
-    def _feed(self, source: Fit, sample: Sample, seed: int) -> Fit:
+    def _fit_glm(self, source: Fit, sample: Sample, seed: int) -> Fit:
         encoder, (offset, (least, most)) = sample.design.encoder, self._offsets(source, sample)
         # Where it can, the GLM has no intercept, so that the fit is the learner's own prediction.
         intercept = "mean" in encoder.random or not self.glm.family.predicts_mean
@@ -248,11 +250,14 @@ class FedFamilyLearner(FedLearner):
             encoder.layout("variance") if self.has_variance_formula else single_column_layout(None),
         )
         encoder = replace(with_offset(encoder, "mean"), layouts=layouts, parts={"mean": 0, "variance": 1})
-        fit = self.glm.fit(replace(sample, design=fed_design(encoder, sample.design, offset)), False, seed)[
-            "GLM"
-        ]
+        fit = self.glm.fit(
+            replace(sample, design=offset_design(encoder, sample.design, offset)), False, seed
+        )["GLM"]
         glm = fit.regression
         assert isinstance(glm, LikelihoodGlm)
         return replace(
-            fit, regression=FedFamily(source.regression, glm, encoder, least, self._exposure(sample), most)
+            fit,
+            regression=FamilyOffsetModel(
+                source.regression, glm, encoder, least, self._exposure(sample), most
+            ),
         )
