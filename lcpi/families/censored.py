@@ -97,11 +97,11 @@ class Censored(LikelihoodFamily):
         )
 
     @property
-    def tail_weight(self) -> float | None:
-        return self.family.tail_weight
+    def inverse_df(self) -> float | None:
+        return self.family.inverse_df
 
-    def with_tail_weight(self, weight: float) -> "Censored":
-        return replace(self, family=self.family.with_tail_weight(weight))
+    def with_inverse_df(self, weight: float) -> "Censored":
+        return replace(self, family=self.family.with_inverse_df(weight))
 
     def at_an_end(self, y: FloatArray) -> BoolArray:
         ends = np.isinf(self._limits.low) | np.isinf(self._limits.high)

@@ -125,11 +125,11 @@ class LikelihoodFamily(Family):
         return 1.0
 
     @property
-    def tail_weight(self) -> float | None:
+    def inverse_df(self) -> float | None:
         """One over its degrees of freedom, if it has any to fit."""
         return None
 
-    def with_tail_weight(self, weight: float) -> "LikelihoodFamily":
+    def with_inverse_df(self, weight: float) -> "LikelihoodFamily":
         raise NotImplementedError
 
     def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> "LikelihoodFamily":

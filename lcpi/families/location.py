@@ -133,10 +133,10 @@ class StudentLikelihood(LocationFamily):
         return (squares - 1) / 2, squares * share / 2, weights * share * (y - mean) / alpha
 
     @property
-    def tail_weight(self) -> float:
+    def inverse_df(self) -> float:
         return 1 / self.df
 
-    def with_tail_weight(self, weight: float) -> "StudentLikelihood":
+    def with_inverse_df(self, weight: float) -> "StudentLikelihood":
         return replace(self, df=1 / weight)
 
     def finished(self, sample: Sample, mean: FloatArray, alpha: FloatArray) -> LikelihoodFamily:

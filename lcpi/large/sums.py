@@ -24,7 +24,7 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.bases import Shrinkage
 from lcpi.linear.basis import Basis, gram, row_norms
 from lcpi.linear.derivatives import (
-    LONGEST_TAIL_MOVE,
+    LONGEST_INVERSE_DF_MOVE,
     dispersion_at,
     dispersion_share,
     information_per_square,
@@ -81,7 +81,7 @@ def _observed_information(
 
 @dataclass(frozen=True)
 class Point:
-    """Where the sums are taken. The parameters are the coefficients of the mean and of log α, then any tail weight."""
+    """Where the sums are taken. The parameters are the coefficients of the mean and of log α, then any 1 / df."""
 
     family: LikelihoodFamily
     mean: Predictor
@@ -183,19 +183,21 @@ class SummedFit:
         return [slice(0, first), slice(first, first + second)]
 
     @property
-    def _tail(self) -> list[float]:
-        return [] if (weight := self.point.family.tail_weight) is None else [weight]
+    def _inverse_df(self) -> list[float]:
+        return [] if (weight := self.point.family.inverse_df) is None else [weight]
 
     @property
     def _rotation(self) -> FloatArray:
-        return scipy.linalg.block_diag(*(basis.rotation for basis in self.bases), np.eye(len(self._tail)))
+        return scipy.linalg.block_diag(
+            *(basis.rotation for basis in self.bases), np.eye(len(self._inverse_df))
+        )
 
     def _quadratic(self, sums: Sums) -> Quadratic:
         rotation, (mean, variance) = self._rotation, (basis.rotation for basis in self.bases)
         rows, observed, squares, weighted_squares, weight_squares = sums["totals"]
         noise = 1.0
         if self.is_shape:
-            df = 1 / self._tail[0] if self._tail else np.inf
+            df = 1 / self._inverse_df[0] if self._inverse_df else np.inf
             information = sums["by weight"] * t_efficiency(df) / 2
             if len(self.bases[1].least_penalty):
                 noise = excess_noise(weighted_squares, weight_squares, df)
@@ -203,7 +205,9 @@ class SummedFit:
             padding = square_padding(squares / rows)
             information = sums["by squared score"] + padding * sums["by weight"]
             information *= information_per_square(observed, squares + rows * padding)
-        at = np.concatenate([self.point.mean.coefficients, self.point.variance.coefficients, self._tail])
+        at = np.concatenate(
+            [self.point.mean.coefficients, self.point.variance.coefficients, self._inverse_df]
+        )
         both = rotation[: self._spans[1].stop, : self._spans[1].stop]
         return Quadratic(
             np.linalg.solve(rotation, at),
@@ -217,7 +221,7 @@ class SummedFit:
 
     def _ridge(self, here: Quadratic) -> FloatArray:
         mean, variance = (penalties.penalty.ridge for penalties in self.penalties)
-        return np.concatenate([mean, variance * here.noise, np.zeros(len(self._tail))])
+        return np.concatenate([mean, variance * here.noise, np.zeros(len(self._inverse_df))])
 
     def _curvature(self, here: Quadratic) -> FloatArray:
         """The observed information, unless the point is so far out that it is not positive."""
@@ -237,7 +241,7 @@ class SummedFit:
         ridge, curvature = self._ridge(here), self._curvature(here)
         gradient = here.score - ridge * here.at
         move = invert(curvature, Penalty(ridge)) @ gradient
-        if self._tail and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / self.least_df:
+        if self._inverse_df and not 1 / MOST_DF <= here.at[-1] + move[-1] <= 1 / self.least_df:
             move[-1] = np.clip(here.at[-1] + move[-1], 1 / MOST_DF, 1 / self.least_df) - here.at[-1]
             move[:-1] = (
                 invert(curvature[:-1, :-1], Penalty(ridge[:-1])) @ (gradient - curvature[-1] * move[-1])[:-1]
@@ -250,7 +254,9 @@ class SummedFit:
             root = basis.rotation @ invert(working, Penalty(ridge[span])).root
             parts.append(Predictor(basis.to_raw, basis.rotation @ parameters[span], root))
         family = (
-            self.point.family.with_tail_weight(float(parameters[-1])) if self._tail else self.point.family
+            self.point.family.with_inverse_df(float(parameters[-1]))
+            if self._inverse_df
+            else self.point.family
         )
         self.point = replace(self.point, family=family, mean=parts[0], variance=parts[1], spans=())
         self.parameters = parameters
@@ -275,7 +281,7 @@ class SummedFit:
                     *(basis.raw(move[span]) for basis, span in zip(self.bases, self._spans, strict=True))
                 )
                 share = 1 / max(
-                    1, size / LONGEST_MOVE, abs(move[-1]) / LONGEST_TAIL_MOVE if self._tail else 0
+                    1, size / LONGEST_MOVE, abs(move[-1]) / LONGEST_INVERSE_DF_MOVE if self._inverse_df else 0
                 )
                 self._move_to(here.at + share * move, here)
                 if gain < TOLERANCE and count > 0:  # the first pass had no leverages

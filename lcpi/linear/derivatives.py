@@ -6,8 +6,8 @@ from lcpi._arrays import FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
 
 AT_LIMIT = 1 + 1e-9  # α is taken to be at a limit within this factor
-TAIL_STEP = 1e-3  # in 1 / df, for central differences
-LONGEST_TAIL_MOVE = 0.1  # in one step
+INVERSE_DF_STEP = 1e-3  # in 1 / df, for central differences
+LONGEST_INVERSE_DF_MOVE = 0.1  # in one step
 
 
 def dispersion_at(log_alpha: FloatArray, limits: tuple[float, float]) -> FloatArray:
@@ -22,17 +22,19 @@ def is_within(alpha: FloatArray, limits: tuple[float, float]) -> np.ndarray:
 def row_derivatives(
     family: LikelihoodFamily, y: FloatArray, mean: FloatArray, alpha: FloatArray, is_free: np.ndarray
 ) -> RowDerivatives:
-    """In η, in log α, and in any tail weight. Only the rows that are `is_free` have any in log α."""
+    """In η, in log α, and in any 1 / df. Only the rows that are `is_free` have any in log α."""
     rows = family.derivatives(y, mean, alpha)
-    if family.tail_weight is not None:
+    if family.inverse_df is not None:
         above, below = (
-            family.with_tail_weight(family.tail_weight + step) for step in (TAIL_STEP, -TAIL_STEP)
+            family.with_inverse_df(family.inverse_df + step) for step in (INVERSE_DF_STEP, -INVERSE_DF_STEP)
         )
         high, here, low = (own.log_density(y, mean, alpha) for own in (above, family, below))
         high_scores, low_scores = (np.array(own.derivatives(y, mean, alpha).scores) for own in (above, below))
-        with_mean, with_alpha = (low_scores - high_scores) / (2 * TAIL_STEP)
-        rows.scores.append((high - low) / (2 * TAIL_STEP))
-        rows.curvatures.append([with_mean, with_alpha * is_free, (2 * here - high - low) / TAIL_STEP**2])
+        with_mean, with_alpha = (low_scores - high_scores) / (2 * INVERSE_DF_STEP)
+        rows.scores.append((high - low) / (2 * INVERSE_DF_STEP))
+        rows.curvatures.append(
+            [with_mean, with_alpha * is_free, (2 * here - high - low) / INVERSE_DF_STEP**2]
+        )
     if family.has_dispersion and not is_free.all():
         rows.scores[1] = rows.scores[1] * is_free
         rows.curvatures[1] = [curvature * is_free for curvature in rows.curvatures[1]]

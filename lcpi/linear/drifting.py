@@ -14,7 +14,7 @@ from lcpi.linear.engine import Gain
 from lcpi.linear.leave_out import LEAST_WEIGHT
 from lcpi.linear.newton import LinearPart
 from lcpi.linear.normal import NormalFit, Problem
-from lcpi.linear.random.covariances import HALVINGS, Quadratic, bounded_step
+from lcpi.linear.random.covariances import MOST_BACKTRACKS, Quadratic, Scoring, bounded_step
 from lcpi.linear.random.drift_term import LONGEST_STEP, DriftTerm
 from lcpi.linear.random.laplace import positive_root
 
@@ -27,7 +27,7 @@ TOLERANCE = 5e-6  # on an iteration's gain, since each needs several factorisati
 class DriftingFit(NormalFit):
     """Its mean has at least one ar() term."""
 
-    level_variance: float = 0.0  # of the estimate of s
+    shift_variance: float = 0.0  # of the estimate of s
     # The likelihood can have a ridge along which the drift takes the noise's place. A step along it promises more than
     # it makes, and moves no forecast.
     small_gain = 0.25
@@ -59,55 +59,60 @@ class DriftingFit(NormalFit):
     def iterate(self) -> Gain:
         variance, before = self.variance, self.variance.eta
         self.improve([variance])
-        level = (
+        mean_change = (
             np.average(variance.eta - before, weights=self.square_weights)
             if variance.basis.intercept
             else 0.0
         )
-        from_variance = float(self.square_weights @ (variance.eta - level - before) ** 2) / 4
+        from_variance = float(self.square_weights @ (variance.eta - mean_change - before) ** 2) / 4
         shift, gain = self._step_with_noise()
-        constant = LinearPart.near(variance.basis, np.full(len(before), shift - level))
+        constant = LinearPart.from_eta(variance.basis, np.full(len(before), shift - mean_change))
         variance.coefficients = variance.coefficients + constant.coefficients
-        variance.eta = variance.eta + shift - level
+        variance.eta = variance.eta + shift - mean_change
         self.fit_mean()
         return gain.plus(Gain(from_variance, from_variance))
 
     def _step_with_noise(self) -> tuple[float, Gain]:
         """Move the random effects' parameters, and give the s that goes with them. It works with the deviance."""
         mean, weights, residuals = self.mean, self.weights, self.residuals
-        covariances, penalty, rows = mean.penalties.covariances, mean.penalties.penalty, len(weights)
+        covariances, penalty = mean.penalties.covariances, mean.penalties.penalty
         assert covariances is not None
-        information, score = mean.information, mean.basis.transposed_times(weights * residuals)
-        quadratic, squares = Quadratic(information, score, mean.coefficients), float(weights @ residuals**2)
-        _, parameterisations, moves, gradient, curvature, bounds = covariances.scoring(
-            quadratic, penalty, mean.coefficients
-        )
+        score = mean.basis.transposed_times(weights * residuals)
+        quadratic = Quadratic(mean.information, score, mean.coefficients)
+        squares = float(weights @ residuals**2)
+        scoring = self._with_noise(covariances.scoring(quadratic, penalty, mean.coefficients), score, squares)
+        step = bounded_step(scoring.gradient, scoring.curvature, scoring.bounds)
+        promised = float(-scoring.gradient @ step / 2)
+        self.shift_variance = 2 * float(np.sum(positive_root(scoring.curvature)[-1] ** 2))
 
-        # s joins them as the last coordinate. Its own move is the residuals, whose score is `score`.
-        spare_df, pulled = float(self.one_minus_leverage.sum()), mean.inverse @ score
-        shared = moves.T @ (score - information @ pulled)
-        curvature = np.block([[curvature, shared[:, None]], [shared, squares - score @ pulled]])
-        gradient = np.append(gradient, spare_df - squares)
-        least = max(LEAST_NOISE * rows / spare_df, LEAST_RATIO / self.noise_ratio)
+        before = covariances.deviance(quadratic, penalty)[0]
+        for _ in range(MOST_BACKTRACKS):
+            shift, trial = float(step[-1]), covariances.moved(scoring.parameterisations, step[:-1])
+            factor, prior = np.exp(-shift), trial.penalty(penalty.ridge)
+            scaled = Quadratic(mean.information * factor, score * factor, mean.coefficients)
+            after = trial.deviance(scaled, prior)[0] + len(weights) * shift + squares * (factor - 1)
+            if after < before:
+                mean.penalties.covariances, mean.penalties.penalty = trial, prior
+                return shift, Gain(float(before - after) / 2, promised / 2)
+            step /= 3
+        return 0.0, Gain(0.0, promised / 2)
+
+    def _with_noise(self, scoring: Scoring, score: FloatArray, squares: float) -> Scoring:
+        """Add s as the last coordinate of the gradient and of the average information. `squares` is r'Wr."""
+        spare_df = float(self.one_minus_leverage.sum())
+        solved = self.mean.inverse @ score
+        crossed = scoring.moves.T @ (score - self.mean.information @ solved)
+        least = max(LEAST_NOISE * len(self.weights) / spare_df, LEAST_RATIO / self.noise_ratio)
         limits = (
             [np.clip(np.log(least), -LONGEST_STEP, 0), LONGEST_STEP]
             if self.variance.basis.intercept
             else [0, 0]
         )
-        step = bounded_step(gradient, curvature, np.vstack([bounds, limits]))
-        self.level_variance = 2 * float(np.sum(positive_root(curvature)[-1] ** 2))
-
-        before, promised = covariances.deviance(quadratic, penalty)[0], float(-gradient @ step / 2)
-        for _ in range(HALVINGS):
-            factor, trial = np.exp(-step[-1]), covariances.moved(parameterisations, step[:-1])
-            prior = trial.penalty(penalty.ridge)
-            scaled = Quadratic(information * factor, score * factor, mean.coefficients)
-            fall = before - trial.deviance(scaled, prior)[0] - rows * step[-1] - squares * (factor - 1)
-            if fall > 0:
-                mean.penalties.covariances, mean.penalties.penalty = trial, prior
-                return float(step[-1]), Gain(float(fall) / 2, promised / 2)
-            step /= 3
-        return 0.0, Gain(0.0, promised / 2)
+        return scoring._replace(
+            gradient=np.append(scoring.gradient, spare_df - squares),
+            curvature=np.block([[scoring.curvature, crossed[:, None]], [crossed, squares - score @ solved]]),
+            bounds=np.vstack([scoring.bounds, limits]),
+        )
 
 
 def fit_drifting(problem: Problem) -> DriftingFit:
@@ -119,6 +124,6 @@ def fit_drifting(problem: Problem) -> DriftingFit:
     fit = DriftingFit(replace(problem, least_scales=None), parts=parts, is_near=True)
     fit.fit_mean()
     fit.solve(TOLERANCE)
-    fit.variance.expand(fit.derivatives(fit.variance))
+    fit.variance.approximate(fit.derivatives(fit.variance))
     fit.variance.invert()
     return fit

@@ -5,18 +5,22 @@ rows' weights w, and ridge penalties P and Q for any smooths and random effects,
 
     Σ w ℓ(y; η, log α) - β'Pβ / 2 - γ'Qγ / 2.
 
-Each iteration has five steps:
+Each iteration does this:
 
 1. Find each row's derivatives of ℓ. A subclass gives them: `normal.py`, `likelihood.py` or `drifting.py`.
 2. Choose the penalties by REML, on the quadratic approximation that those define (`smoothness.py`).
 3. Find the Newton step of all the predictors together (`newton.py`).
 4. Halve that step until the objective rises.
-5. Stop when a step gains nothing. The fit has converged if the gradient is then small.
+
+It stops when a step gains nothing. With g the gradient and H the information, the fit has then `converged` if a whole
+step would gain little: g'(H + P)⁻¹g / 2 < `small_gain`. A fit that reaches the cap has not.
 
 REML for α, and Laplace's approximation for random effects, add -log det(X'WX + P) / 2 to the objective. They enter as
-adjustments to the scores. Those and the penalties are held fixed during a step, so the iterations can zigzag or crawl.
-After a zigzag, whichever caused it, the penalties or the step, goes only half as far from then on. After a crawl in a
-straight line, the fit leaps to where it is heading, by Aitken's rule.
+adjustments to the scores. Those and the penalties are held fixed during a step, so the iterations can zigzag or crawl:
+
+- After a zigzag, whichever caused it, the penalties or the step, goes only half as far from then on. On few rows,
+  REML's choice for α can jump between two values, and so have no fixed point. The halvings then home in on the jump.
+- After a crawl in a straight line, the fit leaps to where it is heading, by Aitken's extrapolation.
 
 References
 ----------
@@ -33,13 +37,14 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._progress import pulse
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart, NewtonStep, newton_step
-from lcpi.linear.random.laplace import Skew
+from lcpi.linear.random.laplace import LaplaceCorrection
 
 MOST_ITERATIONS = 200
 PATIENCE = 50  # iterations; a fit that takes more is on a ridge, and a small gradient is then enough
 MOST_ROUGH_STEPS = 30  # within one iteration
 HALVINGS = 25
 SETTLING = 6  # iterations, whose moves say nothing yet of the course
+ZIGZAG, CRAWL = -0.5, 0.5  # a move over the one before; between these, the moves at least halve each time
 STRAIGHT = 0.98  # the squared cosine between two moves that go the same way
 LEAP_EVERY = 8  # iterations; the penalties need a few to settle after a leap
 LONGEST_LEAP = 1.0  # in standard errors
@@ -52,13 +57,14 @@ ROUGH_GAIN = (
     1e-3  # for each row; after a larger gain, the quadratic approximation is too poor to choose penalties on
 )
 SETTLED_GAIN = 5e-10  # for each row; the step then moves a typical fit by 3e-5 of the noise
+SMALL_GAIN = 5e-5  # a hundredth of a standard error
 EXACT_GAIN = 1e-12  # in all, where there are no penalties to settle
 
 
 class Gain(NamedTuple):
-    """In the objective, by the quadratic approximation."""
+    """In the objective, as the quadratic approximation predicts it."""
 
-    made: float
+    made: float  # `promised`, times the share of the step that was taken
     promised: float  # by a whole step
     from_penalties: float = 0.0  # what it would have promised, had nothing but the penalties changed
 
@@ -78,9 +84,7 @@ class Solver(ABC):
     iterations: int = 0
     converged: bool = False
     _last_move: FloatArray | None = None
-    small_gain: ClassVar[float] = (
-        5e-5  # a gradient that promises less is small: a hundredth of a standard error
-    )
+    small_gain: ClassVar[float] = SMALL_GAIN
 
     @abstractmethod
     def derivatives(self, part: LinearPart, is_joint: bool = False) -> Derivatives:
@@ -90,8 +94,8 @@ class Solver(ABC):
     def log_likelihood(self, etas: list[FloatArray]) -> float:
         """Up to a constant, if the parts had those linear predictors."""
 
-    def skew(self, part: LinearPart) -> Skew | None:
-        """What Laplace's approximation adds for the part's random effects."""
+    def laplace(self, part: LinearPart) -> LaplaceCorrection | None:
+        """What -log det(X'WX + P) / 2 adds to the part's gradient, if it has random effects and W depends on η."""
         return None
 
     @property
@@ -115,9 +119,10 @@ class Solver(ABC):
             gain = self.iterate()
             self.iterations += 1
             self.is_near = True
-            is_enough = self.iterations > PATIENCE and gain.promised < self.small_gain
+            is_small = bool(gain.promised < self.small_gain)
+            is_enough = self.iterations > PATIENCE and gain.made < SMALL_GAIN and is_small
             if (gain.made < tolerance and may_stop) or is_enough:
-                self.converged = gain.promised < self.small_gain
+                self.converged = is_small
                 return
             self._adjust_course(
                 [part.coefficients - old for part, old in zip(self.parts, before, strict=True)], gain
@@ -133,23 +138,23 @@ class Solver(ABC):
         if self.iterations < SETTLING or last is None or not last.any():
             return
         rate = float(move @ last / (last @ last))
-        if rate < -0.5:  # a zigzag
-            if gain.from_penalties > gain.promised / 4:
+        if rate < ZIGZAG:
+            if gain.from_penalties > gain.promised / 4:  # they caused half of the step's length
                 self.penalty_share /= 2
             else:
                 self.step_share /= 2
             return
-        is_crawling = rate > 0.5 and rate * (move @ last) > STRAIGHT * (move @ move)
+        is_crawling = rate > CRAWL and (move @ last) ** 2 / (move @ move) / (last @ last) > STRAIGHT
         # Penalties that have zigzagged more than once would be thrown off by a leap.
         if is_crawling and self.iterations % LEAP_EVERY == 0 and self.penalty_share >= 0.5:
-            still_to_come = rate / max(1 - rate, 1e-3)  # the sum of a geometric series
+            still_to_come = rate / (1 - rate) if rate < 1 else np.inf  # the sum of a geometric series
             self.leap(moves, min(still_to_come, LONGEST_LEAP / float(np.linalg.norm(move))))
             self._last_move = None
 
     def leap(self, moves: list[FloatArray], times: float) -> None:
         changes = [part.basis.times(move) for part, move in zip(self.parts, moves, strict=True)]
         step = NewtonStep(moves, changes, 0.0)
-        _move(self.parts, step, min(times, LONGEST_MOVE / _size(self.parts, step)))
+        _move(self.parts, step, min(times, LONGEST_MOVE / _largest_change(self.parts, step)))
 
     def iterate(self) -> Gain:
         """New penalties can move the mean far. It takes that step alone, so that α is judged on a mean at its best."""
@@ -163,36 +168,38 @@ class Solver(ABC):
         is_joint, total = len(parts) > 1, Gain(0.0, 0.0)
         for count in range(1 if is_joint else MOST_ROUGH_STEPS):
             for part in parts:
-                self._expand(part, is_joint)
+                self._approximate(part, is_joint)
                 earlier = part.penalties.penalty
-                if self.is_near and count == 0 and not (is_joint and part is self.mean):
+                had_own_step = is_joint and part is self.mean
+                if self.is_near and count == 0 and not had_own_step:
                     self.choose_penalties(part)
                 part.invert()
                 total = total.plus(Gain(0.0, 0.0, part.gain_since(earlier)))
             gain = self._take(parts, newton_step(parts))
             total = total.plus(gain)
-            if gain.made < ROUGH_GAIN * len(self.mean.eta) or parts[0].rows.curvatures is None:
+            if gain.made < ROUGH_GAIN * len(self.mean.eta) or parts[0].rows.is_least_squares:
                 break
         return total
 
-    def _expand(self, part: LinearPart, is_joint: bool) -> None:
-        part.expand(self.derivatives(part, is_joint))
-        part.skew = self.skew(part) if self.is_near else None
-        if part.skew is not None:
-            part.score = part.score + part.skew.score
+    def _approximate(self, part: LinearPart, is_joint: bool) -> None:
+        part.approximate(self.derivatives(part, is_joint))
+        part.laplace = self.laplace(part) if self.is_near else None
+        if part.laplace is not None:
+            part.score = part.score + part.laplace.score
 
     def choose_penalties(self, part: LinearPart) -> None:
-        noise, shift = part.rows.noise, part.skew and part.skew.shift
-        information = part.information if noise == 1 else part.information / noise
+        factor = part.rows.score_variance
+        information = part.information if factor == 1 else part.information / factor
+        shift = part.laplace and part.laplace.shift
         part.penalties.update(
-            information, part.score / noise, part.coefficients, self.penalty_share, self.design_effect, shift
+            information, part.score / factor, part.coefficients, self.penalty_share, self.design_effect, shift
         )
 
     def _take(self, parts: Sequence[LinearPart], step: NewtonStep) -> Gain:
         """Step 4."""
         share, etas = 1.0, None
-        if parts[0].rows.curvatures is not None:
-            size = _size(parts, step)
+        if not parts[0].rows.is_least_squares:
+            size = _largest_change(parts, step)
             share = min(self.step_share, LONGEST_MOVE / size)
             if size > SURE_MOVE:
                 share, etas = self._line_search(parts, step, share)
@@ -206,7 +213,7 @@ class Solver(ABC):
         from_adjustments = 0.0  # over the whole step, in which they are linear
         for part, move, change in zip(parts, step.moves, step.changes, strict=True):
             from_adjustments += 0 if part.rows.adjustment is None else float(part.rows.adjustment @ change)
-            from_adjustments += 0 if part.skew is None else float(part.skew.score @ move)
+            from_adjustments += 0 if part.laplace is None else float(part.laplace.score @ move)
 
         def objective(share: float, etas: list[FloatArray]) -> float:
             moved = dict(zip(parts, etas, strict=True))
@@ -230,8 +237,8 @@ def _after(parts: Sequence[LinearPart], step: NewtonStep, share: float) -> list[
     return [part.eta_after(change) for part, change in zip(parts, changes, strict=True)]
 
 
-def _size(parts: Sequence[LinearPart], step: NewtonStep) -> float:
-    """The largest change in any row's linear predictor."""
+def _largest_change(parts: Sequence[LinearPart], step: NewtonStep) -> float:
+    """In any row's linear predictor."""
     sizes = (np.abs(change).max() / part.unit for part, change in zip(parts, step.changes, strict=True))
     return max(*sizes, 1e-300)
 

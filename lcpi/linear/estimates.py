@@ -106,7 +106,7 @@ class Estimate:
     # A root of the dense coefficients' covariance, where that is not the model's own: a sandwich, say.
     root: FloatArray | None = None
     covariances: Covariances | None = None  # of the random effects, whose precisions are in the penalty
-    skew: FloatArray | None = None  # `Skew.shift`, under the Laplace approximation
+    laplace: FloatArray | None = None  # `LaplaceCorrection.shift`, under the Laplace approximation
 
     @cached_property
     def edf(self) -> FloatArray:
@@ -120,7 +120,7 @@ class Estimate:
 
 def estimate_of(part: LinearPart, sandwich: Sandwich | None = None) -> Estimate:
     root = sandwich and sandwich_root([RowScores.of(part)], part.inverse, part.penalty, sandwich)
-    covariances, shift = part.penalties.covariances, part.skew and part.skew.shift
+    covariances, shift = part.penalties.covariances, part.laplace and part.laplace.shift
     return Estimate(
         part.coefficients, 0.0, part.information, part.penalty, part.inverse, 1.0, root, covariances, shift
     )
@@ -160,7 +160,7 @@ def _observed_variance_rows(fit: NormalFit) -> RowScores:
 
 def variance_estimate(fit: NormalFit, sandwich: Sandwich | None) -> Estimate:
     """The model-based covariance uses the expected information, and the sandwich the observed."""
-    variance, noise = fit.variance, fit.variance.rows.noise
+    variance, noise = fit.variance, fit.variance.rows.score_variance
     covariances = variance.penalties.covariances and variance.penalties.covariances * (1 / noise)
     estimate = replace(
         estimate_of(variance), shift=fit.problem.shift, dispersion=noise, covariances=covariances

@@ -2,7 +2,7 @@
 
 1. Fit the mean under a first value of α. A family with no α is then done.
 2. Guess a constant α from that fit.
-3. Fit the mean, log α and any tail weight together.
+3. Fit the mean, log α and any 1 / df together.
 
 α is the maximum-likelihood one, as in statsmodels. But where either part is penalised, or events are few, it is REML's,
 which allows for the effects fitted. Otherwise a row that the mean fits exactly would pull its own α toward 0.
@@ -11,17 +11,18 @@ which allows for the effects fitted. Otherwise a row that the mean fits exactly 
 import operator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi.families.likelihood_family import LikelihoodFamily, RowDerivatives
 from lcpi.families.t import LEAST_DF, MOST_DF
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis, constant_basis
 from lcpi.linear.derivatives import (
     AT_LIMIT,
-    LONGEST_TAIL_MOVE,
+    LONGEST_INVERSE_DF_MOVE,
     dispersion_at,
     dispersion_share,
     information_per_square,
@@ -34,7 +35,13 @@ from lcpi.linear.estimates import Estimate, RowScores, Sandwich, estimate_of, sa
 from lcpi.linear.information import Penalty, invert
 from lcpi.linear.leave_out import can_be_tuned, held_out_eta, tuned_for_dependence
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart
-from lcpi.linear.random.laplace import STEP, Skew, find_skew, log_prior_share, marginal_root
+from lcpi.linear.random.laplace import (
+    STEP,
+    LaplaceCorrection,
+    laplace_correction,
+    log_prior_share,
+    marginal_root,
+)
 from lcpi.linear.random.levels import AnyBasis
 from lcpi.samples.sample import Sample
 
@@ -42,15 +49,24 @@ NEAR_CERTAIN = 0.05  # the chance of any other outcome, below which a row's leve
 FEWEST_EVENTS = 2  # for each coefficient; with fewer, the maximum-likelihood α is far too small
 
 
+class JointRows(NamedTuple):
+    """What all the parts of a joint step need of each row. It is found once, with the mean's derivatives."""
+
+    mean: FloatArray
+    alpha: FloatArray
+    is_free: BoolArray  # whether the row has a say in α
+    derivatives: RowDerivatives
+
+
 @dataclass(eq=False)
 class LikelihoodFit(Solver):
-    """Its parts are the mean; then log α, unless the family has none; then the tail weight of a t law."""
+    """Its parts are the mean; then log α, unless the family has none; then 1 / df, for a t law."""
 
     first_family: LikelihoodFamily
     y: FloatArray
     weights: FloatArray
     pseudo_weights: FloatArray | None = None  # of each row's pseudo-observation, as in `separation.py`
-    _rows: RowDerivatives = field(init=False)
+    _joint: JointRows = field(init=False)
     _last_tried: tuple[list[FloatArray], float] | None = None
 
     @property
@@ -67,7 +83,7 @@ class LikelihoodFit(Solver):
         return np.full(len(self.y), self.first_family.first_dispersion(self.y))
 
     def _family_at(self, etas: list[FloatArray]) -> LikelihoodFamily:
-        return self.first_family.with_tail_weight(float(etas[2][0])) if len(etas) > 2 else self.first_family
+        return self.first_family.with_inverse_df(float(etas[2][0])) if len(etas) > 2 else self.first_family
 
     @property
     def family(self) -> LikelihoodFamily:
@@ -129,21 +145,24 @@ class LikelihoodFit(Solver):
 
     def derivatives(self, part: LinearPart, is_joint: bool = False) -> Derivatives:
         if part is not self.mean:
-            return self._of_dispersion() if part is self.dispersion else self._of_tail(part)
+            return self._of_dispersion() if part is self.dispersion else self._of_inverse_df(part)
         if not is_joint:
             scores, information = self.weights * np.array(self._mean_derivatives(part.eta))
             return Derivatives(scores, information, [information])
-        self._mean_now, self._alpha_now = mean, alpha = self.fitted, self.alpha
-        # A row that needs a pseudo-observation would be made just as certain by α falling to 0, so it has no say in α.
-        self._is_free = is_within(alpha, self.limits) & (
-            True if self.pseudo_weights is None else self.pseudo_weights == 0
-        )
-        self._rows = rows = row_derivatives(self.family, self.y, mean, alpha, self._is_free)
+        self._joint = self._joint_rows()
+        mean, rows = self._joint.mean, self._joint.derivatives
         scores, information, curvature = rows.scores[0], rows.information, rows.curvatures[0][0]
         if self.pseudo_weights is not None:
             more_scores, more = self._of_pseudo_observations(mean)
             scores, information, curvature = scores + more_scores, information + more, curvature + more
         return Derivatives(self.weights * scores, self.weights * information, [self.weights * curvature])
+
+    def _joint_rows(self) -> JointRows:
+        mean, alpha = self.fitted, self.alpha
+        is_free = is_within(alpha, self.limits)
+        if self.pseudo_weights is not None:  # α falling to 0 would make such a row certain again
+            is_free &= self.pseudo_weights == 0
+        return JointRows(mean, alpha, is_free, row_derivatives(self.family, self.y, mean, alpha, is_free))
 
     def _of_pseudo_observations(self, mean: FloatArray) -> FloatArray:
         assert self.pseudo_weights is not None
@@ -159,79 +178,78 @@ class LikelihoodFit(Solver):
         more_scores, more = self._of_pseudo_observations(mean)
         return scores + more_scores, information + more
 
-    def skew(self, part: LinearPart) -> Skew | None:
+    def laplace(self, part: LinearPart) -> LaplaceCorrection | None:
         if part is not self.mean or (covariances := part.penalties.covariances) is None:
             return None
         at = part.eta, self.weights, part.unit
-        return find_skew(
+        return laplace_correction(
             covariances.basis, part.information, part.penalties.penalty, self._mean_derivatives, *at
         )
 
     def _of_dispersion(self) -> Derivatives:
-        scores, (with_mean, curvature) = self._rows.scores[1], self._rows.curvatures[1]
-        adjustment, more_curvature = self._adjustments()
-        if adjustment is not None:
-            adjustment = adjustment * self._is_free
-            scores = scores + adjustment
+        rows, is_free = self._joint.derivatives, self._joint.is_free
+        with_mean, curvature = rows.curvatures[1]
+        adjustment = is_free * (self._reml_scores() + self._laplace_scores())
+        scores = rows.scores[1] + adjustment
         squares = padded_squares(scores)
         information = squares * information_per_square(curvature.sum(), squares.sum())
-        return Derivatives(
-            self.weights * scores,
-            self.weights * information,
-            [self.weights * with_mean, self.weights * curvature + more_curvature * self._is_free],
-            None if adjustment is None else self.weights * adjustment,
-        )
+        weights = self.weights
+        curvatures = [weights * with_mean, weights * curvature + is_free * self._reml_curvatures()]
+        return Derivatives(weights * scores, weights * information, curvatures, weights * adjustment)
 
-    def _adjustments(self) -> tuple[FloatArray | None, FloatArray | float]:
-        """What -log det(X'WX + P) / 2 adds to each row's score in log α, and to its weighted curvature."""
-        family, mean, alpha, part, skew = (
-            self.family,
-            self._mean_now,
-            self._alpha_now,
-            self.mean,
-            self.mean.skew,
+    def _dispersion_share(self) -> FloatArray:
+        return dispersion_share(self.family, self._joint.mean, self._joint.alpha)
+
+    def _reml_scores(self) -> FloatArray | float:
+        """What -log det(X'WX + P) / 2 adds to each row's score in log α, apart from the random effects' part."""
+        mean = self.mean
+        has_smooths = len(mean.basis.least_penalty) > 0
+        if not (has_smooths or self.parts[1].is_penalised or self.has_few_events):
+            return 0.0
+        leverages = mean.leverages
+        if mean.laplace is not None:
+            leverages = leverages - mean.laplace.variances * mean.rows.information
+        return leverages / self.weights * self._uncertainty() * self._dispersion_share() / 2
+
+    def _laplace_scores(self) -> FloatArray | float:
+        """The random effects' part: α moves each row's curvature, and the effects' mode."""
+        if (laplace := self.mean.laplace) is None:
+            return 0.0
+        mean, alpha = self._joint.mean, self._joint.alpha
+        above, below = (
+            self.family.mean_derivatives(self.y, mean, alpha * np.exp(step)) for step in (STEP, -STEP)
         )
-        assert self.dispersion is not None
-        is_restricted = len(part.basis.least_penalty) or self.dispersion.is_penalised or self.has_few_events
-        if not (is_restricted or part.is_penalised):
-            return None, 0.0
-        share, scores = dispersion_share(family, mean, alpha), np.zeros(len(mean))
-        if is_restricted:
-            leverages = (
-                part.leverages if skew is None else part.leverages - skew.variances * part.rows.information
-            )
-            scores = leverages / self.weights * self._uncertainty() * share / 2
-        if (
-            skew is not None
-        ):  # the random effects' share is exact: through the curvature, and through their mode
-            above, below = (
-                family.mean_derivatives(self.y, mean, alpha * np.exp(step)) for step in (STEP, -STEP)
-            )
-            in_score, in_curvature = np.subtract(above, below) / (2 * STEP)
-            scores = scores + part.basis.times(skew.shift) * in_score - skew.variances * in_curvature / 2
-        if not part.is_penalised:
-            return scores, 0.0
-        # As α grows, the penalty counts for more and the leverages fall, by about (Pβ)'(X'WX + P)⁻¹(Pβ) in all.
-        pull = part.penalty @ part.coefficients
-        rate = pull @ (part.inverse @ pull) / max(part.leverages.sum(), 1e-300)
-        return scores, rate * part.leverages * share**2 / 2
+        in_score, in_curvature = np.subtract(above, below) / (2 * STEP)
+        return self.mean.basis.times(laplace.shift) * in_score - laplace.variances * in_curvature / 2
+
+    def _reml_curvatures(self) -> FloatArray | float:
+        """As α grows, the penalty counts for more and the leverages fall, by about (Pβ)'(X'WX + P)⁻¹(Pβ) in all.
+
+        Without this, a joint step would overshoot wherever levels have few rows.
+        """
+        mean = self.mean
+        if not mean.is_penalised:
+            return 0.0
+        pull = mean.penalty @ mean.coefficients
+        rate = pull @ (mean.inverse @ pull) / max(mean.leverages.sum(), 1e-300)
+        return rate * mean.leverages * self._dispersion_share() ** 2 / 2
 
     def _uncertainty(self) -> FloatArray | float:
         """Near 0 for an outcome that is all but certain. Its coefficient runs off, and uses up no row's noise."""
         if self.events == len(self.y):
             return 1.0
-        log_chance = self.family.log_density(self.y, self._mean_now, self._alpha_now)
+        log_chance = self.family.log_density(self.y, self._joint.mean, self._joint.alpha)
         return np.where(
             self.family.at_an_end(self.y), -np.expm1(np.minimum(log_chance, 0) / NEAR_CERTAIN), 1.0
         )
 
-    def _of_tail(self, part: LinearPart) -> Derivatives:
+    def _of_inverse_df(self, part: LinearPart) -> Derivatives:
         assert part.limits is not None
         scores, curvatures = (
-            self.weights * self._rows.scores[2],
-            self.weights * np.array(self._rows.curvatures[2]),
+            self.weights * self._joint.derivatives.scores[2],
+            self.weights * np.array(self._joint.derivatives.curvatures[2]),
         )
-        information = self.weights * padded_squares(self._rows.scores[2])
+        information = self.weights * padded_squares(self._joint.derivatives.scores[2])
         if part.eta[0] == part.limits[int(scores.sum() > 0)]:  # it is held at a limit that it would pass
             return Derivatives(0 * scores, information, list(0 * curvatures))
         return Derivatives(scores, information, list(curvatures))
@@ -289,7 +307,7 @@ def maximise(
     pseudo_weights: FloatArray | None = None,
 ) -> LikelihoodFit:
     y, weights, offset = sample.y, sample.weights_or_ones(), sample.design.offset_or_zero("mean")
-    mean = LinearPart.near(mean_basis, family.first_eta(y, offset), offset)
+    mean = LinearPart.from_eta(mean_basis, family.first_eta(y, offset), offset)
     mean.unit = family.unit(family.first_dispersion(y))
     first = LikelihoodFit(family, y, weights, pseudo_weights, parts=[mean], design_effect=design_effect)
     if not family.has_dispersion:
@@ -304,13 +322,13 @@ def maximise(
     parts = [
         # Penalties that were chosen under the first α may be far too light, so they start again.
         LinearPart(mean_basis, mean.coefficients, mean.eta, unit=family.unit(alpha)),
-        LinearPart.near(
+        LinearPart.from_eta(
             dispersion_basis, np.full(len(y), np.log(alpha)), sample.design.offset_or_zero("variance")
         ),
     ]
-    if family.tail_weight is not None:
-        tail = LinearPart.near(constant_basis(len(y)), np.full(len(y), family.tail_weight))
-        tail.unit, tail.limits = LONGEST_TAIL_MOVE / LONGEST_MOVE, (1 / MOST_DF, 1 / LEAST_DF)
+    if family.inverse_df is not None:
+        tail = LinearPart.from_eta(constant_basis(len(y)), np.full(len(y), family.inverse_df))
+        tail.unit, tail.limits = LONGEST_INVERSE_DF_MOVE / LONGEST_MOVE, (1 / MOST_DF, 1 / LEAST_DF)
         parts.append(tail)
     fit = LikelihoodFit(
         family, y, weights, pseudo_weights, parts=parts, design_effect=design_effect, is_near=True

@@ -14,7 +14,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.information import Information, Inverse, Penalty, invert
-from lcpi.linear.random.laplace import Skew
+from lcpi.linear.random.laplace import LaplaceCorrection
 from lcpi.linear.random.levels import AnyBasis
 from lcpi.linear.smoothness import Penalties
 
@@ -35,7 +35,11 @@ class Derivatives(NamedTuple):
     adjustment: FloatArray | None = (
         None  # the part of `scores` that comes from REML or Laplace's approximation
     )
-    noise: float = 1.0  # the variance of the scores, over what `information` says
+    score_variance: float = 1.0  # over what `information` says, as in quasi-likelihood
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.curvatures is None
 
 
 @dataclass(eq=False)
@@ -48,7 +52,7 @@ class LinearPart:
     first_penalty: float = 0.1  # as a share of the information
     unit: float = 1.0  # a large change in η; it is 1 under a log or a logit link
     limits: tuple[float, float] | None = None  # of an η that is the same in every row
-    skew: Skew | None = None
+    laplace: LaplaceCorrection | None = None
     rows: Derivatives = field(init=False)
     score: FloatArray = field(init=False)  # X' times the rows' scores
     information: Information = field(init=False)  # X'WX
@@ -60,8 +64,8 @@ class LinearPart:
     _leverages: FloatArray | None = None
 
     @staticmethod
-    def near(basis: AnyBasis, eta: FloatArray, offset: FloatArray | float = 0.0) -> "LinearPart":
-        """With the unpenalised coefficients fitted to a guess at η."""
+    def from_eta(basis: AnyBasis, eta: FloatArray, offset: FloatArray | float = 0.0) -> "LinearPart":
+        """Fit the unpenalised coefficients to a guess at η. Their columns are orthonormal, so this is least squares."""
         coefficients = np.where(basis.blocks == UNPENALISED, basis.transposed_times(eta - offset), 0)
         return LinearPart(basis, coefficients, basis.times(coefficients) + offset)
 
@@ -69,36 +73,40 @@ class LinearPart:
     def is_penalised(self) -> bool:
         return bool(np.any(self.basis.blocks != UNPENALISED))
 
-    def expand(self, rows: Derivatives) -> None:
+    def approximate(self, rows: Derivatives) -> None:
         """Add up the rows' derivatives, which gives a quadratic approximation of the log likelihood."""
         is_first = self._weights is None
         if is_first or not self._has_weights(rows.information):
             self._weights = rows.information
-            self.information = self.basis.gram(rows.information, self._allowed_drift)
+            self.information = self.basis.gram(rows.information, self._weight_tolerance)
         if is_first:
             self.penalties = Penalties(self.basis, self.information, self.first_penalty)
         self.rows = rows
         self.score = self.basis.transposed_times(rows.scores)
 
     @property
-    def _allowed_drift(self) -> float:
-        """Of the weights, before X'WX is found again. An old one slows the fit a little, but does not move it."""
+    def _weight_tolerance(self) -> float:
+        """The relative change in W, below which X'WX is not found again.
+
+        An old X'WX slows the fit a little, and moves a standard error by at most half this share. The more rows there
+        are, the dearer a pass over them, and the more is allowed.
+        """
         rows_for_each = len(self.eta) / max(len(self.coefficients), 1)
         return min(1e-7 * rows_for_each, 0.02) if rows_for_each > MANY_ROWS else 0.0
 
     def _has_weights(self, weights: FloatArray) -> bool:
-        old, allowed = self._weights, self._allowed_drift
+        old, allowed = self._weights, self._weight_tolerance
         if old is weights or old is None or not allowed:
             return old is weights
-        return all(
-            np.all(np.abs(weights[rows] - old[rows]) <= allowed * old[rows]) for rows in np.s_[:100, :]
-        )
+        # The first rows usually give a quick no.
+        parts = (slice(100), slice(None))
+        return all(np.all(np.abs(weights[rows] - old[rows]) <= allowed * old[rows]) for rows in parts)
 
     def invert(self) -> None:
         if self._inverted is self.information and not self.penalties:
             return
-        noise = self.rows.noise
-        self.penalty = self.penalties.penalty if noise == 1 else self.penalties.penalty * noise
+        factor = self.rows.score_variance
+        self.penalty = self.penalties.penalty if factor == 1 else self.penalties.penalty * factor
         self.inverse = invert(self.information, self.penalty)
         self._inverted = self.information
         self._leverages = None
@@ -118,7 +126,7 @@ class LinearPart:
         """What a step would gain, if the coefficients were at their best under those earlier penalties."""
         if earlier is self.penalties.penalty:
             return 0.0
-        gradient = self.rows.noise * (earlier @ self.coefficients) - self.penalty @ self.coefficients
+        gradient = self.rows.score_variance * (earlier @ self.coefficients) - self.penalty @ self.coefficients
         return float(gradient @ (self.inverse @ gradient)) / 2
 
     def eta_after(self, change: FloatArray) -> FloatArray:
@@ -141,8 +149,8 @@ def _plus(start: list[FloatArray], length: float, directions: Sequence[FloatArra
     return [own + length * direction for own, direction in zip(start, directions, strict=True)]
 
 
-def _lost_scores(parts: Sequence[LinearPart], changes: list[FloatArray]) -> list[FloatArray]:
-    """How far each row's scores fall after those changes in its linear predictors, to first order."""
+def _hessian_times(parts: Sequence[LinearPart], changes: list[FloatArray]) -> list[FloatArray]:
+    """Each row's observed curvatures times those changes in its linear predictors: how far its scores would fall."""
     lost: list[FloatArray] = []
     for part, change in zip(parts, changes, strict=False):
         assert part.rows.curvatures is not None
@@ -162,10 +170,12 @@ def newton_step(parts: Sequence[LinearPart]) -> NewtonStep:
     """
     gradients = [part.gradient for part in parts]
     directions = [part.inverse @ gradient for part, gradient in zip(parts, gradients, strict=True)]
-    size = first_size = _dot(gradients, directions)
-    if parts[0].rows.curvatures is None or size <= 0:
+    norm = first_norm = _dot(
+        gradients, directions
+    )  # of what is left of the gradient, in standard errors squared
+    if parts[0].rows.is_least_squares or norm <= 0:
         changes = [part.basis.times(direction) for part, direction in zip(parts, directions, strict=True)]
-        return NewtonStep(directions, changes, size / 2)
+        return NewtonStep(directions, changes, norm / 2)
 
     residuals = gradients
     moves: list[FloatArray] = []
@@ -174,18 +184,18 @@ def newton_step(parts: Sequence[LinearPart]) -> NewtonStep:
         along = [part.basis.times(direction) for part, direction in zip(parts, directions, strict=True)]
         products = [
             part.basis.transposed_times(lost) + part.penalty @ direction
-            for part, lost, direction in zip(parts, _lost_scores(parts, along), directions, strict=True)
+            for part, lost, direction in zip(parts, _hessian_times(parts, along), directions, strict=True)
         ]
         # Far from the maximum the curvature can be negative. Its size still gives a fair length.
         curvature = _dot(directions, products)
-        length = size / max(abs(curvature), 1e-12 * size)
+        length = norm / max(abs(curvature), 1e-12 * norm)
         moves = _plus(moves, length, directions) if moves else [length * own for own in directions]
         changes = _plus(changes, length, along) if changes else [length * own for own in along]
 
         residuals = _plus(residuals, -length, products)
         corrections = [part.inverse @ residual for part, residual in zip(parts, residuals, strict=True)]
-        last_size, size = size, _dot(residuals, corrections)
-        if curvature <= 0 or size <= GAIN_LEFT * first_size:
+        last_norm, norm = norm, _dot(residuals, corrections)
+        if curvature <= 0 or norm <= GAIN_LEFT * first_norm:
             break
-        directions = _plus(corrections, size / last_size, directions)
+        directions = _plus(corrections, norm / last_norm, directions)
     return NewtonStep(moves, changes, _dot(gradients, moves) / 2)

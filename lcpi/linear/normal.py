@@ -1,19 +1,18 @@
 """The double GLM, y ~ N(Xβ, σ²) with log σ² = Zγ, fitted by REML with the solver of `engine.py`.
 
-With W = diag(1/σ²), and ridge penalties P on β and Q on γ, it minimises the restricted deviance
+With sampling weights w, W = diag(w / σ²), and ridge penalties P on β and Q on γ, it minimises the restricted deviance
 
-    Σ log σ² + (y - Xβ)'W(y - Xβ) + β'Pβ + log det(X'WX + P) + γ'Qγ.
+    Σ w log σ² + (y - Xβ)'W(y - Xβ) + β'Pβ + log det(X'WX + P) + γ'Qγ.
 
 The scores of β and γ are uncorrelated, so the two take their steps in turn, which is quicker than a joint step:
 
-1. Solve the weighted least squares for β.
-2. Find each row's leverage h, and its squared residual d = r² / (1 - h), whose expectation is σ².
-   Once σ̂ starts to collapse on tied responses, their d gain a floor (`ties.py`).
-3. Step γ toward a Gamma GLM of d with log link, weights 1 - h and dispersion 2.
+- `fit_mean` solves the weighted least squares for β.
+- `find_squares` finds each row's leverage h, and its squared residual d = r² / (1 - h), whose expectation is σ².
+  Once σ̂ starts to collapse on tied responses, their d gain a floor (`ties.py`).
+- γ steps toward a Gamma GLM of d with log link, weights 1 - h and dispersion 2.
 
-Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), step 2 also estimates ν, and the t's deviance
-takes the place of the Gamma's in step 3. Sampling weights multiply each row's weight in both parts. A random
-effect is one more block of β or γ, whose penalty is its precision (`covariances.py`).
+Under a t law, W gains the EM weights (ν + 1) / (ν + r²/σ²), ν is estimated from d, and the t's deviance takes the
+place of the Gamma's. A random effect is one more block of β or γ, whose penalty is its precision (`covariances.py`).
 
 References
 ----------
@@ -102,7 +101,7 @@ class Problem:
         """The log σ² that comes nearest to a constant."""
         offset = self.offset + self.shift - 2 * np.log(self.unit)
         wanted = np.full(len(self.y), log_variance) + (offset if self.variance.intercept else 0)
-        return replace(LinearPart.near(self.variance, wanted, offset), first_penalty=1.0)
+        return replace(LinearPart.from_eta(self.variance, wanted, offset), first_penalty=1.0)
 
 
 def t_weights(squares: FloatArray, df: float) -> FloatArray | float:
@@ -127,7 +126,7 @@ class NormalFit(Solver):
     problem: Problem
     df: float = np.inf  # of the t law
     floored: bool = False  # whether tied responses had to be kept from collapsing σ̂
-    # The data of step 3:
+    # The data from which γ is fitted:
     squares: FloatArray = field(init=False)  # d
     one_minus_leverage: FloatArray = field(init=False)
     square_weights: FloatArray = field(init=False)  # that, times the sampling weight
@@ -159,11 +158,10 @@ class NormalFit(Solver):
         return self._precision[1]
 
     def iterate(self) -> Gain:
-        """It ends with the mean, so that β is exactly the weighted least-squares fit under the σ̂ that is reported."""
+        """It ends with the mean, so that β is the weighted least-squares fit under the σ̂ that is reported."""
         return self.improve([self.variance]).plus(self.fit_mean())
 
     def fit_mean(self) -> Gain:
-        """Steps 1 and 2."""
         gain = self.improve([self.mean])
         self.find_squares()
         return gain
@@ -173,7 +171,7 @@ class NormalFit(Solver):
         self.fit_mean()
 
     def find_squares(self) -> None:
-        """Step 2. A row that the mean fits exactly is given the typical variance."""
+        """A row that the mean fits exactly is given the typical variance."""
         problem, precision = self.problem, self.precision(self.variance.eta)
         is_new = self._leverages is not self.mean.leverages
         if is_new:
@@ -209,10 +207,12 @@ class NormalFit(Solver):
         pulls = half * squares if np.isinf(df) else half * squares * t_weights(squares, df)
         scores = pulls - half
         curvature = pulls if np.isinf(df) else pulls * df / (df + squares)
-        noise = 1.0
+        excess = 1.0
         if part.is_penalised:
-            noise = excess_noise(float(scores @ scores), float(self.square_weights @ self.square_weights), df)
-        return Derivatives(scores, self.square_information, [curvature], noise=noise)
+            excess = excess_noise(
+                float(scores @ scores), float(self.square_weights @ self.square_weights), df
+            )
+        return Derivatives(scores, self.square_information, [curvature], score_variance=excess)
 
 
 def _start(problem: Problem, df: float, design_effect: float) -> tuple[NormalFit, float]:

@@ -59,16 +59,16 @@ class Penalties:
         coefficients: FloatArray,
         share: float,
         design_effect: float,
-        skew: FloatArray | None = None,
+        laplace: FloatArray | None = None,
     ) -> None:
         """Move a `share` of the way to the best weights, given the unpenalised score at `coefficients`.
 
-        The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`. `skew` is as
+        The fit counts for `design_effect` times less against the complexity, as with mgcv's `gamma`. `laplace` is as
         in `Quadratic`.
         """
         self.update_smooths(information, score, coefficients, share, design_effect)
         if self.covariances is not None:
-            quadratic = Quadratic(information, score, coefficients, skew)
+            quadratic = Quadratic(information, score, coefficients, laplace)
             self.covariances, self.penalty = self.covariances.improved(quadratic, self.penalty, share)
 
     def update_smooths(

@@ -143,7 +143,7 @@ def _fit_chance(
     ]
     basis = replace(basis, least_penalty=LEAST_PENALTY * np.maximum(sizes, 1e-12)).shrunk(LEAST_PENALTY)
 
-    logits = LinearPart.near(basis, np.full(rows, scipy.special.logit(outcome.mean())))
+    logits = LinearPart.from_eta(basis, np.full(rows, scipy.special.logit(outcome.mean())))
     LikelihoodFit(Binomial(np.ones(rows)), outcome, sample.weights_or_ones(), parts=[logits]).solve()
     held_out = held_out_eta(logits, sample.splitter.leave_out(seed))
     return replace(chance, coefficients=basis.raw(logits.coefficients)), held_out[back]

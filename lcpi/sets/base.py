@@ -1,4 +1,4 @@
-"""The seam between sets and rules: each row's set at any λ, and the λ at which it would hold its response."""
+"""What a rule needs of the sets: each row's set at any λ, and the λ at which it would hold its response."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -97,7 +97,7 @@ class SetFamily(ABC):
 
     @property
     def counts_misses(self) -> bool:
-        """Whether that is the loss. The other, a distance, is relative whenever the length is."""
+        """Whether the loss is the chance of a miss. The other loss, a distance, is relative whenever the length is."""
         return True
 
     @property
@@ -168,7 +168,7 @@ class Choices(ABC):
     So no row's length grows with λ.
 
     The public methods take log λ. A subclass works in each row's own *level*: the log of what a unit of length costs
-    that row, in units of its loss.
+    that row, in units of its loss. Under the paper's rule, that is the log density at which its set is cut.
     """
 
     def __init__(self, family: SetFamily, density: Density, inputs: RowInputs) -> None:
@@ -185,11 +185,11 @@ class Choices(ABC):
         return sets.replacing(rows, Sets(nothing, nothing, nothing[:, 0]))
 
     def lengths(self, log_threshold: LogDensity) -> FloatArray:
-        """As a rule counts them."""
+        """What each row's set costs: its length, or under a percentage its length over its fit."""
         return _costs(self._lengths, self._levels, self._unit_costs, log_threshold)
 
     def costs(self, lengths: FloatArray) -> FloatArray:
-        """From lengths in the response's units to those that a rule counts."""
+        """The same, from lengths in the response's units."""
         return lengths if self._unit_costs is None else lengths * self._unit_costs
 
     def scores(self, y: FloatArray) -> FloatArray:
@@ -215,11 +215,12 @@ class Choices(ABC):
 
     @cached_property
     def fit(self) -> FloatArray:
+        """Each row's predicted mean."""
         return self.law.moments()[0]
 
     @cached_property
     def not_positive(self) -> IntArray:
-        """The rows of whose fit no percentage can be taken, if one is needed."""
+        """The places of the rows whose fit is not positive, if a length is a percentage of it."""
         return np.flatnonzero(~(self.fit > 0)) if self.family.relative else np.zeros(0, dtype=int)
 
     @cached_property

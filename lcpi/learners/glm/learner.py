@@ -260,7 +260,7 @@ class DriftLearner(GlmLearner):
             glm,
             mean=with_degrees_of_freedom(glm.mean, solution, design.layout("mean")),
             variance=_with_uncertain_level(
-                glm.variance, solution.level_variance - 2 / float(left @ left), variance.intercept
+                glm.variance, solution.shift_variance - 2 / float(left @ left), variance.intercept
             ),
             cov_type=self.cov_type,
             predictive=self.predictive,

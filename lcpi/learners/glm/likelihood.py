@@ -110,9 +110,9 @@ def _like_new_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample, seed:
         glm.mean, sample.design, glm.predictive, noise, 1 - fit.mean.leverages, shares
     )
     eta = held_out_eta(fit.mean, sample.splitter.leave_out(seed))
-    if fit.mean.skew is not None:  # from the mode to the mean
+    if fit.mean.laplace is not None:  # from the mode to the mean
         levels = np.sum(unknown[: len(glm.mean.random)], axis=0)
-        eta = eta + fit.mean.basis.times(fit.mean.skew.shift) + link.lift(levels)
+        eta = eta + fit.mean.basis.times(fit.mean.laplace.shift) + link.lift(levels)
     mean, alpha = link.inverse(eta), fit.alpha
     # The residual that the score implies, which is y - μ for counts. It must not take μ out of its range.
     score = fit.family.mean_derivatives(sample.y, mean, alpha)[0]

@@ -26,7 +26,7 @@ from lcpi.linear.random.precisions import BlockPrecision, Precision
 Term: TypeAlias = LevelTerm | DriftTerm
 AnyParameterisation: TypeAlias = Parameterisation | DriftParameterisation
 SURE_GAIN = 1e-3  # in deviance; a step that promises less is not checked
-HALVINGS = 8
+MOST_BACKTRACKS = 8  # each takes a third of the step
 
 
 class Quadratic(NamedTuple):
@@ -36,7 +36,7 @@ class Quadratic(NamedTuple):
     score: FloatArray
     coefficients: FloatArray
     # With `laplace.py`'s shift of the effects, the deviance is Laplace's. Without, it is REML's.
-    skew: FloatArray | None = None
+    laplace: FloatArray | None = None
 
 
 class Scoring(NamedTuple):
@@ -105,20 +105,22 @@ class Covariances:
         )
 
     def deviance(self, quadratic: Quadratic, penalty: Penalty) -> tuple[float, FloatArray]:
-        """Up to a constant, and apart from the skew's share. Also gives the best coefficients."""
-        information, score, coefficients, skew = quadratic
+        """Up to a constant, and apart from what Laplace's shift adds. Also gives the best coefficients."""
+        information, score, coefficients, laplace = quadratic
         inverse = invert(information, penalty)
         step = inverse @ (score - penalty @ coefficients)
         misfit = step @ (information @ step - 2 * score) + penalty.quadratic(coefficients + step)
-        log_det = inverse.log_det if skew is None else self.basis.given_fixed(information, penalty)[1]
+        log_det = inverse.log_det if laplace is None else self.basis.given_fixed(information, penalty)[1]
         return float(misfit + log_det - penalty.log_det), coefficients + step
 
     def slopes(self, quadratic: Quadratic, penalty: Penalty, best: FloatArray) -> list[Slopes]:
-        information, skew = quadratic.information, quadratic.skew
+        information, laplace = quadratic.information, quadratic.laplace
         inverse = (
-            invert(information, penalty) if skew is None else self.basis.given_fixed(information, penalty)[0]
+            invert(information, penalty)
+            if laplace is None
+            else self.basis.given_fixed(information, penalty)[0]
         )
-        return [term.slopes(best, inverse, skew) for term in self.terms]
+        return [term.slopes(best, inverse, laplace) for term in self.terms]
 
     def parameterisations(self, slopes: list[Slopes]) -> list[AnyParameterisation]:
         return [term.parameterisation(own) for term, own in zip(self.terms, slopes, strict=True)]
@@ -152,14 +154,16 @@ class Covariances:
         if not len(gradient):
             return self, penalty
         step = share * bounded_step(gradient, curvature, bounds)
-        for _ in range(HALVINGS):
+        for _ in range(MOST_BACKTRACKS):
             trial = self.moved(parameterisations, step).with_noise(quadratic.information)
             trial_penalty = trial.penalty(penalty.ridge)
             if -gradient @ step < SURE_GAIN:
                 return trial, trial_penalty
-            skews = zip(slopes, trial.terms, self.terms, strict=True)
-            from_skew = sum(np.sum(own.skew * (new.covariance - old.covariance)) for own, new, old in skews)
-            if trial.deviance(quadratic, trial_penalty)[0] + from_skew < before:
+            pairs = zip(slopes, trial.terms, self.terms, strict=True)
+            from_laplace = sum(
+                np.sum(own.laplace * (new.covariance - old.covariance)) for own, new, old in pairs
+            )
+            if trial.deviance(quadratic, trial_penalty)[0] + from_laplace < before:
                 return trial, trial_penalty
             step /= 3
         return self, penalty

@@ -79,7 +79,7 @@ class DriftTerm(NamedTuple):
             [shocks, in_rate]
         ) / links.variances
 
-    def slopes(self, best: FloatArray, inverse: Inverse, skew: FloatArray | None) -> Slopes:
+    def slopes(self, best: FloatArray, inverse: Inverse, laplace: FloatArray | None) -> Slopes:
         links, states, (correlations, log_variances) = self.precision, self.of(best), self.derivatives()
 
         def fall(squares: FloatArray, lagged: FloatArray) -> FloatArray:
@@ -87,15 +87,15 @@ class DriftTerm(NamedTuple):
             return log_variances @ (squares / links.variances) + 2 * correlations @ (lagged / links.variances)
 
         shocks, before = links.shocks(states), previous(states)
-        from_skew: FloatArray = np.zeros(2)
-        if skew is not None:
-            shift = self.of(skew)
+        from_laplace: FloatArray = np.zeros(2)
+        if laplace is not None:
+            shift = self.of(laplace)
             shifted = links.shocks(shift)
-            from_skew = -fall(2 * shocks * shifted, shocks * previous(shift) + shifted * before)
+            from_laplace = -fall(2 * shocks * shifted, shocks * previous(shift) + shifted * before)
         expected = log_variances.sum(axis=1) - fall(
-            *links.errors(inverse, self.span, given_dense=skew is not None)
+            *links.errors(inverse, self.span, given_dense=laplace is not None)
         )
-        return Slopes(expected, fall(shocks**2, shocks * before), from_skew, states)
+        return Slopes(expected, fall(shocks**2, shocks * before), from_laplace, states)
 
     def parameterisation(self, slopes: Slopes) -> "DriftParameterisation":
         low, high = self.limits.T

@@ -122,7 +122,7 @@ def level_effects(
         raw(covariances),
         to_raw @ with_a_new_level(loadings.reshape(factor.levels, k, -1)),
         raw(marginals),
-        None if estimate.skew is None else effects(estimate.coefficients + estimate.skew),
+        None if estimate.laplace is None else effects(estimate.coefficients + estimate.laplace),
         raw(prior),
         tuple(singular),
     )
@@ -192,7 +192,7 @@ def drift_effects(
         errors,
         of_last(loadings),
         errors,
-        None if estimate.skew is None else of_last((estimate.coefficients + estimate.skew)[span]),
+        None if estimate.laplace is None else of_last((estimate.coefficients + estimate.laplace)[span]),
         np.full((1, 1), estimate.dispersion * variance),
         (variance == 0,),
         of_last(factor.chains.times)[:, 0],

@@ -32,7 +32,7 @@ MOST_DIRECTIONS = 40  # of the fixed coefficients, in which the curvature of log
 DerivativesAt: TypeAlias = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 
-class Skew(NamedTuple):
+class LaplaceCorrection(NamedTuple):
     """What the dependence of W on η gives."""
 
     score: FloatArray  # added to that of the fixed coefficients
@@ -40,7 +40,7 @@ class Skew(NamedTuple):
     variances: FloatArray  # of each row's effects, given the fixed coefficients
 
 
-def find_skew(
+def laplace_correction(
     basis: LevelBasis,
     information: Information,
     penalty: Penalty,
@@ -48,7 +48,7 @@ def find_skew(
     eta: FloatArray,
     weights: FloatArray,
     unit: float,
-) -> Skew:
+) -> LaplaceCorrection:
     inverse = basis.given_fixed(information, penalty)[0]
     assert inverse.levels is not None
     variances = basis.level_norms(inverse)
@@ -57,7 +57,9 @@ def find_skew(
     direct, shift = basis.transposed_times(-weights * variances * steepening / 2), np.zeros(len(basis.blocks))
     shift[inverse.dense :] = inverse.levels.solve(direct[inverse.dense :])
     # A change in a fixed coefficient moves the mode of the effects, which undoes part of it.
-    return Skew(np.where(basis.blocks == RANDOM, 0, direct - information @ shift), shift, variances)
+    return LaplaceCorrection(
+        np.where(basis.blocks == RANDOM, 0, direct - information @ shift), shift, variances
+    )
 
 
 def log_prior_share(
@@ -86,9 +88,9 @@ def marginal_root(
         moved, near = coefficients + move, eta + basis.times(move)
         scores, curvatures = derivatives_at(near)
         information = basis.gram(weights * curvatures)
-        skew = find_skew(basis, information, prior, derivatives_at, near, weights, unit)
-        score = basis.transposed_times(weights * scores) + skew.score - prior @ moved
-        quadratic = Quadratic(information, score, moved, skew.shift)
+        laplace = laplace_correction(basis, information, prior, derivatives_at, near, weights, unit)
+        score = basis.transposed_times(weights * scores) + laplace.score - prior @ moved
+        quadratic = Quadratic(information, score, moved, laplace.shift)
         return quadratic, at.slopes(quadratic, prior, moved)
 
     here, slopes = gradients(covariances, penalty, np.zeros(len(coefficients)))

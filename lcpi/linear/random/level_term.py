@@ -39,17 +39,20 @@ class LevelTerm(NamedTuple):
     def scaled(self, factor: float) -> "LevelTerm":
         return self._replace(covariance=self.covariance * factor, noise=self.noise * factor)
 
-    def slopes(self, best: FloatArray, inverse: Inverse, skew: FloatArray | None) -> "Slopes":
-        """With a `skew`, the fixed coefficients are taken as known, as in Laplace's approximation."""
+    def slopes(self, best: FloatArray, inverse: Inverse, laplace: FloatArray | None) -> "Slopes":
+        """With the shift `laplace`, the fixed coefficients are taken as known, as in Laplace's approximation."""
         precision = self.precision
         pulls = self.of(best) @ precision
-        if skew is None:
-            unknown, from_skew = inverse.by_level(self.span, self.k), 0 * precision
+        if laplace is None:
+            unknown, from_laplace = inverse.by_level(self.span, self.k), 0 * precision
         else:
-            unknown, from_skew = inverse.given_dense(self.span, self.k), -pulls.T @ self.of(skew) @ precision
+            unknown, from_laplace = (
+                inverse.given_dense(self.span, self.k),
+                -pulls.T @ self.of(laplace) @ precision,
+            )
         total = unknown.sum(axis=0)[self.columns, self.columns]
         expected = len(pulls) * precision - precision @ total @ precision
-        return Slopes(expected, pulls.T @ pulls, from_skew + from_skew.T, pulls)
+        return Slopes(expected, pulls.T @ pulls, from_laplace + from_laplace.T, pulls)
 
     def parameterisation(self, slopes: "Slopes") -> "Parameterisation":
         return Parameterisation.at(self, slopes.gradient)
@@ -60,12 +63,12 @@ class Slopes(NamedTuple):
 
     expected: FloatArray  # what `pulled` would be, if that were right
     pulled: FloatArray  # the fall in the effects' penalty b'Pb
-    skew: FloatArray
+    laplace: FloatArray
     pulls: FloatArray  # what the term's parameterisation needs of the effects: here, each level's Σ⁻¹b
 
     @property
     def gradient(self) -> FloatArray:
-        return self.expected - self.pulled + self.skew
+        return self.expected - self.pulled + self.laplace
 
 
 @dataclass(frozen=True)

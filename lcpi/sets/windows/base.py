@@ -18,6 +18,8 @@ from lcpi.sets.windows.marks import Marks
 from lcpi.sets.windows.options import Window
 
 MARGIN = 1e-7  # a score lies this far below the level at which its window lets go
+LEVEL_LIMITS = (-700, 300)  # within which a price, and a price times a length, are floats
+FARTHEST_START = 30  # of a search for a level; no tail has digits beyond it
 WITHIN_A_STEP = 1e-4  # in the level; near enough to find the window that `min_probability` needs
 
 
@@ -38,7 +40,7 @@ class Option(NamedTuple):
 
 def price_of(level: LogDensity) -> FloatArray:
     """Of a unit of length, in units of loss."""
-    return np.exp(np.clip(level, -700, 300))
+    return np.exp(np.clip(level, *LEVEL_LIMITS))
 
 
 def cheapest(options: Iterable[Option], price: FloatArray) -> Option:
@@ -49,7 +51,7 @@ def cheapest(options: Iterable[Option], price: FloatArray) -> Option:
     return best
 
 
-def at_least(costs: FloatArray, *arrays: FloatArray) -> list[FloatArray]:
+def at_argmin(costs: FloatArray, *arrays: FloatArray) -> list[FloatArray]:
     """Each array's entry, in each row, at the place where that row's cost is least. All are rows × candidates."""
     if costs.shape[1] == 2:  # as between two marks, which is most of a search's time
         second = costs[:, 1] < costs[:, 0]
@@ -78,11 +80,11 @@ class Ends:
         if self.y.shape[1] == 1:
             return [self.index[:, 0], self.y[:, 0]]
         outward = np.nan_to_num(self.y - self.y[:, :1]) * (1 if self.upper else -1)
-        return at_least(self.losses + np.reshape(price, (-1, 1)) * outward, self.index, self.y)
+        return at_argmin(self.losses + np.reshape(price, (-1, 1)) * outward, self.index, self.y)
 
 
 class WindowChoices(Choices):
-    """Under a discrete law, a window's ends are its first and last values until it is made a set."""
+    """For whole numbers, a window's ends are its first and last values, until `as_sets` adds half a cell to each."""
 
     def __init__(
         self, family: SetFamily, density: Density, inputs: RowInputs, window: Window, marks: Marks
@@ -167,11 +169,11 @@ class WindowChoices(Choices):
     def _scores(self, y: FloatArray) -> FloatArray:
         """For windows that are nested. Most rows' levels come from a formula; it is checked, and the rest searched."""
         sides = {"both": (False, True), "upper": (True,), "lower": (False,)}[self.window.side]
-        guess = np.clip(np.min([self._passing_level(y, upper) for upper in sides], axis=0), -700, 300)
+        guess = np.clip(np.min([self._passing_level(y, upper) for upper in sides], axis=0), *LEVEL_LIMITS)
         right = self._holds(guess - MARGIN, y) & ~self._holds(guess + MARGIN, y)
         scores = guess - MARGIN
         if len(rows := np.flatnonzero(~right)):
-            scores[rows] = self.take(rows).searched(y[rows], np.maximum(guess[rows], -30))
+            scores[rows] = self.take(rows).searched(y[rows], np.maximum(guess[rows], -FARTHEST_START))
         return scores
 
     def searched(self, y: FloatArray, start: FloatArray) -> FloatArray:

@@ -14,13 +14,13 @@ import numpy as np
 from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity
 from lcpi.densities.sets import Sets
 from lcpi.sets.roots import LOWEST
-from lcpi.sets.windows.base import MARGIN, Ends, Option, WindowChoices, at_least, cheapest, price_of
+from lcpi.sets.windows.base import MARGIN, Ends, Option, WindowChoices, at_argmin, cheapest, price_of
 from lcpi.sets.windows.losses import Misses
 
 SEARCH_ROUNDS = 6  # for the best window of one length under several modes; each looks a third as far
 ON_A_POINT = 1e-5  # of a window's width; an end that near a point mass was meant to be on it
-# How far below a score the windows are tried for a lapse: closely at first, and at last as far as they go.
-LADDER = np.append(np.cumsum(0.02 * 1.07 ** np.arange(64)), -LOWEST)
+# The depths below a score at which a window is checked to hold y still. Gaps start at 2% of λ, and reach 21 in log λ.
+DEPTHS = np.append(np.cumsum(0.02 * 1.07 ** np.arange(64)), -LOWEST)
 
 
 class TwoSided(WindowChoices):
@@ -62,11 +62,11 @@ class TwoSided(WindowChoices):
         allowed = (steps >= fewest) & (steps <= most)
         loss = np.where(allowed, lowers.losses[rows][:, first] + uppers.losses[rows][:, last], np.inf)
         length = np.where(allowed, self.marks.between(lower, upper, steps) + self.cell, 0)
-        return Option(*at_least(loss + price[:, None] * length, lower, upper, length, loss))
+        return Option(*at_argmin(loss + price[:, None] * length, lower, upper, length, loss))
 
     @cached_property
     def _step_limits(self) -> tuple[FloatArray, FloatArray]:
-        """The fewest and the most steps from one end to the other. One step comes before any limit."""
+        """The fewest and the most steps from one end to the other. There is at least one, whatever `max_length` is."""
         shortest, longest = self.limits
         least = 1.0 if self.window.step and self.marks.step > self.cell else 0.0
         most = np.maximum(self.marks.steps_within(longest - self.cell), least)
@@ -118,7 +118,7 @@ class TwoSided(WindowChoices):
         if not self.marks.step:
             lower, upper = self._onto_points(lower, upper, steps)
         loss: FloatArray = self.loss.beyond(lower, False) + self.loss.beyond(upper, True)
-        lower, upper, loss = at_least(loss, lower, upper, loss)
+        lower, upper, loss = at_argmin(loss, lower, upper, loss)
         return Option(lower, upper, self.marks.between(lower, upper, steps[:, 0]) + self.cell, loss)
 
     def _onto_points(
@@ -134,7 +134,7 @@ class TwoSided(WindowChoices):
         return lower, upper
 
     def _scores(self, y: FloatArray) -> FloatArray:
-        """Under several modes, a longer window may jump to another and let go of y. The score is below that lapse."""
+        """Under several modes, a longer window may jump to another and let go of y. The score must lie below that."""
         scores = super()._scores(y)
         if self.loss.nested:
             return scores
@@ -143,7 +143,7 @@ class TwoSided(WindowChoices):
         if len(rows):
             some = self.take(rows)
             assert isinstance(some, TwoSided)
-            scores[rows] = np.minimum(scores[rows], some._below_any_lapse(y[rows], start[rows]))
+            scores[rows] = np.minimum(scores[rows], some._level_below_which_always_held(y[rows], start[rows]))
         return scores
 
     def _is_settled(self, sets: Sets) -> BoolArray:
@@ -155,20 +155,24 @@ class TwoSided(WindowChoices):
         free = (sets.length > fewest) & np.isinf(most)
         return (sets.length >= most) | (free & (self.family.probability(self.law, sets) > 0.5))
 
-    def _below_any_lapse(self, y: FloatArray, start: FloatArray) -> FloatArray:
-        """The level just below the last rung of `LADDER` at which y is not held; ∞ if it is held at them all."""
-        lapse, held = np.full((2, len(y)), np.inf)
-        for depth in LADDER:
-            sets = self._sets(level := start - depth)
+    def _level_below_which_always_held(self, y: FloatArray, start: FloatArray) -> FloatArray:
+        """Scan down from `start` for the lowest level that misses y, then bisect. ∞ if none of them does."""
+        missed = np.full(len(y), np.inf)  # the lowest such level so far
+        held = np.full(len(y), np.inf)  # the next below it; -∞ until one is found
+        for depth in DEPTHS:
+            level = start - depth
+            sets = self._sets(level)
             holds = sets.contains(y)
-            lapse = np.where(holds, lapse, level)
+            missed = np.where(holds, missed, level)
             held = np.where(holds, np.where(np.isneginf(held), level, held), -np.inf)
             if np.all(holds & self._is_settled(sets)):
                 break
         rows = np.isfinite(held)
-        held[rows] = np.maximum(held[rows], lapse[rows] - 100)
-        while np.any(lapse[rows] - held[rows] > MARGIN):
-            middle = np.where(rows, (np.where(rows, lapse, 0) + np.where(rows, held, 0)) / 2, 0)
+        held[rows] = np.maximum(held[rows], missed[rows] - 100)  # the last depth is too far to bisect from
+        while np.any(missed[rows] - held[rows] > MARGIN):
+            middle = np.zeros(len(y))
+            middle[rows] = (missed[rows] + held[rows]) / 2
             holds = self._holds(middle, y)
-            held, lapse = np.where(rows & holds, middle, held), np.where(rows & ~holds, middle, lapse)
+            held = np.where(rows & holds, middle, held)
+            missed = np.where(rows & ~holds, middle, missed)
         return held

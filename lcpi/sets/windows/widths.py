@@ -9,7 +9,7 @@ import numpy as np
 from lcpi._arrays import FloatArray, IntArray, LogDensity, blocks
 from lcpi.densities.sets import LengthCurve, Sets
 from lcpi.sets.roots import LOWEST
-from lcpi.sets.windows.base import MARGIN, Option, WindowChoices, cheapest, price_of
+from lcpi.sets.windows.base import FARTHEST_START, MARGIN, Option, WindowChoices, cheapest, price_of
 from lcpi.sets.windows.marks import SLACK
 
 FEW_WIDTHS = 4  # it is quicker to place a window of each than to look for the nearest
@@ -79,8 +79,8 @@ class OfWidths(WindowChoices):
             levels.append(left_at)
         tops = np.reshape(levels, (-1, len(lowest)))
         turn, row = np.nonzero(tops > lowest)
-        sheer = np.full(len(row), 1e-300)
-        return LengthCurve(lengths[0], row, tops[turn, row], sheer, np.diff(lengths, axis=0)[turn, row])
+        jump_width = np.full(len(row), 1e-300)  # in the level: a length changes all at once
+        return LengthCurve(lengths[0], row, tops[turn, row], jump_width, np.diff(lengths, axis=0)[turn, row])
 
     def _scores(self, y: FloatArray) -> FloatArray:
         """The level at which a row leaves the last window that lacks its y. That is exact, nested or not."""
@@ -106,7 +106,7 @@ class OfNearestWidths(OfWidths):
         return None
 
     def _scores(self, y: FloatArray) -> FloatArray:
-        return self.searched(y, np.clip(self.form._scores(y), -30, 30))
+        return self.searched(y, np.clip(self.form._scores(y), -FARTHEST_START, FARTHEST_START))
 
 
 def of_widths(form: WindowChoices) -> OfWidths:
