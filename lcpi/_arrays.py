@@ -64,7 +64,7 @@ def weighted_quantiles(values: FloatArray, weights: FloatArray, levels: Iterable
     return np.interp(places[0] + np.array(list(levels)) * (places[-1] - places[0]), places, values[order])
 
 
-def last_at_most(table: FloatArray, values: FloatArray) -> tuple[IntArray, IntArray]:
+def last_at_most(table: FloatArray | IntArray, values: FloatArray | IntArray) -> tuple[IntArray, IntArray]:
     """A binary search in every rising row at once: each value's row, and the last column not above it, or -1."""
     row = np.broadcast_to(np.arange(len(values)).reshape((-1,) + (1,) * (values.ndim - 1)), values.shape)
     column, count = np.full(values.shape, -1), table.shape[1]

@@ -51,16 +51,19 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
     counts = binned_counts(position, NODES, weights)
     atom, occupied = _tied_nodes(counts), np.flatnonzero(counts > 0)
     below, share = linear_bins(position, NODES)
-    distance = grid[:, None] - grid[occupied]
+    squared_distance = (grid[:, None] - grid[occupied]) ** 2
+    kernels = np.empty_like(squared_distance)  # reused, since most of the time would go to making it afresh
     # One more point, spread widely, keeps the density positive between outliers.
     spread = max(float(np.sqrt(np.mean(warped**2))), 0.3) * 1.5
     background = np.exp(np.maximum(Normal().logpdf(grid / spread), -30)) / spread
 
     def estimate(widths: FloatArray) -> tuple[FloatArray, FloatArray]:
         widths = np.maximum(np.where(atom, 0, widths), 1.2 * spacing)
-        exponent = np.maximum(-0.5 * (distance / widths[occupied]) ** 2, -100) - LOG_SQRT_2PI
-        total = np.exp(exponent) @ (counts / widths)[occupied]
-        peak, near = np.exp(-LOG_SQRT_2PI) / widths, np.exp(-0.5 * (np.diff(grid) / widths[:-1]) ** 2)
+        peak = np.exp(-LOG_SQRT_2PI) / widths
+        np.multiply(squared_distance, -0.5 / widths[occupied] ** 2, out=kernels)
+        np.exp(np.maximum(kernels, -100, out=kernels), out=kernels)
+        total = kernels @ (counts * peak)[occupied]
+        near = np.exp(-0.5 * (np.diff(grid) / widths[:-1]) ** 2)
         far = np.exp(-0.5 * (np.diff(grid) / widths[1:]) ** 2)
         own = (1 - share) * peak[below] * (1 - share + share * near[below])
         own += share * peak[below + 1] * (share + (1 - share) * far[below])

@@ -134,7 +134,8 @@ def penalty_for_edf(information: FloatArray, edf: float) -> float:
     It is at least a hundredth of their mean information.
     """
     trials = np.geomspace(1e-2, 1e3, 1_001) * information.mean()
-    edfs = np.array([np.sum(information / (information + trial)) for trial in trials])
+    distinct, counts = np.unique(information, return_counts=True)
+    edfs = distinct / (distinct + trials[:, None]) @ counts
     return float(np.interp(-edf, -edfs, trials))
 
 

@@ -69,7 +69,7 @@ class Gain(NamedTuple):
     from_penalties: float = 0.0  # what it would have promised, had nothing but the penalties changed
 
     def plus(self, other: "Gain") -> "Gain":
-        return Gain(*np.add(self, other))
+        return Gain(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
 
 
 @dataclass(eq=False, kw_only=True)

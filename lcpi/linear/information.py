@@ -25,11 +25,11 @@ from lcpi.linear.random.precisions import BlockPrecision, Precision
 
 def inverse_root(matrix: FloatArray) -> FloatArray:
     """R with R R' the inverse of a positive matrix. A ridge at rounding level stands in where it is singular."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-200))
-    unit = matrix / np.outer(size, size)
+    size = np.sqrt(np.maximum(matrix.diagonal(), 1e-200))
+    unit = matrix / (size[:, None] * size)
     for ridge in (0, 1e-13, 1e-10, 1e-6):
         try:
-            root = np.linalg.cholesky(unit + ridge * np.eye(len(unit)))
+            root = np.linalg.cholesky(unit + ridge * np.eye(len(unit)) if ridge else unit)
             # SciPy's triangular inverse is quicker, but not worth importing for a small model.
             inverse = np.linalg.inv(root) if len(root) < 40 else scipy.linalg.lapack.dtrtri(root, lower=1)[0]
             return inverse.T / size[:, None]
@@ -181,14 +181,14 @@ class Inverse:
         return self.given_dense(span, k) + np.einsum("lap,lbp->lab", roots, roots)
 
     def diagonal(self) -> FloatArray:
-        return np.sum(self.root**2, axis=1) + self._own_diagonal
+        shared = np.einsum("ij,ij->i", self.root, self.root)
+        return shared if self.levels is None else shared + self._own_diagonal
 
     @cached_property
     def _own_diagonal(self) -> FloatArray:
+        assert self.levels is not None
         places = np.arange(len(self.root) - self.dense)
-        return np.pad(
-            places * 0.0 if self.levels is None else self.levels.entries(places, places), (self.dense, 0)
-        )
+        return np.concatenate([np.zeros(self.dense), self.levels.entries(places, places)])
 
     def block_squares(self, members: FloatArray) -> FloatArray:
         """The sum of the squared entries within each pair of blocks. `members` is coefficients × blocks, of 0 and 1.
@@ -207,7 +207,7 @@ def invert(information: Information, penalty: Penalty) -> Inverse:
     """The inverse of their sum."""
     if not isinstance(information, ArrowMatrix):
         root = inverse_root(information + np.diag(penalty.ridge))
-        return Inverse(root, None, -2 * float(np.log(np.abs(np.diag(root))).sum()))
+        return Inverse(root, None, -2 * float(np.log(np.abs(root.diagonal())).sum()))
     if not penalty._inverted or penalty._inverted[0][0] is not information:
         dense, levels = len(information.corner), information.invert_levels(penalty)
         pull = levels.solve(information.edge)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._arrays import FloatArray, IntArray, blocks, last_at_most
 from lcpi._records import record
 from lcpi.learners.base import Loss, MethodFit, squared_error
 from lcpi.samples.sample import FeatureSample, Scaler
@@ -47,11 +47,10 @@ class Neighbours:
             distance, nearest = self.index.query(points[rows], np.arange(1, wanted + 1))
             count, total = np.cumsum(self.counts[nearest], axis=1), np.cumsum(self.sums[nearest], axis=1)
             weight = count if self.weights is None else np.cumsum(self.weights[nearest], axis=1)
-            each = np.arange(len(distance))
-            for column, k in enumerate(ks):
-                last = np.minimum(np.count_nonzero(count < k, axis=1), wanted - 1)
-                last = np.count_nonzero(distance <= distance[each, last][:, None] * (1 + 1e-6), axis=1) - 1
-                sums[rows, column], counts[rows, column] = total[each, last], weight[each, last]
+            each, before = last_at_most(count, np.broadcast_to(ks - 1, (len(count), len(ks))))
+            kth = distance[each, np.minimum(before + 1, wanted - 1)]
+            last = last_at_most(distance, kth * (1 + 1e-6))[1]
+            sums[rows], counts[rows] = total[each, last], weight[each, last]
         return sums, counts
 
     def __call__(self, features: FloatArray) -> FloatArray:
