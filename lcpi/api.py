@@ -237,14 +237,16 @@ def fit(
     )
     discrete, predictive = flag(discrete, "discrete"), flag(predictive, "predictive")
     # For a Dask frame, this has only the columns and their types.
-    frame, names = snapshot(data._meta if is_dask(data) else data), caller_names()
+    frame = snapshot(data._meta if is_dask(data) else data)
+    names = caller_names()
     left = LeftSide.parse(formula, dict.fromkeys(frame.columns), column_name(trials, "trials"), names)
     if (start := column_name(since, "since")) is not None:
         left = left.measured_from(start, dict.fromkeys(frame.columns))
     options = ModelOptions(learner, family, transform, discrete, predictive, cov_type, variance, study, left)
     plan = options.plan(draw_seed(rng), checked_jobs(n_jobs))
     options.refuse_conflicts(plan.learner)
-    share, ahead = calibration_share(calibration, target), checked_horizon(horizon)
+    share = calibration_share(calibration, target)
+    ahead = checked_horizon(horizon)
     most = MAX_COLUMNS if "mean" in plan.learner.linear_parts else MAX_FEATURES
     formulas = Formulas.parse(left, formula, variance, frame, study, most, callable(names.get("ar")))
 
@@ -365,8 +367,6 @@ def compare(models: Mapping[Any, Results], data: FrameLike = None) -> pd.DataFra
             'models must be a dict of results by name, as in {"linear": first, "smooth": second}.'
         )
     contenders = {name: comparison.Contender(res._data, res._rule) for name, res in models.items()}
-    table, first = (
-        comparison.compare(contenders, None if data is None else as_frame(data)),
-        next(iter(models.values())),
-    )
+    table = comparison.compare(contenders, None if data is None else as_frame(data))
+    first = next(iter(models.values()))
     return first._with_mean_lengths(table, "mean_length", "mean_length_diff", "mean_length_diff_se")

@@ -53,14 +53,16 @@ def coefficient_dfs(fitted: FittedModel, glm: Coefficients, part: Part) -> Float
 
 def coefficient_table(fitted: FittedModel, part: Part, alpha: float = 0.05) -> pd.DataFrame:
     """One part's estimates, tests and confidence intervals."""
-    alpha, glm = probability(alpha, "alpha"), fitted.model.coefficients()
+    alpha = probability(alpha, "alpha")
+    glm = fitted.model.coefficients()
     if glm is None or not len(glm.part(part).coefficients):
         return pd.DataFrame(columns=COLUMNS, index=pd.Index([], dtype=str), dtype=float)
     linear = glm.part(part)
     estimate = np.where(linear.aliased, np.nan, linear.coefficients)
     error = np.where(linear.aliased, np.nan, linear.standard_errors)
     df = coefficient_dfs(fitted, glm, part)
-    statistic, margin = estimate / error, scipy.special.stdtrit(df, 1 - alpha / 2) * error
+    statistic = estimate / error
+    margin = scipy.special.stdtrit(df, 1 - alpha / 2) * error
     p_value = 2 * scipy.special.stdtr(df, -np.abs(statistic))
     columns = estimate, error, statistic, p_value, estimate - margin, estimate + margin
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), list(fitted.encoder.layout(part).names))
@@ -106,7 +108,8 @@ def wald_tests(fitted: FittedModel) -> pd.DataFrame:
         )
     rows = []
     for part in PARTS:
-        layout, spare = fitted.encoder.layout(part), residual_df(fitted, glm, part)
+        layout = fitted.encoder.layout(part)
+        spare = residual_df(fitted, glm, part)
         for term in dict.fromkeys(layout.terms if len(glm.part(part).coefficients) else ()):
             statistic, df = _term_test(glm.part(part), layout, term)
             if has_satterthwaite(fitted, glm, part):
@@ -120,7 +123,8 @@ def wald_tests(fitted: FittedModel) -> pd.DataFrame:
 
 def covariance(fitted: FittedModel) -> pd.DataFrame:
     """Of the mean's coefficients; NaN for an aliased one."""
-    glm, names = fitted.model.coefficients(), coefficient_table(fitted, "mean").index
+    glm = fitted.model.coefficients()
+    names = coefficient_table(fitted, "mean").index
     root = np.zeros((0, 0)) if glm is None else np.where(glm.mean.aliased[:, None], np.nan, glm.mean.root)
     own = 0.0 if glm is None else glm.mean.own_variances
     return pd.DataFrame(root @ root.T + own * np.eye(len(root)), names, names)
@@ -145,7 +149,8 @@ def _random_parameters(linear: LinearPredictor) -> float:
 
 def statsmodels_results(data: CalibrationData, part: Part) -> "GLMResults":
     """Statsmodels' own fit of an unpenalised part of a normal GLM."""
-    glm, described = data.fitted.model.coefficients(), data.fitted.description
+    glm = data.fitted.model.coefficients()
+    described = data.fitted.description
     if glm is None or not isinstance(described.shape, Normal):
         raise UnavailableError(f'{part}_glm exists only for learner="glm" with family="normal".')
     if glm.mean.random or glm.variance.random:

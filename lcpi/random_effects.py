@@ -57,7 +57,8 @@ def correlation_table(fitted: FittedModel) -> pd.DataFrame:
     """Between each pair of correlated effects, and of each drift over a gap of 1; NaN if an effect does not vary."""
     rows = {}
     for prefix, effects in _groupings(fitted):
-        term, sd = effects.term, np.where(effects.sd > 0, effects.sd, np.nan)
+        term = effects.term
+        sd = np.where(effects.sd > 0, effects.sd, np.nan)
         if isinstance(effects, DriftEffects):
             rows[term.names[0]] = np.exp(-effects.rate) if effects.sd[0] else np.nan
         for own in term.correlated:
@@ -97,7 +98,9 @@ def drift_notes(fitted: FittedModel) -> list[str]:
     """How long each drift remembers, which a correlation over one unit of time does not show at a glance."""
     notes, study = [], fitted.encoder.study
     for effects in (effects for _, effects in _groupings(fitted) if isinstance(effects, DriftEffects)):
-        name, sd, half_life = effects.term.names[0], float(effects.sd[0]), np.log(2) / effects.rate
+        name = effects.term.names[0]
+        sd = float(effects.sd[0])
+        half_life = np.log(2) / effects.rate
         if not sd:
             notes.append(
                 f"{name} has a variance of 0: the rows show no such drift, and the sets allow for none."
@@ -127,10 +130,8 @@ def ranef(fitted: FittedModel) -> pd.DataFrame:
     for prefix, effects in _levels(fitted):
         grouping = fitted.encoder.factors[effects.term.grouping]
         assert isinstance(grouping, Grouping)
-        levels, terms = (
-            pd.Series(grouping.levels()),
-            [prefix + (slope or "Intercept") for slope in effects.term.slopes],
-        )
+        levels = pd.Series(grouping.levels())
+        terms = [prefix + (slope or "Intercept") for slope in effects.term.slopes]
         columns = (
             grouping.label[1:-1],
             levels.repeat(len(terms)).reset_index(drop=True),

@@ -153,7 +153,8 @@ class Results:
         EmptyIntervalWarning
             If some sets are empty.
         """
-        probability, data = flag(probability, "probability"), self._given_or_lazy(data)
+        probability = flag(probability, "probability")
+        data = self._given_or_lazy(data)
         timedelta = flag(timedelta, "timedelta")
         if is_dask(data):
             return prediction.predict_lazily(self._fitted, self._rule, data, probability, timedelta)
@@ -213,7 +214,8 @@ class Results:
         DataFrame
             One column for each level, labelled by that number.
         """
-        levels, data = laws.checked_levels(q, "q"), self._given_or_lazy(data)
+        levels = laws.checked_levels(q, "q")
+        data = self._given_or_lazy(data)
         timedelta = flag(timedelta, "timedelta")
         if is_dask(data):
             return laws.quantiles_lazily(self._fitted, self._rule, levels, data, timedelta)

@@ -59,7 +59,8 @@ class _Experiment:
         options, data = self.methods[method], self.sample(n, repeat, 0)
         fitted: dict[bool, Results] = {}
         for size in self.unlabeled_sizes:
-            unlabeled, labeled = self.sample(size, repeat, 2).drop(columns="y"), self.sample(size, repeat, 3)
+            unlabeled = self.sample(size, repeat, 2).drop(columns="y")
+            labeled = self.sample(size, repeat, 3)
             for length, coverage, level in self.targets:
                 rule: dict[str, UserValue] = {"length": length, "coverage": coverage, "unlabeled": unlabeled}
                 rule["two_stage"] = coverage is not None and options.get("two_stage", False)
@@ -173,7 +174,8 @@ def study(
         (length, coverage, model.oracle(length, coverage=coverage).log_threshold)
         for length, coverage in wanted
     ]
-    seed, jobs = draw_seed(rng), list(product(tested, labeled, range(count_of(repeats, "repeats"))))
+    seed = draw_seed(rng)
+    jobs = list(product(tested, labeled, range(count_of(repeats, "repeats"))))
     experiments = {
         size: _Experiment(model, methods, names, targets, unlabeled, size, seed) for size in tested
     }

@@ -97,7 +97,8 @@ class Labels:
         if isinstance(series.dtype, pd.ArrowDtype) and getattr(series.dtype.pyarrow_dtype, "ordered", False):
             series = cast(UserValue, series.array).__arrow_array__().to_pandas()
         if isinstance(series.dtype, pd.CategoricalDtype):
-            codes, distinct = series.cat.codes.to_numpy(), series.cat.categories
+            codes = series.cat.codes.to_numpy()
+            distinct = series.cat.categories
         else:
             try:
                 codes, distinct = pd.factorize(series.astype(object) if declared else series)

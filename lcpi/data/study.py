@@ -158,7 +158,8 @@ class Study:
                 unit, lead = smaller, lead * factor
         lead = round(lead) if self.time_in_days and lead > 60 else lead
         amount = f"{float(f'{lead:.{digits}g}'):,.10g}"
-        plural, name = "" if amount == "1" else "s", str(self.time).lower().removesuffix("s")
+        plural = "" if amount == "1" else "s"
+        name = str(self.time).lower().removesuffix("s")
         if self.time_in_days or name in NAMES_OF_UNITS:
             return f"{amount} {unit if self.time_in_days else name}{plural}"
         return f"{amount} unit{plural} of {self.time}"
@@ -188,7 +189,9 @@ class Study:
 
     def rows(self, frame: pd.DataFrame, argument: str) -> RowDesign:
         """The weights and units of any frame that has the columns. Rows without a cluster or time share a unit."""
-        present, weights, units = self.optional_columns(frame), None, None
+        present = self.optional_columns(frame)
+        weights = None
+        units = None
         if self.sampling_weights in present:
             weights = read_weights(frame, self.sampling_weights, "sampling_weights", argument)
         if self.cluster in present:
@@ -213,7 +216,8 @@ class Study:
                 raise LcpiError(
                     f"sampling_weights={self.sampling_weights!r} is 0 or missing in every row of data."
                 )
-            missing[self.sampling_weights], zero = np.isnan(weights), weights == 0
+            missing[self.sampling_weights] = np.isnan(weights)
+            zero = weights == 0
         return missing, zero
 
     def splitter(self, frame: pd.DataFrame, rows: IntArray) -> Splitter:

@@ -131,11 +131,9 @@ class Timeline:
         gaps = np.diff(self.distinct)
         off = np.abs(gaps - self.step)
         step = float(gaps[off <= off.min() + SLACK * self.step].mean())  # months and years differ in length
-        skipped, steps, period = (
-            round(after / step),
-            max(round((last - after) / step), 1),
-            max(round(cycle / step), 1),
-        )
+        skipped = round(after / step)
+        steps = max(round((last - after) / step), 1)
+        period = max(round(cycle / step), 1)
         ages = self.times.max() - self.times
         rows = np.flatnonzero(ages < max(self.window, cycle) * (1 - 1e-9))
         ahead = 1 + (-np.round(ages[rows] / step) - skipped - 1) % (period * np.ceil(steps / period))

@@ -29,7 +29,8 @@ class Areas:
 
     @staticmethod
     def of(nodes: FloatArray, at_most: FloatArray, less: FloatArray) -> "Areas":
-        widths, heights = np.diff(nodes), (at_most[:, :-1] + less[:, 1:]) / 2
+        widths = np.diff(nodes)
+        heights = (at_most[:, :-1] + less[:, 1:]) / 2
         under, over = np.zeros((2, *nodes.shape))
         under[:, 1:] = np.cumsum(widths * heights, axis=1)
         over[:, -2::-1] = np.cumsum((widths * (1 - heights))[:, ::-1], axis=1)
@@ -173,7 +174,8 @@ class Density(ABC):
             np.minimum(np.count_nonzero(reached < q, axis=1), nodes.shape[1] - 1) for q in TRIAL_QUANTILES
         ]
         ends = np.take_along_axis(nodes, np.transpose(places), axis=1)
-        trials, step = np.hstack([ends, ends - width]), np.minimum(width, ends[:, -1:] - ends[:, :1]) / 8
+        trials = np.hstack([ends, ends - width])
+        step = np.minimum(width, ends[:, -1:] - ends[:, :1]) / 8
         for _ in range(4):
             trials = np.clip(trials, low, np.maximum(high - width, low))
             best = np.argmax(law.cdf(trials + width) - law.cdf(trials), axis=1)
@@ -197,8 +199,10 @@ class Density(ABC):
         nodes = law.nodes(8)
         first, last = per_row(nodes[:, 0], q), per_row(nodes[:, -1], q)
         # On this scale the ends lie far out in the tails, and the middle keeps its digits.
-        centre, unit = per_row(np.median(nodes, axis=1), q), 1e-3 * (last - first)
-        low, high = np.full(q.shape, -FURTHEST), np.full(q.shape, FURTHEST)
+        centre = per_row(np.median(nodes, axis=1), q)
+        unit = 1e-3 * (last - first)
+        low = np.full(q.shape, -FURTHEST)
+        high = np.full(q.shape, FURTHEST)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             short = law.cdf(centre + unit * np.sinh(middle)) < q

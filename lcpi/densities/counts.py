@@ -79,7 +79,8 @@ class CountLaw(OneMode):
         )
 
     def cdf(self, y: FloatArray) -> FloatArray:
-        k, (mean, dispersion) = self._count(y), self._parameters(y)
+        k = self._count(y)
+        mean, dispersion = self._parameters(y)
         if dispersion is None:
             return np.where(y < self.start, 0, scipy.special.pdtr(k, mean))
         return np.where(
@@ -87,7 +88,8 @@ class CountLaw(OneMode):
         )
 
     def sf(self, y: FloatArray) -> FloatArray:
-        k, (mean, dispersion) = self._count(y), self._parameters(y)
+        k = self._count(y)
+        mean, dispersion = self._parameters(y)
         if dispersion is None:
             return np.where(y < self.start, 1, scipy.special.pdtrc(k, mean))
         excess = dispersion * mean
@@ -121,7 +123,8 @@ class CountLaw(OneMode):
 
     def nodes(self, count: int) -> FloatArray:
         # The cube root of a count is nearly normal, by Wilson and Hilferty's approximation to a gamma law.
-        mean, spread = self.mean[:, None] + 1, np.sqrt(1 / (self.mean + 1) + self.dispersion)[:, None] / 3
+        mean = self.mean[:, None] + 1
+        spread = np.sqrt(1 / (self.mean + 1) + self.dispersion)[:, None] / 3
         return self.start + mean * np.maximum(1 + spread * Normal().table(count)[0], 0) ** 3
 
     def support(self) -> tuple[float, float]:
@@ -138,10 +141,12 @@ class UncertainCounts(TabulatedOnDemand, IntegerLaw):
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
         """Each value's probability is an integral over the log mean, taken by Laplace's approximation."""
-        start, variance = self.centre.start, np.clip(self.variance, 1e-12, MOST_VARIANCE)[:, None]
+        start = self.centre.start
+        variance = np.clip(self.variance, 1e-12, MOST_VARIANCE)[:, None]
         stretch = np.exp(0.75 * np.sqrt(variance) * Normal().table(UNCERTAIN_NODES)[0])
         k = integer_nodes((self.centre.nodes(UNCERTAIN_NODES) - start) * stretch, 0, np.inf)
-        prior, alpha = np.log(self.centre.mean)[:, None], self.centre.dispersion[:, None]
+        prior = np.log(self.centre.mean)[:, None]
+        alpha = self.centre.dispersion[:, None]
         weight = variance * (k + 0.5) / (1 + alpha * (k + 0.5))
         peak = (prior + weight * np.log(k + 0.5)) / (1 + weight)
         for _ in range(NEWTON_STEPS):
@@ -186,12 +191,15 @@ class BinomialLaw(OneMode):
         return np.fmin(np.fmax(np.floor(y), 0), per_row(self.trials, y))
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        k, (log_odds, shared) = self._count(y), (per_row(values, y) for values in self._terms)
+        k = self._count(y)
+        log_odds, shared = (per_row(values, y) for values in self._terms)
         log_pmf = shared + k * log_odds - log_factorial(k) - log_factorial(per_row(self.trials, y) - k)
         return np.where(k == y, log_pmf, -np.inf)
 
     def _tail(self, y: FloatArray, upper: bool) -> FloatArray:
-        k, trials, chance = self._count(y), per_row(self.trials, y), per_row(self.chance, y)
+        k = self._count(y)
+        trials = per_row(self.trials, y)
+        chance = per_row(self.chance, y)
         failures = np.maximum(trials - k, 1)
         shapes = (k + 1, failures, chance) if upper else (failures, k + 1, 1 - chance)
         return np.where(y < 0, upper, np.where(y >= trials, not upper, scipy.special.betainc(*shapes)))

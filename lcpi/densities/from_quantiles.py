@@ -46,7 +46,8 @@ def from_draws(draws: FloatArray) -> QuantileTable:
 def from_quantiles(values: FloatArray, levels: FloatArray, least_noise: float = 0.0) -> QuantileTable:
     """From rows × levels, at two or more rising levels. The noise of quantiles of n draws is 1 / n."""
     kept = _kept_levels(levels)
-    y, levels = _untied(np.sort(values, axis=1))[:, kept], levels[kept]
+    y = _untied(np.sort(values, axis=1))[:, kept]
+    levels = levels[kept]
     z = scipy.special.ndtri(levels)
     log_slopes = np.log(np.diff(y) / np.diff(z))
     if len(z) >= 4:
@@ -136,7 +137,8 @@ def _nodes(z: FloatArray, parts: int) -> tuple[FloatArray, slice]:
     """Values of z: the tails, and between them each stretch cut into parts. Also the place of the latter."""
     inner = np.interp(np.arange((len(z) - 1) * parts + 1) / parts, np.arange(len(z)), z)
     below = (ALL_NODES - len(inner)) // 2
-    lowest, highest = min(-TAIL_REACH, z[0] - 1), max(TAIL_REACH, z[-1] + 1)
+    lowest = min(-TAIL_REACH, z[0] - 1)
+    highest = max(TAIL_REACH, z[-1] + 1)
     lower = z[0] + (lowest - z[0]) * np.linspace(1, 0, below + 1)[:-1] ** 1.3
     upper = z[-1] + (highest - z[-1]) * np.linspace(0, 1, ALL_NODES - len(inner) - below + 1)[1:] ** 1.3
     return np.concatenate([lower, inner, upper]), slice(below, below + len(inner))
@@ -171,7 +173,8 @@ def _with_valleys(y: FloatArray, log_density: FloatArray, eta: FloatArray, parts
     """The stretch across a gap holds the inner tails of two peaks, so its mass is moved from its middle to its ends."""
     is_gap = (np.diff(eta[:, :-1]) > GAP) & (np.diff(eta[:, 1:]) < -GAP)
     row, before = np.nonzero(is_gap)
-    row, nodes = row[:, None], (before[:, None] + 1) * parts + np.arange(parts + 1)
+    row = row[:, None]
+    nodes = (before[:, None] + 1) * parts + np.arange(parts + 1)
     places, heights = y[row, nodes], log_density[row, nodes]
     mass = segment_mass(np.diff(places), heights[:, :-1], heights[:, 1:]).sum(axis=1, keepdims=True)
     ends = log_density[row, nodes[:, [0, -1]] + np.array([-1, 1]) * (parts // 2)] - DROP

@@ -26,7 +26,8 @@ def first_true(test: Callable[[FloatArray], BoolArray], low: FloatArray, high: F
     while np.any(undecided := low < high):
         middle = np.floor(low / 2 + high / 2)
         true = test(middle)
-        low, high = np.where(undecided & ~true, middle + 1, low), np.where(undecided & true, middle, high)
+        low = np.where(undecided & ~true, middle + 1, low)
+        high = np.where(undecided & true, middle, high)
     return low
 
 
@@ -142,7 +143,8 @@ class IntegerTable(IntegerLaw):
     def length_curve(self, lowest: FloatArray, highest: FloatArray, low: float, high: float) -> LengthCurve:
         """The table is already within its bounds."""
         rise = self._slopes * np.maximum(self._widths - 1, 0)
-        top, above = self.log_pmf + np.maximum(rise, 0), self.log_pmf + np.minimum(rise, 0) > highest[:, None]
+        top = self.log_pmf + np.maximum(rise, 0)
+        above = self.log_pmf + np.minimum(rise, 0) > highest[:, None]
         crossing = ~above & (top > lowest[:, None]) & (self._widths > 0)
         drop = np.maximum(np.abs(self._slopes[crossing]), 1e-300)
         base = np.sum(self._widths, axis=1, where=above)

@@ -30,10 +30,8 @@ class Intervals:
     @property
     def recorded(self) -> FloatArray:
         """One finite number for each row: its value, its one limit, or the middle of its two."""
-        low, high = (
-            np.where(np.isinf(self.low), self.high, self.low),
-            np.where(np.isinf(self.high), self.low, self.high),
-        )
+        low = np.where(np.isinf(self.low), self.high, self.low)
+        high = np.where(np.isinf(self.high), self.low, self.high)
         return low + (high - low) / 2
 
     def transformed(self, forward: Callable[[FloatArray], FloatArray]) -> "Intervals":

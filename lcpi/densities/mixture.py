@@ -59,7 +59,8 @@ class Mixture(TabulatedOnDemand):
 
 def _without_poles(part: Density, y: FloatArray) -> FloatArray:
     """Level beyond its outermost nodes. Another part's node next to a pole would give a table any amount of mass."""
-    (low, high), ends = part.support(), part.nodes(2)
+    low, high = part.support()
+    ends = part.nodes(2)
     first, last = (per_row(values, y) for values in ends.T)
     at_first, at_last = (per_row(values, y) for values in part.logpdf(ends).T)
     ceiling = np.where(y < first, at_first, np.where(y > last, at_last, np.inf))

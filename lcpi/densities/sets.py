@@ -80,7 +80,9 @@ class Sets:
     def replacing(self, rows: Rows, other: "Sets") -> "Sets":
         """A copy in which `rows` have the sets of `other`."""
         width = max(self.lower.shape[1], other.lower.shape[1])
-        lower, upper, length = _widened(self.lower, width), _widened(self.upper, width), self.length.copy()
+        lower = _widened(self.lower, width)
+        upper = _widened(self.upper, width)
+        length = self.length.copy()
         lower[rows], upper[rows] = _widened(other.lower, width), _widened(other.upper, width)
         length[rows] = other.length
         return Sets(lower, upper, length)

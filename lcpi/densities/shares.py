@@ -37,7 +37,8 @@ class BetaLaw(Density):
         return per_row(self.a, like), per_row(self.b, like)
 
     def logpdf(self, y: FloatArray) -> FloatArray:
-        (a, b), inside = self._shapes(y), np.clip(y, 1e-300, 1 - 2**-53)
+        a, b = self._shapes(y)
+        inside = np.clip(y, 1e-300, 1 - 2**-53)
         height = (a - 1) * np.log(inside) + (b - 1) * np.log1p(-inside) - per_row(self._log_beta, y)
         return np.where((y < 0) | (y > 1), -np.inf, height)
 
@@ -67,7 +68,8 @@ class BetaLaw(Density):
     def level_set(self, level: LogDensity) -> Sets:
         """In t = logit y, the log density has a straight asymptote at each end, and at most one turn between."""
         left, right = _away_from_zero(self.a - 1), _away_from_zero(self.b - 1)
-        wanted, turns = np.clip(level, -1e50, 1e50) + self._log_beta, left * right > 0
+        wanted = np.clip(level, -1e50, 1e50) + self._log_beta
+        turns = left * right > 0
 
         def excess(t: FloatArray) -> FloatArray:
             return (
@@ -82,7 +84,8 @@ class BetaLaw(Density):
         crosses = ~turns | (excess(np.log(np.abs(left / right))) * left > 0)
         for _ in range(NEWTON_STEPS):
             slope = left - (left + right) * scipy.special.expit(t)
-            before, t = t, np.clip(t - crosses * excess(t) / np.where(slope == 0, np.inf, slope), *LOGITS)
+            before = t
+            t = np.clip(t - crosses * excess(t) / np.where(slope == 0, np.inf, slope), *LOGITS)
             if np.abs(t - before).max(initial=0) < 1e-9:
                 break
         first, second = np.where(t <= LOGITS[0], 0, np.where(t >= LOGITS[1], 1, scipy.special.expit(t)))

@@ -160,18 +160,22 @@ class DensityTable(Density):
         return Sets.between(lower, upper)
 
     def length_curve(self, lowest: FloatArray, highest: FloatArray, low: float, high: float) -> LengthCurve:
-        low, high, count = max(low, self.low), min(high, self.high), self.y.shape[1]
+        low = max(low, self.low)
+        high = min(high, self.high)
+        count = self.y.shape[1]
         side = np.zeros((len(self), count + 2), dtype=np.int8)  # 0 below the band, 1 in it, 2 above it
         side[:, 1:-1] = (self.log_density > lowest[:, None]).view(np.int8) + (
             self.log_density > highest[:, None]
         )
         kinds = side[:, 1:] + side[:, :-1]
         row, after = np.divmod(np.flatnonzero((kinds > 0) & (kinds < 4)), count + 1)
-        start, slope = np.maximum(after - 1, 0), self._slope(row, after - 1)
+        start = np.maximum(after - 1, 0)
+        slope = self._slope(row, after - 1)
         left = np.clip(np.where(after > 0, self.y[row, start], -np.inf), low, high)
         right = np.clip(np.where(after < count, self.y[row, np.minimum(after, count - 1)], np.inf), low, high)
         summit = np.where(right > left, np.where(slope > 0, right, left) - self.y[row, start], 0)
-        top, drop = self.log_density[row, start] + slope * summit, np.maximum(np.abs(slope), TINY)
+        top = self.log_density[row, start] + slope * summit
+        drop = np.maximum(np.abs(slope), TINY)
         curve = LengthCurve(np.zeros(len(self)), row.astype(np.int32), top, drop, right - left)
         base = self.level_set(highest).within(low, high).length - curve(highest)
         # Where no segment lies wholly above the band, rounding must not leave a set that is all but empty.

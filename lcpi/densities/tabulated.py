@@ -65,12 +65,14 @@ class Tabulated(Shape):
     def cdf(self, z: FloatArray) -> FloatArray:
         left, right = self._rates
         z = np.clip(z, self.z[0] - 800 / left, self.z[-1] + 800 / right)
-        node, here = np.maximum(np.searchsorted(self.z, z, side="right") - 1, 0), self.logpdf(z)
+        node = np.maximum(np.searchsorted(self.z, z, side="right") - 1, 0)
+        here = self.logpdf(z)
         since = segment_mass(z - self.z[node], self.log_density[node], here)
         return np.clip(np.cumsum(self._masses)[node] + since, 0, 1)
 
     def ppf(self, q: FloatArray) -> FloatArray:
-        (left, right), below = self._rates, np.cumsum(self._masses)[:-1]
+        left, right = self._rates
+        below = np.cumsum(self._masses)[:-1]
         slopes = np.concatenate([[left], np.diff(self.log_density) / np.diff(self.z), [-right]])
         segment = np.searchsorted(below, q)
         node = np.maximum(segment - 1, 0)

@@ -200,7 +200,8 @@ class LogNormal(TransformedShape):
         return mean, mean * np.sqrt(np.expm1(np.minimum(variance, LARGEST_EXPONENT)))
 
     def mean_distance(self, y: FloatArray, upper: bool) -> FloatArray:
-        side, z = -1 if upper else 1, self.inner.standardised(np.log(np.maximum(y, 1e-300)))
+        side = -1 if upper else 1
+        z = self.inner.standardised(np.log(np.maximum(y, 1e-300)))
         chance = scipy.special.ndtr(side * z)
         share_of_mean = scipy.special.ndtr(side * (z - per_row(self.inner.scale, y)))
         mean = _exp(self.inner.location + self.inner.scale**2 / 2)

@@ -14,7 +14,8 @@ COUNT_NODES = 40  # of a count law that is one part among others
 
 def cell_probabilities(law: Density, k: FloatArray, low: float, high: float) -> FloatArray:
     """The mass within k ± ½. The values `low` and `high` also get all that lies beyond them."""
-    lower, upper = np.where(k <= low, -1e150, k - 0.5), np.where(k >= high, 1e150, k + 0.5)
+    lower = np.where(k <= low, -1e150, k - 0.5)
+    upper = np.where(k >= high, 1e150, k + 0.5)
     if law.discrete and low <= law.support()[0] + 0.5 and high == np.inf:
         return law.jump(k)
     below = law.cdf(lower)
@@ -78,7 +79,9 @@ class WholeNumbers(TabulatedOnDemand, IntegerLaw):
     row_fields = ("parts", "pile")
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
-        parts, low, high = [part.tabulate() for part in self.parts], self.low, self.high
+        parts = [part.tabulate() for part in self.parts]
+        low = self.low
+        high = self.high
         nodes = [part.nodes(COUNT_NODES if part.discrete and len(parts) > 1 else NODES) for part in parts]
         special = _with_neighbours(np.array([low, high, *self.heaps]), len(self))
         y = integer_nodes(np.hstack([*nodes, special]), low, high)

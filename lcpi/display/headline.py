@@ -70,7 +70,8 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
 def _update_facts(rule: Rule) -> Facts:
     if (updates := rule.updates) is None:
         return []
-    batches, weight = f"{updates.batches:,} batch{'' if updates.batches == 1 else 'es'}", updates.weight.sum()
+    batches = f"{updates.batches:,} batch{'' if updates.batches == 1 else 'es'}"
+    weight = updates.weight.sum()
     got = f"a mean length of {amount(updates.lengths.sum() / weight, rule.unit)}"
     got += (
         ""
@@ -86,7 +87,8 @@ def _update_facts(rule: Rule) -> Facts:
 def _coverage_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics, alpha: float) -> Facts:
     if statistics.tallies is None:
         return [["Cross-validated coverage", "not available; see below"]] if rule.updates is None else []
-    performance, remark = statistics.performance, _confidence(statistics.interval(alpha), alpha)
+    performance = statistics.performance
+    remark = _confidence(statistics.interval(alpha), alpha)
     if rule.calibration == "cross-fitted":
         remark = "these rows set λ, so it is no check of the model"
     facts = [
@@ -114,7 +116,8 @@ def _coverage_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatisti
 def _side_facts(fitted: FittedModel, statistics: SummaryStatistics) -> Facts:
     if statistics.window_form is None:
         return []
-    performance, (below, above) = statistics.performance, sides(fitted)
+    performance = statistics.performance
+    below, above = sides(fitted)
     return [
         ["Outcomes outside", f"{percent(performance.below)} {below}, {percent(performance.above)} {above}"]
     ]
@@ -129,7 +132,8 @@ def _free_facts(statistics: SummaryStatistics) -> Facts:
 def _form_facts(fitted: FittedModel, rule: Rule) -> Facts:
     if not isinstance(family := rule.set_family, Windows):
         return []
-    window, (below, above) = family.window, sides(fitted)
+    window = family.window
+    below, above = sides(fitted)
     parts = ["the fewest misses" if family.counts_misses else "the least distance outside"]
     if window.miss_costs != (1, 1):
         parts[0] += f", at a cost of {window.miss_costs[0]:g} {below} and {window.miss_costs[1]:g} {above}"
@@ -195,10 +199,8 @@ def headline(
     fitted: FittedModel, rule: Rule, statistics: SummaryStatistics | None, alpha: float
 ) -> SummaryTable:
     """λ is shown with the model instead."""
-    facts, unsaid = (
-        _target_facts(fitted, rule) + _form_facts(fitted, rule) + _update_facts(rule),
-        {"Threshold λ"},
-    )
+    facts = _target_facts(fitted, rule) + _form_facts(fitted, rule) + _update_facts(rule)
+    unsaid = {"Threshold λ"}
     if statistics is not None:
         low, first, median, third, high = (number(value, 3) for value in statistics.spread / rule.unit.size)
         facts.append(

@@ -48,7 +48,8 @@ def _empty_note(rule: Rule, statistics: SummaryStatistics) -> Note | None:
     empty: float = round(rule.overall_empty_share * rule.unlabeled_rows.sum())
     where = counted(int(empty))
     if rule.unlabeled_weight is not None:
-        where, empty = f"{percent(rule.overall_empty_share)} of the population", np.inf
+        where = f"{percent(rule.overall_empty_share)} of the population"
+        empty = np.inf
     cause, remedy = why_empty(empty, statistics.outside_bounds)
     finding = f"The set is empty in {where}: {cause}"
     if not np.isnan(statistics.improbable_share):
@@ -82,7 +83,8 @@ def _step_note(rule: Rule) -> str:
         return ""
     group = int(np.argmax(short))
     where = f" in group {rule.groups[group]!r}" if rule.groups else ""
-    found, following = rule.mean_length[group], 0.0 if rule.next_length is None else rule.next_length[group]
+    found = rule.mean_length[group]
+    following = 0.0 if rule.next_length is None else rule.next_length[group]
     rounded_up = np.ceil(following / rule.unit.size * 1e4 - 1e-6) / 1e4
     step = (
         f" The next length that can be reached is {rule.unit.after(f'{rounded_up:.10g}')}."
@@ -117,7 +119,8 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
 
 
 def _law_notes(fitted: FittedModel, rule: Rule) -> list[str]:
-    model, notes = fitted.description, list(fitted.description.notes)
+    model = fitted.description
+    notes = list(fitted.description.notes)
     irregular = bool(model.trials) or (isinstance(model.family, ShapeFamily) and model.family.is_free)
     are_level_sets = rule.target.window is None
     if are_level_sets and (

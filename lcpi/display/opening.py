@@ -29,7 +29,8 @@ def other_length(rule: Rule, statistics: SummaryStatistics) -> str:
 
 
 def _sets(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
-    encoder, length = fitted.encoder, amount(rule.overall_length, rule.unit, 3)
+    encoder = fitted.encoder
+    length = amount(rule.overall_length, rule.unit, 3)
     is_like_new_rows = encoder.drifts or rule.unlabeled_given or rule.updates
     average = "on average" + ("" if is_like_new_rows else encoder.study.scope.past_rows)
     if np.isfinite(statistics.later_length):
@@ -62,16 +63,15 @@ def sides(fitted: FittedModel) -> tuple[str, str]:
 
 
 def _rivals(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
-    performance, form, two_sided = (
-        statistics.performance,
-        statistics.window_form,
-        rule.set_family.side == "both",
-    )
+    performance = statistics.performance
+    form = statistics.window_form
+    two_sided = rule.set_family.side == "both"
     kind = "percentage" if rule.set_family.is_relative else "width" if two_sided else "margin"
     others = "intervals" if two_sided else "bounds"
     rival = f"{others} of one constant {kind} would hold {percent(performance.constant)}"
     if form is not None:
-        (below, above), free = sides(fitted), percent(form.free_coverage)
+        below, above = sides(fitted)
+        free = percent(form.free_coverage)
         free = "" if np.isnan(form.free_coverage) else f", and sets of any form {free}"
         shares = (
             f"{percent(performance.below)} of outcomes are {below}, and {percent(performance.above)} {above}"
@@ -85,16 +85,15 @@ def _rivals(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
 
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     scope = fitted.encoder.study.scope
-    sets, target, whose = (
-        _sets(fitted, rule, statistics),
-        rule.target.coverage,
-        scope.whose(has_groups(fitted)),
-    )
+    sets = _sets(fitted, rule, statistics)
+    target = rule.target.coverage
+    whose = scope.whose(has_groups(fitted))
     if rule.updates is not None:
         return f"{sets} in the latest batch. Their threshold follows the batches, as the table shows."
     if statistics.tallies is None:
         return f"{sets}. How often they hold the outcome could not be checked; the notes say why."
-    coverage, beside = statistics.performance.coverage, other_length(rule, statistics)
+    coverage = statistics.performance.coverage
+    beside = other_length(rule, statistics)
     if target is None:
         beside = beside and scope.judged_by + beside
         answer = f"{sets}. For {whose}, they hold the outcome about {percent(coverage)} of the time{beside}."

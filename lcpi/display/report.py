@@ -55,7 +55,8 @@ TERMS = (
 
 
 def _section(name: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
-    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=size, layout="constrained")
+    image = io.BytesIO()
     try:
         draw(figure)
     except LcpiError as error:

@@ -89,7 +89,9 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
 
 
 def _limit_facts(fitted: FittedModel, rule: Rule) -> Facts:
-    target, unit, given = rule.target, response_unit(fitted, rule), []
+    target = rule.target
+    unit = response_unit(fitted, rule)
+    given = []
     if target.bounds:
         ends = (amount(end, unit) if unit.name and end is not None else str(end) for end in target.bounds)
         given.append(f"bounds = ({', '.join(ends)})")
@@ -219,7 +221,9 @@ def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:
     """What results show in a cell. It needs no cross-validation."""
-    first, model, counts = headline(fitted, rule, None, 0.05), _model_facts(fitted), fitted.row_counts
+    first = headline(fitted, rule, None, 0.05)
+    model = _model_facts(fitted)
+    counts = fitted.row_counts
     rows = f"{counts.used:,} of {counts.rows:,} used"
     rows += f"; {rule.unlabeled_rows.sum():,} unlabeled" if rule.unlabeled_given else ""
     facts = [model[0], ["Model", f"{model[2][1]}; noise: {model[3][1]}"], *first.rows, ["Rows", rows]]
@@ -230,7 +234,8 @@ def compact(fitted: FittedModel, rule: Rule) -> Summary:
 def glance(view: ResultsView) -> pd.DataFrame:
     """The summary's figures as one row."""
     fitted, rule, performance = view.fitted, view.rule, view.statistics.performance
-    (low, high), (aic, bic) = view.statistics.interval(), criteria(fitted, view.statistics.llf)
+    low, high = view.statistics.interval()
+    aic, bic = criteria(fitted, view.statistics.llf)
     row = {
         "target_length": rule.target.length or np.nan,
         "target_coverage": rule.target.coverage or np.nan,

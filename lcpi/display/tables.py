@@ -168,7 +168,8 @@ class Prose:
         texts = [html.escape(paragraph, quote=False) for paragraph in self.paragraphs]
         if not self.mark:
             return "\n".join(f"<p>{text}</p>" for text in texts)
-        kind, items = "ol" if "{}" in self.mark else "ul", "\n".join(f"<li>{text}</li>" for text in texts)
+        kind = "ol" if "{}" in self.mark else "ul"
+        items = "\n".join(f"<li>{text}</li>" for text in texts)
         return (
             f"<strong>{self.title}</strong>\n<{kind}>\n{items}\n</{kind}>"
             if self.title

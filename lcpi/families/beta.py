@@ -64,7 +64,8 @@ def shares_without_offset(
     successes: FloatArray, failures: FloatArray, offset: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Shares and their log weights. As in Mantel and Haenszel's estimate, their weighted mean has the right odds."""
-    successes, failures = successes * np.exp(-offset / 2), failures * np.exp(offset / 2)
+    successes = successes * np.exp(-offset / 2)
+    failures = failures * np.exp(offset / 2)
     weights = np.maximum(successes + failures, 1e-6)
     return successes / weights, np.log(weights)
 

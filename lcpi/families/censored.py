@@ -45,7 +45,8 @@ class Censored(LikelihoodFamily):
 
     def _censored_terms(self, mean: FloatArray, alpha: FloatArray) -> FloatArray:
         """Their log likelihood, and its score and curvature in η."""
-        family, log_chances = self.family, self._log_chances(mean, alpha)
+        family = self.family
+        log_chances = self._log_chances(mean, alpha)
         score, second = np.zeros((2, len(mean)))
         for ends, sign in ((self._limits.low, 1), (self._limits.high, -1)):
             rows = np.flatnonzero((ends > self.support[0]) & (ends < self.support[1]))

@@ -32,7 +32,8 @@ def _tied_nodes(counts: FloatArray) -> BoolArray:
     """The nodes of one value that a tenth of the rows share, such as the zeros of a spend."""
     tied = np.zeros(len(counts), dtype=bool)
     first = int(np.argmax(counts[1:] + counts[:-1]))
-    size, around = counts[first : first + 2].sum(), counts[max(first - 10, 0) : first + 12].sum()
+    size = counts[first : first + 2].sum()
+    around = counts[max(first - 10, 0) : first + 12].sum()
     tied[first : first + 2] = size > 0.1 * counts.sum() and size > around / 2
     return tied
 
@@ -40,7 +41,9 @@ def _tied_nodes(counts: FloatArray) -> BoolArray:
 def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabulated, FloatArray]:
     """The shape, and each residual's log density under an estimate that leaves it out."""
     weights = np.ones(len(z)) if weights is None else weights
-    count, centre, unit = len(z), float(np.median(z)), 2 * (robust_spread(z) or 1.0)
+    count = len(z)
+    centre = float(np.median(z))
+    unit = 2 * (robust_spread(z) or 1.0)
     warped = np.arcsinh((z - centre) / unit)
     reference = 1.06 * (robust_spread(warped) or 0.5) * count**-0.2
     # The grid is warped once more, so that one wild residual cannot make it coarse in the middle.
@@ -76,7 +79,8 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
     trials = [
         estimate(reference * b * widening) for b in BANDWIDTHS for widening in (np.ones(NODES), sparseness)
     ]
-    slope, apart = unit * np.cosh(grid), np.convolve(atom, np.ones(13), "same") == 0
+    slope = unit * np.cosh(grid)
+    apart = np.convolve(atom, np.ones(13), "same") == 0
     smooth = [not _is_spiky((density / slope)[apart]) for density, _ in trials]
     scores = np.where(smooth, [weights @ held_out for _, held_out in trials], -np.inf)
     density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]

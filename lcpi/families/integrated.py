@@ -47,7 +47,9 @@ def integrated(
     mean, alpha, variance = (per_row(values, y) for values in (mean, alpha, variance))
     if not variance.any():
         return family.log_density(y, mean, alpha)
-    link, nearby, variance = family.link, family.nearby_mean(y), np.clip(variance, 1e-12, MOST_VARIANCE)
+    link = family.link
+    nearby = family.nearby_mean(y)
+    variance = np.clip(variance, 1e-12, MOST_VARIANCE)
     centre, sd = link.forward(mean), np.sqrt(variance)
     pull = variance / (family.link_variance(nearby, alpha) + variance)
     peak = centre + np.clip(pull * (link.forward(nearby) - centre), -8 * sd, 8 * sd)
@@ -101,7 +103,9 @@ class FamilyLaw(TabulatedOnDemand):
         if not self.uncertainty.any():
             return super().tabulate()
         # Where a tail is doubly exponential, the logarithm of its depth is still smooth.
-        knots, y, slope = self.nodes(KNOTS), self.nodes(self.node_count), self.family.link.slope
+        knots = self.nodes(KNOTS)
+        y = self.nodes(self.node_count)
+        slope = self.family.link.slope
         heights = np.maximum(self.logpdf(knots), -1e100) + np.log(slope(knots))
         depth = np.log(10 + heights.max(axis=1, keepdims=True) - heights) @ _spline(self.node_count)
         heights = 10 - np.exp(depth) - np.log(slope(y))

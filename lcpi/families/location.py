@@ -121,7 +121,8 @@ class StudentLikelihood(LocationFamily):
         return self._weights(y, mean, alpha)[0] * (y - mean) / alpha, 1 / self.link_variance(mean, alpha)
 
     def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
-        rows, (weights, share) = super().derivatives(y, mean, alpha), self._weights(y, mean, alpha)
+        rows = super().derivatives(y, mean, alpha)
+        weights, share = self._weights(y, mean, alpha)
         rows.curvatures[0] = [weights * (2 * share - 1) / alpha]
         return rows
 

@@ -23,7 +23,9 @@ class NegativeBinomial(CountFamily):
         self, y: FloatArray, mean: FloatArray, alpha: FloatArray
     ) -> tuple[FloatArray, ...]:
         size, total = 1 / alpha, 1 / alpha + mean
-        (slope, bend), excess, shortfall = rising_slopes(size, y), alpha * mean, (mean - y) / total
+        slope, bend = rising_slopes(size, y)
+        excess = alpha * mean
+        shortfall = (mean - y) / total
         score = size * (np.log1p(excess) - slope - shortfall)
         curvature = score + size**2 * (bend - (excess - shortfall) / total)
         share = mean / total

@@ -90,7 +90,8 @@ class SuccessLaw(TabulatedOnDemand, IntegerLaw):
     row_fields = ("trials", "mean", "alpha", "uncertainty")
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
-        family, trials = replace(self.family, trials=self.trials), self.trials[:, None]
+        family = replace(self.family, trials=self.trials)
+        trials = self.trials[:, None]
         k = np.minimum(np.arange(self.trials.max(initial=1) + 1 if np.all(trials < NODES) else 0), trials)
         if not k.size:
             noise = family.link_variance(self.mean, self.alpha)

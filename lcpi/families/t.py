@@ -24,7 +24,8 @@ def fit_student(
     """The maximum-likelihood degrees of freedom and scale, from squared residuals of order 1."""
     position = (np.log(squares + 1e-300) - _LOG_SQUARES[0]) / (_LOG_SQUARES[1] - _LOG_SQUARES[0])
     shares = binned_counts(position, len(_LOG_SQUARES), weights)
-    values, shares = np.exp(_LOG_SQUARES[shares > 0]), shares[shares > 0] / shares.sum()
+    values = np.exp(_LOG_SQUARES[shares > 0])
+    shares = shares[shares > 0] / shares.sum()
 
     def best_log_variance(df: float) -> float:
         log_variance = 0.0

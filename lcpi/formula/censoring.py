@@ -43,7 +43,8 @@ class Censoring:
             for factor in (first, self.second)
         )
         if self.kind == "interval2":
-            low, high = np.where(np.isnan(value), -np.inf, value), np.where(np.isnan(second), np.inf, second)
+            low = np.where(np.isnan(value), -np.inf, value)
+            high = np.where(np.isnan(second), np.inf, second)
             unknown = np.isinf(low) & np.isinf(high)
             problems.note_missing(first.label, unknown)
             wanted = f"at most the upper end, {self.second.label!r}"
@@ -57,7 +58,8 @@ class Censoring:
                 "Correct those rows",
             )
         else:
-            unknown, codes = np.isnan(value + second), (self.seen - 1, self.seen)
+            unknown = np.isnan(value + second)
+            codes = (self.seen - 1, self.seen)
             wanted = f"{codes[0]:g} (censored) or {codes[1]:g} (seen), as in the fit"
             bad = ~unknown & ~np.isin(second, codes)
             refuse_rows(

@@ -405,7 +405,8 @@ class Compiler:
             path, owner = f"{owner.attr}.{path}", owner.value
         if tree.attr.startswith("_"):
             raise LcpiError("a formula cannot use private attributes")
-        target, path = self.compile(owner), functions.RENAMED.get(path, path)
+        target = self.compile(owner)
+        path = functions.RENAMED.get(path, path)
         _refuse_handling_missing(path)
         if (
             isinstance(target.value, np.ndarray)

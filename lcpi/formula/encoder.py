@@ -123,7 +123,8 @@ class EncodedFrame:
     problems: RowProblems
 
     def extrapolated(self) -> BoolArray:
-        outside, modelled = np.zeros(len(self.design), dtype=bool), self.design.encoder.modelled_columns()
+        outside = np.zeros(len(self.design), dtype=bool)
+        modelled = self.design.encoder.modelled_columns()
         for column in self.design.encoder.predictors:
             if column.name in modelled:
                 outside |= column.outside(self.columns[column.name])
@@ -316,7 +317,8 @@ class Encoder:
         """The recorded response of every row, NaN where it is missing; and under `Surv()`, its interval."""
         kinds, own = kinds_of(self.response_columns), RowProblems()
         if self.censoring is None:
-            y, intervals = numeric_values(self.response, frame, kinds, argument, own), None
+            y = numeric_values(self.response, frame, kinds, argument, own)
+            intervals = None
             self.check_values(y, self.trials_of(frame, argument), frame.index, argument)
         else:
             intervals = self.censoring.intervals(self.response, frame, kinds, argument, own)

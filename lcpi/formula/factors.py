@@ -263,7 +263,8 @@ def learn_grouping(
             f"it has {counted(len(cells), 'level')} in {counted(len(labels[0]))}, but a random effect needs "
             "at least two levels, and unless the family is for counts, fewer than there are rows"
         )
-    grouping, codes = Grouping(label, tuple(variables), cells), np.full(len(known), -1)
+    grouping = Grouping(label, tuple(variables), cells)
+    codes = np.full(len(known), -1)
     codes[known] = grouping.codes(labels)
     return FittedFactor(grouping, codes)
 
@@ -319,7 +320,8 @@ def _learn_declared(compiler: Compiler, tree: ast.Call, label: str) -> FittedFac
     if isinstance(inner, ast.Call) and called_name(inner) in CATEGORICAL and len(inner.args) == 1:
         inner = inner if inner.keywords else inner.args[0]
     compiled = _varying(compiler, inner)
-    labels, options = _as_labels(compiled.value, label), {k: compiler.constant(v) for k, v in given.items()}
+    labels = _as_labels(compiled.value, label)
+    options = {k: compiler.constant(v) for k, v in given.items()}
     levels = labels.used()
     if options.get("levels") is not None:
         levels = tuple(level for level in dict.fromkeys(map(plain, options["levels"])) if level in levels)

@@ -204,7 +204,8 @@ def _factor_to_index(terms: list[list[str]], learned: Mapping[str, FittedFactor]
     """The factor with the most levels, if they are many, and it stands alone with treatment contrasts."""
     import patsy
 
-    uses, sizes = Counter(label for term in terms for label in term), {}
+    uses = Counter(label for term in terms for label in term)
+    sizes = {}
     for label in (term[0] for term in terms if len(term) == 1 and uses[term[0]] == 1):
         factor, contrast = learned[label].factor, learned[label].contrast
         plain = contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment
@@ -216,7 +217,8 @@ def _factor_to_index(terms: list[list[str]], learned: Mapping[str, FittedFactor]
 def _index_coding(learned: FittedFactor, full: bool) -> tuple[IntArray, list[str]]:
     """Treatment contrasts, as patsy would give them, without the matrix."""
     assert isinstance(learned.factor, Categorical)
-    levels, reference = learned.factor.levels, getattr(learned.contrast, "reference", None)
+    levels = learned.factor.levels
+    reference = getattr(learned.contrast, "reference", None)
     if full:
         return np.arange(len(levels)), [f"[{level}]" for level in levels]
     if (

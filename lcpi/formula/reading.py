@@ -126,7 +126,8 @@ def factor_values(
         if len(value) != rows:
             raise LcpiError("it does not give one value for each row of the data")
     if isinstance(value, Labels) and isinstance(factor, Categorical):
-        codes, undefined = value.positions(factor.levels), value.codes < 0
+        codes = value.positions(factor.levels)
+        undefined = value.codes < 0
         unsound = codes < 0
         problems.note_unseen(
             factor.node.name if isinstance(factor.node, Read) else factor.label, value[unsound]

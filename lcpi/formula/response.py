@@ -69,7 +69,8 @@ def checked_response(
     encoder: Encoder, y: FloatArray, values: Mapping[str, np.ndarray], frame: pd.DataFrame, places: IntArray
 ) -> tuple[FloatArray, Intervals | None]:
     """For the rows at those places, whose variables have those `values`."""
-    trials, intervals = None if encoder.trials is None else values[encoder.trials], None
+    trials = None if encoder.trials is None else values[encoder.trials]
+    intervals = None
     encoder.check_values(y, trials, frame.index[places], "data")
     if encoder.censoring is not None:
         intervals = encoder.observed(frame.iloc[places], "data", RowProblems())[1]

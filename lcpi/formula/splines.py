@@ -83,7 +83,8 @@ class CubicSpline:
         knots, values = self._unit(self.knots), self.values
         # Older SciPy gets this case wrong; two periods give the same spline.
         if self.cyclic and len(knots) == 3:
-            knots, values = np.concatenate([knots, knots[1:] + 1]), np.vstack([values, values[1:]])
+            knots = np.concatenate([knots, knots[1:] + 1])
+            values = np.vstack([values, values[1:]])
         return scipy.interpolate.CubicSpline(knots, values, bc_type=ends)
 
     def _unit(self, x: FloatArray) -> FloatArray:
@@ -232,7 +233,8 @@ class Polynomial:
     def __call__(self, x: FloatArray) -> FloatArray:
         if self.raw:
             return x[:, None] ** np.arange(1, len(self.shifts) + 1)
-        columns, carried = [np.full(len(x), self.first)], np.zeros(len(x))
+        columns = [np.full(len(x), self.first)]
+        carried = np.zeros(len(x))
         for shift, norm in zip(self.shifts, self.norms, strict=True):
             columns.append(((x - shift) * columns[-1] - carried) / norm)
             carried = norm * columns[-2]
@@ -252,7 +254,10 @@ def poly(x: FloatArray, degree: int = 1, raw: bool = False) -> Polynomial:
     if degree >= len(np.unique(one_column(x))):
         raise LcpiError("its degree must be less than the number of distinct values")
     first = len(x) ** -0.5
-    current, carried, shifts, norms = np.full(len(x), first), np.zeros(len(x)), [], []
+    current = np.full(len(x), first)
+    carried = np.zeros(len(x))
+    shifts = []
+    norms = []
     for _ in range(degree):
         shifts.append(x @ current**2)
         following = (x - shifts[-1]) * current - carried

@@ -32,7 +32,8 @@ def _categories(factor: Categorical, codes: IntArray, absent: BoolArray | None) 
 
 def term_frame(design: Design, part: Part) -> pd.DataFrame:
     """Each term under its own name: a factor as a Categorical, and with NaN where a value was filled in."""
-    encoder, layout = design.encoder, design.layout(f"{part} features")
+    encoder = design.encoder
+    layout = design.layout(f"{part} features")
     indicators = {indicator_name(name) for name in encoder.fills}
     numbers, categories, start = [], {}, 0
     names: list[str] = []
@@ -113,7 +114,8 @@ class NamedRows:
 
     def converted(self, names: list[str]) -> pd.DataFrame:
         """Numbers as floats, dates as days, and text as categories."""
-        frame, own = term_frame(self.design, self.part), self.design.encoder.own
+        frame = term_frame(self.design, self.part)
+        own = self.design.encoder.own
         for name in (name for name in names if name not in frame.columns):
             assert own is not None
             if refusal := own.passed.get(name):

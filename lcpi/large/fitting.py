@@ -67,8 +67,10 @@ class HeldOutRows:
     censoring: CensoringModel | None  # the sample's, since a partition may be sorted by its times
 
     def __call__(self, function: Callable[[LocalRows], T], held_out: bool, frame: pd.DataFrame) -> T:
-        fitted, rows = self.fitted, Partition.of(self.reader.encoder, frame)
-        glm, changes = fitted.model.coefficients(), np.zeros(len(rows.y))
+        fitted = self.fitted
+        rows = Partition.of(self.reader.encoder, frame)
+        glm = fitted.model.coefficients()
+        changes = np.zeros(len(rows.y))
         blocks: list[Block] = []
         assert isinstance(glm, GlmRegression)
         for some, own in self.reader.blocks(rows) if held_out else ():

@@ -33,7 +33,8 @@ UNKNOWN = 5.0  # a standard error of η, in units, beyond which an estimate is t
 def whole_basis(table: Table, design: Design, part: Part) -> Basis:
     """The basis of all the rows. A few made-up rows with the same means and products stand in for them."""
     own = "mean" if design.same("mean", part) else part
-    triangle, layout = table.inventory.triangles[own], design.layout(part)
+    triangle = table.inventory.triangles[own]
+    layout = design.layout(part)
     means, spread = table.centres[own] + triangle[0, 1:] / triangle[0, 0], triangle[1:, 1:]
     spread = np.sqrt(len(spread) / table.rows) * np.vstack([spread, -spread])
     basis = standardise(means + spread, layout.blocks, layout.kinds, layout.intercept)
@@ -89,17 +90,17 @@ class TableLearner(Learner):
             family = (
                 replace(glm.family, reach=np.inf) if isinstance(glm.family, StudentLikelihood) else glm.family
             )
-        variance, limits, unit = Predictor(bases[1].to_raw, np.zeros(0), np.zeros((0, 1))), (1.0, 1.0), 1.0
+        variance = Predictor(bases[1].to_raw, np.zeros(0), np.zeros((0, 1)))
+        limits = (1.0, 1.0)
+        unit = 1.0
         if family.has_dispersion:
             offset = design.offset_or_zero("variance")
             limits = family.given(design).dispersion_limits(sample.y)
             # At its lower limit α has no score, so it could never leave.
             least = np.log(100 * limits[0]) if family.discrete else -np.inf
             log_alpha = np.maximum(design.times("variance", glm.variance.coefficients)[0], least)
-            variance, unit = (
-                _start(bases[1], design, "variance", log_alpha),
-                family.unit(np.exp(np.median(log_alpha + offset))),
-            )
+            variance = _start(bases[1], design, "variance", log_alpha)
+            unit = family.unit(np.exp(np.median(log_alpha + offset)))
         eta = design.times("mean", glm.mean.coefficients)[0]
         if family.discrete or sample.intervals is not None:
             farthest = FARTHEST_START * max(unit, np.subtract(*np.quantile(eta, [0.84, 0.5])))
@@ -153,20 +154,16 @@ class TableLearner(Learner):
         return {"GLM": replace(first, regression=glm, converged=fit.converged, df=df, own_law=own_law)}
 
     def _regression(self, first: Fit, fit: SummedFit, sample: Sample) -> Glm | LikelihoodGlm:
-        glm, design, (estimates, family) = (
-            first.regression,
-            sample.design,
-            (fit.estimates(self.table.rows), fit.point.family),
-        )
+        glm = first.regression
+        design = sample.design
+        estimates, family = (fit.estimates(self.table.rows), fit.point.family)
         assert isinstance(glm, Glm | LikelihoodGlm)
         glm = replace(glm, mean=formula_part(fit.bases[0], estimates[0], design, "mean"))
         if not family.has_dispersion:
             return glm
         glm = replace(glm, variance=formula_part(fit.bases[1], estimates[1], design, "variance"))
-        log_alpha, offset = (
-            design.times("variance", glm.variance.coefficients)[0],
-            design.offset_or_zero("variance"),
-        )
+        log_alpha = design.times("variance", glm.variance.coefficients)[0]
+        offset = design.offset_or_zero("variance")
         alpha = np.exp(np.clip(log_alpha + offset, *np.log(fit.point.limits)))
         if isinstance(glm, Glm):
             least, most = scale_limits(np.sqrt(alpha * np.exp(-offset)), sample)

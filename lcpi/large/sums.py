@@ -112,13 +112,17 @@ class Point:
         """How each row's η moves when that row is left out, by one Newton step."""
         x, _, mean, alpha = self._laws(rows)
         score, curvature = rows.weights * np.array(self._family(rows).mean_derivatives(rows.y, mean, alpha))
-        influence, largest = row_norms(x, self.mean.root), LARGEST_CHANGE * self.unit
+        influence = row_norms(x, self.mean.root)
+        largest = LARGEST_CHANGE * self.unit
         change = -influence * score / np.maximum(1 - influence * curvature, LEAST_SHARE_LEFT)
         return np.clip(change, -largest, largest)
 
     def sums(self, rows: Rows) -> Sums:
         x, z, mean, alpha = self._laws(rows)
-        family, y, w, is_free = self._family(rows), rows.y, rows.weights, is_within(alpha, self.limits)
+        family = self._family(rows)
+        y = rows.y
+        w = rows.weights
+        is_free = is_within(alpha, self.limits)
         information, scores, curvatures = row_derivatives(family, y, mean, alpha, is_free)
         leverage = np.minimum(w * information * row_norms(x, self.mean.root), 1 - LEAST_SHARE_LEFT)
         if not family.has_dispersion:
@@ -193,7 +197,8 @@ class SummedFit:
         )
 
     def _quadratic(self, sums: Sums) -> Quadratic:
-        rotation, (mean, variance) = self._rotation, (basis.rotation for basis in self.bases)
+        rotation = self._rotation
+        mean, variance = (basis.rotation for basis in self.bases)
         rows, observed, squares, weighted_squares, weight_squares = sums["totals"]
         noise = 1.0
         if self.is_shape:
@@ -306,7 +311,8 @@ class SummedFit:
             root = bread
         estimates = []
         for span, working, noise in zip(self._spans, here.working, (1.0, here.noise), strict=True):
-            penalty, own = Penalty(ridge[span]), None if root is None else root[span]
+            penalty = Penalty(ridge[span])
+            own = None if root is None else root[span]
             estimates.append(
                 Estimate(self.parameters[span], 0.0, working, penalty, invert(working, penalty), noise, own)
             )

@@ -39,10 +39,8 @@ def _telling_rows(series: pd.Series) -> IntArray:
         labels = Labels.of(series, str(series.name))
         return first_of_each(labels.codes) if len(labels.used()) <= MAX_COLUMNS else np.zeros(0, dtype=int)
     missing = series.isna().to_numpy()
-    known, values = (
-        np.flatnonzero(~missing),
-        series[~missing].infer_objects() if kind == "number" else series[~missing],
-    )
+    known = np.flatnonzero(~missing)
+    values = series[~missing].infer_objects() if kind == "number" else series[~missing]
     ends = known[[values.argmin(), values.argmax()]] if len(known) else known
     return np.append(ends, np.flatnonzero(missing)[:LEVEL_ROWS])
 
@@ -94,7 +92,8 @@ class Partition(NamedTuple):
             encoded, problems = encoder.encode(frame), RowProblems()
             y, intervals = encoder.observed(frame, "data", problems)
         problems.update(encoded.problems)
-        labeled, weights = ~np.isnan(y), encoder.study.rows(frame, "data").weights_or_ones(len(frame))
+        labeled = ~np.isnan(y)
+        weights = encoder.study.rows(frame, "data").weights_or_ones(len(frame))
         problems.note_missing(str(encoder.study.sampling_weights), np.isnan(weights) & labeled)
         used = labeled & encoded.usable & (weights > 0)
         design = encoded.design if used.all() else encoded.design.take(used[encoded.usable])
@@ -211,16 +210,15 @@ class Reader:
     piles: tuple[float, ...] = ()  # the GLM is for the other rows
 
     def rows(self, partition: Partition, some: slice | IntArray) -> Rows:
-        y, intervals = partition.y[some], partition.intervals and partition.intervals.take(some)
+        y = partition.y[some]
+        intervals = partition.intervals and partition.intervals.take(some)
         if (
             intervals is not None
         ):  # a row that is censored at time 0 has no logarithm, and its own y is never used
             y = np.where((y == 0) & np.isinf(intervals.high), 1.0, y)
         if self.transform is not None:
-            y, intervals = (
-                self.transform.forward(y),
-                intervals and intervals.transformed(self.transform.forward),
-            )
+            y = self.transform.forward(y)
+            intervals = intervals and intervals.transformed(self.transform.forward)
         return Rows(partition.design.take(some), y, partition.weights[some] / self.mean_weight, intervals)
 
     def blocks(self, partition: Partition) -> Iterator[tuple[slice | IntArray, Rows]]:

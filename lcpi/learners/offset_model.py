@@ -138,7 +138,8 @@ class OffsetLearner(Learner):
         return self._fit_glm(source, sample, seed).held_out().moments()[0] - source.held_out().moments()[0]
 
     def _fit_glm(self, source: Fit, sample: Sample, seed: int) -> Fit:
-        own, constant = as_location_scale(source.held_out()), single_column_layout(None)
+        own = as_location_scale(source.held_out())
+        constant = single_column_layout(None)
         encoder = replace(
             with_offset(sample.design.encoder, "variance"),
             layouts=(constant,),
@@ -224,14 +225,17 @@ class FamilyOffsetLearner(OffsetLearner):
         return replace(sample, design=design, y=rate, ties=tie_widths(rate))
 
     def _effects(self, source: Fit, sample: Sample, seed: int) -> FloatArray:
-        family, offset = self._family(sample), np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
+        family = self._family(sample)
+        offset = np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
         with_effects = family.rates(self._fit_glm(source, sample, seed).held_out().moments()[0], offset)[0]
         return family.link.forward(with_effects) - self._offsets(source, sample)[0]
 
     def _offsets(self, source: Fit, sample: Sample) -> tuple[FloatArray, tuple[float, float]]:
         """The link of each held-out rate; and the widest limits on those that serve nearly as well as any."""
-        family, offset = self._family(sample), np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
-        rate, link = source.held_out().moments()[0] / self._exposure(sample), family.link
+        family = self._family(sample)
+        offset = np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
+        rate = source.held_out().moments()[0] / self._exposure(sample)
+        link = family.link
         own, log_precision = family.rates(sample.y, offset)
         typical = np.average(own, weights=np.exp(log_precision))
         trials = [(1 - share) * np.array(family.support) + share * typical for share in LEAST_RATES]
@@ -242,7 +246,8 @@ class FamilyOffsetLearner(OffsetLearner):
         return etas[best], tuple(trials[best].tolist())
 
     def _fit_glm(self, source: Fit, sample: Sample, seed: int) -> Fit:
-        encoder, (offset, (least, most)) = sample.design.encoder, self._offsets(source, sample)
+        encoder = sample.design.encoder
+        (offset, (least, most)) = self._offsets(source, sample)
         # Where it can, the GLM has no intercept, so that the fit is the learner's own prediction.
         intercept = "mean" in encoder.random or not self.glm.family.predicts_mean
         layouts = (

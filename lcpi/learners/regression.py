@@ -155,5 +155,6 @@ def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:
 
 def with_offsets(law: LocationScale, design: Design) -> LocationScale:
     """A regression's law, moved by the mean's offset and stretched by the variance's."""
-    law, offset = with_variance_offset(law, design), design.offset("mean")
+    law = with_variance_offset(law, design)
+    offset = design.offset("mean")
     return law if offset is None else replace(law, location=law.location + offset)

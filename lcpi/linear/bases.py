@@ -49,7 +49,9 @@ def _fixed_factor(
         least = max(LEAST_SHRINKAGE, penalty_for_edf(shrink.row_weight * counts, most_edf))
         dense = standardise(matrix, layout.blocks, layout.kinds, layout.intercept)
     else:  # the other columns, the intercept too, are centred within levels, and so orthogonal to the factor's
-        least, scale, sizes = None, counts**-0.5, matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))
+        least = None
+        scale = counts**-0.5
+        sizes = matrix.std(axis=0) + 1e-6 * np.abs(matrix.mean(axis=0))
         for index, column in enumerate(matrix.T):
             means[:, index] = np.bincount(codes, column) / counts
             column -= means[codes, index]
@@ -98,10 +100,13 @@ def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, inde
         grouping = design.encoder.factors[effects.grouping]
         assert isinstance(grouping, Grouping)
         # Each row of an unknown group gets a level of its own, after the known ones.
-        codes, levels = design.values[effects.grouping], len(grouping.cells)
+        codes = design.values[effects.grouping]
+        levels = len(grouping.cells)
         unknown = np.cumsum(codes < 0)
         codes = np.where(codes < 0, levels + unknown - 1, codes)
-        multipliers, count, chains = effects.multipliers(design), levels + int(unknown[-1]), None
+        multipliers = effects.multipliers(design)
+        count = levels + int(unknown[-1])
+        chains = None
         to_raw = _whitening(multipliers, effects)
         if effects.time is not None:
             chains, codes = Chains.of(codes, design.values[effects.time], count)

@@ -92,7 +92,8 @@ class Basis:
 
     def raw_edf(self, edf: FloatArray) -> FloatArray:
         """Each design column's degrees of freedom. The unpenalised ones share theirs equally when shrunk."""
-        by_column, rank = np.zeros(len(self.curved)), len(edf) - int(self.curved.sum())
+        by_column = np.zeros(len(self.curved))
+        rank = len(edf) - int(self.curved.sum())
         by_column[self.curved] = edf[rank:]
         for kind, span in enumerate(self.spans):
             if span.stop > span.start:
@@ -108,7 +109,9 @@ class Basis:
         contrasts, units or origins changes it. Each kind of term gets a weight of its own. If the rows are not at
         hand, `spreads` gives Σ h x x' for each span.
         """
-        rotation, penalties, least = self.rotation.copy(), self.blocks.copy(), list(self.least_penalty)
+        rotation = self.rotation.copy()
+        penalties = self.blocks.copy()
+        least = list(self.least_penalty)
         for index, span in enumerate(self.spans):
             if span.stop > span.start:
                 own = gram(self.q[:, span], row_norms(self.q[:, span])) if spreads is None else spreads[index]
@@ -123,7 +126,8 @@ class Basis:
         least = self.least_penalty.copy()
         for span, most in zip(self.spans, most_edf, strict=True):
             if span.stop - span.start > most:
-                block, information = self.blocks[span.start], weight * np.diag(self.products)[span]
+                block = self.blocks[span.start]
+                information = weight * np.diag(self.products)[span]
                 least[block] = max(least[block], penalty_for_edf(information, most))
         return replace(self, least_penalty=least)
 
@@ -157,7 +161,8 @@ def _independent(root: FloatArray, tolerances: FloatArray) -> BoolArray:
     """Which columns add something to those before them."""
     if root.shape[0] == root.shape[1] and np.all(np.abs(np.diag(root)) > tolerances):
         return np.ones(len(root), dtype=bool)
-    kept, directions = np.zeros(root.shape[1], dtype=bool), np.zeros((len(root), len(root)))
+    kept = np.zeros(root.shape[1], dtype=bool)
+    directions = np.zeros((len(root), len(root)))
     for index, column in enumerate(root.T):
         earlier = directions[: (count := int(kept.sum()))]
         for _ in range(2):  # twice is enough to be orthogonal to rounding

@@ -87,7 +87,8 @@ class DriftingFit(NormalFit):
 
         before = covariances.deviance(quadratic, penalty)[0]
         for _ in range(MOST_BACKTRACKS):
-            shift, trial = float(step[-1]), covariances.moved(scoring.parameterisations, step[:-1])
+            shift = float(step[-1])
+            trial = covariances.moved(scoring.parameterisations, step[:-1])
             factor, prior = np.exp(-shift), trial.penalty(penalty.ridge)
             scaled = Quadratic(mean.information * factor, score * factor, mean.coefficients)
             after = trial.deviance(scaled, prior)[0] + len(weights) * shift + squares * (factor - 1)

@@ -79,7 +79,8 @@ def sandwich_root(parts: list[RowScores], bread: Inverse, prior: Penalty, kind: 
         part.cluster_sums(own, kind) for part, own in zip(parts, np.split(columns, ends[:-1]), strict=True)
     )
     if not kind.jackknife:
-        rows, clusters = len(kind.clusters), int(kind.clusters.max()) + 1
+        rows = len(kind.clusters)
+        clusters = int(kind.clusters.max()) + 1
         unpenalised = sum(np.sum(part.basis.blocks == UNPENALISED) for part in parts)
         sums *= np.sqrt(clusters / (clusters - 1) * (rows - 1) / (rows - unpenalised))
     return square_root(np.vstack([sums, prior.whitened(columns)]).T)
@@ -132,7 +133,9 @@ def t_inflation(df: float) -> float:
 
 
 def mean_estimate(fit: NormalFit, sandwich: Sandwich | None) -> Estimate:
-    problem, mean, inflation = fit.problem, fit.mean, t_inflation(fit.df)
+    problem = fit.problem
+    mean = fit.mean
+    inflation = t_inflation(fit.df)
     estimate = replace(
         estimate_of(mean),
         coefficients=problem.least_squares + problem.unit * mean.coefficients,
@@ -174,7 +177,8 @@ def variance_estimate(fit: NormalFit, sandwich: Sandwich | None) -> Estimate:
 def marginal_llf(fit: NormalFit) -> float:
     """With the random effects of both parts integrated out."""
     problem, mean, variance = fit.problem, fit.mean, fit.variance
-    scale, shape = np.exp(variance.eta / 2), Normal() if np.isinf(fit.df) else Student(fit.df)
+    scale = np.exp(variance.eta / 2)
+    shape = Normal() if np.isinf(fit.df) else Student(fit.df)
     log_densities = shape.logpdf(fit.residuals / scale) - np.log(scale * problem.unit)
     llf = float(np.sum(problem.weighted(log_densities)))
     mean_information = mean.information / t_inflation(fit.df) if np.isfinite(fit.df) else mean.information

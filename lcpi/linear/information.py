@@ -209,7 +209,8 @@ def invert(information: Information, penalty: Penalty) -> Inverse:
         root = inverse_root(information + np.diag(penalty.ridge))
         return Inverse(root, None, -2 * float(np.log(np.abs(root.diagonal())).sum()))
     if not penalty._inverted or penalty._inverted[0][0] is not information:
-        dense, levels = len(information.corner), information.invert_levels(penalty)
+        dense = len(information.corner)
+        levels = information.invert_levels(penalty)
         pull = levels.solve(information.edge)
         rest = invert(information.without_levels(pull, penalty), Penalty(penalty.ridge[:dense]))
         inverse = Inverse(np.vstack([rest.root, -pull @ rest.root]), levels, rest.log_det + levels.log_det)

@@ -60,7 +60,8 @@ def changes_without(
     def parts(rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         return ((rows[block], whitened(rows[block])) for block in blocks(len(rows), 4_096))
 
-    change, width = np.empty(len(scores)), whitened(np.arange(1)).shape[1]
+    change = np.empty(len(scores))
+    width = whitened(np.arange(1)).shape[1]
     for fold in folds:
         left, lost_score = np.eye(width), np.zeros(width)
         for rows, matrix in parts(np.flatnonzero(~fold.train)):

@@ -126,7 +126,8 @@ class LikelihoodFit(Solver):
         return self._last_tried[1]
 
     def _log_likelihood(self, etas: list[FloatArray]) -> float:
-        family, mean = self._family_at(etas), self.first_family.link.inverse(etas[0])
+        family = self._family_at(etas)
+        mean = self.first_family.link.inverse(etas[0])
         if self.dispersion is None:
             values = family.mean_log_likelihood(self.y, mean, self._first_alpha)
         else:
@@ -245,10 +246,8 @@ class LikelihoodFit(Solver):
 
     def _of_inverse_df(self, part: LinearPart) -> Derivatives:
         assert part.limits is not None
-        scores, curvatures = (
-            self.weights * self._joint.derivatives.scores[2],
-            self.weights * np.array(self._joint.derivatives.curvatures[2]),
-        )
+        scores = self.weights * self._joint.derivatives.scores[2]
+        curvatures = self.weights * np.array(self._joint.derivatives.curvatures[2])
         information = self.weights * padded_squares(self._joint.derivatives.scores[2])
         if part.eta[0] == part.limits[int(scores.sum() > 0)]:  # it is held at a limit that it would pass
             return Derivatives(0 * scores, information, list(0 * curvatures))
@@ -306,7 +305,9 @@ def maximise(
     design_effect: float = 1.0,
     pseudo_weights: FloatArray | None = None,
 ) -> LikelihoodFit:
-    y, weights, offset = sample.y, sample.weights_or_ones(), sample.design.offset_or_zero("mean")
+    y = sample.y
+    weights = sample.weights_or_ones()
+    offset = sample.design.offset_or_zero("mean")
     mean = LinearPart.from_eta(mean_basis, family.first_eta(y, offset), offset)
     mean.unit = family.unit(family.first_dispersion(y))
     first = LikelihoodFit(family, y, weights, pseudo_weights, parts=[mean], design_effect=design_effect)

@@ -67,7 +67,8 @@ class Problem:
         refuse_perfect_fit(y, largest)
         for _ in range(2):  # the second pass removes the first's rounding, which a perfect fit would show
             step = np.where(free, mean.transposed_times(residuals), 0)
-            coefficients, residuals = coefficients + step, residuals - mean.times(step)
+            coefficients = coefficients + step
+            residuals = residuals - mean.times(step)
             unit = float(largest * np.sqrt(np.sum((residuals / largest) ** 2) / (len(y) - free.sum())))
             if unit > 1e-4 * largest:
                 break
@@ -172,7 +173,8 @@ class NormalFit(Solver):
 
     def find_squares(self) -> None:
         """A row that the mean fits exactly is given the typical variance."""
-        problem, precision = self.problem, self.precision(self.variance.eta)
+        problem = self.problem
+        precision = self.precision(self.variance.eta)
         is_new = self._leverages is not self.mean.leverages
         if is_new:
             self._leverages = self.mean.leverages
@@ -217,7 +219,9 @@ class NormalFit(Solver):
 
 def _start(problem: Problem, df: float, design_effect: float) -> tuple[NormalFit, float]:
     """The mean under a constant variance, and that log σ². Else the variance would explain curves and outliers."""
-    basis, rows, robust = problem.mean, len(problem.y), np.isfinite(df)
+    basis = problem.mean
+    rows = len(problem.y)
+    robust = np.isfinite(df)
     mean = LinearPart(basis, np.zeros(len(basis.blocks)), np.zeros(rows), first_penalty=1e-3)
     constant = LinearPart(problem.variance, np.zeros(0), np.zeros(rows))
     fit = NormalFit(problem, df, parts=[mean, constant], design_effect=design_effect)
@@ -226,7 +230,8 @@ def _start(problem: Problem, df: float, design_effect: float) -> tuple[NormalFit
     for count in range(MOST_START_STEPS if robust or mean.is_penalised else 0):
         fit.is_near = count > 0
         fit.improve([mean])
-        previous, variance = variance, max(_residual_variance(fit), float(least))
+        previous = variance
+        variance = max(_residual_variance(fit), float(least))
         constant.eta = np.full(rows, np.log(variance))
         mean.penalties.divide(variance / previous)
         if count > 0 and abs(np.log(variance / previous)) < 0.05:

@@ -65,7 +65,8 @@ def smooth_tests(design: Design, part: Part, ranks: FloatArray) -> dict[str, Smo
 def joint_statistic(coefficients: FloatArray, root: FloatArray, own: FloatArray) -> float:
     """B' V⁻¹ b, where V is root root' plus the diagonal `own`. NaN if V is singular."""
     if np.all(own > 0):  # a factor of many levels: Woodbury's identity needs no matrix of them all
-        scaled, root = coefficients / np.sqrt(own), root / np.sqrt(own)[:, None]
+        scaled = coefficients / np.sqrt(own)
+        root = root / np.sqrt(own)[:, None]
         shared = scaled @ root
         return float(scaled @ scaled - shared @ np.linalg.solve(np.eye(len(shared)) + root.T @ root, shared))
     errors = np.maximum(np.linalg.norm(root, axis=1), 1e-300)
@@ -111,7 +112,8 @@ class LinearPredictor:
 
         The `random` effects make up for an error in those: a known level's effect falls as the intercept rises.
         """
-        own, variances = np.broadcast_to(self.own_variances, len(self.root)), np.empty(len(design))
+        own = np.broadcast_to(self.own_variances, len(self.root))
+        variances = np.empty(len(design))
         for rows in blocks(len(design), 2**21 // (self.root.shape[1] + 1)):
             some = design.take(rows)
             # Only indicator columns have a variance of their own, and they are their own squares.
@@ -131,10 +133,8 @@ class LinearPredictor:
             parts = [effects.variance(design, every_row) for effects in self.random]
             parts += [2 * pair.covariance(self.random, design) for pair in self.pairs]
             # The terms' errors largely cancel, so only their total means anything. It goes to the first.
-            total, others = (
-                np.maximum(np.sum(parts, axis=0), 0),
-                np.zeros((len(self.random) - 1, len(design))),
-            )
+            total = np.maximum(np.sum(parts, axis=0), 0)
+            others = np.zeros((len(self.random) - 1, len(design)))
             return [total, *others, self.fit_variances(design, part, self.random)]
         any_new = np.any([design.values[effects.term.grouping] < 0 for effects in self.random], axis=0)
         levels = [effects.variance(design, any_new) for effects in self.random]
@@ -253,7 +253,8 @@ def _with_fixed_factor(
 
     def contrasts(dense: FloatArray, levels: FloatArray) -> FloatArray:
         """For matrices with a row for each coefficient."""
-        levels, dense = by_level(levels - factor.means @ dense), dense.copy()
+        levels = by_level(levels - factor.means @ dense)
+        dense = dense.copy()
         dense[:1] += levels[reference].sum(axis=0)  # the intercept is the reference level's effect
         return np.vstack([dense[:at], levels[coded] - levels[reference].sum(axis=0), dense[at:]])
 

@@ -94,7 +94,8 @@ class Penalties:
             fit = step @ (information @ step - 2 * score) + penalty.quadratic(best)
             value = fit / design_effect + inverse.log_det - self.sizes @ log_weights
             # The derivatives of -2 log REML are sums over the blocks.
-            weights, pulls = np.exp(log_weights), self.members * (penalty.ridge * best)[:, None]
+            weights = np.exp(log_weights)
+            pulls = self.members * (penalty.ridge * best)[:, None]
             first = penalty.ridge * (best**2 / design_effect + inverse.diagonal()) @ self.members
             second = 2 * pulls.T @ (inverse @ pulls) / design_effect
             second += np.outer(weights, weights) * inverse.block_squares(self.members)
@@ -123,6 +124,7 @@ class Penalties:
                 step /= 3
             else:
                 break
-            current, (value, gradient, hessian) = trial, at_trial
+            current = trial
+            value, gradient, hessian = at_trial
         self.log_weights = self.log_weights + share * (current - self.log_weights)
         self.penalty = self._penalty(self.log_weights)

@@ -66,7 +66,8 @@ class Candidates:
         candidate = Candidate(name, fit.own_law, fit, inner, self.transform, self.warnings)
         if not self.scored:
             return candidate
-        law, intervals = self._held_out(candidate), self.sample.intervals
+        law = self._held_out(candidate)
+        intervals = self.sample.intervals
         return self._with_score(
             candidate, law.logpdf(self.y) if intervals is None else intervals.log_likelihood(law)
         )
@@ -89,7 +90,8 @@ class Candidates:
             score += 0 if self.transform is None else self.transform.log_jacobian(self.y)
             if fit.local is not None:
                 local, gain = fit_local(inner, fit.local, self.sample, residuals.z, self.seed)
-                candidate, score = replace(candidate, noise="local shape", inner=local), score + gain
+                candidate = replace(candidate, noise="local shape", inner=local)
+                score = score + gain
             yield self._with_score(candidate, score)
 
     def _held_out(self, candidate: Candidate) -> Density:
@@ -128,7 +130,9 @@ class Candidates:
         """A discrete response is scored by the held-out probability of each whole number, in place of the density."""
         if (whole := self.whole) is None:
             return replace(candidate, score=log_density)
-        law, y, score = self._held_out(candidate), self.sample.y, np.empty(len(self.sample))
+        law = self._held_out(candidate)
+        y = self.sample.y
+        score = np.empty(len(self.sample))
         for rows in blocks(len(y), law.block_rows):
             part = law.take(rows)
             ready = part if isinstance(part, TransformedShape) else part.tabulate()

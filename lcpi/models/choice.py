@@ -36,7 +36,8 @@ def mix(candidates: list[Candidate], row_weights: FloatArray) -> tuple[Regressio
     # Each pass of the learner warns of the same rows, so only the longest list is given.
     for warning in max((entry.warnings for entry in kept), key=len):
         warn(str(warning))
-    mixture, fits = Mixed(*_parts(kept, weights[weights > 0]), tuple(trials)), [entry.fit for entry in kept]
+    mixture = Mixed(*_parts(kept, weights[weights > 0]), tuple(trials))
+    fits = [entry.fit for entry in kept]
     converged = all(fit.converged for fit in fits)
     return Labelled(mixture, fits[0].description, "mixture", converged, fits[0].prefit), fits
 

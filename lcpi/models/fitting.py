@@ -72,7 +72,8 @@ def fit_model(plan: Plan, sample: Sample) -> FitResult:
 
 def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResult:
     """Make the candidates, pick or mix them, and round the result. The `given` count laws are candidates too."""
-    whole, weights = _whole_values(plan, sample.y), sample.weights_or_ones()
+    whole = _whole_values(plan, sample.y)
+    weights = sample.weights_or_ones()
     candidates = _candidates_on_every_scale(plan, sample, whole)
     if whole is not None and _tries_counts(plan, whole):
         maker = Candidates(sample, None, plan.seed, True, whole)
@@ -130,7 +131,8 @@ def _candidates(
     plan: Plan, sample: Sample, transform: Transform | None, run: Pass, whole: WholeValues | None
 ) -> list[Candidate]:
     """Those of one pass of the learner, on one scale."""
-    learner, target = plan.learner, sample if transform is None else sample.transformed(transform)
+    learner = plan.learner
+    target = sample if transform is None else sample.transformed(transform)
     with collecting_warnings() as warnings:
         fits = learner.fit(target if learner.takes_offset else target.less_offset(), run.robust, plan.seed)
     maker = Candidates(sample, transform, plan.seed, plan.mixes or len(plan.passes) > 1, whole, warnings)

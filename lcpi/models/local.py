@@ -106,7 +106,8 @@ def fit_local(
     location = as_feature(as_location_scale(form.guide.held_out()), order, seed + 2)
     raw = np.column_stack([sample.design.matrix("variance features"), location])
     scaler, count = Scaler.of(raw), len(z)
-    features, positions = scaler(raw), score_position(shared.shape, z)
+    features = scaler(raw)
+    positions = score_position(shared.shape, z)
     # Splits on cosines of the rank find changes in location, spread, skew and modes alike.
     uniform = scipy.special.ndtr(np.interp(positions, np.arange(len(SCORES)), SCORES))
     waves = np.arange(1, 7)

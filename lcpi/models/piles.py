@@ -118,7 +118,8 @@ def _fit_chance(
         forest = fit_forest(sample.with_response(outcome).features("mean"), squared_error, seed)
     guides = _guides(design, value, guide, None if forest is None else forest.held_out)
     linear = "mean" in design.encoder.parts
-    columns, count = np.hstack([guides, _terms(design, linear)]), guides.shape[1]
+    columns = np.hstack([guides, _terms(design, linear)])
+    count = guides.shape[1]
     chance = Chance(
         value, guide, forest and forest.predictor, linear, columns.min(axis=0), columns.max(axis=0)
     )
@@ -127,7 +128,8 @@ def _fit_chance(
     curved = list(range(count))
     if linear:
         layout = design.layout("mean").without_indexed()
-        blocks, kinds = np.append(blocks, layout.blocks), np.append(kinds, 1 + layout.kinds)
+        blocks = np.append(blocks, layout.blocks)
+        kinds = np.append(kinds, 1 + layout.kinds)
         curved += [count + j for j, term in enumerate(layout.terms) if layout.terms.count(term) == 1]
     chance = replace(
         chance, curves=learn_curves(chance.matrix(columns)[:, 1:], KNOTS, np.array(curved, dtype=int))

@@ -210,7 +210,8 @@ class ModelOptions:
         random, smooth, has_offset = None, None, False
         if design is not None:
             random = next((term.names[0] for terms in design.encoder.random.values() for term in terms), None)
-            smooth, has_offset = next(iter(design.smooth_labels), None), "mean" in design.encoder.offsets
+            smooth = next(iter(design.smooth_labels), None)
+            has_offset = "mean" in design.encoder.offsets
         source = learner.learner if isinstance(learner, OffsetLearner) else learner
         has_law = isinstance(source, LawLearner | PrefitLawLearner)
         beside_law = {

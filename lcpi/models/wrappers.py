@@ -214,7 +214,8 @@ def _counts_and_rest(law: Mixture) -> tuple[tuple[Density, ...], FloatArray]:
     whole = np.array([part.discrete for part in law.parts])
     if whole.all():
         return law.parts, law.weights
-    others, shares = tuple(compress(law.parts, ~whole)), law.weights[~whole]
+    others = tuple(compress(law.parts, ~whole))
+    shares = law.weights[~whole]
     rest = others[0] if len(others) == 1 else Mixture(others, shares / shares.sum(), law.node_count)
     return (*compress(law.parts, whole), rest), np.append(law.weights[whole], shares.sum())
 
@@ -223,11 +224,13 @@ def fit_heaps(held_out: Density, y: FloatArray, weights: FloatArray) -> tuple[Fl
     """The values that are seen far more often than the held-out laws expect, and the factor by which they are."""
     values, which, counts = np.unique(y, return_inverse=True, return_counts=True)
     examined = np.sort(np.argsort(-counts, kind="stable")[:MOST_VALUES])
-    values, seen = values[examined], np.bincount(which, weights)[examined]
+    values = values[examined]
+    seen = np.bincount(which, weights)[examined]
     rows = np.argsort(y, kind="stable")[:: len(y) // EXAMINED_ROWS + 1]
     laws = (held_out.take(rows[part]) for part in blocks(len(rows), held_out.block_rows))
     chances = np.vstack([law.jump(np.tile(values, (len(law), 1))) for law in laws])
-    shares, factors = weights[rows] * weights.sum() / weights[rows].sum(), np.ones(len(values))
+    shares = weights[rows] * weights.sum() / weights[rows].sum()
+    factors = np.ones(len(values))
     for _ in range(30):  # each heap takes probability from the other values, which may show up more heaps
         expected = shares / (1 + chances @ (factors - 1)) @ chances
         surprise = np.where(counts[examined] > 2, scipy.special.gammainc(seen, expected), 1)

@@ -168,7 +168,8 @@ class Model:
         return laws.as_shape(self._noise)
 
     def _density(self, frame: pd.DataFrame) -> LocationScale:
-        (mean, sd), (shape, location, scale) = self._parts(frame), self._shape
+        mean, sd = self._parts(frame)
+        shape, location, scale = self._shape
         return LocationScale(mean + location * sd, scale * sd, shape)
 
 
@@ -203,7 +204,8 @@ class Oracle:
             The columns of `lcpi.Results.predict`.
         """
         frame = as_frame(data)
-        density, intervals = self._model._density(frame), PredictionTable(frame.index)
+        density = self._model._density(frame)
+        intervals = PredictionTable(frame.index)
         intervals.fill(slice(None), density, density.level_set(self.log_threshold))
         return intervals.frame()
 

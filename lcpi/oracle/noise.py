@@ -55,5 +55,6 @@ def as_shape(law: UserValue) -> tuple[Shape, float, float]:
         nodes = np.r_[nodes[0] - steps[::-1], nodes]
         heights = np.r_[heights[0] - 50 * np.arange(4, 0, -1), heights]
     if (np.isfinite(high) and high - nodes[-1] < 1e8 * steps[0]) or heights[-1] > heights[-4]:
-        nodes, heights = np.r_[nodes, nodes[-1] + steps], np.r_[heights, heights[-1] - 50 * np.arange(1, 5)]
+        nodes = np.r_[nodes, nodes[-1] + steps]
+        heights = np.r_[heights, heights[-1] - 50 * np.arange(1, 5)]
     return Tabulated.normalised(nodes, heights), 0.0, 1.0

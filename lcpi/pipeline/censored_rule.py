@@ -47,10 +47,8 @@ class CensoredRows:
             assert rows.responses is not None
             for block in rows.grouped(columns):
                 count += len(block.rows)
-                batch, own = (
-                    block.batch.tabulate(set_family) if count <= KEPT_TABLES else block.batch,
-                    rows.responses.take(block.rows),
-                )
+                batch = block.batch.tabulate(set_family) if count <= KEPT_TABLES else block.batch
+                own = rows.responses.take(block.rows)
                 self.parts.append(_Part(batch, own, own.judge(batch.density, set_family), carry))
 
     def sums(self, level: FloatArray) -> FloatArray:
@@ -78,7 +76,8 @@ class CensoredCalibration:
 
     def levels(self, coverage: float, by: str | None) -> FloatArray:
         """As in split conformal prediction, a new row counts among the misses."""
-        places, (_, weight, squares, most, _) = group_places(self.groups, by), self.widest
+        places = group_places(self.groups, by)
+        _, weight, squares, most, _ = self.widest
         effective = weight**2 / np.maximum(squares, 1e-300)
         for count, place in zip(effective, places, strict=True):
             refuse_too_few(int(count + 1e-6), coverage, place)

@@ -63,10 +63,8 @@ def _longest_floor(unlimited: SetFamily, set_family: SetFamily, batch: Batch) ->
 def refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> None:
     unlimited = set_family.uncapped()
     if (ratio := max(pool.map(partial(_longest_floor, unlimited, set_family)))) > 1:
-        longest, limit = (
-            set_family.max_length,
-            "max_length=" if target.max_length else "Window's greatest width, ",
-        )
+        longest = set_family.max_length
+        limit = "max_length=" if target.max_length else "Window's greatest width, "
         unit = Unit.of(longest, target.durations, "max_length" in target.relative)
         raise LcpiError(
             f"min_probability={set_family.min_probability:g} needs sets as long as {unit.text(ratio * longest, '.4g')}"
@@ -94,7 +92,8 @@ def warn_of_units(fitted: FittedModel, pool: Pool, length: float) -> None:
 
 
 def warn_outside_bounds(sample: Sample, target: Target) -> None:
-    (low, high), ends = target.limits, sample.intervals or Intervals(sample.y, sample.y)
+    low, high = target.limits
+    ends = sample.intervals or Intervals(sample.y, sample.y)
     if count := np.count_nonzero((ends.high < low) | (ends.low > high)):
         warn(
             f"the response lies outside bounds={target.bounds_text} in {counted(int(count))} of data. "
@@ -140,10 +139,13 @@ def row_keys(design: Design, y: FloatArray, index: pd.Index | None = None) -> np
 def _shared_rows(training: TrainingData, rows: LocalRows) -> tuple[int, int]:
     """How many calibration rows equal a training row, if that is more than chance explains; and out of how many."""
     assert rows.responses is not None
-    encoded, sample = training.fitted.encoder.encode(rows.frame, rows.argument), training.sample
+    encoded = training.fitted.encoder.encode(rows.frame, rows.argument)
+    sample = training.sample
     design, y = encoded.design, rows.responses.y[encoded.usable]
-    seen, given = row_keys(sample.design, sample.y), row_keys(design, y)
-    shared, counts = int(np.isin(given, seen).sum()), np.unique(seen, return_counts=True)[1]
+    seen = row_keys(sample.design, sample.y)
+    given = row_keys(design, y)
+    shared = int(np.isin(given, seen).sum())
+    counts = np.unique(seen, return_counts=True)[1]
     # A new row equals some training row about as often as a training row equals another.
     repeated = int(counts[counts > 1].sum())
     if len(np.unique(sample.y)) == len(sample) > 100:  # the response is continuous, so no match is by chance

@@ -76,7 +76,8 @@ class BoundedLaw:
         y = np.clip(y, self.low, self.high)
         skipped = uniform * self.jump(y)
         below, above = np.maximum([self.cdf(y) - skipped, self.sf(y) + skipped], LEAST_TAIL)
-        log_tail, outward = np.log(np.minimum(below, above)), np.where(below < above, -1, 1)
+        log_tail = np.log(np.minimum(below, above))
+        outward = np.where(below < above, -1, 1)
         if np.any(far := np.minimum(below, above) <= LEAST_TAIL):
             log_tail[far] = _far_log_tail(self.law.take(far), y[far], outward[far])
         return -outward * scipy.special.ndtri_exp(log_tail)
@@ -132,7 +133,8 @@ class Distribution:
         return np.broadcast_to(given.to_numpy(dtype=float, na_value=np.nan), len(self._index))
 
     def _answer(self, question: Question, values: FloatArray) -> FloatArray:
-        answers, known = np.full(values.shape, np.nan), ~np.isnan(values)
+        answers = np.full(values.shape, np.nan)
+        known = ~np.isnan(values)
         values = np.clip(np.where(known, values, 0.5), -1e150, 1e150)
         for block in self._blocks:
             answers[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
@@ -206,7 +208,8 @@ def quantiles(
     fitted: FittedModel, rule: Rule, levels: list[float], frame: pd.DataFrame, timedelta: bool = False
 ) -> pd.DataFrame:
     shown_as = ResponseType.of(fitted.encoder, rule, frame, timedelta)
-    table, problems = np.full((len(levels), len(frame)), np.nan), RowProblems()
+    table = np.full((len(levels), len(frame)), np.nan)
+    problems = RowProblems()
     for block in fitted.scan(frame, "data", problems):
         each = np.broadcast_to(levels, (len(block.rows), len(levels)))
         table[:, block.place()] = BoundedLaw.of(block.batch.density, rule).ppf(each).T

@@ -91,10 +91,12 @@ def grouped(
 
     Rows in no group, or with a missing weight, are left out.
     """
-    codes, inputs = columns.group_codes(frame, argument, problems), columns.inputs(frame, argument)
+    codes = columns.group_codes(frame, argument, problems)
+    inputs = columns.inputs(frame, argument)
 
     def completed(block: Block) -> Block:
-        rows, group = block.rows, None if codes is None else codes[block.rows]
+        rows = block.rows
+        group = None if codes is None else codes[block.rows]
         batch = Batch(block.batch.density, group, design.take(rows), inputs.take(rows))
         known = np.ones(len(rows), dtype=bool) if group is None else group >= 0
         known &= True if batch.design.weights is None else ~np.isnan(batch.design.weights)

@@ -81,7 +81,8 @@ def forecast_splits(plan: Plan, sample: Sample, timeline: Timeline, order: IntAr
         work = len(sample) * max(len(layout.names) for layout in layouts)
         work *= 20 if any(layout.smooth.any() for layout in layouts) else 1
         work *= 60 if sample.design.encoder.drifts else 1
-        usual, most = ORIGINS, int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
+        usual = ORIGINS
+        most = int(np.clip(WORK / work, ORIGINS, MOST_ORIGINS))
     folds = timeline.take(order).forecasts(usual, most, plan.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 

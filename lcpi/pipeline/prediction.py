@@ -94,7 +94,9 @@ def predict(
     warn_empty: bool = True,
 ) -> pd.DataFrame:
     shown_as = ResponseType.of(fitted.encoder, rule, frame, timedelta)
-    problems, intervals, empty = RowProblems(), PredictionTable(frame.index), EmptySets()
+    problems = RowProblems()
+    intervals = PredictionTable(frame.index)
+    empty = EmptySets()
     chances = np.full(len(frame) if probability else 0, np.nan)
     for block in fitted.scan_groups(rule, frame, problems, flag=True):
         assert block.extrapolated is not None
@@ -117,7 +119,8 @@ def predict_sets(fitted: FittedModel, rule: Rule, frame: pd.DataFrame, timedelta
     parts: list[tuple[np.ndarray, ...]] = [(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))]
     for block in fitted.scan_groups(rule, frame, problems):
         choices, sets = block.sets(rule)
-        real, shown = ~np.isnan(sets.lower), sets.shown(choices.law.discrete)
+        real = ~np.isnan(sets.lower)
+        shown = sets.shown(choices.law.discrete)
         parts.append((block.rows[np.nonzero(real)[0]], shown.lower[real], shown.upper[real]))
         empty.add(choices, sets, rule)
     problems.report("data", fitted.missing, NO_INTERVAL)

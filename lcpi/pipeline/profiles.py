@@ -17,7 +17,8 @@ POINTS = 300
 
 def describe(fitted: FittedModel, frame: pd.DataFrame) -> dict[str, Column]:
     """The predictors' ranges and typical values on the usable rows of a frame; the fit's, if it has none."""
-    encoded, known = fitted.encoder.encode(frame), fitted.encoder.predictors
+    encoded = fitted.encoder.encode(frame)
+    known = fitted.encoder.predictors
     if not len(encoded.design):
         return {column.name: column for column in known}
     described = {}

@@ -30,7 +30,8 @@ class ResponseType:
     @staticmethod
     def of(encoder: Encoder, rule: Rule, frame: pd.DataFrame, timedelta: bool = False) -> "ResponseType":
         """`timedelta` is that option of `predict`."""
-        durations, since = encoder.response.is_duration, None if timedelta else encoder.since
+        durations = encoder.response.is_duration
+        since = None if timedelta else encoder.since
         if timedelta and not durations:
             raise LcpiError(
                 f"timedelta=True is for a response that is a duration, and {encoder.response.label!r} is a number. "

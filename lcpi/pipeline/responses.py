@@ -118,15 +118,20 @@ class CensoringModel:
         order = np.lexsort(
             [censored, time]
         )  # a value that is seen at the very time of a censoring comes before it
-        time, censored, weights = time[order], censored[order], np.maximum(weights[order], 1e-12)
+        time = time[order]
+        censored = censored[order]
+        weights = np.maximum(weights[order], 1e-12)
         times, start = np.unique(time[censored], return_index=True)
         first = np.flatnonzero(censored)[start]
-        ended, at_risk = np.add.reduceat(weights * censored, first), _from_here_on(weights)[first]
+        ended = np.add.reduceat(weights * censored, first)
+        at_risk = _from_here_on(weights)[first]
         # Where a study ends, all its rows are censored at once, which says nothing of the predictors.
         closing = ended > (1 - 1e-9) * at_risk
-        closes, centre = float(times[closing].min(initial=np.inf)), matrix.mean(axis=0)
+        closes = float(times[closing].min(initial=np.inf))
+        centre = matrix.mean(axis=0)
         centred = (matrix[order] - centre) * (np.ptp(matrix, axis=0) > 0)
-        whitening, own = _whitening(centred), weights * censored * (time < closes)
+        whitening = _whitening(centred)
+        own = weights * censored * (time < closes)
         slopes = whitening @ _cox_slopes(centred @ whitening, weights, first, ended * ~closing, own)
         slopes[np.ptp(matrix, axis=0) == 0] = 0
         risk = _from_here_on(weights * np.exp(np.clip(centred @ slopes, -30, 30)))[first]
@@ -135,10 +140,8 @@ class CensoringModel:
         return CensoringModel(upward, centre, slopes, times, np.append(0, np.cumsum(steps)), closes)
 
     def follow_up(self, intervals: Intervals, matrix: FloatArray) -> FollowUp:
-        sign, hazards = (
-            1 if self.upward else -1,
-            np.exp(np.clip((matrix - self.centre) @ self.slopes, -30, 30)),
-        )
+        sign = 1 if self.upward else -1
+        hazards = np.exp(np.clip((matrix - self.centre) @ self.slopes, -30, 30))
         time, most = sign * intervals.recorded, -np.log(LEAST_CHANCE)
         before, after = (hazards * self.reached[np.searchsorted(self.times, time, side)] for side in SIDES)
         log_weight = np.minimum(before, most)
@@ -214,7 +217,8 @@ class CensoredResponses(Responses):
         # All is measured by the law's tail on the censored side, which keeps its digits there.
         tail = partial(cumulative, law, upper=self.follow_up.upward)
         least, most = np.sort([tail(self.intervals.low), tail(self.intervals.high)], axis=0)
-        remaining, growth = np.maximum(tail(self.follow_up.times), 1e-300), self.follow_up.growth
+        remaining = np.maximum(tail(self.follow_up.times), 1e-300)
+        growth = self.follow_up.growth
 
         def credit(sets: Sets) -> FloatArray:
             opened = _opened(sets, outer_ends(law, set_family))
@@ -248,7 +252,8 @@ def _placed(values: np.ndarray, places: IntArray, rows: int, other: float) -> np
 
 def outer_ends(law: Density, set_family: SetFamily) -> tuple[float, float]:
     """The bounds, or the ends of the law. A set that reaches one holds all that lies beyond it."""
-    (low, high), (least, most) = set_family.response_bounds, law.support()
+    low, high = set_family.response_bounds
+    least, most = law.support()
     return max(low, least), min(high, most)
 
 
@@ -291,10 +296,8 @@ def censoring_of(encoder: Encoder, frame: pd.DataFrame, argument: str) -> Censor
         return None
     y, intervals = encoder.observed(frame, argument, RowProblems())
     assert intervals is not None
-    (places, design), weights = (
-        _complete(encoder, frame, y, argument),
-        encoder.study.rows(frame, argument).weights,
-    )
+    places, design = _complete(encoder, frame, y, argument)
+    weights = encoder.study.rows(frame, argument).weights
     weights = None if weights is None else np.nan_to_num(weights[places])
     return fit_censoring(intervals.take(places), design, weights) if len(places) else None
 

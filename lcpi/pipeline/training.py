@@ -191,7 +191,8 @@ class TrainingData:
     @cached_property
     def new_groupings(self) -> list[str]:
         """The groupings of random effects whose levels are new whenever the cluster is, or else the row."""
-        encoder, clusters = self.fitted.encoder, self.sample.splitter.clusters_or_rows()
+        encoder = self.fitted.encoder
+        clusters = self.sample.splitter.clusters_or_rows()
         labels = dict.fromkeys(effects.grouping for part in encoder.random.values() for effects in part)
         return [label for label in labels if is_nested(self.sample.design.values[label], clusters)]
 

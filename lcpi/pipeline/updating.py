@@ -28,7 +28,8 @@ def _length_curve(rule: Rule, batch: Batch, weights: FloatArray, levels: FloatAr
     """Each row is repeated at every level, as if those were groups."""
     some = np.flatnonzero(weights)
     some = some[batch.take(some).sample_rows(CURVE_ROWS / len(some))]
-    ready, sums = batch.take(some).tabulate(rule.set_family), np.zeros(len(levels))
+    ready = batch.take(some).tabulate(rule.set_family)
+    sums = np.zeros(len(levels))
     rows, places = np.divmod(np.arange(len(some) * len(levels)), len(levels))
     for start in range(0, len(rows), size := ready.density.block_rows):
         own, place = rows[start : start + size], places[start : start + size]
@@ -71,7 +72,9 @@ def _measured_on(rule: Rule, pool: LocalPool, seen: IntArray) -> Rule:
 
 def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
     """None if no row can be used."""
-    blocks, target, groups = _usable(rule, rows), rule.target, len(rule.log_threshold)
+    blocks = _usable(rule, rows)
+    target = rule.target
+    groups = len(rule.log_threshold)
     pool = LocalPool([block.batch for block in blocks], groups)
     if not pool.totals.any():
         return None
@@ -95,13 +98,12 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
         target, rule.log_threshold, float(pool.log_peaks(rule.set_family).mean())
     )
 
-    whole, seen = join_batches(pool.batches), np.where(pool.totals > 0, pool.counts, 0)
+    whole = join_batches(pool.batches)
+    seen = np.where(pool.totals > 0, pool.counts, 0)
     weights = np.ones(len(whole)) if whole.design.weights is None else whole.design.weights
-    curves, levels, log_threshold = (
-        np.zeros((groups, len(OFFSETS))),
-        updates.levels,
-        rule.log_threshold.copy(),
-    )
+    curves = np.zeros((groups, len(OFFSETS)))
+    levels = updates.levels
+    log_threshold = rule.log_threshold.copy()
     for group in np.flatnonzero(seen):
         own = weights if whole.group is None else weights * (whole.group == group)
         if rows.responses is None:

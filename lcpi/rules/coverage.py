@@ -57,7 +57,8 @@ def hold_coverage(
     rank, beyond = divmod(miss_rate(coverage) * (len(scores) + 1), 1)
     onward = float(beyond)  # the share of the way to the next score
     if weights is not None:
-        below, new_row = np.cumsum(weights[np.argsort(scores)]), weights @ weights / weights.sum()
+        below = np.cumsum(weights[np.argsort(scores)])
+        new_row = weights @ weights / weights.sum()
         allowed = (1 - coverage) * (below[-1] + new_row) - new_row
         if allowed < -1e-9 * new_row:
             raise LcpiError(
@@ -96,7 +97,8 @@ def _solve(pool: Pool, set_family: SetFamily, coverage: float, start: FloatArray
     def excess(level: FloatArray) -> FloatArray:
         return np.where(pool.totals > 0, mean_probability(pool, set_family, level) - coverage, 0)
 
-    always, most = excess(np.full(len(start), -LOWEST)) > 0, excess(np.full(len(start), LOWEST))
+    always = excess(np.full(len(start), -LOWEST)) > 0
+    most = excess(np.full(len(start), LOWEST))
     if strict and most.min() < 0:
         raise LcpiError(
             f"coverage={coverage:g} is out of reach: under the fitted law, the longest sets that max_length and the "

@@ -83,7 +83,8 @@ def check_reachable(pool: Pool, set_family: SetFamily, length: FloatArray) -> fl
     Where a law stops at point masses or whole numbers, the sets may instead hold all of it.
     """
     density = pool.sample.batches[0].density
-    longest, complete = set_family.longest(density), np.isfinite(density.support()[1])
+    longest = set_family.longest(density)
+    complete = np.isfinite(density.support()[1])
     if (np.any(length > longest * (1 + 1e-12)) and not complete) or set_family.shortest > longest:
         raise LcpiError(
             f"a length of {set_family.say(max(length.max(), set_family.shortest))} cannot be held: no set can be "

@@ -33,7 +33,8 @@ class Sums:
     @staticmethod
     def of(values: np.ndarray, design: RowDesign, group: IntArray | None = None, groups: int = 1) -> "Sums":
         w = np.ones(len(values)) if design.weights is None else design.weights
-        group, wv = np.zeros(len(w), dtype=int) if group is None else group, w * values
+        group = np.zeros(len(w), dtype=int) if group is None else group
+        wv = w * values
         plain = np.array(
             [np.bincount(group, x, groups) for x in (w > 0, w, wv, w * w, w * wv, wv * wv)], dtype=float
         )
@@ -69,7 +70,9 @@ class Sums:
         """
         _, w, wv, w2, w2v, w2v2 = self.plain
         with np.errstate(all="ignore"):
-            kish, (variance, units), share = w**2 / w2, self.variance(), wv / w
+            kish = w**2 / w2
+            variance, units = self.variance()
+            share = wv / w
             if self.by_unit is None:
                 share = np.clip(share, 1 / (kish + 2), 1 - 1 / (kish + 2))
                 return np.where(w2v2 > w2v * (1 + 1e-9), np.fmin(share * (1 - share) / variance, kish), kish)

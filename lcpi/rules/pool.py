@@ -43,14 +43,16 @@ class Narrowing:
         is_above = level[rows] >= self.latest[0, rows]
         for end, moved in ((self.low, rows[is_above]), (self.high, rows[~is_above])):
             end[:, moved] = self.latest[:, moved]
-        rows, lengths = rows[~self._is_known(level, rows)], self.low[1].copy()
+        rows = rows[~self._is_known(level, rows)]
+        lengths = self.low[1].copy()
         if len(rows):
             lengths[rows] = self.exact(rows, log_threshold)
             self.latest[:, rows] = level[rows], lengths[rows]
         return lengths
 
     def _is_known(self, level: FloatArray, rows: Rows) -> BoolArray:
-        (low, long), (high, short) = self.low[:, rows], self.high[:, rows]
+        low, long = self.low[:, rows]
+        high, short = self.high[:, rows]
         return (long == short) & (low <= level[rows]) & (level[rows] <= high)
 
 
@@ -101,10 +103,8 @@ class Batch:
             return replace(self, kept=choices) if self.has_closed_form else self
         levels = [self.by_row(level) for level in (lowest, (lowest + highest) / 2, highest)]
         points = np.array([(np.broadcast_to(level, len(self)), choices.lengths(level)) for level in levels])
-        curve, anywhere = (
-            Narrowing(partial(self._lengths_of, set_family), points),
-            np.full(len(lowest), np.inf),
-        )
+        curve = Narrowing(partial(self._lengths_of, set_family), points)
+        anywhere = np.full(len(lowest), np.inf)
         return replace(self, shortcut=Shortcut(-anywhere, anywhere, curve, choices.never_empty))
 
     def _lengths_of(self, set_family: SetFamily, rows: IntArray, level: LogDensity) -> FloatArray:
@@ -124,10 +124,12 @@ class Batch:
         """Each row's length, and whether its set is empty, from each group's log λ."""
         short = self.shortcut
         if short is not None and np.all((short.lowest <= log_threshold) & (log_threshold <= short.highest)):
-            lengths, never_empty = short.curve(self.by_row(log_threshold)), short.never_empty
+            lengths = short.curve(self.by_row(log_threshold))
+            never_empty = short.never_empty
         else:
             choices = self.choices(set_family)
-            lengths, never_empty = choices.lengths(self.by_row(log_threshold)), choices.never_empty
+            lengths = choices.lengths(self.by_row(log_threshold))
+            never_empty = choices.never_empty
         return lengths, (lengths == 0) & ~never_empty
 
     def lengths(self, set_family: SetFamily, log_threshold: FloatArray) -> FloatArray:

@@ -80,7 +80,8 @@ class Rule:
     @property
     def overall_se(self) -> float:
         """A group of one row has no variance of its own, and is given that of the others."""
-        counts, known = self.unlabeled_rows, ~np.isnan(self.mean_length_se) & (self.unlabeled_rows > 1)
+        counts = self.unlabeled_rows
+        known = ~np.isnan(self.mean_length_se) & (self.unlabeled_rows > 1)
         if not known.any():
             return np.nan
         variances = np.nan_to_num(self.mean_length_se) ** 2 * counts
@@ -168,7 +169,8 @@ def _rounded_up(value: float) -> float:
 
 
 def _too_short(set_family: SetFamily, lengths: FloatArray, needed: float) -> LcpiError:
-    unit, where = set_family.unit(needed), " in every group" if len(lengths) > 1 else ""
+    unit = set_family.unit(needed)
+    where = " in every group" if len(lengths) > 1 else ""
     least = unit.after(f"{_rounded_up(needed / unit.size):g}")
     needs = (
         f"needs a length of at least {least}{where}, more than {unit.text(lengths.min())}. Give that length"

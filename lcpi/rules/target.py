@@ -142,7 +142,8 @@ class Target:
         )
         if discrete:
             self._check_whole()
-            low, high = float(np.ceil(low)) - 0.5, float(np.floor(high)) + 0.5
+            low = float(np.ceil(low)) - 0.5
+            high = float(np.floor(high)) + 0.5
             set_family = replace(set_family, low=low, high=high, discrete=True)
         if grid := self.resolved_grid(largest_response):
             assert grid.bound is not None

@@ -141,7 +141,8 @@ class FeatureSample:
 
     def take(self, rows: Rows) -> "FeatureSample":
         weights = None if self.weights is None else self.weights[rows]
-        features, splitter = self.features[rows], self.splitter.take(rows)
+        features = self.features[rows]
+        splitter = self.splitter.take(rows)
         return FeatureSample(features, self.target[rows], splitter, weights, self.transform)
 
     def weights_or_ones(self) -> FloatArray:

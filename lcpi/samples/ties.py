@@ -43,7 +43,8 @@ def least_scales(widths: FloatArray, residuals: FloatArray, y: FloatArray) -> Fl
 
 def _nearest(values: FloatArray, others: FloatArray) -> FloatArray:
     """The distance from each of `values` to the nearest other one of `others`, which hold them all."""
-    padded, place = np.concatenate([[-np.inf], others, [np.inf]]), np.searchsorted(others, values) + 1
+    padded = np.concatenate([[-np.inf], others, [np.inf]])
+    place = np.searchsorted(others, values) + 1
     return np.minimum(values - padded[place - 1], padded[place + 1] - values)
 
 

@@ -44,7 +44,9 @@ class LevelChoices(Choices):
 
     def _limits(self) -> Limits | None:
         """A row with few trials may have fewer values than `min_length`."""
-        family, law, (shortest, longest) = self.family, self.law, self.limits
+        family = self.family
+        law = self.law
+        shortest, longest = self.limits
         if family.min_length == 0 and family.max_length == np.inf:
             return None
         room = np.minimum(law.upper_ends(), family.high) - max(family.low, law.support()[0])
@@ -102,7 +104,9 @@ class LevelChoices(Choices):
         """Each row's most probable set of the given length, within the bounds."""
         if self.family.discrete:
             return _likeliest_values(law, length)
-        low, high, centre = self.family.low, self.family.high, law.centre_of_symmetry()
+        low = self.family.low
+        high = self.family.high
+        centre = law.centre_of_symmetry()
         if centre is not None:
             sets = Sets.around(np.clip(centre, low + length / 2, high - length / 2), length / 2)
             return Sets(np.maximum(sets.lower, low), np.minimum(sets.upper, high), length)
@@ -164,7 +168,8 @@ class GridSets(LevelSets):
             raise LcpiError(
                 'Grid(clip_variance=True) needs one variance of y itself: no transform, and no "auto".'
             )
-        sd, limit = density.shape.moments()[1], np.sqrt(self.variance_clip)
+        sd = density.shape.moments()[1]
+        limit = np.sqrt(self.variance_clip)
         return replace(density, scale=np.clip(density.scale, 1 / limit / sd, limit / sd))
 
     @property

@@ -31,7 +31,9 @@ def solve_decreasing(
     """
     x = np.array(start, dtype=float)
     low, high = bracket or (np.full(len(x), -np.inf), np.full(len(x), np.inf))
-    stride, previous, earlier = np.ones(len(x)), np.full(len(x), np.inf), np.full(len(x), np.inf)
+    stride = np.ones(len(x))
+    previous = np.full(len(x), np.inf)
+    earlier = np.full(len(x), np.inf)
     last: tuple[FloatArray, FloatArray] | None = None
     for _ in range(400):
         value = function(x)
@@ -65,7 +67,8 @@ def solve_within(
 ) -> FloatArray:
     """The same, for roots that are expected from `low` to `high`. Where they are, nothing beyond is tried."""
     above, below = function(low), function(high)
-    least, most = np.where(above > 0, low, -np.inf), np.where(below < 0, high, np.inf)
+    least = np.where(above > 0, low, -np.inf)
+    most = np.where(below < 0, high, np.inf)
     slope = np.where(below < above, (below - above) / (high - low), -2.0)
     return solve_decreasing(function, (low + high) / 2, slope, tolerance, resolution, (least, most))
 

@@ -54,7 +54,8 @@ class Trees:
         counts: list[int], children: IntArray, feature: IntArray, threshold: FloatArray, value: FloatArray
     ) -> "Trees":
         """`children` count from each tree's own root, and are negative at a leaf."""
-        roots, own = np.cumsum([0, *counts[:-1]]), np.arange(len(children))[:, None]
+        roots = np.cumsum([0, *counts[:-1]])
+        own = np.arange(len(children))[:, None]
         # Features are float32, so the nearest float32 at or below the threshold splits them alike.
         single = threshold.astype(np.float32)
         return Trees(
@@ -76,12 +77,14 @@ class Trees:
 
     def leaves(self, features: FloatArray) -> IntArray:
         """The leaf of each row in each tree, trees × rows."""
-        (count, width), (feature, threshold, children) = features.shape, self._steps
+        count, width = features.shape
+        feature, threshold, children = self._steps
         flat = np.ascontiguousarray(features, dtype=np.float32).ravel()
         leaves = np.empty((len(self.roots), count), dtype=np.int32)
         # A few trees at a time, so that their nodes stay in the cache.
         for group in blocks(len(self.roots), max(16_384 // max(count, 1), 1)):
-            reached, roots = leaves[group].reshape(-1), 2 * self.roots[group].astype(np.intp)
+            reached = leaves[group].reshape(-1)
+            roots = 2 * self.roots[group].astype(np.intp)
             node: IntArray = np.repeat(roots, count)
             place = np.arange(len(reached))
             start = np.tile(np.arange(count) * width, len(roots))
@@ -137,7 +140,8 @@ class SmallTrees:
 
         for tree, root in enumerate(roots.tolist()):
             number(tree, root, 0)
-        (nodes, owners, masks), tables = np.array(splits, dtype=int).reshape(-1, 3).T, {}
+        nodes, owners, masks = np.array(splits, dtype=int).reshape(-1, 3).T
+        tables = {}
         for feature in np.unique(trees.feature[nodes]).tolist():
             own = trees.feature[nodes] == feature
             thresholds, place = np.unique(trees.threshold[nodes[own]], return_inverse=True)

@@ -92,7 +92,9 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
     from sklearn import config_context
     from sklearn.ensemble import GradientBoostingRegressor
 
-    features, target, weights = sample.features, sample.target, sample.weights_or_ones()
+    features = sample.features
+    target = sample.target
+    weights = sample.weights_or_ones()
     folds = sample.splitter.folds(FOLDS, seed)
     models = [
         GradientBoostingRegressor(
@@ -119,7 +121,8 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
             ]
         if errors[stage * 3 // 4] < 1.01 * errors[-1]:
             break
-    count, held_out = int(np.argmin(errors)) + 1, np.empty(len(target))
+    count = int(np.argmin(errors)) + 1
+    held_out = np.empty(len(target))
     for model, (_, test) in zip(models, folds, strict=True):
         held_out[test] = next(islice(model.staged_predict(features[test]), count - 1, None))
     if sample.splitter.forecasts:  # most of the folds' models know nothing of recent rows

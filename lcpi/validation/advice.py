@@ -114,15 +114,15 @@ def _shape_advice(
     if not length > 0:
         return None
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
-    law, y, z = residuals.law.take(some), residuals.y[some], residuals.z[some]
+    law = residuals.law.take(some)
+    y = residuals.y[some]
+    z = residuals.z[some]
     noise = EmpiricalFamily().fit(Residuals(lambda: z, transformed=residuals.transform is not None))
     limits = LevelSets(set_family.low, set_family.high, set_family.min_length, set_family.max_length)
     limits = replace(limits, relative=set_family.relative)
     if isinstance(set_family, Windows):  # a bound's margin is half of an interval
-        limits, length = (
-            replace(free_sets(set_family), typical_importance=None),
-            length * (1 if set_family.side == "both" else 2),
-        )
+        limits = replace(free_sets(set_family), typical_importance=None)
+        length = length * (1 if set_family.side == "both" else 2)
     covered = []
     # Each residual is judged by a shape that was fitted without it.
     for shape, optimism in ((law.shape, 0.0), (noise.shape, noise.shape.logpdf(z) - noise.score(z))):
@@ -146,7 +146,8 @@ def _shape_advice(
 
 def _standard_error_note(training: TrainingData, family: ShapeFamily, z: FloatArray) -> Note | None:
     """For the slopes of a log-variance that the user typed, if their errors are model-based."""
-    glm, encoder = training.fitted.model.coefficients(), training.fitted.encoder
+    glm = training.fitted.model.coefficients()
+    encoder = training.fitted.encoder
     if glm is None or encoder.variance is None or sandwich_for(training.sample, glm.cov_type):
         return None
     factor = np.sqrt((np.mean(z**4) / np.mean(z**2) ** 2 - 1) / 2)
@@ -163,7 +164,8 @@ def curvature_advice(z: FloatArray, against: dict[str, FloatArray], coverage: fl
     for name, values in against.items():
         bins = np.searchsorted(np.unique(np.quantile(values, np.arange(1, 8) / 8)), values)
         counts, sums = np.bincount(bins), np.bincount(bins, z)
-        statistic, df = np.sum(sums[counts > 0] ** 2 / counts[counts > 0]), np.count_nonzero(counts) - 1
+        statistic = np.sum(sums[counts > 0] ** 2 / counts[counts > 0])
+        df = np.count_nonzero(counts) - 1
         if df > 1 and scipy.special.chdtrc(df, statistic) < 0.001 / len(against):
             worst = max(worst, ((statistic - df) / len(z), name))
     if worst[0] < 0.02:
@@ -182,7 +184,8 @@ def dispersion(training: TrainingData) -> float:
 
     Random effects and flexible learners have no plain degrees of freedom, so their rows are held out instead.
     """
-    model, glm = training.fitted.description, training.fitted.model.coefficients()
+    model = training.fitted.description
+    glm = training.fitted.model.coefficients()
     if not (isinstance(model.family, LikelihoodFamily) and model.family.discrete):
         return np.nan
     used = 0.0 if glm is None or model.effects else float(glm.mean.edf.sum())
@@ -193,7 +196,8 @@ def dispersion(training: TrainingData) -> float:
 def _pearson_sums(rows: LocalRows) -> FloatArray:
     """A row with no trials has no variance, and is not counted."""
     assert rows.responses is not None
-    sums, weights = np.zeros(3), rows.design.weights_or_ones(len(rows.frame))
+    sums = np.zeros(3)
+    weights = rows.design.weights_or_ones(len(rows.frame))
     for block in rows.blocks:
         mean, sd = block.batch.density.moments()
         own = weights[block.rows] * (sd > 0)
@@ -231,7 +235,8 @@ def count_advice(training: TrainingData, rule: Rule, performance: Performance) -
     laws = [block.batch.density.tabulate() for block in blocks]
     y = training.y[np.concatenate([block.rows for block in blocks])]
     mean, sd, zero = np.hstack([[*law.moments(), law.jump(np.zeros(len(law)))] for law in laws])
-    notes, varies = [_zeros_note(y == 0, zero, model.family)], sd**2 > LEAST_VARIANCE
+    notes = [_zeros_note(y == 0, zero, model.family)]
+    varies = sd**2 > LEAST_VARIANCE
     # Whole new levels are too few to judge the law by.
     if varies.sum() >= FEWEST_ROWS and not training.new_groupings:
         residuals = (y - mean)[varies] / sd[varies]
@@ -250,7 +255,8 @@ def _any_shape(family: LikelihoodFamily) -> str:
 def _dispersion_note(residuals: FloatArray, family: LikelihoodFamily, gap: float) -> Note | None:
     """`gap` is how far the coverage is from what the law expects."""
     squares = np.minimum(residuals**2, 100)  # so that one wild row can neither raise the alarm nor hide it
-    ratio, error = squares.mean(), squares.std() / np.sqrt(len(squares))
+    ratio = squares.mean()
+    error = squares.std() / np.sqrt(len(squares))
     if abs(ratio - 1) < -scipy.special.ndtri(FALSE_ALARM) * error:
         return None
     if ratio > NOTABLE_DISPERSION and family.wider:
@@ -267,7 +273,8 @@ def _dispersion_note(residuals: FloatArray, family: LikelihoodFamily, gap: float
 
 
 def _zeros_note(zero: BoolArray, chances: FloatArray, family: LikelihoodFamily) -> Note | None:
-    excess, error = zero.sum() - chances.sum(), np.sqrt(chances @ (1 - chances)) + 1
+    excess = zero.sum() - chances.sum()
+    error = np.sqrt(chances @ (1 - chances)) + 1
     if excess < max(-scipy.special.ndtri(FALSE_ALARM) * error, NOTABLE_ZEROS * len(zero)):
         return None
     first = f'family="{family.wider}", or ' if family.wider else ""

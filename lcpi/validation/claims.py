@@ -99,7 +99,8 @@ def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
 
 def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     """A limit is in the response's units, so later rows may meet it where the forecasts tried did not."""
-    given, longest = rule.target.as_given("max_length"), rule.set_family.max_length
+    given = rule.target.as_given("max_length")
+    longest = rule.set_family.max_length
     if longest == np.inf or data.training is None or (later := data.next_pool(rule.columns)) is None:
         return None
     past = data.training.out_of_sample.pool(rule.columns)[0]
@@ -157,7 +158,8 @@ def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
 
 
 def _lead_note(training: TrainingData) -> Note | None:
-    study, lead = training.fitted.encoder.study, max(fold.lead for fold in training.folds)
+    study = training.fitted.encoder.study
+    lead = max(fold.lead for fold in training.folds)
     if lead <= FURTHER * study.horizon:
         return None
     return Note(
@@ -183,7 +185,8 @@ def _break_note(training: ForecastTraining, tested: IntArray, covered: FloatArra
         latest = times >= np.sort(times)[-count:][0]
         if 2 * latest.sum() > len(times):
             break
-        misses, usual = round(np.sum(missed[latest])), (np.sum(missed[~latest]) + 1) / (np.sum(~latest) + 2)
+        misses = round(np.sum(missed[latest]))
+        usual = (np.sum(missed[~latest]) + 1) / (np.sum(~latest) + 2)
         if (
             misses > 2 * usual * latest.sum()
             and scipy.special.bdtrc(misses - 1, latest.sum(), usual) < CHANCE

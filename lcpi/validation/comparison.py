@@ -128,8 +128,10 @@ def _outcomes(model: Contender, frame: pd.DataFrame | None) -> RowOutcomes:
         return outcomes
     rows = LocalRows.of(data.fitted, frame, "data", labeled=True)
     assert rows.responses is not None
-    outcomes, blocks = RowOutcomes.blank(len(frame), rows.design), rows.grouped(rule.columns)
-    widths, tallies = [np.nan_to_num(rule.mean_length)], new_tallies(1, len(rule.groups))
+    outcomes = RowOutcomes.blank(len(frame), rows.design)
+    blocks = rows.grouped(rule.columns)
+    widths = [np.nan_to_num(rule.mean_length)]
+    tallies = new_tallies(1, len(rule.groups))
     add_to_tallies(tallies, blocks, rows.responses, rule.set_family, [rule.log_threshold], widths, outcomes)
     return outcomes
 
@@ -159,7 +161,8 @@ def compare(models: Mapping[Hashable, Contender], frame: pd.DataFrame | None) ->
                 f"the λ of model {name!r} was updated, so it cannot be cross-validated. Give a labeled frame."
             )
     trainings = [model.data.training for model in models.values()]
-    lead, some_refit = first.data.training, any(each and each.refits for each in trainings)
+    lead = first.data.training
+    some_refit = any(each and each.refits for each in trainings)
     if frame is None and lead and some_refit and not lead.refits:
         # If any model must be refitted, all are, on the same folds.
         data = replace(first.data, training=replace(lead, shared_splits=lead.splits))

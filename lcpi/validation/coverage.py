@@ -25,7 +25,8 @@ Share = TypeVar("Share", float, FloatArray)
 def wilson(share: Share, n: Share, alpha: float = 0.05) -> tuple[Share, Share]:
     """Wilson's confidence interval for a share of n independent rows, or of that effective number."""
     z = scipy.special.ndtri(1 - alpha / 2)
-    centre, margin = n * share + z**2 / 2, z * np.sqrt(np.maximum(n * share * (1 - share), 0) + z**2 / 4)
+    centre = n * share + z**2 / 2
+    margin = z * np.sqrt(np.maximum(n * share * (1 - share), 0) + z**2 / 4)
     return np.clip((centre - margin) / (n + z**2), 0, share), np.clip(
         (centre + margin) / (n + z**2), share, 1
     )
@@ -137,7 +138,8 @@ class RowOutcomes:
         known = np.flatnonzero(~np.isnan(self.length) & (weights > 0))
         labels = Labels(np.full(len(frame), -1), ()) if by is None else Labels.of(get_column(frame, by), by)
         codes = np.where(labels.codes < 0, len(labels.levels), labels.codes)[known]
-        ordered, ends = known[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes, minlength=1))
+        ordered = known[np.argsort(codes, kind="stable")]
+        ends = np.cumsum(np.bincount(codes, minlength=1))
         return {
             level: GroupOutcomes(
                 Sums.of(self.covered[rows], self.design.take(rows)),
@@ -200,7 +202,8 @@ def _constant_margin_coverage(
     choices: Choices, credit: Callable[[Sets], FloatArray], margin: FloatArray
 ) -> FloatArray:
     """For a bound. A whole number is the one below the fit plus the margin or the one above, at random."""
-    upper, endless = choices.family.side == "upper", np.full((len(margin), 1), np.inf)
+    upper = choices.family.side == "upper"
+    endless = np.full((len(margin), 1), np.inf)
     bound = choices.fit + (margin if upper else -margin)
 
     def held(bound: FloatArray) -> FloatArray:
@@ -227,10 +230,12 @@ def _best_intervals(
         if piled[0]:
             touching = law.cdf(low + width)
             better, mass = touching >= mass, np.maximum(touching, mass)
-            lower, upper = np.where(better, low, lower), np.where(better, low + width, upper)
+            lower = np.where(better, low, lower)
+            upper = np.where(better, low + width, upper)
         if piled[1]:
             better = 1 - law.cdf(high - width) >= mass
-            lower, upper = np.where(better, high - width, lower), np.where(better, high, upper)
+            lower = np.where(better, high - width, lower)
+            upper = np.where(better, high, upper)
     return Sets(lower[:, None], upper[:, None], width)
 
 
@@ -240,7 +245,8 @@ def best_fixed_interval(
     """The one interval of that width, within the bounds, that holds the most responses: its ends and that share."""
     low, high = bounds
     order = np.argsort(y)
-    ordered, below = y[order], np.append(0, np.cumsum(np.ones(len(y)) if weights is None else weights[order]))
+    ordered = y[order]
+    below = np.append(0, np.cumsum(np.ones(len(y)) if weights is None else weights[order]))
     lower = np.clip(ordered, low, max(high - width, low))
     upper = np.where(lower >= high - width, high, lower + width)
     held = below[np.searchsorted(ordered, upper, "right")] - below[np.searchsorted(ordered, lower, "left")]

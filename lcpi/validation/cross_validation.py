@@ -76,9 +76,12 @@ def add_to_tallies(
     bounds, y = (set_family.low, set_family.high), responses.y
     piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     for block in blocks:
-        batch, own = block.batch.tabulate(set_family), responses.take(block.rows)
+        batch = block.batch.tabulate(set_family)
+        own = responses.take(block.rows)
         choices = batch.choices(set_family)
-        law, ones, credit = batch.density, np.ones(len(batch)), own.judge(batch.density, set_family)
+        law = batch.density
+        ones = np.ones(len(batch))
+        credit = own.judge(batch.density, set_family)
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
             seen = Verdicts.of(choices, sets, own, credit)
@@ -128,7 +131,8 @@ def tallied(
 ) -> list[Tally]:
     """For rows whose laws are so near the final ones that each λ can be used as it is."""
     assert rows.responses is not None
-    tallies, blocks = new_tallies(len(levels), len(rule.groups)), rows.grouped(rule.columns)
+    tallies = new_tallies(len(levels), len(rule.groups))
+    blocks = rows.grouped(rule.columns)
     add_to_tallies(tallies, blocks, rows.responses, rule.set_family, levels, widths, outcomes)
     return tallies
 
@@ -171,7 +175,9 @@ def cross_validate(
     """
     if training.all_rows is not None:
         return _on_all_rows(training, training.all_rows, rule, levels, outcomes)
-    by, groups, set_family = rule.target.by, rule.groups, rule.set_family.for_folds()
+    by = rule.target.by
+    groups = rule.groups
+    set_family = rule.set_family.for_folds()
     labeled = training.like_new_rows.pool(rule.columns)[0]
     if not labeled.counts.sum():
         raise LcpiError(

@@ -74,7 +74,8 @@ def _gather(training: TrainingData, residuals: FloatArray) -> Residuals:
     rows = np.flatnonzero(np.isfinite(residuals[training.positions]))[:EXAMINED_ROWS]
     places, encoder, rigid = training.positions[rows], training.fitted.encoder, None
     frame, y = training.frame.iloc[places], training.y[places]
-    read, modelled = encoder.encode(frame).columns, encoder.modelled_columns()
+    read = encoder.encode(frame).columns
+    modelled = encoder.modelled_columns()
     numeric = [c for c in encoder.predictors if not c.levels and c.name in modelled][:EXAMINED_COLUMNS]
     numbers = {c.name: days(v) if is_time(v := read[c.name]) else columns.widened(v) for c in numeric}
     part = "mean features" if "mean features" in encoder.parts else "mean"
@@ -147,7 +148,8 @@ def _within_clusters(scores: FloatArray, codes: IntArray) -> tuple[FloatArray, F
 
 def _intraclass_correlation(deviations: FloatArray, sizes: FloatArray, within: float, checks: int) -> float:
     """From how far the clusters' means are from what was expected of them; 0 unless it is significant."""
-    between, count = float(sizes @ deviations**2 / (len(sizes) - 1)), len(sizes)
+    between = float(sizes @ deviations**2 / (len(sizes) - 1))
+    count = len(sizes)
     shared = (between - within) / sizes.mean()
     significant = (
         scipy.special.fdtrc(count - 1, sizes.sum() - count, between / max(within, 1e-12))

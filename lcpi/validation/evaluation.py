@@ -29,7 +29,8 @@ def on_frame(
     responses = read_responses(fitted.encoder, frame, "data", problems, censoring)
     outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
-        (choices, sets), rows = block.sets(rule), block.place()
+        choices, sets = block.sets(rule)
+        rows = block.place()
         own = responses.take(rows)
         outcomes.record(rows, Verdicts.of(choices, sets, own, own.judge(choices.law, rule.set_family)))
     outcomes.length[np.isnan(responses.y)] = np.nan
@@ -41,7 +42,8 @@ def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     responses = read_responses(fitted.encoder, frame, "data", problems)
     covered, missed = np.zeros((2, len(frame)), dtype=bool)
     for block in fitted.scan_groups(rule, frame, problems):
-        (choices, sets), rows = block.sets(rule), block.place()
+        choices, sets = block.sets(rule)
+        rows = block.place()
         covered[rows], missed[rows] = responses.take(rows).verdicts(
             sets, outer_ends(choices.law, rule.set_family)
         )
@@ -71,9 +73,11 @@ def _by_group(
 
 def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) -> pd.DataFrame:
     """On a pandas or a Dask frame."""
-    encoder, task = fitted.encoder, partial(_by_group, fitted, rule, by)
+    encoder = fitted.encoder
+    task = partial(_by_group, fitted, rule, by)
     if is_dask(frame):
-        names, censoring = [*encoder.needed(labeled=True), *encoder.study.optional_columns(frame)], None
+        names = [*encoder.needed(labeled=True), *encoder.study.optional_columns(frame)]
+        censoring = None
         if (
             encoder.censoring is not None
         ):  # a partition may be sorted by its times, so it cannot have its own model
@@ -85,7 +89,8 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
     else:
         frame = as_frame(frame)
         parts = [task(censoring_of(encoder, frame, "data"), frame)]
-    problems, groups = RowProblems(), [group for part in parts for group in part[0].values()]
+    problems = RowProblems()
+    groups = [group for part in parts for group in part[0].values()]
     for part in parts:
         problems.update(part[2])
     problems.report("data", fitted.missing, LEFT_OUT)

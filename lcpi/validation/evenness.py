@@ -60,10 +60,8 @@ def _with_fewer_rows(data: CalibrationData) -> CalibrationData:
 def _even_length(data: CalibrationData, rule: Rule, level: float) -> float:
     """The mean length of `calibrate(coverage=level, min_probability=level)`, from a sample of the unlabeled rows."""
     target = replace(rule.target, length=None, coverage=level, min_probability=level)
-    floored, log_threshold = (
-        replace(rule.set_family, min_probability=level),
-        np.full(len(rule.mean_length), np.inf),
-    )
+    floored = replace(rule.set_family, min_probability=level)
+    log_threshold = np.full(len(rule.mean_length), np.inf)
     if data.calibration_kind != "model":
         scores = calibration_scores(_with_fewer_rows(data), floored, target, rule.columns)
         log_threshold = scores.levels(level, target.by)
@@ -85,7 +83,8 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
         design = outcomes.design.take(rows)
         filled = design.weights_or_ones(len(rows)) @ outcomes.filled[rows]
         counts.append(effective_rows(Sums.of(outcomes.covered[rows], design), float(filled)))
-    seen, target = Evenness((quiet, noisy), (counts[0], counts[1])), rule.target
+    seen = Evenness((quiet, noisy), (counts[0], counts[1]))
+    target = rule.target
     expected = [_mean(outcomes.probability, outcomes, rows) for rows in fifths]
     # A floor would not close a gap that the law does not expect, and those limits may forbid one.
     if (

@@ -26,13 +26,12 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
     share = max(EXAMINED_BLOCKS * blocks[0].batch.density.block_rows, 400) / total
     blocks = [block.take(block.batch.sample_rows(share)) for block in blocks]
     fit = np.concatenate([block.batch.density.moments()[0] for block in blocks])
-    y, unit = training.y[np.concatenate([block.rows for block in blocks])], np.ptp(training.sample.y)
+    y = training.y[np.concatenate([block.rows for block in blocks])]
+    unit = np.ptp(training.sample.y)
     with np.errstate(over="ignore"):
         errors = np.sort(((y - fit) / unit) ** 2)
-        ours, constant = (
-            unit * np.sqrt(errors.mean()),
-            unit * np.std(np.append(y, training.y[training.positions]) / unit),
-        )
+        ours = unit * np.sqrt(errors.mean())
+        constant = unit * np.std(np.append(y, training.y[training.positions]) / unit)
     if ours > FAR_WORSE * constant:
         few = errors[-max(len(y) // 50, 1) :].sum() > 0.8 * errors.sum()
         cause = (
@@ -48,7 +47,8 @@ def warn_if_worse_than_constant(training: TrainingData) -> None:
 
 def warn_if_levels_will_be_new(training: TrainingData) -> None:
     """A fixed effect for each cluster or time cannot predict the rows that the figures describe."""
-    encoder, units = training.fitted.encoder, training.sample.splitter.units()
+    encoder = training.fitted.encoder
+    units = training.sample.splitter.units()
     unit, rows = encoder.study.scope.new_unit, encoder.study.scope.new_rows
     for label, factor in encoder.factors.items():
         if (

@@ -88,7 +88,9 @@ def _some_lengths(rule: Rule, share: float, batch: Batch) -> LengthSample:
     batch = batch.tabulate(rule.set_family)
     lengths, empty = batch.measure(rule.set_family, rule.log_threshold)
     outside = count_outside_bounds(batch.density, empty, rule.set_family)
-    rows, weights, improbable = batch.sample_rows(share), batch.design.weights, 0.0
+    rows = batch.sample_rows(share)
+    weights = batch.design.weights
+    improbable = 0.0
     if rule.overall_empty_share:
         chances = rule.set_family.probability(batch.density, batch.sets(rule.set_family, rule.log_threshold))
         improbable = batch.by_group(chances < LOW_PROBABILITY, 1).sum()
@@ -140,7 +142,8 @@ def _of_rows(training: TrainingData) -> float:
 
 def _log_likelihood_sums(rows: LocalRows) -> FloatArray:
     assert rows.responses is not None
-    sums, weights = np.zeros(2), rows.design.weights_or_ones(len(rows.frame))
+    sums = np.zeros(2)
+    weights = rows.design.weights_or_ones(len(rows.frame))
     for block in rows.blocks:
         each = rows.responses.take(block.rows).log_likelihood(block.batch.density, block.batch.density.logpdf)
         sums += weights[block.rows] @ each, weights[block.rows].sum()
@@ -178,10 +181,13 @@ def compute_statistics(
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
     except LcpiError as error:
         return replace(statistics, failure=str(error))
-    performance, figures, sample = Performance.of(tally.sums), tally.figures(), training.sample
+    performance = Performance.of(tally.sums)
+    figures = tally.figures()
+    sample = training.sample
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
-        width, bounds = max(round(width), 1) - 1, (bounds[0] + 0.5, bounds[1] - 0.5)
+        width = max(round(width), 1) - 1
+        bounds = (bounds[0] + 0.5, bounds[1] - 0.5)
     has_fixed_rival = rule.set_family.side == "both" and not rule.set_family.is_relative
     fixed = (
         best_fixed_interval(sample.y, sample.weights, width, bounds)
@@ -247,7 +253,8 @@ class LazyStatistics:
         if statistics.tallies is None:
             raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
-            performance, (rows, effective) = statistics.performance, statistics.evaluated
+            performance = statistics.performance
+            rows, effective = statistics.evaluated
             return coverage_table(
                 {
                     None: [

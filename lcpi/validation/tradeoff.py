@@ -28,10 +28,8 @@ STEPS = 16
 def _default_lengths(pool: Pool, rule: Rule) -> list[float]:
     """Round steps up to where the model expects to cover nearly all, and the chosen length."""
     set_family, chosen = rule.set_family, rule.chosen_length
-    choices, most = (
-        pool.sample.batches[0].choices(set_family),
-        set_family.longest(pool.sample.batches[0].density),
-    )
+    choices = pool.sample.batches[0].choices(set_family)
+    most = set_family.longest(pool.sample.batches[0].density)
     shortest = set_family.shortest
     if set_family.min_probability or set_family.limits_vary:
         shortest = shortest_lengths(pool, set_family).max()
@@ -68,10 +66,8 @@ def _checked_lengths(lengths: object, rule: Rule) -> tuple[list[float], Rule]:
     if kinds == {True} and rule.target.grid:
         raise LcpiError("grid= is the paper's estimator, which has no percentages. Give plain lengths.")
     relative = ("length",) * kinds.pop() + tuple(name for name in rule.target.relative if name != "length")
-    set_family, numbers = (
-        replace(rule.set_family, relative=relative),
-        [positive(x, "each of lengths") for x in given],
-    )
+    set_family = replace(rule.set_family, relative=relative)
+    numbers = [positive(x, "each of lengths") for x in given]
     shortest, longest = set_family.min_length, set_family.max_length
     if not relative and not shortest <= min(numbers) <= max(numbers) <= longest:
         say = set_family.unit(max(numbers)).text
@@ -112,14 +108,16 @@ def tradeoff(
             warn_of_units(fitted, pool, sorted(lengths)[len(lengths) // 2])
     if rule.set_family.relative:
         refuse_fits_without_percentage(pool, rule.set_family)
-    pool, grid = pool.for_many_passes(rule.set_family), rule.target.resolved_grid(fitted.largest_response)
+    pool = pool.for_many_passes(rule.set_family)
+    grid = rule.target.resolved_grid(fitted.largest_response)
     with collecting_warnings():
         levels = [thresholds_for_length(pool, rule.set_family, grid, length)[0] for length in lengths]
     if frame is None:
         tallies = cross_validate(training, rule, levels)
     else:
         assert rows.responses is not None
-        evaluated, tallies = evaluated.for_many_passes(rule.set_family), new_tallies(len(levels), len(groups))
+        evaluated = evaluated.for_many_passes(rule.set_family)
+        tallies = new_tallies(len(levels), len(groups))
         widths = [measure_lengths(evaluated, rule.set_family, level).mean for level in levels]
         add_to_tallies(tallies, rows.grouped(rule.columns), rows.responses, rule.set_family, levels, widths)
     _, coverage, empty, expected, constant, _ = np.transpose(

@@ -68,7 +68,8 @@ class RowSets:
 
     def as_drawn(self, view: ResultsView, frame: pd.DataFrame) -> "RowSets":
         if view.fitted.encoder.trials is None:
-            size, (low, high) = view.unit.size, self.ends
+            size = view.unit.size
+            low, high = self.ends
             sets = Sets(self.sets.lower / size, self.sets.upper / size, self.sets.length / size)
             points = tuple(point / size for point in self.points)
             return RowSets(self.fit / size, sets, self.discrete, (low / size, high / size), points)
@@ -115,7 +116,8 @@ def _lines(ax: Axes, left: np.ndarray, right: np.ndarray, drawn: RowSets) -> Non
     for value in values:
         held = drawn.sets.contains(np.full(len(left), value))
         joined = held[:-1] & held[1:] & touching
-        starts, ends = left[held & ~np.append(False, joined)], right[held & ~np.append(joined, False)]
+        starts = left[held & ~np.append(False, joined)]
+        ends = right[held & ~np.append(joined, False)]
         if not held.any():
             continue
         if drawn.discrete:  # half a unit thick, so that neighbours stay apart on any scale

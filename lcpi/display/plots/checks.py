@@ -26,14 +26,17 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     statistics, outcomes = view.statistics, view.outcomes
     if outcomes is None or statistics.tallies is None:
         raise LcpiError(statistics.failure)
-    parts, uniform = [], jump_positions(view.fitted, len(training.frame))
+    parts = []
+    uniform = jump_positions(view.fitted, len(training.frame))
     for whole in training.cross_fitted.blocks:
         block = whole.take(whole.batch.sample_rows(EXAMINED_ROWS / 4 / len(training.sample)))
         law = BoundedLaw.of(block.batch.density.tabulate(), view.rule)
         y = training.responses.take(block.rows).drawn(law.law, uniform[block.rows])
         parts.append([*law.law.moments(), law.z_scores(y, uniform[block.rows]), block.rows])
     fit, sd, scores, places = np.concatenate(parts, axis=1)
-    rows, scores, sd = places.astype(int), np.clip(scores, -6, 6), np.nan_to_num(sd, posinf=0)
+    rows = places.astype(int)
+    scores = np.clip(scores, -6, 6)
+    sd = np.nan_to_num(sd, posinf=0)
     design = outcomes.design.take(rows)
     weights = np.ones(len(rows)) if design.weights is None else design.weights
     fig = style.figure(fig, SIZE)
@@ -58,7 +61,8 @@ def plot_checks(view: ResultsView, fig: Figure | None = None) -> Figure:
     _scale_location(panels[1], fit / view.unit.size, scores, weights)
     evaluated = ~np.isnan(outcomes.length[rows])
     _coverage(panels[2], sd[evaluated] / view.unit.size, outcomes, rows[evaluated])
-    lengths, unit = length_sample(view.data, view.rule), view.rule.unit
+    lengths = length_sample(view.data, view.rule)
+    unit = view.rule.unit
     none = "no length" if view.fitted.description.point_masses or view.rule.target.window else "empty"
     _lengths(panels[3], lengths.sample / unit.size, lengths.weights, none)
     for ax, name in zip(panels[1:4], (view.unit.name, view.unit.name, unit.name), strict=True):
@@ -117,11 +121,14 @@ def _scale_location(ax: Axes, fit: FloatArray, scores: FloatArray, weights: Floa
 
 def _binned_coverage(ax: Axes, values: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> FloatArray:
     """Draw the share covered against the mean value in each bin of the rows. Returns both."""
-    bins, group, design = _bins(values), np.empty(len(values), dtype=int), outcomes.design.take(rows)
+    bins = _bins(values)
+    group = np.empty(len(values), dtype=int)
+    design = outcomes.design.take(rows)
     for index, members in enumerate(bins):
         group[members] = index
     sums, places = (Sums.of(each, design, group, len(bins)) for each in (outcomes.covered[rows], values))
-    centre, share = places.plain[2] / places.plain[1], np.clip(sums.plain[2] / sums.plain[1], 0, 1)
+    centre = places.plain[2] / places.plain[1]
+    share = np.clip(sums.plain[2] / sums.plain[1], 0, 1)
     low, high = wilson(share, sums.effective_rows())
     look: style.Style = {"color": style.BLUE, "marker": "o", "markersize": 4, "linewidth": 1}
     ax.errorbar(centre, share, [share - low, high - share], label="each bin, with 95% CI", **look)

@@ -67,7 +67,8 @@ def _thinned(view: ResultsView, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _draw_rows(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame, rows: RowSets) -> None:
     """In order of time: a band, unless rows share their times."""
-    places, width = axis_places(ax, time, get_column(frame, time.name)), 0.0
+    places = axis_places(ax, time, get_column(frame, time.name))
+    width = 0.0
     if len(np.unique(places)) == len(places) > 1:
         draw_band(ax, places, rows)
         ax.plot(places, rows.fit, color=style.BLUE, label="fit", linewidth=1, zorder=4)
@@ -87,7 +88,8 @@ def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> st
         past = rows_at(training.frame.iloc[training.positions], panel.held, level_columns(encoder))
         past = _of_facet(panel, past)
     later, rows, remark = _forecasts(panel, time, past, _thinned(view, frame[is_later]))
-    past, look = _thinned(view, past), cast(style.Style, {"linewidth": 0.8})
+    past = _thinned(view, past)
+    look = cast(style.Style, {"linewidth": 0.8})
     if len(np.unique(times := encoder.study.times(past))) < len(past):
         past = past[times < np.min(encoder.study.times(later))]
         look = {"linestyle": "", "marker": ".", "markersize": 2}

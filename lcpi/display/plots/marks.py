@@ -32,8 +32,11 @@ def responses_of(view: ResultsView, frame: pd.DataFrame) -> Responses:
 
 def draw_points(ax: Axes, x: np.ndarray, responses: Responses, rows: RowSets, own: bool = False) -> None:
     """With `own`, the drawn sets are not the rows' own, and the legend says so."""
-    y, look, whose = responses.y, style.point_style(len(x)), " by its own set" if own else ""
-    (covered, missed), seen = responses.verdicts(rows.sets, rows.ends), ~np.isnan(y) & ~np.isnan(rows.fit)
+    y = responses.y
+    look = style.point_style(len(x))
+    whose = " by its own set" if own else ""
+    covered, missed = responses.verdicts(rows.sets, rows.ends)
+    seen = ~np.isnan(y) & ~np.isnan(rows.fit)
     if isinstance(responses, CensoredResponses):
         _draw_censored(ax, x, responses, seen & responses.intervals.censored, covered, missed)
         seen &= ~responses.intervals.censored
@@ -53,7 +56,9 @@ def _draw_censored(
     missed: BoolArray,
 ) -> None:
     """A triangle at its limit points toward the true value. A row with two limits is a line between them."""
-    low, high, size = responses.intervals.low, responses.intervals.high, 1.8 * style.point_style(len(x))["s"]
+    low = responses.intervals.low
+    high = responses.intervals.high
+    size = 1.8 * style.point_style(len(x))["s"]
     for verdict, colour, words in (
         (~covered & ~missed, style.GREEN, "outcome unknown"),
         (covered, style.ink(ax), "covered"),
@@ -87,7 +92,8 @@ def draw_centiles(
     with collecting_warnings():
         curves = quantiles(view.fitted, view.rule, levels, rows).div(units(view, rows), axis=0)
     order, ends = np.argsort(x)[: np.count_nonzero(~pd.isna(x))], {}
-    x, look = x[order], cast(style.Style, {"color": style.ink(ax), "linewidth": 0.8, "zorder": 4})
+    x = x[order]
+    look = cast(style.Style, {"color": style.ink(ax), "linewidth": 0.8, "zorder": 4})
     for index, (level, values) in enumerate(curves.iloc[order].items()):
         label = "" if index else "centiles"
         if width:

@@ -216,15 +216,14 @@ def axis_places(ax: Axes, column: Column, series: pd.Series) -> np.ndarray:
 def side_by_side(ax: Axes, places: np.ndarray, order: FloatArray) -> tuple[FloatArray, float]:
     """Rows that share a place are spread round it, in that `order`. Also returns the width that each then has."""
     x = pd.Series(np.asarray(ax.convert_xunits(places), dtype=float))
-    distinct, shared = np.unique(x.dropna()), x.groupby(x).transform("size")
+    distinct = np.unique(x.dropna())
+    shared = x.groupby(x).transform("size")
     if not len(distinct):
         return x.to_numpy(), 1.0
     span = max(np.ptp(distinct), ax.dataLim.width) or 1.0  # with any history that is already drawn
     gap = np.median(np.diff(distinct)) if len(distinct) > 1 else span / 20
-    rank, width = (
-        pd.Series(order).groupby(x).rank(method="first", na_option="bottom"),
-        0.8 * gap / shared.max(),
-    )
+    rank = pd.Series(order).groupby(x).rank(method="first", na_option="bottom")
+    width = 0.8 * gap / shared.max()
     spread = x + width * (rank - (shared + 1) / 2)
     return spread.to_numpy(), float(max(0.85 * width, NARROWEST * span))
 

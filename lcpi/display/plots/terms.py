@@ -71,11 +71,10 @@ def terms_size(view: ResultsView) -> tuple[float, float]:
 def plot_terms(
     view: ResultsView, columns: str | Iterable[str] | None = None, fig: Figure | None = None
 ) -> Figure:
-    encoder, (every, effects) = view.fitted.encoder, _chosen(view, columns)
-    known, names = (
-        {column.name: column for column in encoder.predictors},
-        every[:MOST_PANELS] if columns is None else every,
-    )
+    encoder = view.fitted.encoder
+    every, effects = _chosen(view, columns)
+    known = {column.name: column for column in encoder.predictors}
+    names = every[:MOST_PANELS] if columns is None else every
     rows, pairs, size = _arrangement(len(names) + -(-len(effects) // 2))
     fig = style.figure(fig, size)
     panels = fig.subplots(rows, 2 * pairs, squeeze=False).reshape(-1, 2)
@@ -103,10 +102,14 @@ def plot_terms(
 
 def _draw_effects(ax: Axes, table: pd.DataFrame) -> None:
     """Sorted, each with its 95% interval. Of very many levels, those at even ranks are drawn."""
-    group, term, count = table["group"].iloc[0], table["term"].iloc[0], len(table)
+    group = table["group"].iloc[0]
+    term = table["term"].iloc[0]
+    count = len(table)
     ranks = np.unique(np.linspace(0, count - 1, min(count, MOST_LEVELS)).round().astype(int))
-    table, few = table.sort_values("estimate", kind="stable").iloc[ranks], count <= MOST_NAMED
-    estimate, margin = table["estimate"].to_numpy(), Z * table["std_error"].to_numpy()
+    table = table.sort_values("estimate", kind="stable").iloc[ranks]
+    few = count <= MOST_NAMED
+    estimate = table["estimate"].to_numpy()
+    margin = Z * table["std_error"].to_numpy()
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     ax.vlines(
         ranks, estimate - margin, estimate + margin, color=style.BLUE, alpha=0.5, linewidth=2 if few else 0.7
@@ -138,7 +141,9 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     """Mean and spread × (estimate, lower, upper) × rows. Only a GLM has the last two."""
     fitted, glm = view.fitted, view.fitted.model.coefficients()
     encoded = fitted.encoder.encode(frame)
-    curves, design, rows = np.full((2, 3, len(frame)), np.nan), encoded.design, encoded.usable
+    curves = np.full((2, 3, len(frame)), np.nan)
+    design = encoded.design
+    rows = encoded.usable
     if not len(design):
         return curves
     # One group's own slope could be far from the population's.
@@ -151,10 +156,8 @@ def _curves(view: ResultsView, frame: pd.DataFrame, swept: str) -> FloatArray:
     curves[:, 0, rows] = mean, sd
     if glm is None:
         return curves
-    sides, errors = (
-        Z * np.array([[-1], [1]]),
-        np.sqrt(glm.mean.fit_variances(design, "mean", glm.mean.random if glm.mean.drifts else ())),
-    )
+    sides = Z * np.array([[-1], [1]])
+    errors = np.sqrt(glm.mean.fit_variances(design, "mean", glm.mean.random if glm.mean.drifts else ()))
     if isinstance(family, LikelihoodFamily) and not fitted.description.piles:  # whose chances have errors too
         scale = design.trials.clip(1) if design.encoder.trials else 1.0
         errors = errors if family.link is IDENTITY else np.minimum(errors, 2.5)
@@ -190,12 +193,15 @@ def _draw(view: ResultsView, column: Column, partner: Column | None, pair: Seque
         settings = {
             f" {partner.name} = {show_value(one)}": frame.assign(**{partner.name: one}) for one in held
         }
-    response, size = fitted.encoder.axis_label(view.unit), view.unit.size
+    response = fitted.encoder.axis_label(view.unit)
+    size = view.unit.size
     if (transform := fitted.description.transform) and _is_plain_glm(fitted):
         unit = Unit.of(1.0, fitted.encoder.response.is_duration)
-        response, size = f"{transform.name} {fitted.encoder.axis_label(unit)}", 1.0
+        response = f"{transform.name} {fitted.encoder.axis_label(unit)}"
+        size = 1.0
     for index, (label, rows) in enumerate(settings.items()):
-        colour, shift = style.SERIES[index], 0.12 * (index - (len(settings) - 1) / 2)
+        colour = style.SERIES[index]
+        shift = 0.12 * (index - (len(settings) - 1) / 2)
         for ax, (estimate, low, high) in zip(pair, _curves(view, rows, column.name) / size, strict=True):
             x = axis_places(ax, column, grid)
             if column.levels:

@@ -66,7 +66,8 @@ class AdditiveTerms:
 
     @staticmethod
     def learn(design: Design, part: str, features: FloatArray, knots: int) -> "AdditiveTerms":
-        matrix, layout = design.matrix(part), design.layout(f"{part} features")
+        matrix = design.matrix(part)
+        layout = design.layout(f"{part} features")
         low, high = matrix.min(axis=0), matrix.max(axis=0)
         typed = {name for factor in design.encoder.factors.values() for name in getattr(factor, "inputs", ())}
         single = [layout.terms.count(term) == 1 and term not in typed for term in layout.terms]

@@ -46,7 +46,8 @@ class AdditiveCounts(Regression):
 
 
 def _additive(counts: Sample, start: float, seed: int) -> Fit:
-    design, raw = counts.design, counts.design.matrix("mean features")
+    design = counts.design
+    raw = counts.design.matrix("mean features")
     scaler = Scaler.of(raw)
     terms = AdditiveTerms.learn(design, "mean", scaler(raw), VARIANCE_KNOTS)
     basis = terms.basis(design, scaler(raw)).shrunk(0.0)

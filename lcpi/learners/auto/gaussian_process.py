@@ -54,7 +54,8 @@ def _tune(features: FloatArray, target: FloatArray, weights: FloatArray) -> tupl
     start = np.append(np.full(width, -0.5 * np.log(width)), -1.0)
 
     def loss(parameters: FloatArray) -> tuple[float, FloatArray]:
-        scaled, noise = features * np.exp(parameters[:-1]), np.exp(parameters[-1]) / weights
+        scaled = features * np.exp(parameters[:-1])
+        noise = np.exp(parameters[-1]) / weights
         distance = _distances(scaled, scaled)
         decay = np.exp(-distance)
         root = scipy.linalg.cholesky((1 + distance) * decay + np.diag(noise), lower=True, check_finite=False)
@@ -86,7 +87,8 @@ def _thinned(process: GaussianProcess, features: FloatArray, target: FloatArray)
     kernels = _matern(process.centres, process.centres)
     np.fill_diagonal(kernels, 1 + 1e-8)
     # Pivoting takes next the centre that those before it say least about.
-    fitted, centres = process(features), process.centres[scipy.linalg.lapack.dpstrf(kernels)[1] - 1]
+    fitted = process(features)
+    centres = process.centres[scipy.linalg.lapack.dpstrf(kernels)[1] - 1]
     for count in counts:
         whitening = inverse_root(_matern(centres[:count], centres[:count]) + 1e-8 * np.eye(count))
         columns = _matern(features * process.relevance, centres[:count]) @ whitening
@@ -99,7 +101,9 @@ def _thinned(process: GaussianProcess, features: FloatArray, target: FloatArray)
 
 def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, FloatArray]:
     """The predictor and its held-out predictions."""
-    features, target, weights = sample.features.astype(float), sample.target, sample.weights_or_ones()
+    features = sample.features.astype(float)
+    target = sample.target
+    weights = sample.weights_or_ones()
     shuffled = np.random.default_rng(seed).permutation(len(target))
     some = shuffled[:TUNING_ROWS]
     relevance, noise = _tune(features[some], target[some], weights[some])
@@ -108,7 +112,8 @@ def fit_process(sample: FeatureSample, seed: int) -> tuple[GaussianProcess, Floa
     # Nyström: regression on the centres' kernels, in coordinates where the penalty is the identity.
     whitening = inverse_root(_matern(centres, centres) + 1e-8 * np.eye(len(centres)))
     parts = list(blocks(len(target), 1_024))
-    products, moments = noise * np.eye(len(centres)), np.zeros(len(centres))
+    products = noise * np.eye(len(centres))
+    moments = np.zeros(len(centres))
     for rows in parts:
         columns = _matern(scaled[rows], centres) @ whitening * np.sqrt(weights[rows])[:, None]
         products += columns.T @ columns

@@ -139,8 +139,11 @@ def _fit_flexible(
     additive: AdditiveRegression, sample: Sample, held_out: LocationScale, robust: bool, seed: int
 ) -> tuple[FlexibleRegression, LocationScale, bool]:
     design, y = sample.design, sample.y
-    origin, unit, features = float(np.median(y)), robust_spread(y), additive.features(design)
-    base, scale = (held_out.location - origin) / unit, with_variance_offset(held_out, design).scale / unit
+    origin = float(np.median(y))
+    unit = robust_spread(y)
+    features = additive.features(design)
+    base = (held_out.location - origin) / unit
+    scale = with_variance_offset(held_out, design).scale / unit
     standard = FeatureSample(features[0], (y - origin) / unit, sample.splitter, sample.weights)
     correction, corrected, disagreement = fit_correction(standard, base, scale, robust, seed)
     blurred = as_feature(LocationScale(corrected, scale), np.arange(len(y)), seed)
@@ -184,7 +187,9 @@ class AutoLearner(Learner):
     steps = 5
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        given, back, sample = sample, np.argsort(sample.order), sample.take(sample.order)
+        given = sample
+        back = np.argsort(sample.order)
+        sample = sample.take(sample.order)
         design, y = sample.design, sample.y
 
         def as_fit(regression: Regression, held_out: LocationScale, converged: bool = True) -> Fit:

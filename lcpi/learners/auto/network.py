@@ -165,8 +165,10 @@ def train(
 
     `inputs` has a row for each target: first the `features`, then columns derived from them, and last a 1.
     """
-    rng, (count, width) = np.random.default_rng(seed), inputs.shape
-    steps, size = min(int(STEPS * np.sqrt(count)), MOST_STEPS), min(BATCH, count)
+    rng = np.random.default_rng(seed)
+    count, width = inputs.shape
+    steps = min(int(STEPS * np.sqrt(count)), MOST_STEPS)
+    size = min(BATCH, count)
     batches = np.stack([_batches(rows, steps, size, rng) for rows in subsets], axis=1)
     jitter = JITTER * np.sqrt(features / count) * rng.standard_normal((JITTER_POOL + size, width))
     jitter[:, -1] = 0
@@ -262,10 +264,16 @@ def fit_networks(sample: Sample, centre: Fit | None, seed: int) -> tuple[Network
     order, y, location, blurred = sample.order, sample.y, None, None
     if centre is not None:
         law = as_location_scale(centre.held_out())
-        y, location, blurred = y - law.location, law.location, as_feature(law, order, seed)
-    raw, origin, unit = _raw_features(sample.design, blurred)[order], float(np.median(y)), robust_spread(y)
-    inputs, folds = Inputs.of(raw), sample.splitter.take(order).folds(FOLDS, seed)
-    features, target = inputs.features(raw), np.clip((y[order] - origin) / unit, -FURTHEST, FURTHEST)
+        y = y - law.location
+        location = law.location
+        blurred = as_feature(law, order, seed)
+    raw = _raw_features(sample.design, blurred)[order]
+    origin = float(np.median(y))
+    unit = robust_spread(y)
+    inputs = Inputs.of(raw)
+    folds = sample.splitter.take(order).folds(FOLDS, seed)
+    features = inputs.features(raw)
+    target = np.clip((y[order] - origin) / unit, -FURTHEST, FURTHEST)
     # Rounded, so that the path of the training does not turn on the last digits, and so on the units.
     matrix, target, weights = (
         np.round(own, 5) for own in (inputs(features), target, sample.weights_or_ones()[order])

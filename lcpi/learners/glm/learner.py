@@ -40,7 +40,8 @@ LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer onl
 
 def _held_out_loss(sample: Sample, seed: int, fit: NormalFit) -> float:
     """Of a Laplace likelihood, whatever its overall scale, so that a few wild forecasts do not decide."""
-    law, weights = held_out_fit(fit, sample, seed), sample.weights_or_ones()
+    law = held_out_fit(fit, sample, seed)
+    weights = sample.weights_or_ones()
     return float(np.log(weights @ np.abs(law.standardised(sample.y))) + weights @ law.log_scale / len(sample))
 
 
@@ -89,7 +90,8 @@ def held_out_fit(
     """Each row's location and scale without it. A row that the mean fits exactly gets those of y itself."""
     y = sample.y
     (residuals, scale) = estimates.held_out(solution, sample.splitter.leave_out(seed), reweighting)
-    alone, scale = np.isnan(residuals), np.clip(scale, *scale_limits(solution.scale, sample))
+    alone = np.isnan(residuals)
+    scale = np.clip(scale, *scale_limits(solution.scale, sample))
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
@@ -245,10 +247,12 @@ class DriftLearner(GlmLearner):
     has_robust_fit = False
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        design, sandwich = sample.design, sandwich_for(sample, self.cov_type)
+        design = sample.design
+        sandwich = sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(design, sandwich is not None)
         solution = fit_drifting(Problem.of(mean, variance, sample))
-        glm, left = as_glm(solution, sample, sandwich), solution.one_minus_leverage
+        glm = as_glm(solution, sample, sandwich)
+        left = solution.one_minus_leverage
         _warn_of_copies(solution)
         location = sample.y - solution.problem.unit * solution.residuals / left
         unknown = solution.problem.unit**2 / solution.weights * (1 / left - 1)

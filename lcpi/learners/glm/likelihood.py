@@ -153,11 +153,9 @@ class LikelihoodLearner(GlmLearner):
         return self.family.link is IDENTITY or (transform is None and not self.family.outside(sample).any())
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
-        family, design, sandwich = (
-            self.family.given(sample.design),
-            sample.design,
-            sandwich_for(sample, self.cov_type),
-        )
+        family = self.family.given(sample.design)
+        design = sample.design
+        sandwich = sandwich_for(sample, self.cov_type)
         family.check(sample)
         bases = make_bases(design, sandwich is not None)
         fit = fit_likelihood(

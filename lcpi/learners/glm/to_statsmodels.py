@@ -56,7 +56,8 @@ def statsmodels_fit(glm: Coefficients, part: Part, sample: Sample, index: pd.Ind
     # Arrays with names, not a formula: statsmodels' formula layer differs between its versions.
     matrix = pd.DataFrame(design.matrix(part)[:, kept], index, np.array(design.layout(part).names)[kept])
     if part == "mean":
-        response, family = pd.Series(y, index, name=design.encoder.response.label), families.Gaussian()
+        response = pd.Series(y, index, name=design.encoder.response.label)
+        family = families.Gaussian()
         weights = weights / variance
     else:
         one_minus_leverage = np.maximum(

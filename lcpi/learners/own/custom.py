@@ -115,7 +115,8 @@ class CrossFittedRegressor:
 
     def __call__(self, sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
         # Rows come sorted by the response, which would mislead a regressor that splits them in order.
-        order, some = np.random.default_rng(seed).permutation(len(sample)), slice(200)
+        order = np.random.default_rng(seed).permutation(len(sample))
+        some = slice(200)
         sample, held_out = sample.take(order), np.empty(len(sample))
 
         def on_all_rows(form: FrameForm | None) -> tuple[FittedRegressor, FloatArray]:

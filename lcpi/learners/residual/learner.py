@@ -46,7 +46,8 @@ def _by_name(method: FitMethod | Predictor) -> bool:
 
 def _shrinkage(squares: FeatureSample, predicted: FloatArray) -> tuple[float, float]:
     """The share of constant variance to mix in that gives the best held-out likelihood, and that loss."""
-    positive, level = np.maximum(predicted, 0), squares.average(squares.target)
+    positive = np.maximum(predicted, 0)
+    level = squares.average(squares.target)
     variances = ((1 - share) * positive + share * level for share in SHRINKAGES)
     losses = [squares.average(np.log(variance) + squares.target / variance) for variance in variances]
     return float(SHRINKAGES[np.argmin(losses)]), min(losses)
@@ -158,7 +159,8 @@ class ResidualLearner(Learner):
         squares = squares if offset is None else squares * np.exp(-offset)
         rows = sample.with_response(squares).features("variance", _by_name(self.variance))
         variance = _run(self.variance, rows, variance_loss, seed + VARIANCE_SEED)
-        shrinkage, sd = _shrinkage(rows, variance.held_out)[0], float(np.sqrt(rows.average(squares)))
+        shrinkage = _shrinkage(rows, variance.held_out)[0]
+        sd = float(np.sqrt(rows.average(squares)))
         floor = scale_floor(y, sd) if offset is None else 1e-5 * sd
         unlimited = ResidualRegression(mean.predictor, variance.predictor, shrinkage, sd**2, floor, np.inf)
         scale = unlimited.scale(variance.held_out)

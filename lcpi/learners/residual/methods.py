@@ -112,7 +112,9 @@ class Forest:
 
 def fit_forest(sample: FeatureSample, loss: Loss, seed: int) -> MethodFit:
     target = sample.target
-    scaler, origin, unit = Scaler.of(sample.features), sample.average(target), float(target.std()) or 1.0
+    scaler = Scaler.of(sample.features)
+    origin = sample.average(target)
+    unit = float(target.std()) or 1.0
     standard = replace(sample, features=scaler(sample.features), target=(target - origin) / unit)
     share = 1.0 if sample.features.shape[1] <= 2 else FEATURE_SHARE
 

@@ -128,7 +128,8 @@ class Covariances:
     def scoring(self, quadratic: Quadratic, penalty: Penalty, best: FloatArray) -> Scoring:
         slopes = self.slopes(quadratic, penalty, best)
         parameterisations = self.parameterisations(slopes)
-        moves, place = np.zeros((len(best), sum(map(len, parameterisations))), order="F"), 0
+        moves = np.zeros((len(best), sum(map(len, parameterisations))), order="F")
+        place = 0
         for term, parameterisation, own in zip(self.terms, parameterisations, slopes, strict=True):
             for move in parameterisation.moves(own):
                 term.of(moves[:, place])[:] = move
@@ -192,7 +193,8 @@ def in_coordinates(
 
 
 def coordinate_curvature(parameterisations: list[AnyParameterisation], slopes: list[Slopes]) -> FloatArray:
-    count, start = sum(len(parameterisation) for parameterisation in parameterisations), 0
+    count = sum(len(parameterisation) for parameterisation in parameterisations)
+    start = 0
     curvature = np.zeros((count, count))
     for parameterisation, own in zip(parameterisations, slopes, strict=True):
         span = slice(start, start + len(parameterisation))
@@ -210,7 +212,8 @@ def bounded_step(gradient: FloatArray, curvature: FloatArray, bounds: FloatArray
     values, vectors = np.linalg.eigh(unit)
     roots = np.sqrt(np.maximum(values, 1e-6))
     matrix, target = (vectors * roots).T, -(gradient / sizes) @ vectors / roots
-    step, (low, high) = vectors @ (target / roots), bounds.T * sizes
+    step = vectors @ (target / roots)
+    low, high = bounds.T * sizes
     if np.any((step < low) | (step > high)):
         step = scipy.optimize.lsq_linear(
             matrix, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls"

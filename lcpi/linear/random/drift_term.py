@@ -80,7 +80,9 @@ class DriftTerm(NamedTuple):
         ) / links.variances
 
     def slopes(self, best: FloatArray, inverse: Inverse, laplace: FloatArray | None) -> Slopes:
-        links, states, (correlations, log_variances) = self.precision, self.of(best), self.derivatives()
+        links = self.precision
+        states = self.of(best)
+        correlations, log_variances = self.derivatives()
 
         def fall(squares: FloatArray, lagged: FloatArray) -> FloatArray:
             """In b'Pb, given each shock's square, and its product with the state before."""

@@ -68,7 +68,8 @@ class LevelEffects:
 
     def variance(self, design: Design, alone: BoolArray | None = None) -> FloatArray:
         """In a known class, the errors of its effect and its school's cancel. In a new one, the school's is `alone`."""
-        z, codes = self.multipliers(design), design.values[self.term.grouping]
+        z = self.multipliers(design)
+        codes = design.values[self.term.grouping]
         covariances = self.covariances[codes]
         if alone is not None and self.marginals is not None:
             covariances[alone] = self.marginals[codes[alone]]

@@ -54,7 +54,8 @@ def laplace_correction(
     variances = basis.level_norms(inverse)
     above, below = (derivatives_at(eta + step * unit)[1] for step in (STEP, -STEP))
     steepening = (above - below) / (2 * STEP * unit)
-    direct, shift = basis.transposed_times(-weights * variances * steepening / 2), np.zeros(len(basis.blocks))
+    direct = basis.transposed_times(-weights * variances * steepening / 2)
+    shift = np.zeros(len(basis.blocks))
     shift[inverse.dense :] = inverse.levels.solve(direct[inverse.dense :])
     # A change in a fixed coefficient moves the mode of the effects, which undoes part of it.
     return LaplaceCorrection(
@@ -94,7 +95,8 @@ def marginal_root(
         return quadratic, at.slopes(quadratic, prior, moved)
 
     here, slopes = gradients(covariances, penalty, np.zeros(len(coefficients)))
-    inverse, parameterisations = invert(here.information, penalty), covariances.parameterisations(slopes)
+    inverse = invert(here.information, penalty)
+    parameterisations = covariances.parameterisations(slopes)
     assert inverse.levels is not None
     # Each column of the root is a move of one standard error, in which the effects stay at their mode.
     root, dense = inverse.root, inverse.dense
@@ -104,7 +106,8 @@ def marginal_root(
         there = gradients(covariances, penalty, STEP * root[:, place])[0]
         curvature[:dense, place] = (here.score - there.score) @ root / STEP
     for place, (length, at) in enumerate(steps, dense):
-        prior, move = at.penalty(penalty.ridge), np.zeros(len(coefficients))
+        prior = at.penalty(penalty.ridge)
+        move = np.zeros(len(coefficients))
         moved_inverse = invert(here.information, prior).levels
         assert moved_inverse is not None
         move[dense:] = moved_inverse.solve((penalty @ coefficients - prior @ coefficients)[dense:])

@@ -155,7 +155,8 @@ class Eliminated:
 
     def _pulled(self, rows: IntArray, columns: IntArray, between: bool) -> FloatArray:
         """Entries of `pull` times the rest's rows of the inverse: in the last factor's columns, or in the rest's."""
-        sums, typical = np.empty(len(rows)), self.pull.nnz // self.pull.shape[0] + 1
+        sums = np.empty(len(rows))
+        typical = self.pull.nnz // self.pull.shape[0] + 1
         for some in blocks(len(rows), max(CELLS // 8 // typical, 1)):
             part = self.pull[rows[some]].tocoo()
             wanted = columns[some][part.row]
@@ -178,7 +179,8 @@ def factorise(
     matrix: "scipy.sparse.csr_array", last: FloatArray, shapes: list[tuple[int, int]]
 ) -> LevelInverse:
     """`last` is the last factor's part. `shapes` has the levels, and the columns for each, of the others."""
-    inverse, start = BlockInverse.of(last), sum(levels * k for levels, k in shapes)
+    inverse = BlockInverse.of(last)
+    start = sum(levels * k for levels, k in shapes)
     if not shapes:
         return inverse
     edge = matrix[start:, :start]

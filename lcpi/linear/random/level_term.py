@@ -44,12 +44,11 @@ class LevelTerm(NamedTuple):
         precision = self.precision
         pulls = self.of(best) @ precision
         if laplace is None:
-            unknown, from_laplace = inverse.by_level(self.span, self.k), 0 * precision
+            unknown = inverse.by_level(self.span, self.k)
+            from_laplace = 0 * precision
         else:
-            unknown, from_laplace = (
-                inverse.given_dense(self.span, self.k),
-                -pulls.T @ self.of(laplace) @ precision,
-            )
+            unknown = inverse.given_dense(self.span, self.k)
+            from_laplace = -pulls.T @ self.of(laplace) @ precision
         total = unknown.sum(axis=0)[self.columns, self.columns]
         expected = len(pulls) * precision - precision @ total @ precision
         return Slopes(expected, pulls.T @ pulls, from_laplace + from_laplace.T, pulls)
@@ -107,7 +106,8 @@ class Parameterisation:
     def curvature(self, gradient: FloatArray) -> FloatArray:
         """What the bending of these coordinates adds to the deviance's. It matters only if Σ is singular."""
         values, vectors = np.linalg.eigh(self.axes.T @ gradient @ self.axes)
-        rising, added = vectors * np.maximum(values, 0) @ vectors.T, np.zeros((len(self.pairs),) * 2)
+        rising = vectors * np.maximum(values, 0) @ vectors.T
+        added = np.zeros((len(self.pairs),) * 2)
         for first, (i, j) in enumerate(self.pairs):
             for second, (m, n) in enumerate(self.pairs):
                 if j == n and i != j and m != n:
@@ -129,7 +129,8 @@ class Parameterisation:
 
     def moves(self, slopes: Slopes) -> list[FloatArray]:
         """Each change of Σ, times Σ⁻¹b. That is scaled to its expected size, to be near Fisher's information."""
-        pulls, expected = slopes.pulls @ self.axes, np.diag(self.axes.T @ slopes.expected @ self.axes)
+        pulls = slopes.pulls @ self.axes
+        expected = np.diag(self.axes.T @ slopes.expected @ self.axes)
         pulls *= np.sqrt(np.maximum(expected, 0) / np.maximum(np.sum(pulls**2, axis=0), 1e-200))
         return [pulls @ self.axes.T @ change for change in self.changes()]
 

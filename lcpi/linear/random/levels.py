@@ -133,7 +133,8 @@ class LevelBasis:
 
     @cached_property
     def _penalties(self) -> tuple[IntArray, FloatArray]:
-        blocks_of, least = [self.dense.blocks], list(self.dense.least_penalty)
+        blocks_of = [self.dense.blocks]
+        least = list(self.dense.least_penalty)
         for factor in self.factors:
             if factor.least_penalty is None:
                 blocks_of.append(np.full(factor.width, UNPENALISED if factor.effects is None else RANDOM))
@@ -158,10 +159,8 @@ class LevelBasis:
             for factor, span in zip(self.factors, self.spans, strict=True)
         ]
         values = np.hstack([factor.multipliers for factor in self.factors])
-        starts, shape = (
-            np.arange(len(values) + 1) * values.shape[1],
-            (len(values), self.spans[-1].stop - first),
-        )
+        starts = np.arange(len(values) + 1) * values.shape[1]
+        shape = (len(values), self.spans[-1].stop - first)
         return scipy.sparse.csr_array((values.ravel(), np.hstack(places).ravel(), starts), shape)
 
     @cached_property

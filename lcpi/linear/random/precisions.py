@@ -96,7 +96,8 @@ class ChainPrecision:
 
     def errors(self, inverse: Inverse, span: slice, given_dense: bool) -> tuple[FloatArray, FloatArray]:
         """Under the inverse: each shock's variance, and its covariance with the state before."""
-        rho, own = self.correlations, inverse.given_dense(span, 1).ravel()
+        rho = self.correlations
+        own = inverse.given_dense(span, 1).ravel()
         linked, shared = np.flatnonzero(rho), np.zeros(len(rho))
         shared[linked] = inverse.among_levels(span.start + linked - 1, span.start + linked)
         lagged = shared - rho * previous(own)
@@ -112,7 +113,8 @@ class ChainPrecision:
         return self.errors(inverse, span, given_dense=False)[0] / self.variances
 
     def entries(self) -> tuple[IntArray, IntArray, FloatArray]:
-        places, linked = np.arange(len(self.variances)), np.flatnonzero(self.correlations)
+        places = np.arange(len(self.variances))
+        linked = np.flatnonzero(self.correlations)
         diagonal = 1 / self.variances + np.roll(self.correlations**2 / self.variances, -1)
         beside = -(self.correlations / self.variances)[linked]
         return np.append(places, linked - 1), np.append(places, linked), np.append(diagonal, beside)

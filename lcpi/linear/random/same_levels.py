@@ -41,7 +41,8 @@ def _evenness(sizes: IntArray) -> float:
     if not len(several):
         return 0.0
     held_out = np.sum(several / (several - 1)) / several.sum()
-    of_any_level, like_the_data = np.mean(1 / sizes), len(sizes) / sizes.sum()
+    of_any_level = np.mean(1 / sizes)
+    like_the_data = len(sizes) / sizes.sum()
     if held_out <= of_any_level:
         return 0.0
     return float((held_out - of_any_level) / (held_out - like_the_data))
@@ -58,7 +59,9 @@ def _share(codes: IntArray, edf: FloatArray) -> FloatArray:
 def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
     """They are 1 where whole clusters or times are held out, since new rows are then of other ones too."""
     design, factors = sample.design, sample.design.encoder.factors
-    fixed, random, end = np.ones(len(design)), np.ones(len(design)), 0
+    fixed = np.ones(len(design))
+    random = np.ones(len(design))
+    end = 0
     if not sample.is_independent:
         return ErrorShares(fixed, random)
     for product in design.layout("mean").products:
@@ -93,7 +96,8 @@ def held_out_uncertainty(
     left = np.maximum(left, LEAST_LEFT)
     for effects in mean.random:  # the law of a row of no known level has none of that row in it
         left = np.where(design.values[effects.term.grouping] < 0, 1.0, left)
-    total, share = np.maximum(np.sum(known, axis=0), 1e-300), shares.total if predictive else shares.random
+    total = np.maximum(np.sum(known, axis=0), 1e-300)
+    share = shares.total if predictive else shares.random
     # Holding the row out divides the variance by `left`. Its share is then taken of the whole, noise included.
     growth = np.maximum(share * (noise + total / left) - noise, total) / total
     return [variance * growth for variance in known]

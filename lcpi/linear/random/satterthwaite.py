@@ -29,7 +29,8 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout
     mean, basis, covariances = solution.mean, solution.problem.mean, solution.mean.penalties.covariances
     if covariances is None:
         return linear
-    penalty, estimate = mean.penalties.penalty, mean_estimate(solution, None)
+    penalty = mean.penalties.penalty
+    estimate = mean_estimate(solution, None)
     quadratic = Quadratic(
         mean.information, basis.transposed_times(solution.weights * solution.residuals), mean.coefficients
     )
@@ -66,7 +67,8 @@ def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout
         )
 
     fits = [here, *nearby]
-    dfs, term_dfs = degrees([fit.standard_errors**2 for fit in fits]), {}
+    dfs = degrees([fit.standard_errors**2 for fit in fits])
+    term_dfs = {}
     for term in dict.fromkeys(layout.terms):
         columns = (np.array(layout.terms) == term) & ~here.aliased
         own = dfs[columns]

@@ -74,7 +74,8 @@ class Elimination:
     @staticmethod
     def of(size: int, rows: IntArray, columns: IntArray) -> "Elimination":
         pattern = keys = np.unique(_keys(size, rows, columns)[rows != columns])
-        slots, slot_count = size + np.arange(len(keys)), size + len(keys)
+        slots = size + np.arange(len(keys))
+        slot_count = size + len(keys)
         is_left, rounds, pairs = np.ones(size, dtype=bool), [], 0
         luck = np.arange(size) * 0.6180339887498949 % 1  # breaks ties
         while True:
@@ -90,9 +91,11 @@ class Elimination:
                 break
             linked = chosen[low] | chosen[high]
             pivot, end = np.where(chosen[low], [low, high], [high, low])[:, linked]
-            order, pivots = np.argsort(pivot, kind="stable"), np.flatnonzero(chosen)
+            order = np.argsort(pivot, kind="stable")
+            pivots = np.flatnonzero(chosen)
             end, own_slots = end[order], slots[linked][order]
-            starts, owners = np.append(0, np.cumsum(degrees[pivots])), np.searchsorted(pivots, pivot[order])
+            starts = np.append(0, np.cumsum(degrees[pivots]))
+            owners = np.searchsorted(pivots, pivot[order])
             first, second = _pairs(starts, owners)
             # The neighbours of a pivot become neighbours of each other, which may take new slots.
             kept = int(np.sum(~linked))
@@ -135,7 +138,8 @@ class Elimination:
             np.subtract.at(values, own.between, pull[own.first] * links[own.second])
             shape = len(own.pivots), len(own.neighbours)
             pulls.append(scipy.sparse.csr_array((pull, own.ends, own.starts), shape))
-        rest, (low, high, slots) = np.diag(np.maximum(values[self.left], least[self.left])), self.left_entries
+        rest = np.diag(np.maximum(values[self.left], least[self.left]))
+        low, high, slots = self.left_entries
         rest[low, high] = rest[high, low] = values[slots]
         return SparseInverse(self, values[: self.size], pulls, DenseInverse.of(rest))
 
@@ -169,7 +173,8 @@ class SparseInverse:
     def _entries(self) -> FloatArray:
         """In every slot. A round's entries follow from those of the later ones."""
         plan = self.elimination
-        inverse, (low, high, slots) = np.empty(plan.slot_count), plan.left_entries
+        inverse = np.empty(plan.slot_count)
+        low, high, slots = plan.left_entries
         inverse[plan.left], inverse[slots] = self.rest.matrix.diagonal(), self.rest.matrix[low, high]
         for own, matrix in zip(reversed(plan.rounds), reversed(self.pulls), strict=True):
             pull, between = matrix.data, inverse[own.between]
@@ -238,7 +243,8 @@ def _own_links(factor: LevelBlock) -> tuple[IntArray, IntArray]:
     if factor.chains is not None:
         linked = np.flatnonzero(np.isfinite(factor.chains.gaps))
         return linked - 1, linked
-    starts, (rows, columns) = factor.k * np.arange(factor.levels)[:, None], np.triu_indices(factor.k, 1)
+    starts = factor.k * np.arange(factor.levels)[:, None]
+    rows, columns = np.triu_indices(factor.k, 1)
     return (starts + rows).ravel(), (starts + columns).ravel()
 
 
@@ -271,5 +277,6 @@ class DriftMatrix(ArrowMatrix):
     def without_levels(self, pull: FloatArray, penalty: Penalty) -> FloatArray:
         """As a sum of squares. A random walk leaves so little of the intercept that a difference would lose it."""
         columns = np.vstack([np.eye(len(self.corner)), -pull])
-        left, prior = self.basis.times(columns), penalty.whitened(columns)[len(self.corner) :]
+        left = self.basis.times(columns)
+        prior = penalty.whitened(columns)[len(self.corner) :]
         return (left.T * self.weights) @ left + prior.T @ prior

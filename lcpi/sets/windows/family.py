@@ -118,7 +118,9 @@ class Windows(SetFamily):
         )
 
     def _check_step(self, length: float | None, low: float, high: float, largest_response: float) -> None:
-        step, marks, cell = self.step, Steps(self.step), 1.0 * self.discrete
+        step = self.step
+        marks = Steps(self.step)
+        cell = 1.0 * self.discrete
         name = f"Window's step, {self._text(step)},"
         if step < FINEST * largest_response or (self.durations and step * 86_400e6 < 0.999):
             raise LcpiError(

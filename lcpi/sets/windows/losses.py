@@ -70,7 +70,8 @@ class Distance(Loss):
         return [self._quantiles(np.minimum(level, self.highest), upper) for upper in uppers]
 
     def _quantiles(self, level: LogDensity, upper: bool) -> FloatArray:
-        log_tail, shape = np.reshape(level - np.log(self.costs[upper]), (-1, 1)), (len(self.law), 1)
+        log_tail = np.reshape(level - np.log(self.costs[upper]), (-1, 1))
+        shape = (len(self.law), 1)
         tail = np.clip(np.exp(log_tail), LEAST_TAIL, 1 - LEAST_TAIL)
         y = self.law.ppf(np.broadcast_to(1 - tail if upper else tail, shape))
         further = np.clip(np.log(LEAST_TAIL) - log_tail, 0, DEEPEST)
@@ -93,7 +94,8 @@ class Distance(Loss):
         def pull_upward(share: FloatArray) -> FloatArray:
             """For a window that starts so many widths above the centre. Tails too small to compute are equal."""
             start = centre + share * width
-            below, above = self.costs[0] * law.cdf(start), self.costs[1] * (1 - law.cdf(start + width))
+            below = self.costs[0] * law.cdf(start)
+            above = self.costs[1] * (1 - law.cdf(start + width))
             return np.where(width > 0, np.log((above + 1e-13) / (below + 1e-13)), 0)
 
         share = solve_decreasing(pull_upward, np.full(len(law), -0.5), -8.0, 1e-6, 1e-6)
@@ -123,7 +125,8 @@ class Misses(Loss):
         for bound in self.cuts:
             at_most = self.law.cdf(np.full((len(self.law), 1), bound))
             chance = at_most if bound == self.family.low else 1 - at_most
-            values, worthwhile = np.append(values, bound), np.hstack([worthwhile, chance >= NEGLIGIBLE])
+            values = np.append(values, bound)
+            worthwhile = np.hstack([worthwhile, chance >= NEGLIGIBLE])
         return values, worthwhile
 
     def beyond(self, y: FloatArray, upper: bool) -> FloatArray:

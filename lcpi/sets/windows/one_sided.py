@@ -33,7 +33,8 @@ class OneSided(WindowChoices):
     @cached_property
     def _index_limits(self) -> tuple[FloatArray, FloatArray]:
         """The marks nearest to the fit and furthest from it that the limits allow, as columns."""
-        marks, (shortest, longest) = self.marks, self.limits
+        marks = self.marks
+        shortest, longest = self.limits
         if self._is_upper:
             nearest = marks.up((self.fit + shortest)[:, None])
             return nearest, np.maximum(marks.down((self.fit + longest)[:, None]), nearest)

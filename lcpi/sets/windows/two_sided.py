@@ -30,12 +30,15 @@ class TwoSided(WindowChoices):
         price, marks = price_of(level), self.marks
         below, above = self.loss.ends(level, (False, True))
         lowers, uppers = self.ends(marks.around(below), False), self.ends(marks.around(above), True)
-        (first, lower), (last, upper) = lowers.best(price), uppers.best(price)
-        steps, (fewest, most) = last - first, self._step_limits
+        first, lower = lowers.best(price)
+        last, upper = uppers.best(price)
+        steps = last - first
+        fewest, most = self._step_limits
         length = marks.between(lower, upper, steps)
         length = length + self.cell if self.cell else length
         if len(rows := np.flatnonzero(~((steps >= fewest) & (steps <= most)))):
-            too_long, prices = (steps > most)[rows], np.broadcast_to(price, len(steps))[rows]
+            too_long = (steps > most)[rows]
+            prices = np.broadcast_to(price, len(steps))[rows]
             lower, upper = lower.copy(), upper.copy()
             lower[rows], upper[rows], length[rows], _ = self._within_limits(
                 rows, too_long, lowers, uppers, prices
@@ -98,7 +101,8 @@ class TwoSided(WindowChoices):
 
     def _of_steps(self, steps: FloatArray) -> Option:
         """The best window of so many steps, or of all that there is room for."""
-        marks, (first, last) = self.marks, self.range
+        marks = self.marks
+        first, last = self.range
         steps = np.broadcast_to(np.clip(last - first, 0, np.reshape(steps, (-1, 1))), (len(self.law), 1))
         starts = self.loss.starts(marks.width(steps[:, 0]))
         if self.loss.nested:
@@ -114,7 +118,8 @@ class TwoSided(WindowChoices):
         """Of the windows that start at those marks, rows × candidates."""
         first, last = self.range
         start = np.clip(index, first, np.maximum(last - steps, first))
-        lower, upper = self.marks.value(start, False), self.marks.value(start + steps, True)
+        lower = self.marks.value(start, False)
+        upper = self.marks.value(start + steps, True)
         if not self.marks.step:
             lower, upper = self._onto_points(lower, upper, steps)
         loss: FloatArray = self.loss.beyond(lower, False) + self.loss.beyond(upper, True)

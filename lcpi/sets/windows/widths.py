@@ -61,7 +61,8 @@ class OfWidths(WindowChoices):
             for option in self._options:
                 added = option.length - current.length
                 rate = (current.loss - option.loss) / np.where(added > 0, added, np.inf)
-                following, best_rate = option.where(rate > best_rate, following), np.maximum(rate, best_rate)
+                following = option.where(rate > best_rate, following)
+                best_rate = np.maximum(rate, best_rate)
             yield (
                 current,
                 np.log(best_rate, out=np.full(len(best_rate), -np.inf), where=best_rate > price_of(LOWEST)),
