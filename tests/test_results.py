@@ -35,13 +35,17 @@ def test_evaluate_counts_what_predict_gives(res):
 
 
 def test_evaluate_without_data_is_never_in_sample():
-    noise = pd.DataFrame(np.random.default_rng(0).standard_normal((100, 51))).add_prefix("x")
-    res = lcpi.fit("x0 ~ .", noise, length=2)
-    fresh = pd.DataFrame(np.random.default_rng(1).standard_normal((5_000, 51))).add_prefix("x")
-    assert res.evaluate(noise)["coverage"].item() > 0.8
-    assert res.evaluate()["coverage"].item() == pytest.approx(
-        res.evaluate(fresh)["coverage"].item(), abs=0.12
-    )
+    """With 25 useless columns in 50 rows, the in-sample coverage is about 0.3 too high."""
+
+    def noise(rows, seed):
+        return pd.DataFrame(np.random.default_rng(seed).standard_normal((rows, 26))).add_prefix("x")
+
+    fresh, found = noise(1_000, 99), []
+    for seed in range(20):
+        res = lcpi.fit("x0 ~ .", data := noise(50, seed), length=2)
+        found.append([res.evaluate(rows)["coverage"].item() for rows in (data, None, fresh)])
+    in_sample, claimed, true = np.mean(found, axis=0)
+    assert in_sample > true + 0.2 and claimed == pytest.approx(true, abs=0.06)
     assert res.evaluate()["mean_length"].item() == pytest.approx(2)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -69,21 +70,18 @@ def test_a_wild_censored_row_still_counts():
 
 
 @pytest.mark.parametrize("family", ["normal", "t", "weibull"])
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_the_units_do_not_matter_with_random_effects(family, unit):
+def test_the_units_do_not_matter_with_random_effects(family):
     data = durations(group_sd=0.5, shape=4)
-    fits = [
-        quiet_fit(
-            f"{RIGHT} ~ x + (1 | g)",
-            data.assign(time=size * data["time"]),
-            coverage=0.7,
-            min_length=size,
-            family=family,
-        )
-        for size in (unit, 1)
-    ]
-    assert fits[0].converged
-    assert_same(*(res.predict(data.head(20)) for res in fits), rtol=2e-3, scale=unit)
+
+    def predicted(unit):
+        scaled = data.assign(time=unit * data["time"])
+        res = quiet_fit(f"{RIGHT} ~ x + (1 | g)", scaled, coverage=0.7, min_length=unit, family=family)
+        assert res.converged
+        return res.predict(data.head(20))
+
+    plain = predicted(1)
+    for unit in (1e-9, 1e9):
+        assert_same(predicted(unit), plain, rtol=2e-3, scale=unit)
 
 
 def test_with_every_value_seen_the_normal_mixed_model_is_the_usual_one():
@@ -94,6 +92,11 @@ def test_with_every_value_seen_the_normal_mixed_model_is_the_usual_one():
     )
     np.testing.assert_allclose(ours.params, usual.params, atol=0.002)
     np.testing.assert_allclose(ours.ranef()["estimate"], usual.ranef()["estimate"], atol=0.01)
+
+
+@cache
+def usual_spelling():
+    return quiet_fit(f"{RIGHT} ~ x", DATA, coverage=0.7, min_length=1)
 
 
 @pytest.mark.parametrize(
@@ -114,7 +117,7 @@ def test_every_spelling_gives_one_fit(left):
         flag=seen.astype("boolean"), kind=np.where(seen, "died", "alive"), upper=DATA["time"].where(seen)
     )
     data = data.assign(span=pd.to_timedelta(data["time"], "D"), endless=data["upper"].fillna(np.inf))
-    res, plain = (quiet_fit(f"{each} ~ x", data, coverage=0.7, min_length=1) for each in (left, RIGHT))
+    res, plain = quiet_fit(f"{left} ~ x", data, coverage=0.7, min_length=1), usual_spelling()
     assert_same(res.predict(data), plain.predict(data), rtol=1e-4)
     pd.testing.assert_series_equal(res.covers(data), plain.covers(data))
 

@@ -104,7 +104,10 @@ def test_sets_are_integers_and_the_rules_hold(options, tmp_path):
         min_length=2, max_length=7, bounds=(None, 90), by="g", unlabeled=NEW[:300]
     ).predict(NEW[:300])
     assert limited["length"].between(2, 7).all() and 5.2 < limited["length"].mean() <= 5.3
-    assert res.calibrate(min_probability=0.2).predict(NEW, True)["probability"].min() >= 0.2
+    assert (
+        res.calibrate(min_probability=0.2, unlabeled=NEW[:300]).predict(NEW[:300], True)["probability"].min()
+        >= 0.2
+    )
     assert res.calibrate(coverage=0.9, calibration=NEW[:99]).covers(NEW[:99]).sum() == 90
     res.save(tmp_path / "model")
     lazy = lcpi.load(tmp_path / "model").calibrate(

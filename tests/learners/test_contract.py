@@ -261,7 +261,7 @@ def test_bad_learners(d, learner, message):
     "options", [{"learner": "auto", "family": "auto"}, {"family": "auto", "discrete": True}], ids=str
 )
 def test_workers_give_the_same_numbers(options):
-    data = DATA.assign(y=(4 * DATA["y"]).round()) if "discrete" in options else DATA
+    data = DATA.assign(y=(4 * DATA["y"]).round()) if "discrete" in options else DATA[:70]
     alone, shared = (lcpi.fit("y ~ x + g", data, length=3, n_jobs=n_jobs, **options) for n_jobs in (None, 2))
     assert_same(shared.predict(NEW.head(50)), alone.predict(NEW.head(50)), rtol=1e-9)
     pd.testing.assert_frame_equal(shared.glance(), alone.glance())

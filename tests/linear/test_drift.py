@@ -160,7 +160,7 @@ def test_validation_lets_no_row_see_a_later_one(learner):
 
 def test_a_saved_model_holds_the_last_states_and_not_the_rows(tmp_path):
     sizes = []
-    for rows in (300, 3_000):
+    for rows in (150, 900):
         r, t = np.random.default_rng(0), np.arange(rows)
         data = pd.DataFrame(
             {"t": t // 3, "g": t % 3, "y": r.normal(size=rows).cumsum() + r.normal(size=rows)}

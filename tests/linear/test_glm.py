@@ -232,3 +232,21 @@ def test_a_curve_that_other_terms_already_span_adds_nothing(d):
     found = intervals("y ~ C(level) + s(z)", d.assign(z=d["level"] ** 1.5), new)
     np.testing.assert_allclose(found["fit"], intervals("y ~ C(level)", d, new)["fit"], atol=0.05)
     assert found["extrapolated"].all()
+
+
+def test_few_events_among_many_rows_reach_the_maximum():
+    """The mean and the dispersion are then almost collinear, and steps in turn would crawl."""
+    r = np.random.default_rng(0)
+    x = r.normal(size=20_000)
+    time = np.exp(3 + 0.3 * x) * r.weibull(1.5, len(x))
+    end = np.quantile(time, 38 / len(x))
+    time, seen = np.minimum(time, end), time <= end
+    res = lcpi.fit("Surv(time, seen) ~ x", {"x": x, "time": time, "seen": seen}, length=1, variance="~ 1")
+
+    def deviance(at):
+        z = (np.log(time) - at[0] - at[1] * x) / np.exp(at[2] / 2)
+        return -2 * (seen @ (z - at[2] / 2) - np.exp(z).sum())
+
+    found = np.append(res.params, res.variance_params)
+    best = optimize.minimize(deviance, found, method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-9})
+    assert res.converged and np.sqrt(deviance(found) - best.fun) < 0.01  # in standard errors

@@ -88,10 +88,13 @@ class TestSetsAreAsLongAsTheyNeedToBe:
         assert default[1] == pytest.approx(default[0]) and typed[1] == pytest.approx(np.e * typed[0], rel=0.2)
 
     def test_every_option_at_once(self):
-        data = panel(10, 20).assign(x=lambda d: d["x"].mask(d.index % 11 == 0))
+        """240 rows set λ, so the true coverage has a standard error of 0.02."""
+        whole = panel(40, 120)
+        data = whole[whole["t"] < 20].assign(x=lambda d: d["x"].mask(d.index % 11 == 0))
         options = {"time": "t", "family": "empirical", "calibration": 0.3, "missing": "keep"}
         res = lcpi.fit("y ~ s(x) + (1 | g)", data, coverage=0.9, **options)
-        assert res.evaluate()["coverage"].item() == pytest.approx(0.9, abs=0.12)
+        later = whole[whole["t"] >= 20].assign(t=21, x=lambda d: d["x"].mask(d.index % 11 == 0))
+        assert res.covers(later).mean() == pytest.approx(0.9, abs=0.05)
 
 
 class TestAGrowingSeries:
@@ -215,10 +218,11 @@ def test_a_factor_of_the_times_themselves_gets_a_warning():
 
 @pytest.mark.parametrize("family", ["normal", "empirical"])
 def test_three_waves_of_more_units_than_get_columns_of_their_own(family):
-    res = lcpi.fit("y ~ x + C(g)", panel(60, 3), time="t", length=4, family=family)
-    assert res.evaluate()["coverage"].item() == pytest.approx(
-        2 * stats.norm.cdf(2 / (4 / 3) ** 0.5) - 1, abs=0.12
-    )
+    fits = [
+        lcpi.fit("y ~ x + C(g)", panel(60, 3, seed), time="t", length=4, family=family) for seed in range(5)
+    ]
+    claimed = np.mean([res.evaluate()["coverage"].item() for res in fits])  # with a standard error of 0.016
+    assert claimed == pytest.approx(2 * stats.norm.cdf(2 / (4 / 3) ** 0.5) - 1, abs=0.04)
 
 
 @pytest.mark.parametrize(
