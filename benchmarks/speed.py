@@ -107,11 +107,21 @@ def against_other_families():
             lambda: smf.glm(f"k + f ~ {terms}", data, family=families.Binomial()).fit(),
         ),
     }
+    rare = data[:20_000].assign(y=data["cost"], end=data["cost"][:20_000].quantile(38 / 20_000))
+    rare = rare.assign(time=rare[["y", "end"]].min(axis=1), status=rare["y"] <= rare["end"])
+    weibull = partial(lcpi.fit, data=rare, length=0.1, family="weibull", variance="~ 1")
     counts, formula = family_data(2 * 10**5)[0], f"count ~ {terms}"
     negbin = partial(lcpi.fit, formula, counts, length=12, family="negbin")
     with threadpool_limits(1):
         for (name, beside), pair in jobs.items():
             yield row(f"{name}, n=100,000, p=10 (s)", beside, *side_by_side(*pair, repeats=5), 1)
+        pair = (partial(weibull, f"{left} ~ x1 + x2") for left in ("Surv(time, status)", "y"))
+        yield row(
+            "Weibull, 38 events in 20,000 rows (s)",
+            "the same, uncensored",
+            *side_by_side(*pair, repeats=5),
+            6,
+        )
         default, constant, whole, given = side_by_side(
             negbin,
             partial(negbin, variance="~ 1"),
