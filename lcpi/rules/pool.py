@@ -95,6 +95,8 @@ class Batch:
 
     def for_band(self, set_family: SetFamily, lowest: FloatArray, highest: FloatArray) -> "Batch":
         """The same rows, with little memory, but quick to give their lengths for a log λ in that band."""
+        if set_family.may_jump and not set_family.in_steps:  # such a window has no curve, and a table is dear
+            return replace(self, kept=self.choices(set_family)) if self.has_closed_form else self
         choices = self.choices(set_family)
         curve = choices.length_curve(self.by_row(lowest), self.by_row(highest))
         if curve is not None:
