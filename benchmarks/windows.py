@@ -139,7 +139,7 @@ def speed(auto_rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["real", "speed"], help="of real, speed")
-    parser.add_argument("--auto-rows", type=int, default=50_000)
+    parser.add_argument("--auto-rows", type=int, default=20_000)
     given = parser.parse_args()
     warnings.simplefilter("ignore", lcpi.LcpiWarning)
     show_machine()
