@@ -16,16 +16,23 @@ from itertools import product
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import scipy
 from audit.designs import DESIGNS, FEWEST_ROWS, MOST_ROWS, between
 from audit.responses import FOR_WINDOWS, RESPONSES, SOME
+from audit.wrong_models import CROSSES, WRONG_DESIGNS, WRONG_RESPONSES
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
 import lcpi
+from lcpi.display.opening import opening
 
 TOLERANCE, WORST_CLAIM = 0.03, 0.05  # in coverage, beyond two standard errors
 USUAL_EXCESS, WORST_EXCESS = 1.3, 2.0  # of the length, over what the fit needs: on average, and in any repeat
 LENGTH_TOLERANCE = 0.03  # relative, beyond two standard errors
+EXACT_LENGTH = 0.005  # relative; an error in the mean length that needs no standard error
+LENGTH_ERRORS = 1.5  # the most by which its true errors may exceed the printed one, beyond chance
+HOLD, FLAGGED = 0.98, 0.05  # the least share of the cells, and the greatest share of the sound studies
+QUICK = {"right": 0.08, "window": 0.08, "wrong": 0.5}  # the share of each kind of setting in the quick form
 
 
 WINDOW_RESPONSES = ("lognormal", "gamma", "negbin", "censored 20%", "any shape", *FOR_WINDOWS)
@@ -89,7 +96,7 @@ def _options(design, response, learner):
     """Those of the response under this learner; None if that is not tried."""
     if learner == "glm":
         return None if "Dask" in design and response.glm.get("family") == "auto" else response.glm
-    terms = DESIGNS[design][0](FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
+    terms = _design(design)(FEWEST_ROWS, *np.random.default_rng(0).spawn(2)).terms
     has_effects = "|" in terms or "ar(" in terms
     if learner == "own law" and (has_effects or "family" in (response.others or {})):
         return None
@@ -109,6 +116,11 @@ class Setting:
     seed: int
     repeats: int
     form: str = ""  # of `FORMS`
+
+    @property
+    def model(self):
+        is_right = self.design in DESIGNS and self.response in RESPONSES
+        return "window" if self.form else "right" if is_right else "wrong"
 
 
 def settings(seed, effort=1.0):
@@ -150,8 +162,24 @@ def window_settings(seed, effort=1.0):
             yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats), form)
 
 
+def wrong_settings(seed, effort=1.0):
+    for cross in CROSSES:
+        for design, name, learner in product(cross.designs, cross.responses, cross.learners):
+            r = np.random.default_rng([seed, zlib.crc32(f"{design} {name} {learner}".encode())])
+            for part in range(cross.sizes):
+                fewest, most = cross.rows
+                rows = int(fewest * (most / fewest) ** ((part + r.random()) / cross.sizes))
+                cost = LEARNERS[learner][1] * _response(name).cost
+                repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / 2, FEWEST_REPEATS)
+                yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
+
+
+def _design(name):
+    return WRONG_DESIGNS[name] if name in WRONG_DESIGNS else DESIGNS[name][0]
+
+
 def _response(name):
-    return (RESPONSES | FOR_WINDOWS)[name]
+    return (RESPONSES | FOR_WINDOWS | WRONG_RESPONSES)[name]
 
 
 def _in_form(res, form, fresh):
@@ -182,10 +210,23 @@ def _guarantee(res, asked, fresh, r):
         yield {"target": "guarantee", "asked": asked, "fresh": covers.mean()}
 
 
+def is_flagged(res):
+    """Whether the summary's opening says that the figures may not hold."""
+    return "too good" in opening(res._fitted, res._rule, res._lazy.summary()[0])
+
+
+def _length_error(res, fresh):
+    """That of the printed mean length on fresh rows, in standard errors."""
+    lengths = res.predict(fresh)["length"].dropna()
+    errors = np.nan_to_num(res.mean_length_se), lengths.sem(), EXACT_LENGTH * res.mean_length
+    return (lengths.mean() - res.mean_length) / np.linalg.norm(errors)
+
+
 def _figures(res, fresh):
     found = res.evaluate(fresh).iloc[0]
     claimed = res.evaluate()["coverage"].item()
     figures = {"claimed": claimed, "fresh": found["coverage"], "length": found["mean_length"]}
+    figures["flagged"] = is_flagged(res)
     if "below" in found:
         figures["below off"] = res.evaluate()["below"].item() - found["below"]
     return figures
@@ -200,7 +241,7 @@ def _with_response(rows, response, r):
 def one_repeat(setting, repeat):
     """The figures of one study, under each target."""
     plan, r = np.random.default_rng(setting.seed), np.random.default_rng([setting.seed, repeat])
-    study, response = DESIGNS[setting.design][0](setting.rows, plan, r), _response(setting.response)
+    study, response = _design(setting.design)(setting.rows, plan, r), _response(setting.response)
     data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
     if response.left != "y":  # the fresh rows show their true values
         fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"])
@@ -220,10 +261,11 @@ def one_repeat(setting, repeat):
     length = _shorter_length(res, shorter, setting.form, fresh)
     shortened = res.calibrate(length=length)
     by_length = _figures(shortened, fresh) | {"target": "length"}
-    if (
-        setting.form and "time" not in options
-    ):  # otherwise the length is held on past rows, as the summary says
+    # Under time, the length is held on past rows, as the summary says.
+    if setting.form and "time" not in options:
         by_length["length off"] = by_length["length"] / shortened.mean_length - 1
+    elif not setting.form and "time" not in options and "horizon" not in options:
+        by_length["length error"] = _length_error(shortened, fresh)
     guarantees = _guarantee(res, asked, fresh, r) if setting.form else ()
     return [figures | {"about": study.about} for figures in (by_coverage, by_length, *guarantees)]
 
@@ -234,23 +276,33 @@ def _beyond_error(differences):
     return np.sign(mean) * max(abs(mean) - error, 0.0)
 
 
+def _is_too_variable(errors):
+    """Whether errors that should be standard normal are clearly larger."""
+    return scipy.stats.chi2.sf(np.sum((errors / LENGTH_ERRORS) ** 2), len(errors)) < 0.01
+
+
 def verdict(runs):
-    cell = runs[["asked", "claimed", "fresh", "excess"]].mean().to_dict()
-    cell |= {"repeats": len(runs), "about": runs["about"].iloc[0], "worst excess": runs["excess"].max()}
+    """A repeat that is flagged makes no claim of its coverage."""
+    flagged = runs["flagged"].eq(True)
+    cell = {"flagged": flagged.mean(), "repeats": len(runs), "about": runs["about"].iloc[0]}
+    length_errors = runs.get("length error", pd.Series()).dropna()
+    cell["length error"] = np.sqrt(np.mean(length_errors**2))
+    runs = runs[~flagged]
+    cell |= runs[["asked", "claimed", "fresh", "excess"]].mean().to_dict()
+    cell["worst excess"] = runs["excess"].max()
     cell["claim off"] = _beyond_error(runs["claimed"] - runs["fresh"])
     faults = {
         "claim": abs(cell["claim off"]) > TOLERANCE,
         "target": abs(_beyond_error(runs["asked"] - runs["fresh"])) > TOLERANCE,
         "long": cell["excess"] > USUAL_EXCESS,
         "twice": cell["worst excess"] >= WORST_EXCESS,
+        "mean length": _is_too_variable(length_errors),
     }
     for name, tolerance in (("below", TOLERANCE), ("length", LENGTH_TOLERANCE)):
         if f"{name} off" in runs:
             cell[f"{name} off"] = _beyond_error(runs[f"{name} off"])
             faults[name] = abs(cell[f"{name} off"]) > tolerance
-    if "target" in runs and set(runs["target"]) == {
-        "guarantee"
-    }:  # which is of a least coverage, with no tolerance
+    if "target" in runs and set(runs["target"]) == {"guarantee"}:  # a least coverage, with no tolerance
         faults = {"guarantee": _beyond_error(runs["asked"] - runs["fresh"]) > 0}
     return cell | {"fault": ", ".join(name for name, failed in faults.items() if failed)}
 
@@ -280,7 +332,9 @@ def cells(setting):
             verdicts = {target: verdict(own) for target, own in _runs(setting).groupby("target")}
         except Exception as error:
             verdicts = {target: {"fault": f"{error!r:.150}"} for target in ("coverage", "length")}
-    names = {name: getattr(setting, name) for name in ("design", "response", "learner", "rows", "form")}
+    names = {
+        name: getattr(setting, name) for name in ("design", "response", "learner", "rows", "form", "model")
+    }
     seconds = time.process_time() - start
     return [
         names | {"target": target, "seconds": seconds / len(verdicts)} | cell
@@ -291,18 +345,21 @@ def cells(setting):
 def main():
     from timing import show
 
-    parser, filters = argparse.ArgumentParser(description=__doc__), ("design", "response", "learner", "form")
+    parser = argparse.ArgumentParser(description=__doc__)
+    filters = "model", "design", "response", "learner", "form"
     for name in filters:
         parser.add_argument(f"--{name}", nargs="*", help="only these")
-    parser.add_argument("--windows", action="store_true", help="only the cells of `FORMS`")
+    parser.add_argument("--quick", action="store_true", help="a sample of the settings, drawn by the seed")
     parser.add_argument("--seed", type=int, default=0, help="draws other sizes and other rows")
     parser.add_argument("--effort", type=float, default=1, help="multiplies the repeats")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--csv", help="a file for every cell")
     given = parser.parse_args()
     os.environ["TQDM_DISABLE"] = "1"
-    chosen = [] if given.windows else list(settings(given.seed, given.effort))
-    chosen += window_settings(given.seed, given.effort)
+    kinds = settings, window_settings, wrong_settings
+    chosen = [setting for kind in kinds for setting in kind(given.seed, given.effort)]
+    if given.quick:
+        chosen = [setting for setting in chosen if setting.seed / 2**31 < QUICK[setting.model]]
     for name in filters:
         if only := getattr(given, name):
             chosen = [setting for setting in chosen if getattr(setting, name) in only]
@@ -316,10 +373,20 @@ def main():
     show("The share of cells that hold", shares.unstack(), 2)
     show("By form", holds.groupby([table["form"], table["target"]]).mean().unstack(), 2)
     show("The cells that do not", table[~holds].drop(columns="seconds"))
+    show(
+        "By model", pd.DataFrame({"hold": holds, "flagged": table["flagged"]}).groupby(table["model"]).mean()
+    )
+    squares = table["length error"] ** 2
+    show(
+        "The mean length's error, in standard errors",
+        squares.groupby(table["learner"]).mean().to_frame() ** 0.5,
+        2,
+    )
+    flagged = table.loc[table["model"] == "right", "flagged"].mean()
     highest = table["claim off"].max()
     print(f"\n{holds.sum()} of {len(table)} cells hold ({holds.mean():.1%}).", end=" ")
     print(f"Beyond sampling error, no claim is too high by over {highest:.3f}.")
-    return holds.mean() < 0.98 or highest > WORST_CLAIM
+    return holds.mean() < HOLD or flagged > FLAGGED or highest > WORST_CLAIM
 
 
 if __name__ == "__main__":

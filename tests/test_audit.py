@@ -49,10 +49,15 @@ def test_every_family_and_learner_has_cells():
         ({"fresh": [0.8, 0.9, 0.85, 0.9]}, ""),
         ({"excess": 1.4}, "long"),
         ({"excess": [0.9, 0.9, 0.9, 2.1]}, "twice"),
+        ({"claimed": 0.95, "flagged": True}, ""),
+        ({"claimed": 0.95, "flagged": [True, True, False, False]}, "claim"),
+        ({"length error": [1, -2, 0.5, 0]}, ""),
+        ({"length error": [4, -3, 4, 5]}, "mean length"),
     ],
 )
 def test_the_audit_finds_each_fault(changes, fault):
     runs = pd.DataFrame({"asked": [0.9] * 4, "claimed": 0.9, "fresh": 0.9, "excess": 1.0, "about": ""})
+    runs["flagged"] = False
     assert claims.verdict(runs.assign(**changes))["fault"] == fault
 
 

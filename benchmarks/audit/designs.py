@@ -1,4 +1,4 @@
-"""How the rows of a study are laid out. To add a design, write a function that draws its rows, and list it in `DESIGNS`."""
+"""How the rows of a study are laid out. A design is a function that draws them, and a line of `DESIGNS`."""
 
 from dataclasses import dataclass, field, replace
 

@@ -1,0 +1,196 @@
+"""Studies whose model is wrong in an ordinary way, and real data. A figure must still hold, or be flagged."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from real_data import DEVELOPMENT
+
+from audit.designs import FRESH_ROWS, Study, between, draw_rows
+from audit.responses import SURV, Response
+
+NEVER = 1e4  # the true duration of a job that never ends
+
+
+def missed_curve(n, plan, r):
+    def draw(count):
+        rows = draw_rows(r, count)
+        return rows.assign(signal=rows["x"] + 1.5 * (rows["x"] ** 2 - 1))
+
+    return Study(draw(n), draw(FRESH_ROWS), "x")
+
+
+def sized_groups(terms, new):
+    """Larger groups have higher levels. Fresh rows are of those groups or of `new` ones, in proportion to size."""
+
+    def design(n, plan, r):
+        def groups(count, first):
+            level = r.normal(size=count)
+            g = np.repeat(np.arange(count), 1 + r.poisson(4 * np.exp(0.7 * level)))
+            return first + g, 1.5 * level[g]
+
+        g, effect = groups(max(n // 6, 20), 0)
+        data = draw_rows(r, len(g), effect, g=g)
+        g, effect = groups(FRESH_ROWS, n) if new else (g, effect)
+        some = r.integers(len(g), size=FRESH_ROWS)
+        return Study(
+            data, draw_rows(r, FRESH_ROWS, effect[some], g=g[some]), terms, {"cluster": "g"} if new else {}
+        )
+
+    return design
+
+
+def _series(r, n, steps, past, future, terms):
+    """`future` has a row for each fresh row, and a column for each step."""
+    ahead = np.arange(FRESH_ROWS) % steps
+    data = pd.DataFrame({"t": np.arange(n), "signal": past})
+    fresh = pd.DataFrame({"t": n + ahead, "signal": future[np.arange(FRESH_ROWS), ahead]})
+    data, fresh = (rows.assign(x=r.normal(size=len(rows))) for rows in (data, fresh))
+    return Study(data, fresh, terms, {"time": "t", "horizon": steps}, f"{steps} ahead")
+
+
+def with_a_break(terms, is_late):
+    """The level jumps for good: in the last few rows, or anywhere in the second half."""
+
+    def design(n, plan, r):
+        steps, jump = between(plan, 1, 12), plan.uniform(4, 8)
+        start = n - (between(plan, 1, 6) if is_late else int(n * plan.uniform(0.1, 0.5)))
+        study = _series(
+            r, n, steps, jump * (np.arange(n) >= start), np.full((FRESH_ROWS, steps), jump), terms
+        )
+        return replace(study, about=f"{study.about}, {n - start} rows after a jump of {jump:.1f}")
+
+    return design
+
+
+def short_series(terms, kept, shock):
+    """A trend, and a drift that keeps so much of itself at each step. Its shocks have t tails."""
+
+    def design(n, plan, r):
+        steps = between(plan, 1, n // 3)
+        drift = np.zeros((FRESH_ROWS, n + steps))
+        shocks = shock * r.standard_t(5, drift.shape)
+        shocks[:, :n] = shocks[0, :n]
+        for t in range(1, n + steps):
+            drift[:, t] = kept * drift[:, t - 1] + shocks[:, t]
+        drift += 0.3 * (np.arange(n + steps) - n / 2)
+        return _series(r, n, steps, drift[0, :n], drift[:, n:], terms)
+
+    return design
+
+
+def jobs_until_today(n, plan, r):
+    """They start on any of 30 days, lengthen slowly, and are watched until the last of those days."""
+
+    def draw(t):
+        return draw_rows(r, len(t), 0.06 * t, t=t, watched=30 - t)
+
+    data, fresh = draw(r.uniform(0, 30, n)), draw(r.uniform(30, 35, FRESH_ROWS))
+    return Study(data, fresh, "x", {"time": "t", "horizon": 5})
+
+
+def real(data_set):
+    """The fresh rows are held out at random. Under the GLM the terms are plain, so that curves are missed."""
+    load = cache(data_set.load)
+
+    def design(n, plan, r):
+        rows = load().sample(frac=1, random_state=r)
+        rows, n = rows.assign(signal=rows[data_set.response].astype(float)), min(n, 2 * len(rows) // 3)
+        terms = " + ".join(f"`{name}`" for name in (data_set.numeric + " " + data_set.factors).split())
+        return Study(rows[:n], rows[n : n + FRESH_ROWS], terms)
+
+    return design
+
+
+REAL = {data_set.name: real(data_set) for data_set in DEVELOPMENT}
+SHORT = {
+    "short random walk": short_series("t + ar(t)", 1.0, 1.5),
+    "short drifting series": short_series("t + ar(t)", 0.6, 1.5),
+    "short trend": short_series("t + ar(t)", 0.0, 0.0),
+    "short trend, no ar()": short_series("t", 0.0, 0.0),
+    "short drift, no ar()": short_series("t", 0.6, 1.0),
+}
+BREAKS = {
+    "late break": with_a_break("ar(t)", is_late=True),
+    "late break, no ar()": with_a_break("x", is_late=True),
+    "break": with_a_break("ar(t)", is_late=False),
+    "break, no ar()": with_a_break("x", is_late=False),
+}
+SIZED = {
+    "sized groups": sized_groups("x + (1 | g)", new=False),
+    "new sized groups": sized_groups("x", new=True),
+    "new sized random groups": sized_groups("x + (1 | g)", new=True),
+}
+WRONG_DESIGNS = (
+    {"missed curve": missed_curve, "until today": jobs_until_today} | SIZED | BREAKS | SHORT | REAL
+)
+
+
+def _outliers(signal, r):
+    return signal + r.normal(size=len(signal)) * np.where(r.random(len(signal)) < 0.04, 12, 1)
+
+
+def _heaped(signal, r):
+    y = 40 + 4 * (signal + r.normal(size=len(signal)))
+    return np.where(r.random(len(y)) < 0.6, 5 * np.round(y / 5), np.round(y)).astype(int)
+
+
+def _sparse(signal, r):
+    return r.poisson(np.exp(signal / 3 - 2) * r.gamma(1, 1, len(signal)))
+
+
+def _watched(watch, never=0.0):
+    """Lognormal durations, of which a share `never` ends. From the rows, `watch` gives how long each is followed."""
+
+    def draw(rows, r):
+        y = np.exp(1 + rows["signal"].to_numpy() / 3 + r.normal(0, 0.7, len(rows)))
+        y, limit = np.where(r.random(len(y)) < never, NEVER, y), watch(rows, r)
+        return {"y": y, "time": np.minimum(y, limit), "status": y <= limit}
+
+    return Response(draw, {}, cost=6, left=SURV)
+
+
+WRONG_RESPONSES = {
+    "as recorded": Response(lambda signal, r: signal, {}, {}),
+    "long tail, as normal": Response(lambda signal, r: signal + r.lognormal(0, 1, len(signal)), {}, {}),
+    "outliers, as normal": Response(_outliers, {}, {}),
+    "heaped, as smooth": Response(_heaped, {}),
+    "sparse, as Poisson": Response(_sparse, {"family": "poisson"}, cost=3),
+    "watched until today": _watched(lambda rows, r: rows["watched"].to_numpy()),
+    "watched briefly": _watched(lambda rows, r: r.uniform(0, 4, len(rows))),
+    "watched by x²": _watched(lambda rows, r: r.exponential(12 / (1 + 2 * rows["x"].to_numpy() ** 2))),
+    "some never end": _watched(lambda rows, r: r.uniform(2, 15, len(rows)), never=0.08),
+}
+
+
+class Cross(NamedTuple):
+    """Each of those designs meets each response and learner, at so many sizes."""
+
+    designs: tuple
+    responses: tuple
+    learners: tuple = ("glm",)
+    rows: tuple = (60, 2_000)
+    sizes: int = 1
+
+
+SHAPES = ("long tail, as normal", "outliers, as normal", "heaped, as smooth", "sparse, as Poisson")
+STUDIES = ("independent", "survey", "random groups", "new groups", "series", "drifting series, next")
+CROSSES = [
+    Cross(("missed curve",), ("normal", "lognormal", "poisson", "gamma", "censored 40%"), sizes=2),
+    Cross((*STUDIES, "drifting series, far", "drifting panel, next"), SHAPES),
+    Cross(("independent",), SHAPES[:2], ("knn", "forest", "auto", "own mean", "own law"), (60, 1_000)),
+    Cross(tuple(SIZED), ("normal", "poisson"), sizes=2),
+    Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 400), sizes=2),
+    Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=3),
+    Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
+    Cross(
+        ("independent", "missed curve", "new groups"),
+        ("watched briefly", "watched by x²", "some never end"),
+        rows=(100, 2_000),
+        sizes=2,
+    ),
+    Cross(tuple(REAL), ("as recorded",), ("glm",)),
+    Cross(tuple(REAL)[1::3], ("as recorded",), ("forest", "auto"), (100, 1_000)),
+]
