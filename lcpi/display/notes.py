@@ -111,10 +111,10 @@ def _target_note(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
         if rule.calibration == "model"
         else f"The calibration {fitted.encoder.study.scope.units} may be too few, or unlike the others"
     )
-    return Note(
+    return Note.doubting(
+        "cross-validation finds less than the target",
         f"Cross-validation finds less than the target coverage. {cause}.",
         "Without calibration=, all the rows set λ.",
-        TRUE_FIGURES,
     )
 
 
@@ -265,6 +265,14 @@ def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) ->
     if rule.target.coverage is None:
         findings.append("A length guarantees no coverage.")
     return [finding for finding in findings if finding]
+
+
+def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
+    """Each reason why the figures may not hold. A note from a file before version 10 has no clause of its own."""
+    notes = filter(None, [*statistics.advice, _target_note(fitted, rule, statistics)])
+    reasons = [note.doubt or "a check has failed" for note in notes if note.gain >= TRUE_FIGURES]
+    seen = ["the fit has seen the calibration rows"] if rule.calibration == "overlapping" else []
+    return list(dict.fromkeys(seen + reasons))
 
 
 def sorted_notes(

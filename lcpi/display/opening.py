@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from lcpi.display.notes import doubts
 from lcpi.display.tables import amount, number, percent
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import group_columns, random_effects_table
 from lcpi.rules.rule import Rule
-from lcpi.validation.claims import TRUE_FIGURES
 from lcpi.validation.statistics import SummaryStatistics
 
 SAME_LENGTH = 0.02  # relative
@@ -105,9 +105,7 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     if rule.target.importance is not None:
         answer += f" Rows of greater {rule.target.importance} get more of the length, "
         answer += "but every share here counts all rows alike."
-    doubtful = rule.calibration == "overlapping" or any(
-        note.gain >= TRUE_FIGURES for note in statistics.advice
-    )
-    return f"{answer} {_rivals(fitted, rule, statistics)}" + (
-        " These figures may be too good: see below." if doubtful else ""
-    )
+    answer += f" {_rivals(fitted, rule, statistics)}"
+    if reasons := doubts(fitted, rule, statistics):
+        answer += f" These figures may be too good, since {'; and '.join(reasons)}: see below."
+    return answer

@@ -40,6 +40,11 @@ class Note:
     finding: str
     remedy: str = ""
     gain: float = 0.0  # roughly, in coverage at the same length; 0 if only the tests would change
+    doubt: str = ""  # why the printed figures may not hold, as a clause for the summary's opening
+
+    @staticmethod
+    def doubting(doubt: str, finding: str, remedy: str = "") -> "Note":
+        return Note(finding, remedy, TRUE_FIGURES, doubt)
 
 
 def _some(pool: Pool) -> LocalPool:
@@ -85,7 +90,9 @@ def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
         if not length > FAR_LONGER * _known_shortfall(fitted) * own > 0:
             return None
         excess = f"{length / own:.3g} times what the fitted law expects"
-    return Note(f"{opening}, {excess}.", f"{_likely_cause(data, rule)}.", TRUE_FIGURES)
+    return Note.doubting(
+        "the model is far from the rows that set λ", f"{opening}, {excess}.", f"{_likely_cause(data, rule)}."
+    )
 
 
 def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
@@ -110,11 +117,11 @@ def _outgrown_limit(data: CalibrationData, rule: Rule) -> Note | None:
     limit = ("max_length=" if given else "the greatest width, ") + describe_length(
         given or longest, rule.target.durations
     )
-    return Note(
+    return Note.doubting(
+        "later rows will outgrow the longest set allowed",
         f"later rows need longer sets than past ones, and {limit}{'' if given else ','} "
         f"cuts about {100 * lost:.0f} more points from their coverage. They will get less than the coverage shown.",
         "Raise max_length." if given else "Offer a greater width.",
-        TRUE_FIGURES,
     )
 
 

@@ -24,7 +24,7 @@ from lcpi.formula.syntax import quoted
 from lcpi.learners.auto.gaussian_process import fit_process
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample
-from lcpi.validation.claims import TRUE_FIGURES, Note
+from lcpi.validation.claims import Note
 
 FALSE_ALARM = 0.001  # of each kind of check
 LEAST_CORRELATION = 0.1
@@ -40,6 +40,7 @@ GROUP_NAME = re.compile(
 MOST_RATINGS = 12
 RATING_GAIN = 0.2  # in a coverage of 0.8, for each share of the variance that is explained
 TOO_HIGH = "so the cross-validated coverage may be too high"
+IN_TIME, IN_CLUSTERS = "neighbouring rows are not independent", "the rows seem to come in clusters"
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,11 @@ def _along_a_time(data: Residuals) -> Note | None:
         if correlation := max(
             _serial_correlation(scores[order], len(names) * len(series)) for scores in series
         ):
-            return Note(
+            return Note.doubting(
+                IN_TIME,
                 f"The residuals are serially correlated along {name!r} ({correlation:.2f} from one row to the next), "
                 f"{TOO_HIGH} for later rows.",
                 f'Give time="{name}", and add ar({quoted(name)}) to the formula so that forecasts follow the drift.',
-                TRUE_FIGURES,
             )
     return None
 
@@ -129,12 +130,12 @@ def _in_row_order(data: Residuals) -> Note | None:
     trends = [_curve(x) for x in data.numbers.values() if _is_sorted(x)][:3]
     scores = _unexplained(data.scores, np.hstack(trends)) if trends else data.scores
     if correlation := _serial_correlation(scores, 1):
-        return Note(
+        return Note.doubting(
+            IN_TIME,
             f"The residuals are serially correlated in the order of the rows ({correlation:.2f} from one to the next), "
             f"{TOO_HIGH}.",
             "Give time= and an ar() term if the rows follow each other in time, cluster= if they come in groups and "
             "you will predict for new ones, or both.",
-            TRUE_FIGURES,
         )
     return None
 
@@ -206,11 +207,11 @@ def _by_a_factor(data: Residuals, skipped: set[str]) -> Note | None:
             "Add it, if you will know it for new rows.",
             RATING_GAIN * best[0],
         )
-    return Note(
+    return Note.doubting(
+        IN_CLUSTERS,
         f"The residuals are alike within each {best[1]!r} (intraclass correlation {best[0]:.2f}), {TOO_HIGH} for new "
         "levels of it.",
         f'Give cluster="{best[1]}"; or for new rows of the same levels, add it to the formula.',
-        TRUE_FIGURES,
     )
 
 
@@ -249,11 +250,11 @@ def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> Note | None:
     remedy = (
         "Give cluster= the column that names the blocks" if column is None else f'Give cluster="{column}"'
     )
-    return Note(
+    return Note.doubting(
+        IN_CLUSTERS,
         f"The predictors {listing(names, 3)} repeat in {codes.max() + 1:,} blocks of rows, within which the "
         f"residuals are alike (intraclass correlation {correlation:.2f}), {TOO_HIGH} for new blocks.",
         f"{remedy}.",
-        TRUE_FIGURES,
     )
 
 
@@ -266,12 +267,12 @@ def dependence_note(training: TrainingData, residuals: FloatArray) -> Note | Non
     skipped = {*encoder.needed(labeled=True), *encoder.study.optional_columns(data.frame)}
     in_time = _along_a_time(data)
     in_clusters = _by_a_factor(data, skipped) or _by_repeated_predictors(data, skipped)
-    if in_time and in_clusters and in_clusters.gain == TRUE_FIGURES:
-        return Note(
+    if in_time and in_clusters and in_clusters.doubt:
+        return Note.doubting(
+            f"{IN_TIME}, and {IN_CLUSTERS}",
             f"{in_time.finding} {in_clusters.finding}",
             f"{in_time.remedy} {in_clusters.remedy} The two options combine.",
-            TRUE_FIGURES,
         )
-    if in_clusters and in_clusters.gain == TRUE_FIGURES:
+    if in_clusters and in_clusters.doubt:
         return in_clusters
     return in_time or _in_row_order(data) or in_clusters
