@@ -27,7 +27,7 @@ from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, RowCounts
 from lcpi.pipeline.forecast_training import train
-from lcpi.pipeline.responses import CensoringModel, unweighted, with_follow_up
+from lcpi.pipeline.responses import CensoringModel, censoring_terms, unweighted, with_follow_up
 from lcpi.pipeline.training import TrainingData, as_sample
 from lcpi.rules.pool import Batch
 
@@ -81,7 +81,8 @@ class HeldOutRows:
             blocks += Block(rows.places[block], Batch(law)).split()
         responses = unweighted(rows.y, rows.intervals)
         if held_out and rows.intervals is not None and len(rows.y):
-            responses = with_follow_up(rows.intervals, rows.design, self.censoring)
+            terms = censoring_terms(rows.design, frame, rows.places)
+            responses = with_follow_up(rows.intervals, terms, self.censoring)
         study = fitted.encoder.study.rows(frame, "data")
         placed = responses.placed(rows.places, len(frame))
         with collecting_warnings():

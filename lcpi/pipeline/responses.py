@@ -5,7 +5,8 @@ by the inverse of their chance of being known. The fitted law's own probabilitie
 which lessens the noise, and makes the mean right if either that chance or the law is. Where too few rows are followed
 long enough, the weights stop growing and the law fills in.
 
-That chance comes from a Cox model of the censoring. Left censoring is the same, with time reversed.
+That chance comes from a Cox model of the censoring. It has more terms than the law, so that the two do not go wrong
+together: their squares, and the calendar. Left censoring is the same, with time reversed.
 
 References
 ----------
@@ -38,6 +39,7 @@ STEPS = 16  # into which the growth of a row's weight is cut
 NEWTON_STEPS = 25
 SIDES: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 MUCH_FILLED = 0.25
+MOST_SQUARED = 10  # columns; a formula with more has curves of its own, or too many terms to bear more
 NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies
 
 
@@ -97,11 +99,31 @@ def _cox_slopes(
 
 
 @dataclass(frozen=True)
+class CoxColumns:
+    """Makes standardised columns from the terms, and adds the squares of some."""
+
+    centre: FloatArray
+    spread: FloatArray  # ∞ for a constant
+    squared: BoolArray
+
+    @staticmethod
+    def of(terms: FloatArray) -> "CoxColumns":
+        low, high = terms.min(axis=0), terms.max(axis=0)
+        is_graded = np.any((low < terms) & (terms < high), axis=0)
+        spread = np.where(high > low, terms.std(axis=0), np.inf)
+        return CoxColumns(terms.mean(axis=0), spread, is_graded & (is_graded.sum() <= MOST_SQUARED))
+
+    def __call__(self, terms: FloatArray) -> FloatArray:
+        standard = (terms - self.centre) / self.spread
+        return np.hstack([standard, standard[:, self.squared] ** 2 - 1])
+
+
+@dataclass(frozen=True)
 class CensoringModel:
     """A Cox model. Its `times` are negated under left censoring."""
 
     upward: bool
-    centre: FloatArray
+    columns: CoxColumns
     slopes: FloatArray
     times: FloatArray
     reached: FloatArray  # the cumulative hazard at the centre: 0, and then after each time
@@ -128,20 +150,19 @@ class CensoringModel:
         # Where a study ends, all its rows are censored at once, which says nothing of the predictors.
         closing = ended > (1 - 1e-9) * at_risk
         closes = float(times[closing].min(initial=np.inf))
-        centre = matrix.mean(axis=0)
-        centred = (matrix[order] - centre) * (np.ptp(matrix, axis=0) > 0)
+        columns = CoxColumns.of(matrix)
+        centred = columns(matrix[order])
         whitening = _whitening(centred)
         own = weights * censored * (time < closes)
         slopes = whitening @ _cox_slopes(centred @ whitening, weights, first, ended * ~closing, own)
-        slopes[np.ptp(matrix, axis=0) == 0] = 0
         risk = _from_here_on(weights * np.exp(np.clip(centred @ slopes, -30, 30)))[first]
         # With no predictors, these steps give Kaplan and Meier's estimate.
         steps = -np.log(np.maximum(1 - ended / at_risk, 1e-300)) * at_risk / risk
-        return CensoringModel(upward, centre, slopes, times, np.append(0, np.cumsum(steps)), closes)
+        return CensoringModel(upward, columns, slopes, times, np.append(0, np.cumsum(steps)), closes)
 
     def follow_up(self, intervals: Intervals, matrix: FloatArray) -> FollowUp:
         sign = 1 if self.upward else -1
-        hazards = np.exp(np.clip((matrix - self.centre) @ self.slopes, -30, 30))
+        hazards = np.exp(np.clip(self.columns(matrix) @ self.slopes, -30, 30))
         time, most = sign * intervals.recorded, -np.log(LEAST_CHANCE)
         before, after = (hazards * self.reached[np.searchsorted(self.times, time, side)] for side in SIDES)
         log_weight = np.minimum(before, most)
@@ -268,26 +289,35 @@ def unweighted(y: FloatArray, intervals: Intervals | None) -> Responses:
     return CensoredResponses(intervals.recorded, intervals, FollowUp.unweighted(intervals))
 
 
-def _terms(design: Design) -> FloatArray:
-    return design.dense_matrix("mean" if "mean" in design.encoder.parts else "mean features")
+def censoring_terms(design: Design, frame: pd.DataFrame, places: IntArray) -> FloatArray:
+    """Of the frame's rows at those places: the mean's columns, and when each row began, if the frame says."""
+    encoder = design.encoder
+    terms = [design.dense_matrix("mean" if "mean" in encoder.parts else "mean features")]
+    if encoder.study.time in encoder.study.optional_columns(frame):
+        terms.append(pd.Series(encoder.study.times(frame)[places]).ffill().bfill().fillna(0).to_numpy())
+    elif encoder.since is not None:
+        terms.append(encoder.since.starts(frame, "data")[places])
+    return np.column_stack(terms)
 
 
-def fit_censoring(intervals: Intervals, design: Design, weights: FloatArray | None) -> CensoringModel | None:
-    weights = np.ones(len(design)) if weights is None else weights / max(weights.mean(), 1e-300)
-    return CensoringModel.fit(intervals, _terms(design), weights)
+def fit_censoring(intervals: Intervals, terms: FloatArray, weights: FloatArray | None) -> CensoringModel | None:
+    weights = np.ones(len(terms)) if weights is None else weights / max(weights.mean(), 1e-300)
+    return CensoringModel.fit(intervals, terms, weights)
 
 
-def with_follow_up(intervals: Intervals, design: Design, model: CensoringModel | None) -> Responses:
+def with_follow_up(intervals: Intervals, terms: FloatArray, model: CensoringModel | None) -> Responses:
     """For complete rows. Without a model of the censoring, no row is weighted."""
     if model is None:
         return unweighted(intervals.recorded, intervals)
-    return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, _terms(design)))
+    return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, terms))
 
 
-def _complete(encoder: Encoder, frame: pd.DataFrame, y: FloatArray, argument: str) -> tuple[IntArray, Design]:
+def _complete(encoder: Encoder, frame: pd.DataFrame, y: FloatArray, argument: str) -> tuple[IntArray, FloatArray]:
+    """The places of the complete rows, and their `censoring_terms`."""
     labeled = np.flatnonzero(~np.isnan(y))
     encoded = encoder.encode(frame.iloc[labeled], argument)
-    return labeled[encoded.usable], encoded.design
+    places = labeled[encoded.usable]
+    return places, censoring_terms(encoded.design, frame, places)
 
 
 def censoring_of(encoder: Encoder, frame: pd.DataFrame, argument: str) -> CensoringModel | None:
@@ -296,10 +326,10 @@ def censoring_of(encoder: Encoder, frame: pd.DataFrame, argument: str) -> Censor
         return None
     y, intervals = encoder.observed(frame, argument, RowProblems())
     assert intervals is not None
-    places, design = _complete(encoder, frame, y, argument)
+    places, terms = _complete(encoder, frame, y, argument)
     weights = encoder.study.rows(frame, argument).weights
     weights = None if weights is None else np.nan_to_num(weights[places])
-    return fit_censoring(intervals.take(places), design, weights) if len(places) else None
+    return fit_censoring(intervals.take(places), terms, weights) if len(places) else None
 
 
 def read_responses(
@@ -313,8 +343,8 @@ def read_responses(
     y, intervals = encoder.observed(frame, argument, problems)
     if intervals is None or model is None:
         return unweighted(y, intervals)
-    places, design = _complete(encoder, frame, y, argument)
-    return with_follow_up(intervals.take(places), design, model).placed(places, len(frame))
+    places, terms = _complete(encoder, frame, y, argument)
+    return with_follow_up(intervals.take(places), terms, model).placed(places, len(frame))
 
 
 def warn_if_filled(share: float, rows: str) -> None:

@@ -25,7 +25,7 @@ from lcpi.pipeline.folds import (
     without_unseen_levels,
 )
 from lcpi.pipeline.forecasts import Footing
-from lcpi.pipeline.responses import CensoringModel, Responses, fit_censoring, unweighted, with_follow_up
+from lcpi.pipeline.responses import CensoringModel, Responses, censoring_terms, fit_censoring, unweighted, with_follow_up
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
@@ -108,14 +108,18 @@ class TrainingData:
         """The same, with the weights for censoring that a coverage needs."""
         if (intervals := self.sample.intervals) is None:
             return self.observed
-        return with_follow_up(intervals, self.sample.design, self.censoring).placed(
+        return with_follow_up(intervals, self._censoring_terms, self.censoring).placed(
             self.positions, len(self.frame)
         )
 
     @cached_property
     def censoring(self) -> CensoringModel | None:
         own = self.sample
-        return None if own.intervals is None else fit_censoring(own.intervals, own.design, own.weights)
+        return None if own.intervals is None else fit_censoring(own.intervals, self._censoring_terms, own.weights)
+
+    @property
+    def _censoring_terms(self) -> FloatArray:
+        return censoring_terms(self.sample.design, self.frame, self.positions)
 
     @cached_property
     def y(self) -> FloatArray:
