@@ -12,7 +12,6 @@ from lcpi.pipeline.fitted import FittedModel
 from lcpi.rules.rule import Rule
 from lcpi.sets.roots import LOWEST
 from lcpi.sets.windows.family import Windows
-from lcpi.validation.coverage import wilson
 from lcpi.validation.evenness import Evenness
 from lcpi.validation.statistics import SummaryStatistics
 
@@ -171,11 +170,9 @@ def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Fact
     facts = [
         [
             f"{name} fifth of rows",
-            f"{percent(share)} covered ({_confidence(wilson(share, rows, alpha), alpha)})",
+            f"{percent(fifth.share)} covered ({_confidence(fifth.interval(alpha), alpha)})",
         ]
-        for name, share, rows in zip(
-            ("Quietest", "Noisiest"), evenness.coverage, evenness.effective_rows, strict=True
-        )
+        for name, fifth in zip(("Quietest", "Noisiest"), evenness.fifths, strict=True)
     ]
     if np.isfinite(evenness.length):
         level, change = f"{evenness.level:g}", evenness.length / rule.overall_length - 1

@@ -20,6 +20,7 @@ from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 MOST_SUGGESTIONS = 3
 SURPLUS = 0.03  # of a coverage over its target, that needs a reason
 NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
+MUCH_PRESUMED = 0.1  # of the rows, that only the fitted law counts as covered
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
@@ -147,11 +148,25 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
     note = "Every figure assumes that, given the predictors, censoring says nothing of a row's true value."
     if statistics.tallies is None:
         return note
-    if not statistics.filled_share:
+    if statistics.known is not None:
+        least, most = percent(statistics.known[0]), percent(1 - statistics.known[1])
+        note += f" With no assumption, from {least} to {most} of the validated rows were covered."
+    if statistics.filled_share < NOTABLE_SHORTFALL:
         return f"{note} Rows whose outcome is known stand in for the others."
     return (
         f"{note} For about {percent(statistics.filled_share)} of the rows, censoring hides whether the set covers "
         "and no other row can stand in, so the fitted law fills in. The coverage may be off by that much."
+    )
+
+
+def _filled_note(statistics: SummaryStatistics) -> Note | None:
+    if statistics.filled[0] < MUCH_PRESUMED:
+        return None
+    return Note.doubting(
+        f"censoring hides many outcomes, and {100 * statistics.filled[0]:.0f} points of the coverage rest on the "
+        "fitted law alone",
+        f"Without the fitted law, the coverage may be as low as {percent(statistics.interval()[0])}.",
+        "Follow the rows for longer, or see how far another family= moves the sets.",
     )
 
 
@@ -269,7 +284,9 @@ def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) ->
 
 def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
     """Each reason why the figures may not hold. A note from a file before version 10 has no clause of its own."""
-    notes = filter(None, [*statistics.advice, _target_note(fitted, rule, statistics)])
+    notes = filter(
+        None, [*statistics.advice, _target_note(fitted, rule, statistics), _filled_note(statistics)]
+    )
     reasons = [note.doubt or "a check has failed" for note in notes if note.gain >= TRUE_FIGURES]
     seen = ["the fit has seen the calibration rows"] if rule.calibration == "overlapping" else []
     return list(dict.fromkeys(seen + reasons))
@@ -284,6 +301,7 @@ def sorted_notes(
     possible = [
         *statistics.advice,
         _target_note(fitted, rule, statistics),
+        _filled_note(statistics),
         _empty_note(rule, statistics),
         *(
             [_fixed_interval_note(fitted, statistics), _constant_width_note(statistics)]

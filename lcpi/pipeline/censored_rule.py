@@ -56,8 +56,9 @@ class CensoredRows:
         sums = np.zeros((5, self.groups))
         for batch, responses, credit, carry in self.parts:
             sets = batch.sets(self.set_family, carry(level))
-            filled = responses.filled(batch.density, self.set_family, sets)
-            values = np.ones(len(batch)), batch.design.weights_or_ones(len(batch)), credit(sets), filled
+            covered = credit(sets)
+            filled = responses.filled(batch.density, self.set_family, sets, covered).sum(axis=1)
+            values = np.ones(len(batch)), batch.design.weights_or_ones(len(batch)), covered, filled
             sums += np.array(
                 [batch.counts(self.groups), *(batch.by_group(own, self.groups) for own in values)]
             )

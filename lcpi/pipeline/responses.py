@@ -18,7 +18,6 @@ right-censored event times".
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,6 @@ LEAST_CHANCE = (
 )
 STEPS = 16  # into which the growth of a row's weight is cut
 NEWTON_STEPS = 25
-SIDES: tuple[Literal["left"], Literal["right"]] = ("left", "right")
 MUCH_FILLED = 0.25
 MOST_SQUARED = 10  # columns; a formula with more has curves of its own, or too many terms to bear more
 NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies
@@ -49,16 +47,15 @@ class FollowUp:
 
     weight: FloatArray  # at the row's own time
     times: FloatArray  # rows × steps, at which it grew
-    lost: BoolArray  # censored where too few rows are followed any further to stand in for it
     upward: bool = True  # false for left censoring
 
     @staticmethod
     def unweighted(intervals: Intervals) -> "FollowUp":
         rows = len(intervals.low)
-        return FollowUp(np.ones(rows), np.zeros((rows, 0)), intervals.censored)
+        return FollowUp(np.ones(rows), np.zeros((rows, 0)))
 
     def take(self, rows: Rows) -> "FollowUp":
-        return replace(self, weight=self.weight[rows], times=self.times[rows], lost=self.lost[rows])
+        return replace(self, weight=self.weight[rows], times=self.times[rows])
 
     @property
     def growth(self) -> FloatArray:
@@ -127,7 +124,6 @@ class CensoringModel:
     slopes: FloatArray
     times: FloatArray
     reached: FloatArray  # the cumulative hazard at the centre: 0, and then after each time
-    closes: float  # the time at which all the rows that are left are censored; ∞ if there is none
 
     @staticmethod
     def fit(intervals: Intervals, matrix: FloatArray, weights: FloatArray) -> "CensoringModel | None":
@@ -158,18 +154,16 @@ class CensoringModel:
         risk = _from_here_on(weights * np.exp(np.clip(centred @ slopes, -30, 30)))[first]
         # With no predictors, these steps give Kaplan and Meier's estimate.
         steps = -np.log(np.maximum(1 - ended / at_risk, 1e-300)) * at_risk / risk
-        return CensoringModel(upward, columns, slopes, times, np.append(0, np.cumsum(steps)), closes)
+        return CensoringModel(upward, columns, slopes, times, np.append(0, np.cumsum(steps)))
 
     def follow_up(self, intervals: Intervals, matrix: FloatArray) -> FollowUp:
         sign = 1 if self.upward else -1
         hazards = np.exp(np.clip(self.columns(matrix) @ self.slopes, -30, 30))
-        time, most = sign * intervals.recorded, -np.log(LEAST_CHANCE)
-        before, after = (hazards * self.reached[np.searchsorted(self.times, time, side)] for side in SIDES)
-        log_weight = np.minimum(before, most)
+        reached = self.reached[np.searchsorted(self.times, sign * intervals.recorded)]
+        log_weight = np.minimum(hazards * reached, -np.log(LEAST_CHANCE))
         middles = np.outer(log_weight / hazards, (np.arange(STEPS) + 0.5) / STEPS)
         grew = self.times[np.minimum(np.searchsorted(self.reached[1:], middles), len(self.times) - 1)]
-        lost = intervals.censored & ((after > most) | (time >= self.closes))
-        return FollowUp(np.exp(log_weight), sign * grew, lost, self.upward)
+        return FollowUp(np.exp(log_weight), sign * grew, self.upward)
 
 
 @dataclass(frozen=True)
@@ -194,9 +188,9 @@ class Responses:
         covered = sets.contains(self.y)
         return covered, ~covered & ~np.isnan(self.y)
 
-    def filled(self, law: Density, set_family: SetFamily, sets: Sets) -> FloatArray:
-        """For each row, the number of rows for which the law alone answers."""
-        return np.zeros(len(self.y))
+    def filled(self, law: Density, set_family: SetFamily, sets: Sets, credit: FloatArray) -> FloatArray:
+        """Rows × 2. Their means are the shares that the law alone counts as covered, and as missed."""
+        return np.zeros((len(self.y), 2))
 
     def log_likelihood(self, law: Density, logpdf: Callable[[FloatArray], FloatArray]) -> FloatArray:
         """`logpdf` is for the values that were seen."""
@@ -222,17 +216,23 @@ class CensoredResponses(Responses):
         y, low, high = (
             _placed(each, places, rows, np.nan) for each in (self.y, self.intervals.low, self.intervals.high)
         )
-        weight, times, lost = (_placed(each, places, rows, 1) for each in (own.weight, own.times, own.lost))
-        return CensoredResponses(y, Intervals(low, high), FollowUp(weight, times, lost, own.upward))
+        weight, times = (_placed(each, places, rows, 1) for each in (own.weight, own.times))
+        return CensoredResponses(y, Intervals(low, high), FollowUp(weight, times, own.upward))
 
     def verdicts(self, sets: Sets, ends: tuple[float, float]) -> tuple[BoolArray, BoolArray]:
         covered, missed = self.intervals.within(_opened(sets, ends))
         seen, holds = ~self.intervals.censored, sets.contains(self.y)
         return np.where(seen, holds, covered), np.where(seen, ~holds, missed) & ~np.isnan(self.y)
 
-    def filled(self, law: Density, set_family: SetFamily, sets: Sets) -> FloatArray:
-        covered, missed = self.verdicts(sets, outer_ends(law, set_family))
-        return self.follow_up.weight * (self.follow_up.lost & ~covered & ~missed)
+    def filled(self, law: Density, set_family: SetFamily, sets: Sets, credit: FloatArray) -> FloatArray:
+        """It is what the rows of known outcome leave unexplained, each weighted as when that became known."""
+        ends, sign = outer_ends(law, set_family), 1 if self.follow_up.upward else -1
+        opened = _opened(sets, ends)
+        edges = sign * np.hstack([opened.lower, opened.upper])
+        last = np.max(edges, axis=1, where=np.isfinite(edges), initial=-np.inf)
+        weight = 1 + np.sum(self.follow_up.growth, axis=1, where=sign * self.follow_up.times < last[:, None])
+        covered, missed = self.verdicts(sets, ends)
+        return np.column_stack([credit - weight * covered, 1 - credit - weight * missed])
 
     def judge(self, law: Density, set_family: SetFamily) -> Callable[[Sets], FloatArray]:
         # All is measured by the law's tail on the censored side, which keeps its digits there.
@@ -300,7 +300,9 @@ def censoring_terms(design: Design, frame: pd.DataFrame, places: IntArray) -> Fl
     return np.column_stack(terms)
 
 
-def fit_censoring(intervals: Intervals, terms: FloatArray, weights: FloatArray | None) -> CensoringModel | None:
+def fit_censoring(
+    intervals: Intervals, terms: FloatArray, weights: FloatArray | None
+) -> CensoringModel | None:
     weights = np.ones(len(terms)) if weights is None else weights / max(weights.mean(), 1e-300)
     return CensoringModel.fit(intervals, terms, weights)
 
@@ -312,7 +314,9 @@ def with_follow_up(intervals: Intervals, terms: FloatArray, model: CensoringMode
     return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, terms))
 
 
-def _complete(encoder: Encoder, frame: pd.DataFrame, y: FloatArray, argument: str) -> tuple[IntArray, FloatArray]:
+def _complete(
+    encoder: Encoder, frame: pd.DataFrame, y: FloatArray, argument: str
+) -> tuple[IntArray, FloatArray]:
     """The places of the complete rows, and their `censoring_terms`."""
     labeled = np.flatnonzero(~np.isnan(y))
     encoded = encoder.encode(frame.iloc[labeled], argument)

@@ -25,7 +25,14 @@ from lcpi.pipeline.folds import (
     without_unseen_levels,
 )
 from lcpi.pipeline.forecasts import Footing
-from lcpi.pipeline.responses import CensoringModel, Responses, censoring_terms, fit_censoring, unweighted, with_follow_up
+from lcpi.pipeline.responses import (
+    CensoringModel,
+    Responses,
+    censoring_terms,
+    fit_censoring,
+    unweighted,
+    with_follow_up,
+)
 from lcpi.rules.pool import Batch
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
@@ -115,7 +122,11 @@ class TrainingData:
     @cached_property
     def censoring(self) -> CensoringModel | None:
         own = self.sample
-        return None if own.intervals is None else fit_censoring(own.intervals, self._censoring_terms, own.weights)
+        return (
+            None
+            if own.intervals is None
+            else fit_censoring(own.intervals, self._censoring_terms, own.weights)
+        )
 
     @property
     def _censoring_terms(self) -> FloatArray:

@@ -87,7 +87,8 @@ def updated_rule(rule: Rule, rows: LocalRows) -> Rule | None:
         if rows.responses is not None:
             responses = rows.responses.take(block.rows)
             outcomes = responses.judge(batch.density, rule.set_family)(sets)
-            filled += batch.by_group(responses.filled(batch.density, rule.set_family, sets), groups).sum()
+            unknown = responses.filled(batch.density, rule.set_family, sets, outcomes).sum(axis=1)
+            filled += batch.by_group(unknown, groups).sum()
             scores.append(
                 batch.scores(rule.set_family, responses.drawn(batch.density, rng.random(len(batch))))
             )

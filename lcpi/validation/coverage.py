@@ -32,9 +32,24 @@ def wilson(share: Share, n: Share, alpha: float = 0.05) -> tuple[Share, Share]:
     )
 
 
-def effective_rows(covered: Sums, filled: float) -> float:
-    """If the law fills in for a share f of the rows, (1 - f)² of them count: a rough allowance for its error."""
-    return max(float(covered.effective_rows()[0] * max(1 - filled / covered.plain[1, 0], 0) ** 2), 1.0)
+class Coverage(NamedTuple):
+    """An estimate, with what its confidence interval needs."""
+
+    share: float
+    effective_rows: float
+    filled: tuple[float, float] = (0.0, 0.0)  # see `Responses.filled`
+
+    @staticmethod
+    def of(covered: Sums, filled: FloatArray) -> "Coverage":
+        """From weighted sums over the rows."""
+        weight, total = covered.plain[1:3, 0]
+        share, as_covered, as_missed = np.clip(np.append(total, filled) / weight, 0, 1).tolist()
+        return Coverage(share, max(float(covered.effective_rows()[0]), 1.0), (as_covered, as_missed))
+
+    def interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Where only the fitted law speaks for a row, the lower end counts it as missed, and the upper as covered."""
+        least, most = np.clip([self.share - self.filled[0], self.share + self.filled[1]], 0, 1)
+        return wilson(least, self.effective_rows, alpha)[0], wilson(most, self.effective_rows, alpha)[1]
 
 
 @dataclass(frozen=True)
@@ -44,27 +59,25 @@ class GroupOutcomes:
     covered: Sums
     length: float  # times the weights, like the next
     empty: float
-    filled: float  # see `Responses.filled`
     below: float
+    filled: FloatArray  # see `Responses.filled`
 
     @staticmethod
     def total(parts: Sequence["GroupOutcomes"]) -> "GroupOutcomes":
-        sums = Sums.total([part.covered for part in parts])
-        return GroupOutcomes(
-            sums, *np.sum([(part.length, part.empty, part.filled, part.below) for part in parts], axis=0)
-        )
+        length, empty, below = np.sum([(part.length, part.empty, part.below) for part in parts], axis=0)
+        filled = np.sum([part.filled for part in parts], axis=0)
+        return GroupOutcomes(Sums.total([part.covered for part in parts]), length, empty, below, filled)
+
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage.of(self.covered, self.filled)
 
     def figures(self) -> list[float]:
-        """The rows, the mean length, the coverage, the effective rows, the empty share and the share below."""
-        rows, weight, covered = self.covered.plain[:3, 0]
-        return [
-            rows,
-            self.length / weight,
-            float(np.clip(covered / weight, 0, 1)),
-            effective_rows(self.covered, self.filled),
-            self.empty / weight,
-            self.below / weight,
-        ]
+        """The rows, the mean length, the coverage and its two limits, the empty share and the share below."""
+        rows, weight = self.covered.plain[:2, 0]
+        coverage = self.coverage
+        shares = coverage.share, *coverage.interval(), self.empty / weight, self.below / weight
+        return [rows, self.length / weight, *shares]
 
 
 class Verdicts(NamedTuple):
@@ -89,8 +102,9 @@ class Verdicts(NamedTuple):
             under = Sets(np.full((len(law), 1), -np.inf), np.nextafter(start, -np.inf)[:, None], sets.length)
             # A window that reaches the end of the law holds all that a censored row could be below it.
             below = np.where(start <= outer_ends(law, set_family)[0], responses.y < start, credit(under))
-        filled = responses.filled(law, set_family, sets)
-        return Verdicts(choices.costs(sets.length), sets.pieces == 0, credit(sets), filled, below)
+        covered = credit(sets)
+        filled = responses.filled(law, set_family, sets, covered)
+        return Verdicts(choices.costs(sets.length), sets.pieces == 0, covered, filled, below)
 
 
 @dataclass(frozen=True)
@@ -114,7 +128,7 @@ class RowOutcomes:
         return RowOutcomes(
             blank,
             np.zeros(rows),
-            np.zeros(rows),
+            np.zeros((rows, 2)),
             np.zeros(rows, dtype=bool),
             blank.copy(),
             blank.copy(),
@@ -145,8 +159,8 @@ class RowOutcomes:
                 Sums.of(self.covered[rows], self.design.take(rows)),
                 float(weights[rows] @ self.length[rows]),
                 float(weights[rows] @ self.empty[rows]),
-                float(weights[rows] @ self.filled[rows]),
                 float(weights[rows] @ self.below[rows]),
+                weights[rows] @ self.filled[rows],
             )
             for level, rows in zip([*labels.levels, None], np.split(ordered, ends[:-1]), strict=False)
             if len(rows)
@@ -155,8 +169,7 @@ class RowOutcomes:
 
 def coverage_table(figures: dict[Label | None, list[float]], by: str | None) -> pd.DataFrame:
     """`Results.evaluate`, from each group's `GroupOutcomes.figures`."""
-    n, length, coverage, effective, empty, below = np.array(list(figures.values())).T
-    low, high = wilson(coverage, effective)
+    n, length, coverage, low, high, empty, below = np.array(list(figures.values())).T
     columns = {"n": np.round(n).astype(int), "mean_length": length, "coverage": coverage}
     columns |= {"coverage_low": low, "coverage_high": high, "error_rate": 1 - coverage, "empty_share": empty}
     if not np.isnan(below).all():

@@ -11,14 +11,14 @@ from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block, LocalRows
-from lcpi.pipeline.responses import Responses
+from lcpi.pipeline.responses import Responses, outer_ends
 from lcpi.pipeline.training import AllRows, TrainingData
 from lcpi.rules.length import NEXT_STEP, hold_length
 from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import SetFamily
-from lcpi.validation.coverage import RowOutcomes, Verdicts, constant_width_coverage, effective_rows
+from lcpi.validation.coverage import Coverage, RowOutcomes, Verdicts, constant_width_coverage
 
 WIDEST_STEP = 3.0  # in log λ; a wider one runs to a limit of the sets
 
@@ -51,16 +51,21 @@ class Tally:
 
     sums: FloatArray  # 1 and then the fields of `Performance`, × groups
     covered: list[Sums]  # of each block of rows
-    filled: float = 0.0  # see `Responses.filled`
+    filled: FloatArray  # see `Responses.filled`
+    known: FloatArray  # the rows that are known to be covered, and to be missed
 
-    def figures(self) -> tuple[int, float]:
-        """The number of rows, and their effective number for the coverage."""
-        total = Sums.total(self.covered)
-        return int(total.plain[0, 0]), effective_rows(total, self.filled)
+    @property
+    def rows(self) -> int:
+        return int(sum(sums.plain[0, 0] for sums in self.covered))
+
+    @property
+    def coverage(self) -> Coverage:
+        return Coverage.of(Sums.total(self.covered), self.filled)
 
 
 def new_tallies(thresholds: int, groups: int) -> list[Tally]:
-    return [Tally(np.zeros((1 + len(Performance._fields), max(groups, 1))), []) for _ in range(thresholds)]
+    shape = 1 + len(Performance._fields), max(groups, 1)
+    return [Tally(np.zeros(shape), [], np.zeros(2), np.zeros(2)) for _ in range(thresholds)]
 
 
 def add_to_tallies(
@@ -81,6 +86,7 @@ def add_to_tallies(
         choices = batch.choices(set_family)
         law = batch.density
         ones = np.ones(len(batch))
+        weights = batch.design.weights_or_ones(len(batch))
         credit = own.judge(batch.density, set_family)
         for tally, level, width in zip(tallies, levels, widths, strict=True):
             sets = batch.sets(set_family, level)
@@ -90,7 +96,8 @@ def add_to_tallies(
             columns = ones, np.nan_to_num(seen.length), seen.covered, seen.empty, chance, constant, seen.below
             tally.sums += [batch.by_group(column, len(level)) for column in columns]
             tally.covered.append(Sums.of(seen.covered, batch.design))
-            tally.filled += float(batch.by_group(seen.filled, len(level)).sum())
+            tally.filled += weights @ seen.filled
+            tally.known += np.array(own.verdicts(sets, outer_ends(law, set_family))) @ weights
         if outcomes is not None:
             mean, sd = law.moments()
             outcomes.record(block.rows, seen)
@@ -158,7 +165,8 @@ def _on_all_rows(
         Tally(
             np.sum([part.sums for part in each], axis=0),
             [sums for part in each for sums in part.covered],
-            sum(part.filled for part in each),
+            np.sum([part.filled for part in each], axis=0),
+            np.sum([part.known for part in each], axis=0),
         )
         for each in zip(*parts, strict=True)
     ]

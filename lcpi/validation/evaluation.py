@@ -99,7 +99,7 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
     )
     warn_if_dependence_unknown(fitted, frame)
     whole = GroupOutcomes.total(groups)
-    warn_if_filled(whole.filled / whole.covered.plain[1, 0], "rows of data")
+    warn_if_filled(sum(whole.coverage.filled), "rows of data")
     return table_of_parts([part[0] for part in parts], by)
 
 

@@ -10,7 +10,7 @@ from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData, calibration_scores
 from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.rule import Rule
-from lcpi.validation.coverage import RowOutcomes, effective_rows
+from lcpi.validation.coverage import Coverage, RowOutcomes
 
 FEWEST_ROWS = 50
 DISTINCT = 1.2  # the ratio of the fifths' standard deviations; the folds' own fits can differ by nearly that
@@ -26,6 +26,16 @@ class Evenness:
     effective_rows: tuple[float, float]
     level: float = np.nan  # if they differ much, the probability that every row could be given instead
     length: float = np.nan  # and the mean length that it would take
+    filled: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
+
+    @staticmethod
+    def of(quiet: Coverage, noisy: Coverage) -> "Evenness":
+        rows = quiet.effective_rows, noisy.effective_rows
+        return Evenness((quiet.share, noisy.share), rows, filled=(quiet.filled, noisy.filled))
+
+    @property
+    def fifths(self) -> list[Coverage]:
+        return list(map(Coverage, self.coverage, self.effective_rows, self.filled))
 
 
 def _fifths(outcomes: RowOutcomes) -> list[IntArray]:
@@ -44,6 +54,13 @@ def _fifths(outcomes: RowOutcomes) -> list[IntArray]:
 
 def _mean(values: FloatArray, outcomes: RowOutcomes, rows: IntArray) -> float:
     return float(np.average(values[rows], weights=outcomes.design.take(rows).weights))
+
+
+def _coverage(outcomes: RowOutcomes, rows: IntArray) -> Coverage:
+    design = outcomes.design.take(rows)
+    return Coverage.of(
+        Sums.of(outcomes.covered[rows], design), design.weights_or_ones(len(rows)) @ outcomes.filled[rows]
+    )
 
 
 def _with_fewer_rows(data: CalibrationData) -> CalibrationData:
@@ -77,13 +94,8 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
     """`outcomes` and `coverage` are the cross-validated ones."""
     if not (fifths := _fifths(outcomes)):
         return None
-    quiet, noisy = (float(np.clip(_mean(outcomes.covered, outcomes, rows), 0, 1)) for rows in fifths)
-    counts = []
-    for rows in fifths:
-        design = outcomes.design.take(rows)
-        filled = design.weights_or_ones(len(rows)) @ outcomes.filled[rows]
-        counts.append(effective_rows(Sums.of(outcomes.covered[rows], design), float(filled)))
-    seen = Evenness((quiet, noisy), (counts[0], counts[1]))
+    seen = Evenness.of(*(_coverage(outcomes, rows) for rows in fifths))
+    quiet, noisy = seen.coverage
     target = rule.target
     expected = [_mean(outcomes.probability, outcomes, rows) for rows in fifths]
     # A floor would not close a gap that the law does not expect, and those limits may forbid one.

@@ -20,12 +20,12 @@ from lcpi.rules.rule import Rule
 from lcpi.validation.advice import advice, count_advice, dispersion
 from lcpi.validation.claims import Note, claim_notes, later_sets
 from lcpi.validation.coverage import (
+    Coverage,
     GroupOutcomes,
     RowOutcomes,
     best_fixed_interval,
     coverage_table,
     table_of_parts,
-    wilson,
 )
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note
@@ -49,10 +49,13 @@ class SummaryStatistics:
     llf: float
     fixed_interval: tuple[float, float, float] | None = None  # of `best_fixed_interval`
     outside_bounds: int = 0  # of `LengthSample`
-    rows: tuple[int, float] | None = None  # of `Tally.figures`; None if the tallies count independent rows
+    rows: tuple[int, float] | None = None  # see `evaluated`; None if the tallies count independent rows
     improbable_share: float = np.nan  # of the unlabeled rows, whose sets have under `LOW_PROBABILITY`
     dispersion: float = np.nan  # Pearson's, for counts and successes
     filled_share: float = 0.0  # of the cross-validated rows; see `Responses.filled`
+    # Files before version 10 have neither its two parts, nor the shares that are known to be covered and missed.
+    filled: tuple[float, float] = (0.0, 0.0)
+    known: tuple[float, float] | None = None
     evenness: Evenness | None = None
     later_length: float = np.nan  # of `later_sets`
     window_form: WindowForm | None = None
@@ -70,7 +73,7 @@ class SummaryStatistics:
 
     def interval(self, alpha: float = 0.05) -> tuple[float, float]:
         """The confidence interval of the cross-validated coverage."""
-        return wilson(self.performance.coverage, self.evaluated[1], alpha)
+        return Coverage(self.performance.coverage, self.evaluated[1], self.filled).interval(alpha)
 
 
 class LengthSample(NamedTuple):
@@ -182,7 +185,8 @@ def compute_statistics(
     except LcpiError as error:
         return replace(statistics, failure=str(error))
     performance = Performance.of(tally.sums)
-    figures = tally.figures()
+    coverage = tally.coverage
+    covered, missed = (tally.known / tally.sums[0].sum()).tolist()
     sample = training.sample
     width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
     if rule.set_family.discrete:
@@ -194,7 +198,9 @@ def compute_statistics(
         if sample.intervals is None and training.all_rows is None and has_fixed_rival
         else None
     )
-    notes = advice(data, rule, performance, figures[1]) + count_advice(training, rule, performance)
+    notes = advice(data, rule, performance, coverage.effective_rows) + count_advice(
+        training, rule, performance
+    )
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
         notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
@@ -205,9 +211,11 @@ def compute_statistics(
         folds=len(training.folds),
         advice=notes,
         fixed_interval=fixed,
-        rows=figures,
+        rows=(tally.rows, coverage.effective_rows),
         later_length=later_sets(training, rule)[0],
-        filled_share=min(tally.filled / tally.sums[0].sum(), 1.0),
+        filled_share=min(sum(coverage.filled), 1.0),
+        filled=coverage.filled,
+        known=(covered, missed),
     )
 
 
@@ -254,20 +262,8 @@ class LazyStatistics:
             raise LcpiError(statistics.failure)
         if by is None or outcomes is None:
             performance = statistics.performance
-            rows, effective = statistics.evaluated
-            return coverage_table(
-                {
-                    None: [
-                        rows,
-                        performance.length,
-                        performance.coverage,
-                        effective,
-                        performance.empty_share,
-                        performance.below,
-                    ]
-                },
-                None,
-            )
+            shares = performance.coverage, *statistics.interval(), performance.empty_share, performance.below
+            return coverage_table({None: [statistics.evaluated[0], performance.length, *shares]}, None)
         return coverage_table(
             {group: own.figures() for group, own in outcomes.by_group(frame, by).items()}, by
         )

@@ -18,7 +18,6 @@ from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Rule, thresholds_for_length
 from lcpi.sets.base import SetFamily
 from lcpi.sets.roots import LOWEST
-from lcpi.validation.coverage import wilson
 from lcpi.validation.cross_validation import Performance, add_to_tallies, cross_validate, new_tallies
 from lcpi.validation.evaluation import note_left_out, warn_if_dependence_unknown
 
@@ -123,7 +122,7 @@ def tradeoff(
     _, coverage, empty, expected, constant, _ = np.transpose(
         [Performance.of(tally.sums) for tally in tallies]
     )
-    low, high = wilson(coverage, np.array([tally.figures()[1] for tally in tallies]))
+    low, high = np.transpose([tally.coverage.interval() for tally in tallies])
     return pd.DataFrame(
         {
             "length": lengths,
