@@ -67,8 +67,10 @@ def weighted_quantiles(values: FloatArray, weights: FloatArray, levels: Iterable
 def last_at_most(table: FloatArray | IntArray, values: FloatArray | IntArray) -> tuple[IntArray, IntArray]:
     """A binary search in every rising row at once: each value's row, and the last column not above it, or -1."""
     row = np.broadcast_to(np.arange(len(values)).reshape((-1,) + (1,) * (values.ndim - 1)), values.shape)
-    column, count = np.full(values.shape, -1), table.shape[1]
-    for power in reversed(range(count.bit_length())):
-        trial = np.minimum(column + 2**power, count - 1)
-        column = np.where(table[row, trial] <= values, trial, column)
-    return row, column
+    cells, span = table.ravel(), table.shape[1]
+    first = row * span
+    place = first.copy()
+    while span > 1:  # the answer is among the `span` cells from `place`, or before them all
+        place += (span // 2) * (cells.take(place + span // 2) <= values)
+        span -= span // 2
+    return row, place - first - ~(cells.take(place) <= values)

@@ -88,6 +88,10 @@ class DensityTable(Density):
 
     row_fields: ClassVar[tuple[str, ...]] = ("y", "log_density")
 
+    def __post_init__(self) -> None:
+        for name in DensityTable.row_fields:  # they are read as flat arrays
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name)))
+
     @cached_property
     def _rates(self) -> tuple[FloatArray, FloatArray]:
         return tail_rates(self.y, self.log_density)
@@ -99,33 +103,37 @@ class DensityTable(Density):
     def _cumulative(self) -> FloatArray:
         return np.cumsum(self._masses(), axis=1)
 
+    @cached_property
+    def _mirrored(self) -> "DensityTable":
+        return DensityTable(-self.y[:, ::-1], self.log_density[:, ::-1], -self.high, -self.low)
+
     def _slope(self, row: IntArray, node: IntArray) -> FloatArray:
         """The slope of the log density after `node`; -1 and the last node stand for the tails."""
         last = self.y.shape[1] - 1
-        inner = np.clip(node, 0, last - 1)
-        increase = self.log_density[row, inner + 1] - self.log_density[row, inner]
-        slope = increase / np.maximum(self.y[row, inner + 1] - self.y[row, inner], 1e-150)
+        cell = row * (last + 1) + np.clip(node, 0, last - 1)
+        increase = self.log_density.take(cell + 1) - self.log_density.take(cell)
+        slope = increase / np.maximum(self.y.take(cell + 1) - self.y.take(cell), 1e-150)
         left, right = self._rates
-        return np.where(node < 0, left[row], np.where(node == last, -right[row], slope))
+        return np.where(node < 0, left.take(row), np.where(node == last, -right.take(row), slope))
 
     def _locate(self, y: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
-        """The row of each value, the node to measure from, and the log density there."""
+        """The row of each value, the cell of the node to measure from, and the value's log density."""
         row, node = last_at_most(self.y, y)
-        start = np.maximum(node, 0)
-        return row, start, self.log_density[row, start] + self._slope(row, node) * (y - self.y[row, start])
+        cell = row * self.y.shape[1] + np.maximum(node, 0)
+        return row, cell, self.log_density.take(cell) + self._slope(row, node) * (y - self.y.take(cell))
 
     def logpdf(self, y: FloatArray) -> FloatArray:
         return np.where((y < self.low) | (y > self.high), -np.inf, self._locate(y)[2])
 
     def cdf(self, y: FloatArray) -> FloatArray:
         y = np.clip(y, max(self.low, -1e150), min(self.high, 1e150))
-        row, node, here = self._locate(y)
-        since = segment_mass(y - self.y[row, node], self.log_density[row, node], here)
-        total = np.maximum(self._cumulative[row, -1], TINY)
-        return np.clip((self._cumulative[row, node] + since) / total, 0, 1)
+        row, cell, here = self._locate(y)
+        since = segment_mass(y - self.y.take(cell), self.log_density.take(cell), here)
+        total = np.maximum(self._cumulative[:, -1], TINY)
+        return np.clip((self._cumulative.take(cell + row) + since) / per_row(total, y), 0, 1)
 
     def sf(self, y: FloatArray) -> FloatArray:
-        return DensityTable(-self.y[:, ::-1], self.log_density[:, ::-1], -self.high, -self.low).cdf(-y)
+        return self._mirrored.cdf(-y)
 
     def ppf(self, q: FloatArray) -> FloatArray:
         wanted = q * per_row(self._cumulative[:, -1], q)

@@ -21,7 +21,8 @@ def cell_probabilities(law: Density, k: FloatArray, low: float, high: float) -> 
     below = law.cdf(lower)
     found = law.cdf(upper) - below
     if np.any(far := below > 1 - 1e-6):  # there the cdf has too few digits left
-        found = np.where(far, law.sf(lower) - law.sf(upper), found)
+        some = np.s_[:, far.any(axis=0)] if k.ndim > 1 else np.s_[:]
+        found[some] = np.where(far[some], law.sf(lower[some]) - law.sf(upper[some]), found[some])
     return np.maximum(found, 0)
 
 
