@@ -82,10 +82,17 @@ def _whitening(multipliers: FloatArray, effects: RandomEffects) -> FloatArray:
     return to_raw
 
 
-def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, indexed: bool = True) -> AnyBasis:
+def make_basis(
+    design: Design,
+    part: Part,
+    shrink: Shrinkage | None = None,
+    indexed: bool = True,
+    most_shock: float = np.inf,
+) -> AnyBasis:
     """The basis of one part. The default variance gives `shrink`.
 
-    Without `indexed`, a fixed factor of many levels gets dense indicator columns like any other.
+    Without `indexed`, a fixed factor of many levels gets dense indicator columns like any other. `most_shock` is that
+    of any `Chains`.
     """
     layout, factors, fixed = design.layout(part), [], None
     drifts = part == "mean" and bool(design.encoder.drifts)
@@ -110,6 +117,7 @@ def make_basis(design: Design, part: Part, shrink: Shrinkage | None = None, inde
         to_raw = _whitening(multipliers, effects)
         if effects.time is not None:
             chains, codes = Chains.of(codes, design.values[effects.time], count)
+            chains = replace(chains, most_shock=most_shock)
             count, to_raw = len(chains.times), np.eye(1)
         factors.append(LevelBlock(codes, multipliers @ to_raw, count, None, effects, levels, to_raw, chains))
     factors.sort(key=lambda factor: factor.width)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, robust_spread
 from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counted, warn
 from lcpi._parallel import once
 from lcpi.data.splits import VALIDATION_FOLDS
@@ -34,6 +34,7 @@ from lcpi.linear.random.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.sample import Sample, scale_limits
 
 REFITS = 5
+OUTLIER, OUTLIER_ROUNDS = 4.0, 3  # in robust standard deviations; and the most refits
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
 
@@ -120,7 +121,7 @@ def _as_mixed_model(glm: Glm, solution: NormalFit, sample: Sample) -> Glm:
     )
 
 
-def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
+def make_bases(design: Design, sandwich: bool, most_shock: float = np.inf) -> tuple[AnyBasis, AnyBasis]:
     # A sandwich needs every coefficient's covariance with every other.
     for part in ("mean", "variance") if sandwich else ():
         if (width := len(design.layout(part).names)) > MAX_COLUMNS:
@@ -128,7 +129,7 @@ def make_bases(design: Design, sandwich: bool) -> tuple[AnyBasis, AnyBasis]:
                 f"with sandwich standard errors, the {part} may have {MAX_COLUMNS:,} coefficients, and it has "
                 f"{width:,}. Give the factor of many levels a random effect, as in (1 | group)."
             )
-    mean = make_basis(design, "mean", indexed=not sandwich)
+    mean = make_basis(design, "mean", indexed=not sandwich, most_shock=most_shock)
     _refuse_saturated(mean, design)
     spare = len(design) - int(np.sum(mean.blocks == UNPENALISED))
     typed = design.encoder.variance
@@ -237,11 +238,38 @@ def _warn_of_copies(solution: DriftingFit) -> None:
         )
 
 
+def _from_the_others(solution: DriftingFit, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The mean of each row's signal given all the other rows, and its variance. `y` is what was fitted."""
+    left, unit = solution.one_minus_leverage, solution.problem.unit
+    return y - unit * solution.residuals / left, unit**2 / solution.weights * (1 / left - 1)
+
+
+def _without_outliers(solution: DriftingFit, sample: Sample) -> tuple[DriftingFit, FloatArray]:
+    """The fit to responses that are drawn in, where they are far from what the other rows predict; and those.
+
+    An outlier makes its neighbours look far too, so each round starts from the true responses.
+    """
+    y = sample.y
+    for _ in range(OUTLIER_ROUNDS):
+        location = _from_the_others(solution, y)[0]
+        z = (sample.y - location) * np.sqrt(solution.weights * solution.one_minus_leverage)
+        excess = np.abs(z) / (OUTLIER * robust_spread(z))
+        # Of rows that vouch against each other, the worst goes first.
+        is_outlier = excess > max(1, np.max(excess[y == sample.y], initial=0) / 1.5)
+        is_outlier |= (excess > 1) & (y != sample.y)
+        if not is_outlier.any() and y is sample.y:
+            break
+        y = np.where(is_outlier, location + (sample.y - location) / np.maximum(excess, 1) ** 2, sample.y)
+        problem = solution.problem
+        solution = fit_drifting(Problem.of(problem.mean, problem.variance, replace(sample, y=y)))
+    return solution, y
+
+
 @dataclass
 class DriftLearner(GlmLearner):
     """The fitted model has only the last states, so a labeled row's law is found here, from all the other rows.
 
-    It has no t fit: an outlier and a step of the drift are too hard to tell apart. A family shapes the law afterward.
+    It has no t fit. Under heavy tails it keeps gross outliers from the drift, and a family shapes the law afterward.
     """
 
     has_robust_fit = False
@@ -251,13 +279,13 @@ class DriftLearner(GlmLearner):
         sandwich = sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(design, sandwich is not None)
         solution = fit_drifting(Problem.of(mean, variance, sample))
+        solution, y = _without_outliers(solution, sample) if robust else (solution, sample.y)
         glm = as_glm(solution, sample, sandwich)
         left = solution.one_minus_leverage
         _warn_of_copies(solution)
-        location = sample.y - solution.problem.unit * solution.residuals / left
-        unknown = solution.problem.unit**2 / solution.weights * (1 / left - 1)
+        location, unknown = _from_the_others(solution, y)
         plain = glm.law(location, solution.scale, [unknown], design)
-        given_others = sample.weights_or_ones() @ with_variance_offset(plain, design).logpdf(sample.y)
+        given_others = sample.weights_or_ones() @ with_variance_offset(plain, design).logpdf(y)
         # A forecast's variance rests on the noise's, and on two parameters of each drift.
         spare = len(sample) - glm.mean.edf.sum()
         glm = replace(

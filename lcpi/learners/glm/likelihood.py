@@ -131,6 +131,18 @@ def _given_the_other_rows(glm: LikelihoodGlm, fit: LikelihoodFit, sample: Sample
     return glm.family.given(sample.design).law(centre, fit.alpha, variances)
 
 
+def _most_shock(family: LikelihoodFamily, sample: Sample) -> float:
+    """A drift's steps can hardly vary more than the link of the counts themselves; and a few events cannot show any.
+
+    Where most counts are 0, Laplace's approximation has a false maximum far beyond that.
+    """
+    if not (family.discrete and sample.design.encoder.drifts):
+        return np.inf
+    eta = family.first_eta(sample.y, sample.design.offset_or_zero("mean"))
+    support = np.clip((np.count_nonzero(sample.y) - 1) / ENOUGH_EVENTS, 1e-6, 1)
+    return float(support * (1 + 2 * np.var(eta)))
+
+
 def _fills_in_from_few_events(fit: LikelihoodFit, sample: Sample) -> bool:
     """The law answers for censored rows in every coverage, so it must then include the error of its coefficients."""
     return sample.intervals is not None and fit.events < min(
@@ -157,7 +169,7 @@ class LikelihoodLearner(GlmLearner):
         design = sample.design
         sandwich = sandwich_for(sample, self.cov_type)
         family.check(sample)
-        bases = make_bases(design, sandwich is not None)
+        bases = make_bases(design, sandwich is not None, _most_shock(family, sample))
         fit = fit_likelihood(
             family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample, seed
         )

@@ -35,7 +35,8 @@ class DriftTerm(NamedTuple):
     @staticmethod
     def start(span: slice, chains: Chains, noise: float) -> "DriftTerm":
         """With a memory halfway, on the log scale, between a step and the span."""
-        return DriftTerm(span, chains, np.log([noise, (chains.step * chains.span) ** -0.5]), noise)
+        shock = min(noise, chains.most_shock / 4)
+        return DriftTerm(span, chains, np.log([shock, (chains.step * chains.span) ** -0.5]), noise)
 
     def of(self, coefficients: FloatArray) -> FloatArray:
         return coefficients[self.span]
@@ -65,7 +66,8 @@ class DriftTerm(NamedTuple):
         """Of each coordinate, 2 × 2."""
         slowest = SLOWEST_ALONE if np.isinf(self.chains.gaps).sum() == 1 else SLOWEST
         rates = [slowest / self.chains.span, FASTEST / min(self.chains.step, self.chains.usual_gap)]
-        return np.log([[LEAST_SHOCK * self.noise, MOST_SHOCK * self.noise], rates])
+        most = min(MOST_SHOCK * self.noise, self.chains.most_shock)
+        return np.log([[min(LEAST_SHOCK * self.noise, most), most], rates])
 
     def derivatives(self) -> tuple[FloatArray, FloatArray]:
         """Of each link's ρ, and of the log variance of its shock: coordinates × states."""

@@ -30,6 +30,7 @@ class Chains:
     levels: IntArray
     times: FloatArray
     last: IntArray  # each level's last state; -1 if it has none
+    most_shock: float = np.inf  # the greatest variance that one step may have
 
     @staticmethod
     def of(levels: IntArray, times: FloatArray, count: int) -> tuple["Chains", IntArray]:
