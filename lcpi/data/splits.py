@@ -12,6 +12,14 @@ TIME_BLOCKS = 6  # within which a learner holds rows out together
 LEAVE_OUT_FOLDS = 20  # at most: nearly the same as leaving out each cluster, at a bounded cost
 
 
+def is_nested(levels: IntArray, clusters: IntArray) -> bool:
+    """Whether each level lies within one cluster. Rows of no known level, coded -1, are ignored."""
+    levels, clusters = levels[levels >= 0], clusters[levels >= 0]
+    cluster_of = np.zeros(levels.max(initial=0) + 1, dtype=clusters.dtype)
+    cluster_of[levels] = clusters
+    return bool(np.all(cluster_of[levels] == clusters))
+
+
 class Fold(NamedTuple):
     """The rows to fit on, and the rows that such a fit may predict."""
 
@@ -44,6 +52,9 @@ class Splitter:
     def clusters(self) -> IntArray | None:
         """The same, if new rows will be of other such units, which are independent of these."""
         return None
+
+    def units_or_rows(self) -> IntArray:
+        return np.arange(self.rows) if (units := self.units()) is None else units
 
     def clusters_or_rows(self) -> IntArray:
         return np.arange(self.rows) if (clusters := self.clusters()) is None else clusters

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import LcpiError, counted, listing, warn
@@ -17,10 +18,11 @@ from lcpi.formula.compiler import Compiler
 from lcpi.formula.expressions import columns_read
 from lcpi.formula.factors import Numeric, naming_term
 from lcpi.formula.left_side import CensoringType, LeftSide
-from lcpi.formula.reading import RowProblems, numeric_values, read_columns, refuse_rows
+from lcpi.formula.reading import RowProblems, most_missing, numeric_values, read_columns, refuse_rows
 
 Kinds = Mapping[str, tuple[str, Zone]]
 FEW_CODES = 8  # with more, the second argument is hardly a status
+BY_CHANCE = 1e-3
 
 
 @record("censoring")
@@ -132,16 +134,31 @@ def starting_values(intervals: Intervals) -> FloatArray:
     return np.where(idle, y[~idle].min(), y) if y[~idle].min() > 0 else y
 
 
-def warn_of_statuses_without_time(left: LeftSide, frame: pd.DataFrame) -> None:
-    """A table of jobs often has no end for the open ones, and the finished ones alone are too short."""
-    if left.second is None or left.censoring != "right":
+def warn_of_rows_lost_by_status(
+    left: LeftSide, frame: pd.DataFrame, used: BoolArray, problems: RowProblems
+) -> None:
+    """A table of jobs often has no end, or no cost, for the open ones. The finished ones alone are too short."""
+    if left.second is None or left.censoring == "interval2" or used.all():
         return
+    statuses = frame[list(left.second.columns.values())]
+    has_status = statuses.notna().all(axis=1).to_numpy()
     ends = left.measured or list(left.value.columns.values())
-    has_status = frame[list(left.second.columns.values())].notna().all(axis=1).to_numpy()
-    lacking = has_status & frame[ends].isna().any(axis=1).to_numpy()
-    if lacking.any():
+    if np.any(lacking := has_status & frame[ends].isna().any(axis=1).to_numpy()):
         warn(
-            f"{left.label} has a status but no {ends[0]!r} in {counted(int(lacking.sum()))}, such as row "
-            f"{frame.index[lacking][0]}, which the fit leaves out. If those are still open, every duration "
-            "will look too short. Give each the last time at which it was seen to be open."
+            f"{left.label} has a status, but {ends[0]!r} is missing, in {counted(int(lacking.sum()))} such as row "
+            f"{frame.index[lacking][0]}, which the fit leaves out. If those are censored, as open jobs are, the law "
+            "will be biased. Give each its limit: the last time at which it was seen to be open."
+        )
+        return
+    table = pd.crosstab(statuses.iloc[has_status, 0].astype(str).to_numpy(), used[has_status])
+    if (
+        min(table.shape) > 1
+        and len(table) <= FEW_CODES
+        and scipy.stats.chi2_contingency(table).pvalue < BY_CHANCE
+    ):
+        lost = table[False] / table.sum(axis=1)
+        warn(
+            f"the fit leaves out {lost.max():.0%} of the rows whose {statuses.columns[0]!r} is {lost.idxmax()}, but "
+            f"{lost.min():.0%} of those where it is {lost.idxmin()}: {most_missing(problems.missing)}. That biases "
+            "the law of a censored response. Fill those values in, or leave the column out."
         )

@@ -130,6 +130,8 @@ class EncodedFrame:
                 outside |= column.outside(self.columns[column.name])
         for name, absent in self.design.absent.items():
             outside |= absent & (self.design.encoder.fills[name].rows == 0)
+        for label in self.design.encoder.known_groupings:
+            outside |= self.design.values[label] < 0
         for labels, seen in self.design.encoder.cells.items():
             outside |= ~np.isin(cell_codes(self.design.encoder.factors, self.design.values, labels), seen)
         return outside
@@ -195,6 +197,15 @@ class Encoder:
     trials: str | None = None  # the label of that variable
     censoring: Censoring | None = None
     since: Since | None = None
+    # The groupings whose levels are new in the rows that the figures are for. Files before version 10 do not say.
+    new_groupings: tuple[str, ...] | None = None
+
+    @property
+    def known_groupings(self) -> list[str]:
+        """Those whose levels the figures take to be known."""
+        labels = [label for label, factor in self.factors.items() if isinstance(factor, Grouping)]
+        new = (labels if self.study.cluster else ()) if self.new_groupings is None else self.new_groupings
+        return [label for label in labels if label not in new]
 
     @property
     def label(self) -> str:
@@ -274,11 +285,14 @@ class Encoder:
         values: dict[str, np.ndarray] = {}
         sound = np.ones(rows, dtype=bool)
         for label, factor in self.factors.items():
-            if isinstance(factor, Grouping):  # a new level is no fault
+            if isinstance(factor, Grouping):
                 with naming_term(label[1:-1]):
                     labels = [variable.evaluate(columns) for variable in factor.variables if rows]
                     values[label] = factor.codes(labels) if labels else np.zeros(rows, dtype=np.intp)
-                values[label][~none_absent(absent, self.reads[label], len(frame))[usable]] = -1
+                is_named = none_absent(absent, self.reads[label], len(frame))[usable]
+                if label in self.known_groupings and np.any(is_new := is_named & (values[label] < 0)):
+                    problems.note_new_groups(label[1:-1], [own[is_new] for own in labels])
+                values[label][~is_named] = -1
             elif not isinstance(factor, Smooth):
                 values[label], unsound = factor_values(factor, columns, rows, problems)
                 sound &= ~unsound

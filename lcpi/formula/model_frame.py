@@ -17,12 +17,12 @@ from lcpi.data.columns import Column, Values
 from lcpi.data.frames import get_column
 from lcpi.data.labels import Labels
 from lcpi.data.since import Since
-from lcpi.data.splits import Splitter
+from lcpi.data.splits import Splitter, is_nested
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon, Timeline
 from lcpi.data.times import Zone, zone_of
 from lcpi.densities.intervals import Intervals
-from lcpi.formula.censoring import read_ends, warn_of_statuses_without_time
+from lcpi.formula.censoring import read_ends, warn_of_rows_lost_by_status
 from lcpi.formula.compiler import CATEGORICAL, Compiler
 from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
@@ -111,7 +111,6 @@ def model_frame(
         outcomes, labeled = read_columns(
             frame, {n: kinds[n] for n in outcome_names if n not in columns}, "data", problems
         )
-    warn_of_statuses_without_time(left, frame)
     columns = outcomes | columns
     for name, lacks in lacking.items():
         problems.note_missing(name, lacks & labeled & (name not in required))
@@ -119,6 +118,7 @@ def model_frame(
     outside_study = outside_study & labeled & complete
     problems.report("data", missing, "")
     used = labeled & complete & ~outside_study
+    warn_of_rows_lost_by_status(left, frame, labeled & complete, problems)
     check_losses(int(used.sum()), int(labeled.sum()), len(frame), problems, outcome_names)
     held_out = _calibration_share(frame, study, used, columns[outcome_names[0]], share, seed)
     used &= ~held_out
@@ -175,6 +175,11 @@ def model_frame(
         censoring=learn_censoring(left, outcome.factor, compiler),
         trials=None if left.trials is None else left.trials.label,
         since=since,
+        new_groupings=tuple(
+            label
+            for label in map(grouping_label, formulas.groupings)
+            if reads[label] and is_nested(evaluated[label], splitter.units_or_rows())
+        ),
     )
     y, intervals = checked_response(encoder, outcome.values, evaluated, frame, places)
     absent = {name: own for name, own in absent.items() if own.any()}

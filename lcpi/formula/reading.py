@@ -36,19 +36,23 @@ class RowProblems:
     missing: Counter[str] = field(default_factory=Counter)
     infinite: Counter[str] = field(default_factory=Counter)
     unseen: Counter[tuple[str, Label]] = field(default_factory=Counter)
+    new_groups: Counter[tuple[str, str]] = field(default_factory=Counter)  # of random effects; they are used
     ungrouped: "RowProblems | None" = None  # those of the `by` column, which may be a predictor too
     past: int = 0  # rows before the last time that a model with ar() was fitted to; they are used
     not_positive: int = 0  # rows whose fit can have no percentage
+    impossible: int = 0  # responses outside the law's support; they are used
 
     def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:
             self.ungrouped = self.ungrouped or RowProblems()
             self.ungrouped.update(other.ungrouped)
         self.past += other.past
+        self.impossible += other.impossible
         self.not_positive += other.not_positive
         self.missing.update(other.missing)
         self.infinite.update(other.infinite)
         self.unseen.update(other.unseen)
+        self.new_groups.update(other.new_groups)
 
     def note_missing(self, name: str, missing: BoolArray) -> None:
         if count := int(np.count_nonzero(missing)):
@@ -57,6 +61,10 @@ class RowProblems:
     def note_unseen(self, name: str, labels: Labels) -> None:
         for code, count in zip(*np.unique(labels.codes[labels.codes >= 0], return_counts=True), strict=True):
             self.unseen[name, labels.levels[code]] += int(count)
+
+    def note_new_groups(self, name: str, variables: list[Labels]) -> None:
+        levels = zip(*([labels.levels[code] for code in labels.codes] for labels in variables), strict=True)
+        self.new_groups.update((name, ":".join(map(str, level))) for level in levels)
 
     def report(self, argument: str, missing: Missing, outcome: str) -> None:
         """Raise or warn. `outcome` says what becomes of a row with an unseen level."""
@@ -76,10 +84,23 @@ class RowProblems:
                 f"in {counted(self.past)} of {argument}, the time is before the last that was fitted. With ar(), the "
                 "model keeps only the last states, so the target does not hold there. For the past, read fittedvalues."
             )
+        if self.impossible:
+            warn(
+                f"in {counted(self.impossible)} of {argument}, the response is a value that the fitted law rules out, "
+                "such as a negative one under a logarithm. Those count as misses. Correct them, or fit another law."
+            )
         if self.not_positive:
             warn(
                 f"in {counted(self.not_positive)} of {argument}, the fit is not positive, so no length is a percentage "
                 f'of it. {outcome}. Under transform="log", every fit is positive.'
+            )
+        for name in dict.fromkeys(name for name, _ in self.new_groups):
+            groups = {level: count for (other, level), count in self.new_groups.items() if other == name}
+            warn(
+                f"{name!r} has groups in {argument} that the model has not seen: {listing(groups)} "
+                f"({counted(sum(groups.values()))}). They get the law of a new group, but the target is for "
+                "known ones, so their sets cover less. Correct any that are mistyped; or to predict for new groups, "
+                "fit with cluster=."
             )
         for name in dict.fromkeys(name for name, _ in self.unseen):
             levels = {level: count for (other, level), count in self.unseen.items() if other == name}

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray
-from lcpi.data.splits import Fold
+from lcpi.data.splits import Fold, is_nested
 from lcpi.densities.shapes import Normal, Student
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
@@ -84,14 +84,6 @@ def sandwich_root(parts: list[RowScores], bread: Inverse, prior: Penalty, kind: 
         unpenalised = sum(np.sum(part.basis.blocks == UNPENALISED) for part in parts)
         sums *= np.sqrt(clusters / (clusters - 1) * (rows - 1) / (rows - unpenalised))
     return square_root(np.vstack([sums, prior.whitened(columns)]).T)
-
-
-def is_nested(levels: IntArray, clusters: IntArray) -> bool:
-    """Whether each level lies within one cluster. Rows of no known level, coded -1, are ignored."""
-    levels, clusters = levels[levels >= 0], clusters[levels >= 0]
-    cluster_of = np.zeros(levels.max(initial=0) + 1, dtype=clusters.dtype)
-    cluster_of[levels] = clusters
-    return bool(np.all(cluster_of[levels] == clusters))
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ def on_frame(
         choices, sets = block.sets(rule)
         rows = block.place()
         own = responses.take(rows)
+        least, most = block.batch.density.support()
+        problems.impossible += int(np.count_nonzero((own.y < least) | (own.y > most)))
         outcomes.record(rows, Verdicts.of(choices, sets, own, own.judge(choices.law, rule.set_family)))
     outcomes.length[np.isnan(responses.y)] = np.nan
     return outcomes

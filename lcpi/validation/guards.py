@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from lcpi._errors import collecting_warnings, warn
-from lcpi.data.splits import Splitter
+from lcpi.data.splits import Splitter, is_nested
 from lcpi.formula.factors import Categorical
-from lcpi.linear.estimates import is_nested
 from lcpi.pipeline.training import TrainingData
 from lcpi.samples.sample import FeatureSample, Scaler
 from lcpi.trees.growing import bagged

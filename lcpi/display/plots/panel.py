@@ -25,9 +25,7 @@ class Panel:
     view: ResultsView
     frame: pd.DataFrame
     is_given: bool  # the rows are the user's `data`, and not those of the fit
-    typical: (
-        pd.DataFrame | None
-    )  # the rows whose typical values a band is drawn at; None for those of the fit
+    typical: pd.DataFrame | None  # a band is drawn at their typical values; None for the rows of the fit
     x: Column | None
     at: dict[str, object]
     oracle: Oracle | None
@@ -43,11 +41,8 @@ class Panel:
 
 def new_columns(view: ResultsView) -> list[str]:
     """Those whose levels will be new in the rows that the figures describe."""
-    encoder, training = view.fitted.encoder, view.data.training
-    if encoder.study.cluster is None:
-        return []
-    of_cluster = [label for label in groupings(encoder) if encoder.study.cluster in encoder.reads[label]]
-    return group_columns(encoder, of_cluster if training is None else training.new_groupings)
+    encoder = view.fitted.encoder
+    return group_columns(encoder, set(groupings(encoder)) - set(encoder.known_groupings))
 
 
 def as_new(view: ResultsView, frame: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
