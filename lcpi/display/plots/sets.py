@@ -70,9 +70,9 @@ def plot_sets(
         style.legend(single, [single], below=ax is None)
         return single
     panels = {
-        level: replace(panel, frame=rows, facet=facet, level=level, facet_is_input=True)
-        if facet in inputs
-        else replace(panel, frame=rows, facet=facet, level=level, typical=rows)
+        level: replace(
+            panel, frame=rows, typical=rows, facet=facet, level=level, facet_is_input=facet in inputs
+        )
         for level, rows in _facets(frame, facet, columns).items()
         if len(rows) or facet != rule.target.by or level in rule.groups
     }
