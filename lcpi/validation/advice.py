@@ -46,6 +46,11 @@ class HeldOutResiduals:
     y: FloatArray  # with its rounding undone, in its own units
     z: FloatArray
 
+    @property
+    def may_log(self) -> bool:
+        """Whether a logarithm is possible, and would change the shape by much."""
+        return self.transform is None and self.y.max() > 3 * self.y.min() > 0
+
     @staticmethod
     def of(training: TrainingData) -> "HeldOutResiduals":
         share = EXAMINED_ROWS / len(training.positions)
@@ -78,7 +83,7 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
             design = training.sample.design.take(np.searchsorted(training.positions, residuals.places))
             numeric = {repr(k): v for k, v in design.values.items() if v.dtype.kind == "f" and v.ndim == 1}
             against = {"the fitted mean": residuals.law.location} | numeric
-            notes.append(curvature_advice(residuals.z, against, performance.coverage))
+            notes.append(curvature_advice(residuals.z, against, performance.coverage, residuals.may_log))
     return tuple(filter(None, notes))
 
 
@@ -136,10 +141,12 @@ def _shape_advice(
     z = (z - z.mean()) / z.std()
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
     kind = "skewed" if abs(skewness) > 0.6 else "heavy-tailed" if kurtosis > 0.5 else "flat or bimodal"
+    may_log = skewness > 0.6 and residuals.may_log
+    other = ('transform="log", or ' if may_log else "") + f'family="{"empirical" if on_dask else "auto"}"'
     return Note(
         f"The residuals are {kind} (skewness {skewness:.2g}, excess kurtosis {kurtosis:.2g}). At this length, a shape "
         f"fitted to them covers {100 * gains.mean():.1f} points more.",
-        'Try family="empirical".' if on_dask else 'Try family="auto".',
+        f"Try {other}.",
         float(gains.mean()),
     )
 
@@ -157,7 +164,9 @@ def _standard_error_note(training: TrainingData, family: ShapeFamily, z: FloatAr
     return Note(finding, 'For tests, give cov_type="HC3".') if finding else None
 
 
-def curvature_advice(z: FloatArray, against: dict[str, FloatArray], coverage: float) -> Note | None:
+def curvature_advice(
+    z: FloatArray, against: dict[str, FloatArray], coverage: float, may_log: bool = False
+) -> Note | None:
     """Compare the mean residual in eight bins of each predictor."""
     z = np.clip(z, *np.quantile(z, [0.01, 0.99]))
     z, worst = (z - z.mean()) / z.std(), (0.0, "")
@@ -172,9 +181,10 @@ def curvature_advice(z: FloatArray, against: dict[str, FloatArray], coverage: fl
         return None
     # What the same length would cover under normal noise, with that share of its variance explained.
     reach = scipy.special.ndtri((1 + coverage) / 2) / np.sqrt(max(1 - worst[0], 0.01))
+    log = 'transform="log", ' if may_log else ""
     return Note(
         f"The residuals curve with {worst[1]}.",
-        'Try s() terms (or a larger k in them), interactions, or learner="auto".',
+        f'Try s() terms (or a larger k in them), interactions, {log}or learner="auto".',
         float(2 * scipy.special.ndtr(reach) - 1 - coverage),
     )
 

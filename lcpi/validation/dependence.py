@@ -37,6 +37,7 @@ TIME_NAME = re.compile(
 GROUP_NAME = re.compile(
     r"id$|group|cluster|subject|patient|site|school|cent(re|er)|batch|block", re.IGNORECASE
 )
+SAME_ORDER = 0.98  # a rank correlation
 MOST_RATINGS = 12
 RATING_GAIN = 0.2  # in a coverage of 0.8, for each share of the variance that is explained
 TOO_HIGH = "so the cross-validated coverage may be too high"
@@ -127,9 +128,24 @@ def _along_a_time(data: Residuals) -> Note | None:
 def _in_row_order(data: Residuals) -> Note | None:
     if _is_sorted(data.y):  # that alone makes neighbours' residuals alike
         return None
-    trends = [_curve(x) for x in data.numbers.values() if _is_sorted(x)][:3]
-    scores = _unexplained(data.scores, np.hstack(trends)) if trends else data.scores
-    if correlation := _serial_correlation(scores, 1):
+    sorted_by = [name for name, x in data.numbers.items() if _is_sorted(x)][:3]
+    trends = [_curve(data.numbers[name]) for name in sorted_by]
+    correlation = _serial_correlation(
+        _unexplained(data.scores, np.hstack(trends)) if trends else data.scores, 1
+    )
+    if (
+        correlation
+        and sorted_by
+        and not any(name in data.dates or TIME_NAME.fullmatch(name) for name in sorted_by)
+    ):
+        log = ', or transform="log"' if data.y.min() > 0 else ""
+        return Note(
+            f"The rows are sorted by {sorted_by[0]!r}, and neighbours' residuals are alike ({correlation:.2f} from one "
+            "to the next), as where the formula misses a curve.",
+            f"Try s({quoted(sorted_by[0])}){log}. If the rows follow each other in time, give time= instead.",
+            RATING_GAIN * correlation,
+        )
+    if correlation:
         return Note.doubting(
             IN_TIME,
             f"The residuals are serially correlated in the order of the rows ({correlation:.2f} from one to the next), "
@@ -171,6 +187,15 @@ def _is_rating(name: str, codes: IntArray) -> bool:
     return bool(codes.max() < MOST_RATINGS and not in_runs and not GROUP_NAME.search(name))
 
 
+def _is_the_response(series: pd.Series, codes: IntArray, y: FloatArray) -> bool:
+    """In other units, or cut into classes."""
+    means = np.bincount(codes, y) / np.bincount(codes)
+    runs = 1 + np.count_nonzero(np.diff(codes[np.lexsort([means[codes], y])]))
+    if columns.kind_of(series) not in ("number", "duration"):
+        return runs == len(means)
+    return abs(np.corrcoef(series.rank(), pd.Series(y).rank())[0, 1]) > SAME_ORDER
+
+
 def _factors(data: Residuals, skipped: set[str]) -> Iterator[tuple[str, IntArray, bool]]:
     """The other columns that could name clusters: each row's level, and whether the levels are numbers."""
     unique = data.frame.columns[~data.frame.columns.duplicated(keep=False)]
@@ -183,7 +208,7 @@ def _factors(data: Residuals, skipped: set[str]) -> Iterator[tuple[str, IntArray
             codes = np.unique(Labels.of(series, name).codes, return_inverse=True)[1]
         except (LcpiError, TypeError, NotImplementedError):  # a column that no formula could use either
             continue
-        if _could_be_clusters(codes):
+        if _could_be_clusters(codes) and not _is_the_response(series, codes, data.y):
             yield name, codes, kind == "number"
 
 
