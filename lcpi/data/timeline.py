@@ -32,7 +32,6 @@ class Timeline:
     times: FloatArray
     horizon: float
     clusters: IntArray | None = None
-    earliest: float = EARLIEST
 
     @staticmethod
     def of(times: FloatArray, horizon: float | None, clusters: IntArray | None = None) -> "Timeline":
@@ -82,7 +81,7 @@ class Timeline:
         # 1. The last origin leaves a horizon after it, and has two times to fit on.
         last = int(np.clip(place_of(times[-1] - self.horizon), 1, len(times) - 2))
         # 2. The first has the usual share of the rows before it, or fewer if too few would come after.
-        usual_place = np.searchsorted(seen, self.earliest * rows)
+        usual_place = np.searchsorted(seen, EARLIEST * rows)
         leaving_enough = np.searchsorted(seen, rows - FEWEST_LATER, side="right") - 1
         if leaving_enough < usual_place:
             usual_place = min(usual_place, max(leaving_enough, np.searchsorted(seen, EARLIEST_IF_FEW * rows)))

@@ -30,7 +30,6 @@ from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel, LocalRows, Unlabeled
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
-from lcpi.rules.coverage import fewest_scores
 from lcpi.rules.measure import allow_for_design, measure_lengths
 from lcpi.rules.pool import LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
@@ -156,44 +155,34 @@ def _scores(rows: LocalRows, set_family: SetFamily, columns: RuleColumns) -> Cal
     return CalibrationScores(np.concatenate(scores), np.concatenate(codes), columns.groups, weights)
 
 
-def _parts(data: CalibrationData, target: Target, columns: RuleColumns) -> list[ValidationFold]:
-    """The calibration rows, or else every fold. A rule that needs more rows also gets earlier forecasts."""
-    if data.calibration is not None:
-        is_share = data.calibration_kind == "share"
-        return [data.training.share_fold if data.training and is_share else ValidationFold(data.calibration)]
-    training = data.need_training("cross-fitting")
-    counts = training.cross_fitted.pool(columns)[0].counts
-    return training.folds + (
-        training.further_folds if counts.min() < fewest_scores(target.coverage or 0) else []
-    )
-
-
-def calibration_scores(
-    data: CalibrationData, set_family: SetFamily, target: Target, columns: RuleColumns
-) -> Calibration:
+def _pooled(parts: list[ValidationFold], set_family: SetFamily, columns: RuleColumns) -> Calibration:
     """Each part's rows count as if the final fit had predicted them."""
-    if data.all_rows is not None and data.calibration is None:
-        return _on_all_rows(data.need_training("cross-fitting"), data.all_rows, set_family, columns)
-    parts, training = _parts(data, target, columns), data.training
     if isinstance(parts[0].tested.responses, CensoredResponses):
         carried = [(part.tested, partial(part.from_final, set_family=set_family)) for part in parts]
-        return CensoredCalibration(
-            CensoredRows(carried, set_family, columns).sums,
-            columns.groups,
-            _first_level(parts[0].tested, set_family, columns),
-        )
+        start = _first_level(parts[0].tested, set_family, columns)
+        return CensoredCalibration(CensoredRows(carried, set_family, columns).sums, columns.groups, start)
     each = [_scores(part.tested, set_family, columns) for part in parts]
-    scores = CalibrationScores.join(
+    return CalibrationScores.join(
         [
             replace(own, scores=part.to_final(own.scores, set_family))
             for own, part in zip(each, parts, strict=True)
         ]
     )
-    if data.calibration is not None or training is None:
-        return scores
-    has_own_scores = set_family.in_steps and training.has_laws_for_past_rows
-    final = _scores(training.out_of_sample, set_family, columns) if has_own_scores else None
-    return replace(scores, final=final, between_ranks=training.between_ranks)
+
+
+def calibration_scores(data: CalibrationData, set_family: SetFamily, columns: RuleColumns) -> Calibration:
+    """Of the calibration rows, or else of every fold."""
+    if data.calibration is not None:
+        is_share = data.calibration_kind == "share"
+        part = data.training.share_fold if data.training and is_share else ValidationFold(data.calibration)
+        return _pooled([part], set_family, columns)
+    training = data.need_training("cross-fitting")
+    if data.all_rows is not None:
+        return _on_all_rows(training, data.all_rows, set_family, columns)
+    folds = _pooled(training.folds, set_family, columns)
+    if isinstance(folds, CalibrationScores) and set_family.in_steps and training.has_laws_for_past_rows:
+        folds = replace(folds, final=_scores(training.out_of_sample, set_family, columns))
+    return training.as_calibration(folds, set_family, columns)
 
 
 def _on_all_rows(
@@ -307,7 +296,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
             f"{by!r} has groups of a single unlabeled row: {listing(lone)}. The mean length in such a group says "
             "little about its other rows, and has no standard error. Merge small groups, or give more rows."
         )
-    scores = None if labeled is None else calibration_scores(data, set_family, target, columns)
+    scores = None if labeled is None else calibration_scores(data, set_family, columns)
     resolved = replace(target, grid=target.resolved_grid(fitted.largest_response))
     later = data.next_pool(columns) if kind == "model" and data.unlabeled is None else None
     log_threshold, lengths = find_thresholds(

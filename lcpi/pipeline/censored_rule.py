@@ -75,6 +75,11 @@ class CensoredCalibration:
         self.widest = sums(np.full(len(self.start), LOWEST))
         self.rows = int(self.widest[0].sum())
 
+    def held(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
+        _, weight, squares, covered, _ = self.sums(level)
+        effective = weight**2 / np.maximum(squares, 1e-300)
+        return covered / np.maximum(weight, 1e-300), effective
+
     def levels(self, coverage: float, by: str | None) -> FloatArray:
         """As in split conformal prediction, a new row counts among the misses."""
         places = group_places(self.groups, by)

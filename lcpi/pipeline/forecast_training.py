@@ -1,33 +1,34 @@
 """The training rows of a forecast; and the choice between those and the plain ones, once the model is fitted."""
 
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from lcpi._errors import LcpiError, TooFewRowsError
-from lcpi.data.study import FEWEST_UNITS
 from lcpi.data.timeline import Timeline
 from lcpi.formula.model_frame import ModelFrame
 from lcpi.formula.reading import Missing, most_missing
+from lcpi.learners.regression import Regression
 from lcpi.models.fitting import FitResult, fit_model
 from lcpi.models.plan import FEWEST_ROWS, Plan
 from lcpi.pipeline.fitted import FittedModel, LocalRows, RowCounts
-from lcpi.pipeline.folds import Split, without_unseen_levels
-from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.folds import Split
+from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample
+from lcpi.rules.leaning import Leaning
+from lcpi.rules.rule import Calibration
+from lcpi.rules.target import RuleColumns
 from lcpi.samples.sample import Sample
+from lcpi.sets.base import SetFamily
 
-EARLIEST_IF_NEEDED = 0.25  # of the rows before the usual origins, which is about a seventh of all
+EXAMINED_ROWS = 100
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 
 
 class ForecastTraining(TrainingData):
     """New rows come later, so each fold is a forecast from an earlier origin."""
-
-    between_ranks = True
 
     @property
     def timeline(self) -> Timeline:
@@ -85,9 +86,7 @@ class ForecastTraining(TrainingData):
 
     def _refitted_folds(self, splits: list[Split]) -> list[ValidationFold]:
         forecasts = self._forecaster.forecasts(splits, self._footing)
-        return self._as_folds([forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts)
-
-    def _as_folds(self, forecasts: list[Forecast]) -> list[ValidationFold]:
+        forecasts = [forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts
         return [
             ValidationFold(
                 self._tested(self.positions[laws.rows], laws.density), (footing, self._footing), lead
@@ -95,22 +94,18 @@ class ForecastTraining(TrainingData):
             for laws, footing, lead, _ in forecasts
         ]
 
-    @cached_property
-    def further_folds(self) -> list[ValidationFold]:
-        """Forecasts of rows that come before all those of `folds`."""
-        times, order = self.timeline.times, self.sample.order
-        start = self.times[np.concatenate([block.rows for block in self.cross_fitted.blocks])].min()
-        earlier = order[times[order] < start]
-        if len(np.unique(times[earlier])) < FEWEST_UNITS:
-            return []
-        splits = forecast_splits(
-            self.plan, self.sample, replace(self.timeline, earliest=EARLIEST_IF_NEEDED), earlier
+    @property
+    def independent_share(self) -> float:
+        """Of the forecasts. Those from one origin err together: the more so, the further they reach."""
+        return float(max(self.timeline.horizon / self.timeline.step, 1) ** -0.5)
+
+    def as_calibration(self, folds: Calibration, set_family: SetFamily, columns: RuleColumns) -> Calibration:
+        pool = self.next_rows.pool(columns)[0]
+        pool = pool if pool.totals.all() else self.in_sample.pool(columns)[0]
+        peak = set_family.typical_peak(self._footing)
+        return Leaning(
+            folds, self.independent_share, len(self.sample), pool, set_family, peak, self._footing.error
         )
-        try:
-            splits = without_unseen_levels(splits, self.sample.design)
-            return self._as_folds(self._forecaster.forecasts(splits, self._footing))
-        except LcpiError:
-            return []
 
 
 class DriftTraining(ForecastTraining):
@@ -144,6 +139,18 @@ def _fit_with_piles(plan: Plan, sample: Sample) -> tuple[Plan, FitResult]:
         if piled.piles:
             return piled, fit_model(piled, sample)
     return plan, fit_model(plan, sample)
+
+
+def _response_range(model: Regression, sample: Sample) -> float:
+    """Censoring cuts it short, so it then takes in the middle of the laws of some censored rows."""
+    if sample.intervals is None or not sample.intervals.censored.any():
+        return float(np.ptp(sample.y))
+    rows = np.flatnonzero(sample.intervals.censored)
+    rows = rows[:: len(rows) // EXAMINED_ROWS + 1]
+    middles = sample.intervals.take(rows).drawn(
+        model.predict(sample.design.take(rows)), np.full(len(rows), 0.5)
+    )
+    return float(np.ptp(np.append(sample.y, middles)))
 
 
 def train(
@@ -197,6 +204,6 @@ def train(
         missing,
         plan.seed,
         largest,
-        float(np.ptp(labeled.y)),
+        _response_range(trained.model, sample),
     )
     return kind(frame, labeled, sample, plan, fitted, held_out, prefers_own_held_out, share)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi.data.splits import is_nested
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.model_frame import ModelFrame
-from lcpi.linear.estimates import is_nested
 from lcpi.models.plan import Plan
 from lcpi.pipeline.distributed import DaskFrame
 from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, Unlabeled
@@ -34,6 +34,8 @@ from lcpi.pipeline.responses import (
     with_follow_up,
 )
 from lcpi.rules.pool import Batch
+from lcpi.rules.rule import Calibration
+from lcpi.rules.target import RuleColumns
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
 from lcpi.sets.base import SetFamily
@@ -98,7 +100,6 @@ class TrainingData:
         None  # on Dask. The other fields are then those of a sample, and serve no figure.
     )
 
-    between_ranks: ClassVar[bool] = False  # see `hold_coverage`
     has_laws_for_past_rows: ClassVar[bool] = True
 
     @cached_property
@@ -275,10 +276,9 @@ class TrainingData:
             for rows, law in self._refitter.folds(splits)
         ]
 
-    @property
-    def further_folds(self) -> list[ValidationFold]:
-        """Of rows that `folds` does not reach, for a rule that needs more."""
-        return []
+    def as_calibration(self, folds: Calibration, set_family: SetFamily, columns: RuleColumns) -> Calibration:
+        """What sets a cross-fitted λ, given the folds' rows."""
+        return folds
 
     @property
     def share_fold(self) -> ValidationFold:

@@ -43,19 +43,15 @@ def hold_coverage(
     coverage: float,
     where: str = "",
     weights: FloatArray | None = None,
-    between: bool = False,
 ) -> float:
     """The ⌊(1 - c)(K + 1)⌋-th smallest of K scores. A new score is at least that with probability c or more.
 
     With weights, it is the same quantile of the weighted scores, with the new row given a typical weight.
-    Where no guarantee is at stake, it may lie `between` that score and the next, so that rounding the rank down
-    does not lengthen the sets. That matters for a few dozen scores.
     """
     if weights is not None:
         scores, weights = scores[weights > 0], weights[weights > 0]
     refuse_too_few(len(scores), coverage, where)
-    rank, beyond = divmod(miss_rate(coverage) * (len(scores) + 1), 1)
-    onward = float(beyond)  # the share of the way to the next score
+    rank = int(miss_rate(coverage) * (len(scores) + 1))
     if weights is not None:
         below = np.cumsum(weights[np.argsort(scores)])
         new_row = weights @ weights / weights.sum()
@@ -66,7 +62,6 @@ def hold_coverage(
                 f"{len(scores):,} count as only {below[-1] / new_row:.1f}. Give more rows, or ask for less coverage."
             )
         rank = int(np.searchsorted(below, allowed + 1e-9 * new_row, side="right")) + 1
-        onward = float(np.interp(allowed, np.append(0, below), np.arange(len(below) + 1))) - (rank - 1)
     level = float(np.partition(scores, rank - 1)[rank - 1])
     if level == -np.inf:
         raise LcpiError(
@@ -75,10 +70,20 @@ def hold_coverage(
             f"coverage under {np.floor(100 * np.mean(scores > -np.inf)) / 100:g}, or loosen whichever of these "
             "you gave: max_length, widths, bounds, the transform or an importance of 0."
         )
-    if between and rank < len(scores) and (following := np.partition(scores, rank)[rank]) < np.inf:
-        level += onward * float(following - level)
     # Responses that tie with this one lie on the very edge of their sets, where rounding could put them out.
     return level if level == np.inf else level - 1e-9 * max(abs(level), 1)
+
+
+def smooth_coverage(scores: FloatArray, weights: FloatArray, level: float) -> tuple[float, float]:
+    """The chance that a new score is at least `level`, interpolated between the ranks; and the effective rows."""
+    if not weights.any():
+        return 0.0, 0.0
+    order, new_row = np.argsort(scores), weights @ weights / weights.sum()
+    below = (np.cumsum(weights[order]) - weights[order] + new_row) / (weights.sum() + new_row)
+    ordered = np.clip(scores[order], LOWEST, -LOWEST)
+    # Below the least score, the misses thin out as they do in a normal law's tails.
+    missed = np.interp(level, ordered, below) * np.exp(min(level - ordered[0], 0))
+    return 1 - float(missed), weights.sum() / new_row
 
 
 def _total_probability(set_family: SetFamily, log_threshold: FloatArray, batch: Batch) -> FloatArray:

@@ -13,7 +13,7 @@ from lcpi.data.labels import Label
 from lcpi.data.lengths import Unit
 from lcpi.densities.base import Density
 from lcpi.densities.sets import Sets
-from lcpi.rules.coverage import group_places, hold_coverage, hold_probability
+from lcpi.rules.coverage import group_places, hold_coverage, hold_probability, smooth_coverage
 from lcpi.rules.grid import Grid, hold_length_on_grid
 from lcpi.rules.length import hold_length
 from lcpi.rules.measure import LengthSummary, measure_lengths
@@ -108,6 +108,9 @@ class Calibration(Protocol):
     def levels(self, coverage: float, by: str | None) -> FloatArray:
         """Each group's log λ."""
 
+    def held(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Each group's coverage at that log λ, as a continuous function of it; and its effective rows."""
+
 
 @dataclass(frozen=True)
 class CalibrationScores:
@@ -120,7 +123,6 @@ class CalibrationScores:
     # Where sets move in steps, cross-fitted scores can all lie just above the final model's for one value, which it
     # would then drop from every set. So λ must also hold on these, the final model's own.
     final: "CalibrationScores | None" = None
-    between_ranks: bool = False  # see `hold_coverage`
     left_out: int = 0  # the rows that `thinned` has merged into others
 
     @property
@@ -147,8 +149,18 @@ class CalibrationScores:
         for index, place in enumerate(places):
             rows = self.group == index
             weights = None if self.weights is None else self.weights[rows]
-            level[index] = hold_coverage(self.scores[rows], coverage, place, weights, self.between_ranks)
+            level[index] = hold_coverage(self.scores[rows], coverage, place, weights)
         return level if self.final is None else np.minimum(level, self.final.levels(coverage, by))
+
+    def held(self, level: FloatArray) -> tuple[FloatArray, FloatArray]:
+        weights = np.ones(len(self.scores)) if self.weights is None else self.weights
+        groups = (self.group == index for index in range(len(level)))
+        held = [
+            smooth_coverage(self.scores[rows], weights[rows], at)
+            for rows, at in zip(groups, level, strict=True)
+        ]
+        coverage, rows = np.transpose(held)
+        return coverage, rows
 
     @staticmethod
     def join(parts: "list[CalibrationScores]") -> "CalibrationScores":
