@@ -217,6 +217,7 @@ class Results:
         levels = laws.checked_levels(q, "q")
         data = self._given_or_lazy(data)
         timedelta = flag(timedelta, "timedelta")
+        self._lazy.warn_of_light_tails(levels)
         if is_dask(data):
             return laws.quantiles_lazily(self._fitted, self._rule, levels, data, timedelta)
         return laws.quantiles(

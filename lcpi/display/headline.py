@@ -177,12 +177,13 @@ def _evenness_facts(rule: Rule, evenness: Evenness | None, alpha: float) -> Fact
     if np.isfinite(evenness.length):
         level, change = f"{evenness.level:g}", evenness.length / rule.overall_length - 1
         cost = f"{change:.0%} more" if change >= 0.005 else "no more than now"
+        option = "window=lcpi.Window()" if evenness.is_window else f"min_probability={level}"
         facts.append(
             [
                 "Even coverage",
                 f"a chance of {100 * evenness.level:g}% in every row takes a mean length of about "
                 f"{amount(evenness.length, rule.unit, 3)}, which is {cost}: "
-                f"calibrate(coverage={level}, min_probability={level})",
+                f"calibrate(coverage={level}, {option})",
             ]
         )
     return facts

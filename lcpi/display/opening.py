@@ -93,13 +93,15 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     if statistics.tallies is None:
         return f"{sets}. How often they hold the outcome could not be checked; the notes say why."
     coverage = statistics.performance.coverage
-    beside = other_length(rule, statistics)
+    is_other = bool(other_length(rule, statistics))
+    # A third length is left to the table.
+    beside = "" if np.isfinite(statistics.later_length) else other_length(rule, statistics)
     if target is None:
-        beside = beside and scope.judged_by + beside
+        beside = scope.judged_by + beside if is_other else ""
         answer = f"{sets}. For {whose}, they hold the outcome about {percent(coverage)} of the time{beside}."
     else:
         answer = f"{sets}, so as to hold the outcome {100 * target:g}% of the time for {whose}."
-        if beside or abs(coverage - target) > ON_TARGET:
+        if is_other or abs(coverage - target) > ON_TARGET:
             shortest = ", since none may be shorter" if np.isposinf(rule.log_threshold).all() else ""
             answer += f" In validation they held {percent(coverage)}{beside}{shortest}."
     if rule.target.importance is not None:

@@ -1,24 +1,21 @@
-"""Where a printed figure could mislead: absurd sets, and rows to come that differ from those validated."""
+"""Where a printed figure could mislead: absurd sets, outgrown limits, and rows that validation leaves out."""
 
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
-from lcpi._arrays import FloatArray, IntArray
+from lcpi._arrays import FloatArray
 from lcpi._errors import counted, warn
 from lcpi._records import record
 from lcpi.data.lengths import describe_length
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.pipeline.folds import shares_its_levels, without_unseen_levels
-from lcpi.pipeline.forecast_training import ForecastTraining
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.coverage import hold_probability, mean_probability
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import LocalPool, Pool, join_batches
 from lcpi.rules.rule import Rule
-from lcpi.validation.coverage import RowOutcomes
 
 TRUE_FIGURES = 1.0  # the gain of a remedy without which the printed coverage may be wrong
 RIGHT_KIND = 0.5  # of one that changes the kind of model, after which the other notes may no longer apply
@@ -26,11 +23,7 @@ SLIGHT = 0.005  # the gain of one that improves the sets by an amount that is no
 EXAMINED_ROWS = 200
 FAR_LONGER = 3.0  # than the fitted law's own sets of that coverage; the noise of few rows seldom gives 2
 FAR_WIDER = 3.0  # than the range of the response, which a growing series may itself outrun
-OTHER_LENGTH = 0.1  # the relative change in the mean length of later rows that is worth a note
 NOTABLE = 0.03  # a change in coverage, or in the share of empty sets
-FEW_TIMES = 5
-CHANCE = 1e-3  # of a run of misses, below which it is taken for a break
-FURTHER = 1.15  # than the horizon; less is the calendar's doing
 
 
 @record("note")
@@ -134,77 +127,6 @@ def warn_of_misleading_sets(data: CalibrationData, rule: Rule) -> None:
         warn(f"{problem.finding} {problem.remedy}")
 
 
-def later_sets(training: TrainingData, rule: Rule) -> tuple[float, float]:
-    """Under `time`, the mean length and the empty share of the rows to come; NaN unless they differ from the rule's."""
-    if rule.unlabeled_given or training.next_rows is None:
-        return np.nan, np.nan
-    pool = training.next_rows.pool(rule.columns)[0]
-    if not pool.counts.sum():
-        return np.nan, np.nan
-    lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)
-    later, empty = np.average(np.nan_to_num([lengths.mean, lengths.empty_share]), axis=1, weights=pool.totals)
-    if empty > rule.overall_empty_share + NOTABLE:
-        return float(later), float(empty)
-    differs = abs(later - rule.overall_length) > OTHER_LENGTH * rule.overall_length
-    return float(later) if differs else np.nan, np.nan
-
-
-def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
-    later, empty = later_sets(training, rule)
-    if np.isnan(later):
-        return None
-    verb = "held" if rule.target.coverage is None else "measured"
-    unit = rule.set_family.unit(later)
-    length = unit.after(f"{float(f'{later / unit.size:.3g}'):,.10g}")
-    also = f", and {empty:.0%} of their sets will be empty" if np.isfinite(empty) else ""
-    return Note(
-        f"The mean length is {verb} on past rows. Later rows will get about {length}{also}.",
-        f"To have it {verb} on those, give them as unlabeled=.",
-        SLIGHT,
-    )
-
-
-def _lead_note(training: TrainingData) -> Note | None:
-    study = training.fitted.encoder.study
-    lead = max(fold.lead for fold in training.folds)
-    if lead <= FURTHER * study.horizon:
-        return None
-    return Note(
-        f"Too few rows lie within the horizon of the origins tried, so the figures come from forecasts of up to "
-        f"{study.describe(lead)}. If the series drifts, they are cautious."
-    )
-
-
-def _few_times_note(training: ForecastTraining, tested: IntArray) -> Note | None:
-    count = len(np.unique(training.times[tested]))
-    if training.timeline.clusters is not None or count >= FEW_TIMES:
-        return None
-    return Note(
-        f"The forecasts are of only {counted(count, 'distinct time')}. Rows of one time may share a shock, so the "
-        "confidence interval of the coverage is wide, however many rows there are."
-    )
-
-
-def _break_note(training: ForecastTraining, tested: IntArray, covered: FloatArray) -> Note | None:
-    """Whether the latest forecasts missed far more often than the rest."""
-    times, missed = training.times[tested], 1 - covered.clip(0, 1)
-    for count in (5, 10, 20, 40):
-        latest = times >= np.sort(times)[-count:][0]
-        if 2 * latest.sum() > len(times):
-            break
-        misses = round(np.sum(missed[latest]))
-        usual = (np.sum(missed[~latest]) + 1) / (np.sum(~latest) + 2)
-        if (
-            misses > 2 * usual * latest.sum()
-            and scipy.special.bdtrc(misses - 1, latest.sum(), usual) < CHANCE
-        ):
-            return Note(
-                f"The forecasts missed {misses:,} of the latest {latest.sum():,} rows. If the series has just changed, "
-                "the coverage shown will not hold for the next ones."
-            )
-    return None
-
-
 def _unseen_note(training: TrainingData) -> Note | None:
     design = training.sample.design
     if training.refits:
@@ -220,19 +142,11 @@ def _unseen_note(training: TrainingData) -> Note | None:
     )
 
 
-def claim_notes(data: CalibrationData, rule: Rule, outcomes: RowOutcomes) -> tuple[Note, ...]:
-    """For the summary. `outcomes` are the cross-validated ones."""
+def claim_notes(data: CalibrationData, rule: Rule) -> tuple[Note, ...]:
+    """For the summary."""
     training = data.need_training("cross-validation")
     notes: list[Note | None] = [
         replace(note, finding=note.finding[0].upper() + note.finding[1:]) for note in _problems(data, rule)
     ]
     notes.append(_unseen_note(training))
-    if isinstance(training, ForecastTraining):
-        tested = np.flatnonzero(~np.isnan(outcomes.length))
-        notes += [
-            _break_note(training, tested, outcomes.covered[tested]),
-            _later_length_note(training, rule),
-            _lead_note(training),
-            _few_times_note(training, tested),
-        ]
     return tuple(filter(None, notes))

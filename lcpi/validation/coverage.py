@@ -253,15 +253,23 @@ def _best_intervals(
 
 
 def best_fixed_interval(
-    y: FloatArray, weights: FloatArray | None, width: float, bounds: tuple[float, float]
+    y: FloatArray,
+    weights: FloatArray | None,
+    width: float,
+    bounds: tuple[float, float],
+    unrounded: FloatArray | None = None,
 ) -> tuple[float, float, float]:
-    """The one interval of that width, within the bounds, that holds the most responses: its ends and that share."""
+    """The one interval of that width, within the bounds, that holds the most responses: its ends and that share.
+
+    If they were rounded, it is chosen on the `unrounded` ones, so that it gains nothing by ending on two values.
+    """
     low, high = bounds
-    order = np.argsort(y)
-    ordered = y[order]
+    values = y if unrounded is None else unrounded
+    order = np.argsort(values)
+    ordered = values[order]
     below = np.append(0, np.cumsum(np.ones(len(y)) if weights is None else weights[order]))
     lower = np.clip(ordered, low, max(high - width, low))
     upper = np.where(lower >= high - width, high, lower + width)
     held = below[np.searchsorted(ordered, upper, "right")] - below[np.searchsorted(ordered, lower, "left")]
-    best = int(np.argmax(held))
-    return float(lower[best]), float(upper[best]), float(held[best] / below[-1])
+    start, end = float(lower[np.argmax(held)]), float(upper[np.argmax(held)])
+    return start, end, float(np.average((start <= y) & (y <= end), weights=weights))

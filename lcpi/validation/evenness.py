@@ -8,8 +8,10 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, collecting_warnings
 from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData, calibration_scores
+from lcpi.rules.coverage import hold_probability
 from lcpi.rules.measure import Sums, measure_lengths
 from lcpi.rules.rule import Rule
+from lcpi.sets.windows.options import Window
 from lcpi.validation.coverage import Coverage, RowOutcomes
 
 FEWEST_ROWS = 50
@@ -26,6 +28,7 @@ class Evenness:
     effective_rows: tuple[float, float]
     level: float = np.nan  # if they differ much, the probability that every row could be given instead
     length: float = np.nan  # and the mean length that it would take
+    is_window: bool = False  # before version 10, that length was the one of `min_probability`
     filled: tuple[tuple[float, float], ...] = ((0.0, 0.0), (0.0, 0.0))
 
     @staticmethod
@@ -75,19 +78,24 @@ def _with_fewer_rows(data: CalibrationData) -> CalibrationData:
 
 
 def _even_length(data: CalibrationData, rule: Rule, level: float) -> float:
-    """The mean length of `calibrate(coverage=level, min_probability=level)`, from a sample of the unlabeled rows."""
-    target = replace(rule.target, length=None, coverage=level, min_probability=level)
-    floored = replace(rule.set_family, min_probability=level)
-    log_threshold = np.full(len(rule.mean_length), np.inf)
-    if data.calibration_kind != "model":
-        scores = calibration_scores(_with_fewer_rows(data), floored, target, rule.columns)
-        log_threshold = scores.levels(level, target.by)
-    pool = data.unlabeled_rows().pool(rule.columns)[0].sample
-    even, present = (
-        np.nan_to_num(measure_lengths(pool, *sets).mean) @ pool.totals
-        for sets in ((floored, log_threshold), (rule.set_family, rule.log_threshold))
+    """The mean length of `calibrate(coverage=level, window=Window())`, from a sample of the unlabeled rows."""
+    fitted = data.fitted
+    target = replace(rule.target, length=None, coverage=level, window=Window())
+    even = target.set_family(
+        fitted.largest_response, fitted.seed, fitted.description.discrete, fitted.encoder.since
     )
-    return float(rule.overall_length * even / present) if present else np.nan
+    pool = data.unlabeled_rows().pool(rule.columns)[0].sample
+    if data.calibration_kind == "model":
+        log_threshold = hold_probability(pool, even, level)
+    else:
+        log_threshold = calibration_scores(_with_fewer_rows(data), even, rule.columns).levels(
+            level, target.by
+        )
+    needed, present = (
+        np.nan_to_num(measure_lengths(pool, *sets).mean) @ pool.totals
+        for sets in ((even, log_threshold), (rule.set_family, rule.log_threshold))
+    )
+    return float(rule.overall_length * needed / present) if present else np.nan
 
 
 def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage: float) -> Evenness | None:
@@ -98,20 +106,16 @@ def evenness(data: CalibrationData, rule: Rule, outcomes: RowOutcomes, coverage:
     quiet, noisy = seen.coverage
     target = rule.target
     expected = [_mean(outcomes.probability, outcomes, rows) for rows in fifths]
-    # A floor would not close a gap that the law does not expect, and those limits may forbid one.
-    if (
-        min(quiet - noisy, expected[0] - expected[1]) < UNEVEN
-        or rule.set_family.max_length < np.inf
-        or target.grid
-    ):
-        return seen
-    if rule.set_family.is_relative:  # under a coverage, a set's cost is its plain length
+    # A window would not close a gap that the law does not expect, nor one that these options ask for.
+    is_asked = rule.set_family.max_length < np.inf or target.grid or target.window or target.importance
+    # Under a coverage, a set's cost is its plain length.
+    if min(quiet - noisy, expected[0] - expected[1]) < UNEVEN or is_asked or rule.set_family.is_relative:
         return seen
     level = target.coverage or float(np.clip(round(coverage, 2), 0.01, 0.99))
     if level <= noisy:
         return seen
     try:
         with collecting_warnings():
-            return replace(seen, level=level, length=_even_length(data, rule, level))
+            return replace(seen, level=level, length=_even_length(data, rule, level), is_window=True)
     except LcpiError:  # too few rows to hold that coverage
         return seen

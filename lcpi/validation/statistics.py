@@ -1,14 +1,14 @@
 """The figures of a summary that need rows. They are computed on first need, and saved with the model."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lcpi._arrays import FloatArray, weighted_quantiles
-from lcpi._errors import LcpiError
+from lcpi._errors import LcpiError, warn
 from lcpi._records import record
 from lcpi.data.labels import Label
 from lcpi.pipeline.calibration import CalibrationData
@@ -17,8 +17,9 @@ from lcpi.pipeline.prediction import count_outside_bounds
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import Rule
+from lcpi.samples.ties import unrounded
 from lcpi.validation.advice import advice, count_advice, dispersion
-from lcpi.validation.claims import Note, claim_notes, later_sets
+from lcpi.validation.claims import Note, claim_notes
 from lcpi.validation.coverage import (
     Coverage,
     GroupOutcomes,
@@ -30,9 +31,12 @@ from lcpi.validation.coverage import (
 from lcpi.validation.cross_validation import Performance, cross_validate, tallied
 from lcpi.validation.dependence import dependence_note
 from lcpi.validation.evenness import Evenness, evenness
+from lcpi.validation.forecast_checks import later_sets, study_notes
+from lcpi.validation.tails import Tails
 from lcpi.validation.window_form import WindowForm, window_form
 
 LOW_PROBABILITY = 0.5
+SAME_LENGTH = 1.02  # a length that is this much longer counts as the same
 QUANTILES = [0, 0.25, 0.5, 0.75, 1]
 EXAMINED_ROWS = 200_000  # the lengths' quartiles come from a sample of this size from larger frames
 
@@ -59,6 +63,7 @@ class SummaryStatistics:
     evenness: Evenness | None = None
     later_length: float = np.nan  # of `later_sets`
     window_form: WindowForm | None = None
+    tails: Tails | None = None
 
     @property
     def performance(self) -> Performance:
@@ -173,12 +178,33 @@ def updated_statistics(data: CalibrationData, rule: Rule, llf: float) -> Summary
     return _without_validation(data, rule, llf, failure)
 
 
+def _fixed_rival(training: TrainingData, rule: Rule, length: float) -> tuple[float, float, float] | None:
+    """It is no longer than the sets are on average, and holds no more whole or rounded values than they can."""
+    sample, family = training.sample, rule.set_family
+    if (
+        sample.intervals is not None
+        or training.all_rows is not None
+        or family.side != "both"
+        or family.is_relative
+    ):
+        return None
+    if family.discrete:
+        values = max(np.floor(SAME_LENGTH * length), 1)
+        return best_fixed_interval(
+            sample.y, sample.weights, values - 1, (family.low + 0.5, family.high - 0.5)
+        )
+    spread = None if sample.ties is None else unrounded(sample.y, sample.order, training.plan.seed)
+    return best_fixed_interval(sample.y, sample.weights, length, (family.low, family.high), spread)
+
+
 def compute_statistics(
     data: CalibrationData, rule: Rule, outcomes: RowOutcomes | None, llf: float
 ) -> SummaryStatistics:
     statistics = _without_validation(data, rule, llf)
     if data.training is not None:
-        statistics = replace(statistics, dispersion=dispersion(data.training))
+        statistics = replace(
+            statistics, dispersion=dispersion(data.training), tails=Tails.of(data.training, rule)
+        )
     try:
         training = data.need_training("cross-validation", "Call evaluate with a labeled frame")
         tally = cross_validate(training, rule, [rule.log_threshold], outcomes)[0]
@@ -187,30 +213,26 @@ def compute_statistics(
     performance = Performance.of(tally.sums)
     coverage = tally.coverage
     covered, missed = (tally.known / tally.sums[0].sum()).tolist()
-    sample = training.sample
-    width, bounds = performance.length, (rule.set_family.low, rule.set_family.high)
-    if rule.set_family.discrete:
-        width = max(round(width), 1) - 1
-        bounds = (bounds[0] + 0.5, bounds[1] - 0.5)
-    has_fixed_rival = rule.set_family.side == "both" and not rule.set_family.is_relative
-    fixed = (
-        best_fixed_interval(sample.y, sample.weights, width, bounds)
-        if sample.intervals is None and training.all_rows is None and has_fixed_rival
-        else None
-    )
     notes = advice(data, rule, performance, coverage.effective_rows) + count_advice(
         training, rule, performance
     )
+    if statistics.tails is not None and (chance := rule.target.min_probability):
+        notes += tuple(filter(None, [statistics.tails.note([(1 - chance) / 2, (1 + chance) / 2])]))
     if outcomes is not None:
         dependence = dependence_note(training, outcomes.residual)
-        notes = (*claim_notes(data, rule, outcomes), *filter(None, [dependence]), *notes)
+        notes = (
+            *claim_notes(data, rule),
+            *study_notes(training, rule, outcomes),
+            *filter(None, [dependence]),
+            *notes,
+        )
         statistics = replace(statistics, evenness=evenness(data, rule, outcomes, performance.coverage))
     return replace(
         statistics,
         tallies=tally.sums,
         folds=len(training.folds),
         advice=notes,
-        fixed_interval=fixed,
+        fixed_interval=_fixed_rival(training, rule, performance.length),
         rows=(tally.rows, coverage.effective_rows),
         later_length=later_sets(training, rule)[0],
         filled_share=min(sum(coverage.filled), 1.0),
@@ -234,6 +256,16 @@ class LazyStatistics:
     statistics: SummaryStatistics | None = None
     known_llf: float | None = None
     outcomes: RowOutcomes | None = None  # of each row in cross-validation; a saved file has none
+
+    @cached_property
+    def _tails(self) -> Tails | None:
+        if self.data.training is None:
+            return None if self.statistics is None else self.statistics.tails
+        return Tails.of(self.data.training, self.rule)
+
+    def warn_of_light_tails(self, quantiles: list[float]) -> None:
+        if self._tails is not None and (note := self._tails.note(quantiles)):
+            warn(f"{note.finding[0].lower()}{note.finding[1:]} {note.remedy}")
 
     def llf(self) -> float:
         if self.known_llf is None:

@@ -1,0 +1,150 @@
+"""Where the figures of a forecast could mislead: later rows that differ, few forecasts, and a late break."""
+
+from functools import singledispatch
+
+import numpy as np
+import scipy
+
+from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import counted
+from lcpi.pipeline.distribution import BoundedLaw
+from lcpi.pipeline.forecast_training import ForecastTraining
+from lcpi.pipeline.training import TrainingData
+from lcpi.rules.leaning import law_weight
+from lcpi.rules.measure import measure_lengths
+from lcpi.rules.rule import Rule
+from lcpi.validation.claims import NOTABLE, SLIGHT, Note
+from lcpi.validation.coverage import RowOutcomes, wilson
+
+OTHER_LENGTH = 0.1  # the relative change in the mean length of later rows that is worth a note
+NOTABLE_LEANING = 0.15  # the weight of the fitted law in λ
+FEW_TIMES = 5
+FURTHER = 1.15  # than the horizon; less is the calendar's doing
+EXAMINED_ROWS = 2_000  # the latest
+LATEST_TIMES = (1, 3, 5, 10, 20, 40)
+TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row may count as far off
+CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
+
+
+def later_sets(training: TrainingData, rule: Rule) -> tuple[float, float]:
+    """Under `time`, the mean length and the empty share of the rows to come; NaN unless they differ from the rule's."""
+    if rule.unlabeled_given or training.next_rows is None:
+        return np.nan, np.nan
+    pool = training.next_rows.pool(rule.columns)[0]
+    if not pool.counts.sum():
+        return np.nan, np.nan
+    lengths = measure_lengths(pool, rule.set_family, rule.log_threshold)
+    later, empty = np.average(np.nan_to_num([lengths.mean, lengths.empty_share]), axis=1, weights=pool.totals)
+    if empty > rule.overall_empty_share + NOTABLE:
+        return float(later), float(empty)
+    differs = abs(later - rule.overall_length) > OTHER_LENGTH * rule.overall_length
+    return float(later) if differs else np.nan, np.nan
+
+
+def _later_length_note(training: TrainingData, rule: Rule) -> Note | None:
+    later, empty = later_sets(training, rule)
+    if np.isnan(later):
+        return None
+    verb = "held" if rule.target.coverage is None else "measured"
+    unit = rule.set_family.unit(later)
+    length = unit.after(f"{float(f'{later / unit.size:.3g}'):,.10g}")
+    also = f", and {empty:.0%} of their sets will be empty" if np.isfinite(empty) else ""
+    return Note(
+        f"The mean length is {verb} on past rows. Later rows will get about {length}{also}.",
+        f"To have it {verb} on those, give them as unlabeled=.",
+        SLIGHT,
+    )
+
+
+def _lead_note(training: TrainingData) -> Note | None:
+    study = training.fitted.encoder.study
+    lead = max(fold.lead for fold in training.folds)
+    if lead <= FURTHER * study.horizon:
+        return None
+    return Note(
+        f"Too few rows lie within the horizon of the origins tried, so the figures come from forecasts of up to "
+        f"{study.describe(lead)}. If the series drifts, they are cautious."
+    )
+
+
+def _few_times_note(training: ForecastTraining, tested: IntArray) -> Note | None:
+    count = len(np.unique(training.times[tested]))
+    if training.timeline.clusters is not None or count >= FEW_TIMES:
+        return None
+    return Note(
+        f"The forecasts are of only {counted(count, 'distinct time')}. Rows of one time may share a shock, so the "
+        "confidence interval of the coverage is wide, however many rows there are."
+    )
+
+
+def _leaning_note(training: ForecastTraining, rule: Rule, covered: FloatArray) -> Note | None:
+    """`covered` has each forecast's credit."""
+    if rule.calibration != "cross-fitted" or (target := rule.target.coverage) is None:
+        return None
+    forecasts = training.independent_share * len(covered) / len(rule.log_threshold)
+    if (weight := law_weight(len(training.sample), forecasts, target)) < NOTABLE_LEANING:
+        return None
+    count = f"about {forecasts:.0f} independent ones{' in each group' if rule.groups else ''}"
+    finding = f"The past forecasts count as only {count}, so λ leans on the fitted law, with a weight of {weight:.0%}."
+    if wilson(float(np.clip(covered.mean(), 0, 1)), forecasts)[1] >= target:
+        return Note(finding)
+    remedy = training.fitted.encoder.study.scope.why_sets_are_long(bool(training.fitted.encoder.drifts))
+    return Note.doubting("the few past forecasts missed more often than that", finding, f"{remedy}.")
+
+
+def _latest_scores(training: ForecastTraining, rule: Rule) -> tuple[IntArray, FloatArray]:
+    """The latest rows of the frame that have held-out laws, and their normal scores."""
+    blocks = training.for_residual_checks.blocks
+    start = np.sort(training.times[np.concatenate([block.rows for block in blocks])])[-EXAMINED_ROWS:][0]
+    blocks = [block.take(training.times[block.rows] >= start) for block in blocks]
+    rng = np.random.default_rng(training.plan.seed)
+    scores = [
+        BoundedLaw.of(block.batch.density, rule).z_scores(training.y[block.rows], rng.random(len(block.rows)))
+        for block in blocks
+        if len(block.rows)
+    ]
+    return np.concatenate([block.rows for block in blocks]), np.concatenate(scores)
+
+
+def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """Every forecast starts from the last rows. They should be far off no more often than the others."""
+    rows, scores = _latest_scores(training, rule)
+    times, found = training.times[rows], []
+    for count in LATEST_TIMES:
+        is_late = times >= np.unique(times)[-count:][0]
+        for tail in TAILS if is_late.mean() <= 0.5 else ():
+            is_off = 2 * scipy.special.ndtr(-np.abs(scores)) < tail
+            usual, off = max(tail, is_off[~is_late].mean()), rows[is_off & is_late]
+            if len(off) > 2 * usual * is_late.sum():
+                found.append((scipy.special.bdtrc(len(off) - 1, is_late.sum(), usual), is_late.sum(), off))
+    chance, latest, off = min(found, key=lambda each: each[0], default=(1.0, 0, rows))
+    if chance > CHANCE:
+        return None
+    name = str(training.fitted.encoder.study.time)
+    when = training.frame[name].iloc[off[np.argsort(training.times[off])]].astype(str).unique()
+    return Note.doubting(
+        "the last rows break with the earlier ones",
+        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {name} = "
+        f"{', '.join(when) if len(when) <= 3 else f'{when[0]} to {when[-1]}'}. Every forecast starts from there.",
+        'If those are outliers, correct them or give family="t". If the series has changed, give the change a term, '
+        "or fit the rows after it.",
+    )
+
+
+@singledispatch
+def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
+    """Those that the kind of study calls for. `outcomes` are the cross-validated ones."""
+    return []
+
+
+@study_notes.register
+def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
+    tested = np.flatnonzero(~np.isnan(outcomes.length))
+    notes = [
+        _break_note(training, rule),
+        _leaning_note(training, rule, outcomes.covered[tested]),
+        _later_length_note(training, rule),
+        _lead_note(training),
+        _few_times_note(training, tested),
+    ]
+    return list(filter(None, notes))

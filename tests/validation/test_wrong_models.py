@@ -1,0 +1,206 @@
+"""Under an ordinary wrong model, a printed figure holds on fresh rows, or the summary's opening says why it may not."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import lcpi
+from tests.helpers import make_frame, quiet_fit, said
+
+
+def opening(res):
+    return said(res).split("Prediction intervals for")[0]
+
+
+def censored(frame, true, end):
+    return frame.assign(days=np.minimum(true, end), done=true <= end), frame.assign(days=true, done=True)
+
+
+class TestCensoring:
+    def test_jobs_that_lengthen_and_are_cut_off_on_one_day(self):
+        r = np.random.default_rng(5)
+        jobs = pd.DataFrame(
+            {"x": r.uniform(0, 2, 3_000), "t": np.r_[r.uniform(0, 30, 800), r.uniform(30, 35, 2_200)]}
+        )
+        seen, true = censored(
+            jobs, np.exp(1 + 0.3 * jobs.x + 0.02 * jobs.t) * r.weibull(2, 3_000), 30 - jobs.t
+        )
+        res = quiet_fit("Surv(days, done) ~ x", seen[:800], coverage=0.9, time="t", horizon=5)
+        assert res.evaluate()["coverage_low"].item() < res.covers(true[800:]).mean() < 0.85
+        assert "too good, since censoring hides" in opening(res)
+
+    def test_the_range_is_that_of_the_known_rows_when_all_are_cut_off_at_once(self):
+        r = np.random.default_rng(0)
+        seen, _ = censored(pd.DataFrame(index=range(2_000)), r.lognormal(1, 0.8, 2_000), 3.0)
+        res = lcpi.fit("Surv(days, done) ~ 1", seen, length=6)
+        with pytest.warns(lcpi.LcpiWarning, match="censoring hides"):
+            found = res.evaluate(seen).iloc[0]
+        covers = res.covers(seen)
+        least, most = (
+            stats.binomtest(int(covers.fillna(guess).sum()), 2_000).proportion_ci(method="wilson")
+            for guess in (False, True)
+        )
+        assert [found["coverage_low"], found["coverage_high"]] == pytest.approx(
+            [least.low, most.high], abs=1e-9
+        )
+        assert "too good" in opening(res) and "With no assumption, from" in said(res)
+
+    def test_light_censoring_is_not_flagged(self):
+        r = np.random.default_rng(0)
+        seen, _ = censored(pd.DataFrame(index=range(600)), r.weibull(2, 600), r.exponential(4, 600))
+        res = lcpi.fit("Surv(days, done) ~ 1", seen, coverage=0.9)
+        assert (
+            "too good" not in opening(res)
+            and np.ptp(res.evaluate()[["coverage_low", "coverage_high"]]) < 0.08
+        )
+
+    @pytest.mark.parametrize(
+        ("column", "words"), [("days", "'days' is missing"), ("x", "whose 'done' is False")]
+    )
+    def test_rows_that_are_lost_by_their_status_are_named(self, column, words):
+        r = np.random.default_rng(0)
+        seen, _ = censored(pd.DataFrame({"x": r.random(300)}), r.weibull(2, 300), r.exponential(4, 300))
+        with pytest.warns(lcpi.LcpiWarning, match=words):
+            lcpi.fit(
+                "Surv(days, done) ~ x", seen.assign(**{column: seen[column].where(seen["done"])}), length=1
+            )
+
+    def test_a_length_is_not_called_out_of_scale_because_follow_up_is_short(self):
+        r = np.random.default_rng(0)
+        seen, _ = censored(pd.DataFrame(index=range(2_000)), 30 * r.weibull(1.2, 2_000), 4.0)
+        assert lcpi.fit("Surv(days, done) ~ 1", seen, length=30).mean_length == pytest.approx(30)
+
+
+class TestForecasts:
+    def test_a_short_series_leans_on_its_law(self):
+        ratios, new = [], {"t": np.arange(14, 20)}
+        for seed in (1, 3):  # their few forecasts miss by far
+            y = 1_000 * np.exp(np.cumsum(0.05 + 0.06 * np.random.default_rng(seed).standard_t(4, 14)))
+            res = quiet_fit(
+                "y ~ t + ar(t)", {"t": np.arange(14), "y": y}, coverage=0.9, horizon=6, transform="log"
+            )
+            ratios.append(
+                res.predict(new)["length"].mean() / np.diff(res.predict_quantiles(new, [0.05, 0.95])).mean()
+            )
+        assert 1 < min(ratios) <= max(ratios) < 2 and "leans on the fitted law" in said(res)
+
+    def test_short_trends_are_covered_as_asked(self):
+        r, chances = np.random.default_rng(0), []
+        for rows in r.integers(12, 41, 40):
+            t = np.arange(rows + 4)
+            res = quiet_fit(
+                "y ~ t",
+                {"t": t[:rows], "y": t[:rows] + r.normal(size=rows)},
+                coverage=0.9,
+                time="t",
+                horizon=4,
+            )
+            sets = res.predict({"t": t[rows:]})
+            chances.append(
+                np.mean(stats.norm.cdf(sets["upper"], t[rows:]) - stats.norm.cdf(sets["lower"], t[rows:]))
+            )
+        assert np.mean(chances) == pytest.approx(0.9, abs=0.04)  # its standard error is 0.015
+
+    @pytest.mark.parametrize("terms", ["ar(t)", "1"])
+    def test_a_late_break_is_flagged_and_named(self, terms):
+        t, noise = np.arange(150), np.random.default_rng(0).normal(size=150)
+        calm, broken = (
+            quiet_fit(
+                f"y ~ {terms}", {"t": t, "y": jump * (t >= 147) + noise}, length=4, time="t", horizon=10
+            )
+            for jump in (0, 6)
+        )
+        assert "last rows break" in opening(broken) and "too good" not in opening(calm)
+        assert re.search(r"at t = [\d, ]*14[789]", said(broken))
+
+    def test_under_heavy_tails_an_outlier_does_not_pull_the_state(self):
+        t, y = np.arange(100), np.random.default_rng(0).normal(size=100).cumsum()
+        fits = [
+            lcpi.fit("y ~ ar(t)", {"t": t, "y": y + 30 * (t == 99)}, length=5, horizon=3, family=family)
+            .predict({"t": [100]})["fit"]
+            .item()
+            for family in ("t", "normal")
+        ]
+        assert abs(fits[0] - y[98]) < 2 < 10 < fits[1] - y[98]
+
+    @pytest.mark.parametrize(("when", "count"), [(2, 2), (20, 1), (35, 3)])
+    def test_one_sale_supports_no_drift(self, when, count):
+        t = np.arange(36)
+        res = lcpi.fit("y ~ ar(t)", {"t": t, "y": count * (t == when)}, family="poisson", length=2, horizon=6)
+        row = res.predict({"t": [37]}).iloc[0]
+        assert count / 36 <= row["fit"] < 2 * count / 36 and row["sd"] < 0.5
+
+
+class TestNewGroups:
+    DATA = make_frame(300).assign(k=np.arange(300) % 20, y=lambda rows: rows["y"] + rows["k"] / 5)
+    NEW = pd.DataFrame({"x": 2.0, "k": [3, 99]})
+
+    def test_they_are_marked_and_named(self):
+        with pytest.warns(lcpi.LcpiWarning, match="'k' has groups .* '99'"):
+            found = lcpi.fit("y ~ x + (1 | k)", self.DATA, length=3).predict(self.NEW)
+        assert found["extrapolated"].tolist() == [False, True] and found["fit"].notna().all()
+
+    def test_unless_they_are_expected(self):
+        found = lcpi.fit("y ~ x + (1 | k)", self.DATA, length=5, cluster="k").predict(self.NEW)
+        assert not found["extrapolated"].any()
+
+
+class TestSummary:
+    def test_the_price_of_even_coverage_is_that_of_a_validated_window(self):
+        r = np.random.default_rng(0)
+        x = r.random(2_000)
+        res = lcpi.fit("y ~ x", {"x": x, "y": x + np.exp(1.2 * x) * r.lognormal(0, 1, 2_000)}, length=5)
+        chance, length = map(float, re.search(r"Even coverage\D+(\d+)%\D+?(\d+\.?\d*)", said(res)).groups())
+        assert "window=lcpi.Window()" in said(res) and 'transform="log"' in said(res)
+        even = res.calibrate(coverage=chance / 100, window=lcpi.Window())
+        assert length == pytest.approx(even.mean_length, rel=0.005)
+
+    @pytest.mark.parametrize(("options", "length"), [({}, 2), ({"discrete": True}, 2.7)])
+    def test_the_fixed_range_holds_no_more_ratings_than_a_set(self, options, length):
+        data = make_frame(1_000).assign(y=lambda rows: (rows["y"] - 9).round())
+        best_pair = data["y"].value_counts(normalize=True).sort_index().rolling(2).sum().max()
+        text = said(lcpi.fit("y ~ x", data, length=length, **options))
+        assert f"ignores the predictors, {best_pair:.1%}" in text
+
+    def test_light_tails_are_named_at_the_levels_asked_for(self, tmp_path):
+        r = np.random.default_rng(1)
+        data = pd.DataFrame({"x": r.random(6_000), "y": r.standard_t(4, 6_000)})
+        (res := lcpi.fit("y ~ x", data, length=4)).save(tmp_path / "model")
+        for model in (res, lcpi.load(tmp_path / "model")):
+            model.predict_quantiles(data[:1], [0.05, 0.95])
+            with pytest.warns(lcpi.LcpiWarning, match=r"tail is too light.*(0\.1|99\.9)% quantile"):
+                model.predict_quantiles(data[:1], [0.001, 0.999])
+        assert "tail is too light" in said(res.calibrate(coverage=0.998, min_probability=0.998))
+        lcpi.fit("y ~ x", data, length=4, family="t").predict_quantiles(data[:1], [0.001, 0.999])
+
+    @pytest.mark.parametrize("other", [lambda y: (2.2 * y).round(), lambda y: pd.qcut(y, 15).astype(str)])
+    def test_the_response_in_other_units_is_no_cluster(self, other):
+        data = make_frame(400).assign(y=lambda rows: 5 * rows["y"])
+        assert "cluster" not in said(lcpi.fit("y ~ g", data.assign(other=other(data["y"])), length=15))
+
+    def test_rows_sorted_by_a_predictor_are_not_taken_for_a_series(self):
+        r = np.random.default_rng(0)
+        x = np.sort(r.random(600))
+        res = quiet_fit(
+            "y ~ x", {"x": x, "y": np.exp(3 * x + np.sin(60 * x) / 3 + r.normal(0, 0.05, 600))}, length=5
+        )
+        assert (
+            "too good" not in opening(res) and "sorted by 'x'" in said(res) and 'transform="log"' in said(res)
+        )
+
+    def test_a_response_that_the_law_rules_out_is_named(self):
+        data = make_frame()
+        res = lcpi.fit("y ~ x", data, length=2, transform="log")
+        with pytest.warns(lcpi.LcpiWarning, match="in 2 rows .* rules out"):
+            res.evaluate(data.assign(y=data["y"].mask(data.index < 2, -1)))
+
+    def test_each_facet_is_drawn_at_its_own_typical_values(self):
+        data = make_frame().assign(z=lambda rows: 10.0 * (rows["g"] == "c") + np.arange(200) % 7 / 7)
+        data["y"] += data["z"]
+        axes = lcpi.fit("y ~ x + z + g", data, length=2).plot("x", facet="g")
+        for ax, (_, rows) in zip(np.ravel(axes), data.groupby("g"), strict=False):
+            fit = next(line for line in ax.lines if line.get_label() == "fit")
+            assert fit.get_ydata().mean() == pytest.approx(rows["y"].mean(), abs=0.5)
