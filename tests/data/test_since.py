@@ -166,7 +166,7 @@ def test_open_jobs_with_no_time_are_not_dropped_in_silence():
     done = TRIPS["minutes"] < 70
     trips = TRIPS.assign(done=done, arrived=TRIPS["arrived"].where(done))
     with pytest.warns(
-        lcpi.LcpiWarning, match=f"a status but no 'arrived' in {(~done).sum()} rows.*seen to be open"
+        lcpi.LcpiWarning, match=f"'arrived' is missing, in {(~done).sum()} rows.*seen to be open"
     ):
         fit(trips, "Surv(arrived, done) ~ distance")
 

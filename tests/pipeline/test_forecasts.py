@@ -265,7 +265,7 @@ class TestWhatTheSummaryAddsOfLaterRows:
             )
             for step in (0, 10)
         )
-        assert "missed 5 of the latest 5 rows" in broken and "of the latest" not in plain
+        assert "far off in 5 of the latest 5 rows" in broken and "of the latest" not in plain
 
     def test_a_wide_confidence_interval(self):
         assert "only 1 distinct time" in said(lcpi.fit("y ~ x + (1 | g)", panel(80, 3), length=4, time="t"))

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import lcpi
-from lcpi.rules.coverage import hold_coverage
+from lcpi.rules.coverage import smooth_coverage
 from tests.helpers import make_frame, noisy_model
 
 
@@ -113,8 +113,7 @@ def test_two_stages_hold_the_first_stage_length(d):
 
 
 @pytest.mark.parametrize("count", [9, 16, 19, 38])
-def test_a_level_between_ranks_is_weibulls_quantile(count):
+def test_the_smooth_coverage_is_the_inverse_of_weibulls_quantile(count):
     scores = np.random.default_rng(count).normal(size=count)
-    assert hold_coverage(scores, 0.9, between=True) == pytest.approx(
-        np.quantile(scores, 0.1, method="weibull")
-    )
+    level = np.quantile(scores, 0.1, method="weibull")
+    assert smooth_coverage(scores, np.ones(count), level) == pytest.approx((0.9, count))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lcpi
 from lcpi.densities.intervals import Intervals
-from lcpi.pipeline.responses import LEAST_CHANCE, CensoringModel
+from lcpi.pipeline.follow_up import LEAST_CHANCE, CensoringModel
 from tests.families.survreg_cases import INTERVALS, LEFT, RIGHT, durations
 from tests.helpers import quiet_fit, said
 
@@ -41,7 +41,8 @@ def test_without_predictors_the_weights_are_kaplan_and_meiers():
 def test_with_predictors_they_are_coxs():
     data = durations(2_000).assign(ended=lambda rows: 1 - rows["status"])
     found = fit_follow_up(right_censored(data), data[["x"]].to_numpy(), np.ones(2_000))
-    cox = CoxPHFitter().fit(data[["x", "time", "ended"]], "time", "ended")
+    data["square"] = data["x"] ** 2
+    cox = CoxPHFitter().fit(data[["x", "square", "time", "ended"]], "time", "ended")
     curves = cox.predict_survival_function(data.head(50), data["time"].head(50) - 1e-9)
     np.testing.assert_allclose(
         found.weight[:50], 1 / np.maximum(np.diag(curves), LEAST_CHANCE), rtol=0.02

@@ -45,8 +45,8 @@ def test_the_fifths_are_those_of_the_weighted_population():
 @pytest.mark.parametrize("options", [{}, {"calibration": 0.3}, {"calibration": "model"}], ids=str)
 def test_even_coverage_costs_what_the_offered_call_gives(options):
     res = lcpi.fit("y ~ x", rows(1_000), coverage=0.9, **options)
-    assert "calibrate(coverage=0.9, min_probability=0.9)" in said(res)
-    even = res.calibrate(coverage=0.9, min_probability=0.9)
+    assert "calibrate(coverage=0.9, window=lcpi.Window())" in said(res)
+    even = res.calibrate(coverage=0.9, window=lcpi.Window())
     assert res._view.statistics.evenness.length == pytest.approx(even.mean_length)
     assert even.mean_length == pytest.approx(2 * stats.norm.ppf(0.95) * np.expm1(2) / 2, rel=0.1)
     assert "Even coverage" not in said(even)

@@ -143,6 +143,7 @@ class TestNewGroups:
             found = lcpi.fit("y ~ x + (1 | k)", self.DATA, length=3).predict(self.NEW)
         assert found["extrapolated"].tolist() == [False, True] and found["fit"].notna().all()
 
+    @pytest.mark.filterwarnings("error")
     def test_unless_they_are_expected(self):
         found = lcpi.fit("y ~ x + (1 | k)", self.DATA, length=5, cluster="k").predict(self.NEW)
         assert not found["extrapolated"].any()
