@@ -64,6 +64,11 @@ class Density(ABC):
     has_poles: ClassVar[bool] = False  # it may rise without bound toward an end of its support
 
     @property
+    def has_exact_tails(self) -> bool:
+        """Whether `log_tail` and `level_set` keep their digits however far out they go."""
+        return False
+
+    @property
     def unimodal(self) -> bool:
         """Whether every row's density is known to fall away from one mode."""
         return self.centre_of_symmetry() is not None
@@ -142,6 +147,14 @@ class Density(ABC):
     def upper_ends(self) -> FloatArray | float:
         """Of each row's support, where rows have their own, as with trials."""
         return self.support()[1]
+
+    def lower_limits(self) -> FloatArray | float:
+        """What each row's y is known to exceed, so that no set may start before it."""
+        return -np.inf
+
+    def logpdf_at_nodes(self, y: FloatArray) -> FloatArray:
+        """`logpdf` at rising values that span the law's mass, even if they lie beyond its own nodes."""
+        return self.logpdf(y)
 
     def centre_of_symmetry(self) -> FloatArray | None:
         """The centre, if every level set is an interval around it."""

@@ -19,9 +19,24 @@ class Intervals:
 
     low: FloatArray
     high: FloatArray
+    entry: FloatArray | None = None  # if a row is in the data only because its value exceeds this
 
     def take(self, rows: Rows) -> "Intervals":
-        return Intervals(self.low[rows], self.high[rows])
+        return Intervals(self.low[rows], self.high[rows], None if self.entry is None else self.entry[rows])
+
+    @property
+    def entries(self) -> FloatArray:
+        return np.full(len(self.low), -np.inf) if self.entry is None else self.entry
+
+    @property
+    def at_entry(self) -> "Intervals":
+        """What was known of each row when it entered."""
+        return Intervals(self.entries, np.full(len(self.low), np.inf))
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether every value was seen, and any would have been."""
+        return self.entry is None and not self.censored.any()
 
     @cached_property
     def censored(self) -> BoolArray:
@@ -35,20 +50,21 @@ class Intervals:
         return low + (high - low) / 2
 
     def transformed(self, forward: Callable[[FloatArray], FloatArray]) -> "Intervals":
-        low, high = (
-            np.where(np.isinf(end), end, forward(np.where(np.isinf(end), 1, end)))
-            for end in (self.low, self.high)
-        )
-        return Intervals(low, high)
+        def moved(end: FloatArray) -> FloatArray:
+            return np.where(np.isinf(end), end, forward(np.where(np.isinf(end), 1, end)))
+
+        return Intervals(moved(self.low), moved(self.high), None if self.entry is None else moved(self.entry))
 
     def log_likelihood(self, law: Density) -> FloatArray:
-        """The log density of each value that was seen, and the log probability of each interval."""
+        """The log density of each value that was seen, and the log probability of each interval, given the entry."""
         values = np.empty(len(self.low))
         for rows in blocks(len(values), law.block_rows):
             own, part, out = self.take(rows), law.take(rows), values[rows]
             if (seen := ~own.censored).any():
                 out[seen] = part.take(seen).logpdf(own.low[seen])
             out[own.censored] = own.take(own.censored).log_probability(part.take(own.censored))
+            if own.entry is not None:
+                out -= part.log_tail(np.maximum(own.entry, -1e150), True)
         return values
 
     def log_probability(self, law: Density) -> FloatArray:
@@ -69,7 +85,10 @@ class Intervals:
         return values
 
     def drawn(self, law: Density, uniform: FloatArray) -> FloatArray:
-        """Each value that was seen, and for a censored row a draw from its law within its interval."""
+        """Each value that was seen, and for a censored row a draw from its law within its interval.
+
+        A late row's is then moved to the same quantile of the whole law as it has of the law beyond its entry.
+        """
         values = self.recorded
         for block in blocks(len(values), law.block_rows):
             if len(rows := block.start + np.flatnonzero(self.censored[block])):
@@ -77,6 +96,12 @@ class Intervals:
                 start, end = (cumulative(part, ends) for ends in (own.low, own.high))
                 levels = np.clip(start + uniform[rows] * (end - start), LEAST_TAIL, 1 - LEAST_TAIL)
                 values[rows] = np.clip(part.ppf(levels), own.low, own.high)
+            if self.entry is not None:
+                part = law.take(block)
+                tail, at_entry = (
+                    part.log_tail(np.maximum(y[block], -1e150), True) for y in (values, self.entry)
+                )
+                values[block] = part.ppf(np.clip(-np.expm1(tail - at_entry), LEAST_TAIL, 1 - LEAST_TAIL))
         return values
 
     def within(self, sets: Sets) -> tuple[BoolArray, BoolArray]:

@@ -30,6 +30,10 @@ class LocationScale(Density):
     def log_scale(self) -> FloatArray:
         return np.log(self.scale)
 
+    @property
+    def has_exact_tails(self) -> bool:
+        return isinstance(self.shape, SymmetricShape)
+
     def standardised(self, y: FloatArray) -> FloatArray:
         z = y - per_row(self.location, y)
         z /= per_row(self.scale, y)

@@ -130,5 +130,8 @@ class WithPointMasses(Density):
     def nodes(self, count: int) -> FloatArray:
         return self.inner.nodes(count)
 
+    def lower_limits(self) -> FloatArray | float:
+        return self.inner.lower_limits()
+
     def support(self) -> tuple[float, float]:
         return self.inner.support()

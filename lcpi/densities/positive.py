@@ -48,6 +48,7 @@ class GeneralisedGamma(Density):
     row_fields = ("centre", "shape", "power")
     has_poles = True
     unimodal = True
+    has_exact_tails = True
 
     def _standardised(self, y: FloatArray) -> FloatArray:
         """The logarithm of that gamma variable."""
@@ -96,7 +97,7 @@ class GeneralisedGamma(Density):
         """Where a tail underflows, two terms of its continued fraction give it."""
         log_tail = super().log_tail(y, upper)
         if np.any(far := (log_tail < np.log(UNDERFLOW)) & (y > 0)):
-            law, y = self.take(far), y[far]
+            law, y = self.take(np.nonzero(far)[0]), y[far]
             shape, value = law._gamma_value(y)
             gap = np.abs(value - shape)
             fraction = gap + 1 + (shape - 1) / (gap + 3) if upper else gap + value / (gap + 2)

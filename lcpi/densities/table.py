@@ -37,7 +37,7 @@ def segment_mass(width: FloatArray, start: FloatArray, end: FloatArray) -> Float
 
 
 def segment_masses(
-    nodes: FloatArray, log_density: FloatArray, low: float = -np.inf, high: float = np.inf
+    nodes: FloatArray, log_density: FloatArray, low: FloatArray | float = -np.inf, high: float = np.inf
 ) -> FloatArray:
     """The mass of the left tail (which stops at `low`), of each segment, and of the right tail (to `high`)."""
     left, right = tail_rates(nodes, log_density)

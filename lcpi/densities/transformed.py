@@ -190,9 +190,13 @@ class LogNormal(TransformedShape):
 
     block_rows = Density.block_rows
     unimodal = True
+    has_exact_tails = True
 
     def tabulate(self) -> "LogNormal":  # type: ignore[override]
         return self
+
+    def log_tail(self, y: FloatArray, upper: bool) -> FloatArray:
+        return self.inner.log_tail(self.transform.forward(y), upper)
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         variance = self.inner.scale**2

@@ -79,6 +79,20 @@ class WholeNumbers(TabulatedOnDemand, IntegerLaw):
     lumped: bool = True  # whether `low` gets a continuous part's tail below it
     row_fields = ("parts", "pile")
 
+    def _log_weights(self, parts: list[Density], y: FloatArray) -> FloatArray:
+        """The log probabilities, but for the share that the heaps and any pile take from all."""
+        each = [part_probabilities(part, y, self.low, self.high, self.lumped) for part in parts]
+        pmf = np.tensordot(self.weights, each, 1)
+        for heap, factor in zip(self.heaps, self.factors, strict=True):
+            pmf[y == heap] *= factor
+        return np.log(pmf + 1e-300)
+
+    def logpdf_at_nodes(self, y: FloatArray) -> FloatArray:
+        table, parts = self.tabulate(), [part.tabulate() for part in self.parts]
+        last = table.nodes(NODES)[:, -1:]
+        shift = table.logpdf(last) - self._log_weights(parts, last)
+        return np.where(y > last, self._log_weights(parts, y) + shift, table.logpdf(y))
+
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
         parts = [part.tabulate() for part in self.parts]
         low = self.low
@@ -86,12 +100,7 @@ class WholeNumbers(TabulatedOnDemand, IntegerLaw):
         nodes = [part.nodes(COUNT_NODES if part.discrete and len(parts) > 1 else NODES) for part in parts]
         special = _with_neighbours(np.array([low, high, *self.heaps]), len(self))
         y = integer_nodes(np.hstack([*nodes, special]), low, high)
-        pmf = np.tensordot(
-            self.weights, [part_probabilities(part, y, low, high, self.lumped) for part in parts], 1
-        )
-        for heap, factor in zip(self.heaps, self.factors, strict=True):
-            pmf[y == heap] *= factor
-        table = IntegerTable.normalised(y, np.log(pmf + 1e-300), low, high)
+        table = IntegerTable.normalised(y, self._log_weights(parts, y), low, high)
         if not self.pile:
             return table
         chance = self.pile[0][:, None]

@@ -49,7 +49,9 @@ class LevelChoices(Choices):
         shortest, longest = self.limits
         if family.min_length == 0 and family.max_length == np.inf:
             return None
-        room = np.minimum(law.upper_ends(), family.high) - max(family.low, law.support()[0])
+        room = np.minimum(law.upper_ends(), family.high) - np.maximum(
+            max(family.low, law.support()[0]), law.lower_limits()
+        )
         if family.discrete:
             return np.minimum(np.ceil(shortest), np.maximum(room, 1)), np.maximum(np.floor(longest), 1)
         return np.minimum(shortest, np.maximum(room, 0)), longest

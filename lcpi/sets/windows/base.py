@@ -130,10 +130,12 @@ class WindowChoices(Choices):
         first = np.maximum(
             marks.up(column(family.low + half)), marks.down(column(self.law.support()[0] + half))
         )
+        if np.any(np.isfinite(known := self.law.lower_limits())):
+            first = np.maximum(first, marks.up(column(known + half)))
         last = np.minimum(
             marks.down(column(family.high - half)), marks.up(column(self.law.upper_ends() - half))
         )
-        return first, last
+        return first, np.maximum(last, first)
 
     def out_of_reach(self) -> FloatArray:
         """Each row's chance of an outcome between a bound and the nearest mark at which a window may end."""

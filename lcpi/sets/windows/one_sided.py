@@ -52,6 +52,10 @@ class OneSided(WindowChoices):
         """The response's own limit."""
         family, law = self.family, self.law
         if family.discrete:
-            end = law.support()[0] + 0.5 if self._is_upper else law.upper_ends() - 0.5
+            end = (
+                np.maximum(law.support()[0], law.lower_limits()) + 0.5
+                if self._is_upper
+                else law.upper_ends() - 0.5
+            )
             return np.broadcast_to(end, len(law))
         return np.clip(law.ppf(np.full(len(law), 0.0 if self._is_upper else 1.0)), family.low, family.high)
