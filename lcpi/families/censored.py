@@ -3,6 +3,9 @@
 A censored row's likelihood is P = F(high) - F(low). Since η shifts the law, P changes with η by the density of the
 link of y at the two ends, and its second derivative follows from the family's own scores there. The derivatives in α
 are numerical.
+
+A row that entered late is in the data only because it outlasted its entry. Its likelihood is divided by that chance,
+which is the likelihood of a row censored there.
 """
 
 from dataclasses import dataclass, replace
@@ -126,3 +129,52 @@ class Censored(LikelihoodFamily):
 
     def unit(self, alpha: float) -> float:
         return self.family.unit(alpha)
+
+
+class EnteredLate(Censored):
+    """Its intervals have an entry."""
+
+    @cached_property
+    def _late(self) -> IntArray:
+        return np.flatnonzero(self.intervals.entries > self.support[0])
+
+    @cached_property
+    def _at_entry(self) -> Censored:
+        return Censored(self.family, self.intervals.at_entry.take(self._late))
+
+    def _of_late(self, *columns: FloatArray) -> list[FloatArray]:
+        return [column[self._late] for column in columns]
+
+    def _less(self, values: FloatArray, at_entry: FloatArray) -> FloatArray:
+        values[self._late] -= at_entry
+        return values
+
+    def log_density(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> FloatArray:
+        return self._less(
+            super().log_density(y, mean, alpha), self._at_entry._log_chances(*self._of_late(mean, alpha))
+        )
+
+    def mean_derivatives(
+        self, y: FloatArray, mean: FloatArray, alpha: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        at_entry = self._at_entry.mean_derivatives(*self._of_late(y, mean, alpha))
+        scores, curvatures = map(self._less, super().mean_derivatives(y, mean, alpha), at_entry)
+        return scores, self._information(curvatures, mean, alpha)
+
+    def derivatives(self, y: FloatArray, mean: FloatArray, alpha: FloatArray) -> RowDerivatives:
+        rows, at_entry = (
+            super().derivatives(y, mean, alpha),
+            self._at_entry.derivatives(*self._of_late(y, mean, alpha)),
+        )
+        return RowDerivatives(
+            self._information(self._less(rows.information, at_entry.information), mean, alpha),
+            list(map(self._less, rows.scores, at_entry.scores)),
+            [list(map(self._less, *pair)) for pair in zip(rows.curvatures, at_entry.curvatures, strict=True)],
+        )
+
+
+def as_observed(family: LikelihoodFamily, intervals: Intervals | None) -> LikelihoodFamily:
+    """The likelihood of those rows."""
+    if intervals is None:
+        return family
+    return (Censored if intervals.entry is None else EnteredLate)(family, intervals)

@@ -27,12 +27,33 @@ BY_CHANCE = 1e-3
 
 @record("censoring")
 class Censoring:
-    """The first argument of `Surv()` is the encoder's response."""
+    """The time in `Surv()`, or the lower end, is the encoder's response."""
 
     label: str
     kind: CensoringType
     second: Numeric  # the status, or the upper end
     seen: float = 1.0  # the status of a row whose value was seen; the other is 1 less
+    entry: Numeric | None = None
+
+    @property
+    def entry_columns(self) -> list[str]:
+        return [] if self.entry is None else list(columns_read(self.entry.node))
+
+    def _entries(
+        self, stop: FloatArray, frame: pd.DataFrame, kinds: Kinds, argument: str, problems: RowProblems
+    ) -> FloatArray | None:
+        """The rows of a frame that has no such column were followed from the start."""
+        if self.entry is None or not set(self.entry_columns) <= set(frame.columns):
+            return None
+        entry = numeric_values(
+            self.entry, frame, {name: kinds[name] for name in self.entry_columns}, argument, problems
+        )
+        if np.any(late := entry >= stop):
+            raise LcpiError(
+                f"in {self.label}, the entry must come before the stop, but does not in {counted(int(late.sum()))} of "
+                f"{argument}: {listing(frame.index[late])}. Correct or remove those rows."
+            )
+        return entry
 
     def intervals(
         self, first: Numeric, frame: pd.DataFrame, kinds: Kinds, argument: str, problems: RowProblems
@@ -69,7 +90,10 @@ class Censoring:
             )
             beyond = np.where(second == self.seen, value, np.inf if self.kind == "right" else -np.inf)
             low, high = np.minimum(value, beyond), np.maximum(value, beyond)
-        return Intervals(np.where(unknown, np.nan, low), np.where(unknown, np.nan, high))
+        entry = self._entries(value, frame, kinds, argument, problems)
+        if entry is not None:
+            unknown |= np.isnan(entry)
+        return Intervals(np.where(unknown, np.nan, low), np.where(unknown, np.nan, high), entry)
 
 
 def read_ends(
@@ -143,7 +167,7 @@ def warn_of_rows_lost_by_status(
     statuses = frame[list(left.second.columns.values())]
     has_status = statuses.notna().all(axis=1).to_numpy()
     ends = left.measured or list(left.value.columns.values())
-    if np.any(lacking := has_status & frame[ends].isna().any(axis=1).to_numpy()):
+    if np.any(lacking := has_status & frame[ends[:1]].isna().any(axis=1).to_numpy()):
         warn(
             f"{left.label} has a status, but {ends[0]!r} is missing, in {counted(int(lacking.sum()))} such as row "
             f"{frame.index[lacking][0]}, which the fit leaves out. If those are censored, as open jobs are, the law "

@@ -13,19 +13,23 @@ from lcpi.formula.parser import split
 from lcpi.formula.syntax import Expression, called_name, parse_expression
 
 CensoringType: TypeAlias = Literal["right", "left", "interval2"]
-SURV_FORMS = 'Surv(time, status), Surv(value, status, type="left") or Surv(low, high, type="interval2")'
+SURV_FORMS = (
+    'Surv(time, status), Surv(entry, stop, status), Surv(value, status, type="left") or '
+    'Surv(low, high, type="interval2")'
+)
 
 
 @dataclass(frozen=True)
 class LeftSide:
-    """Under `Surv()`, `value` and `second` are its first two arguments."""
+    """Under `Surv()`, `value` and `second` are its last two arguments."""
 
     label: str
     value: Expression
     trials: Expression | None = None
     censoring: CensoringType | None = None
     second: Expression | None = None
-    since: str | None = None  # `value` is then a difference, as is an interval's second end
+    since: str | None = None  # `value` is then a difference, as are an interval's second end and an entry
+    entry: Expression | None = None
 
     @staticmethod
     def parse(
@@ -66,18 +70,20 @@ class LeftSide:
         if self.trials is not None:
             raise LcpiError("successes out of trials are not measured from a start. Leave since= out.")
         second = _less(self.second, since) if self.second and self.censoring == "interval2" else self.second
-        return replace(self, value=_less(self.value, since), second=second, since=since)
+        entry = self.entry and _less(self.entry, since)
+        return replace(self, value=_less(self.value, since), second=second, since=since, entry=entry)
 
     @property
     def measured(self) -> list[str]:
         """The columns from which `since` is subtracted."""
         ends = [self.value, *([self.second] if self.second and self.censoring == "interval2" else [])]
+        ends += [self.entry] if self.entry else []
         return [name for end in ends for name in end.columns.values() if name != self.since]
 
     @property
     def columns(self) -> list[str]:
         """Those that only labeled rows need."""
-        parts = filter(None, [self.value, self.second])
+        parts = filter(None, [self.value, self.second, self.entry])
         return list(dict.fromkeys(name for part in parts for name in part.columns.values()))
 
 
@@ -143,11 +149,14 @@ def _surv(whole: Expression, call: ast.Call) -> LeftSide:
     kind = named.pop("type", ast.Constant("right"))
     arguments = [*(named.pop(name) for name in ["time"] if name in named), *call.args]
     arguments += [named.pop(name) for name in ("time2", "event") if name in named]
-    if len(arguments) == 3:
-        raise LcpiError(
-            f"the response {whole.label!r} has three arguments. Late entry and type='interval' are not supported. "
-            f"Write {SURV_FORMS}."
-        )
+    if len(arguments) == 3 and not named:
+        if getattr(kind, "value", None) not in ("right", "counting"):
+            raise LcpiError(
+                f"the response {whole.label!r} has three arguments, which are for late entry, and take no other type. "
+                f"Write {SURV_FORMS}."
+            )
+        entry, stop, status = (_part(whole, argument) for argument in arguments)
+        return LeftSide(whole.label, stop, None, "right", status, entry=entry)
     if len(arguments) != 2 or named:
         raise LcpiError(f"cannot read the response {whole.label!r}. Write {SURV_FORMS}.")
     if not isinstance(kind, ast.Constant) or kind.value not in get_args(CensoringType):

@@ -1,6 +1,7 @@
 """The response of the labeled rows: compiling it, and refusing one that cannot be fitted."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -54,15 +55,20 @@ def learn_censoring(
 ) -> Censoring | None:
     if left.second is None:
         return None
-    if left.censoring != "interval2":
-        return learn_status(left, compiler(left.second))
-    upper = learn_response(compiler(left.second)).factor
-    assert isinstance(upper, Numeric)
-    if upper.is_duration != first.is_duration:
-        raise LcpiError(
-            f"only one of the ends {first.label!r} and {upper.label!r} holds durations. Convert the other."
-        )
-    return Censoring(left.label, left.censoring, upper)
+
+    def beside_first(expression: Expression) -> Numeric:
+        other = learn_response(compiler(expression)).factor
+        assert isinstance(other, Numeric)
+        if other.is_duration != first.is_duration:
+            raise LcpiError(
+                f"only one of the ends {first.label!r} and {other.label!r} holds durations. Convert the other."
+            )
+        return other
+
+    if left.censoring == "interval2":
+        return Censoring(left.label, left.censoring, beside_first(left.second))
+    entry = None if left.entry is None else beside_first(left.entry)
+    return replace(learn_status(left, compiler(left.second)), entry=entry)
 
 
 def checked_response(

@@ -26,8 +26,9 @@ from lcpi.learners.regression import Laws
 from lcpi.models.plan import ModelOptions, Plan
 from lcpi.pipeline.distributed import DaskFrame, DaskRows, each_partition, joined, select
 from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, RowCounts
+from lcpi.pipeline.follow_up import CensoringModel, censoring_terms
 from lcpi.pipeline.forecast_training import train
-from lcpi.pipeline.responses import CensoringModel, censoring_terms, unweighted, with_follow_up
+from lcpi.pipeline.responses import unweighted, with_follow_up
 from lcpi.pipeline.training import TrainingData, as_sample
 from lcpi.rules.pool import Batch
 

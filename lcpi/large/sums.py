@@ -16,7 +16,7 @@ import scipy
 
 from lcpi._arrays import FloatArray
 from lcpi.densities.intervals import Intervals
-from lcpi.families.censored import Censored
+from lcpi.families.censored import as_observed
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.t import MOST_DF
 from lcpi.formula.encoder import Design
@@ -94,7 +94,7 @@ class Point:
 
     def _family(self, rows: Rows) -> LikelihoodFamily:
         family = self.family.given(rows.design)
-        return family if rows.intervals is None else Censored(family, rows.intervals)
+        return as_observed(family, rows.intervals)
 
     def _laws(self, rows: Rows) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
         """Both parts' columns, and each row's μ and α."""

@@ -203,7 +203,7 @@ def _on_all_rows(
             rows.map(lambda own: _scores(own, set_family, columns).thinned(), columns.names, held_out)
         )
 
-    if training.fitted.row_counts.censored:
+    if training.fitted.row_counts.censored or isinstance(training.responses, CensoredResponses):
         return CensoredCalibration(
             censored, columns.groups, _first_level(training.in_sample, set_family, columns)
         )

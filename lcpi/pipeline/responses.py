@@ -5,8 +5,8 @@ by the inverse of their chance of being known. The fitted law's own probabilitie
 which lessens the noise, and makes the mean right if either that chance or the law is. Where too few rows are followed
 long enough, the weights stop growing and the law fills in.
 
-That chance comes from a Cox model of the censoring. It has more terms than the law, so that the two do not go wrong
-together: their squares, and the calendar. Left censoring is the same, with time reversed.
+That chance is in `follow_up.py`. A row that entered late is compared with its law given that, and the rows that entered
+early stand in for it until then.
 
 References
 ----------
@@ -16,7 +16,7 @@ right-censored event times".
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -27,143 +27,13 @@ from lcpi._errors import warn
 from lcpi.densities.base import Density
 from lcpi.densities.intervals import Intervals, cumulative
 from lcpi.densities.sets import Sets
-from lcpi.formula.encoder import Design, Encoder
+from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import RowProblems
+from lcpi.pipeline.follow_up import CensoringModel, FollowUp, censoring_terms, fit_censoring
 from lcpi.sets.base import SetFamily
 
-LEAST_CHANCE = (
-    0.1  # of being followed. No row stands for more than its inverse, and the fitted law does the rest.
-)
-STEPS = 16  # into which the growth of a row's weight is cut
-NEWTON_STEPS = 25
 MUCH_FILLED = 0.25
-MOST_SQUARED = 10  # columns; a formula with more has curves of its own, or too many terms to bear more
 NEGLIGIBLE = 1e-13  # a law that gives a row's interval less than this cannot say where in it the value lies
-
-
-@dataclass(frozen=True)
-class FollowUp:
-    """A row's weight at a time is 1 over its chance of being followed that long. It grows from 1 to `weight`."""
-
-    weight: FloatArray  # at the row's own time
-    times: FloatArray  # rows × steps, at which it grew
-    upward: bool = True  # false for left censoring
-
-    @staticmethod
-    def unweighted(intervals: Intervals) -> "FollowUp":
-        rows = len(intervals.low)
-        return FollowUp(np.ones(rows), np.zeros((rows, 0)))
-
-    def take(self, rows: Rows) -> "FollowUp":
-        return replace(self, weight=self.weight[rows], times=self.times[rows])
-
-    @property
-    def growth(self) -> FloatArray:
-        """Of the weight, at each of `times`."""
-        return np.diff(self.weight[:, None] ** np.linspace(0, 1, self.times.shape[1] + 1))
-
-
-def _whitening(centred: FloatArray) -> FloatArray:
-    spreads = np.maximum(centred.std(axis=0), 1e-300)
-    sizes, directions = np.linalg.eigh((centred / spreads).T @ (centred / spreads) / len(centred))
-    return directions[:, sizes > 1e-8] / np.sqrt(sizes[sizes > 1e-8]) / spreads[:, None]
-
-
-def _from_here_on(values: FloatArray) -> FloatArray:
-    return np.cumsum(values[::-1], axis=0)[::-1]
-
-
-def _cox_slopes(
-    x: FloatArray, weights: FloatArray, first: np.ndarray, ended: FloatArray, own: FloatArray
-) -> FloatArray:
-    """By Breslow's partial likelihood. A ridge gives the whole linear predictor a prior standard deviation of 1.
-
-    The rows are in order of time. At each time of censoring, those from `first` on are at risk, and a weight of
-    `ended` is censored. `own` is each row's share of that.
-    """
-    slopes, ridge = np.zeros(x.shape[1]), x.shape[1]
-    for _ in range(NEWTON_STEPS if ridge else 0):
-        risk = weights * np.exp(np.clip(x @ slopes, -30, 30))
-        totals = np.maximum(_from_here_on(risk)[first], 1e-300)
-        means = _from_here_on(x * risk[:, None])[first] / totals[:, None]
-        expected = risk * np.cumsum(np.bincount(first, ended / totals, len(x)))
-        information = x.T * expected @ x - means.T * ended @ means + ridge * np.eye(ridge)
-        step = np.linalg.solve(information, (own - expected) @ x - ridge * slopes)
-        slopes += step / max(size := float(np.linalg.norm(step)), 1)
-        if size < 1e-6:
-            break
-    return slopes
-
-
-@dataclass(frozen=True)
-class CoxColumns:
-    """Makes standardised columns from the terms, and adds the squares of some."""
-
-    centre: FloatArray
-    spread: FloatArray  # ∞ for a constant
-    squared: BoolArray
-
-    @staticmethod
-    def of(terms: FloatArray) -> "CoxColumns":
-        low, high = terms.min(axis=0), terms.max(axis=0)
-        is_graded = np.any((low < terms) & (terms < high), axis=0)
-        spread = np.where(high > low, terms.std(axis=0), np.inf)
-        return CoxColumns(terms.mean(axis=0), spread, is_graded & (is_graded.sum() <= MOST_SQUARED))
-
-    def __call__(self, terms: FloatArray) -> FloatArray:
-        standard = (terms - self.centre) / self.spread
-        return np.hstack([standard, standard[:, self.squared] ** 2 - 1])
-
-
-@dataclass(frozen=True)
-class CensoringModel:
-    """A Cox model. Its `times` are negated under left censoring."""
-
-    upward: bool
-    columns: CoxColumns
-    slopes: FloatArray
-    times: FloatArray
-    reached: FloatArray  # the cumulative hazard at the centre: 0, and then after each time
-
-    @staticmethod
-    def fit(intervals: Intervals, matrix: FloatArray, weights: FloatArray) -> "CensoringModel | None":
-        """Only censoring on one side has a time of follow-up."""
-        censored = intervals.censored
-        upward = bool(np.isinf(intervals.high[censored]).all())
-        if not censored.any() or not (upward or np.isinf(intervals.low[censored]).all()):
-            return None
-        time = intervals.recorded if upward else -intervals.recorded
-        order = np.lexsort(
-            [censored, time]
-        )  # a value that is seen at the very time of a censoring comes before it
-        time = time[order]
-        censored = censored[order]
-        weights = np.maximum(weights[order], 1e-12)
-        times, start = np.unique(time[censored], return_index=True)
-        first = np.flatnonzero(censored)[start]
-        ended = np.add.reduceat(weights * censored, first)
-        at_risk = _from_here_on(weights)[first]
-        # Where a study ends, all its rows are censored at once, which says nothing of the predictors.
-        closing = ended > (1 - 1e-9) * at_risk
-        closes = float(times[closing].min(initial=np.inf))
-        columns = CoxColumns.of(matrix)
-        centred = columns(matrix[order])
-        whitening = _whitening(centred)
-        own = weights * censored * (time < closes)
-        slopes = whitening @ _cox_slopes(centred @ whitening, weights, first, ended * ~closing, own)
-        risk = _from_here_on(weights * np.exp(np.clip(centred @ slopes, -30, 30)))[first]
-        # With no predictors, these steps give Kaplan and Meier's estimate.
-        steps = -np.log(np.maximum(1 - ended / at_risk, 1e-300)) * at_risk / risk
-        return CensoringModel(upward, columns, slopes, times, np.append(0, np.cumsum(steps)))
-
-    def follow_up(self, intervals: Intervals, matrix: FloatArray) -> FollowUp:
-        sign = 1 if self.upward else -1
-        hazards = np.exp(np.clip(self.columns(matrix) @ self.slopes, -30, 30))
-        reached = self.reached[np.searchsorted(self.times, sign * intervals.recorded)]
-        log_weight = np.minimum(hazards * reached, -np.log(LEAST_CHANCE))
-        middles = np.outer(log_weight / hazards, (np.arange(STEPS) + 0.5) / STEPS)
-        grew = self.times[np.minimum(np.searchsorted(self.reached[1:], middles), len(self.times) - 1)]
-        return FollowUp(np.exp(log_weight), sign * grew, self.upward)
 
 
 @dataclass(frozen=True)
@@ -178,6 +48,10 @@ class Responses:
     def placed(self, places: IntArray, rows: int) -> "Responses":
         """At those places among so many rows, of which the others have no response."""
         return Responses(_placed(self.y, places, rows, np.nan))
+
+    def outlast(self, after: FloatArray) -> BoolArray:
+        """The rows that are known to exceed that."""
+        return self.y > after
 
     def judge(self, law: Density, set_family: SetFamily) -> Callable[[Sets], FloatArray]:
         """From sets to each row's credit, whose mean estimates their coverage. Without censoring it is 0 or 1."""
@@ -212,12 +86,16 @@ class CensoredResponses(Responses):
         return CensoredResponses(self.y[rows], self.intervals.take(rows), self.follow_up.take(rows))
 
     def placed(self, places: IntArray, rows: int) -> "CensoredResponses":
-        own = self.follow_up
+        own, entry = self.follow_up, self.intervals.entry
         y, low, high = (
             _placed(each, places, rows, np.nan) for each in (self.y, self.intervals.low, self.intervals.high)
         )
-        weight, times = (_placed(each, places, rows, 1) for each in (own.weight, own.times))
-        return CensoredResponses(y, Intervals(low, high), FollowUp(weight, times, own.upward))
+        intervals = Intervals(low, high, None if entry is None else _placed(entry, places, rows, -np.inf))
+        times, weights = (_placed(each, places, rows, 1) for each in (own.times, own.weights))
+        return CensoredResponses(y, intervals, FollowUp(times, weights, own.upward))
+
+    def outlast(self, after: FloatArray) -> BoolArray:
+        return (self.intervals.low > after) | (self.intervals.censored & (self.intervals.low == after))
 
     def verdicts(self, sets: Sets, ends: tuple[float, float]) -> tuple[BoolArray, BoolArray]:
         covered, missed = self.intervals.within(_opened(sets, ends))
@@ -230,7 +108,10 @@ class CensoredResponses(Responses):
         opened = _opened(sets, ends)
         edges = sign * np.hstack([opened.lower, opened.upper])
         last = np.max(edges, axis=1, where=np.isfinite(edges), initial=-np.inf)
-        weight = 1 + np.sum(self.follow_up.growth, axis=1, where=sign * self.follow_up.times < last[:, None])
+        changes = np.count_nonzero(sign * self.follow_up.times < last[:, None], axis=1)
+        weight = self.follow_up.weights[np.arange(len(last)), changes]
+        if (entry := self.intervals.entry) is not None:
+            weight = np.where(np.isfinite(last), weight * cumulative(law, entry, True) * (entry < last), 1)
         covered, missed = self.verdicts(sets, ends)
         return np.column_stack([credit - weight * covered, 1 - credit - weight * missed])
 
@@ -239,7 +120,8 @@ class CensoredResponses(Responses):
         tail = partial(cumulative, law, upper=self.follow_up.upward)
         least, most = np.sort([tail(self.intervals.low), tail(self.intervals.high)], axis=0)
         remaining = np.maximum(tail(self.follow_up.times), 1e-300)
-        growth = self.follow_up.growth
+        growth, entry = self.follow_up.growth, self.intervals.entry
+        entered = None if entry is None else np.maximum(tail(entry), 1e-300)
 
         def credit(sets: Sets) -> FloatArray:
             opened = _opened(sets, outer_ends(law, set_family))
@@ -254,12 +136,19 @@ class CensoredResponses(Responses):
                 np.diff(np.minimum(ends[..., None], remaining[:, None]), axis=0)[0].sum(axis=1) / remaining
             )
             own = np.where(covered | missed, covered, chance)
-            return self.follow_up.weight * own - np.sum(growth * ahead, axis=1)
+            seen = self.follow_up.weight * own - np.sum(growth * ahead, axis=1)
+            if entered is None:
+                return seen
+            whole, since_entry = (
+                np.diff(np.minimum(ends, top), axis=0)[0].sum(axis=1) for top in (1, entered[:, None])
+            )
+            return whole + entered * seen - self.follow_up.weights[:, 0] * since_entry
 
         return credit
 
     def log_likelihood(self, law: Density, logpdf: Callable[[FloatArray], FloatArray]) -> FloatArray:
-        return np.where(self.intervals.censored, self.intervals.log_likelihood(law), logpdf(self.y))
+        by_law = self.intervals.censored | (self.intervals.entry is not None)
+        return np.where(by_law, self.intervals.log_likelihood(law), logpdf(self.y))
 
     def drawn(self, law: Density, uniform: FloatArray) -> FloatArray:
         return self.intervals.drawn(law, uniform)
@@ -284,34 +173,18 @@ def _opened(sets: Sets, ends: tuple[float, float]) -> Sets:
 
 
 def unweighted(y: FloatArray, intervals: Intervals | None) -> Responses:
-    if intervals is None or not intervals.censored.any():
+    if intervals is None or intervals.are_plain:
         return Responses(y)
     return CensoredResponses(intervals.recorded, intervals, FollowUp.unweighted(intervals))
 
 
-def censoring_terms(design: Design, frame: pd.DataFrame, places: IntArray) -> FloatArray:
-    """Of the frame's rows at those places: the mean's columns, and when each row began, if the frame says."""
-    encoder = design.encoder
-    terms = [design.dense_matrix("mean" if "mean" in encoder.parts else "mean features")]
-    if encoder.study.time in encoder.study.optional_columns(frame):
-        terms.append(pd.Series(encoder.study.times(frame)[places]).ffill().bfill().fillna(0).to_numpy())
-    elif encoder.since is not None:
-        terms.append(encoder.since.starts(frame, "data")[places])
-    return np.column_stack(terms)
-
-
-def fit_censoring(
-    intervals: Intervals, terms: FloatArray, weights: FloatArray | None
-) -> CensoringModel | None:
-    weights = np.ones(len(terms)) if weights is None else weights / max(weights.mean(), 1e-300)
-    return CensoringModel.fit(intervals, terms, weights)
-
-
-def with_follow_up(intervals: Intervals, terms: FloatArray, model: CensoringModel | None) -> Responses:
+def with_follow_up(
+    intervals: Intervals, terms: FloatArray, model: CensoringModel | None, after: FloatArray | float = -np.inf
+) -> Responses:
     """For complete rows. Without a model of the censoring, no row is weighted."""
     if model is None:
         return unweighted(intervals.recorded, intervals)
-    return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, terms))
+    return CensoredResponses(intervals.recorded, intervals, model.follow_up(intervals, terms, after))
 
 
 def _complete(
@@ -342,13 +215,18 @@ def read_responses(
     argument: str,
     problems: RowProblems,
     model: CensoringModel | None = None,
+    after: FloatArray | None = None,
 ) -> Responses:
-    """Without a `model` of the censoring, the law alone answers for the rows whose outcome is unknown."""
+    """Without a `model` of the censoring, the law alone answers for the rows whose outcome is unknown.
+
+    With one, each row is weighted from any value `after` that it is known to have been in sight at.
+    """
     y, intervals = encoder.observed(frame, argument, problems)
     if intervals is None or model is None:
         return unweighted(y, intervals)
     places, terms = _complete(encoder, frame, y, argument)
-    return with_follow_up(intervals.take(places), terms, model).placed(places, len(frame))
+    start = -np.inf if after is None else after[places]
+    return with_follow_up(intervals.take(places), terms, model, start).placed(places, len(frame))
 
 
 def warn_if_filled(share: float, rows: str) -> None:

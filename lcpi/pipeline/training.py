@@ -24,15 +24,9 @@ from lcpi.pipeline.folds import (
     shares_its_levels,
     without_unseen_levels,
 )
+from lcpi.pipeline.follow_up import CensoringModel, censoring_terms, fit_censoring
 from lcpi.pipeline.forecasts import Footing
-from lcpi.pipeline.responses import (
-    CensoringModel,
-    Responses,
-    censoring_terms,
-    fit_censoring,
-    unweighted,
-    with_follow_up,
-)
+from lcpi.pipeline.responses import Responses, unweighted, with_follow_up
 from lcpi.rules.pool import Batch
 from lcpi.rules.rule import Calibration
 from lcpi.rules.target import RuleColumns

@@ -237,7 +237,9 @@ def compute_statistics(
         later_length=later_sets(training, rule)[0],
         filled_share=min(sum(coverage.filled), 1.0),
         filled=coverage.filled,
-        known=(covered, missed),
+        known=None
+        if training.sample.intervals and training.sample.intervals.entry is not None
+        else (covered, missed),
     )
 
 

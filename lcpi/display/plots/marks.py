@@ -21,7 +21,8 @@ LINE_HEIGHT = 10.0  # of a label, in points
 
 def responses_of(view: ResultsView, frame: pd.DataFrame) -> Responses:
     encoder = view.fitted.encoder
-    if all(column.name in frame.columns for column in encoder.response_columns):
+    optional = [] if encoder.censoring is None else encoder.censoring.entry_columns
+    if all(column.name in (*frame.columns, *optional) for column in encoder.response_columns):
         responses = read_responses(encoder, frame, "data", RowProblems())
         if isinstance(responses, CensoredResponses):
             intervals = responses.intervals.transformed(lambda y: y / view.unit.size)
