@@ -15,6 +15,8 @@ from lcpi.families.shape_family import ShapeFamily
 from lcpi.families.table import AUTO_LAWS, CENSORED_FAMILIES, FAMILIES, SHAPE_FAMILIES, FamilyOption
 from lcpi.formula.encoder import PARTS, Design, ResponseValues
 from lcpi.formula.left_side import LeftSide
+from lcpi.formula.parser import split
+from lcpi.formula.syntax import quoted
 from lcpi.learners.auto.learner import AutoLearner
 from lcpi.learners.base import Learner
 from lcpi.learners.glm.learner import DriftLearner, GlmLearner
@@ -30,6 +32,7 @@ from lcpi.models.piles import NEIGHBOURS, find_piles
 from lcpi.models.transformed import TransformName
 from lcpi.samples.sample import Sample
 
+FEW_VALUES = 10  # a predictor with no more needs no curve
 FEWEST_ROWS = 10  # for anything but the GLM with normal noise or a law of its own
 
 
@@ -201,6 +204,26 @@ class ModelOptions:
         )
         return tuple(LikelihoodLearner(self.predictive, family=family) for family in families)
 
+    def _nearest_call(self, design: Design | None) -> str:
+        """The same model with a curve in each number of many values, and with its law left to the data."""
+        if design is None or self.left.censoring is None:
+            return ""
+        right = split(design.encoder.formula, "formula")[1].strip()
+        terms = (
+            [quoted(column.name) for column in design.encoder.predictors]
+            if right == "."
+            else right.split(" + ")
+        )
+        numbers = {
+            label for label, values in design.values.items() if values.dtype.kind == "f" and values.ndim == 1
+        }
+        curved = [
+            f"s({term})" if term in numbers and len(np.unique(design.values[term])) > FEW_VALUES else term
+            for term in terms
+        ]
+        formula = f"{self.left.label} ~ {' + '.join(curved)}"
+        return f'fit({formula!r}, ..., family="auto")'
+
     def refuse_conflicts(self, learner: Learner, design: Design | None = None) -> None:
         """The one table of what cannot be combined. It is read before the data are, and again with their design."""
         study, family = self.study, self._families[0]
@@ -226,14 +249,15 @@ class ModelOptions:
         censored = self.left.censoring is not None
         conflicts = [
             (
-                censored and not is_glm and learner.given_mean is None,
+                censored and not is_glm and learner.given_mean is None and design is not None,
                 f"this learner needs every row's response, and {self.left.label} leaves the censored ones unknown. "
-                'Use learner="glm", with s() for curves, or a fitted model in lcpi.Estimator(prefit=True).',
+                f"The nearest call that works is {self._nearest_call(design)}, with no learner=. A model that is "
+                "already fitted works too, in lcpi.Estimator(prefit=True).",
             ),
             (
                 self._fits_censored
                 and self.family not in CENSORED_FAMILIES
-                and not (self.family == "auto" and is_glm),
+                and not (self.family == "auto" and (is_glm or learner.given_mean is None)),
                 f'family="{self.family}" is not built for a censored response{where}. '
                 f"Give one of {listing(CENSORED_FAMILIES)}{also}.",
             ),
