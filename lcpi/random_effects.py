@@ -130,7 +130,7 @@ def ranef(fitted: FittedModel) -> pd.DataFrame:
     for prefix, effects in _levels(fitted):
         grouping = fitted.encoder.factors[effects.term.grouping]
         assert isinstance(grouping, Grouping)
-        levels = pd.Series(grouping.levels())
+        levels = pd.Series(grouping.levels()[: len(effects.effects) - 1])
         terms = [prefix + (slope or "Intercept") for slope in effects.term.slopes]
         columns = (
             grouping.label[1:-1],

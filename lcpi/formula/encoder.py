@@ -100,6 +100,12 @@ class Design:
             if isinstance(self.encoder.factors[label], Categorical)
         ]
 
+    def repeats_a_time(self) -> BoolArray:
+        """Under ar(), the rows that have the time of an earlier one, and all its groups."""
+        groupings = (effects.grouping for effects in self.encoder.random["mean"])
+        labels = [str(self.encoder.drifts[0].time), *groupings]
+        return pd.DataFrame({label: self.values[label] for label in labels}).duplicated().to_numpy()
+
     def with_new_levels(self, groupings: Iterable[str]) -> "Design":
         """The same rows, as if those groupings' levels had not been seen."""
         return replace(self, values={**self.values, **{label: np.full(self.rows, -1) for label in groupings}})
@@ -199,6 +205,7 @@ class Encoder:
     since: Since | None = None
     # The groupings whose levels are new in the rows that the figures are for. Files before version 10 do not say.
     new_groupings: tuple[str, ...] | None = None
+    has_one_row_a_time: bool = False  # see `Design.repeats_a_time`
 
     @property
     def known_groupings(self) -> list[str]:
@@ -319,8 +326,8 @@ class Encoder:
 
     def check_names(self) -> None:
         """Refuse an encoding, read from a file, that names an unknown function."""
-        status = [] if self.censoring is None else [self.censoring.second]
-        for factor in (self.response, *status, *self.factors.values()):
+        status = [] if self.censoring is None else [self.censoring.second, self.censoring.entry]
+        for factor in filter(None, (self.response, *status, *self.factors.values())):
             for variable in factor.variables if isinstance(factor, Grouping) else [factor]:
                 if not isinstance(variable, Smooth):
                     check_names(variable.node)

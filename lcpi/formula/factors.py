@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 from inspect import signature
@@ -130,7 +130,7 @@ class Grouping:
 
     label: str
     variables: tuple[Categorical, ...]
-    cells: IntArray  # those combinations, as rising numbers
+    cells: IntArray  # those combinations, as numbers
 
     def levels(self) -> list[Label]:
         """Each group's label. That of crossed variables joins theirs with colons."""
@@ -157,8 +157,20 @@ class Grouping:
         if len(places) == 1:  # each level is then a group
             return places[0]
         cells = np.ravel_multi_index(tuple(np.maximum(places, 0)), [len(v.levels) for v in self.variables])
-        found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
-        return np.where((places >= 0).all(axis=0) & (self.cells[found] == cells), found, -1)
+        found = pd.Index(self.cells).get_indexer(pd.Index(cells))
+        return np.where((places >= 0).all(axis=0), found, -1)
+
+    def with_groups(self, labels: list[Labels]) -> "Grouping":
+        """Those that are new come last, so that the others keep their codes."""
+        variables = tuple(
+            replace(variable, levels=variable.levels + own[own.positions(variable.levels) < 0].used())
+            for own, variable in zip(labels, self.variables, strict=True)
+        )
+        sizes = [len(variable.levels) for variable in variables]
+        known = np.unravel_index(self.cells, [len(variable.levels) for variable in self.variables])
+        given = tuple(own.positions(variable.levels) for own, variable in zip(labels, variables, strict=True))
+        cells = np.concatenate([np.ravel_multi_index(places, sizes) for places in (known, given)])
+        return Grouping(self.label, variables, pd.unique(cells))
 
 
 Factor: TypeAlias = Numeric | Categorical | Smooth | Grouping

@@ -91,7 +91,7 @@ def model_frame(
     lacking, outside_study = study.usable(frame)
     namespace = {**namespace, "_log": np.log} if study.var_weights else namespace
     only_categories = _only_categories(
-        [*filter(None, [left.value, left.second]), *formulas.variables], formulas.groupings
+        [*filter(None, [left.value, left.second, left.entry]), *formulas.variables], formulas.groupings
     )
     passed = passed_columns(frame, formulas.plain_columns()) if "mean" in own_parts else {}
     kinds = {
@@ -185,6 +185,8 @@ def model_frame(
     absent = {name: own for name, own in absent.items() if own.any()}
     design = Design(encoder, evaluated, len(places), absent, encoder.given_rows(frame, used))
     check_random_effects(design)
+    if encoder.drifts and not design.repeats_a_time().any():
+        design = replace(design, encoder=replace(encoder, has_one_row_a_time=True))
     counts = dict(problems.missing)
     return ModelFrame(
         design, y, intervals, splitter, timeline, weights, used, held_out, complete, outside_study, counts

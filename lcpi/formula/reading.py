@@ -41,12 +41,14 @@ class RowProblems:
     past: int = 0  # rows before the last time that a model with ar() was fitted to; they are used
     not_positive: int = 0  # rows whose fit can have no percentage
     impossible: int = 0  # responses outside the law's support; they are used
+    ended: int = 0  # rows that are not known to exceed `after`
 
     def update(self, other: "RowProblems") -> None:
         if other.ungrouped is not None:
             self.ungrouped = self.ungrouped or RowProblems()
             self.ungrouped.update(other.ungrouped)
         self.past += other.past
+        self.ended += other.ended
         self.impossible += other.impossible
         self.not_positive += other.not_positive
         self.missing.update(other.missing)
@@ -83,6 +85,10 @@ class RowProblems:
             warn(
                 f"in {counted(self.past)} of {argument}, the time is before the last that was fitted. With ar(), the "
                 "model keeps only the last states, so the target does not hold there. For the past, read fittedvalues."
+            )
+        if self.ended:
+            warn(
+                f"{counted(self.ended)} of {argument} had ended by after=, or were last seen before it. {outcome}."
             )
         if self.impossible:
             warn(

@@ -27,7 +27,7 @@ from lcpi.formula.layout import single_column_layout
 from lcpi.learners.base import Fit, Learner
 from lcpi.learners.glm.learner import GlmLearner
 from lcpi.learners.glm.likelihood import LikelihoodGlm, LikelihoodLearner
-from lcpi.learners.regression import Description, Regression, with_variance_offset
+from lcpi.learners.regression import Description, LaterRows, Regression, with_variance_offset
 from lcpi.samples.sample import Sample
 from lcpi.samples.ties import tie_widths
 
@@ -70,6 +70,14 @@ class NormalOffsetModel(OffsetModel):
     def predict(self, design: Design) -> LocationScale:
         own = as_location_scale(self.source.predict(design))
         return _around(own, self.glm.predict(offset_design(self.encoder, design, 2 * own.log_scale)))
+
+    def after(self, later: LaterRows) -> Regression:
+        sample = later.sample
+        own = as_location_scale(self.source.predict(sample.design))
+        design = offset_design(self.encoder, sample.design, 2 * own.log_scale)
+        return replace(
+            self, glm=later.move(self.glm, replace(sample, design=design, y=sample.y - own.location))
+        )
 
 
 def _around(own: LocationScale, rest: Density) -> LocationScale:
@@ -174,10 +182,17 @@ class FamilyOffsetModel(OffsetModel):
     exposure: float = 1.0  # that the learner's rate is for
     most_rate: float = np.inf
 
-    def predict(self, design: Design) -> Density:
+    def _design(self, design: Design) -> Design:
         rate = as_location_scale(self.source.predict(design)).location / self.exposure
         offset = self.glm.family.link.forward(np.clip(rate, self.least_rate, self.most_rate))
-        return self.glm.predict(offset_design(self.encoder, design, offset))
+        return offset_design(self.encoder, design, offset)
+
+    def predict(self, design: Design) -> Density:
+        return self.glm.predict(self._design(design))
+
+    def after(self, later: LaterRows) -> Regression:
+        glm = later.move(self.glm, replace(later.sample, design=self._design(later.sample.design)))
+        return replace(self, glm=glm)  # type: ignore[arg-type]
 
     def describe(self) -> Description:
         variance = self.glm.describe().variance

@@ -15,7 +15,8 @@ from lcpi.densities.transformed import Transform
 from lcpi.families.base import Family
 from lcpi.formula.encoder import Design, Part
 from lcpi.linear.predictor import Coefficients
-from lcpi.linear.random.effects import LevelEffects
+from lcpi.linear.random.effects import DriftEffects, LevelEffects
+from lcpi.samples.sample import Sample
 
 SHRUNK_VARIANCE = "the mean's terms, shrunk toward a constant"
 
@@ -51,6 +52,7 @@ class Description:
     heaps: tuple[int, ...] = ()
     piles: dict[float, int] = field(default_factory=dict)  # the number of labeled rows at each value
     effects: dict[Part, tuple[LevelEffects, ...]] = field(default_factory=dict)  # a mixture has none
+    drifts: tuple[DriftEffects, ...] = ()  # those of its effects; of a mixture, those of one part
 
     # How far to trust it.
     converged: bool = True
@@ -99,6 +101,26 @@ class Regression(ABC):
         """None unless the model is one GLM."""
         return None
 
+    def after(self, later: "LaterRows") -> "Regression":
+        """With the states of its drifts moved on by those rows. A regression that is built on others passes them on."""
+        return self
+
+
+@dataclass(frozen=True)
+class LaterRows:
+    """Labeled rows, for `Regression.after`. Each regression is moved once, however many are built on it."""
+
+    sample: Sample
+    robust: bool = False  # the noise may have heavy tails
+    moved: dict[Regression, Regression] = field(default_factory=dict)
+
+    def move(self, regression: Regression, sample: Sample | None = None) -> Regression:
+        """`sample` has the rows as that regression gets them, if not as they are here."""
+        if regression not in self.moved:
+            later = self if sample is None else replace(self, sample=sample)
+            self.moved[regression] = regression.after(later) if len(later.sample) else regression
+        return self.moved[regression]
+
 
 class Laws:
     """The laws that regressions give to some rows. Each regression predicts once, however many are built on it.
@@ -146,6 +168,13 @@ class Wrapper(Composite):
 
     def coefficients(self) -> Coefficients | None:
         return self.inner.coefficients()
+
+    def after(self, later: LaterRows) -> Regression:
+        return replace(self, inner=later.move(self.inner, self.for_inner(later.sample)))
+
+    def for_inner(self, sample: Sample) -> Sample:
+        """The rows as `inner` was fitted to them."""
+        return sample
 
 
 def with_variance_offset(law: LocationScale, design: Design) -> LocationScale:

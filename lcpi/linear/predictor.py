@@ -19,7 +19,14 @@ from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
 from lcpi.linear.estimates import CovType, Estimate
 from lcpi.linear.information import inverse_root
-from lcpi.linear.random.effects import EffectPair, LevelEffects, drift_effects, effect_pairs, level_effects
+from lcpi.linear.random.effects import (
+    EffectPair,
+    LevelEffects,
+    drift_effects,
+    effect_pairs,
+    joint_covariance,
+    level_effects,
+)
 from lcpi.linear.random.levels import RANDOM, AnyBasis, FixedFactor, LevelBasis
 from lcpi.linear.random.sparse_inverse import DriftBasis
 
@@ -94,6 +101,7 @@ class LinearPredictor:
     dfs: FloatArray | None = None
     term_dfs: dict[str, float] = field(default_factory=dict)
     pairs: tuple[EffectPair, ...] = ()  # of the random terms, if one of them drifts
+    joint: FloatArray | None = None  # see `joint_covariance`
 
     @property
     def drifts(self) -> bool:
@@ -232,6 +240,7 @@ def _with_effects(
             random.append(drift_effects(factor, span, estimate, given_fixed, loadings))
     if isinstance(basis, DriftBasis):
         linear = replace(linear, pairs=effect_pairs(basis, estimate, given_fixed))
+        linear = replace(linear, joint=joint_covariance(basis, estimate, given_fixed))
     return replace(linear, random=tuple(random), random_edf=float(estimate.edf[basis.blocks == RANDOM].sum()))
 
 

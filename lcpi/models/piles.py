@@ -184,6 +184,9 @@ class WithPiles(Wrapper):
     def predict_with(self, laws: Laws) -> Density:
         return self.whole_law(laws.of(self.inner), self.piles.predict(laws.design))
 
+    def for_inner(self, sample: Sample) -> Sample:
+        return sample.take(~np.isin(sample.y, self.piles.values))
+
     def whole_law(self, rest: Density, chances: FloatArray) -> Density:
         if isinstance(rest, WholeNumbers):
             return replace(rest, pile=(chances[:, 0],))

@@ -38,6 +38,10 @@ class OnScale(Wrapper):
     def describe(self) -> Description:
         return replace(self.inner.describe(), transform=self.transform)
 
+    def for_inner(self, sample: Sample) -> Sample:
+        """A value that the transform rules out says nothing of the state."""
+        return sample.take(sample.y > self.transform.low).transformed(self.transform)
+
 
 def make_transform(
     name: TransformName | None,

@@ -28,11 +28,13 @@ from lcpi.learners.regression import (
     CandidateScore,
     Composite,
     Description,
+    LaterRows,
     Laws,
     Regression,
     Wrapper,
     with_offsets,
 )
+from lcpi.samples.sample import Sample
 
 STEPS = 30  # EM stops early, which shrinks the weights of near ties toward each other
 LEAST_WEIGHT = 0.02  # a lighter candidate costs time at every prediction and changes little
@@ -53,6 +55,9 @@ class Offset(Wrapper):
         if isinstance(law, LocationScale):
             return with_offsets(law, laws.design)
         return law if shift is None else Shifted(law, shift)
+
+    def for_inner(self, sample: Sample) -> Sample:
+        return sample.less_offset()
 
 
 def own_law_with_offset(fit: Fit, design: Design) -> Offset:
@@ -89,6 +94,9 @@ class Shaped(Wrapper):
         scale = scale if self.most_scale == np.inf else np.minimum(scale, self.most_scale)
         return LocationScale(law.location, scale, self.shape)
 
+    def after(self, later: LaterRows) -> Regression:
+        return super().after(replace(later, robust=not isinstance(self.shape, Normal)))
+
     def describe(self) -> Description:
         described = replace(self.inner.describe(), family=self.family, shape=self.shape)
         if self.family is not None:
@@ -123,6 +131,9 @@ class Mixed(Composite):
         parts = tuple(laws.of(part).near_zero(scales=FURTHEST) for part in self.parts)
         return Mixture(parts, self.weights / self.weights.sum(), self.node_count)
 
+    def after(self, later: LaterRows) -> Regression:
+        return replace(self, parts=tuple(map(later.move, self.parts)))
+
     def describe(self) -> Description:
         parts = [part.describe() for part in self.parts]
         # Count laws and networks have variances of their own kinds, which say nothing of the rest.
@@ -133,6 +144,7 @@ class Mixed(Composite):
             variance=next(variances, SHRUNK_VARIANCE),
             trials=self.trials,
             predictive=any(part.predictive for part in parts),
+            drifts=max((part.drifts for part in parts), key=len),
             relations=max((part.relations for part in parts), key=len),
             plug_ins=tuple(
                 (float(weight * share), glm)

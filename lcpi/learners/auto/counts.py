@@ -77,6 +77,9 @@ class CountsAround(Wrapper):
     def predict_with(self, laws: Laws) -> CountLaw:
         return self.law(laws.of(self.inner), laws.design)
 
+    def for_inner(self, sample: Sample) -> Sample:
+        return sample.less_offset()
+
 
 def counts_around(fit: Fit, sample: Sample, start: float) -> Fit:
     counts, weights = sample.y - start, sample.weights_or_ones()

@@ -18,7 +18,7 @@ from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.parser import MAX_COLUMNS
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.learners.base import Fit, Learner
-from lcpi.learners.glm.normal import Glm
+from lcpi.learners.glm.normal import OUTLIER, Glm
 from lcpi.learners.regression import with_variance_offset
 from lcpi.linear import estimates
 from lcpi.linear.bases import Shrinkage, make_basis
@@ -34,7 +34,7 @@ from lcpi.linear.random.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.sample import Sample, scale_limits
 
 REFITS = 5
-OUTLIER, OUTLIER_ROUNDS = 4.0, 3  # in robust standard deviations; and the most refits
+OUTLIER_ROUNDS = 3
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
 

@@ -6,23 +6,24 @@ from functools import partial
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._parallel import once
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.transformed import Transform
 from lcpi.families.base import IDENTITY, LOG, LOGIT
-from lcpi.families.censored import Censored
+from lcpi.families.censored import as_observed
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import GlmLearner, make_bases
 from lcpi.learners.glm.normal import GlmRegression
-from lcpi.learners.regression import Description
+from lcpi.learners.regression import Description, LaterRows, Regression
 from lcpi.linear.estimates import CovType, sandwich_for
 from lcpi.linear.leave_out import held_out_eta
 from lcpi.linear.likelihood import LikelihoodFit, fit_likelihood
 from lcpi.linear.predictor import LinearPredictor, formula_part
+from lcpi.linear.random.filter import by_quadrature, filtered
 from lcpi.linear.random.same_levels import LEAST_LEFT, error_shares, held_out_uncertainty
 from lcpi.linear.separation import warn_of_few_events, with_finite_estimates
 from lcpi.samples.sample import Sample, refuse_perfect_fit
@@ -89,6 +90,24 @@ class LikelihoodGlm(GlmRegression):
         link = self.family.link
         centre = link.inverse(eta - link.lift(np.sum(uncertainties[: len(self.mean.random)], axis=0)))
         return family.law(centre, self._alpha(design), np.sum(uncertainties, axis=0))
+
+    def after(self, later: LaterRows) -> Regression:
+        sample = (
+            later.sample if self.family.discrete else later.sample.take(~self.family.outside(later.sample))
+        )
+        if not (self.mean.drifts and len(sample)):
+            return self
+        design, alpha = sample.design, self._alpha(sample.design)
+        offset = np.zeros(len(sample)) + design.offset_or_zero("mean")
+
+        def log_likelihood(rows: IntArray, eta: FloatArray) -> FloatArray:
+            family = self.family.given(design.take(rows)) if design.encoder.trials else self.family
+            family = as_observed(family, sample.intervals and sample.intervals.take(rows))
+            return family.log_density(
+                sample.y[rows], self.family.link.inverse(eta + offset[rows]), alpha[rows]
+            )
+
+        return replace(self, mean=filtered(self.mean, design, by_quadrature(log_likelihood)))
 
     def law_variance(self, design: Design) -> FloatArray:
         mean = self.family.link.inverse(self._eta("mean", design))
@@ -170,9 +189,7 @@ class LikelihoodLearner(GlmLearner):
         sandwich = sandwich_for(sample, self.cov_type)
         family.check(sample)
         bases = make_bases(design, sandwich is not None, _most_shock(family, sample))
-        fit = fit_likelihood(
-            family if sample.intervals is None else Censored(family, sample.intervals), *bases, sample, seed
-        )
+        fit = fit_likelihood(as_observed(family, sample.intervals), *bases, sample, seed)
         fit = with_finite_estimates(fit, sample)
         if sample.intervals is not None:
             warn_of_few_events(fit)

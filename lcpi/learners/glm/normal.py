@@ -7,14 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._records import record
 from lcpi.densities.base import Density
 from lcpi.densities.location_scale import LocationScale, Predictive
 from lcpi.formula.encoder import PARTS, Design
-from lcpi.learners.regression import SHRUNK_VARIANCE, Description, Laws, Regression
+from lcpi.learners.regression import SHRUNK_VARIANCE, Description, LaterRows, Laws, Regression
 from lcpi.linear.estimates import CovType
 from lcpi.linear.predictor import Coefficients, LinearPredictor
+from lcpi.linear.random.effects import DriftEffects
+from lcpi.linear.random.filter import filtered
+
+OUTLIER = 4.0  # in standard deviations; under heavy tails, a row that is further off is kept from a drift
 
 
 class GlmRegression(Coefficients, Regression):
@@ -33,6 +37,7 @@ class GlmRegression(Coefficients, Regression):
             variance=SHRUNK_VARIANCE,
             predictive=self.predictive,
             effects={part: self.part(part).random for part in PARTS if self.part(part).random},
+            drifts=tuple(effects for effects in self.mean.random if isinstance(effects, DriftEffects)),
             relations=self.relations,
             plug_ins=plug_ins,
         )
@@ -62,6 +67,13 @@ class Glm(GlmRegression):
         return np.exp(np.clip(log_variance / 2, np.log(self.least_scale), np.log(self.most_scale)))
 
     def predict(self, design: Design) -> LocationScale:
+        return self.law(
+            *self._location_and_noise(design),
+            self.mean.uncertainties(design, "mean", self.predictive),
+            design,
+        )
+
+    def _location_and_noise(self, design: Design) -> tuple[FloatArray, FloatArray]:
         if design.same("mean", "variance"):
             mean, log_variance = design.times("mean", self.mean.coefficients, self.variance.coefficients)
             mean = mean.copy()  # a view would keep both rows alive
@@ -72,8 +84,22 @@ class Glm(GlmRegression):
             mean += effects.mean(design)
         for effects in self.variance.random:  # the expected variance, given what is known of the level
             log_variance += effects.mean(design) + effects.variance(design) / 2
-        uncertainties = self.mean.uncertainties(design, "mean", self.predictive)
-        return self.law(mean, self.scale(log_variance), uncertainties, design)
+        return mean, self.scale(log_variance)
+
+    def after(self, later: LaterRows) -> Regression:
+        if not self.mean.drifts:
+            return self
+        design, y = later.sample.design, later.sample.y
+        noise = self._location_and_noise(design)[1] ** 2 * np.exp(design.offset_or_zero("variance"))
+
+        def observe(rows: IntArray, mean: FloatArray, variance: FloatArray) -> tuple[FloatArray, FloatArray]:
+            total = variance + noise[rows]
+            if later.robust:  # a gross outlier counts as that much noisier
+                total *= np.maximum((y[rows] - mean) ** 2 / (OUTLIER**2 * total), 1)
+            gain = variance / total
+            return mean + gain * (y[rows] - mean), (1 - gain) * variance
+
+        return replace(self, mean=filtered(self.mean, design, observe))
 
     def moved(self, design: Design, change: FloatArray | float) -> LocationScale:
         law = self.predict(design)

@@ -1,6 +1,10 @@
 """What a fit keeps of each random term: every level's effect, or for one that drifts its last state."""
 
+from dataclasses import replace
+from typing import Self
+
 import numpy as np
+import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
 from lcpi._records import record
@@ -15,6 +19,7 @@ from lcpi.linear.random.precisions import BlockPrecision
 from lcpi.linear.random.sparse_inverse import DriftBasis
 
 NO_VARIANCE = 1e-4  # as a share of a level's sampling variance; a smaller one is reported as 0
+MOST_JOINT_EFFECTS = 150  # each takes a solve at every fit
 NO_DRIFT = 1e-3  # degrees of freedom; a term that takes fewer is reported as having no variance
 
 
@@ -51,8 +56,32 @@ class LevelEffects:
         """What each row takes of its level's effects, rows × effects."""
         return self.term.multipliers(design)
 
+    def codes(self, design: Design) -> IntArray:
+        """Each row's level. One that `update` has added to the grouping, but not to this term, is new."""
+        codes = design.values[self.term.grouping]
+        return np.where(codes < len(self.effects) - 1, codes, -1)
+
+    @property
+    def _by_level(self) -> dict[str, FloatArray]:
+        names = "effects", "covariances", "loadings", "marginals", "means", "last_times"
+        return {name: values for name in names if (values := getattr(self, name, None)) is not None}
+
+    def with_levels(self, count: int) -> Self:
+        """With at least so many. Those that are added are as a new level is."""
+        if count < len(self.effects):
+            return self
+        places = np.minimum(np.arange(count + 1), len(self.effects) - 1)
+        return replace(self, **{name: values[places] for name, values in self._by_level.items()})  # type: ignore[arg-type]
+
+    def with_values(self, levels: IntArray, changes: dict[str, FloatArray]) -> Self:
+        """By field, the new values of those levels."""
+        fields = {name: values.copy() for name, values in self._by_level.items() if name in changes}
+        for name, values in fields.items():
+            values[levels] = changes[name]
+        return replace(self, **fields)  # type: ignore[arg-type]
+
     def _by_row(self, design: Design, values: FloatArray) -> FloatArray:
-        return np.sum(self.multipliers(design) * values[design.values[self.term.grouping]], axis=1)
+        return np.sum(self.multipliers(design) * values[self.codes(design)], axis=1)
 
     def mean(self, design: Design) -> FloatArray:
         return self._by_row(design, self.effects)
@@ -64,12 +93,12 @@ class LevelEffects:
         # Quasi-likelihood makes the modes serve as they are. A new level gets the mean over the known ones.
         z, known = self.multipliers(design), self.effects[:-1]
         spread = np.sum(z @ (known.T @ known / len(known)) * z, axis=1)
-        return self.mean(design) + np.where(design.values[self.term.grouping] < 0, spread, 0) / 2
+        return self.mean(design) + np.where(self.codes(design) < 0, spread, 0) / 2
 
     def variance(self, design: Design, alone: BoolArray | None = None) -> FloatArray:
         """In a known class, the errors of its effect and its school's cancel. In a new one, the school's is `alone`."""
         z = self.multipliers(design)
-        codes = design.values[self.term.grouping]
+        codes = self.codes(design)
         covariances = self.covariances[codes]
         if alone is not None and self.marginals is not None:
             covariances[alone] = self.marginals[codes[alone]]
@@ -79,7 +108,7 @@ class LevelEffects:
         """Those of each row's own effect, columns × rows."""
         if self.loadings is None:
             return 0.0
-        own = self.loadings[design.values[self.term.grouping]]
+        own = self.loadings[self.codes(design)]
         return np.einsum("ia,iaj->ji", self.multipliers(design), own)
 
 
@@ -140,7 +169,7 @@ class DriftEffects(LevelEffects):
     def multipliers(self, design: Design) -> FloatArray:
         """An earlier row is tied to the last state just as a later one is."""
         assert self.last_times is not None and self.term.time is not None
-        gaps = design.values[self.term.time] - self.last_times[design.values[self.term.grouping]]
+        gaps = design.values[self.term.time] - self.last_times[self.codes(design)]
         return np.exp(-self.rate * np.abs(gaps))[:, None]
 
     def variance(self, design: Design, alone: BoolArray | None = None) -> FloatArray:
@@ -159,7 +188,7 @@ class EffectPair:
     def covariance(self, terms: tuple[LevelEffects, ...], design: Design) -> FloatArray:
         """Of each row's two effects; 0 for any other pair of levels."""
         one, other = terms[self.first], terms[self.second]
-        first, second = (design.values[effects.term.grouping] for effects in (one, other))
+        first, second = one.codes(design), other.codes(design)
         cells = first * (len(other.effects) - 1) + second
         places = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
         products = np.einsum(
@@ -212,3 +241,26 @@ def effect_pairs(basis: DriftBasis, estimate: Estimate, given_fixed: Inverse) ->
         covariances = estimate.dispersion * one.to_raw @ entries @ other.to_raw.T
         pairs.append(EffectPair(first, second, levels[0] * other.named_levels + levels[1], covariances))
     return tuple(pair for pair in pairs if len(pair.cells))
+
+
+def joint_covariance(basis: DriftBasis, estimate: Estimate, given_fixed: Inverse) -> FloatArray | None:
+    """Of all the effects that a model keeps, if they are few and of several groupings. `filter.py` starts from it."""
+    places, scales = [], []
+    for factor, span in basis.random:
+        assert factor.to_raw is not None
+        if factor.chains is None:
+            places.append(np.arange(span.start, span.start + factor.named_levels * factor.k))
+        elif np.all((last := factor.chains.last[: factor.named_levels]) >= 0):
+            places.append(span.start + last)
+        else:  # a fold that lacks a level
+            return None
+        scales += [factor.to_raw] * factor.named_levels
+    kept = np.concatenate(places) - given_fixed.dense
+    groupings = {factor.effects.grouping for factor, _ in basis.random if factor.effects}
+    if len(groupings) == 1 or len(kept) > MOST_JOINT_EFFECTS:
+        return None
+    assert given_fixed.levels is not None
+    units = np.zeros((len(estimate.coefficients) - given_fixed.dense, len(kept)))
+    units[kept, np.arange(len(kept))] = 1
+    to_raw = scipy.linalg.block_diag(*scales)
+    return estimate.dispersion * to_raw @ given_fixed.levels.solve(units)[kept] @ to_raw.T
