@@ -23,6 +23,7 @@ from lcpi.pipeline.profiles import POINTS, typical_rows
 from lcpi.random_effects import group_columns
 
 MOST_BARS = 600
+HISTORY, FEWEST_TIMES = 4, 30  # that is shown: as a multiple of the forecasts' reach, and at least
 
 
 def time_column(view: ResultsView, frame: pd.DataFrame) -> Column:
@@ -88,7 +89,7 @@ def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> st
         past = rows_at(training.frame.iloc[training.positions], panel.held, level_columns(encoder))
         past = _of_facet(panel, past)
     later, rows, remark = _forecasts(panel, time, past, _thinned(view, frame[is_later]))
-    past = _thinned(view, past)
+    past = _thinned(view, _recent(view, past, later))
     look = cast(style.Style, {"linewidth": 0.8})
     if len(np.unique(times := encoder.study.times(past))) < len(past):
         past = past[times < np.min(encoder.study.times(later))]
@@ -97,6 +98,19 @@ def _draw_drift(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame) -> st
     ax.plot(places, responses_of(view, past).y, color="0.5", label="history" if len(past) else "", **look)
     _draw_rows(ax, panel, time, later, rows)
     return "These rows get no set" if np.isnan(rows.fit).all() else remark
+
+
+def _recent(view: ResultsView, past: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    """Enough history to read the forecasts by."""
+    if not len(past):
+        return past
+    times, ahead = (view.fitted.encoder.study.times(rows) for rows in (past, later))
+    start = min(times.max(), ahead.min())
+    reach = max(ahead.max() - start, view.fitted.encoder.study.horizon)
+    return past[
+        times
+        >= min(start - HISTORY * reach, np.unique(times[times <= start])[-FEWEST_TIMES:].min(initial=start))
+    ]
 
 
 def _forecasts(
