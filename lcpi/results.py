@@ -11,6 +11,7 @@ import pandas as pd
 from lcpi import inference, random_effects
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import flag, probability
+from lcpi._errors import LcpiError
 from lcpi._records import UserValue
 from lcpi.arguments import calibration_share, checked_target, column_name, methods_naming_ours
 from lcpi.data.frames import FrameLike, LazyFrame, as_frame, is_dask, snapshot
@@ -21,8 +22,10 @@ from lcpi.display.view import ResultsView
 from lcpi.oracle.model import Model, Oracle
 from lcpi.pipeline import distribution as laws
 from lcpi.pipeline import prediction
+from lcpi.pipeline.after import given_after
 from lcpi.pipeline.calibration import CalibrationData, find_rule
-from lcpi.pipeline.fitted import LocalRows
+from lcpi.pipeline.fitted import FittedModel, LocalRows
+from lcpi.pipeline.later_rows import moved_on
 from lcpi.pipeline.response_type import ResponseType, with_mean_lengths
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
@@ -89,6 +92,9 @@ class Results:
         """Without data, the Dask frame that was given to `fit`, if one was."""
         return self._data.all_rows.frame if data is None and self._data.all_rows is not None else data
 
+    def _model_for(self, frame: FrameLike, after: UserValue) -> FittedModel:
+        return given_after(self._fitted, self._rule, after, frame)
+
     def _per_group(self, values: FloatArray, name: str) -> float | pd.Series:
         if (by := self._rule.target.by) is None:
             return float(values[0])
@@ -113,17 +119,23 @@ class Results:
         probability: bool = False,
         *,
         timedelta: bool = False,
+        after: UserValue = None,
     ) -> pd.DataFrame: ...
     @overload
     def predict(
-        self, data: LazyFrame, probability: bool = False, *, timedelta: bool = False
+        self, data: LazyFrame, probability: bool = False, *, timedelta: bool = False, after: UserValue = None
     ) -> "dd.DataFrame": ...
     @overload
     def predict(
-        self, data: object, probability: bool = False, *, timedelta: bool = False
+        self, data: object, probability: bool = False, *, timedelta: bool = False, after: UserValue = None
     ) -> pd.DataFrame: ...
     def predict(
-        self, data: FrameLike = None, probability: bool = False, *, timedelta: bool = False
+        self,
+        data: FrameLike = None,
+        probability: bool = False,
+        *,
+        timedelta: bool = False,
+        after: UserValue = None,
     ) -> "pd.DataFrame | dd.DataFrame":
         """The interval of each row.
 
@@ -136,6 +148,10 @@ class Results:
         timedelta : bool, default False
             For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
             times from it.
+        after : str, value or array, optional
+            What the response is known to exceed: a column's name, one value, or one for each row. It is in the
+            response's own terms, so under `since` it can be the time now. Each row gets its law given that, at the
+            same λ.
 
         Returns
         -------
@@ -146,7 +162,8 @@ class Results:
             - ``lower``, ``upper``: the ends of the set, or its hull if it has several pieces; NaN if it is empty;
             - ``length``: the total length of its pieces;
             - ``pieces``: 1 for an interval, 0 for an empty set, and missing where a predictor is;
-            - ``extrapolated``: whether a predictor lies outside its labeled range.
+            - ``extrapolated``: whether a predictor lies outside its labeled range, or a group is unexpectedly new;
+              or whether `after` is so late that the law gave it under a 1% chance, or few fitted rows got so far.
 
         Warns
         -----
@@ -157,18 +174,21 @@ class Results:
         data = self._given_or_lazy(data)
         timedelta = flag(timedelta, "timedelta")
         if is_dask(data):
-            return prediction.predict_lazily(self._fitted, self._rule, data, probability, timedelta)
-        return prediction.predict(
-            self._fitted, self._rule, self._frame(data, "predict"), probability, timedelta
-        )
+            return prediction.predict_lazily(
+                self._model_for(data, after), self._rule, data, probability, timedelta
+            )
+        frame = self._frame(data, "predict")
+        return prediction.predict(self._model_for(frame, after), self._rule, frame, probability, timedelta)
 
-    def distribution(self, data: FrameLike = None) -> laws.Distribution:
+    def distribution(self, data: FrameLike = None, *, after: UserValue = None) -> laws.Distribution:
         """Each row's fitted law, with SciPy's names. Mass beyond `bounds` sits on the bound.
 
         Parameters
         ----------
         data : DataFrame, optional
             The predictors; by default, the frame given to `fit`.
+        after : str, value or array, optional
+            As in `predict`.
 
         Returns
         -------
@@ -176,7 +196,8 @@ class Results:
             Its ``cdf``, ``sf``, ``ppf``, ``pdf`` and ``logpdf`` (``pmf`` and ``logpmf`` if it is discrete) take
             one number, or one for each row, and give a Series. ``rvs(size=1, random_state=None)`` gives a frame.
         """
-        return laws.Distribution(self._fitted, self._rule, self._frame(data, "distribution"))
+        frame = self._frame(data, "distribution")
+        return laws.Distribution(self._model_for(frame, after), self._rule, frame)
 
     @overload
     def predict_quantiles(
@@ -185,17 +206,23 @@ class Results:
         q: Numbers = ...,
         *,
         timedelta: bool = False,
+        after: UserValue = None,
     ) -> pd.DataFrame: ...
     @overload
     def predict_quantiles(
-        self, data: LazyFrame, q: Numbers = ..., *, timedelta: bool = False
+        self, data: LazyFrame, q: Numbers = ..., *, timedelta: bool = False, after: UserValue = None
     ) -> "dd.DataFrame": ...
     @overload
     def predict_quantiles(
-        self, data: object, q: Numbers = ..., *, timedelta: bool = False
+        self, data: object, q: Numbers = ..., *, timedelta: bool = False, after: UserValue = None
     ) -> pd.DataFrame: ...
     def predict_quantiles(
-        self, data: FrameLike = None, q: Numbers = (0.05, 0.5, 0.95), *, timedelta: bool = False
+        self,
+        data: FrameLike = None,
+        q: Numbers = (0.05, 0.5, 0.95),
+        *,
+        timedelta: bool = False,
+        after: UserValue = None,
     ) -> "pd.DataFrame | dd.DataFrame":
         """Quantiles of each row's fitted law. They never cross, and do not depend on the target.
 
@@ -208,6 +235,8 @@ class Results:
         timedelta : bool, default False
             For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
             times from it.
+        after : str, value or array, optional
+            As in `predict`.
 
         Returns
         -------
@@ -219,10 +248,9 @@ class Results:
         timedelta = flag(timedelta, "timedelta")
         self._lazy.warn_of_light_tails(levels)
         if is_dask(data):
-            return laws.quantiles_lazily(self._fitted, self._rule, levels, data, timedelta)
-        return laws.quantiles(
-            self._fitted, self._rule, levels, self._frame(data, "predict_quantiles"), timedelta
-        )
+            return laws.quantiles_lazily(self._model_for(data, after), self._rule, levels, data, timedelta)
+        frame = self._frame(data, "predict_quantiles")
+        return laws.quantiles(self._model_for(frame, after), self._rule, levels, frame, timedelta)
 
     def z_scores(self, data: FrameLike = None) -> pd.Series:
         """Each response as a normal score, as on a growth chart: Φ⁻¹ of its cdf.
@@ -243,7 +271,9 @@ class Results:
         """
         return laws.z_scores(self._fitted, self._rule, self._frame(data, "z_scores"))
 
-    def predict_sets(self, data: FrameLike = None, *, timedelta: bool = False) -> pd.DataFrame:
+    def predict_sets(
+        self, data: FrameLike = None, *, timedelta: bool = False, after: UserValue = None
+    ) -> pd.DataFrame:
         """The pieces of each row's set.
 
         Parameters
@@ -253,6 +283,8 @@ class Results:
         timedelta : bool, default False
             For a duration: give ``Timedelta`` columns, in place of numbers of days. Under `since`, they are the
             times from it.
+        after : str, value or array, optional
+            As in `predict`.
 
         Returns
         -------
@@ -260,23 +292,26 @@ class Results:
             One row for each piece: ``row`` (the position in `data`), ``lower`` and ``upper``. An empty set
             has no pieces, nor has a row with a missing predictor.
         """
+        frame = self._frame(data, "predict_sets")
         return prediction.predict_sets(
-            self._fitted, self._rule, self._frame(data, "predict_sets"), flag(timedelta, "timedelta")
+            self._model_for(frame, after), self._rule, frame, flag(timedelta, "timedelta")
         )
 
     @overload
-    def covers(self, data: pd.DataFrame | Mapping[str, object]) -> pd.Series: ...
+    def covers(self, data: pd.DataFrame | Mapping[str, object], *, after: UserValue = None) -> pd.Series: ...
     @overload
-    def covers(self, data: LazyFrame) -> "dd.Series": ...
+    def covers(self, data: LazyFrame, *, after: UserValue = None) -> "dd.Series": ...
     @overload
-    def covers(self, data: object) -> pd.Series: ...
-    def covers(self, data: FrameLike) -> "pd.Series | dd.Series":
+    def covers(self, data: object, *, after: UserValue = None) -> pd.Series: ...
+    def covers(self, data: FrameLike, *, after: UserValue = None) -> "pd.Series | dd.Series":
         """Whether each row's response is in its set.
 
         Parameters
         ----------
         data : DataFrame
             The predictors and the response. A Dask frame gives a lazy Series.
+        after : str, value or array, optional
+            As in `predict`. A row that had ended by then is missing.
 
         Returns
         -------
@@ -284,10 +319,13 @@ class Results:
             Nullable booleans, missing where the response or a predictor is, or where censoring hides the answer.
         """
         if is_dask(data):
-            return evaluation.covers_lazily(self._fitted, self._rule, data)
-        return evaluation.covers(self._fitted, self._rule, as_frame(data))
+            return evaluation.covers_lazily(self._model_for(data, after), self._rule, data)
+        frame = as_frame(data)
+        return evaluation.covers(self._model_for(frame, after), self._rule, frame)
 
-    def evaluate(self, data: FrameLike = None, *, by: str | None = None) -> pd.DataFrame:
+    def evaluate(
+        self, data: FrameLike = None, *, by: str | None = None, after: UserValue = None
+    ) -> pd.DataFrame:
         """The coverage and the mean length.
 
         Parameters
@@ -297,6 +335,8 @@ class Results:
             cross-validated on the labeled rows.
         by : str, optional
             A column, for one row of figures in each of its groups.
+        after : str, value or array, optional
+            As in `predict`. Rows that had ended by then are left out, with a warning that counts them. It needs `data`.
 
         Returns
         -------
@@ -306,9 +346,13 @@ class Results:
             ``below`` and ``above`` are the shares of outcomes on each side; for an empty window, of its fit.
         """
         by = column_name(by, "by")
+        if data is None and after is not None:
+            raise LcpiError("evaluate(after=) needs data: labeled rows that the fit has not seen.")
         if data is None:
             return self._with_mean_lengths(self._lazy.coverage_table(by), "mean_length")
-        return self._with_mean_lengths(evaluation.evaluate(self._fitted, self._rule, data, by), "mean_length")
+        data = data if is_dask(data) else as_frame(data)
+        table = evaluation.evaluate(self._model_for(data, after), self._rule, data, by)
+        return self._with_mean_lengths(table, "mean_length")
 
     def tradeoff(self, lengths: Lengths | None = None, data: FrameLike = None) -> pd.DataFrame:
         """The coverage at other mean lengths, without refitting for each.
@@ -403,7 +447,8 @@ class Results:
         """New results whose λ has learnt from a batch of later rows. The model is not fitted again.
 
         Predict each batch first, and then learn from it. Over all the batches, the coverage or the mean length then
-        tends to its target, however the rows drift.
+        tends to its target, however the rows drift. With ``ar()``, the outcomes also move each unit's state, with the
+        parameters held, and a new unit gets one. Rows must then come once, and in order of time.
 
         Parameters
         ----------
@@ -418,12 +463,14 @@ class Results:
         frame = snapshot(data)
         if not len(frame):
             return self
-        rows = LocalRows.of(self._fitted, frame, "data", labeled=self._rule.target.coverage is not None)
-        if (rule := updated_rule(self._rule, rows)) is None:
+        fitted = moved_on(self._fitted, frame)
+        # It knows the batch's new units, but not yet their outcomes.
+        before = replace(self._fitted, encoder=replace(self._fitted.encoder, factors=fitted.encoder.factors))
+        rows = LocalRows.of(before, frame, "data", labeled=self._rule.target.coverage is not None)
+        if (rule := updated_rule(self._rule, rows)) is None and fitted is self._fitted:
             return self
-        return Results(
-            self._data, rule, updated_statistics(replace(self._data, unlabeled=rows), rule, self.llf)
-        )
+        moved, rule = replace(self._data, fitted=fitted), rule or self._rule
+        return Results(moved, rule, updated_statistics(replace(self._data, unlabeled=rows), rule, self.llf))
 
     def oracle_diagnostics(self, model: Model) -> pd.Series:
         """How far the sets are from the best ones, when the true model is known.

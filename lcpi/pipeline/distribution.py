@@ -13,12 +13,11 @@ import scipy
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import Seed, as_list, count_of, generator, is_number
 from lcpi._errors import LcpiError, UnavailableError
-from lcpi._records import UserValue
 from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
-from lcpi.pipeline.response_type import ResponseType
+from lcpi.pipeline.response_type import PLAIN_NUMBERS, ResponseType
 from lcpi.pipeline.responses import read_responses
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import SetFamily
@@ -113,25 +112,6 @@ class Distribution:
     def __repr__(self) -> str:
         return f"<The fitted laws of {self._fitted.encoder.response.label} in {len(self._index):,} rows>"
 
-    def _per_row(self, values: UserValue, name: str) -> FloatArray:
-        if isinstance(values, pd.Series) and not values.index.equals(self._index):
-            raise LcpiError(
-                f"{name} is a Series whose index is not the frame's. Reindex it, or give {name}.to_numpy() to match "
-                "by position."
-            )
-        try:
-            given: UserValue = pd.Series([values] if np.ndim(values) == 0 else values)
-            usable = np.ndim(values) == 0 or len(given) == len(self._index)
-            given = self._type.numbers(given) if usable and name == "y" else given
-            usable = usable and given.infer_objects().dtype.kind in "fiu"
-        except LcpiError:
-            raise
-        except (TypeError, ValueError):
-            usable = False
-        if not usable:
-            raise LcpiError(f"{name} must be one number, or one for each of the {len(self._index):,} rows.")
-        return np.broadcast_to(given.to_numpy(dtype=float, na_value=np.nan), len(self._index))
-
     def _answer(self, question: Question, values: FloatArray) -> FloatArray:
         answers = np.full(values.shape, np.nan)
         known = ~np.isnan(values)
@@ -141,7 +121,9 @@ class Distribution:
         return np.where(known, answers, np.nan)
 
     def _series(self, question: Question, y: Values, name: str) -> pd.Series:
-        return pd.Series(self._answer(question, self._per_row(y, "y")), self._index, name=name)
+        return pd.Series(
+            self._answer(question, self._type.per_row(y, self._index, "y")), self._index, name=name
+        )
 
     def _log_density(self, y: Values, name: str) -> pd.Series:
         if name.endswith("pmf") != self._fitted.description.discrete:
@@ -177,7 +159,7 @@ class Distribution:
 
     def ppf(self, q: Numbers) -> pd.Series:
         """The least value whose cdf reaches `q`."""
-        levels = self._per_row(q, "q")
+        levels = PLAIN_NUMBERS.per_row(q, self._index, "q")
         if np.any(outside := (levels < 0) | (levels > 1)):
             raise LcpiError(f"q must lie from 0 to 1, not {levels[outside][0]:g}.")
         return pd.Series(self._type.values(self._answer(BoundedLaw.ppf, levels)), self._index, name="ppf")
@@ -221,7 +203,7 @@ def quantiles_lazily(
     fitted: FittedModel, rule: Rule, levels: list[float], frame: DaskFrame, timedelta: bool
 ) -> DaskFrame:
     return lazily(
-        select(frame, fitted.encoder.needed(), "data"),
+        select(frame, fitted.needed(), "data"),
         partial(quantiles, fitted, rule, levels, timedelta=timedelta),
     )
 

@@ -19,6 +19,7 @@ from lcpi.densities.sets import Sets
 from lcpi.formula.encoder import Encoder
 from lcpi.formula.reading import Missing, RowProblems
 from lcpi.learners.regression import Description, Regression
+from lcpi.pipeline.follow_up import CensoringModel
 from lcpi.pipeline.responses import Responses, censoring_of, read_responses
 from lcpi.rules.pool import Batch, LocalPool, Pool
 from lcpi.rules.rule import Rule
@@ -119,6 +120,7 @@ class FittedModel:
     seed: int
     largest_response: float  # in absolute value
     response_range: float = np.inf
+    seldom_passed: float = np.inf  # a value that only a few fitted rows are known to have passed
 
     @cached_property
     def description(self) -> Description:
@@ -128,6 +130,16 @@ class FittedModel:
     def block_rows(self) -> int:
         width = max(len(layout.without_indexed().names) for layout in self.encoder.layouts)
         return int(np.clip(BLOCK_CELLS // max(width, 1), 1_024, 32_768))
+
+    def needed(self, labeled: bool = False) -> list[str]:
+        """The columns that a frame must have."""
+        return self.encoder.needed(labeled)
+
+    def responses(
+        self, frame: pd.DataFrame, problems: RowProblems, censoring: CensoringModel | None
+    ) -> Responses:
+        """Those that its sets are judged by."""
+        return read_responses(self.encoder, frame, "data", problems, censoring)
 
     def scan(
         self, frame: pd.DataFrame, argument: str, problems: RowProblems, flag: bool = False

@@ -1,6 +1,7 @@
 """The training rows of a forecast; and the choice between those and the plain ones, once the model is fitted."""
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +25,7 @@ from lcpi.samples.sample import Sample
 from lcpi.sets.base import SetFamily
 
 EXAMINED_ROWS = 100
+FEW_ROWS = 10
 ROWS_PER_COLUMN = 100  # with more, a linear model fits its own rows no better than new ones
 
 
@@ -147,7 +149,7 @@ def _response_range(model: Regression, sample: Sample) -> float:
         return float(np.ptp(sample.y))
     rows = np.flatnonzero(sample.intervals.censored)
     rows = rows[:: len(rows) // EXAMINED_ROWS + 1]
-    middles = sample.intervals.take(rows).drawn(
+    middles = replace(sample.intervals.take(rows), entry=None).drawn(
         model.predict(sample.design.take(rows)), np.full(len(rows), 0.5)
     )
     return float(np.ptp(np.append(sample.y, middles)))
@@ -205,5 +207,6 @@ def train(
         plan.seed,
         largest,
         _response_range(trained.model, sample),
+        float(np.quantile(sample.least_values, max(1 - FEW_ROWS / len(sample), 0.9))),
     )
     return kind(frame, labeled, sample, plan, fitted, held_out, prefers_own_held_out, share)

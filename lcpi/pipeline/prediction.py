@@ -135,7 +135,7 @@ def predict_lazily(
     fitted: FittedModel, rule: Rule, frame: DaskFrame, probability: bool, timedelta: bool
 ) -> DaskFrame:
     """`predict` on each partition. The warning of empty sets is for the unlabeled rows, which are known now."""
-    needed = select(frame, [*fitted.encoder.needed(), *rule.columns.names], "data")
+    needed = select(frame, [*fitted.needed(), *rule.columns.names], "data")
     lazy = lazily(
         needed, partial(predict, fitted, rule, probability=probability, timedelta=timedelta, warn_empty=False)
     )

@@ -65,7 +65,30 @@ class ResponseType:
                     table[name] = convert(table[name].to_numpy())
         return table
 
-    def numbers(self, given: pd.Series) -> pd.Series:
+    def per_row(self, values: UserValue, index: pd.Index, name: str) -> FloatArray:
+        """The model's numbers, from one value or one for each row of the frame, which has that index."""
+        if isinstance(values, pd.Series) and not values.index.equals(index):
+            raise LcpiError(
+                f"{name} is a Series whose index is not the frame's. Reindex it, or give {name}.to_numpy() to match "
+                "by position."
+            )
+        try:
+            given: UserValue = pd.Series([values] if np.ndim(values) == 0 else values)
+            usable = np.ndim(values) == 0 or len(given) == len(index)
+            if usable and given.isna().all():
+                return np.full(len(index), np.nan)
+            given = self._numbers(given, name) if usable else given
+            usable = usable and given.infer_objects().dtype.kind in "fiu"
+        except LcpiError:
+            raise
+        except (TypeError, ValueError):
+            usable = False
+        if not usable:
+            hint = " A time needs a model with since=." if self.since is None and name == "after" else ""
+            raise LcpiError(f"{name} must be one number, or one for each of the {len(index):,} rows.{hint}")
+        return np.broadcast_to(given.to_numpy(dtype=float, na_value=np.nan), len(index))
+
+    def _numbers(self, given: pd.Series, name: str) -> pd.Series:
         """The reverse of `values`, for one value or one for each row. Anything that it cannot read is left as it is."""
         since, given = self.since, given.infer_objects()
         if len(given) == 1 and isinstance(text := given.iloc[0], str) and self.durations:
@@ -74,12 +97,15 @@ class ResponseType:
                 pd.to_datetime(given) if in_days is None else from_days(np.array([in_days]), "duration", None)
             )
         if since is not None and kind_of(given) == since.kind:
-            return pd.Series((since.numbers(given.rename("y")) - self.starts) / since.per_unit)
+            return pd.Series((since.numbers(given.rename(name)) - self.starts) / since.per_unit)
         if self.durations and given.dtype.kind == "m":
             return pd.Series(days(given))
         if since is not None:
-            raise LcpiError(f"under since=, y must hold {since.kind}s, as the response does.")
+            raise LcpiError(f"under since=, {name} must hold {since.kind}s, as the response does.")
         return given
+
+
+PLAIN_NUMBERS = ResponseType(False, False, None, np.zeros(0), 0.0)
 
 
 def with_mean_lengths(

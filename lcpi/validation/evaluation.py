@@ -13,7 +13,8 @@ from lcpi.formula.reading import RowProblems, most_missing
 from lcpi.large.table import Sampler
 from lcpi.pipeline.distributed import DaskFrame, each_partition, lazily, select
 from lcpi.pipeline.fitted import LEFT_OUT, FittedModel
-from lcpi.pipeline.responses import CensoringModel, censoring_of, outer_ends, read_responses, warn_if_filled
+from lcpi.pipeline.follow_up import CensoringModel
+from lcpi.pipeline.responses import censoring_of, outer_ends, warn_if_filled
 from lcpi.rules.rule import Rule
 from lcpi.validation.coverage import GroupOutcomes, RowOutcomes, Verdicts, table_of_parts
 
@@ -26,7 +27,7 @@ def on_frame(
     design: RowDesign,
     censoring: CensoringModel | None,
 ) -> RowOutcomes:
-    responses = read_responses(fitted.encoder, frame, "data", problems, censoring)
+    responses = fitted.responses(frame, problems, censoring)
     outcomes = RowOutcomes.blank(len(frame), design)
     for block in fitted.scan_groups(rule, frame, problems):
         choices, sets = block.sets(rule)
@@ -41,7 +42,7 @@ def on_frame(
 
 def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
     problems = RowProblems()
-    responses = read_responses(fitted.encoder, frame, "data", problems)
+    responses = fitted.responses(frame, problems, None)
     covered, missed = np.zeros((2, len(frame)), dtype=bool)
     for block in fitted.scan_groups(rule, frame, problems):
         choices, sets = block.sets(rule)
@@ -55,7 +56,7 @@ def covers(fitted: FittedModel, rule: Rule, frame: pd.DataFrame) -> pd.Series:
 
 
 def covers_lazily(fitted: FittedModel, rule: Rule, frame: DaskFrame) -> DaskFrame:
-    needed = select(frame, [*fitted.encoder.needed(labeled=True), *rule.columns.names], "data")
+    needed = select(frame, [*fitted.needed(labeled=True), *rule.columns.names], "data")
     return lazily(needed, partial(covers, fitted, rule))
 
 
@@ -78,7 +79,7 @@ def evaluate(fitted: FittedModel, rule: Rule, frame: FrameLike, by: str | None) 
     encoder = fitted.encoder
     task = partial(_by_group, fitted, rule, by)
     if is_dask(frame):
-        names = [*encoder.needed(labeled=True), *encoder.study.optional_columns(frame)]
+        names = [*fitted.needed(labeled=True), *encoder.study.optional_columns(frame)]
         censoring = None
         if (
             encoder.censoring is not None
@@ -115,12 +116,15 @@ def warn_if_dependence_unknown(fitted: FittedModel, frame: FrameLike) -> None:
 
 
 def note_left_out(used: int, rows: int, problems: RowProblems) -> None:
+    if problems.ended and not used:
+        raise LcpiError(f"no row of data is known to exceed after=, out of {rows:,}. Give a lower one.")
     if not used:
         raise LcpiError(
             f"data has no row to evaluate, out of {rows:,}: "
             "each needs the response, every predictor and, if weighted, a positive weight."
         )
     if problems.missing:
+        left_out = rows - used - problems.ended
         warn(
-            f"{counted(rows - used)} of data left out, and {used:,} evaluated: {most_missing(problems.missing)}."
+            f"{counted(left_out)} of data left out, and {used:,} evaluated: {most_missing(problems.missing)}."
         )

@@ -10,7 +10,7 @@ import pytest
 
 import lcpi
 from lcpi._records import RECORDS
-from tests.helpers import assert_same
+from tests.helpers import assert_same, said
 
 FILES = sorted(Path(__file__).with_name("saved").glob("*.lcpi"))
 
@@ -34,7 +34,7 @@ def test_a_released_file_opens_whole_and_can_be_saved_again(file, tmp_path):
         # Under a transform, the moments come from a quadrature that has been refined since version 1.
         assert_same(found, stored, rtol=1e-5 if file.stem == "version-1-forest" else 1e-9)
         if expected["coverage"] is None:  # λ was updated
-            assert "λ has learnt from  40 rows" in res.summary().as_text()
+            assert "λ has learnt from 40 rows" in said(res)
             continue
         assert res.glance()["coverage"].item() == pytest.approx(expected["coverage"])
         assert "Cross-validated coverage" in res.summary().as_text()
