@@ -169,7 +169,7 @@ def wrong_settings(seed, effort=1.0):
             for part in range(cross.sizes):
                 fewest, most = cross.rows
                 rows = int(fewest * (most / fewest) ** ((part + r.random()) / cross.sizes))
-                cost = LEARNERS[learner][1] * _response(name).cost
+                cost = LEARNERS[learner][1] * _response(name).cost * cross.cost
                 repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / 2, FEWEST_REPEATS)
                 yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
 
@@ -364,10 +364,14 @@ def main():
         if only := getattr(given, name):
             chosen = [setting for setting in chosen if getattr(setting, name) in only]
     pairs = Parallel(given.jobs, batch_size=1, return_as="generator_unordered")(map(delayed(cells), chosen))
-    table = pd.DataFrame([cell for pair in tqdm(pairs, total=len(chosen), disable=False) for cell in pair])
-    table = table.sort_values(["design", "response", "learner", "rows", "target"], ignore_index=True)
-    if given.csv:
-        table.to_csv(given.csv, index=False)
+    found = []
+    for pair in tqdm(pairs, total=len(chosen), disable=False):
+        found += pair
+        table = pd.DataFrame(found).sort_values(
+            ["design", "response", "learner", "rows", "target"], ignore_index=True
+        )
+        if given.csv:  # so that a run can be read before it ends
+            table.to_csv(given.csv, index=False)
     holds = table["fault"] == ""
     shares = holds.groupby([table["design"], table["learner"]], sort=False).mean()
     show("The share of cells that hold", shares.unstack(), 2)

@@ -55,7 +55,7 @@ def with_a_break(terms, is_late):
     """The level jumps for good: in the last few rows, or anywhere in the second half."""
 
     def design(n, plan, r):
-        steps, jump = between(plan, 1, 12), plan.uniform(4, 8)
+        steps, jump = between(plan, 6, 20), plan.uniform(4, 8)
         start = n - (between(plan, 1, 6) if is_late else int(n * plan.uniform(0.1, 0.5)))
         study = _series(
             r, n, steps, jump * (np.arange(n) >= start), np.full((FRESH_ROWS, steps), jump), terms
@@ -173,17 +173,19 @@ class Cross(NamedTuple):
     learners: tuple = ("glm",)
     rows: tuple = (60, 2_000)
     sizes: int = 1
+    cost: float = 1  # a slower design gets fewer repeats
 
 
 SHAPES = ("long tail, as normal", "outliers, as normal", "heaped, as smooth", "sparse, as Poisson")
-STUDIES = ("independent", "survey", "random groups", "new groups", "series", "drifting series, next")
+STUDIES = ("independent", "survey", "random groups", "new groups", "series")
 CROSSES = [
     Cross(("missed curve",), ("normal", "lognormal", "poisson", "gamma", "censored 40%"), sizes=2),
-    Cross((*STUDIES, "drifting series, far", "drifting panel, next"), SHAPES),
+    Cross(STUDIES, SHAPES),
+    Cross(("drifting series, far", "drifting panel, next"), SHAPES, rows=(60, 400), cost=4),
     Cross(("independent",), SHAPES[:2], ("knn", "forest", "auto", "own mean", "own law"), (60, 1_000)),
     Cross(tuple(SIZED), ("normal", "poisson"), sizes=2),
-    Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 400), sizes=2),
-    Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=3),
+    Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 250), cost=4),
+    Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=2, cost=2),
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
     Cross(
         ("independent", "missed curve", "new groups"),
