@@ -10,7 +10,7 @@ from lcpi._arrays import BoolArray, FloatArray, Rows
 from lcpi._errors import LcpiError
 from lcpi._records import UserValue, record
 from lcpi.data.labels import BOOLEANS, Label, Labels, refuse_disguised
-from lcpi.data.times import Zone, days, from_days, is_time, read_times
+from lcpi.data.times import Zone, days, frequency_of, from_days, is_time, read_times
 
 # A column, or what the user's expression makes of columns. Numbers are arrays, and categories are
 # `Labels`. Dates and durations stay Series, for their `.dt` and their time zone.
@@ -54,6 +54,13 @@ def kind_of(series: pd.Series) -> str:
     return kind
 
 
+def unwrapped(series: pd.Series) -> pd.Series:
+    """A category of numbers or times, as those. Any other column is left as it is."""
+    if kind_of(series) == "label" and kind_of(values := series.astype(object)) != "label":
+        return values.infer_objects()
+    return series
+
+
 def take(values: Values, rows: Rows) -> Values:
     return values.iloc[rows].reset_index(drop=True) if isinstance(values, pd.Series) else values[rows]
 
@@ -67,9 +74,8 @@ def read(series: pd.Series, kind: str, zone: Zone = None) -> tuple[Values, BoolA
     if kind == "passed":  # only the user's own model reads it, so all that matters is where it is missing
         missing = series.isna().to_numpy()
         return Labels(np.where(missing, -1, 0), (name,)), missing
+    series = unwrapped(series)
     found = kind_of(series)
-    if found == "label" and kind_of(unwrapped := series.astype(object)) != "label":
-        series, found = unwrapped, kind_of(unwrapped)  # a Categorical of numbers or dates
     if (
         found == "label"
         and kind == "boolean"
@@ -136,6 +142,35 @@ class Column:
     whole: bool = (
         False  # it holds trials, or the user's own model had integers, so a plot must not make up fractions
     )
+
+    period: str | None = None  # its frequency, if it held periods
+
+    def check_periods(self, series: pd.Series, argument: str) -> None:
+        """A period is read as its first moment, so it must not stand beside dates that are some other moment of it."""
+        if self.kind != "date" or kind_of(series := unwrapped(series)) != "date":
+            return
+        if (frequency := frequency_of(series)) == self.period:
+            return
+        if frequency is not None:
+            fitted = from_days(np.array([self.low, self.high]), "date", None).dt.round("s")
+            if self.period is not None or not fitted.equals(
+                fitted.dt.to_period(frequency).dt.start_time.astype(fitted.dtype)
+            ):
+                was = f"periods of frequency {self.period}" if self.period else f"dates such as {fitted[1]}"
+                raise LcpiError(
+                    f"column {self.name!r} holds periods of frequency {frequency} in {argument}, but the model "
+                    f"was fitted on {was}. Store both alike; for the last day of each period, use "
+                    '.dt.to_timestamp(how="end").dt.normalize().'
+                )
+            return
+        dates = read_times(series, "date", self.zone).dropna()
+        periods = dates.dt.to_period(self.period)
+        is_late = (dates >= periods.dt.end_time.dt.normalize()) & (dates > periods.dt.start_time)
+        if len(dates) and is_late.all():
+            raise LcpiError(
+                f"column {self.name!r} holds the last days of periods in {argument}, but the model was fitted on the "
+                f'periods themselves, which count from their first. Convert it with .dt.to_period("{self.period}").'
+            )
 
     @staticmethod
     def describe(name: str, kind: str, zone: Zone, values: Values) -> "Column":

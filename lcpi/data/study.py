@@ -12,6 +12,7 @@ from lcpi.data import columns
 from lcpi.data.frames import get_column, unknown_column
 from lcpi.data.labels import Labels, by_value, refuse_disguised
 from lcpi.data.scope import Later, LaterInNewClusters, LikeThese, NewClusters
+from lcpi.data.spacing import check_spacing
 from lcpi.data.splits import ClusterSplitter, Splitter, TimeSplitter
 from lcpi.data.timeline import SLACK, Horizon, Timeline
 from lcpi.data.times import days, is_period, zone_of
@@ -60,11 +61,14 @@ def read_weights(frame: pd.DataFrame, name: str, option: str, argument: str) -> 
     return weights
 
 
-def _read_times(frame: pd.DataFrame, name: str, argument: str) -> tuple[FloatArray, bool]:
-    """Times as numbers, NaN where missing, and whether they are in days."""
+def _read_times(
+    frame: pd.DataFrame, name: str, argument: str, in_days: bool = False
+) -> tuple[FloatArray, bool]:
+    """Times as numbers, NaN where missing, and whether they are in days. An ordered factor counts its levels."""
     series = get_column(frame, name, argument)
-    if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered:
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered and not in_days:
         return np.where(series.isna(), np.nan, series.cat.codes), False
+    series = columns.unwrapped(series)
     if (kind := columns.kind_of(series)) in ("date", "duration"):
         return days(columns.read(series, kind, zone_of(series, kind))[0]), True
     if kind == "label":
@@ -109,6 +113,7 @@ class Study:
     horizon: float = 0.0  # how far ahead the figures are for
     time_in_days: bool = False
     effective_rows: float = 0.0  # Kish's, under sampling weights
+    mean_weight: float = 1.0  # of the sampling weights, as they were given
     stretch: float = 0.0  # of time, whose rows a confidence interval takes as one unit; if 0, the horizon
 
     @property
@@ -175,7 +180,7 @@ class Study:
 
     def times(self, frame: pd.DataFrame, argument: str = "data") -> FloatArray:
         """Each row's time; NaN where it is missing."""
-        return _read_times(frame, str(self.time), argument)[0]
+        return _read_times(frame, str(self.time), argument, self.time_in_days)[0]
 
     def _keys(self, frame: pd.DataFrame) -> dict[str, FloatArray]:
         """By option: each row's time, and the rank of its cluster's label; NaN where it is missing."""
@@ -259,6 +264,7 @@ class Study:
         if self.time is None:
             return None
         times, in_days = _read_times(frame, self.time, "data")
+        check_spacing(frame[self.time].iloc[rows], times[rows], in_days)
         clusters = splitter.clusters()
         if given is None:
             return Timeline.of(times[rows], None, clusters)
@@ -267,7 +273,7 @@ class Study:
                 f"horizon is a duration, but time={self.time!r} holds no dates. Give a number, in its units."
             )
         horizon = given.amount
-        if is_period(column := frame[self.time]) and not given.is_duration:
+        if is_period(column := columns.unwrapped(frame[self.time])) and not given.is_duration:
             first = column.dropna().iloc[0]  # 48 periods even out the lengths of months and years
             horizon *= ((first + 48).start_time - first.start_time) / pd.Timedelta(days=48)
         line = Timeline.of(times[rows], horizon, clusters)
@@ -286,6 +292,7 @@ class Study:
             study = replace(study, clusters=len(np.unique(np.asarray(splitter.units()))))
         if self.sampling_weights is not None:
             weights = read_weights(frame, self.sampling_weights, "sampling_weights", "data")[rows]
+            study = replace(study, mean_weight=float(weights.max() * np.mean(weights / weights.max())))
             weights = (scaled := weights / weights.max()) / scaled.mean()
             study = replace(study, effective_rows=float(len(weights) / np.mean(weights**2)))
         return study, weights

@@ -35,6 +35,12 @@ def is_period(values: object) -> bool:
     return isinstance(getattr(values, "dtype", None), pd.PeriodDtype)
 
 
+def frequency_of(series: pd.Series) -> str | None:
+    """Of a column of periods, however they are stored."""
+    first = series.dropna().head(1).tolist() if is_period(series) or series.dtype == object else []
+    return first[0].freqstr if first and isinstance(first[0], pd.Period) else None
+
+
 def days(values: pd.Series) -> FloatArray:
     """Durations in days, or dates in days since 1970."""
     if values.dtype.kind == "m":
@@ -126,6 +132,10 @@ def duration_in_days(value: object) -> float | None:
         start = pd.Timestamp("2000-01-01") + value
         return ((start + 12 * value) - start) / pd.Timedelta(days=12)
     if isinstance(value, str):
+        # In ISO 8601, an M before any T is a month. pandas takes it for a minute.
+        if (iso := re.fullmatch(r"P(?:(\d+)Y)?(?:(\d+)M)?(.*)", value.strip())) and (iso[1] or iso[2]):
+            rest = duration_in_days(f"P{iso[3]}") if iso[3] else 0.0
+            return None if rest is None else (int(iso[1] or 0) + int(iso[2] or 0) / 12) * 365.25 + rest
         for unit, length in CALENDAR.items():
             if count := re.fullmatch(rf"\s*(\d+\.?\d*)\s*(?:{unit})\s*", value):
                 return float(count[1]) * length
