@@ -44,9 +44,7 @@ from lcpi.storage.files import FileName
 from lcpi.validation import comparison
 from lcpi.validation.claims import warn_of_misleading_sets
 from lcpi.validation.guards import (
-    warn_if_levels_will_be_new,
-    warn_if_rows_were_seen,
-    warn_if_worse_than_constant,
+    warn_of_the_fit,
 )
 
 
@@ -294,9 +292,7 @@ def fit(
             f"Try fewer terms or random effects, or a simpler variance={robust}.",
             ConvergenceWarning,
         )
-    warn_if_worse_than_constant(training)
-    warn_if_levels_will_be_new(training)
-    warn_if_rows_were_seen(training)
+    warn_of_the_fit(training)
     rows = CalibrationData(training.fitted, training).with_unlabeled(unlabeled).with_calibration(calibration)
     rule = find_rule(rows, check_target(durations=training.fitted.encoder.response.is_duration))
     warn_of_misleading_sets(rows, rule)

@@ -188,7 +188,10 @@ class LikelihoodFamily(Family):
         if least == 0 and sample.intervals is not None:
             if np.isinf(sample.intervals.low[sample.y == 0]).all():
                 return 'For values that may lie below 0, give family="normal"'
-            return "Give an event at time 0 a small positive time"
+            return (
+                'A time in whole days is really an interval: write Surv(low, high, type="interval2"), with an event '
+                "on day 0 from 0 to 1. A made-up small time would distort the law"
+            )
         if least == 0:
             return 'For true zeros, give family="auto", which gives 0 a probability of its own'
         return 'Correct those, or give family="normal"'

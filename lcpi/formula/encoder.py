@@ -12,7 +12,7 @@ from lcpi._arrays import BoolArray, FloatArray, IntArray, Rows
 from lcpi._errors import ColumnError, LcpiError, counted
 from lcpi._records import record
 from lcpi.data.columns import Column, Values
-from lcpi.data.frames import GivenRows, OwnColumns, unknown_column
+from lcpi.data.frames import GivenRows, OwnColumns, get_column, unknown_column
 from lcpi.data.lengths import Unit
 from lcpi.data.since import Since
 from lcpi.data.study import Study, read_weights
@@ -34,6 +34,7 @@ from lcpi.formula.reading import (
 
 ResponseValues: TypeAlias = Literal["reals", "integers", "counts", "successes"]
 OWN_NOISE = ("counts", "successes")  # their noise is known, so a random effect may have a level for each row
+ROUNDING = 1e-14  # relative; a few dozen operations can leave such an error
 Part: TypeAlias = Literal["mean", "variance"]
 PARTS: tuple[Part, Part] = ("mean", "variance")
 
@@ -205,6 +206,7 @@ class Encoder:
     since: Since | None = None
     # The groupings whose levels are new in the rows that the figures are for. Files before version 10 do not say.
     new_groupings: tuple[str, ...] | None = None
+    zero: float = 0.0  # a smaller response is 0 but for rounding
     has_one_row_a_time: bool = False  # see `Design.repeats_a_time`
 
     @property
@@ -274,6 +276,8 @@ class Encoder:
                 f"since= needs a column: {unknown_column(start, frame.columns, argument)}", start
             )
         self._need_trials(frame, argument)
+        for column in (column for column in self.predictors if column.kind == "date"):
+            column.check_periods(get_column(frame, column.name, argument), argument)
         kept, absent = read_kept(frame, {name: kinds.pop(name) for name in self.fills}, argument)
         columns, usable = read_columns(frame, kinds, argument, problems)
         if self.drifts and (timeless := problems.missing[str(self.study.time)]):
@@ -338,7 +342,7 @@ class Encoder:
         """The recorded response of every row, NaN where it is missing; and under `Surv()`, its interval."""
         kinds, own = kinds_of(self.response_columns), RowProblems()
         if self.censoring is None:
-            y = numeric_values(self.response, frame, kinds, argument, own)
+            y = self.exact(numeric_values(self.response, frame, kinds, argument, own))
             intervals = None
             self.check_values(y, self.trials_of(frame, argument), frame.index, argument)
         else:
@@ -351,6 +355,13 @@ class Encoder:
             del own.missing[self.since.name]
         problems.update(own)
         return y, intervals
+
+    def exact(self, y: FloatArray) -> FloatArray:
+        """A law's limits are whole numbers. A response that misses one by a rounding error is put on it."""
+        whole = np.round(y) if self.values != "reals" else np.clip(np.round(y), 0, 1)
+        with np.errstate(invalid="ignore"):
+            is_near = np.abs(y - whole) <= np.maximum(ROUNDING * np.abs(whole), self.zero * (whole == 0))
+        return np.where(is_near, whole + 0.0, y)
 
     def _refuse_before_start(self, y: FloatArray, index: pd.Index, argument: str) -> None:
         if self.since is not None and np.any(early := y < 0):

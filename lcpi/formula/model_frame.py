@@ -20,11 +20,11 @@ from lcpi.data.since import Since
 from lcpi.data.splits import Splitter, is_nested
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon, Timeline
-from lcpi.data.times import Zone, zone_of
+from lcpi.data.times import Zone, frequency_of, zone_of
 from lcpi.densities.intervals import Intervals
 from lcpi.formula.censoring import read_ends, warn_of_rows_lost_by_status
 from lcpi.formula.compiler import CATEGORICAL, Compiler
-from lcpi.formula.encoder import OWN_NOISE, PARTS, Design, Encoder, Part, ResponseValues
+from lcpi.formula.encoder import OWN_NOISE, PARTS, ROUNDING, Design, Encoder, Part, ResponseValues
 from lcpi.formula.factors import FittedFactor, Numeric, learn_factor, learn_grouping, naming_term
 from lcpi.formula.filling import Fill, filled, none_absent, read_kept
 from lcpi.formula.formulas import Formulas
@@ -94,9 +94,13 @@ def model_frame(
         [*filter(None, [left.value, left.second, left.entry]), *formulas.variables], formulas.groupings
     )
     passed = passed_columns(frame, formulas.plain_columns()) if "mean" in own_parts else {}
+    given = {name: get_column(frame, name) for name in outcome_names + predictor_names}
+    # These can only be times or numbers, however they are stored.
+    times = {formulas.time(None), *([left.since, *left.measured] if left.since else [])}
+    given |= {name: cols.unwrapped(given[name]) for name in given if name in times}
     kinds = {
-        name: ("passed", None) if name in passed else _kind(get_column(frame, name), name in only_categories)
-        for name in outcome_names + predictor_names
+        name: ("passed", None) if name in passed else _kind(given[name], name in only_categories)
+        for name in given
     }
     since = None if left.since is None else Since.of(left.since, left.measured, frame, kinds)
 
@@ -143,6 +147,9 @@ def model_frame(
     _warn_of_row_numbers(learned, formula)
     layouts, parts = make_layouts(formulas.sides, learned, linear, features)
     described = {name: Column.describe(name, *kinds[name], columns[name]) for name in kinds}
+    described = {
+        name: replace(column, period=frequency_of(given[name])) for name, column in described.items()
+    }
     for name in left.trials.columns.values() if left.trials else ():
         described[name] = replace(described[name], whole=True)
     own_columns = None
@@ -175,6 +182,7 @@ def model_frame(
         censoring=learn_censoring(left, outcome.factor, compiler),
         trials=None if left.trials is None else left.trials.label,
         since=since,
+        zero=_zero(outcome.values),
         new_groupings=tuple(
             label
             for label in map(grouping_label, formulas.groupings)
@@ -214,6 +222,13 @@ def _calibration_share(
             "calibration= out, and all the rows set λ."
         ) from None
     return held_out
+
+
+def _zero(y: FloatArray) -> float:
+    """The size below which a response is 0 but for rounding. Some laws do have values of every size."""
+    sizes = np.abs(y[np.isfinite(y) & (y != 0)])
+    typical = float(np.quantile(sizes, 0.9)) if len(sizes) else 0.0
+    return 0.0 if np.any((sizes > ROUNDING * typical) & (sizes < 1e-8 * typical)) else ROUNDING * typical
 
 
 def _dtypes(frame: pd.DataFrame, used: Collection[str]) -> dict[str, object]:

@@ -76,16 +76,18 @@ def checked_response(
 ) -> tuple[FloatArray, Intervals | None]:
     """For the rows at those places, whose variables have those `values`."""
     trials = None if encoder.trials is None else values[encoder.trials]
-    intervals = None
+    y, intervals = encoder.exact(y), None
     encoder.check_values(y, trials, frame.index[places], "data")
     if encoder.censoring is not None:
         intervals = encoder.observed(frame.iloc[places], "data", RowProblems())[1]
         assert intervals is not None
         refuse_no_event(intervals, encoder.censoring.label)
         y = starting_values(intervals)
-        if np.ptp(y) == 0:
+        ends = np.concatenate([intervals.low, intervals.high])
+        if np.ptp(y) == 0 or len(limits := np.unique(ends[np.isfinite(ends) & (ends != 0)])) == 1:
+            limit = y[0] if np.ptp(y) == 0 else limits[0]
             raise LcpiError(
-                f"every row of {encoder.censoring.label} has the one limit {y[0]:g}, which cannot show a spread."
+                f"every row of {encoder.censoring.label} has the one limit {limit:g}, which cannot show a spread."
             )
     if trials is None and np.ptp(y) <= 4 * np.finfo(float).eps * np.abs(y[0]):
         raise LcpiError(
