@@ -1,15 +1,17 @@
 """A frozen SciPy distribution with parameters for each row."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray, per_row
+from lcpi._arrays import FloatArray, LogDensity, per_row
 from lcpi._records import UserValue
 from lcpi.densities.base import Density
 from lcpi.densities.integers import IntegerLaw, IntegerTable
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.sets import Sets
 from lcpi.densities.table import DensityTable, TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
@@ -91,21 +93,33 @@ class SciPyLaw(TabulatedOnDemand):
         low, high = self._ends()
         return (float(np.min(low)), float(np.max(high))) if len(self) else super().support()
 
+    @cached_property
+    def margin(self) -> FloatArray:
+        """A distance that is all but 0, as a column."""
+        return (
+            1e-12 * np.ptp(self.anchors[:, 8:-8], axis=1) + 1e-14 * np.abs(self.anchors[:, len(ANCHORS) // 2])
+        )[:, None]
+
+    @cached_property
+    def true_ends(self) -> tuple[FloatArray, FloatArray]:
+        """Of each row's range, as columns. SciPy's `support` may be wider than where the law has mass."""
+        low, high = (np.reshape(end, (-1, 1)) for end in self._ends())
+        first, last = self.anchors[:, :1] - self.margin, self.anchors[:, -1:] + self.margin
+        return np.where((first > low) & (self.cdf(first) <= 0), first, low), np.where(
+            (last < high) & (self.sf(last) <= 0), last, high
+        )
+
     def tabulate(self) -> DensityTable:
-        """Each row may have a range of its own, so a node just beyond any end of it has no density."""
-        y = self.nodes(self.node_count)
-        low, high = self._ends()
-        margin = (1e-12 * np.ptp(self.anchors[:, 8:-8], axis=1) + 1e-14 * np.abs(y[:, y.shape[1] // 2]))[
-            :, None
-        ]
-        low, high = np.reshape(low, (-1, 1)), np.reshape(high, (-1, 1))
-        y = np.clip(y, low + margin, high - margin)
-        first = np.where(np.isfinite(low), low - margin, y[:, :1])
-        last = np.where(np.isfinite(high), high + margin, y[:, -1:])
-        y = np.hstack([first, y, last])
+        """A node just beyond any end of a row's range has no density. One on the end has that of just inside it."""
+        y, margin, (low, high) = self.nodes(self.node_count), self.margin, self.true_ends
+        y = np.clip(y, low + 2 * margin, high - 2 * margin)
         # A slight tilt leaves no flat stretch, on which a level set's length would jump.
-        tilt = 1e-7 * np.abs(np.linspace(-1, 1.1, y.shape[1]))
-        return SciPyTable(y, np.maximum(self.logpdf(y) - tilt, -1e100), -np.inf, law=self)
+        heights = np.maximum(self.logpdf(y) - 1e-7 * np.abs(np.linspace(-1, 1.1, y.shape[1])), -1e100)
+        first = np.where(np.isfinite(low), low + margin * [-1, 0], y[:, :1])
+        last = np.where(np.isfinite(high), high + margin * [0, 1], y[:, -1:])
+        heights = np.pad(heights, ((0, 0), (2, 2)), "edge")
+        heights[:, [0, -1]] = np.where(np.isfinite(np.hstack([low, high])), -1e100, heights[:, [0, -1]])
+        return SciPyTable(np.hstack([first, y, last]), heights, -np.inf, law=self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +128,14 @@ class SciPyTable(DensityTable):
 
     law: SciPyLaw = field(kw_only=True)
     row_fields = ("y", "log_density", "law")
+
+    def level_set(self, level: LogDensity) -> Sets:
+        """A set that all but reaches an end holds it, since a pole there may have any share of the mass."""
+        sets, (low, high), reach = super().level_set(level), self.law.true_ends, 3 * self.law.margin
+        return Sets.between(
+            np.where(sets.lower < low + reach, low, sets.lower),
+            np.where(sets.upper > high - reach, high, sets.upper),
+        )
 
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.law.cdf(y)

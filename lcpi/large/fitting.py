@@ -123,9 +123,8 @@ def _sampled(
     required = [
         name for name in [*outcomes, *predictors, *weights] if name not in kept and name not in either
     ]
-    needed = {*outcomes, *predictors, *weights, *others}
-    in_order = [name for name in map(str, data.columns) if name in needed]
-    frame = select(data, [*in_order, *weights, *others], "data")
+    present = [name for name in [*outcomes, *predictors] if name in map(str, data.columns)]
+    frame = select(data, [*present, *weights, *others], "data")
     if not len(sample := Sampler(required, either, weights, seed).sample(frame)):
         raise LcpiError(f"no row of data has a value in each of {listing([*either[:1], *required], 12)}.")
     return frame, sample

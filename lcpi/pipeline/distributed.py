@@ -34,7 +34,8 @@ def select(frame: DaskFrame, names: Iterable[str | None], argument: str) -> Dask
     for name in wanted:
         if name not in spelt:
             raise unknown_column(name, spelt, argument)
-    return frame[[spelt[name] for name in wanted] or list(frame.columns[:1])]
+    # In the frame's own order, since Dask cannot reorder one that has been categorized.
+    return frame[[column for name, column in spelt.items() if name in wanted] or list(frame.columns[:1])]
 
 
 def _call(function: Callable[[pd.DataFrame], T], partition: pd.DataFrame) -> T:

@@ -108,7 +108,8 @@ class Sample:
 
     def features(self, part: Part, by_name: bool = False) -> "FeatureSample":
         features = part_features(self.design, part, by_name)
-        return FeatureSample(features, self.y, self.splitter, self.weights, self.transform)
+        unit = self.design.encoder.study.mean_weight
+        return FeatureSample(features, self.y, self.splitter, self.weights, self.transform, unit)
 
     @cached_property
     def order(self) -> IntArray:
@@ -135,15 +136,17 @@ class FeatureSample:
     splitter: Splitter
     weights: FloatArray | None = None
     transform: Transform | None = None  # that the response has been given
+    weight_unit: float = 1.0  # times `weights`, it gives the user's own
 
     def __len__(self) -> int:
         return len(self.target)
 
     def take(self, rows: Rows) -> "FeatureSample":
         weights = None if self.weights is None else self.weights[rows]
-        features = self.features[rows]
         splitter = self.splitter.take(rows)
-        return FeatureSample(features, self.target[rows], splitter, weights, self.transform)
+        return replace(
+            self, features=self.features[rows], target=self.target[rows], splitter=splitter, weights=weights
+        )
 
     def weights_or_ones(self) -> FloatArray:
         return np.ones(len(self)) if self.weights is None else self.weights

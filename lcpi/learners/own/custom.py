@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, listing
@@ -16,6 +17,7 @@ from lcpi.learners.own.estimator import (
     set_seeds,
     unfitted_copy,
     weight_keyword,
+    weight_keywords,
 )
 from lcpi.learners.own.forms import (
     FrameForm,
@@ -33,8 +35,17 @@ AS_ARRAY = (
 )
 
 
-def _predict(model: UserValue, rows: UserValue) -> FloatArray:
-    return np.asarray(model.predict(rows), dtype=float).reshape(-1)
+def _predict(model: UserValue, rows: UserValue) -> UserValue:
+    return model.predict(rows)
+
+
+def is_reordered(theirs: pd.Index, ours: pd.Index) -> bool:
+    return (
+        len(theirs) == len(ours)
+        and not theirs.equals(ours)
+        and ours.is_unique
+        and bool(ours.isin(theirs).all())
+    )
 
 
 @record("estimator")
@@ -50,8 +61,30 @@ class FittedRegressor:
         return self.form is not None
 
     def ask(self, question: Callable[[UserValue, UserValue], UserValue], features: Features) -> UserValue:
-        """`question(model, X)`. The model may overwrite X, so each is a copy."""
+        """`question(model, X)`, in the order of the rows."""
         rows = features.copy() if self.form is None else self.form(features)
+        index = getattr(rows, "index", None)
+        answer = self._answer(question, rows, features)
+        if (
+            index is None
+            or not isinstance(answer, pd.DataFrame | pd.Series)
+            or not is_reordered(answer.index, index)
+        ):
+            return answer
+        if answer.index.equals(pd.RangeIndex(len(index))):
+            # That may be the default, or X's own labels in order. The answer for the last label alone tells which.
+            last = features[np.argsort(index)[-1:]]
+            try:
+                is_labeled = self._answer(question, self.form(last), last).index.tolist() == [len(index) - 1]  # type: ignore[misc]
+            except Exception:  # it answers only for the rows that it knows, in their order
+                is_labeled = False
+            return answer.loc[index] if is_labeled else answer
+        return answer.loc[index]
+
+    def _answer(
+        self, question: Callable[[UserValue, UserValue], UserValue], rows: UserValue, features: Features
+    ) -> UserValue:
+        """The model may overwrite X, so each is a copy."""
         try:
             return question(self.estimator.value, rows)
         except Exception:
@@ -64,7 +97,7 @@ class FittedRegressor:
         if not len(features):
             return np.zeros(0)
         try:
-            predicted = self.ask(_predict, features)
+            predicted = np.asarray(self.ask(_predict, features), dtype=float).reshape(-1)
         except LcpiError:
             raise
         except Exception as error:
@@ -88,7 +121,9 @@ def fitted_copy(
         rows = form(sample.features)
         levels = fold_levels(sample.features, rows)
         given = f"a DataFrame of the formula's terms: {listing(rows.columns, 12)}"
-    weights = {} if sample.weights is None else {weight_keyword(estimator): sample.weights.copy()}
+    weights = {}
+    if sample.weights is not None:  # as they were given, since a penalty depends on their scale
+        weights = dict.fromkeys(weight_keywords(estimator), sample.weights * sample.weight_unit)
     try:
         estimator.fit(rows, sample.target.copy(), **weights)
     except Exception as error:

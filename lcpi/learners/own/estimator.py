@@ -140,6 +140,21 @@ def weight_keyword(estimator: UserValue) -> str:
     )
 
 
+def weight_keywords(estimator: UserValue) -> list[str]:
+    """The same; or under metadata routing, each name by which a part has asked for them."""
+    parts = (
+        part for part in _parts(estimator) if part is not estimator and "_metadata_request" in vars(part)
+    )
+    names = {part._metadata_request.fit.requests.get("sample_weight") for part in parts}
+    aliases = sorted(name for name in names if isinstance(name, str) and name.isidentifier())
+    if aliases:
+        from sklearn import get_config
+
+        if get_config()["enable_metadata_routing"]:
+            return aliases + ["sample_weight"] * (True in names)
+    return [weight_keyword(estimator)]
+
+
 @dataclass(frozen=True)
 class Estimator:
     """Your own model, used as you would use it: on a DataFrame, fitted or not, and perhaps with its own law.

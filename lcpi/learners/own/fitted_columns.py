@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,33 @@ BETTER_SHARE, BETTER_ERRORS = 0.75, 4.0
 
 
 def _statsmodels_model(results: UserValue) -> UserValue:
-    model = getattr(results, "model", None)
-    return model if hasattr(model, "exog_names") else None
+    model: UserValue = getattr(results, "model", None)
+    if not hasattr(model, "exog_names"):
+        return None
+    if (
+        model.exog_names is None
+    ):  # after remove_data(), only the coefficients have names, and those are made up
+        names = [f"x{place + 1}" for place in range(len(results.params) - (model.data.const_idx is not None))]
+        if model.data.const_idx is not None:
+            names.insert(model.data.const_idx, CONSTANT)
+        labels = getattr(results.params, "index", [None])
+        return SimpleNamespace(
+            **vars(model) | {"exog_names": list(labels) if isinstance(labels[0], str) else names}
+        )
+    return model
+
+
+def _exog_names(inner: UserValue) -> list[str]:
+    """Those of its columns. statsmodels lists any further parameters with them, such as a negative binomial's alpha."""
+    names = [str(name) for name in inner.exog_names or () if not str(name).startswith("inflate_")]
+    exog = getattr(inner, "exog", None)
+    return names[: len(names) - getattr(inner, "k_extra", 0) if exog is None else np.shape(exog)[1]]
 
 
 def _recorded_names(model: UserValue, available: list[str]) -> list[str] | None:
     """None if it has none, or only those that its library makes up for an array."""
     if (inner := _statsmodels_model(model)) is not None:
-        names = list(inner.exog_names or ())
+        names = _exog_names(inner)
         others = [name for name in names if name != CONSTANT]
         numbered = others == [f"x{place + 1}" for place in range(len(others))]
         had_names = isinstance(getattr(inner.data, "orig_exog", None), pd.DataFrame | pd.Series)
@@ -69,7 +89,7 @@ def _is_constant(model: UserValue, name: str) -> bool:
     inner = _statsmodels_model(model)
     if inner is None or inner.exog is None:
         return inner is not None and name == CONSTANT
-    return bool(np.all(inner.exog[:, [str(own) for own in inner.exog_names].index(name)] == 1))
+    return bool(np.all(inner.exog[:, _exog_names(inner).index(name)] == 1))
 
 
 def _by_name(model: UserValue, names: list[str], rows: NamedRows, converted: bool) -> FrameForm:
@@ -92,14 +112,14 @@ def _by_position(model: UserObject, rows: NamedRows, converted: bool) -> FrameFo
         for term, name in zip(terms, names, strict=True)
     ]
     form = FrameForm(converted, tuple(columns), tuple(names), hasattr(model.value, "n_features_in_"))
-    if inner is None or CONSTANT not in inner.exog_names:
+    if inner is None or CONSTANT not in _exog_names(inner):
         return form
-    place = inner.exog_names.index(CONSTANT)
-    if len(terms) == len(inner.exog_names) - 1:
+    place = _exog_names(inner).index(CONSTANT)
+    if len(terms) == len(_exog_names(inner)) - 1:
         return replace(form, constant=place)
-    if len(terms) != len(inner.exog_names) or not np.all(rows.as_given([columns[place]]) == 1):
+    if len(terms) != len(_exog_names(inner)) or not np.all(rows.as_given([columns[place]]) == 1):
         raise LcpiError(
-            f"the fitted {model.name} has no column names, and takes a constant and {len(inner.exog_names) - 1} "
+            f"the fitted {model.name} has no column names, and takes a constant and {len(_exog_names(inner)) - 1} "
             f"more, but the formula has {listing(terms, 12)}. Give just its columns, in its order, and put any "
             "others in variance=."
         )

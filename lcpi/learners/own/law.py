@@ -1,5 +1,6 @@
 """`lcpi.Estimator(model, law=...)`: the user's model gives each row's whole law, and lcpi fits nothing."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -13,13 +14,14 @@ from lcpi._errors import LcpiError, counted, listing
 from lcpi._parallel import once
 from lcpi._progress import advance
 from lcpi._records import UserObject, UserValue, record
+from lcpi.data.frames import as_frame
 from lcpi.densities.base import Density, join
 from lcpi.densities.from_quantiles import QuantileTable, from_draws, from_quantiles
 from lcpi.densities.from_scipy import SciPyLaw, from_scipy, named_parameters
 from lcpi.formula.encoder import Design
 from lcpi.formula.term_frame import NamedRows
 from lcpi.learners.base import Fit, Learner
-from lcpi.learners.own.custom import FOLDS, FittedRegressor, fitted_copy
+from lcpi.learners.own.custom import FOLDS, FittedRegressor, fitted_copy, is_reordered
 from lcpi.learners.own.fitted_columns import everything, fitted_forms
 from lcpi.learners.own.forms import FrameForm, first_that_works, unfitted_forms
 from lcpi.learners.regression import Description, Regression
@@ -39,6 +41,10 @@ def as_density(output: UserValue, index: pd.Index) -> Density:
     """`index` is that of X, by which errors name a row."""
     if isinstance(output, pd.DataFrame):
         return _of_quantiles(output, index)
+    if isinstance(output, Mapping) or hasattr(output, "get_columns") or hasattr(output, "column_names"):
+        frame = as_frame(output, "the table that law= gave")
+        are_levels = pd.to_numeric(frame.columns.to_series(), errors="coerce").notna().any()
+        return _of_quantiles(frame, index) if are_levels else _of_draws(_numbers(frame, "draws"), index)
     for frozen in (output, getattr(output, "dist", None)):  # NGBoost's own laws hold one
         if isinstance(getattr(frozen, "dist", None), scipy.stats.rv_continuous | scipy.stats.rv_discrete):
             return _of_scipy(frozen, index)
@@ -100,19 +106,21 @@ def _of_quantiles(frame: pd.DataFrame, index: pd.Index) -> Density:
         )
     if len(frame) != len(index):
         raise LcpiError(f"law= gave {counted(len(frame))} of quantiles for {counted(len(index))} of X.")
-    # An index of 0, 1, 2, ... is the default, and says nothing of the order.
-    is_labeled = not frame.index.equals(pd.RangeIndex(len(frame))) and index.is_unique
-    if is_labeled and index.isin(frame.index).all():
-        frame = frame.loc[index]
     values = _numbers(frame.to_numpy(na_value=np.nan), "quantiles")
     _check_values(values, index, "quantiles")
     return from_quantiles(values, np.sort(levels))
 
 
+def _by_label(value: UserValue, index: pd.Index) -> UserValue:
+    """A Series that has the labels of X is put in its order. An index of 0, 1, 2, ... may be just the default."""
+    is_labeled = isinstance(value, pd.Series) and not value.index.equals(pd.RangeIndex(len(value)))
+    return value.loc[index] if is_labeled and is_reordered(value.index, index) else value
+
+
 def _of_scipy(frozen: UserValue, index: pd.Index) -> Density:
     family, parameters = frozen.dist, {}
     for name, value in ({"loc": 0.0} | named_parameters(frozen)).items():
-        values = _numbers(value, f"values of {name}")
+        values = _numbers(_by_label(value, index), f"values of {name}")
         if values.shape not in ((), (1,), (len(index),), (len(index), 1)):
             raise LcpiError(
                 f"law= gave a SciPy distribution whose {name} has shape {values.shape}, for {counted(len(index))}. "

@@ -103,7 +103,10 @@ def _by_precision(rows: FeatureSample, sample: Sample, method: FitMethod) -> Fea
     if offset is None or not getattr(method, "takes_weights", True):
         return rows
     weights = rows.weights_or_ones() * np.exp(offset.min() - offset)
-    return replace(rows, weights=weights / weights.mean())
+    unit = rows.weight_unit * (
+        weights.mean() * np.exp(-offset.min()) if sample.design.encoder.study.var_weights else 1
+    )
+    return replace(rows, weights=weights / weights.mean(), weight_unit=float(unit))
 
 
 def _warn_if_expanded(layout: Layout) -> None:
