@@ -32,6 +32,7 @@ WEIGHTS = (
     'Give var_weights="column" for precisions, as in lm() and WLS, or sampling_weights="column" for a survey. '
     + FREQUENCIES
 )
+ALIKE = 0.8  # two names that are less alike are different words, and no slip of the fingers
 NEW_ROWS = "Give the new rows as data=."
 OF_FIT = {
     **dict.fromkeys(["level", "alpha", "conf_level", "confidence", "confidence_level"], LEVEL),
@@ -46,6 +47,9 @@ OF_FIT = {
     "link": 'Each family has one link. For a normal law on the log scale, give transform="log".',
     "dist": 'Give family=; for a lognormal law, transform="log".',
     "width": "Give length=.",
+    **dict.fromkeys(["relative", "percent"], 'Give the length as a percentage, as in length="20%".'),
+    **dict.fromkeys(["round", "digits"], "For round ends, give window=lcpi.Window(step=...)."),
+    "knots": 'For the length of a cycle, write s(x, bs="cc", period=24).',
     **{
         name: f"Give window=lcpi.Window({name}=...)."
         for name in ("step", "widths", "side", "minimize", "miss_costs")
@@ -251,7 +255,10 @@ def _advice(name: str, ours: list[str], known: dict[str, str]) -> str:
         return "Give q=."
     if known.get(name) and (known[name] != NEW_ROWS or "data" in ours):
         return known[name]
-    if close := difflib.get_close_matches(name, ours, 1):
+    close = difflib.get_close_matches(name, ours, 1, ALIKE)
+    if close := close or [
+        own for own in ours if len(name) > 2 and (own.startswith(name) or name.startswith(f"{own}_"))
+    ]:
         return f"Did you mean {close[0]}=?"
     return f"It takes {', '.join(ours)}." if ours else "It takes none."
 

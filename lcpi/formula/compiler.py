@@ -245,6 +245,10 @@ class Compiler:
         match tree:
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return self.known(_OPERATORS[type(op)], [compile_part(left), compile_part(right)], {})
+            case ast.UnaryOp(op=ast.Not(), operand=operand):  # as in R, a number is true unless it is 0
+                part, zero = compile_part(operand), Compiled(Constant(0), 0)
+                is_number = isinstance(part.value, np.ndarray) and part.value.dtype != bool
+                return self.known("==", [part, zero], {}) if is_number else self.known("~", [part], {})
             case ast.UnaryOp(op=op, operand=operand):
                 return self.known(_OPERATORS[type(op)], [compile_part(operand)], {})
             case ast.BoolOp(op=op, values=parts):

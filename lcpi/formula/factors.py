@@ -216,6 +216,9 @@ def learn_factor(compiler: Compiler, tree: ast.expr) -> list[FittedFactor]:
         label = compiler.expression.columns.get(tree.id, label)
     if isinstance(tree, ast.Call) and called_name(tree) == "offset":
         single = len(tree.args) == 1 and not tree.keywords
+        if not compiler.expression.columns and label.startswith("trials("):  # the same in every row
+            trials = compiler.compile(tree.args[0])
+            return [FittedFactor(Numeric(label, trials.node, 1), np.full(compiler.rows, float(trials.value)))]
         value = _varying(compiler, tree.args[0]).value if single else None
         if (
             isinstance(value, np.ndarray)

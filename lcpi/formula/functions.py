@@ -5,7 +5,7 @@ Loading a file can call nothing else, so each entry must be free of side effects
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import cache
+from functools import cache, reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -101,8 +101,8 @@ BARE: dict[str, Function] = {
     "log": _log,
     "asinh": np.arcsinh,
     "ceiling": np.ceil,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
     "ifelse": np.where,
     "as_numeric": _as_numeric,
 }

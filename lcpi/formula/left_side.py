@@ -135,12 +135,9 @@ def _cbind(whole: Expression, call: ast.Call) -> LeftSide:
         and ast.dump(failures.right) == ast.dump(successes)
     ):
         total = failures.left
-    if isinstance(total, ast.Constant):
-        name = whole.text(successes)
-        raise LcpiError(
-            f'the trials must be a column. Write {name} ~ ..., with data.assign(n={total.value!r}) and trials="n".'
-        )
     value, _ = _part(whole, successes), _part(whole, failures)
+    if isinstance(total, ast.Constant):
+        return LeftSide(whole.label, value, _as_trials(Expression(whole.text(total), False, total, {})))
     return LeftSide(whole.label, value, _as_trials(_part(whole, total)))
 
 
@@ -149,6 +146,8 @@ def _surv(whole: Expression, call: ast.Call) -> LeftSide:
     kind = named.pop("type", ast.Constant("right"))
     arguments = [*(named.pop(name) for name in ["time"] if name in named), *call.args]
     arguments += [named.pop(name) for name in ("time2", "event") if name in named]
+    if len(arguments) == 1:  # every value was seen
+        arguments.append(ast.Compare(arguments[0], [ast.Eq()], [arguments[0]]))
     if len(arguments) == 3 and not named:
         if getattr(kind, "value", None) not in ("right", "counting"):
             raise LcpiError(

@@ -16,7 +16,7 @@ from lcpi.data.frames import get_column
 from lcpi.data.labels import Label, Labels
 from lcpi.data.times import Zone
 from lcpi.formula.compiler import infinite_message, infinite_rows
-from lcpi.formula.expressions import Read
+from lcpi.formula.expressions import Constant, Read
 from lcpi.formula.factors import Categorical, Numeric, naming_term
 
 Missing: TypeAlias = Literal["drop", "raise", "keep"]
@@ -148,6 +148,8 @@ def factor_values(
         if isinstance(factor, Categorical):
             return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=bool)
         return np.zeros((0, factor.width) if factor.width > 1 else 0), np.zeros(0, dtype=bool)
+    if isinstance(factor.node, Constant):
+        return np.full(rows, float(factor.node.value)), np.zeros(rows, dtype=bool)
     with naming_term(factor.label):
         value = factor.evaluate(columns)
         if len(value) != rows:

@@ -86,6 +86,9 @@ def parse_expression(code: str, columns: Collection[str]) -> Expression:
             for count in range(len(parts) - (not is_value), 0, -1):
                 if ".".join(parts[:count]) in columns:
                     return ".".join([placeholder(".".join(parts[:count])), *parts[count:]])
+        if token[0] == "!" and code[token.end() : token.end() + 1] != "=":
+            # As in R, it takes in a whole comparison, which Python's `not` cannot do after & or |.
+            return "~" if code[: token.start()].rstrip()[-1:] in ("&", "|") else " not "
         return " " if token[0].isspace() else _FROM_R.get(token[0], token[0])
 
     try:
