@@ -6,6 +6,7 @@ import pandas as pd
 from lcpi._arrays import BoolArray, FloatArray
 from lcpi._errors import listing
 from lcpi.display.tables import SummaryTable, number
+from lcpi.formula.factors import Smooth
 from lcpi.inference import NORMAL_DF, coefficient_dfs, coefficient_table, has_satterthwaite, residual_df
 from lcpi.linear.predictor import Coefficients
 from lcpi.pipeline.fitted import FittedModel
@@ -104,6 +105,11 @@ def glm_tables(fitted: FittedModel, glm: Coefficients, alpha: float) -> tuple[li
                 edfs,
             )
         )
+    notes += [
+        f"{label} has a period of {np.ptp(spline.knots):.6g}."
+        for label, factor in fitted.encoder.factors.items()
+        if isinstance(factor, Smooth) and (spline := factor.smoother.margins[0]).cyclic
+    ]
     scope = fitted.encoder.study.scope
     if (
         kind := "sandwich ones (HC3)"
