@@ -35,6 +35,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from lcpi._arrays import FloatArray
+from lcpi._errors import LcpiError
 from lcpi._progress import pulse
 from lcpi.linear.newton import LONGEST_MOVE, Derivatives, LinearPart, NewtonStep, newton_step
 from lcpi.linear.random.laplace import LaplaceCorrection
@@ -43,6 +44,7 @@ MOST_ITERATIONS = 200
 PATIENCE = 50  # iterations; a fit that takes more is on a ridge, and a small gradient is then enough
 MOST_ROUGH_STEPS = 30  # within one iteration
 HALVINGS = 25
+RUNAWAY = 1e140  # a coefficient whose square is about to overflow
 SETTLING = 6  # iterations, whose moves say nothing yet of the course
 ZIGZAG, CRAWL = -0.5, 0.5  # a move over the one before; between these, the moves at least halve each time
 STRAIGHT = 0.98  # the squared cosine between two moves that go the same way
@@ -163,6 +165,7 @@ class Solver(ABC):
         alone = self.improve([self.mean]) if self.mean.is_penalised else Gain(0.0, 0.0)
         return alone.plus(self.improve(self.parts))
 
+    @np.errstate(all="ignore")  # a trial step may overflow, and is then halved
     def improve(self, parts: Sequence[LinearPart]) -> Gain:
         """Steps 1 to 4 for some of the parts, with the others held. A part on its own repeats a rough step."""
         is_joint, total = len(parts) > 1, Gain(0.0, 0.0)
@@ -176,6 +179,14 @@ class Solver(ABC):
                 part.invert()
                 total = total.plus(Gain(0.0, 0.0, part.gain_since(earlier)))
             gain = self._take(parts, newton_step(parts))
+            if not (
+                np.isfinite(gain.promised)
+                and all(np.abs(part.coefficients).max(initial=0) < RUNAWAY for part in parts)
+            ):
+                raise LcpiError(
+                    "the estimates run off to infinity, since these rows cannot support the model. Use fewer terms or "
+                    "random effects, or more rows."
+                )
             total = total.plus(gain)
             if gain.made < ROUGH_GAIN * len(self.mean.eta) or parts[0].rows.is_least_squares:
                 break

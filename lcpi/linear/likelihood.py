@@ -289,7 +289,10 @@ class LikelihoodFit(Solver):
             [[x.cross(self.weights * in_mean, x), corner], [corner.T, z.cross(self.weights * in_alpha, z)]]
         )
         penalty = Penalty(np.concatenate([mean.penalty.ridge, dispersion.penalty.ridge]))
-        if np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0:
+        if (
+            not np.isfinite(information).all()
+            or np.linalg.eigvalsh(information + np.diag(penalty.ridge))[0] <= 0
+        ):
             return None
         bread = invert(information, penalty)
         if sandwich is None:

@@ -75,7 +75,7 @@ def refuse_long_floors(pool: Pool, set_family: SetFamily, target: Target) -> Non
 def warn_of_units(fitted: FittedModel, pool: Pool, length: float) -> None:
     """A plain length may have been meant in another unit; or as a share, as `mean_length` gives a percentage."""
     response = fitted.encoder.response
-    if length > FAR_BEYOND * fitted.response_range:
+    if length > FAR_BEYOND * fitted.response_range > 0:
         given, span = (Unit.of(own, response.is_duration) for own in (length, fitted.response_range))
         remedy = PLAIN_DAYS if response.is_duration else f"Give length in the units of {response.label}."
         warn(
@@ -83,8 +83,8 @@ def warn_of_units(fitted: FittedModel, pool: Pool, length: float) -> None:
             f"response ({span.text(fitted.response_range, '.3g')}). {remedy}"
         )
     elif LEAST_SHARE <= length < min(1, FAR_WITHIN * fitted.response_range) and not response.is_duration:
-        highest_density = np.exp(np.median(pool.sample.batches[0].density.tabulate().log_peak()))
-        if length * highest_density < FAR_WITHIN:
+        log_peak = np.median(pool.sample.batches[0].density.tabulate().log_peak())
+        if log_peak + np.log(length) < np.log(FAR_WITHIN):
             warn(
                 f"length={length:g} is in the units of the response, so the sets hold hardly any outcomes. For a "
                 f'percentage, write "{100 * length:.4g}%".'

@@ -14,6 +14,7 @@ from lcpi.densities.transformed import Transform
 from lcpi.families.base import IDENTITY, LOG, LOGIT
 from lcpi.families.censored import as_observed
 from lcpi.families.likelihood_family import LikelihoodFamily
+from lcpi.formula.censoring import refuse_no_event
 from lcpi.formula.encoder import Design, Part
 from lcpi.learners.base import Fit
 from lcpi.learners.glm.learner import GlmLearner, make_bases
@@ -188,6 +189,10 @@ class LikelihoodLearner(GlmLearner):
         design = sample.design
         sandwich = sandwich_for(sample, self.cov_type)
         family.check(sample)
+        if sample.intervals is not None:  # a fold may have none
+            refuse_no_event(sample.intervals, design.encoder.label)
+        if not family.discrete:  # and its responses may all be equal
+            refuse_perfect_fit(sample.y, float(np.ptp(sample.y)))
         bases = make_bases(design, sandwich is not None, _most_shock(family, sample))
         fit = fit_likelihood(as_observed(family, sample.intervals), *bases, sample, seed)
         fit = with_finite_estimates(fit, sample)
