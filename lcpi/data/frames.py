@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lcpi._arrays import IntArray, Rows
+from lcpi._arrays import FloatArray, IntArray, Rows
 from lcpi._errors import ColumnError, LcpiError, listing
 from lcpi._records import UserObject, UserValue, record
 from lcpi.data import columns as cols
@@ -160,6 +160,19 @@ class GivenRows:
 
     def take(self, rows: Rows) -> "GivenRows":
         return replace(self, places=self.places[rows])
+
+    def moved(self, changes: Mapping[str, FloatArray]) -> "GivenRows":
+        """With those amounts added to any of its columns that they name. For times they are days."""
+        frame = self.whole.take(self.places)
+        for name in set(changes) & set(frame.columns):
+            column, change = frame[name], changes[name]
+            if column.dtype.kind in "Mm":
+                frame[name] = (column + pd.to_timedelta(change, "D").round("s")).astype(column.dtype)
+            elif column.dtype.kind in "fiu":
+                frame[name] = column + (
+                    change if column.dtype.kind == "f" else np.round(change).astype(np.int64)
+                )
+        return GivenRows(frame, np.arange(len(frame)))
 
     def frame(self, names: list[str]) -> pd.DataFrame:
         """A copy, which the model may overwrite."""

@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError
@@ -25,6 +26,8 @@ from lcpi.pipeline.folds import FoldLaws, Refitter, Split, is_quick
 from lcpi.samples.sample import Sample
 from lcpi.sets.base import SetFamily
 
+TYPICAL_SCORES = np.array([-1.0, -0.3, 0.3, 1.0])  # of the quantiles at which a law's height is measured
+DEEPEST = 10.0  # below its peak; a quantile may lie on a point mass, where the density has no height
 NEXT_ROWS = 1_000  # at most, of the recent ones
 TREND = 0.95  # a predictor whose correlation with time is higher goes on rising with it
 UNLIKE = 2.5  # an origin whose `Footing.error` is this many times the final fit's is a last resort
@@ -99,7 +102,14 @@ def _trends(design: Design, times: FloatArray) -> dict[str, FloatArray]:
 
 
 def _mean_log_peak(laws: Density) -> float:
-    return float(np.concatenate([law.tabulate().log_peak() for law in laws.split()]).mean())
+    """That of normal laws which are as high at their quantiles. A law's own peak may be a mere spike at its limit."""
+    heights = []
+    for law in (block.tabulate() for block in laws.split()):
+        quantiles = law.ppf(
+            np.broadcast_to(scipy.special.ndtr(TYPICAL_SCORES), (len(law), len(TYPICAL_SCORES)))
+        )
+        heights.append(np.maximum(law.log_height(quantiles), law.log_peak()[:, None] - DEEPEST))
+    return float(np.concatenate(heights).mean() + np.mean(TYPICAL_SCORES**2) / 2)
 
 
 @dataclass(frozen=True)
@@ -132,11 +142,10 @@ class Forecaster:
         rows = known[recent[some]]
         design = sample.design.take(rows).with_new_levels(self.new_groupings)
         slopes = _trends(sample.design, self.timeline.times)
-        moved = {
-            label: design.values[label] + np.multiply.outer(moves[some], slope)
-            for label, slope in slopes.items()
-        }
-        return rows, design, replace(design, values={**design.values, **moved})
+        changes = {label: np.multiply.outer(moves[some], slope) for label, slope in slopes.items()}
+        moved = {label: design.values[label] + change for label, change in changes.items()}
+        given = design.given and design.given.moved(changes)
+        return rows, design, replace(design, values={**design.values, **moved}, given=given)
 
     def footing(self, model: Regression, known: IntArray, leads: Leads) -> Footing:
         _, recent, following = self.recent(known, leads)
