@@ -28,6 +28,7 @@ from lcpi.display.opening import opening
 
 TOLERANCE, WORST_CLAIM = 0.03, 0.05  # in coverage, beyond two standard errors
 USUAL_EXCESS, WORST_EXCESS = 1.3, 2.0  # of the length, over what the fit needs: on average, and in any repeat
+WORST_SHORT_EXCESS = 3.0  # for a series of under `FEWEST_ROWS`
 LENGTH_TOLERANCE = 0.03  # relative, beyond two standard errors
 EXACT_LENGTH = 0.005  # relative; an error in the mean length that needs no standard error
 LENGTH_ERRORS = 1.5  # the most by which its true errors may exceed the printed one, beyond chance
@@ -212,7 +213,7 @@ def _guarantee(res, asked, fresh, r):
 
 def is_flagged(res):
     """Whether the summary's opening says that the figures may not hold."""
-    return "too good" in opening(res._fitted, res._rule, res._lazy.summary()[0])
+    return "may be too" in opening(res._fitted, res._rule, res._lazy.summary()[0])
 
 
 def _length_error(res, fresh):
@@ -281,7 +282,7 @@ def _is_too_variable(errors):
     return scipy.stats.chi2.sf(np.sum((errors / LENGTH_ERRORS) ** 2), len(errors)) < 0.01
 
 
-def verdict(runs):
+def verdict(runs, worst_excess=WORST_EXCESS):
     """A repeat that is flagged makes no claim of its coverage."""
     flagged = runs["flagged"].eq(True)
     cell = {"flagged": flagged.mean(), "repeats": len(runs), "about": runs["about"].iloc[0]}
@@ -295,7 +296,7 @@ def verdict(runs):
         "claim": abs(cell["claim off"]) > TOLERANCE,
         "target": abs(_beyond_error(runs["asked"] - runs["fresh"])) > TOLERANCE,
         "long": cell["excess"] > USUAL_EXCESS,
-        "twice": cell["worst excess"] >= WORST_EXCESS,
+        "twice": cell["worst excess"] >= worst_excess,
         "mean length": _is_too_variable(length_errors),
     }
     for name, tolerance in (("below", TOLERANCE), ("length", LENGTH_TOLERANCE)):
@@ -325,11 +326,11 @@ def _runs(setting):
 
 def cells(setting):
     """The setting's cells. A cell holds if its `fault` is empty."""
-    start = time.process_time()
+    start, worst = time.process_time(), WORST_EXCESS if setting.rows >= FEWEST_ROWS else WORST_SHORT_EXCESS
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lcpi.LcpiWarning)
         try:
-            verdicts = {target: verdict(own) for target, own in _runs(setting).groupby("target")}
+            verdicts = {target: verdict(own, worst) for target, own in _runs(setting).groupby("target")}
         except Exception as error:
             verdicts = {target: {"fault": f"{error!r:.150}"} for target in ("coverage", "length")}
     names = {

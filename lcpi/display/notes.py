@@ -20,7 +20,7 @@ from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 MOST_SUGGESTIONS = 3
 SURPLUS = 0.03  # of a coverage over its target, that needs a reason
 NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
-MUCH_PRESUMED = 0.1  # of the rows, that only the fitted law counts as covered
+MUCH_PRESUMED = 0.05  # of the rows, that only the fitted law counts as covered
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
@@ -282,14 +282,18 @@ def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) ->
     return [finding for finding in findings if finding]
 
 
-def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> list[str]:
-    """Each reason why the figures may not hold. A note from a file before version 10 has no clause of its own."""
-    notes = filter(
-        None, [*statistics.advice, _target_note(fitted, rule, statistics), _filled_note(statistics)]
+def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    """Why the figures may not hold, if they may not. A note from a file before version 10 has no clause of its own."""
+    notes = [*statistics.advice, _target_note(fitted, rule, statistics), _filled_note(statistics)]
+    if rule.calibration == "overlapping":
+        notes.append(Note.doubting("the fit has seen the calibration rows", ""))
+    serious = [note for note in notes if note and note.gain >= TRUE_FIGURES]
+    too_good = [note for note in serious if not note.is_cautious]
+    reasons = "; and ".join(dict.fromkeys(note.doubt or "a check has failed" for note in too_good or serious))
+    return (
+        reasons
+        and f" These figures may be too {'good' if too_good else 'cautious'}, since {reasons}: see below."
     )
-    reasons = [note.doubt or "a check has failed" for note in notes if note.gain >= TRUE_FIGURES]
-    seen = ["the fit has seen the calibration rows"] if rule.calibration == "overlapping" else []
-    return list(dict.fromkeys(seen + reasons))
 
 
 def sorted_notes(

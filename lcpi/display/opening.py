@@ -107,7 +107,4 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     if rule.target.importance is not None:
         answer += f" Rows of greater {rule.target.importance} get more of the length, "
         answer += "but every share here counts all rows alike."
-    answer += f" {_rivals(fitted, rule, statistics)}"
-    if reasons := doubts(fitted, rule, statistics):
-        answer += f" These figures may be too good, since {'; and '.join(reasons)}: see below."
-    return answer
+    return f"{answer} {_rivals(fitted, rule, statistics)}{doubts(fitted, rule, statistics)}"

@@ -34,10 +34,11 @@ class Note:
     remedy: str = ""
     gain: float = 0.0  # roughly, in coverage at the same length; 0 if only the tests would change
     doubt: str = ""  # why the printed figures may not hold, as a clause for the summary's opening
+    is_cautious: bool = False  # they may be too poor, rather than too good
 
     @staticmethod
-    def doubting(doubt: str, finding: str, remedy: str = "") -> "Note":
-        return Note(finding, remedy, TRUE_FIGURES, doubt)
+    def doubting(doubt: str, finding: str, remedy: str = "", is_cautious: bool = False) -> "Note":
+        return Note(finding, remedy, TRUE_FIGURES, doubt, is_cautious)
 
 
 def _some(pool: Pool) -> LocalPool:
@@ -76,7 +77,7 @@ def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
     pool = _some(data.next_pool(rule.columns) or rows.pool(rule.columns)[0]).tabulate(rule.set_family)
     length = _mean_length(pool, rule, rule.log_threshold)
     opening = f"a coverage of {coverage:g} takes sets with a mean length of about {rule.set_family.say(length, '.3g')}"
-    if length - rule.set_family.shortest > FAR_WIDER * fitted.response_range:
+    if length - rule.set_family.shortest > FAR_WIDER * fitted.response_range > 0:
         excess = f"{length / fitted.response_range:.3g} times the whole range of the response"
     else:
         own = _mean_length(pool, rule, hold_probability(pool, rule.set_family, coverage, strict=False))

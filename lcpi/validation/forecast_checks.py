@@ -3,11 +3,13 @@
 from functools import singledispatch
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
 from lcpi.pipeline.distribution import BoundedLaw
+from lcpi.pipeline.fitted import LocalRows
 from lcpi.pipeline.forecast_training import ForecastTraining
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.leaning import law_weight
@@ -23,6 +25,10 @@ FURTHER = 1.15  # than the horizon; less is the calendar's doing
 EXAMINED_ROWS = 2_000  # the latest
 LATEST_TIMES = (1, 3, 5, 10, 20, 40)
 TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row may count as far off
+BREAK, BREAK_TIMES = (
+    3.0,
+    5,
+)  # forecasts that are so many standard deviations off, at most of so many times in a row
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -92,23 +98,57 @@ def _leaning_note(training: ForecastTraining, rule: Rule, covered: FloatArray) -
     return Note.doubting("the few past forecasts missed more often than that", finding, f"{remedy}.")
 
 
-def _latest_scores(training: ForecastTraining, rule: Rule) -> tuple[IntArray, FloatArray]:
-    """The latest rows of the frame that have held-out laws, and their normal scores."""
-    blocks = training.for_residual_checks.blocks
-    start = np.sort(training.times[np.concatenate([block.rows for block in blocks])])[-EXAMINED_ROWS:][0]
-    blocks = [block.take(training.times[block.rows] >= start) for block in blocks]
-    rng = np.random.default_rng(training.plan.seed)
-    scores = [
-        BoundedLaw.of(block.batch.density, rule).z_scores(training.y[block.rows], rng.random(len(block.rows)))
-        for block in blocks
-        if len(block.rows)
+def _scores(training: ForecastTraining, tested: LocalRows, rule: Rule) -> tuple[IntArray, FloatArray]:
+    """The latest of those rows, in order of time, and how many standard deviations each was off."""
+    start = np.sort(training.times[np.concatenate([block.rows for block in tested.blocks])])[-EXAMINED_ROWS:][
+        0
     ]
-    return np.concatenate([block.rows for block in blocks]), np.concatenate(scores)
+    rng, places, scores = np.random.default_rng(training.plan.seed), [], []
+    for whole in tested.blocks:
+        if not len((block := whole.take(training.times[whole.rows] >= start)).rows):
+            continue
+        law, y = BoundedLaw.of(block.batch.density, rule), training.y[block.rows]
+        z = law.z_scores(y, rng.random(len(y)))
+        if (
+            training.plan.heavy_tails and not law.law.discrete
+        ):  # such a law stretches its tails to take in a break
+            low, middle, high = law.ppf(np.broadcast_to(scipy.special.ndtr([-1, 0, 1]), (len(y), 3))).T
+            unit = np.where(y > middle, high - middle, middle - low)
+            z = np.divide(y - middle, unit, out=z, where=unit > 0)
+        places.append(block.rows)
+        scores.append(z)
+    order = np.argsort(training.times[rows := np.concatenate(places)], kind="stable")
+    return rows[order], np.concatenate(scores)[order]
+
+
+def _named(training: ForecastTraining, rows: IntArray) -> str:
+    name = str(training.fitted.encoder.study.time)
+    when = training.frame[name].iloc[rows].astype(str).unique()
+    return f"{name} = {', '.join(when) if len(when) <= 3 else f'{when[0]} to {when[-1]}'}"
+
+
+def _past_break_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """Whether some forecasts in a row were far off, and the later ones were not."""
+    rows, scores = _scores(training, training.cross_fitted, rule)
+    times = training.times[rows]
+    by_time = pd.Series(scores).groupby(times).median()
+    is_off = by_time.rolling(BREAK_TIMES).median().abs().to_numpy() > BREAK
+    if not is_off.any() or is_off[-1]:
+        return None
+    first, last = np.flatnonzero(is_off)[[0, -1]] - BREAK_TIMES // 2
+    off = rows[(by_time.index[first] <= times) & (times <= by_time.index[last])]
+    return Note.doubting(
+        "forecasts across an earlier break count in them",
+        f"The forecasts were far off at {_named(training, off)}, as across a break. If none comes again, later rows "
+        "will be covered more often than shown, and a coverage takes longer sets than it needs.",
+        "Give the change a term, or fit the rows after it.",
+        is_cautious=True,
+    )
 
 
 def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     """Every forecast starts from the last rows. They should be far off no more often than the others."""
-    rows, scores = _latest_scores(training, rule)
+    rows, scores = _scores(training, training.for_residual_checks, rule)
     times, found = training.times[rows], []
     for count in LATEST_TIMES:
         is_late = times >= np.unique(times)[-count:][0]
@@ -120,12 +160,10 @@ def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     chance, latest, off = min(found, key=lambda each: each[0], default=(1.0, 0, rows))
     if chance > CHANCE:
         return None
-    name = str(training.fitted.encoder.study.time)
-    when = training.frame[name].iloc[off[np.argsort(training.times[off])]].astype(str).unique()
     return Note.doubting(
         "the last rows break with the earlier ones",
-        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {name} = "
-        f"{', '.join(when) if len(when) <= 3 else f'{when[0]} to {when[-1]}'}. Every forecast starts from there.",
+        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {_named(training, off)}. Every "
+        "forecast starts from there.",
         'If those are outliers, correct them or give family="t". If the series has changed, give the change a term, '
         "or fit the rows after it.",
     )
@@ -141,7 +179,7 @@ def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> li
 def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
     tested = np.flatnonzero(~np.isnan(outcomes.length))
     notes = [
-        _break_note(training, rule),
+        _break_note(training, rule) or _past_break_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),
         _lead_note(training),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.linear_model import LinearRegression
 
 import lcpi
 from tests.helpers import make_frame, quiet_fit, said
@@ -104,12 +105,32 @@ class TestForecasts:
             )
         assert np.mean(chances) == pytest.approx(0.9, abs=0.04)  # its standard error is 0.015
 
-    @pytest.mark.parametrize("terms", ["ar(t)", "1"])
-    def test_a_late_break_is_flagged_and_named(self, terms):
+    def test_an_earlier_break_makes_the_figures_cautious(self):
+        t, noise = np.arange(150), np.random.default_rng(0).normal(size=150)
+        res = quiet_fit("y ~ ar(t)", {"t": t, "y": 7 * (t >= 110) + noise}, length=4, horizon=15)
+        assert "too cautious, since forecasts across an earlier break" in opening(res)
+        assert re.search(r"far off at t = 11[01]", said(res))
+
+    def test_your_own_model_sees_the_time_move_on(self):
+        t, r = pd.date_range("2020", periods=200), np.random.default_rng(0)
+        data = {"t": t, "y": np.arange(200) + r.normal(size=200)}
+        res = lcpi.fit(
+            "y ~ t", data, length=4, time="t", horizon="10D", learner=lcpi.Estimator(LinearRegression())
+        )
+        fits = res._data.training.next_rows.blocks[0].batch.density.moments()[0]
+        assert fits.min() > 199 and fits.max() < 211
+
+    @pytest.mark.parametrize(("terms", "family"), [("ar(t)", "normal"), ("1", "normal"), ("ar(t)", "t")])
+    def test_a_late_break_is_flagged_and_named(self, terms, family):
         t, noise = np.arange(150), np.random.default_rng(0).normal(size=150)
         calm, broken = (
             quiet_fit(
-                f"y ~ {terms}", {"t": t, "y": jump * (t >= 147) + noise}, length=4, time="t", horizon=10
+                f"y ~ {terms}",
+                {"t": t, "y": jump * (t >= 147) + noise},
+                length=4,
+                time="t",
+                horizon=10,
+                family=family,
             )
             for jump in (0, 6)
         )
