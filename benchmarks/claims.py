@@ -33,10 +33,26 @@ LENGTH_TOLERANCE = 0.03  # relative, beyond two standard errors
 EXACT_LENGTH = 0.005  # relative; an error in the mean length that needs no standard error
 LENGTH_ERRORS = 1.5  # the most by which its true errors may exceed the printed one, beyond chance
 HOLD, FLAGGED = 0.98, 0.05  # the least share of the cells, and the greatest share of the sound studies
-QUICK = {"right": 0.08, "window": 0.08, "wrong": 0.5}  # the share of each kind of setting in the quick form
+QUICK = {
+    "right": 0.08,
+    "window": 0.08,
+    "after": 0.2,
+    "wrong": 0.5,
+}  # the share of each kind of setting in the quick form
 
 
 WINDOW_RESPONSES = ("lognormal", "gamma", "negbin", "censored 20%", "any shape", *FOR_WINDOWS)
+AFTER_RESPONSES = (
+    "normal",
+    "lognormal",
+    "heavy tails",
+    "any shape",
+    "gamma",
+    "negbin",
+    "beta",
+    "binomial",
+    "censored 40%",
+)
 WINDOW_DESIGNS = (*SOME, "on Dask", "drifting panel, next")
 
 
@@ -121,7 +137,9 @@ class Setting:
     @property
     def model(self):
         is_right = self.design in DESIGNS and self.response in RESPONSES
-        return "window" if self.form else "right" if is_right else "wrong"
+        return (
+            "after" if self.form == "after" else "window" if self.form else "right" if is_right else "wrong"
+        )
 
 
 def settings(seed, effort=1.0):
@@ -161,6 +179,16 @@ def window_settings(seed, effort=1.0):
             rows = between(r, 2 * FEWEST_ROWS, min(most, 2_000))
             repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / response.cost / 2, FEWEST_REPEATS)
             yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats), form)
+
+
+def after_settings(seed, effort=1.0):
+    """A `probability` is the law's own claim, so the models are right, and have enough rows."""
+    tried = [*product(("independent", "random groups"), AFTER_RESPONSES, ["glm"])]
+    tried += product(["independent"], ["lognormal", "negbin"], ["knn", "forest", "auto", "own mean"])
+    for design, name, learner in tried:
+        r = np.random.default_rng([seed, zlib.crc32(f"after {design} {name} {learner}".encode())])
+        rows, repeats = between(r, 400, 1_000), round(effort * FEWEST_REPEATS)
+        yield Setting(design, name, learner, rows, int(r.integers(2**31)), repeats, "after")
 
 
 def wrong_settings(seed, effort=1.0):
@@ -211,6 +239,19 @@ def _guarantee(res, asked, fresh, r):
         yield {"target": "guarantee", "asked": asked, "fresh": covers.mean()}
 
 
+def _after(res, fresh, r):
+    """Each fresh row is looked at again at a random quantile of its law, if it lasts so long."""
+    after = res.distribution(fresh).ppf(r.uniform(0, 0.9, len(fresh))).to_numpy()
+    lasting = fresh.assign(after=after)[fresh["y"] > after]
+    for target, model in (("after", res), ("after, window", res.calibrate(window=lcpi.Window()))):
+        claimed = model.predict(lasting, probability=True, after="after")["probability"].mean()
+        yield {
+            "target": target,
+            "claimed": claimed,
+            "fresh": model.evaluate(lasting, after="after")["coverage"].item(),
+        }
+
+
 def is_flagged(res):
     """Whether the summary's opening says that the figures may not hold."""
     return "may be too" in opening(res._fitted, res._rule, res._lazy.summary()[0])
@@ -245,7 +286,7 @@ def one_repeat(setting, repeat):
     study, response = _design(setting.design)(setting.rows, plan, r), _response(setting.response)
     data, fresh = (_with_response(rows, response, r) for rows in (study.data, study.fresh))
     if response.left != "y":  # the fresh rows show their true values
-        fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"])
+        fresh = fresh.assign(time=fresh["y"], status=True, low=fresh["y"], high=fresh["y"], entry=0.0)
     if setting.form == "importance":
         data, fresh = (rows.assign(value=r.lognormal(0, 0.7, len(rows))) for rows in (data, fresh))
     data = dd.from_pandas(data, npartitions=3) if study.on_dask else data
@@ -255,6 +296,9 @@ def one_repeat(setting, repeat):
     res = lcpi.fit(
         f"{response.left} ~ {study.terms}", data, coverage=asked, learner=_learner(setting.learner), **options
     )
+    if setting.form == "after":
+        unused = {"about": study.about, "asked": np.nan, "excess": np.nan, "flagged": False}
+        return [figures | unused for figures in _after(res, fresh, r)]
     res = _in_form(res, setting.form, fresh) if setting.form else res
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
@@ -319,7 +363,7 @@ def _runs(setting):
         runs[runs["target"] != "guarantee"].groupby("target")[["asked", "claimed", "fresh", "excess"]].mean()
     )
     gaps = means[["asked", "claimed"]].sub(means["fresh"], axis=0).abs()
-    if gaps.max(axis=None) <= TOLERANCE and means["excess"].max() <= USUAL_EXCESS:
+    if not (gaps.max(axis=None) > TOLERANCE or means["excess"].max() > USUAL_EXCESS):
         return runs
     return pd.concat([runs, repeated(range(setting.repeats, 2 * setting.repeats))])
 
@@ -357,7 +401,7 @@ def main():
     parser.add_argument("--csv", help="a file for every cell")
     given = parser.parse_args()
     os.environ["TQDM_DISABLE"] = "1"
-    kinds = settings, window_settings, wrong_settings
+    kinds = settings, window_settings, after_settings, wrong_settings
     chosen = [setting for kind in kinds for setting in kind(given.seed, given.effort)]
     if given.quick:
         chosen = [setting for setting in chosen if setting.seed / 2**31 < QUICK[setting.model]]

@@ -71,6 +71,15 @@ def _censored(draw, share, slope=0.0, end=1.0):
     return censored
 
 
+def _entered_late(rows, r):
+    """Weibull durations, of rows that lasted until their entry. `y` is that of a row which need not."""
+    scale, entry = np.exp(rows["signal"].to_numpy() / 3), r.uniform(-0.3, 0.9, len(rows)).clip(0)
+    lasted = scale * ((entry / scale) ** 3 + r.exponential(size=len(rows))) ** (1 / 3)
+    limit = entry + r.exponential(3, len(rows))
+    y = _weibull(rows["signal"].to_numpy(), r)
+    return {"y": y, "entry": entry, "time": np.minimum(lasted, limit), "status": lasted <= limit}
+
+
 def _inspected(rows, r):
     """Each row is inspected at its own even steps, and the last inspection is its eighth."""
     y, step = _gamma(rows["signal"].to_numpy(), r), r.uniform(0.2, 0.6, len(rows))
@@ -129,6 +138,7 @@ RESPONSES = {
     "censored, any law": Response(
         _censored(_gamma, 0.4, 0.3), {"family": "auto"}, cost=20, left=SURV, designs=SOME[:3]
     ),
+    "entered late": Response(_entered_late, {}, cost=8, left="Surv(entry, time, status)", designs=SOME),
     "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS, designs=SOME),
 }
 # These are tried only under windows. Those named "as" have a wrong model.

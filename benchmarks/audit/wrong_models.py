@@ -9,7 +9,7 @@ import pandas as pd
 from real_data import DEVELOPMENT
 
 from audit.designs import FRESH_ROWS, Study, between, draw_rows
-from audit.responses import SURV, Response
+from audit.responses import RESPONSES, SURV, Response
 
 NEVER = 1e4  # the true duration of a job that never ends
 
@@ -158,6 +158,7 @@ WRONG_RESPONSES = {
     "outliers, as normal": Response(_outliers, {}, {}),
     "heaped, as smooth": Response(_heaped, {}),
     "sparse, as Poisson": Response(_sparse, {"family": "poisson"}, cost=3),
+    "entered late, as lognormal": replace(RESPONSES["entered late"], glm={"transform": "log"}),
     "watched until today": _watched(lambda rows, r: rows["watched"].to_numpy()),
     "watched briefly": _watched(lambda rows, r: r.uniform(0, 4, len(rows))),
     "watched by x²": _watched(lambda rows, r: r.exponential(12 / (1 + 2 * rows["x"].to_numpy() ** 2))),
@@ -189,7 +190,7 @@ CROSSES = [
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
     Cross(
         ("independent", "missed curve", "new groups"),
-        ("watched briefly", "watched by x²", "some never end"),
+        ("watched briefly", "watched by x²", "some never end", "entered late, as lognormal"),
         rows=(100, 2_000),
         sizes=2,
     ),
