@@ -1,4 +1,4 @@
-"""The audit of claims: what lcpi prints, against what fresh rows get. docs/study-designs.md has the result.
+"""The audit of claims: what lcpi prints, against what fresh rows get. docs/audit.md has the result.
 
 A setting is a design, a response, a learner and a size; `audit/` has the first two. It gives two cells, one for each
 target. A form of window is a line of `FORMS`, and its settings have a third cell, for the guarantee of `calibration=`.
