@@ -1,4 +1,4 @@
-"""scikit-learn's trees as plain arrays, which can be saved without a pickle; and predicting from them.
+"""Trees as plain arrays, which can be saved without a pickle; and predicting from them.
 
 Many small trees predict at once, without being walked. Each tree's leaves are bits, from left to right. A split that
 sends a row right rules out the leaves to its left, and the row's leaf is the first that no split rules out. So one
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from sklearn.tree import DecisionTreeRegressor
 
 DEEPEST = 60  # levels of a tree; it bounds the walk through one that a damaged file has made circular
-STRIDE = 6  # levels between checks for leaves; it divides DEEPEST, and is the depth of a boosted tree
+STRIDE = 6  # levels between checks for leaves; it divides DEEPEST
 MOST_LEAVES = 16
 ALL_LEAVES = 2**MOST_LEAVES - 1
 
@@ -157,3 +157,27 @@ class SmallTrees:
             left &= table.take(np.searchsorted(thresholds, features[:, feature].astype(np.float32)), axis=0)
         leaves = _first_leaf().take(left) + MOST_LEAVES * np.arange(len(self.values))
         return self.values.take(leaves).sum(axis=1)
+
+
+@record("tree-sum")
+class TreeSum:
+    """A sum of trees, held as their mean times a factor."""
+
+    trees: Trees
+    factor: float
+
+    @cached_property
+    def _small(self) -> list[SmallTrees]:
+        """In groups, since a group's tables grow as the square of its trees; none if any tree is large."""
+        roots = self.trees.roots
+        if np.diff(roots, append=len(self.trees.value)).max() >= 2 * MOST_LEAVES:
+            return []
+        return [SmallTrees.of(self.trees, roots[group]) for group in blocks(len(roots), 256)]
+
+    def __call__(self, features: FloatArray) -> FloatArray:
+        if not self._small:
+            return self.factor * self.trees.mean(features)
+        totals = [
+            sum(group.total(features[rows]) for group in self._small) for rows in blocks(len(features), 512)
+        ]
+        return self.factor * np.hstack(totals) / len(self.trees.roots)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from sklearn.ensemble import RandomForestRegressor
 
-from lcpi.trees.arrays import Trees
-from lcpi.trees.growing import TreeSum
+from lcpi.trees.arrays import Trees, TreeSum
 
 
 def test_trees_as_arrays_predict_like_scikit_learn():

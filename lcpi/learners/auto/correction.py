@@ -11,7 +11,9 @@ from lcpi._records import record
 from lcpi.learners.auto.additive import Warps, standard_warps, warped
 from lcpi.learners.auto.gaussian_process import GaussianProcess, fit_process
 from lcpi.samples.sample import FeatureSample
-from lcpi.trees.growing import TreeSum, bagged, fit_boosting
+from lcpi.trees.arrays import TreeSum
+from lcpi.trees.boosting import fit_boosting
+from lcpi.trees.growing import bagged
 
 TREES = 72
 CLIP = 4.0  # in robust standard deviations; no method sees a larger residual
