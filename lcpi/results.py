@@ -25,7 +25,7 @@ from lcpi.pipeline import prediction
 from lcpi.pipeline.after import given_after
 from lcpi.pipeline.calibration import CalibrationData, find_rule
 from lcpi.pipeline.fitted import FittedModel, LocalRows
-from lcpi.pipeline.later_rows import moved_on
+from lcpi.pipeline.later_rows import moved_on, warn_of_wild_rows
 from lcpi.pipeline.response_type import ResponseType, with_mean_lengths
 from lcpi.pipeline.updating import updated_rule
 from lcpi.rules.grid import Grid
@@ -466,6 +466,8 @@ class Results:
         fitted = moved_on(self._fitted, frame)
         # It knows the batch's new units, but not yet their outcomes.
         before = replace(self._fitted, encoder=replace(self._fitted.encoder, factors=fitted.encoder.factors))
+        if fitted is not self._fitted:
+            warn_of_wild_rows(before, self._rule, frame)
         rows = LocalRows.of(before, frame, "data", labeled=self._rule.target.coverage is not None)
         if (rule := updated_rule(self._rule, rows)) is None and fitted is self._fitted:
             return self

@@ -75,6 +75,13 @@ def _value_facts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics)
 def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
     study = fitted.encoder.study
     facts = study.scope.facts(has_groups(fitted))
+    if rule.updates is not None:
+        reach = "the target is held as far ahead as the batches reached, whatever horizon= was"
+        facts = [[name, f"{study.time}; {reach}" if name == "Time" else text] for name, text in facts]
+    if (censoring := fitted.encoder.censoring) is not None and censoring.entry is not None:
+        facts.append(
+            ["Late entry", "allowed for in the fit; the figures are for rows that are followed from time 0"]
+        )
     if study.sampling_weights is not None:
         unweighted = "; the unlabeled rows have none" if rule.unlabeled_weight is None else ""
         facts.append(

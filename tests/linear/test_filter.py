@@ -137,3 +137,32 @@ def test_rows_that_are_repeated_or_out_of_order_are_refused():
     pd.testing.assert_frame_equal(
         res.update(second.drop(columns="y")).predict(second)[["fit"]], res.predict(second)[["fit"]]
     )
+
+
+class TestDoubtfulBatches:
+    ROWS = panel(6, 42)
+    BATCH = ROWS[ROWS["t"] == 40]
+
+    @pytest.fixture(scope="class")
+    def res(self):
+        return quiet_fit("y ~ x + ar(t | g)", self.ROWS[self.ROWS["t"] < 40], length=6, horizon=5)
+
+    @pytest.mark.parametrize(
+        ("change", "words"),
+        [
+            ({"y": 500.0}, "over 6 standard deviations"),
+            ({"t": 400}, "skips 361 .* to t = 400"),
+            ({"g": BATCH["g"].astype(str)}, "for new units"),
+        ],
+    )
+    def test_they_get_a_warning(self, res, change, words):
+        with pytest.warns(lcpi.LcpiWarning, match=words):
+            res.update(self.BATCH.assign(**change))
+
+    def test_a_refusal_says_how_far_the_model_has_got(self, res):
+        with pytest.raises(lcpi.LcpiError, match="latest of which is at 40"):
+            res.update(self.BATCH).update(self.BATCH)
+
+    def test_the_summary_stops_claiming_the_horizon(self, res):
+        text = " ".join(str(res.update(self.BATCH).summary()).split())
+        assert "as far ahead as the batches reached" in text and "up to 5" not in text

@@ -147,7 +147,7 @@ def _forecasts(
 def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
     """The panel's rows that validation forecasts, and their sets."""
     view, rule, training = panel.view, panel.view.rule, panel.view.data.training
-    if training is None:
+    if training is None or rule.updates is not None:  # validation knows nothing of an updated λ
         return panel.frame[:0], RowSets.blank(view, 0)
     rows = RowSets.blank(view, len(training.frame))
     with suppress(LcpiError), collecting_warnings():  # the rows may be too few for any forecast
