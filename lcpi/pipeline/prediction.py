@@ -54,12 +54,17 @@ class EmptySets:
     outside: int = 0
     improbable: int = 0  # max_length keeps their sets below min_probability
     too_long: int = 0  # their shortest windows pass a max_length that is a percentage
+    too_late: int = 0  # under after=, their outcome will probably come before the next multiple of the step
 
     def add(self, choices: Choices, sets: Sets, rule: Rule) -> None:
         density, empty = choices.law, sets.pieces == 0
         empty[choices.not_positive] = False
         self.rows, self.empty = self.rows + len(empty), self.empty + np.count_nonzero(empty)
         self.outside += count_outside_bounds(density, empty, rule.set_family)
+        if rule.set_family.step and np.isfinite(density.lower_limits()).any():
+            start = np.nan_to_num(sets.shown(density.discrete).lower[:, 0])
+            is_first = start - density.lower_limits() < rule.set_family.step
+            self.too_late += int(np.count_nonzero(is_first & (density.chance_below(start) > 0.5)))
         if "max_length" in rule.target.relative:
             self.too_long += int(np.count_nonzero(sets.length > choices.limits[1] * (1 + 1e-9)))
         if (least := rule.target.min_probability) and rule.set_family.max_length < np.inf:
@@ -71,6 +76,11 @@ class EmptySets:
         if self.too_long:
             warn(
                 f"in {counted(self.too_long)}, max_length is less than the shortest set on offer, which they get."
+            )
+        if self.too_late:
+            warn(
+                f"in {counted(self.too_late)}, the outcome will probably come before the window, which starts at the "
+                "first multiple of the step beyond after=. Round after= down to the step, as with now.floor(step)."
             )
         if self.improbable:
             warn(

@@ -1,5 +1,6 @@
 """From the numbers that a model works with to the type in which the user gets them, and back."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,10 +12,12 @@ from lcpi._errors import LcpiError
 from lcpi._records import UserValue
 from lcpi.data.columns import kind_of
 from lcpi.data.since import Since
-from lcpi.data.times import days, duration_in_days, from_days
+from lcpi.data.times import days, duration_in_days, from_days, zone_of
 from lcpi.formula.encoder import Encoder
 from lcpi.rules.rule import Rule
 from lcpi.sets.windows.marks import Steps
+
+CLOCK_TIME = re.compile(r"\s*\d\d?(:\d\d){1,2}\s*([ap]m)?\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -92,11 +95,19 @@ class ResponseType:
         """The reverse of `values`, for one value or one for each row. Anything that it cannot read is left as it is."""
         since, given = self.since, given.infer_objects()
         if len(given) == 1 and isinstance(text := given.iloc[0], str) and self.durations:
+            if since is not None and since.kind == "date" and CLOCK_TIME.fullmatch(text):
+                raise LcpiError(
+                    f'{name}={text!r} has no date. Give a whole time, or a duration such as "40min".'
+                )
             in_days = duration_in_days(text)
             given = (
                 pd.to_datetime(given) if in_days is None else from_days(np.array([in_days]), "duration", None)
             )
         if since is not None and kind_of(given) == since.kind:
+            if since.kind == "date" and (zone_of(given, "date") is None) != (since.zone is None):
+                raise LcpiError(
+                    f"only one of {name} and the response has a time zone. Use tz_localize() on the other."
+                )
             return pd.Series((since.numbers(given.rename(name)) - self.starts) / since.per_unit)
         if self.durations and given.dtype.kind == "m":
             return pd.Series(days(given))

@@ -143,7 +143,7 @@ def test_open_jobs_get_windows_on_the_clock_from_now():
     assert (found["lower"] >= now).all() and not (found["lower"].dt.minute % 5).any()
     for same in ("now", now - running["left"], now.isoformat()):
         pd.testing.assert_frame_equal(res.predict(running.assign(now=now), after=same), found)
-    with pytest.raises(lcpi.LcpiError, match="'after' has no time zone"):
+    with pytest.raises(lcpi.LcpiError, match="only one of after and the response has a time zone"):
         res.predict(running, after=now.tz_localize(None))
 
 
@@ -181,3 +181,32 @@ def test_bad_input():
     with pytest.warns(lcpi.LcpiWarning, match="after= is missing in 1 row"):
         found = res.predict(DATA[:2], after=[0.5, np.nan])
     assert found["fit"].iloc[1] == pytest.approx(res.predict(DATA[:2])["fit"].iloc[1], rel=1e-3)
+
+
+class TestOnTheClock:
+    LEFT = pd.Timestamp("2025-04-03 14:02")
+    JOB = pd.DataFrame({"x": [0.5], "left": [LEFT]})
+
+    @pytest.fixture(scope="class")
+    def slots(self):
+        left = pd.date_range("2025-03", periods=len(DATA), freq="37min")
+        trips = DATA.assign(left=left, done=left + pd.to_timedelta(DATA["y"], unit="min"))
+        window = lcpi.Window(step="2h", widths=["2h"])
+        return quiet_fit("done ~ x", trips, since="left", length="2h", transform="log", window=window)
+
+    def test_a_slot_that_starts_too_late_gets_a_warning(self, slots):
+        with pytest.warns(lcpi.LcpiWarning, match="probably come before the window"):
+            slots.predict(self.JOB, after="1min")
+        assert slots.predict(self.JOB, after=self.LEFT.floor("2h"))["lower"].item().hour == 14
+
+    @pytest.mark.parametrize(
+        ("after", "words"),
+        [
+            ("14:40", "has no date"),
+            ("14:40:00", "has no date"),
+            (LEFT.tz_localize("UTC"), "only one of after"),
+        ],
+    )
+    def test_an_unclear_time_is_refused(self, slots, after, words):
+        with pytest.raises(lcpi.LcpiError, match=words):
+            slots.predict(self.JOB, after=after)
