@@ -131,3 +131,16 @@ def test_a_dask_frame_after_categorize():
         res.params, lcpi.fit("y ~ f + x", DATA, length=3, variance="~ 1").params, atol=1e-6
     )
     assert len(res.predict(lazy).compute()) == res.evaluate(lazy)["n"].item() == 300
+
+
+def test_a_dict_of_series_is_matched_by_label():
+    def law(model, x):
+        x = x.sort_values("x")["x"]
+        return {0.1: 2 * x - 1.3, 0.5: 2 * x, 0.9: 2 * x + 1.3}
+
+    r = np.random.default_rng(0)
+    data = pd.DataFrame({"x": r.uniform(0, 10, 100)}).assign(
+        y=lambda rows: 2 * rows["x"] + r.normal(size=100)
+    )
+    res = lcpi.fit("y ~ x", data, length=3, learner=lcpi.Estimator(None, prefit=True, law=law))
+    np.testing.assert_allclose(res.predict(data)["fit"], 2 * data["x"], atol=0.05)

@@ -1,6 +1,6 @@
 """Any regressor with `fit` and `predict`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -65,6 +65,8 @@ class FittedRegressor:
         rows = features.copy() if self.form is None else self.form(features)
         index = getattr(rows, "index", None)
         answer = self._answer(question, rows, features)
+        if isinstance(answer, Mapping) and all(isinstance(own, pd.Series) for own in answer.values()):
+            answer = pd.DataFrame(answer)
         if (
             index is None
             or not isinstance(answer, pd.DataFrame | pd.Series)
@@ -75,7 +77,8 @@ class FittedRegressor:
             # That may be the default, or X's own labels in order. The answer for the last label alone tells which.
             last = features[np.argsort(index)[-1:]]
             try:
-                is_labeled = self._answer(question, self.form(last), last).index.tolist() == [len(index) - 1]  # type: ignore[misc]
+                alone = pd.DataFrame(self._answer(question, self.form(last), last))  # type: ignore[misc]
+                is_labeled = alone.index.tolist() == [len(index) - 1]
             except Exception:  # it answers only for the rows that it knows, in their order
                 is_labeled = False
             return answer.loc[index] if is_labeled else answer
