@@ -25,10 +25,7 @@ FURTHER = 1.15  # than the horizon; less is the calendar's doing
 EXAMINED_ROWS = 2_000  # the latest
 LATEST_TIMES = (1, 3, 5, 10, 20, 40)
 TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row may count as far off
-BREAK, BREAK_TIMES = (
-    3.0,
-    5,
-)  # forecasts that are so many standard deviations off, at most of so many times in a row
+BREAK, BREAK_TIMES = 3.0, 5  # forecasts so many standard deviations off, at most of so many times in a row
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -127,19 +124,30 @@ def _named(training: ForecastTraining, rows: IntArray) -> str:
     return f"{name} = {', '.join(when) if len(when) <= 3 else f'{when[0]} to {when[-1]}'}"
 
 
-def _past_break_note(training: ForecastTraining, rule: Rule) -> Note | None:
-    """Whether some forecasts in a row were far off, and the later ones were not."""
+def _late_break(finding: str) -> Note:
+    return Note.doubting(
+        "the last rows break with the earlier ones",
+        f"{finding} Every forecast starts from there.",
+        'If those are outliers, correct them or give family="t". If the series has changed, give the change a term, '
+        "or fit the rows after it.",
+    )
+
+
+def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """Whether some forecasts in a row were far off, and whether enough later ones show that this is over."""
     rows, scores = _scores(training, training.cross_fitted, rule)
     times = training.times[rows]
     by_time = pd.Series(scores).groupby(times).median()
-    is_off = by_time.rolling(BREAK_TIMES).median().abs().to_numpy() > BREAK
-    if not is_off.any() or is_off[-1]:
+    is_off = by_time.rolling(BREAK_TIMES, BREAK_TIMES // 2 + 1, center=True).median().abs().to_numpy() > BREAK
+    if not is_off.any():
         return None
-    first, last = np.flatnonzero(is_off)[[0, -1]] - BREAK_TIMES // 2
-    off = rows[(by_time.index[first] <= times) & (times <= by_time.index[last])]
+    first, last = np.flatnonzero(is_off)[[0, -1]]
+    where = _named(training, rows[(by_time.index[first] <= times) & (times <= by_time.index[last])])
+    if len(is_off) - last <= 2 * BREAK_TIMES:
+        return _late_break(f"The forecasts were far off at {where}.")
     return Note.doubting(
         "forecasts across an earlier break count in them",
-        f"The forecasts were far off at {_named(training, off)}, as across a break. If none comes again, later rows "
+        f"The forecasts were far off at {where}, as across a break. If none comes again, later rows "
         "will be covered more often than shown, and a coverage takes longer sets than it needs.",
         "Give the change a term, or fit the rows after it.",
         is_cautious=True,
@@ -160,12 +168,8 @@ def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     chance, latest, off = min(found, key=lambda each: each[0], default=(1.0, 0, rows))
     if chance > CHANCE:
         return None
-    return Note.doubting(
-        "the last rows break with the earlier ones",
-        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {_named(training, off)}. Every "
-        "forecast starts from there.",
-        'If those are outliers, correct them or give family="t". If the series has changed, give the change a term, '
-        "or fit the rows after it.",
+    return _late_break(
+        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {_named(training, off)}."
     )
 
 
@@ -179,7 +183,7 @@ def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> li
 def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
     tested = np.flatnonzero(~np.isnan(outcomes.length))
     notes = [
-        _break_note(training, rule) or _past_break_note(training, rule),
+        _break_note(training, rule) or _missed_stretch_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),
         _lead_note(training),
