@@ -11,7 +11,7 @@ from lcpi.densities.table import NODES, TabulatedOnDemand
 from lcpi.densities.transformed import Transform, Transformed
 
 DF = 8  # even, so that the density takes a square root and no logarithm
-PEAK = 35 / 32 / np.sqrt(DF)
+PEAK = 35 / 32 / DF**0.5
 # In scales. The tails beyond hold under 1e-6, and are made exponential: a table with a far node, such as 0 for a
 # response near 1,000, would otherwise draw a nearly level line out to it.
 REACH = 15.0

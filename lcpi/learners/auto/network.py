@@ -79,7 +79,7 @@ def _activated(values: FloatArray, slopes: list[FloatArray] | None) -> FloatArra
     gate += 0.5
     if slopes is not None:
         square += gate
-    layer = np.empty((len(values), WIDTH + 1, values.shape[2]))
+    layer = np.empty((len(values), WIDTH + 1, values.shape[2]), values.dtype)
     layer[:, -1] = 1
     np.multiply(values, gate, out=layer[:, :-1])
     return layer
@@ -142,15 +142,25 @@ def _batches(rows: IntArray, steps: int, size: int, rng: np.random.Generator) ->
     return np.concatenate(passes)[: steps * size].reshape(steps, size)
 
 
-def _descend(arrays: list[FloatArray], gradients: Iterable[list[FloatArray]], steps: int) -> None:
-    """Adam, which changes the arrays in place."""
-    means, squares = ([np.zeros_like(array) for array in arrays] for _ in range(2))
-    for step, by_array in enumerate(gradients, 1):
-        rate = RATE * min(1, 2 * (steps + 1 - step) / steps) * np.sqrt(1 - 0.99**step) / (1 - 0.9**step)
-        for array, gradient, mean, square in zip(arrays, by_array, means, squares, strict=True):
-            mean += 0.1 * (gradient - mean)
-            square += 0.01 * (gradient * gradient - square)
-            array -= rate * mean / (np.sqrt(square) + 1e-6)
+def _descend(weights: FloatArray, gradients: Iterable[FloatArray], steps: int) -> None:
+    """Adam, which changes the weights in place."""
+    mean, square = np.zeros_like(weights), np.zeros_like(weights)
+    for step, gradient in enumerate(gradients, 1):
+        rate = RATE * min(1, 2 * (steps + 1 - step) / steps) * (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
+        mean += 0.1 * (gradient - mean)
+        square += 0.01 * (gradient * gradient - square)
+        weights -= rate * mean / (np.sqrt(square) + 1e-6)
+
+
+def _joined(arrays: Iterable[FloatArray]) -> FloatArray:
+    """In single precision, which halves the time of a step."""
+    return np.concatenate([array.ravel() for array in arrays], dtype=np.float32)
+
+
+def _networks(joined: FloatArray, like: Sequence[FloatArray]) -> Networks:
+    """Their arrays are views of that one."""
+    parts = np.split(joined, np.cumsum([array.size for array in like[:-1]]))
+    return Networks(*(part.reshape(array.shape) for part, array in zip(parts, like, strict=True)))
 
 
 def train(
@@ -172,20 +182,22 @@ def train(
     batches = np.stack([_batches(rows, steps, size, rng) for rows in subsets], axis=1)
     jitter = JITTER * np.sqrt(features / count) * rng.standard_normal((JITTER_POOL + size, width))
     jitter[:, -1] = 0
-    networks = Networks(*(arrays := _start(len(subsets), features, width, rng)))
+    start = _start(len(subsets), features, width, rng)
+    joined = _joined(start)
+    networks = _networks(joined, start)
     precision = DECAY * np.sqrt(features) / count**0.35
-    decays = [np.append(np.full(array.shape[2] - 1, precision / count), 0) for array in arrays]
+    is_slope = (np.broadcast_to(np.arange(array.shape[2]) < array.shape[2] - 1, array.shape) for array in start)
+    decay = _joined(is_slope) * float(precision / count)
+    inputs, target, weights, jitter = (own.astype(np.float32) for own in (inputs, target, weights / size, jitter))
 
-    def gradient(rows: IntArray, start: int) -> list[FloatArray]:
+    def gradient(rows: IntArray, first: int) -> FloatArray:
         batch = inputs.take(rows, axis=0)
-        batch += jitter[start : start + size]
-        gradients = networks.gradient(
-            batch.swapaxes(1, 2), target[rows][:, None], weights[rows][:, None] / size
-        )
-        return [own + decay * array for own, decay, array in zip(gradients, decays, arrays, strict=True)]
+        batch += jitter[first : first + size]
+        gradients = networks.gradient(batch.swapaxes(1, 2), target[rows][:, None], weights[rows][:, None])
+        return _joined(gradients) + decay * joined
 
-    _descend(arrays, map(gradient, batches, rng.integers(JITTER_POOL, size=steps)), steps)
-    return networks
+    _descend(joined, map(gradient, batches, rng.integers(JITTER_POOL, size=steps)), steps)
+    return _networks(joined.astype(float), start)
 
 
 @record("ramps")
