@@ -15,7 +15,7 @@ from lcpi.densities.tabulated import Tabulated
 from lcpi.families.shape_family import Noise, Residuals, ShapeFamily, tapered
 
 NODES = 500  # of the grid on which the estimate is computed
-BANDWIDTHS = np.geomspace(0.04, 2.0, 14)  # times the normal reference rule
+BANDWIDTHS = np.geomspace(2.0, 0.04, 14)  # times the normal reference rule
 MOST_MODES = 5  # more than this is taken for rounding, not for real structure
 SLACK = 2.0  # log likelihood given up for a smoother estimate
 
@@ -76,14 +76,17 @@ def fit_kernel(z: FloatArray, weights: FloatArray | None = None) -> tuple[Tabula
 
     pilot = estimate(np.full(NODES, reference))[0]
     sparseness = np.clip(np.sqrt(np.exp(counts @ np.log(pilot) / count) / pilot), 0, 5)
-    trials = [
-        estimate(reference * b * widening) for b in BANDWIDTHS for widening in (np.ones(NODES), sparseness)
-    ]
     slope = unit * np.cosh(grid)
     apart = np.convolve(atom, np.ones(13), "same") == 0
-    smooth = [not _is_spiky((density / slope)[apart]) for density, _ in trials]
-    scores = np.where(smooth, [weights @ held_out for _, held_out in trials], -np.inf)
-    density, held_out = trials[int(np.flatnonzero(scores >= scores.max() - SLACK)[-1])]
+    trials, scores = [], []  # from the smoothest
+    for bandwidth in BANDWIDTHS:
+        for widening in (sparseness, np.ones(NODES)):
+            density, held_out = estimate(reference * bandwidth * widening)
+            trials.append((density, held_out))
+            scores.append(-np.inf if _is_spiky((density / slope)[apart]) else float(weights @ held_out))
+        if max(scores[-4:]) < max(scores) - SLACK:  # it is well past the best
+            break
+    density, held_out = trials[int(np.argmax(np.array(scores) >= max(scores) - SLACK))]
     shape = Tabulated.normalised(centre + unit * np.sinh(grid), np.log(density / slope))
     return shape, held_out - np.log(unit * np.cosh(warped))
 

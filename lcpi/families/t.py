@@ -27,13 +27,15 @@ def fit_student(
     values = np.exp(_LOG_SQUARES[shares > 0])
     shares = shares[shares > 0] / shares.sum()
 
+    log_variance = 0.0  # each search starts from the last one's result
+
     def best_log_variance(df: float) -> float:
-        log_variance = 0.0
+        nonlocal log_variance
         for _ in range(60):
             part = values / (values + df * np.exp(log_variance))
             step = ((df + 1) * shares @ part - 1) / max((df + 1) * shares @ (part * (1 - part)), 1e-12)
-            log_variance = float(np.clip(log_variance + np.clip(step, -1.5, 1.5), -8, 40))
-            if abs(step) < 1e-11:
+            log_variance = min(max(log_variance + min(max(step, -1.5), 1.5), -8), 40)
+            if abs(step) < 1e-6:  # the error left is about its square
                 break
         return log_variance
 
