@@ -121,13 +121,15 @@ class IntegerTable(IntegerLaw):
         return np.where(q <= 0, self.low, np.where(q >= 1, per_row(self.upper_ends(), q) - 0.5, found))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
-        # Within a segment the law is a geometric one, cut off.
-        widths = np.maximum(self._widths, 1)
-        rate = np.clip(np.abs(self._slopes), 1e-4 / widths, 300)
+        # Within a segment of several values the law is a geometric one, cut off.
+        several = self._widths > 1
+        widths, slopes = self._widths[several], self._slopes[several]
+        rate = np.clip(np.abs(slopes), 1e-4 / widths, 300)
         whole = np.minimum(rate * widths, 300)
         offset = 1 / np.expm1(rate) - widths / np.expm1(whole)
-        within = np.where(widths > 1, (np.sinh(rate / 2) ** -2 - (widths / np.sinh(whole / 2)) ** 2) / 4, 0)
-        centres = self.y + np.where(self._slopes > 0, widths - 1 - offset, offset)
+        centres, within = self.y.astype(float), np.zeros(self.y.shape)
+        centres[several] += np.where(slopes > 0, widths - 1 - offset, offset)
+        within[several] = (np.sinh(rate / 2) ** -2 - (widths / np.sinh(whole / 2)) ** 2) / 4
         mean = np.sum(self._masses * centres, axis=1)
         return mean, np.sqrt(np.sum(self._masses * ((centres - mean[:, None]) ** 2 + within), axis=1))
 
@@ -169,10 +171,13 @@ class IntegerTable(IntegerLaw):
 
 def _geometric_sum(log_first: FloatArray, slope: FloatArray, count: FloatArray) -> FloatArray:
     """The sum of `count` terms whose logarithms start at `log_first` and change by `slope`."""
+    total = np.exp(log_first) * np.minimum(count, 1)
+    several = count > 1  # most nodes of most tables stand for one value
+    log_first, slope, count = log_first[several], slope[several], count[several]
     rate = np.maximum(np.abs(slope), 1e-100)
-    return np.exp(log_first + np.maximum(slope, 0) * np.maximum(count - 1, 0)) * (
-        np.expm1(-rate * count) / np.expm1(-rate)
-    )
+    largest = np.exp(log_first + np.maximum(slope, 0) * (count - 1))
+    total[several] = largest * (np.expm1(-rate * count) / np.expm1(-rate))
+    return total
 
 
 class OneMode(IntegerLaw):

@@ -88,6 +88,7 @@ class SuccessLaw(TabulatedOnDemand, IntegerLaw):
     alpha: FloatArray
     uncertainty: FloatArray  # the variance of η
     row_fields = ("trials", "mean", "alpha", "uncertainty")
+    block_rows = 1_024  # its tables are narrow
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
         family = replace(self.family, trials=self.trials)
