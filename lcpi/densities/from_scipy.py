@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray, LogDensity, per_row
+from lcpi._arrays import BoolArray, FloatArray, LogDensity, blocks, per_row
 from lcpi._records import UserValue
 from lcpi.densities.base import Density
 from lcpi.densities.integers import IntegerLaw, IntegerTable
 from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.scipy_quantiles import ANCHORS, anchors_of, between, has_quantiles
 from lcpi.densities.sets import Sets
 from lcpi.densities.table import DensityTable, TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
-ANCHORS = np.sinh(np.linspace(-1.5, 1.5, 33)) / np.sinh(1.5) * 6  # as normal scores
 LARGEST_LOG = 200.0  # of a density, which may be infinite at the end of its range
 
 
@@ -33,11 +33,10 @@ def from_scipy(family: UserValue, parameters: dict[str, FloatArray]) -> Density:
     names = [name for name in parameters if name not in ("loc", "scale")]
     shapes = np.column_stack([np.zeros(len(parameters["loc"])), *(parameters[name] for name in names)])
     distinct, which = np.unique(shapes, axis=0, return_inverse=True)
-    with np.errstate(all="ignore"):
-        standard = family.ppf(
-            scipy.special.ndtr(ANCHORS), **dict(zip(names, distinct.T[1:, :, None], strict=True))
-        )
-    standard = np.broadcast_to(standard, (len(distinct), len(ANCHORS)))
+    parts = (distinct[rows].T[:, :, None] for rows in blocks(len(distinct), 256))
+    standard = np.vstack(
+        [anchors_of(family, dict(zip(["loc", *names], part, strict=True))) for part in parts]
+    )
     middle = standard[:, [len(ANCHORS) // 2]]
     standard = np.sort(np.where(np.isfinite(standard), standard, middle), axis=1)[which.reshape(-1)]
     anchors = parameters["loc"][:, None] + np.reshape(parameters.get("scale", 1.0), (-1, 1)) * standard
@@ -72,7 +71,21 @@ class SciPyLaw(TabulatedOnDemand):
         return self._call("sf", y)
 
     def ppf(self, q: FloatArray) -> FloatArray:
-        return self._call("ppf", q)
+        if has_quantiles(self.family):
+            return self._call("ppf", q)
+        y, is_right = self._guessed_quantiles(q)
+        if len(rows := np.nonzero(~is_right)[0]):
+            y[~is_right] = self.take(rows)._call("ppf", q[~is_right])
+        return y
+
+    @np.errstate(all="ignore")
+    def _guessed_quantiles(self, q: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """The table's, after Newton's steps; and whether those have settled."""
+        y = DensityTable.ppf(self.tabulate(), q)
+        for _ in range(2):
+            excess = self.cdf(y) - q
+            y = y - excess / np.exp(self.logpdf(y))
+        return y, np.abs(excess) < 1e-5 * np.minimum(q, 1 - q)
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         with np.errstate(all="ignore"):
@@ -82,9 +95,7 @@ class SciPyLaw(TabulatedOnDemand):
         return mean, np.sqrt(variance)
 
     def nodes(self, count: int) -> FloatArray:
-        parts = max(count // len(ANCHORS), 1)
-        between = self.anchors[:, :-1, None] + np.diff(self.anchors)[:, :, None] * (np.arange(parts) / parts)
-        return np.hstack([between.reshape(len(self), (len(ANCHORS) - 1) * parts), self.anchors[:, -1:]])
+        return between(self.anchors, max(count // len(ANCHORS), 1))
 
     def _ends(self) -> tuple[FloatArray, FloatArray]:
         return self.family.support(**dict(zip(self.names, self.parameters, strict=True)))
@@ -163,6 +174,12 @@ class WholeSciPyLaw(SciPyLaw, IntegerLaw):
     def support(self) -> tuple[float, float]:
         low, high = super().support()
         return low - 0.5, high + 0.5
+
+    def _guessed_quantiles(self, q: FloatArray) -> tuple[FloatArray, BoolArray]:
+        y = self.tabulate().ppf(q)
+        is_inside = (q > 0) & (q < 1)
+        y = np.where(is_inside, y, 0)
+        return y, is_inside & (self.cdf(y - 1) < q) & (q <= self.cdf(y))
 
     def tabulate(self) -> IntegerTable:  # type: ignore[override]
         nodes = self.nodes(self.node_count)

@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.linear_model import BayesianRidge
 
 import lcpi
+from lcpi.densities.from_scipy import from_scipy
 from tests.helpers import TWO_MODES, make_frame, noisy_model, said, true_moments
 
 DATA, NEW = make_frame(300).assign(k=np.arange(300) // 5, t=np.arange(300)), make_frame(2_000, seed=1)
@@ -255,3 +256,21 @@ def test_heavy_tails_on_the_log_scale_leave_a_sane_mean_and_no_spike_at_zero():
     learner = lcpi.Estimator(BayesianRidge(), law=lambda m, x: stats.t(3, *m.predict(x, return_std=True)))
     found = lcpi.fit("y ~ x", DATA, length=4, learner=learner, transform="log", min_length=1).predict(NEW)
     assert found["fit"].mean() == pytest.approx(NEW["y"].mean(), rel=0.1) and (found["pieces"] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes"),
+    [
+        (stats.exponnorm, {"K": [0.1, 2, 100]}),
+        (stats.foldcauchy, {"c": [0.5, 5]}),
+        (stats.norminvgauss, {"a": [1.25, 9], "b": [0.5, -3]}),
+        (stats.betabinom, {"n": [3, 5_000], "a": [0.1, 500], "b": [0.1, 200]}),
+    ],
+)
+def test_a_law_with_no_formula_for_its_quantiles_needs_no_search(family, shapes, monkeypatch):
+    shapes = {name: np.array(values, dtype=float) for name, values in shapes.items()}
+    count = len(next(iter(shapes.values())))
+    q = np.tile([0.02, 0.45, 0.9], (count, 1))
+    right = family.ppf(q, **{name: values[:, None] for name, values in shapes.items()})
+    monkeypatch.setattr(family, "ppf", None, raising=False)
+    np.testing.assert_allclose(from_scipy(family, shapes | {"loc": np.zeros(count)}).ppf(q), right, rtol=1e-6)
