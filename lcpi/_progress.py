@@ -11,40 +11,45 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
 T = TypeVar("T")
-PATIENCE = 2.0  # seconds
+PATIENCE, FRAME = 2.0, 0.1  # seconds
+CLOCK, COUNT = "{desc}: {elapsed}", "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} to go"
 
 
 class Progress:
-    """A job of `total` steps. One that starts inside `working` gets no bar, unless that has only one step."""
+    """A job of `total` steps. The outermost job has the one bar, which appears once that has taken `PATIENCE`.
 
-    total: int
-    show: bool
+    The bar counts the steps of the outermost job that has several. Those of any other are only signs of life.
+    """
 
     def __init__(self, total: int, label: str, show: bool = True) -> None:
-        # The bars of several threads, as on Dask, would overwrite each other.
         outer = _current.get()
-        alone = (
-            outer is None or (outer.total == 1 and outer.show)
-        ) and threading.current_thread() is threading.main_thread()
-        self.total, self.label, self.show = total, label, show and alone
-        self.done, self.pulses, self.start = 0, 0, time.monotonic()
+        self.total, self.label, self.done, self.start = total, label, 0, time.time()
+        self.outermost: Progress = self if outer is None else outer.outermost
+        self.counted: Progress = self if outer is None or outer.counted.total == 1 else outer.counted
+        # The bars of several threads, as on Dask, would overwrite each other.
+        is_main = threading.current_thread() is threading.main_thread()
+        self.show: bool = show and is_main and (outer is None or outer.show)
         self.bar: tqdm | None = None
+        self.drawn = 0.0  # when
 
     def advance(self, steps: int = 1) -> None:
         self.done += steps
-        if self.bar is not None:
-            self.bar.update(steps)
-        elif self.show and self.done < self.total and time.monotonic() - self.start > PATIENCE:
+        if self.show:
+            self.outermost.draw(self.counted)
+
+    def draw(self, job: "Progress") -> None:
+        now = time.time()
+        if now - self.start <= PATIENCE or now - self.drawn < FRAME:
+            return
+        if self.bar is None:
             from tqdm import tqdm
 
-            self.bar = tqdm(total=self.total, initial=self.done, desc=self.label, leave=False)
-
-    def pulse(self) -> None:
-        """A sign of life within a long step."""
-        self.advance(0)
-        self.pulses += 1
-        if self.bar is not None:
-            self.bar.set_postfix(iterations=self.pulses)
+            self.bar = tqdm(desc=self.label, leave=False, smoothing=0, bar_format=CLOCK)
+        job = job if now - job.start > PATIENCE / 4 else self  # a brief one would only flicker
+        bar, self.drawn = self.bar, now
+        bar.total, bar.n, bar.start_t = job.total, min(job.done, job.total), job.start
+        bar.bar_format = CLOCK if job.total == 1 else COUNT
+        bar.set_description_str(job.label)
 
     def close(self) -> None:
         if self.bar is not None:
@@ -56,7 +61,7 @@ _current: ContextVar[Progress | None] = ContextVar("job", default=None)
 
 @contextmanager
 def working(total: int, label: str, show: bool = True) -> Iterator[None]:
-    """A job of `total` calls to `advance`. A job inside another gets no bar, and its steps do not count."""
+    """A job of `total` calls to `advance`."""
     job = Progress(total, label, show)
     token = _current.set(job)
     try:
@@ -72,8 +77,9 @@ def advance() -> None:
 
 
 def pulse() -> None:
+    """A sign of life within a long step."""
     if (job := _current.get()) is not None:
-        job.pulse()
+        job.advance(0)
 
 
 def advancing(steps: Iterable[T]) -> Iterator[T]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from lcpi._checks import flag, is_number, one_target, positive, probability
 from lcpi._errors import LcpiError, listing
+from lcpi._progress import working
 from lcpi.data.lengths import Share, describe_length, is_duration, length_in_days, read_length
 from lcpi.data.study import Study
 from lcpi.data.timeline import Horizon
@@ -275,7 +276,8 @@ def naming_ours(known: dict[str, str]) -> Callable[[Callable[P, T]], Callable[P,
                 advice = " ".join(dict.fromkeys(_advice(name, ours, known) for name in foreign))
                 names = " or ".join(f"{name}=" for name in foreign)
                 raise TypeError(f"{function.__name__}() has no argument {names}. {advice}")
-            return function(*args, **kwargs)
+            with working(1, function.__name__):  # so that short steps add up to one wait
+                return function(*args, **kwargs)
 
         return checked
 

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray, LogDensity, Rows
+from lcpi._progress import pulse
 from lcpi.data.lengths import Unit
 from lcpi.data.since import Since
 from lcpi.densities.base import Density
@@ -194,6 +195,7 @@ class Choices(ABC):
 
     def scores(self, y: FloatArray) -> FloatArray:
         """The largest log λ at which, and below which, each row's set holds its y: ∞ if always, -∞ if never."""
+        pulse()
         scores = self._levels.log_thresholds(self._scores(y))
         scores[self.not_positive] = -np.inf
         return scores

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError
+from lcpi._progress import pulse
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block, LocalRows
 from lcpi.pipeline.responses import Responses, outer_ends
@@ -81,6 +82,7 @@ def add_to_tallies(
     bounds, y = (set_family.low, set_family.high), responses.y
     piled = bool(np.sum(y == bounds[0]) > 1), bool(np.sum(y == bounds[1]) > 1)
     for block in blocks:
+        pulse()
         batch = block.batch.tabulate(set_family)
         own = responses.take(block.rows)
         choices = batch.choices(set_family)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks, robust_spread
+from lcpi._progress import pulse
 from lcpi._records import record
 from lcpi.densities.location_scale import as_location_scale
 from lcpi.densities.mixture import DF, StudentMixture, student_density
@@ -146,6 +147,7 @@ def _descend(weights: FloatArray, gradients: Iterable[FloatArray], steps: int) -
     """Adam, which changes the weights in place."""
     mean, square = np.zeros_like(weights), np.zeros_like(weights)
     for step, gradient in enumerate(gradients, 1):
+        pulse()
         rate = RATE * min(1, 2 * (steps + 1 - step) / steps) * (1 - 0.99**step) ** 0.5 / (1 - 0.9**step)
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient * gradient - square)
@@ -186,9 +188,13 @@ def train(
     joined = _joined(start)
     networks = _networks(joined, start)
     precision = DECAY * np.sqrt(features) / count**0.35
-    is_slope = (np.broadcast_to(np.arange(array.shape[2]) < array.shape[2] - 1, array.shape) for array in start)
+    is_slope = (
+        np.broadcast_to(np.arange(array.shape[2]) < array.shape[2] - 1, array.shape) for array in start
+    )
     decay = _joined(is_slope) * float(precision / count)
-    inputs, target, weights, jitter = (own.astype(np.float32) for own in (inputs, target, weights / size, jitter))
+    inputs, target, weights, jitter = (
+        own.astype(np.float32) for own in (inputs, target, weights / size, jitter)
+    )
 
     def gradient(rows: IntArray, first: int) -> FloatArray:
         batch = inputs.take(rows, axis=0)
