@@ -168,6 +168,13 @@ class Density(ABC):
         """The same laws as a table, if they have no closed form. It may be large: call it on a block of rows."""
         return self
 
+    def with_tables(self) -> "Density":
+        """The same laws, holding any table that their `cdf` would make afresh in each call."""
+        fields = {name: getattr(self, name) for name in self.row_fields}
+        return replace(
+            self, **{name: own.with_tables() for name, own in fields.items() if isinstance(own, Density)}
+        )
+
     def mass(self, sets: Sets, low: float = -np.inf, high: float = np.inf) -> FloatArray:
         """The probability of each row's set. One that touches a bound holds all that lies beyond it."""
         unused = np.isnan(sets.lower)

@@ -206,6 +206,9 @@ class TabulatedOnDemand(Density):
         y = self.nodes(self.node_count)
         return DensityTable(y, np.maximum(self.logpdf(y), -1e100), *self.support())
 
+    def with_tables(self) -> Density:
+        return self.tabulate()
+
     def cdf(self, y: FloatArray) -> FloatArray:
         return self.tabulate().cdf(y)
 

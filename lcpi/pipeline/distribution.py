@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -13,12 +13,14 @@ import scipy
 from lcpi._arrays import FloatArray, Numbers
 from lcpi._checks import Seed, as_list, count_of, generator, is_number
 from lcpi._errors import LcpiError, UnavailableError
+from lcpi._progress import advancing, working
 from lcpi.densities.base import Density
 from lcpi.formula.reading import RowProblems
 from lcpi.pipeline.distributed import DaskFrame, lazily, select
 from lcpi.pipeline.fitted import Block, FittedModel
 from lcpi.pipeline.response_type import PLAIN_NUMBERS, ResponseType
 from lcpi.pipeline.responses import read_responses
+from lcpi.rules.pool import KEPT_TABLES
 from lcpi.rules.rule import Rule
 from lcpi.sets.base import SetFamily
 
@@ -112,12 +114,23 @@ class Distribution:
     def __repr__(self) -> str:
         return f"<The fitted laws of {self._fitted.encoder.response.label} in {len(self._index):,} rows>"
 
+    @cached_property
+    def _kept(self) -> list[BoundedLaw]:
+        return [BoundedLaw.of(block.batch.density.with_tables(), self._rule) for block in self._blocks]
+
     def _answer(self, question: Question, values: FloatArray) -> FloatArray:
         answers = np.full(values.shape, np.nan)
         known = ~np.isnan(values)
         values = np.clip(np.where(known, values, 0.5), -1e150, 1e150)
-        for block in self._blocks:
-            answers[block.rows] = question(BoundedLaw.of(block.batch.density, self._rule), values[block.rows])
+        laws: Iterable[BoundedLaw] = (
+            BoundedLaw.of(block.batch.density, self._rule) for block in self._blocks
+        )
+        # A density has a formula, which is more exact than a table.
+        if question is not BoundedLaw.logpdf and len(self._index) <= KEPT_TABLES:
+            laws = self._kept
+        with working(len(self._blocks), "distribution"):
+            for block, law in advancing(zip(self._blocks, laws, strict=True)):
+                answers[block.rows] = question(law, values[block.rows])
         return np.where(known, answers, np.nan)
 
     def _series(self, question: Question, y: Values, name: str) -> pd.Series:

@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import lcpi
-from tests.helpers import make_frame, noisy_model
+from lcpi.densities.table import TabulatedOnDemand
+from tests.helpers import make_frame, noisy_model, quiet_fit
 
 SKEWED = noisy_model(stats.gamma(4, loc=-2, scale=0.5))
 
@@ -124,3 +125,12 @@ def test_z_scores_keep_their_size_where_the_tail_underflows(d, transform):
     y = plain["fit"] + z * plain["sd"]
     res = lcpi.fit("y ~ x", d, length=2, transform=transform)
     np.testing.assert_allclose(res.z_scores(rows.assign(y=np.exp(y) if transform else y)), z, rtol=1e-5)
+
+
+def test_a_distribution_makes_its_tables_once(monkeypatch):
+    data = make_frame(120)
+    law = quiet_fit("y ~ x", data, length=3, family="auto").distribution(data)
+    first = law.cdf(1.0)
+    monkeypatch.setattr(TabulatedOnDemand, "tabulate", None)
+    np.testing.assert_allclose(law.cdf(1.0), first)
+    np.testing.assert_allclose(law.ppf(first), 1.0, atol=1e-6)
