@@ -90,7 +90,8 @@ class Refitter:
 
     def model(self, rows: IntArray) -> Regression:
         with collecting_warnings():  # the whole fit has given them
-            return fit_model(replace(self.plan, n_jobs=None), self.sample.take(rows)).model
+            plan = replace(self.plan, learner=self.plan.learner.for_refits(), n_jobs=None)
+            return fit_model(plan, self.sample.take(rows)).model
 
     def laws(self, model: Regression, rows: IntArray) -> FoldLaws:
         return FoldLaws(rows, densities_of(model, self.sample.design.take(rows), self.block_rows))

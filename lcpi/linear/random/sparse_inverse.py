@@ -158,11 +158,16 @@ class SparseInverse:
         eliminated = np.delete(self.diagonal, self.elimination.left)
         return float(np.log(eliminated).sum()) + self.rest.log_det
 
+    @cached_property
+    def _pushes(self) -> "list[scipy.sparse.csc_array]":
+        """The transposes of `pulls`, which take longer to make than to use."""
+        return [pull.T for pull in self.pulls]
+
     def solve(self, values: FloatArray) -> FloatArray:
         solution, left = values.copy(), self.elimination.left
         rounds = list(zip(self.elimination.rounds, self.pulls, strict=True))
-        for own, pull in rounds:
-            solution[own.neighbours] -= pull.T @ solution[own.pivots]
+        for own, push in zip(self.elimination.rounds, self._pushes, strict=True):
+            solution[own.neighbours] -= push @ solution[own.pivots]
         solution[left] = self.rest.solve(solution[left])
         for own, pull in reversed(rounds):
             alone = (solution[own.pivots].T / self.diagonal[own.pivots]).T
