@@ -10,6 +10,7 @@ from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData, calibration_scores
 from lcpi.rules.coverage import hold_probability
 from lcpi.rules.measure import Sums, measure_lengths
+from lcpi.rules.pool import sample_size
 from lcpi.rules.rule import Rule
 from lcpi.sets.windows.options import Window
 from lcpi.validation.coverage import Coverage, RowOutcomes
@@ -17,7 +18,6 @@ from lcpi.validation.coverage import Coverage, RowOutcomes
 FEWEST_ROWS = 50
 DISTINCT = 1.2  # the ratio of the fifths' standard deviations; the folds' own fits can differ by nearly that
 UNEVEN = 0.08  # a gap in coverage between the fifths, both seen and expected, that is worth a remedy
-EXAMINED_ROWS = 20_000
 
 
 @record("evenness")
@@ -69,7 +69,7 @@ def _coverage(outcomes: RowOutcomes, rows: IntArray) -> Coverage:
 def _with_fewer_rows(data: CalibrationData) -> CalibrationData:
     """Of very many cross-fitted rows, a sample stands in for all."""
     training = data.need_training("cross-fitting")
-    share = EXAMINED_ROWS / len(training.sample)
+    share = sample_size(training.cross_fitted.blocks[0].batch) / len(training.sample)
     if data.calibration is not None or (share >= 1 and data.all_rows is None):
         return data
     rows = training.cross_fitted
