@@ -59,6 +59,6 @@ if __name__ == "__main__":
         )
         show("Error rates on linear normal data", table.assign(ratio=table["auto"] / table["GLM"]))
     if "claims" in parts:
-        repeats = {100: 12, 500: 8, 600: 16, 5_000: 4}  # from 600 rows on, the summary does not refit
+        repeats = {100: 12, 340: 8, 360: 24, 5_000: 4}  # above 350 rows, the summary does not refit
         found = run(delayed(claim)(rows, seed) for rows, count in repeats.items() for seed in range(count))
         show("Coverage on curved, skewed data", pd.DataFrame(found).groupby("rows").mean())

@@ -32,9 +32,9 @@ CAUTIOUS_ROWS = 80  # at which `gamma` is 2; it falls to 1 as the rows grow
 OPTIMISM = {"additive": 3.0, "flexible": 4.5}
 NETWORK_ROWS = 50
 CENTRED_NETWORK_ROWS = 200  # with fewer, a network would read a row's residual off the flexible mean
-# Above this many rows, and so many more for each feature, it is not refitted: its own held-out
-# densities stand in, since its tuning can then flatter their coverage by only a fraction of its sampling error.
-REFIT_LIMIT, REFIT_ROWS_PER_FEATURE, MOST_REFITTED_ROWS = 400, 30, 2_000
+# With p features and n rows, its tuning flatters the coverage of its own held-out laws by about p / 3n, in simulations.
+# So validation uses those only above this many rows for each feature and the intercept, and otherwise refits.
+REFIT_ROWS_PER_FEATURE, REFIT_LIMITS = 50, (200, 2_000)
 DESCRIPTION = "auto: additive model, trees, Gaussian process and neural networks"
 
 
@@ -218,5 +218,5 @@ class AutoLearner(Learner):
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         features = len(sample.design.layout("mean features").names)
-        limit = min(REFIT_LIMIT + REFIT_ROWS_PER_FEATURE * features, MOST_REFITTED_ROWS)
+        limit = int(np.clip(REFIT_ROWS_PER_FEATURE * (features + 1), *REFIT_LIMITS))
         return sample.is_independent and len(sample) > limit
