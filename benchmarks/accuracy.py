@@ -3,6 +3,7 @@
 import argparse
 import logging
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -25,15 +26,16 @@ METHODS = {
 }
 
 
-def error_rates(data_set, methods, peers):
+def error_rates(data_set, methods, peers, seeds):
     warnings.simplefilter("ignore", lcpi.LcpiWarning)
     logging.disable(logging.INFO)  # MAPIE logs every crossing of its quantiles
     frame = data_set.load()
     lengths, x, y = data_set.budgets(frame), data_set.matrix(frame), frame[data_set.response].to_numpy(float)
     errors = {}
     for train, test in folds(frame):
-        for name in methods:
-            res = lcpi.fit(data=train, length=lengths[0], unlabeled=test, **METHODS[name](data_set, frame))
+        for name, seed in product(methods, range(seeds)):
+            options = METHODS[name](data_set, frame)
+            res = lcpi.fit(data=train, length=lengths[0], unlabeled=test, rng=seed, **options)
             errors.setdefault(name, []).append(1 - res.tradeoff(lengths, test)["coverage"].mean())
         for peer in peers:
             found = peer(x[train.index], y[train.index], x[test.index], y[test.index], lengths)
@@ -63,13 +65,16 @@ def main():
         help="of glm, auto, peers, counts, time",
     )
     parser.add_argument("--development", action="store_true", help="use the development data sets")
+    parser.add_argument("--seeds", type=int, default=3, help="over which lcpi's error rates are averaged")
     arguments = parser.parse_args()
     sets = DEVELOPMENT if arguments.development else TEN
     methods = [name for name in METHODS if ("auto" if "auto" in name else "glm") in arguments.parts]
     peers = PEERS if "peers" in arguments.parts else []
     show_machine()
     if methods or peers:
-        found = Parallel(-1)(delayed(error_rates)(data_set, methods, peers) for data_set in sets)
+        found = Parallel(-1)(
+            delayed(error_rates)(data_set, methods, peers, arguments.seeds) for data_set in sets
+        )
         errors = pd.DataFrame(found, [data_set.name for data_set in sets])
         show("Error rates", errors, 4)
         if not arguments.development:
