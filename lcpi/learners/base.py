@@ -74,10 +74,6 @@ class Learner(ABC):
         """One with the same mean, that may save time on the variance."""
         return self
 
-    def for_refits(self) -> "Learner":
-        """One with the same predictions, that may save time on its tests and its last digits."""
-        return self
-
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """Whether validation should use the fit's own held-out laws, and not refit. Forecasts always refit."""
         return False

@@ -21,7 +21,6 @@ from lcpi.linear.random.laplace import positive_root
 LEAST_NOISE = 1e-3  # the noise's share of the rows' degrees of freedom, at which it has vanished
 LEAST_RATIO = 1e-5  # of its variance to that of the drifts' steps; copied rows lead here
 TOLERANCE = 5e-6  # on an iteration's gain, since each needs several factorisations
-ROUGH_TOLERANCE = 0.02  # the last step is then a fifth of a standard error, and the next would be far less
 
 
 @dataclass(eq=False)
@@ -117,15 +116,15 @@ class DriftingFit(NormalFit):
         )
 
 
-def fit_drifting(problem: Problem, is_rough: bool = False) -> DriftingFit:
+def fit_drifting(problem: Problem) -> DriftingFit:
     """Tied responses need no floor here: where the noise vanishes, the drift remains."""
     mean = LinearPart(
         problem.mean, np.zeros(len(problem.mean.blocks)), np.zeros(len(problem.y)), first_penalty=1.0
     )
     parts = [mean, problem.constant_variance(0.0)]
-    fit = DriftingFit(replace(problem, least_scales=None), parts=parts, is_near=True)
+    fit = DriftingFit(replace(problem, least_scales=None), parts=parts, is_near=True, is_fold=problem.is_fold)
     fit.fit_mean()
-    fit.solve(ROUGH_TOLERANCE if is_rough else TOLERANCE)
+    fit.solve(TOLERANCE)
     fit.variance.approximate(fit.derivatives(fit.variance))
     fit.variance.invert()
     return fit

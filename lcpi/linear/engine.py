@@ -60,6 +60,7 @@ ROUGH_GAIN = (
 )
 SETTLED_GAIN = 5e-10  # for each row; the step then moves a typical fit by 3e-5 of the noise
 SMALL_GAIN = 5e-5  # a hundredth of a standard error
+FOLD_GAIN = 5e-3  # a tenth of a standard error, which no cross-validated figure would notice
 EXACT_GAIN = 1e-12  # in all, where there are no penalties to settle
 
 
@@ -80,6 +81,7 @@ class Solver(ABC):
 
     parts: list[LinearPart]
     design_effect: float = 1.0  # penalties are chosen as if the rows held this many times less information
+    is_fold: bool = False  # of cross-validation
     is_near: bool = False  # to the maximum, so that penalties can be chosen
     step_share: float = 1.0  # of a Newton step, that is tried first
     penalty_share: float = 1.0  # of the way to the best penalties, that an iteration goes
@@ -113,7 +115,7 @@ class Solver(ABC):
         return min(SETTLED_GAIN * len(self.mean.eta), self.small_gain) if self.is_penalised else EXACT_GAIN
 
     def solve(self, tolerance: float | None = None) -> None:
-        tolerance = tolerance or self._tolerance
+        tolerance = max(tolerance or self._tolerance, FOLD_GAIN * (self.is_fold and self.is_penalised))
         while self.iterations < MOST_ITERATIONS:
             pulse()
             may_stop = self.is_near or not self.is_penalised

@@ -313,7 +313,10 @@ def maximise(
     offset = sample.design.offset_or_zero("mean")
     mean = LinearPart.from_eta(mean_basis, family.first_eta(y, offset), offset)
     mean.unit = family.unit(family.first_dispersion(y))
-    first = LikelihoodFit(family, y, weights, pseudo_weights, parts=[mean], design_effect=design_effect)
+    start = partial(
+        LikelihoodFit, family, y, weights, pseudo_weights, design_effect=design_effect, is_fold=sample.is_fold
+    )
+    first = start(parts=[mean])
     if not family.has_dispersion:
         first.solve()
         return first
@@ -334,9 +337,7 @@ def maximise(
         tail = LinearPart.from_eta(constant_basis(len(y)), np.full(len(y), family.inverse_df))
         tail.unit, tail.limits = LONGEST_INVERSE_DF_MOVE / LONGEST_MOVE, (1 / MOST_DF, 1 / LEAST_DF)
         parts.append(tail)
-    fit = LikelihoodFit(
-        family, y, weights, pseudo_weights, parts=parts, design_effect=design_effect, is_near=True
-    )
+    fit = start(parts=parts, is_near=True)
     fit.solve()
     return fit
 

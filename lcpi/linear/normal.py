@@ -57,6 +57,7 @@ class Problem:
     # From the residuals of a first fit, the least σ that each row can vouch for; None if no response is tied.
     least_scales: Callable[[FloatArray], FloatArray] | None = None
     tied_floor: FloatArray | None = None  # their squares over unit², which `fit_normal` finds
+    is_fold: bool = False
 
     @staticmethod
     def of(mean: AnyBasis, variance: AnyBasis, sample: Sample) -> "Problem":
@@ -87,6 +88,7 @@ class Problem:
             weights=weights,
             offset=sample.design.offset_or_zero("variance"),
             least_scales=None if sample.ties is None else partial(least_scales, sample.ties, y=y),
+            is_fold=sample.is_fold,
         )
 
     @property
@@ -224,7 +226,7 @@ def _start(problem: Problem, df: float, design_effect: float) -> tuple[NormalFit
     robust = np.isfinite(df)
     mean = LinearPart(basis, np.zeros(len(basis.blocks)), np.zeros(rows), first_penalty=1e-3)
     constant = LinearPart(problem.variance, np.zeros(0), np.zeros(rows))
-    fit = NormalFit(problem, df, parts=[mean, constant], design_effect=design_effect)
+    fit = NormalFit(problem, df, parts=[mean, constant], design_effect=design_effect, is_fold=problem.is_fold)
     least = problem.floor + (0.0 if problem.tied_floor is None else problem.tied_floor.max() / 2)
     variance = 1.0
     for count in range(MOST_START_STEPS if robust or mean.is_penalised else 0):

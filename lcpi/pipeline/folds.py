@@ -90,8 +90,8 @@ class Refitter:
 
     def model(self, rows: IntArray) -> Regression:
         with collecting_warnings():  # the whole fit has given them
-            plan = replace(self.plan, learner=self.plan.learner.for_refits(), n_jobs=None)
-            return fit_model(plan, self.sample.take(rows)).model
+            sample = replace(self.sample.take(rows), is_fold=True)
+            return fit_model(replace(self.plan, n_jobs=None), sample).model
 
     def laws(self, model: Regression, rows: IntArray) -> FoldLaws:
         return FoldLaws(rows, densities_of(model, self.sample.design.take(rows), self.block_rows))

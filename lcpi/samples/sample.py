@@ -47,9 +47,9 @@ class Sample:
     weights: FloatArray | None = None  # sampling weights, with a mean of 1
     ties: FloatArray | None = None  # the `tie_widths` of the response
     transform: Transform | None = None  # that y has been given
-    intervals: Intervals | None = (
-        None  # under censoring; y then only serves to start a fit and to order the rows
-    )
+    # Under censoring; y then only serves to start a fit and to order the rows.
+    intervals: Intervals | None = None
+    is_fold: bool = False  # the fit is only for validation, and needs neither its tests nor its last digits
 
     def __len__(self) -> int:
         return len(self.y)

@@ -116,9 +116,7 @@ def _as_mixed_model(glm: Glm, solution: NormalFit, sample: Sample) -> Glm:
     own = with_variance_offset(replace(glm, predictive=False).predict(design), design)
     own = replace(own, shape=Student(df)) if np.isfinite(df) else own
     gain = estimates.marginal_llf(solution) - float(sample.weights_or_ones() @ own.logpdf(sample.y))
-    return replace(
-        glm, mean=with_degrees_of_freedom(glm.mean, solution, design.layout("mean")), llf_gain=gain
-    )
+    return replace(glm, mean=with_degrees_of_freedom(glm.mean, solution, sample), llf_gain=gain)
 
 
 def make_bases(design: Design, sandwich: bool, most_shock: float = np.inf) -> tuple[AnyBasis, AnyBasis]:
@@ -272,17 +270,13 @@ class DriftLearner(GlmLearner):
     It has no t fit. Under heavy tails it keeps gross outliers from the drift, and a family shapes the law afterward.
     """
 
-    is_refit: bool = False
     has_robust_fit = False
-
-    def for_refits(self) -> Learner:
-        return replace(self, is_refit=True)
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         design = sample.design
         sandwich = sandwich_for(sample, self.cov_type)
         mean, variance = make_bases(design, sandwich is not None)
-        solution = fit_drifting(Problem.of(mean, variance, sample), self.is_refit)
+        solution = fit_drifting(Problem.of(mean, variance, sample))
         solution, y = _without_outliers(solution, sample) if robust else (solution, sample.y)
         glm = as_glm(solution, sample, sandwich)
         left = solution.one_minus_leverage
@@ -294,9 +288,7 @@ class DriftLearner(GlmLearner):
         spare = len(sample) - glm.mean.edf.sum()
         glm = replace(
             glm,
-            mean=glm.mean
-            if self.is_refit
-            else with_degrees_of_freedom(glm.mean, solution, design.layout("mean")),
+            mean=with_degrees_of_freedom(glm.mean, solution, sample),
             variance=_with_uncertain_level(
                 glm.variance, solution.shift_variance - 2 / float(left @ left), variance.intercept
             ),

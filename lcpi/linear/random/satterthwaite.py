@@ -14,21 +14,22 @@ from dataclasses import replace
 import numpy as np
 
 from lcpi._arrays import FloatArray
-from lcpi.formula.layout import Layout
 from lcpi.linear.estimates import mean_estimate
 from lcpi.linear.information import invert
 from lcpi.linear.normal import NormalFit
 from lcpi.linear.predictor import LinearPredictor, fixed_part
 from lcpi.linear.random.covariances import Quadratic, coordinate_curvature, differences, in_coordinates
 from lcpi.linear.random.laplace import positive_root
+from lcpi.samples.sample import Sample
 
 MOST_DIRECTIONS = 200  # of a term; a wider one takes the degrees of freedom of its coefficients as they are
 
 
-def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, layout: Layout) -> LinearPredictor:
+def with_degrees_of_freedom(linear: LinearPredictor, solution: NormalFit, sample: Sample) -> LinearPredictor:
     mean, basis, covariances = solution.mean, solution.problem.mean, solution.mean.penalties.covariances
-    if covariances is None:
+    if covariances is None or sample.is_fold:
         return linear
+    layout = sample.design.layout("mean")
     penalty = mean.penalties.penalty
     estimate = mean_estimate(solution, None)
     quadratic = Quadratic(
