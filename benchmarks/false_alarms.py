@@ -1,4 +1,4 @@
-"""How often the summary suggests cluster= or time= for independent rows. docs/study-designs.md has the result."""
+"""How often the summary suggests cluster= or time= for independent rows. docs/audit.md has the result."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""The summary's coverage of the quietest and noisiest fifths, against fresh rows'. docs/summary.md has the result."""
+"""The summary's coverage of the quietest and noisiest fifths, against fresh rows'. docs/audit.md has the result."""
 
 import warnings
 from itertools import product

@@ -1,4 +1,4 @@
-"""Forecasts of eight real series, beside R's forecast package. docs/forecasts.md has the results."""
+"""Forecasts of eight real series, beside R's forecast package. docs/accuracy.md has the results."""
 
 import warnings
 

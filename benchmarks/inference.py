@@ -1,4 +1,4 @@
-"""The size of the tests, and the claims of the predictive law, over many simulated fits. See docs/inference.md."""
+"""The size of the tests, and the claims of the predictive law, over many simulated fits. See docs/audit.md."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""How closely `update` holds a target on streams that drift. docs/forecasts.md has the results."""
+"""How closely `update` holds a target on streams that drift. docs/accuracy.md has the results."""
 
 import warnings
 from itertools import product

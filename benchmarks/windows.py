@@ -1,4 +1,4 @@
-"""Windows on a step beside rounded sets, on real rows; and the time and memory of windows. See docs/windows.md."""
+"""Windows on a step beside rounded sets, on real rows; and their time. See docs/accuracy.md and speed.md."""
 
 import argparse
 import time

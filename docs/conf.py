@@ -28,11 +28,11 @@ def _math(display):
 
 
 def _add_contents(app, name, source):
-    """The sidebar has the pages that the README's tables link to, under their headings; and so for the vignettes."""
+    """The sidebar has the pages that the README's lists link to, under their headings; and so for the vignettes."""
     if name not in ("index", "vignettes/README"):
         return
     for section in re.split(r"^#+ ", source[0], flags=re.MULTILINE):
-        if pages := re.findall(r"^\| \[[^]]+\]\(([^)#]+)\)", section, re.MULTILINE):
+        if pages := re.findall(r"^[|-] \[[^]]+\]\(([^)#]+)\)", section, re.MULTILINE):
             caption = f":caption: {section.splitlines()[0]}\n" if name == "index" else ""
             source[0] += f"\n```{{toctree}}\n:hidden:\n{caption}\n" + "\n".join(pages) + "\n```\n"
 

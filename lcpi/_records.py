@@ -1,7 +1,7 @@
 """The classes that a saved file may hold.
 
 A record is a frozen dataclass of plain data. Its tag and its field names are part of the file format
-(docs/saved-models.md): to change either, raise the format version and add a migration.
+(`storage/archive.py`): to change either, raise the format version and add a migration.
 """
 
 import pickle

@@ -90,14 +90,23 @@ def fit(
     a threshold λ, and one λ for all rows holds the target. A length guarantees no coverage: read the
     cross-validated coverage in `Results.summary`.
 
+    Of the options, only a `length` or a `coverage` is needed. They are listed below in four groups, and
+    `Results.calibrate` changes the first two with no new fit.
+
+    - **The target:** `length`, `coverage`, `unlabeled`, `by`, `calibration`, `two_stage`
+    - **The form of the sets:** `window`, `bounds`, `min_length`, `max_length`, `min_probability`, `importance`, `grid`
+    - **The model:** `variance`, `learner`, `family`, `transform`, `discrete`, `trials`, `since`, `predictive`,
+      `cov_type`, `n_jobs`, `rng`
+    - **The study:** `cluster`, `time`, `horizon`, `sampling_weights`, `var_weights`, `missing`
+
     Parameters
     ----------
     formula : str
         The response and the mean's terms, such as ``"y ~ s(x1) + x2 + g"`` or ``"y ~ ."``. It may have
         offsets, ``offset(z)``, and lme4's random effects, such as ``(1 | g)``, ``(x | g)`` or ``(1 | g/h)``.
         ``ar(t)`` and ``ar(t | g)`` are effects that drift in time, and imply ``time="t"``. The response may be
-        ``cbind(k, n - k)`` for successes, or censored: ``Surv(time, status)``, ``Surv(y, seen, type="left")`` or
-        ``Surv(low, high, type="interval2")``.
+        ``cbind(k, n - k)`` for successes, or censored: ``Surv(time, status)``, ``Surv(entry, stop, status)``,
+        ``Surv(y, seen, type="left")`` or ``Surv(low, high, type="interval2")``.
     data : DataFrame
         A pandas or polars frame, an Arrow table or a dict of arrays. Rows without a response count as
         unlabeled. The GLM also takes a Dask frame, and is fitted to all its rows in a few passes.
@@ -107,11 +116,33 @@ def fit(
         A percentage such as ``"20%"`` holds the mean of each row's length over its fit.
     coverage : float, optional
         The coverage to hold, such as 0.9. Give exactly one of `length` and `coverage`.
+    unlabeled : DataFrame, optional
+        The rows on which the length is held; it may be a Dask frame. By default, all rows of `data`.
+    by : str, optional
+        A column: hold the target within each of its groups.
+    calibration : DataFrame, float or "model", optional
+        With `coverage`: labeled rows that the fit has not seen, or a share of `data` to hold out. Either
+        gives the split-conformal guarantee. By default the scores are cross-fitted, which is approximate.
+        ``"model"``, for samples too small to calibrate, trusts the fitted law's own probabilities.
+    two_stage : bool, default False
+        With `coverage`: measure that rule's mean length on its calibration rows, then hold that length on
+        the unlabeled rows. The coverage is then not guaranteed.
+    window : Window, optional
+        Give each row one interval that could be printed for a customer: on a step, of a few widths, or one-sided.
+    bounds : (float or None, float or None), optional
+        The range of the response. No length is spent outside it.
+    min_length, max_length : float or str, optional
+        Limits on each row's length, which may be percentages of its fit. The target is still held.
+    min_probability : float, optional
+        No row's set has less than this probability under its fitted law. The target is still held.
+    importance : str, optional
+        A column that multiplies each row's loss, such as its revenue. New rows need it too. A coverage is still a
+        plain share of the rows.
+    grid : Grid, optional
+        Use the paper's estimator in place of the exact rule.
     variance : str, optional
         A one-sided formula for log σ², fitted as typed; ``"~ 1"`` is a constant variance. By default, the
         mean's terms, shrunk toward a constant.
-    unlabeled : DataFrame, optional
-        The rows on which the length is held; it may be a Dask frame. By default, all rows of `data`.
     learner : {"glm", "knn", "forest", "auto"}, regressor or pair, default "glm"
         How the mean and the variance are fitted. A regressor needs ``fit`` and ``predict``, and is copied;
         a pair gives one for the mean and one for the variance. It gets a NumPy array; wrap it in
@@ -127,36 +158,28 @@ def fit(
           of trials. They imply `discrete`.
 
         Where a family has a dispersion α, `variance` models log α.
+    transform : {"log", "asinh"}, optional
+        Model the transformed response, but build and measure the sets on the scale of the response.
+    discrete : bool, default False
+        The response is whole numbers. A set is then a set of integers, and its length is their number. The mean
+        length moves in steps, and is the largest that does not exceed `length`.
     trials : str, optional
         A column: each row's number of trials, of which the response counts the successes. New rows need it too.
     since : str, optional
         A column from which the response is measured, as an arrival is from the time of leaving. The model, any
         transform, the bounds and any percentage are for the difference. Fits, ends and quantiles come back in the
         response's own type and time zone, and lengths of time as ``Timedelta``. New rows need it too.
-    transform : {"log", "asinh"}, optional
-        Model the transformed response, but build and measure the sets on the scale of the response.
-    bounds : (float or None, float or None), optional
-        The range of the response. No length is spent outside it.
-    min_length, max_length : float or str, optional
-        Limits on each row's length, which may be percentages of its fit. The target is still held.
-    min_probability : float, optional
-        No row's set has less than this probability under its fitted law. The target is still held.
-    window : Window, optional
-        Give each row one interval that could be printed for a customer: on a step, of a few widths, or one-sided.
-    importance : str, optional
-        A column that multiplies each row's loss, such as its revenue. New rows need it too. A coverage is still a
-        plain share of the rows.
-    by : str, optional
-        A column: hold the target within each of its groups.
-    calibration : DataFrame, float or "model", optional
-        With `coverage`: labeled rows that the fit has not seen, or a share of `data` to hold out. Either
-        gives the split-conformal guarantee. By default the scores are cross-fitted, which is approximate.
-        ``"model"``, for samples too small to calibrate, trusts the fitted law's own probabilities.
-    two_stage : bool, default False
-        With `coverage`: measure that rule's mean length on its calibration rows, then hold that length on
-        the unlabeled rows. The coverage is then not guaranteed.
-    grid : Grid, optional
-        Use the paper's estimator in place of the exact rule.
+    predictive : bool, default False
+        For the GLM: add the uncertainty of the estimates to the law. With normal noise and a constant variance,
+        that is the t law of the textbook prediction interval.
+        A censored fit with under ten events for each coefficient always does.
+    cov_type : {"nonrobust", "HC3"}, optional
+        The GLM's standard errors, for both parts. By default they are model-based, but clustered under `cluster`
+        and HC1 under `sampling_weights`.
+    n_jobs : int, optional
+        Workers for candidates and folds, through joblib; -1 is one for each core. The result does not depend on it.
+    rng : int or numpy.random.Generator, default 0
+        The source of every random step.
     cluster : str, optional
         A column whose rows stay together in every split. The figures then describe rows of new clusters, and
         standard errors and confidence intervals allow for the clusters.
@@ -172,24 +195,10 @@ def fit(
         coverage, in any frame that has the column. Its scale does not matter.
     var_weights : str, optional
         A column by which each row's variance is divided, as in R's ``lm(weights=)``. New rows need it too.
-    discrete : bool, default False
-        The response is whole numbers. A set is then a set of integers, and its length is their number. The mean
-        length moves in steps, and is the largest that does not exceed `length`.
-    predictive : bool, default False
-        For the GLM: add the uncertainty of the estimates to the law. With normal noise and a constant variance,
-        that is the t law of the textbook prediction interval.
-        A censored fit with under ten events for each coefficient always does.
-    cov_type : {"nonrobust", "HC3"}, optional
-        The GLM's standard errors, for both parts. By default they are model-based, but clustered under `cluster`
-        and HC1 under `sampling_weights`.
     missing : {"drop", "raise", "keep"}, default "drop"
         What to do about missing values and unseen levels, here and in the frames given to the results.
         ``"keep"`` fits and predicts rows with missing predictors, by a typical value plus an indicator, or a level
         of their own.
-    n_jobs : int, optional
-        Workers for candidates and folds, through joblib; -1 is one for each core. The result does not depend on it.
-    rng : int or numpy.random.Generator, default 0
-        The source of every random step.
 
     Returns
     -------

@@ -2,7 +2,12 @@
 
 A λ does not carry over from one origin to another. The fits differ in σ̂, the laws widen as a series grows, and an
 earlier fit knows its coefficients less well. What carries over is how far λ lies below the peaks of the laws that a fit
-gives to its next rows: z² / 2, for a normal law.
+gives to its next rows: z² / 2, for a normal law. Any other law is given the peak of a normal one that is as high at its
+quantiles. A calibration share's scores are carried forward in the same way.
+
+An origin is skipped if its rows cannot estimate the model, and a row if the origin has not seen its season. With ar(),
+the laws include the error of the fit and widen with the gap, so rows beyond the horizon are measured from the peaks at
+their own distance.
 """
 
 from dataclasses import dataclass, replace

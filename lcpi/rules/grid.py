@@ -1,5 +1,10 @@
 """The paper's own estimator: its settings, and its length rule, which is a Riemann sum over a grid of y.
 
+The M points run from -s to s, ends included, and each counts for a width of 2s / M, so sets come out about 1 / M too
+long. λ is the generalised inverse of that sum. Sets have their exact ends, not the nearest points. A row's jitter is
+hashed from its fitted law and the seed, so that it does not depend on the batch. Under a coverage there is no sum, and
+only the cut, the jitter and the clip apply.
+
 The grid points in a set are counted from its ends, so memory does not grow with the number of points.
 """
 

@@ -1,4 +1,18 @@
-"""Saved models: a zip of one JSON document and raw arrays. docs/saved-models.md describes the format."""
+"""Saved models: a zip of raw arrays and one JSON document, whose CRCs detect damage.
+
+The document, `model.json`, is
+
+    {"format": "lcpi", "version": 10, "written_by": "0.2.0", "objects": [...]}
+
+Each object refers only to earlier ones, and the last is the root, a record tagged `saved`. An object is one of these:
+
+    {"record": tag, "fields": {name: value}}              an instance of the class marked `@record(tag)`
+    {"array": "data/3", "dtype": "<f8", "shape": [2, 5]}  that member's little-endian numbers, in row order
+    {"pickle": "data/4", "name": "bend"}                  that member, as a pickle
+
+A value is a JSON number, string, boolean or null; a JSON array, for a tuple; {"list": [...]};
+{"dict": [[key, value], ...]}; {"float": "inf"}, "-inf" or "nan"; or {"object": index}.
+"""
 
 import json
 import os

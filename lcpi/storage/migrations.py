@@ -1,6 +1,6 @@
 """Bringing a file of an earlier format version up to the current one.
 
-A migration edits the file's list of objects (docs/saved-models.md) before any of them is built. It is
+A migration edits the file's list of objects (see `archive.py`) before any of them is built. It is
 written against tags and field names as text, so that it keeps working whatever becomes of the classes.
 It may write a new record in place of a value, so that no object needs a new index.
 """
