@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +12,7 @@ import lcpi
 DOCS = Path(__file__).parent
 
 
-def examples(page):
+def examples(page: Path) -> Iterator[dict]:
     """The names that a page has defined, after each of its examples."""
     names = {}
     for code in re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
