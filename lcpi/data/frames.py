@@ -163,8 +163,10 @@ class GivenRows:
 
     def moved(self, changes: Mapping[str, FloatArray]) -> "GivenRows":
         """With those amounts added to any of its columns that they name. For times they are days."""
+        if not (names := set(changes) & set(self.whole.columns)):
+            return self
         frame = self.whole.take(self.places)
-        for name in set(changes) & set(frame.columns):
+        for name in names:
             column, change = frame[name], changes[name]
             if column.dtype.kind in "Mm":
                 frame[name] = (column + pd.to_timedelta(change, "D").round("s")).astype(column.dtype)
