@@ -138,7 +138,10 @@ class EncodedFrame:
         for name, absent in self.design.absent.items():
             outside |= absent & (self.design.encoder.fills[name].rows == 0)
         for label in self.design.encoder.known_groupings:
-            outside |= self.design.values[label] < 0
+            is_unseen = self.design.values[label] < 0
+            for name in set(self.design.encoder.reads[label]) & set(self.design.absent):
+                is_unseen &= ~self.design.absent[name]
+            outside |= is_unseen
         for labels, seen in self.design.encoder.cells.items():
             outside |= ~np.isin(cell_codes(self.design.encoder.factors, self.design.values, labels), seen)
         return outside

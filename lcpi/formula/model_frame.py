@@ -228,6 +228,8 @@ def _zero(y: FloatArray) -> float:
     """The size below which a response is 0 but for rounding. Some laws do have values of every size."""
     sizes = np.abs(y[np.isfinite(y) & (y != 0)])
     typical = float(np.quantile(sizes, 0.9)) if len(sizes) else 0.0
+    if np.all(y[np.isfinite(y)] > ROUNDING * typical) and np.any(y % 1 > 0):  # the law may well be positive
+        return 0.0
     return 0.0 if np.any((sizes > ROUNDING * typical) & (sizes < 1e-8 * typical)) else ROUNDING * typical
 
 
