@@ -95,7 +95,7 @@ def test_a_drifting_series_gets_about_what_is_claimed():
     claimed, naive, found = [], [], []
     for seed in range(30):
         data = series(420, seed, drift=0.15)
-        res = lcpi.fit("y ~ x + s(t, k=8)", data[:360], length=4, time="t", variance="~ 1")
+        res = lcpi.fit("y ~ x + t", data[:360], length=4, time="t", variance="~ 1")
         claimed.append(res.evaluate()["coverage"].item())
         found.append(res.covers(data[360:]).mean())
     naive = lcpi.fit("y ~ x + s(t, k=8)", data[:360], length=4).evaluate()["coverage"].item()

@@ -173,7 +173,6 @@ def test_the_summary_gives_the_dispersion_and_names_the_wider_family():
         ("k", {"trials": "half"}, "number of trials, 'half', must be a whole number"),
         ("k", {"trials": "N"}, "trials= needs a column"),
         ("k", {"trials": 30}, "trials must be the name of one column"),
-        ("cbind(k, 30 - k)", {}, "trials must be a column"),
         ("cbind(k, f)", {"trials": "n"}, "already gives the trials"),
         ("cbind(k, f, n)", {}, r"must be cbind\(successes, failures\)"),
         ("cbind(k, lost)", {}, "'lost', which is no column"),

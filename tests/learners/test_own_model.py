@@ -62,7 +62,7 @@ def test_the_fit_is_that_of_the_model_used_directly(model, tmp_path):
 def test_sampling_weights_reach_a_pipelines_last_step_or_are_refused():
     options = {"length": 2, "sampling_weights": "w"}
     res = lcpi.fit("y ~ x + g", DATA, learner=lcpi.Estimator(by_name(Ridge())), **options)
-    direct = by_name(Ridge()).fit(DATA, DATA["y"], ridge__sample_weight=DATA["w"] / DATA["w"].mean())
+    direct = by_name(Ridge()).fit(DATA, DATA["y"], ridge__sample_weight=DATA["w"])
     np.testing.assert_allclose(res.predict(NEW)["fit"], direct.predict(NEW))
     with pytest.raises(lcpi.LcpiError, match="takes no sample_weight"):
         lcpi.fit("y ~ x + g", DATA, learner=lcpi.Estimator(by_name(KNeighborsRegressor())), **options)

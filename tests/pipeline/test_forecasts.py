@@ -291,7 +291,8 @@ class TestAwkwardTimes:
     def test_one_very_early_row_does_not_set_the_horizon(self):
         data = series(120, 0, 0)
         data.loc[0, "t"] = pd.Timestamp("1970")
-        res = lcpi.fit("y ~ x", data, coverage=0.9, time="t")
+        with pytest.warns(lcpi.LcpiWarning, match="far from all the others"):
+            res = lcpi.fit("y ~ x", data, coverage=0.9, time="t")
         assert res.mean_length == pytest.approx(3.3, rel=0.25) and "up to 54 days" in said(res)
 
     def test_earlier_origins_are_added_where_the_rank_needs_them(self):

@@ -46,6 +46,7 @@ def test_many_rows_are_solved_from_a_sample_and_still_exactly(d, options):
 
 @any_length
 @given(lengths, st.floats(1.01, 3), st.booleans())
+@pytest.mark.filterwarnings("ignore:length=.* is in the units of the response")
 def test_sets_are_nested(length, growth, limited):
     limits = {"min_length": length / 2, "max_length": 4 * length} if limited else {}
     res = lcpi.fit("y ~ x", make_frame(), length=length, **limits)
