@@ -16,12 +16,12 @@ from lcpi.samples.sample import FeatureSample
 from lcpi.trees.arrays import Trees, TreeSum
 
 FOLDS = 5
-RATE = 0.15  # high, since five models are averaged and each tree costs time at every prediction
+RATE = 0.1  # high, since five models are averaged and each tree costs time at every prediction
 DEPTH = 4  # enough for interactions of three or four predictors
-STAGES = (15, 30, 60, 110, 180, 280)  # of trees; it goes on to the next only while the held-out error falls
+STAGES = (20, 45, 90, 160, 270, 400)  # of trees; it goes on to the next only while the held-out error falls
 ROW_SHARE, MOST_ROWS = 0.6, 5_000  # that each tree sees
 FEATURE_SHARE = 0.5  # that each level chooses from
-BINS = 64
+ROWS_PER_BIN, FEWEST_BINS, MOST_BINS = 6, 32, 128
 RIDGE = 3.0  # in rows; it shrinks each leaf toward 0
 LARGEST = float(np.finfo(np.float32).max)
 
@@ -34,14 +34,14 @@ class Grown(NamedTuple):
     values: FloatArray  # of the leaves, from left to right
 
 
-def _thresholds(column: FloatArray) -> FloatArray:
+def _thresholds(column: FloatArray, bins: int) -> FloatArray:
     """Between distinct values: all such places if they are few, or else those at evenly spaced ranks."""
     values, counts = np.unique(column.astype(float), return_counts=True)
     middles = (values[:-1] + values[1:]) / 2
-    if len(middles) >= BINS:
-        places = np.searchsorted(np.cumsum(counts[:-1]), np.arange(1, BINS) * len(column) / BINS)
+    if len(middles) >= bins:
+        places = np.searchsorted(np.cumsum(counts[:-1]), np.arange(1, bins) * len(column) / bins)
         middles = middles[np.unique(np.minimum(places, len(middles) - 1))]
-    return np.pad(middles, (0, BINS - len(middles)), constant_values=LARGEST)
+    return np.pad(middles, (0, bins - len(middles)), constant_values=LARGEST)
 
 
 @dataclass
@@ -54,7 +54,9 @@ class Booster:
 
     @cached_property
     def thresholds(self) -> FloatArray:
-        return np.array([_thresholds(column) for column in self.sample.features.T])
+        """Features × bins."""
+        bins = int(np.clip(len(self.sample) / ROWS_PER_BIN, FEWEST_BINS, MOST_BINS))
+        return np.array([_thresholds(column, bins) for column in self.sample.features.T])
 
     @cached_property
     def bins(self) -> IntArray:
@@ -67,8 +69,9 @@ class Booster:
     ) -> tuple[IntArray, IntArray]:
         """Each model's feature, and the last bin that goes left. `amounts` are the rows' residuals and weights."""
         tried = self.rng.permutation(len(self.bins))[: int(np.ceil(FEATURE_SHARE * len(self.bins)))]
-        shape = len(tried), len(self.seen), 2**level, BINS
-        cells = nodes * BINS + self.bins[tried].take(rows, axis=1)
+        width = self.thresholds.shape[1]
+        shape = len(tried), len(self.seen), 2**level, width
+        cells = nodes * width + self.bins[tried].take(rows, axis=1)
         residual, weight = (
             np.array([np.bincount(own, amount, np.prod(shape[1:])) for own in cells]).reshape(shape).cumsum(3)
             for amount in amounts
@@ -76,7 +79,7 @@ class Booster:
         left = residual**2 / (weight + RIDGE)
         right = (residual[..., -1:] - residual) ** 2 / (weight[..., -1:] - weight + RIDGE)
         gains = np.hstack(list((left + right).sum(axis=2)))
-        feature, cut = np.divmod(gains.argmax(axis=1), BINS)
+        feature, cut = np.divmod(gains.argmax(axis=1), width)
         return tried[feature], cut
 
     def grow(self, residuals: FloatArray) -> tuple[Grown, FloatArray]:

@@ -19,9 +19,9 @@ def steps(x):
 def test_a_first_split_is_the_best_by_brute_force(monkeypatch):
     monkeypatch.setattr(boosting, "ROW_SHARE", 1.0)
     monkeypatch.setattr(boosting, "FEATURE_SHARE", 1.0)
-    sample = sample_of(50, steps, 0.5)
+    sample = sample_of(30, steps, 0.5)
     x, y = sample.features, sample.target
-    grown, change = boosting.Booster(sample, np.ones((1, 50), bool), np.random.default_rng(0)).grow(y[None])
+    grown, change = boosting.Booster(sample, np.ones((1, 30), bool), np.random.default_rng(0)).grow(y[None])
 
     def gain(left):
         return sum(y[side].sum() ** 2 / (side.sum() + boosting.RIDGE) for side in (left, ~left))
@@ -41,5 +41,7 @@ def test_it_finds_an_interaction_and_its_held_out_error_is_that_of_new_rows():
 
 
 def test_held_out_predictions_of_pure_noise_know_nothing_of_it():
-    sample = sample_of(1_000, lambda x: 0, 1.0)
-    assert np.corrcoef(boosting.fit_boosting(sample, 0)[1], sample.target)[0, 1] < 0.07
+    """In-sample predictions would have a correlation of about a half. The mean of these has an error of 0.014."""
+    samples = [sample_of(1_000, lambda x: 0, 1.0, seed) for seed in range(5)]
+    found = [np.corrcoef(boosting.fit_boosting(sample, 0)[1], sample.target)[0, 1] for sample in samples]
+    assert np.mean(found) < 0.05

@@ -24,7 +24,7 @@ COMPONENTS = 3
 WIDTH = 24  # of each of the two hidden layers
 LEAST_SCALE = 0.01  # of a component, where the target has a spread of 1
 BATCH = 128
-STEPS, MOST_STEPS = 16, 4_000  # the first is multiplied by the square root of the number of rows
+STEPS, MOST_STEPS = 24, 4_000  # the first is multiplied by the square root of the number of rows
 RATE = 0.02  # Adam's; over the second half of the steps it falls to 0
 # Two guards against fitting noise, which grow with the features and fade with the rows.
 DECAY = 18.0  # the precision of a normal prior on each weight, times rows^0.35 / √features
