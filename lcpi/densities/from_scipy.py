@@ -7,15 +7,17 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, LogDensity, blocks, per_row
+from lcpi._progress import pulse
 from lcpi._records import UserValue
 from lcpi.densities.base import Density
 from lcpi.densities.integers import IntegerLaw, IntegerTable
 from lcpi.densities.location_scale import LocationScale
-from lcpi.densities.scipy_quantiles import ANCHORS, anchors_of, between, has_quantiles
+from lcpi.densities.scipy_quantiles import ANCHORS, anchors_of, between, has_cdf, has_quantiles
 from lcpi.densities.sets import Sets
 from lcpi.densities.table import DensityTable, TabulatedOnDemand
 from lcpi.densities.whole_numbers import integer_nodes
 
+FAR_TAIL = 1e-4  # beyond it, SciPy's integrals and searches can fail, and a table's quantile is the safer
 LARGEST_LOG = 200.0  # of a density, which may be infinite at the end of its range
 
 
@@ -54,7 +56,11 @@ class SciPyLaw(TabulatedOnDemand):
     anchors: FloatArray  # each row's quantiles at `ANCHORS`
     row_fields = ("parameters", "anchors")
 
+    def with_tables(self) -> Density:
+        return self
+
     def _call(self, method: str, values: FloatArray) -> FloatArray:
+        pulse()
         parameters = {
             name: per_row(own, values) for name, own in zip(self.names, self.parameters, strict=True)
         }
@@ -81,11 +87,13 @@ class SciPyLaw(TabulatedOnDemand):
     @np.errstate(all="ignore")
     def _guessed_quantiles(self, q: FloatArray) -> tuple[FloatArray, BoolArray]:
         """The table's, after Newton's steps; and whether those have settled."""
-        y = DensityTable.ppf(self.tabulate(), q)
+        y = first = DensityTable.ppf(self.tabulate(), q)
         for _ in range(2):
             excess = self.cdf(y) - q
             y = y - excess / np.exp(self.logpdf(y))
-        return y, np.abs(excess) < 1e-5 * np.minimum(q, 1 - q)
+        tail = np.minimum(q, 1 - q)
+        is_settled = np.abs(excess) < 1e-5 * tail
+        return np.where(is_settled, y, first), is_settled | ((tail > 0) & (tail < FAR_TAIL))
 
     def moments(self) -> tuple[FloatArray, FloatArray]:
         with np.errstate(all="ignore"):
@@ -130,7 +138,8 @@ class SciPyLaw(TabulatedOnDemand):
         last = np.where(np.isfinite(high), high + margin * [0, 1], y[:, -1:])
         heights = np.pad(heights, ((0, 0), (2, 2)), "edge")
         heights[:, [0, -1]] = np.where(np.isfinite(np.hstack([low, high])), -1e100, heights[:, [0, -1]])
-        return SciPyTable(np.hstack([first, y, last]), heights, -np.inf, law=self)
+        kind = SciPyTable if has_cdf(self.family) else IntegratedTable
+        return kind(np.hstack([first, y, last]), heights, -np.inf, law=self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +171,12 @@ class SciPyTable(DensityTable):
 
     def support(self) -> tuple[float, float]:
         return self.law.support()
+
+
+class IntegratedTable(SciPyTable):
+    """For a law that SciPy would integrate afresh for each value. A search for a set asks for too many."""
+
+    cdf, sf, ppf = DensityTable.cdf, DensityTable.sf, DensityTable.ppf
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,10 @@ def has_quantiles(family: UserValue) -> bool:
     return type(family)._ppf not in (scipy.stats.rv_continuous._ppf, scipy.stats.rv_discrete._ppf)
 
 
+def has_cdf(family: UserValue) -> bool:
+    return type(family)._cdf is not scipy.stats.rv_continuous._cdf
+
+
 def between(anchors: FloatArray, parts: int) -> FloatArray:
     """With each gap cut into so many equal parts."""
     inner = anchors[:, :-1, None] + np.diff(anchors)[:, :, None] * (np.arange(parts) / parts)

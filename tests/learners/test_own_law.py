@@ -274,3 +274,17 @@ def test_a_law_with_no_formula_for_its_quantiles_needs_no_search(family, shapes,
     right = family.ppf(q, **{name: values[:, None] for name, values in shapes.items()})
     monkeypatch.setattr(family, "ppf", None, raising=False)
     np.testing.assert_allclose(from_scipy(family, shapes | {"loc": np.zeros(count)}).ppf(q), right, rtol=1e-6)
+
+
+def test_a_law_with_no_formula_for_its_cdf_gives_windows():
+    def law(model, x):
+        return stats.norminvgauss(1.5, 0.8, loc=2 * x["x"].to_numpy(), scale=0.5 + x["x"].to_numpy() / 2)
+
+    data = pd.DataFrame({"x": np.linspace(0, 4, 30)})
+    data["y"] = law(None, data).rvs(random_state=0)
+    learner = lcpi.Estimator(None, prefit=True, law=law)
+    res = lcpi.fit("y ~ x", data, length=4, window=lcpi.Window(), learner=learner)
+    found = res.predict(data)
+    tails = law(None, data).cdf(found["lower"]), law(None, data).sf(found["upper"])
+    np.testing.assert_allclose(tails, res.threshold, atol=5e-4)
+    assert (res.predict_quantiles(data, [1 - 1e-9]).iloc[:, 0] > found["upper"]).all()
