@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 PATIENCE, FRAME = 2.0, 0.1  # seconds
-CLOCK, COUNT = "{desc}: {elapsed}", "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} to go"
+CLOCK, COUNT = "{desc}: {elapsed}", "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
 
 
 class Progress:
@@ -44,10 +44,11 @@ class Progress:
         if self.bar is None:
             from tqdm import tqdm
 
-            self.bar = tqdm(desc=self.label, leave=False, smoothing=0, bar_format=CLOCK)
+            self.bar = tqdm(desc=self.label, leave=False, bar_format="{desc}")
+            self.bar.start_t = self.start
         job = job if now - job.start > PATIENCE / 4 else self  # a brief one would only flicker
         bar, self.drawn = self.bar, now
-        bar.total, bar.n, bar.start_t = job.total, min(job.done, job.total), job.start
+        bar.total, bar.n = job.total, min(job.done, job.total)
         bar.bar_format = CLOCK if job.total == 1 else COUNT
         bar.set_description_str(job.label)
 

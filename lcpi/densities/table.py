@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, LogDensity, last_at_most, per_row
+from lcpi._progress import pulse
 from lcpi.densities.base import Density
 from lcpi.densities.sets import LengthCurve, Sets
 
@@ -203,6 +204,7 @@ class TabulatedOnDemand(Density):
     node_count = NODES
 
     def tabulate(self) -> DensityTable:
+        pulse()
         y = self.nodes(self.node_count)
         return DensityTable(y, np.maximum(self.logpdf(y), -1e100), *self.support())
 

@@ -9,6 +9,7 @@ import matplotlib.style
 from matplotlib.figure import Figure
 
 from lcpi._errors import LcpiError
+from lcpi._progress import pulse
 from lcpi._version import __version__
 from lcpi.display.opening import kind_of_sets, opening, title
 from lcpi.display.plots.checks import SIZE, plot_checks, plot_tradeoff
@@ -57,10 +58,12 @@ TERMS = (
 def _section(name: str, text: str, size: tuple[float, float], draw: Callable[[Figure], object]) -> str:
     figure = Figure(figsize=size, layout="constrained")
     image = io.BytesIO()
+    pulse()
     try:
         draw(figure)
     except LcpiError as error:
         return f"<h2>{name}</h2>\n<p>Not shown: {html.escape(str(error))}</p>"
+    pulse()
     figure.savefig(image, format="png", dpi=130, facecolor="white", metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     return f'<h2>{name}</h2>\n<p>{text}</p>\n<img alt="{name}" width="{size[0] * 96:.0f}" src="{source}">'

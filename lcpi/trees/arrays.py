@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lcpi._arrays import FloatArray, IntArray, blocks
+from lcpi._progress import pulse
 from lcpi._records import record
 
 if TYPE_CHECKING:
@@ -77,6 +78,7 @@ class Trees:
 
     def leaves(self, features: FloatArray) -> IntArray:
         """The leaf of each row in each tree, trees × rows."""
+        pulse()
         count, width = features.shape
         feature, threshold, children = self._steps
         flat = np.ascontiguousarray(features, dtype=np.float32).ravel()

@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, blocks
+from lcpi._progress import pulse
 from lcpi._records import record
 from lcpi.linear.information import inverse_root
 from lcpi.linear.leave_out import changes_without
@@ -21,6 +22,7 @@ STEPS = 25  # of the optimiser; the length scales need not be precise
 
 
 def _distances(left: FloatArray, right: FloatArray) -> FloatArray:
+    pulse()
     squares = left @ (-2 * right.T)
     squares += np.sum(left**2, axis=1)[:, None]
     squares += np.sum(right**2, axis=1)
