@@ -39,8 +39,10 @@ def _thresholds(column: FloatArray, bins: int) -> FloatArray:
     values, counts = np.unique(column.astype(float), return_counts=True)
     middles = (values[:-1] + values[1:]) / 2
     if len(middles) >= bins:
-        places = np.searchsorted(np.cumsum(counts[:-1]), np.arange(1, bins) * len(column) / bins)
-        middles = middles[np.unique(np.minimum(places, len(middles) - 1))]
+        # A common value counts for two bins, and is ranked at its middle, so that it gets a bin to itself.
+        counts = np.minimum(counts, 2 * len(column) / bins)
+        ranks = np.cumsum(counts) - counts / 2
+        middles = middles[np.diff(ranks * bins // counts.sum()) > 0]
     return np.pad(middles, (0, bins - len(middles)), constant_values=LARGEST)
 
 

@@ -37,7 +37,11 @@ class Curve:
 
 def blend_with_ranks(x: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Nodes of a rising map from x to about [0, 1]."""
-    values = np.unique(np.quantile(x, np.linspace(0, 1, 21)))
+    values, repeats = np.unique(np.quantile(x, np.linspace(0, 1, 21)), return_counts=True)
+    # A common value may be a code, far from the others. Its neighbours are nodes too, or they would be merged.
+    distinct = np.unique(x)
+    places = np.searchsorted(distinct, values[repeats > 1])
+    values = np.union1d(values, distinct.take(np.append(places - 1, places + 1), mode="clip"))
     ordered = np.sort(x)
     below, up_to = (np.searchsorted(ordered, values, side) for side in ("left", "right"))
     ranks = (below + up_to) / (2 * len(x))
