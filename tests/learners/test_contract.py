@@ -37,7 +37,7 @@ BOUNDS = {
     "pair": (0.815, -1.21, 0.35, 0.40),
     "knn": (0.84, -1.16, 0.21, 0.35),
     "forest": (0.825, -1.18, 0.36, 0.28),
-    "auto": (0.86, -1.11, 0.16, 0.13),
+    "auto": (0.86, -1.11, 0.16, 0.15),  # over ten seeds, the last runs from 0.07 to 0.14
     "all auto": (0.855, -1.09, 0.16, 0.20),
 }
 DATA, NEW = make_frame(150), make_frame(2_000, seed=1)
