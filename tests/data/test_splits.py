@@ -96,6 +96,7 @@ def test_nothing_else_draws_rows_at_random():
     found = {path.name for path in root.rglob("*.py") if drawing.search(path.read_text(encoding="utf-8"))}
     assert found - {"splits.py"} == {
         "_checks.py",
+        "boosting.py",
         "compiler.py",
         "custom.py",
         "gaussian_process.py",

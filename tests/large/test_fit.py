@@ -270,10 +270,11 @@ def test_rows_that_change_between_passes_are_refused():
 
 def test_progress_is_shown(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "PATIENCE", 0.0)
+    monkeypatch.setattr(_progress, "FRAME", 0.0)
     monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=False))
     quiet_fit("y ~ x", lazily(DATA), length=3)
     shown = capsys.readouterr().err
-    assert all(label in shown for label in ("sampling", "counting", "fitting")) and "/5" in shown
+    assert all(label in shown for label in ("sampling", "counting", "fitting")) and " 60%" in shown
 
 
 def test_one_wild_response_does_not_become_a_slope_of_the_variance():

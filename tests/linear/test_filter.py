@@ -113,6 +113,7 @@ def test_counts_follow_a_filter_on_a_grid():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:in .* rows of this batch .* standard deviations")
 def test_every_kind_of_model_follows_a_series_that_moves_on(options):
     r, t = np.random.default_rng(0), np.arange(120)
     y = np.exp(4 + np.cumsum(r.normal(0.012 * (t >= 70), 0.02)) + r.normal(0, 0.01, 120))

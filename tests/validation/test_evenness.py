@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import lcpi
+from lcpi.rules.pool import SAMPLE_ROWS
 from lcpi.validation import evenness
 from tests.helpers import said
 
@@ -53,8 +54,8 @@ def test_even_coverage_costs_what_the_offered_call_gives(options):
 
 
 def test_a_sample_of_many_rows_gives_nearly_that_cost():
-    res = lcpi.fit("y ~ x", rows(2 * evenness.EXAMINED_ROWS), coverage=0.9)
-    even = res.calibrate(min_probability=0.9)
+    res = lcpi.fit("y ~ x", rows(2 * SAMPLE_ROWS), coverage=0.9)
+    even = res.calibrate(window=lcpi.Window())
     assert res._view.statistics.evenness.length == pytest.approx(even.mean_length, rel=0.02)
 
 
