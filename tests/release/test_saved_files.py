@@ -42,3 +42,12 @@ def test_a_released_file_opens_whole_and_can_be_saved_again(file, tmp_path):
 
 def test_the_files_hold_every_kind_of_record():
     assert set(RECORDS) <= {entry.get("record") for file in FILES for entry in manifest(file)["objects"]}
+
+
+def test_a_drift_that_was_saved_before_the_filter_follows_its_updates():
+    res = lcpi.load(Path(__file__).with_name("saved") / "version-7-drift.lcpi")
+    weeks = pd.DataFrame({"t": pd.date_range("2021-12-17", periods=9, freq="7D"), "x": 0.0, "g": "a"})
+    before = res.predict(weeks[8:]).iloc[0]
+    level = before["fit"] + 2 * before["sd"]
+    after = res.update(weeks[:8].assign(y=level)).predict(weeks[8:]).iloc[0]
+    assert abs(after["fit"] - level) < before["sd"] / 2 and after["sd"] < before["sd"]
