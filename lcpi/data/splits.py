@@ -33,7 +33,12 @@ class Splitter:
 
     rows: int
 
-    forecasts: ClassVar[bool] = False  # whether rows may be predicted from earlier ones only
+    # A row that is left out alone is as hard to predict as a new one, so leave-one-out formulas can stand in for folds.
+    one_row_will_do: ClassVar[bool] = True
+    bags_hold_out: ClassVar[bool] = True  # the same, for a row that a bag did not draw
+    design_effects: ClassVar[
+        tuple[float, ...]
+    ] = ()  # to try: how many times less information the rows may hold
 
     def take(self, rows: Rows) -> "Splitter":
         """The splitter of some of the rows, or of all in another order."""
@@ -86,6 +91,9 @@ class ClusterSplitter(Splitter):
 
     codes: IntArray  # 0, 1, 2, ... with none unused, in an order that does not depend on that of the rows
 
+    one_row_will_do: ClassVar[bool] = False
+    design_effects: ClassVar[tuple[float, ...]] = (3.0, 10.0, 30.0, 100.0, 1_000.0)
+
     @classmethod
     def of(cls, keys: np.ndarray) -> Splitter:
         """From each row's cluster. The rows of a single one can only be split as if independent."""
@@ -132,7 +140,7 @@ class TimeSplitter(ClusterSplitter):
     Bags keep the rows of one time together, but cannot hold rows out: a learner must use the folds for that.
     """
 
-    forecasts: ClassVar[bool] = True
+    bags_hold_out: ClassVar[bool] = False
 
     def clusters(self) -> None:
         return None

@@ -62,6 +62,9 @@ class Learner(ABC):
     has_robust_fit: bool = False  # a t fit of its own, which is worth comparing with the plain one
     takes_offset: bool = False  # it adds the offsets itself, so they are left in the response
     combines: ClassVar[bool] = False  # it gives several fits, to be mixed
+    refits_itself: ClassVar[bool] = (
+        False  # its held-out laws come from refits, which validation need not repeat
+    )
     steps: int = 0  # how often it advances the progress bar
     # The predictions of the user's model, on the sample's scale, if that model is already fitted.
     given_mean: Callable[[Sample], FloatArray] | None = None
@@ -75,7 +78,7 @@ class Learner(ABC):
         return self
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
-        """Whether validation should use the fit's own held-out laws, and not refit. Forecasts always refit."""
+        """Whether validation should use the fit's own held-out laws, and not refit, where rows are held out singly."""
         return False
 
 

@@ -114,7 +114,7 @@ class OffsetLearner(Learner):
                 first = _best(self.learner.for_mean_alone(), rows, robust, seed)
                 effects = self._effects(first, replace(sample, splitter=Splitter(len(sample))), seed)
         rows = self._for_learner(sample, effects)
-        if sample.design.encoder.drifts and sample.splitter.forecasts:
+        if sample.design.encoder.drifts and sample.splitter.clusters() is None:
             # Less the drift, the rows are independent. A fit for each block of time would put steps into it.
             rows = replace(rows, splitter=Splitter(len(sample)))
         source = _best(self._second_learner(), rows, robust, seed)

@@ -29,7 +29,6 @@ UNDETERMINED = 1e-6
 LEAST_SHARE_LEFT = 0.05  # the same share, when one row is left out
 LARGEST_CHANGE = 3.0  # on a log scale; it keeps the step sane for a row that alone determines a coefficient
 F = TypeVar("F", bound=Solver)
-DESIGN_EFFECTS = (3.0, 10.0, 30.0, 100.0, 1_000.0)
 TIED_LOSS = 0.005  # in held-out log likelihood a row; within it, the smoother fit is taken
 
 
@@ -83,10 +82,9 @@ def tuned_for_dependence(
     fit: F, sample: Sample, refit: Callable[[float], F], loss: Callable[[F], float]
 ) -> F:
     """Penalise more while held-out rows gain. `refit` takes a design effect, and `loss` is a held-out one."""
-    if sample.is_independent:
-        return fit
-    least = loss(fit)
-    for effect in DESIGN_EFFECTS:
+    effects = sample.splitter.design_effects
+    least = loss(fit) if effects else np.inf
+    for effect in effects:
         trial = refit(effect)
         trial_loss = loss(trial)
         if trial_loss < least + TIED_LOSS:

@@ -112,7 +112,7 @@ class Candidates:
             limit = max(float(np.ptp(y) / law.scale.max()), 4.0)
             return np.clip(law.standardised(y), -limit, limit)
 
-        rescale = fit.rescale and not sample.is_independent
+        rescale = fit.rescale and bool(sample.splitter.design_effects)
         return Residuals(
             standardised, fit.df, self.transform is not None, sample.has_spike, sample.weights, rescale
         )

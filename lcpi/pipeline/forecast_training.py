@@ -189,7 +189,10 @@ def train(
         else ForecastTraining
     )
     may_stand_in = kind is TrainingData and len(sample) >= FEWEST_ROWS
-    prefers_own_held_out = may_stand_in and plan.learner.prefers_own_held_out(trained.first_fit, sample)
+    prefers_own_held_out = may_stand_in and (
+        plan.learner.refits_itself
+        or (sample.splitter.one_row_will_do and plan.learner.prefers_own_held_out(trained.first_fit, sample))
+    )
     wanted = (
         prefers_own_held_out
         or not kind.has_laws_for_past_rows

@@ -64,11 +64,6 @@ class Sample:
         )
 
     @property
-    def is_independent(self) -> bool:
-        """Whether the rows have no clusters or times."""
-        return self.splitter.units() is None
-
-    @property
     def has_spike(self) -> bool:
         """Whether many responses share a value for another reason than rounding. It may become a pile."""
         return self.ties is not None and bool(np.isinf(self.ties).any())

@@ -124,7 +124,8 @@ def fit_boosting(sample: FeatureSample, seed: int) -> tuple[TreeSum, FloatArray]
     folds = sample.splitter.folds(FOLDS, seed)
     seen = [fold.train for fold in folds]
     kept = slice(None)
-    if sample.splitter.forecasts:  # most of the folds' models know nothing of recent rows
+    # The folds' models are averaged, unless they see some rows less often than others, as they do recent ones.
+    if np.ptp(np.sum(seen, axis=0)) > 0:
         seen.append(np.ones(len(sample), dtype=bool))
         kept = slice(-1, None)
     booster = Booster(sample, np.array(seen), np.random.default_rng(seed))

@@ -42,7 +42,7 @@ def bagged(sample: FeatureSample, count: int, seed: int, **options: float | str)
     """Trees on bootstrap samples, and their held-out predictions, for a target that is centred near 0."""
     bags = sample.splitter.bootstrap(count, seed)
     trees = grow(sample, bags, seed, **options)
-    if not sample.splitter.forecasts:
+    if sample.splitter.bags_hold_out:
         return trees, _out_of_bag(trees, sample.features, bags, 0.0)
     held_out = np.empty(len(sample))
     # Each fold gets as many trees as would leave a row out of their bags.

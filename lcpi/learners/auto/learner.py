@@ -157,8 +157,8 @@ def _fit_flexible(
 
 
 def _may_reshape(sample: Sample) -> bool:
-    """A shape for each row would override a variance that the user has typed, and is not held out forward in time."""
-    return sample.design.encoder.variance is None and not sample.splitter.forecasts
+    """A shape for each row would override a variance that the user has typed, and is judged by its bags."""
+    return sample.design.encoder.variance is None and sample.splitter.bags_hold_out
 
 
 def _network_fits(sample: Sample, flexible: Fit, seed: int) -> dict[str, Fit]:
@@ -219,4 +219,4 @@ class AutoLearner(Learner):
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         features = len(sample.design.layout("mean features").names)
         limit = int(np.clip(REFIT_ROWS_PER_FEATURE * (features + 1), *REFIT_LIMITS))
-        return sample.is_independent and len(sample) > limit
+        return len(sample) > limit

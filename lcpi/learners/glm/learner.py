@@ -171,7 +171,7 @@ class GlmLearner(Learner):
 
         @once
         def held_out() -> Density:
-            if not dense and not sample.is_independent:
+            if not dense and not sample.splitter.one_row_will_do:
                 with suppress(LcpiError):  # one wave of a panel cannot fit its units' levels
                     return self._refitted(sample, robust, seed)
             return _like_new_rows(glm, solution, sample, seed)
@@ -191,8 +191,6 @@ class GlmLearner(Learner):
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         """True if a refit would predict much worse: it lacks a tenth of the rows, and one of the row's level."""
-        if not sample.is_independent:
-            return False
         glm = fit.regression.coefficients()
         assert glm is not None
         used = glm.mean.edf.sum() + glm.mean.random_edf

@@ -210,6 +210,7 @@ class LawLearner(Learner):
 
     needs_features = True
     own_parts = ("mean",)
+    refits_itself = True
     steps = FOLDS
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
@@ -234,10 +235,6 @@ class LawLearner(Learner):
             return join(laws).take(np.argsort(np.concatenate(places)))
 
         return {"own law": Fit(whole, held_out, f"{self.template.name}, with its own law", own_law=WORDS)}
-
-    def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
-        """They come from refits already, and keep clusters together."""
-        return True
 
 
 @dataclass

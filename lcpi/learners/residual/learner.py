@@ -181,4 +181,4 @@ class ResidualLearner(Learner):
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
         sizes = (np.bincount(codes)[codes] for codes in sample.design.level_codes())
         has_small_levels = any(np.median(own) < SMALL_LEVEL for own in sizes)
-        return sample.is_independent and self.leaves_out_singly and has_small_levels
+        return self.leaves_out_singly and has_small_levels

@@ -62,7 +62,7 @@ def error_shares(mean: LinearPredictor, sample: Sample) -> ErrorShares:
     fixed = np.ones(len(design))
     random = np.ones(len(design))
     end = 0
-    if not sample.is_independent:
+    if not sample.splitter.one_row_will_do:
         return ErrorShares(fixed, random)
     for product in design.layout("mean").products:
         start, end = end, end + product.width
