@@ -7,6 +7,7 @@ cluster.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,13 +23,30 @@ NARROWEST_BAND = 0.005
 PRECISION = 1e-6  # relative, to which a mean length is held
 
 
+class UnitSums(NamedTuple):
+    """Σw and Σwv, for each pair of a group and a cluster."""
+
+    group: IntArray
+    unit: IntArray
+    w: FloatArray
+    wv: FloatArray
+
+    def merged(self) -> "UnitSums":
+        """With one entry for each pair."""
+        codes, units = pd.factorize(self.unit)
+        which, pairs = pd.factorize(self.group.astype(np.int64) * len(units) + codes)
+        group, code = np.divmod(pairs, max(len(units), 1))
+        w, wv = (np.bincount(which, values).astype(float) for values in (self.w, self.wv))
+        return UnitSums(group, units[code], w, wv)
+
+
 @dataclass(frozen=True)
 class Sums:
     """What the variance of each group's weighted mean needs. Those of several blocks of rows can be added."""
 
     # For each group: the rows, Σw, Σwv, Σw², Σw²v and Σw²v², for weights w and values v.
     plain: FloatArray
-    by_unit: pd.DataFrame | None  # Σw and Σwv, by group and cluster
+    by_unit: UnitSums | None
 
     @staticmethod
     def of(values: np.ndarray, design: RowDesign, group: IntArray | None = None, groups: int = 1) -> "Sums":
@@ -40,12 +58,12 @@ class Sums:
         )
         if design.units is None:
             return Sums(plain, None)
-        return Sums(plain, pd.DataFrame({"w": w, "wv": wv}).groupby([group, design.units]).sum())
+        return Sums(plain, UnitSums(group, design.units, w, wv).merged())
 
     @staticmethod
     def total(parts: Sequence["Sums"]) -> "Sums":
         tables = [part.by_unit for part in parts if part.by_unit is not None]
-        by_unit = pd.concat(tables).groupby(level=[0, 1]).sum() if tables else None
+        by_unit = UnitSums(*map(np.concatenate, zip(*tables, strict=True))).merged() if tables else None
         return Sums(np.sum([part.plain for part in parts], axis=0), by_unit)
 
     def variance(self) -> tuple[FloatArray, FloatArray]:
@@ -55,8 +73,7 @@ class Sums:
             mean = wv / w
             squares = np.maximum(w2v2 - 2 * mean * w2v + mean**2 * w2, 0)
             if self.by_unit is not None:
-                group = self.by_unit.index.get_level_values(0).to_numpy(dtype=int)
-                own_w, own_wv = self.by_unit.to_numpy().T
+                group, _, own_w, own_wv = self.by_unit
                 squares = np.bincount(group, (own_wv - mean[group] * own_w) ** 2, len(w))
                 units = np.bincount(group, own_w > 0, len(w))
             return np.where(units > 1, squares / w**2 * units / (units - 1), np.nan), units

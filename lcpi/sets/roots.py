@@ -48,7 +48,7 @@ def solve_decreasing(
             step = np.where(np.less(slope, 0), -value / slope, np.sign(value) * np.inf)
             # Until the root is bracketed a step may grow, but not leap.
             least = 2 * EPSILON * np.maximum(np.abs(x), 1)
-            size = np.clip(np.abs(np.nan_to_num(step)), least, 16 * stride)
+            size = np.minimum(np.fmax(np.abs(step), least), 16 * stride)
             following, middle = x + np.sign(value) * size, (low + high) / 2
             stalled = (np.abs(value) > earlier / 2) | ~((low < following) & (following < high))
             following = np.where(np.isfinite(middle) & stalled, middle, following)
