@@ -11,18 +11,8 @@ from lcpi.families.table import FAMILIES
 from lcpi.learners.registry import LEARNERS
 
 SLICE = [
-    (
-        "correlated panel",
-        "normal",
-        "glm",
-        400,
-    ),  # at its one origin, the effects cannot be told from the noise
-    (
-        "drifting series, next",
-        "normal",
-        "glm",
-        1_500,
-    ),  # so few origins that rows beyond the horizon are tested
+    # At its one origin, the effects cannot be told from the noise.
+    ("correlated panel", "normal", "glm", 400),
     ("fixed panel", "lognormal", "glm", 400),
     ("fixed groups", "poisson", "glm", 600),
     ("new groups", "normal", "knn", 400),

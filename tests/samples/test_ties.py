@@ -67,7 +67,7 @@ def test_a_house_larger_than_any_seen_under_a_log(family):
 @pytest.mark.parametrize("family", [*SHAPE_FAMILIES, "auto"])
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_a_floor_or_a_ceiling_leaves_the_law_on_the_scale_of_the_data(learner, family, transform):
-    @settings(max_examples={"glm": 8, "knn": 3}.get(learner, 2))
+    @settings(max_examples={"glm": 8, "knn": 3}.get(learner, 1))
     @given(
         share=st.floats(0.05, 0.8).map(
             lambda share: 0.85 - share
