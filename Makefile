@@ -4,20 +4,24 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip --quiet --disable-pip-version-check
 
-.PHONY: demo test test-oldest lint vignettes refresh-vignettes docs check-install bench clean
+.PHONY: demo test test-slow test-oldest lint vignettes refresh-vignettes docs check-install bench clean
 
 demo: $(VENV)/has-core
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n auto $(ARGS)
+	$(BIN)/python -m pytest -n auto -m "not slow" $(ARGS)
+
+# The rest: simulations, sweeps over every model, and tests that start other processes.
+test-slow: $(VENV)/has-test
+	$(BIN)/python -m pytest -n auto -m slow $(ARGS)
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The tests, with each dependency at the lower bound that pyproject.toml declares. It needs Python 3.11.
+# All the tests, with each dependency at the lower bound that pyproject.toml declares. It needs Python 3.11.
 test-oldest: .venv-oldest/ready
 	.venv-oldest/bin/python -m pytest -n auto $(ARGS)
 

@@ -19,6 +19,7 @@ SLICE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("design", "response", "learner", "rows"), SLICE)
 def test_the_claims_hold(design, response, learner, rows):
     cells = claims.cells(claims.Setting(design, response, learner, rows, seed=3, repeats=4))
@@ -51,6 +52,7 @@ def test_the_audit_finds_each_fault(changes, fault):
     assert claims.verdict(runs.assign(**changes))["fault"] == fault
 
 
+@pytest.mark.slow
 def test_an_origin_whose_noise_collapses_does_not_set_the_length():
     """Two waves give each unit a level and a slope exactly. That fit's forecasts miss by dozens of its σ̂."""
     setting = claims.Setting("correlated panel", "skewed", "glm", 63, seed=1315534050, repeats=0)

@@ -31,6 +31,7 @@ def test_predictive_quantiles_are_the_textbook_interval(rows, transform, tmp_pat
     assert (res.predict()["pieces"] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"variance": "~ 1"}, {}, {"family": "t"}], ids=str)
 def test_with_many_terms_the_predictive_law_claims_what_it_covers(options):
     """The standard error of the mean gap is 0.007."""
@@ -70,6 +71,7 @@ def test_a_factor_of_many_levels_is_tested_whole():
     np.testing.assert_allclose(found.loc["C(k)", ["statistic", "p_value", "df"]].astype(float), expected)
 
 
+@pytest.mark.slow
 def test_under_heavy_tails_true_nulls_are_rarely_rejected():
     """benchmarks/inference.py does this for 1,000 fits. Here the standard error of a rate is 0.02."""
     rates = []

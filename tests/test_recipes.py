@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parent.parent
 
 
@@ -21,6 +23,7 @@ def follow(language, code, root):
     path.write_text(body, encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_new_family_term_and_learner_work(tmp_path):
     shutil.copytree(ROOT / "lcpi", tmp_path / "lcpi")
     shipped, table = Path("lcpi/formula/cyclic.py"), tmp_path / "lcpi/formula/factors.py"

@@ -134,6 +134,7 @@ def test_a_summary_survives_too_few_rows_to_cross_validate(d):
         res.evaluate()
 
 
+@pytest.mark.slow
 def test_no_global_state_changes(d, tmp_path):
     import matplotlib as mpl
 

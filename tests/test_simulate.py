@@ -13,6 +13,7 @@ from tests.helpers import noisy_model
 LINEAR = {"glm": {"formula": "y ~ ."}}
 
 
+@pytest.mark.slow
 def test_a_study_has_one_row_for_each_run_and_ignores_n_jobs():
     def cube(x):
         return x**3
@@ -26,6 +27,7 @@ def test_a_study_has_one_row_for_each_run_and_ignores_n_jobs():
     assert not simulate.study(noisy_model(), methods, rng=1, **options)["risk"].equals(alone["risk"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "errors"), [(1, [0.81, 0.34, 0.07, 0.0]), (5, [0.94, 0.72, 0.48, 0.17])])
 @pytest.mark.parametrize(
     "options", [{}, {"learner": "knn"}, {"learner": "forest", "grid": lcpi.Grid()}], ids=str
@@ -39,6 +41,7 @@ def test_table_2_of_the_paper(d, errors, options):
     np.testing.assert_allclose(means["mean_length"], means.index, atol=0.06)
 
 
+@pytest.mark.slow
 def test_the_length_error_falls_as_one_over_root_n_under_a_wrong_model():
     methods = {"wrong": {"formula": "y ~ 1", "variance": "~ x"}}
     runs = simulate.study(

@@ -35,6 +35,7 @@ def use(frame: pd.DataFrame, lazy: dd.DataFrame) -> None:
 """
 
 
+@pytest.mark.slow
 def test_mypy_sees_frames_and_rejects_misspelt_options(tmp_path, monkeypatch):
     mypy = pytest.importorskip("mypy.api")
     root = Path(__file__).parent.parent

@@ -4,6 +4,7 @@ import dask.dataframe as dd
 import joblib
 import numpy as np
 import pandas as pd
+import pytest
 import sklearn
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -13,6 +14,7 @@ import lcpi
 from tests.helpers import assert_same, make_frame
 
 
+@pytest.mark.slow
 def test_scikit_learns_configuration_reaches_them():
     by_name = make_pipeline(StandardScaler(), FunctionTransformer(lambda frame: frame[["x"]]), Ridge())
     data = make_frame(150).assign(z=np.arange(150.0))
@@ -27,6 +29,7 @@ def test_scikit_learns_configuration_reaches_them():
         pd.testing.assert_frame_equal(alone.evaluate(lazy), alone.evaluate(data))
 
 
+@pytest.mark.slow
 def test_the_multiprocessing_back_end(d):
     with joblib.parallel_config(backend="multiprocessing"):
         shared = lcpi.fit("y ~ x + g", d, coverage=0.8, family="auto", n_jobs=2)

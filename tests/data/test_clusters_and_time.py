@@ -13,6 +13,7 @@ FRESH = clustered(1_000, 999)
 ORACLE_LENGTH = 2 * 1.645 * np.sqrt(1.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "samples"), [({}, 20), ({"calibration": 0.4}, 20), ({"learner": "knn"}, 4)], ids=str
 )
@@ -28,6 +29,7 @@ def test_fresh_clusters_get_the_coverage(options, samples):
     assert "new clusters" in said(runs[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"learner": "auto"}, {"learner": "forest"}, {"formula": "y ~ s(a) + s(b) + x"}]
 )
@@ -46,6 +48,7 @@ def test_a_forest_knows_its_error_on_new_clusters_only_if_told_of_them():
         assert low < law["sd"].median() / error < high
 
 
+@pytest.mark.slow
 def test_confidence_intervals_and_standard_errors_allow_for_clusters():
     res = lcpi.fit("y ~ a + b + x", clustered(60, 0), length=2.5, cluster="k", variance="~ a")
     truth, samples = (
@@ -60,6 +63,7 @@ def test_confidence_intervals_and_standard_errors_allow_for_clusters():
     assert np.std(errors) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_every_table_agrees_in_memory_on_dask_and_when_loaded(tmp_path):
     data, rows = (
         clustered(60, 0),
@@ -91,6 +95,7 @@ def test_the_order_of_the_rows_does_not_matter(option):
     pd.testing.assert_frame_equal(first.evaluate(), second.evaluate())
 
 
+@pytest.mark.slow
 def test_a_drifting_series_gets_about_what_is_claimed():
     claimed, naive, found = [], [], []
     for seed in range(30):
@@ -162,6 +167,7 @@ def test_bad_designs(options, message):
         lcpi.fit("y ~ x", data, length=3, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "poisson", "negbin", "gamma"])
 def test_a_smooth_of_a_clusters_own_column_does_not_follow_the_clusters_noise(family):
     """The truth is flat. REML, which takes the rows for independent, fits the 25 clusters' levels with the curve."""

@@ -37,6 +37,7 @@ CASES += [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is tied")
 @pytest.mark.parametrize("options", CASES, ids=lambda options: str(options)[:40])
 def test_a_weight_moves_the_fit_as_a_repeated_row_does(options):

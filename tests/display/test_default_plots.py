@@ -93,6 +93,7 @@ def test_a_panel_has_each_rows_set_at_its_time():
     np.testing.assert_allclose(np.sort(bars(ax), axis=0), np.sort(res.predict()[["lower", "upper"]], axis=0))
 
 
+@pytest.mark.slow
 def test_facets_wrap_up_to_36_panels_and_no_label_overprints():
     data = VISITS.assign(half=lambda rows: "a rather long name, " + (rows.index // 4).astype(str))
     res = lcpi.fit("y ~ day", data, length=12)

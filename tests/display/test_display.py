@@ -113,6 +113,7 @@ def test_the_quantile_plot_is_straight_only_under_the_right_law(noise, straight)
     assert (np.abs(observed - expected).mean() < 0.1) == straight
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -148,6 +149,7 @@ def test_the_band_is_that_of_the_rows_given(d):
     np.testing.assert_allclose(fit, res.predict({"x": x, "g": "b", "flag": 0})["fit"])
 
 
+@pytest.mark.slow
 def test_a_report_does_not_depend_on_the_users_style(d, tmp_path):
     res = lcpi.fit("y ~ x", d, length=2)
     res.report(tmp_path / "plain.html")

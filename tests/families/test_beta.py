@@ -42,6 +42,7 @@ def test_a_new_group_gets_the_law_averaged_over_its_effect(log_alpha):
     np.testing.assert_allclose(mixed_density(res, lambda *etas: law(*etas).cdf(y)), levels, atol=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"learner": "knn"}, {"predictive": True}])
 @pytest.mark.parametrize("ends", [(0,), (1,), (0, 1)])
 def test_exact_zeros_and_ones_get_point_masses(ends, options):
@@ -81,6 +82,7 @@ def test_what_is_no_share_is_refused(change, message):
         lcpi.fit("y ~ x", data.assign(y=change(data["y"])), length=0.3, family="beta")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeros", [0, 0.1])
 def test_auto_tries_the_beta_law(zeros):
     data = shares(1_000, log_alpha=-1.5)

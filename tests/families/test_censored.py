@@ -69,6 +69,7 @@ def test_a_wild_censored_row_still_counts():
     assert z[0] > 40 and np.mean(z**2) == pytest.approx(1, abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "t", "weibull"])
 def test_the_units_do_not_matter_with_random_effects(family):
     data = durations(group_sd=0.5, shape=4)

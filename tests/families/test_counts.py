@@ -81,6 +81,7 @@ def test_no_sets_of_the_same_total_size_are_better():
     assert found["probability"].sum() == pytest.approx(max(map(sum, combinations(pmf, 5))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_sets_are_integers_and_the_rules_hold(options, tmp_path):
     res = lcpi.fit(
@@ -141,6 +142,7 @@ def test_equal_laws_get_equal_sets_and_the_summary_gives_the_next_step():
     )
 
 
+@pytest.mark.slow
 def test_auto_follows_excess_zeros_and_heaps():
     def awkward(data, seed):
         r = np.random.default_rng(seed)

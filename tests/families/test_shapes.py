@@ -9,6 +9,7 @@ from lcpi.samples.ties import unrounded
 from tests.helpers import TWO_MODES, intervals, noisy_model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "family"), [(stats.t(3), "t"), (stats.lognorm(0.6, -1), "empirical"), (TWO_MODES, "empirical")]
 )
@@ -62,6 +63,7 @@ def test_two_modes_give_two_pieces():
     assert not res.covers(data.assign(y=found["fit"])).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"family": "empirical"}, {"family": "auto", "learner": "auto"}], ids=str)
 @pytest.mark.parametrize("share", [1.0, 0.4])
 def test_rounded_and_heaped_responses_give_no_comb(options, share):
@@ -86,6 +88,7 @@ def test_stacking_finds_the_true_weights():
     np.testing.assert_allclose(stack(stats.norm.logpdf(y, [[-2], [1], [9]])), [0.3, 0.7, 0], atol=0.01)
 
 
+@pytest.mark.slow
 def test_auto_costs_little_on_normal_noise():
     methods = {"glm": {"formula": "y ~ x"}, "auto": {"formula": "y ~ x", "family": "auto", "learner": "auto"}}
     runs = lcpi.simulate.study(noisy_model(), methods, lengths=2.5, n=2_000, n_unlabeled=2_000, repeats=2)

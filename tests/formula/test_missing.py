@@ -19,6 +19,7 @@ def holes(n, seed, by_response):
     return pd.DataFrame({"x": np.where(gone, np.nan, x), "z": z, "y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_response", [False, True])
 @pytest.mark.parametrize("learner", ["glm", "knn", "forest", "auto"])
 def test_the_claims_hold_among_complete_and_incomplete_rows(learner, by_response):

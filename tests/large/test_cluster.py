@@ -21,6 +21,7 @@ def partition(number, folder):
     return customers(2_000, number)
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_changes_nothing(tmp_path):
     def fit(folder):
         frame = dd.from_map(partition, range(6), args=[folder], meta=customers(10)[:0])

@@ -70,6 +70,7 @@ def assert_same_coefficients(ours, theirs, tolerance=0.01):
     np.testing.assert_allclose(ours.variance_bse[:1], theirs.variance_bse[:1], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -168,6 +169,7 @@ def test_a_collinear_column_is_aliased_and_a_rare_product_is_not():
     np.testing.assert_allclose(ours.params, theirs.params, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_free_shape_and_point_masses_come_from_the_sample_and_say_so():
     data = DATA.assign(share=DATA["share"].mask(DATA.index % 10 == 0, 0))
     ours, theirs = both("share ~ x + g", data, length=0.4, family="beta")

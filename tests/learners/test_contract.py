@@ -257,6 +257,7 @@ def test_bad_learners(d, learner, message):
         lcpi.fit("y ~ x", d, length=2, learner=learner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"learner": "auto", "family": "auto"}, {"family": "auto", "discrete": True}], ids=str
 )
@@ -269,6 +270,7 @@ def test_workers_give_the_same_numbers(options):
         lcpi.fit("y ~ x", data, length=3, n_jobs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0, 25])
 def test_no_candidate_reads_a_residual_off_a_held_out_fit(slope):
     """No held-out score can beat that of the true law by more than chance."""

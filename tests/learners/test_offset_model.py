@@ -21,6 +21,7 @@ def frame(rows, seed, family="normal"):
     return pd.DataFrame({"x": x, "z": z, "g": g, "e": e, "y": y})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "length"), [("normal", 4), ("poisson", 11)])
 def test_a_forest_with_random_effects_misses_less_than_either_alone(family, length):
     data, new = frame(600, 1, family), frame(6_000, 2, family)
@@ -36,6 +37,7 @@ def test_a_forest_with_random_effects_misses_less_than_either_alone(family, leng
 LINE = lcpi.Estimator(LinearRegression())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "poisson", "negbin"])
 @pytest.mark.parametrize("learner", ["knn", "auto", LINE], ids=["knn", "auto", "estimator"])
 def test_each_pair_finds_the_effects_covers_and_saves(learner, family, tmp_path):

@@ -34,6 +34,7 @@ def fit(law, data=DATA, **options):
     return lcpi.fit("y ~ x + g", data, learner=given(law), **options or {"length": 2})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [stats.gamma(2), TWO_MODES], ids=["skewed", "two peaks"])
 @pytest.mark.parametrize("form", ["quantiles", "draws"])
 def test_the_true_law_covers_nearly_as_the_oracle_does(noise, form):

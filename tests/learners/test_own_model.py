@@ -31,6 +31,7 @@ def by_name(last):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -71,6 +72,7 @@ def test_sampling_weights_reach_a_pipelines_last_step_or_are_refused():
 FOREST = RandomForestRegressor(30, random_state=0).fit(EARLIER[["z", "x", "w"]], EARLIER["y"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"transform": "log"}, {"family": "auto"}, {"learner": (lcpi.Estimator(FOREST, True), "knn")}],

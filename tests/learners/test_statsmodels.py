@@ -78,6 +78,7 @@ def test_sandwich_standard_errors(options, theirs):
     np.testing.assert_allclose(both.variance_glm.bse, both.variance_bse, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"family": "t"}, {"formula": "y ~ a + x + (1 | k)"}], ids=str)
 def test_other_sandwiches_match_the_spread_over_samples(options):
     options = {"formula": "y ~ a + x", "length": 3, "cluster": "k", "variance": "~ 1", **options}

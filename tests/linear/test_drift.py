@@ -158,6 +158,7 @@ def test_validation_lets_no_row_see_a_later_one(learner):
     np.testing.assert_allclose(*laws)
 
 
+@pytest.mark.slow
 def test_a_saved_model_holds_the_last_states_and_not_the_rows(tmp_path):
     sizes = []
     for rows in (150, 900):

@@ -136,6 +136,7 @@ def test_smooths_recover_known_functions():
     assert np.ptp(around) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, stats.t(3)])
 def test_flexible_variances_converge_on_small_samples(noise):
     samples = [noisy_model(noise).sample(100, rng=seed) for seed in range(40)]

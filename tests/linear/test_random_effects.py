@@ -91,6 +91,7 @@ def test_a_random_effect_on_the_log_variance():
     assert random_sds(res)["log-variance: 1 | k"] == pytest.approx(0.8, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "auto"])
 def test_the_figures_are_for_known_levels_or_under_cluster_for_new_ones(family):
     data = clustered(80, 0, size=16)
@@ -103,6 +104,7 @@ def test_the_figures_are_for_known_levels_or_under_cluster_for_new_ones(family):
         assert f"figures are for {'new rows of ' * (cluster is None)}{words}" in said(res)
 
 
+@pytest.mark.slow
 def test_they_save_score_on_dask_and_plot(tmp_path):
     res = lcpi.fit("y ~ s(x) + (x || k) + (1 | item)", D, length=3)
     rows = panel(30, seed=1)

@@ -1,9 +1,12 @@
 """The weights of a mixture."""
 
+import pytest
+
 import lcpi
 from tests.helpers import make_frame
 
 
+@pytest.mark.slow
 def test_a_local_shape_enters_on_one_scale():
     table = (
         lcpi.fit("y ~ x + g", make_frame(120), length=2, learner="auto", family="auto").summary().tables[-1]

@@ -18,6 +18,7 @@ def censored(n, seed):
 DATA, NEW = censored(1_200, 0), censored(3_000, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"family": "empirical"}, {"family": "auto"}, {"family": "auto", "learner": "knn"}], ids=str
 )

@@ -73,6 +73,7 @@ def test_calibration_rows_must_be_in_memory():
         lcpi.fit("y ~ x", DATA, coverage=0.9, calibration=lazy())
 
 
+@pytest.mark.slow
 def test_a_cluster_of_two_workers(tmp_path):
     options = {
         "host": "127.0.0.1",

@@ -30,6 +30,7 @@ def test_the_normal_law_is_scipys(d):
     assert stats.kstest(theirs.cdf(draws.T).ravel(), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -216,6 +216,7 @@ def test_a_factor_of_the_times_themselves_gets_a_warning():
         lcpi.fit("y ~ x + C(t)", panel(20, 6), length=6, time="t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["normal", "empirical"])
 def test_three_waves_of_more_units_than_get_columns_of_their_own(family):
     fits = [

@@ -24,6 +24,7 @@ def study(groups, size, seed=0, slopes=0.0, counts=False, codes=None):
     return draw(codes), draw(r.choice(np.unique(codes), 4_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "groups", "size", "kind"),
     [

@@ -45,6 +45,7 @@ def test_exchangeable_rows_are_covered_at_the_nominal_rate_exactly(options):
     assert sum(covered) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [9, 39])
 def test_split_conformal_coverage_is_nominal_under_a_wrong_model(rows):
     methods = {"wrong": {"formula": "y ~ x", "variance": "~ 1"}}

@@ -17,6 +17,7 @@ MODELS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", MODELS, ids=str)
 def test_no_row_falls_below_the_floor_and_the_target_holds(options):
     res = lcpi.fit("y ~ x", DATA, length=1.1, min_probability=0.3, unlabeled=DATA, **options)

@@ -48,6 +48,7 @@ def test_a_coverage_keeps_up(size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"transform": "log", "family": "t", "min_probability": 0.2}])
 def test_a_length_keeps_up(options):
     res = lcpi.fit("y ~ x", DATA, length=4, **options)

@@ -63,6 +63,7 @@ def test_a_house_larger_than_any_seen_under_a_log(family):
     assert (law[["fit", "sd"]] < 3 * data["price"].max()).all().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log", "asinh"])
 @pytest.mark.parametrize("family", [*SHAPE_FAMILIES, "auto"])
 @pytest.mark.parametrize("learner", LEARNERS)

@@ -84,6 +84,7 @@ def test_no_allowed_choice_is_one_percent_better(name, seed):
     assert loss <= 1.01 * floor + 1e-3, pricing.window
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10_000))

@@ -156,6 +156,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_every_kind_of_model_gives_windows_that_hold_their_claim(model):
     (formula, options), fresh = MODELS[model], rows_of_every_kind(2_000, 1)
@@ -175,6 +176,7 @@ def test_every_kind_of_model_gives_windows_that_hold_their_claim(model):
         assert table["mean_length"].item() == pytest.approx(res.mean_length, rel=0.05), window
 
 
+@pytest.mark.slow
 def test_dask_updates_comparisons_and_saving(res, tmp_path):
     window = res.calibrate(window=Window(step=0.5, widths=[1, 2, 3]))
     lazy = dd.from_pandas(DATA, npartitions=3)
@@ -212,6 +214,7 @@ def narrow_and_broad(model, x):
     return np.tile(draws, (len(x), 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "window", [Window(minimize="misses"), Window(widths=[0.3, 3, 13], minimize="misses")], ids=repr
 )
@@ -236,6 +239,7 @@ def test_calibration_guarantees_a_coverage_under_a_wrong_law_whose_windows_are_n
     assert np.mean(covered) >= 0.3
 
 
+@pytest.mark.slow
 def test_split_calibration_is_exact_under_a_wrong_model():
     """With 19 rows, the coverage has a beta law with a mean of 0.8 and a standard deviation of 0.087."""
     rng = np.random.default_rng(0)

@@ -60,6 +60,7 @@ def test_covers_is_true_to_the_hidden_value_wherever_it_answers(left):
         np.testing.assert_array_equal(found.isna(), (data["status"] == 0) & (data["time"] < sets["upper"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("left", [RIGHT, LEFT, INTERVALS])
 def test_every_figure_is_that_of_the_true_values(left):
     res, fresh = quiet_fit(f"{left} ~ x", durations(10_000), length=22), durations(12_000, 1)
@@ -119,6 +120,7 @@ def test_beyond_all_follow_up_the_law_fills_in_and_that_is_said():
     assert "stand in for the others" in said(quiet_fit(f"{RIGHT} ~ x", data, length=3, bounds=(0, 11)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"calibration": 0.5}, {"by": "half"}, {"two_stage": True}, {"sampling_weights": "w"}], ids=str
 )

@@ -118,6 +118,7 @@ class TestAdvice:
             r"expects these sets to cover \d\d%.*too sure", said(lcpi.fit("y ~ .", data, length=3.5))
         )
 
+    @pytest.mark.slow
     def test_a_right_model_gets_almost_no_advice(self):
         runs = [lcpi.fit("y ~ x", noisy_model().sample(200, rng=seed), length=2) for seed in range(40)]
         assert sum(len(run._view.statistics.advice) for run in runs) <= 1

@@ -46,6 +46,7 @@ def test_predictors_that_repeat_in_blocks(learner):
     assert learner == "auto" or 'cluster="k"' in suggestion("y ~ a + b + x", data, learner=learner)
 
 
+@pytest.mark.slow
 def test_independent_rows_get_no_suggestion_however_they_are_sorted():
     """benchmarks/false_alarms.py does this for 800 fits."""
     alarms = 0

@@ -88,6 +88,7 @@ class TestForecasts:
             )
         assert 1 < min(ratios) <= max(ratios) < 2 and "leans on the fitted law" in said(res)
 
+    @pytest.mark.slow
     def test_short_trends_are_covered_as_asked(self):
         r, chances = np.random.default_rng(0), []
         for rows in r.integers(12, 41, 40):
