@@ -96,7 +96,9 @@ def _learner(name):
     from sklearn.preprocessing import OneHotEncoder
 
     if name == "own mean":
-        return lcpi.Estimator(LGBMRegressor(n_estimators=40, num_leaves=8, min_child_samples=5, verbose=-1))
+        # LightGBM takes every core unless told, and then waits on the other settings' processes.
+        booster = LGBMRegressor(n_estimators=40, num_leaves=8, min_child_samples=5, n_jobs=1, verbose=-1)
+        return lcpi.Estimator(booster)
     coded = (
         OneHotEncoder(handle_unknown="ignore", sparse_output=False),
         make_column_selector(dtype_exclude="number"),
