@@ -90,7 +90,7 @@ MODELS = {
         "g a",
     ),
     "lightgbm": (
-        LGBMRegressor(n_estimators=8, verbose=-1, min_data_per_group=5),
+        LGBMRegressor(n_estimators=8, n_jobs=1, verbose=-1, min_data_per_group=5),
         "ordered b category k bool Int64",
     ),
     "xgboost": (XGBRegressor(n_estimators=8, enable_categorical=True), "category float32 int8 bool b"),
@@ -153,7 +153,7 @@ def test_a_model_that_refuses_the_columns_gets_them_converted():
         days = (rows["day"] - pd.Timestamp(0)) / datetime.timedelta(1)
         return pd.DataFrame({"a": rows["a"], "day": days, "g": pd.Categorical(rows["g"], list("pqr"))})
 
-    model = LGBMRegressor(n_estimators=8, verbose=-1)
+    model = LGBMRegressor(n_estimators=8, n_jobs=1, verbose=-1)
     own = clone(model).fit(converted(DATA), DATA["y"])
     assert_fit(fitted("a + day + g", model, False), own.predict(converted(NEW)))
     with pytest.raises(lcpi.LcpiError, match=r"(?s)failed to fit.*'text'.*looks like an identifier"):
@@ -161,7 +161,7 @@ def test_a_model_that_refuses_the_columns_gets_them_converted():
 
 
 @pytest.mark.parametrize(
-    "model", [LGBMRegressor(n_estimators=8, verbose=-1), XGBRegressor(n_estimators=8)], ids=type
+    "model", [LGBMRegressor(n_estimators=8, n_jobs=1, verbose=-1), XGBRegressor(n_estimators=8)], ids=type
 )
 def test_computed_terms_get_names_that_the_model_takes(model):
     def terms(rows):
@@ -261,7 +261,7 @@ def test_what_cannot_be_made_right_is_refused(make, terms, message):
     [
         XGBRegressor(n_estimators=2, monotone_constraints=(0, 1)),
         XGBRegressor(n_estimators=2, monotone_constraints="(0,1)"),
-        LGBMRegressor(n_estimators=2, monotone_constraints=[0, 1, 0, 0], verbose=-1),
+        LGBMRegressor(n_estimators=2, n_jobs=1, monotone_constraints=[0, 1, 0, 0], verbose=-1),
         HistGradientBoostingRegressor(max_iter=2, monotonic_cst=[0, 1, 0, 0]),
     ],
     ids=type,
