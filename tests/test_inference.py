@@ -27,8 +27,16 @@ def test_predictive_quantiles_are_the_textbook_interval(rows, transform, tmp_pat
     res.save(tmp_path / "model")
     found = lcpi.load(tmp_path / "model").predict_quantiles(new, [0.025, 0.975])
     np.testing.assert_allclose(np.log(found) if transform else found, expected, rtol=1e-6)
-    assert res.predict(probability=True)["probability"].mean() == pytest.approx(0.9)
+    assert res.calibrate(unlabeled=data).predict(probability=True)["probability"].mean() == pytest.approx(0.9)
     assert (res.predict()["pieces"] == 1).all()
+
+
+@pytest.mark.parametrize("length", [2, 6])
+def test_with_many_terms_the_predictive_law_holds_its_length_on_new_rows(length):
+    """Held on the fitted rows' own laws, it would be 6% too short, and 8% too long."""
+    fits = [lcpi.fit("y ~ .", wide(150, 60, seed), length=length, predictive=True) for seed in range(4)]
+    found = [res.predict(wide(1_000, 60, 9))["length"].mean() for res in fits]
+    assert np.mean(found) == pytest.approx(length, rel=0.025)
 
 
 @pytest.mark.slow

@@ -192,11 +192,11 @@ class TrainingData:
         """The labeled rows on which λ gives the mean length that new rows will get.
 
         A law that includes the uncertainty of its mean is narrower at a row that the fit has seen. That matters where
-        a row has much leverage, and validation then has held-out laws that allow for it.
+        a row has much leverage, and the GLM then has held-out laws that allow for it.
         """
         glm = self.fitted.model.coefficients()
         uncertain = (glm is not None and glm.predictive) or "mean" in self.fitted.description.effects
-        return self.left_out if uncertain and not self.refits else self.out_of_sample
+        return self.left_out if uncertain and self.prefers_own_held_out else self.out_of_sample
 
     @cached_property
     def new_groupings(self) -> list[str]:
@@ -221,13 +221,13 @@ class TrainingData:
 
     @cached_property
     def default_unlabeled(self) -> LocalRows:
-        """All rows of the frame that have every predictor."""
+        """All rows of the frame that have every predictor, with laws like those of new rows."""
         return self._with_others(self.labeled.complete & ~self.labeled.used, len(self.frame))
 
     def _with_others(self, others: BoolArray, total: int) -> LocalRows:
         more = self._others(others, labeled=False).blocks if others.any() else []
         return LocalRows(
-            self.frame, "data", self.fitted.missing, self.out_of_sample.blocks + more, total, self.design
+            self.frame, "data", self.fitted.missing, self.like_new_rows.blocks + more, total, self.design
         )
 
     @property

@@ -111,14 +111,12 @@ def test_a_forest_finds_the_effects_of_small_levels(seed):
     assert np.std(res.fittedvalues - x - level) < 0.7 * np.std(level)
 
 
-def test_with_random_slopes_the_claim_is_at_the_length_that_new_rows_get():
-    """A group's line is better known at its own x than at a new one, so the fitted rows get longer sets."""
+def test_with_random_slopes_the_length_is_held_on_new_rows():
+    """A group's line is better known at its own x than at a new one. Held on those, new rows would get under 1.85."""
     r, g = np.random.default_rng(0), np.tile(np.arange(1_500), 9)
     level, slope, x = r.normal(0, 2, 1_500), r.normal(size=1_500), r.normal(size=len(g))
     rows = pd.DataFrame({"g": g, "x": x, "y": level[g] + slope[g] * x + r.normal(size=len(g))})
     res = quiet_fit("y ~ x + (x || g)", rows[:4_500], length=2)
     claimed, fresh = res.evaluate().iloc[0], res.evaluate(rows[4_500:]).iloc[0]
-    assert fresh["mean_length"] < 1.85 and claimed["mean_length"] == pytest.approx(
-        fresh["mean_length"], rel=0.07
-    )
+    assert fresh["mean_length"] == pytest.approx(2, rel=0.05)
     assert claimed["coverage"] == pytest.approx(fresh["coverage"], abs=0.03)
