@@ -70,6 +70,7 @@ FORMS = {
     "window": _form(),
     "step": _form(step=True),
     "widths": _form(step=True, widths=(2, 4, 6, 10, 20)),
+    "many widths": _form(step=True, widths=(1, 2, 3, 4, 5, 6, 8, 10, 20)),
     "dear above": _form(step=True, miss_costs=(1, 4)),
     "fewest misses": _form(minimize="misses"),
     "fewest misses, widths": _form(step=True, widths=(2, 4, 6, 10, 20), minimize="misses"),

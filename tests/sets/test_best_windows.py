@@ -19,6 +19,11 @@ from tests.sets.brute_force import LAWS, ROWS, Pricing, known_law
 FREE = (-np.inf, np.inf)
 
 
+@pytest.fixture(autouse=True)
+def five_widths_are_many(monkeypatch):
+    monkeypatch.setattr("lcpi.sets.windows.widths.FEW_WIDTHS", 4)
+
+
 def case(name, seed):
     """A law's rows, with their importance, under some form of window."""
     rng = np.random.default_rng(seed)

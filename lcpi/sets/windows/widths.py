@@ -12,7 +12,7 @@ from lcpi.sets.roots import LOWEST
 from lcpi.sets.windows.base import FARTHEST_START, MARGIN, Option, WindowChoices, cheapest, price_of
 from lcpi.sets.windows.marks import SLACK
 
-FEW_WIDTHS = 4  # it is quicker to place a window of each than to look for the nearest
+FEW_WIDTHS = 8  # it is quicker to place a window of each once than to look for the nearest at every λ
 MOST_KEPT = 2**18  # windows, over rows and widths; more are found again when they are needed
 
 
