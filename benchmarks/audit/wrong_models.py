@@ -42,6 +42,15 @@ def sized_groups(terms, new):
     return design
 
 
+def effect_of_each_row(n, plan, r):
+    """It stands for overdispersion, and is skewed. Every fresh row is of a new level."""
+
+    def draw(count, first):
+        return draw_rows(r, count, r.gamma(2, 1, count) - 2, row=first + np.arange(count))
+
+    return Study(draw(n, 0), draw(FRESH_ROWS, n), "x + (1 | row)")
+
+
 def _series(r, n, steps, past, future, terms):
     """`future` has a row for each fresh row, and a column for each step."""
     ahead = np.arange(FRESH_ROWS) % steps
@@ -123,9 +132,12 @@ SIZED = {
     "new sized groups": sized_groups("x", new=True),
     "new sized random groups": sized_groups("x + (1 | g)", new=True),
 }
-WRONG_DESIGNS = (
-    {"missed curve": missed_curve, "until today": jobs_until_today} | SIZED | BREAKS | SHORT | REAL
-)
+WRONG_DESIGNS = {
+    "missed curve": missed_curve,
+    "until today": jobs_until_today,
+    "each row": effect_of_each_row,
+}
+WRONG_DESIGNS |= SIZED | BREAKS | SHORT | REAL
 
 
 def _outliers(signal, r):
@@ -185,6 +197,7 @@ CROSSES = [
     Cross(("drifting series, far", "drifting panel, next"), SHAPES, rows=(60, 400), cost=4),
     Cross(("independent",), SHAPES[:2], ("knn", "forest", "auto", "own mean", "own law"), (60, 1_000)),
     Cross(tuple(SIZED), ("normal", "poisson"), sizes=2),
+    Cross(("each row",), ("poisson", "binomial"), sizes=2),
     Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 250), cost=4),
     Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=2, cost=2),
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
