@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -112,3 +113,14 @@ def test_an_effect_of_each_row_is_always_of_a_new_level():
         3, 0.02
     )
     assert "known levels" not in said(res) and "known levels" in said(fitted("counts"))
+
+
+def test_an_effect_of_each_row_does_not_help_to_predict_that_row():
+    """If it did, the claim would be 0.1 too high. Its standard error is 0.015."""
+    r = np.random.default_rng(0)
+    x = r.normal(size=4_000)
+    y = r.poisson(np.exp(1.5 + 0.3 * x + r.normal(0, 0.5, len(x))))
+    rows = pd.DataFrame({"x": x, "row": np.arange(len(x)), "y": y})
+    res = quiet_fit("y ~ x + (1 | row)", rows[:1_000], family="poisson", length=8)
+    fresh = res.evaluate(rows[1_000:])["coverage"].item()
+    assert res.evaluate()["coverage"].item() == pytest.approx(fresh, abs=0.04)

@@ -51,6 +51,8 @@ def _evenness(sizes: IntArray) -> float:
 def _share(codes: IntArray, edf: FloatArray) -> FloatArray:
     """For one effect in each level. `edf` is its degrees of freedom in each row's level, and -1 codes no level."""
     levels, which, sizes = np.unique(codes, return_inverse=True, return_counts=True)
+    if sizes[levels >= 0].max(initial=1) == 1:  # an effect of each row: a new row is of a new level too
+        return np.ones(len(codes))
     rows = sizes[which]
     credit = np.where(rows == 1, 1.0, _evenness(sizes[levels >= 0]))  # a lone row is held out as a new level
     return 1 - np.where((codes >= 0) & (rows < MANY_ROWS), credit * (edf / rows) ** 2, 0)
