@@ -145,8 +145,9 @@ class TestDoubtfulBatches:
     BATCH = ROWS[ROWS["t"] == 40]
 
     @pytest.fixture(scope="class")
-    def res(self):
-        return quiet_fit("y ~ x + ar(t | g)", self.ROWS[self.ROWS["t"] < 40], length=6, horizon=5)
+    @classmethod
+    def res(cls):
+        return quiet_fit("y ~ x + ar(t | g)", cls.ROWS[cls.ROWS["t"] < 40], length=6, horizon=5)
 
     @pytest.mark.parametrize(
         ("change", "words"),

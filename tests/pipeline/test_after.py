@@ -188,7 +188,8 @@ class TestOnTheClock:
     JOB = pd.DataFrame({"x": [0.5], "left": [LEFT]})
 
     @pytest.fixture(scope="class")
-    def slots(self):
+    @classmethod
+    def slots(cls):
         left = pd.date_range("2025-03", periods=len(DATA), freq="37min")
         trips = DATA.assign(left=left, done=left + pd.to_timedelta(DATA["y"], unit="min"))
         window = lcpi.Window(step="2h", widths=["2h"])
