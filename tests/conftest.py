@@ -7,6 +7,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
+from hypothesis.internal.conjecture import providers  # noqa: E402
 
 from tests.helpers import make_frame  # noqa: E402
 
@@ -19,6 +20,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+# Hypothesis also draws the constants that it finds in the modules imported so far. Its examples would then depend on
+# the order of the tests, and it has no setting for that.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture
