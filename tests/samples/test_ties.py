@@ -63,6 +63,11 @@ def test_a_house_larger_than_any_seen_under_a_log(family):
     assert (law[["fit", "sd"]] < 3 * data["price"].max()).all().all()
 
 
+def least_squares_on_the_log(data):
+    x = pd.get_dummies(data[["x", "g"]], dtype=float).to_numpy()
+    return np.exp(x @ np.linalg.lstsq(x, np.log(data["y"]), rcond=None)[0])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("transform", [None, "log", "asinh"])
 @pytest.mark.parametrize("family", [*SHAPE_FAMILIES, "auto"])
@@ -82,13 +87,16 @@ def test_a_floor_or_a_ceiling_leaves_the_law_on_the_scale_of_the_data(learner, f
     def check(share, at_floor, noise, step, terms, seed):
         r = np.random.default_rng([seed, *f"{learner}{family}{transform}".encode()])
         x, g = r.uniform(-3, 3, 150), r.choice(list("abc"), 150)
-        y = 12 * x + 10 * (g == "a") + noise * r.normal(size=150)
+        line = 12 * x + 10 * (g == "a")
+        y = line + noise * r.normal(size=150)
         y = step * np.round(y.clip(*np.quantile(y, [share * at_floor, 1 - share * (1 - at_floor)])) / step)
-        y = y - y.min() + (r.choice([1, 50]) if transform == "log" else 0)
+        y, line = np.array([y, line]) - y.min() + (r.choice([1, 50]) if transform == "log" else 0)
         data, options = pd.DataFrame({"x": x, "g": g, "y": y}), {"family": family, "transform": transform}
         law = quiet_fit(f"y ~ {terms}", data, length=np.ptp(y) / 4, learner=learner, **options).predict()
-        # Least squares, too, overshoots a limit by up to half the range.
-        assert law["fit"].between(y.min() - 0.6 * np.ptp(y), y.max() + 0.6 * np.ptp(y)).all()
+        reach = [y.min() - 0.6 * np.ptp(y), y.max() + 0.6 * np.ptp(y)]
+        if learner == "glm" and terms == "x + g":  # a line cannot level off at a limit
+            reach += list(least_squares_on_the_log(data) if transform == "log" else line)
+        assert law["fit"].between(min(reach), max(reach)).all()
         assert law["sd"].max() < 1.1 * np.ptp(y) and law["sd"].median() < 2 * y.std()
 
     check()
