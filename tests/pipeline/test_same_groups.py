@@ -120,3 +120,12 @@ def test_with_random_slopes_the_length_is_held_on_new_rows():
     claimed, fresh = res.evaluate().iloc[0], res.evaluate(rows[4_500:]).iloc[0]
     assert fresh["mean_length"] == pytest.approx(2, rel=0.05)
     assert claimed["coverage"] == pytest.approx(fresh["coverage"], abs=0.03)
+
+
+def test_under_heavy_tails_a_row_does_not_choose_the_weights_of_its_level():
+    """In levels of three, that would raise the claim by 0.06. About 0.02 is left, with a standard error of 0.005."""
+    r, g = np.random.default_rng(0), np.tile(np.arange(6_000), 6)
+    rows = pd.DataFrame({"g": g, "y": r.normal(0, 2, 6_000)[g] + r.standard_t(3, len(g))})
+    res = quiet_fit("y ~ C(g)", rows[:18_000], length=3, family="t", variance="~ 1")
+    fresh = res.evaluate(rows[18_000:])["coverage"].item()
+    assert res.evaluate()["coverage"].item() == pytest.approx(fresh, abs=0.035)

@@ -99,9 +99,9 @@ def held_out_fit(
 def _like_new_rows(glm: Glm, solution: NormalFit, sample: Sample, seed: int) -> LocationScale:
     """Each row's law without it, and with an error as large as a new row's."""
     design, shares = sample.design, error_shares(glm.mean, sample)
-    # In a level of two rows, the one that is left sets the effect whatever its weight.
+    # In a level of two rows, the one that is left sets the effect whatever its weight. From three, weights count.
     level_leverage = np.sqrt(1 - shares.total)
-    law = held_out_fit(solution, sample, seed, reweighting=np.maximum(1 - 2 * level_leverage, 0))
+    law = held_out_fit(solution, sample, seed, reweighting=np.interp(level_leverage, [1 / 3, 1 / 2], [1, 0]))
     location = law.location + (1 - np.sqrt(shares.total)) * (sample.y - law.location)
     noise = solution.problem.unit**2 / solution.weights
     left = solution.one_minus_leverage
