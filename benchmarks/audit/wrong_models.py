@@ -51,6 +51,15 @@ def effect_of_each_row(n, plan, r):
     return Study(draw(n, 0), draw(FRESH_ROWS, n), "x + (1 | row)")
 
 
+def few_repeats(n, plan, r):
+    """Most groups have one row, and from 5 to 100 have two. Fresh rows are of those groups."""
+    pairs = min(between(plan, 5, 100), n // 3)
+    level, g = r.normal(0, 2, n - pairs), np.arange(n) % (n - pairs)
+    fresh = r.choice(g, FRESH_ROWS)
+    data, fresh = (draw_rows(r, len(own), level[own], g=own) for own in (g, fresh))
+    return Study(data, fresh, "x + (1 | g)", about=f"{pairs} pairs")
+
+
 def _series(r, n, steps, past, future, terms):
     """`future` has a row for each fresh row, and a column for each step."""
     ahead = np.arange(FRESH_ROWS) % steps
@@ -133,6 +142,7 @@ SIZED = {
     "new sized random groups": sized_groups("x + (1 | g)", new=True),
 }
 WRONG_DESIGNS = {
+    "few repeats": few_repeats,
     "missed curve": missed_curve,
     "until today": jobs_until_today,
     "each row": effect_of_each_row,
@@ -198,6 +208,7 @@ CROSSES = [
     Cross(("independent",), SHAPES[:2], ("knn", "forest", "auto", "own mean", "own law"), (60, 1_000)),
     Cross(tuple(SIZED), ("normal", "poisson"), sizes=2),
     Cross(("each row",), ("poisson", "binomial"), sizes=2),
+    Cross(("few repeats",), ("normal", "poisson"), rows=(150, 1_000), sizes=3),
     Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 250), cost=4),
     Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=2, cost=2),
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
