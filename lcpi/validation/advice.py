@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import BoolArray, FloatArray, IntArray
+from lcpi._errors import counted
 from lcpi.densities.base import join
 from lcpi.densities.location_scale import LocationScale, Predictive, as_location_scale
 from lcpi.densities.shapes import Normal
@@ -28,6 +29,7 @@ from lcpi.validation.claims import RIGHT_KIND, SLIGHT, Note
 from lcpi.validation.cross_validation import Performance
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
+FEW_REPEATS = 30  # degrees of freedom; the noise's error then moves a coverage of 0.9 by about 0.04
 FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably
 LEAST_GAIN = 0.015  # in coverage, that is worth advice; less will do where it is a quarter of the misses
 FALSE_ALARM = 0.001
@@ -71,6 +73,7 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
     notes = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
+    notes.append(_few_repeats_note(training))
     model = training.fitted.description
     if isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles) and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
@@ -110,6 +113,23 @@ def _extrapolation_note(data: CalibrationData, training: TrainingData) -> Note |
         f"{outside.mean():.0%} of the unlabeled rows lie beyond the labeled range of a predictor. No coverage shown "
         "here has been checked on such rows."
     )
+
+
+def _few_repeats_note(training: TrainingData) -> Note | None:
+    """Only rows that repeat a level tell its effect from the noise, and a known level's coverage depends on that."""
+    rows = len(training.sample)
+    for effects in training.fitted.description.effects.get("mean", ()):
+        term, repeats = effects.term, rows - (len(effects.effects) - 1)
+        is_known = term.time is None and term.grouping not in training.new_groupings
+        if is_known and 0 < repeats < min(FEW_REPEATS, rows / 4):
+            group = term.grouping[1:-1]
+            return Note.doubting(
+                f"{group} repeats in only {counted(repeats)}",
+                f"Few rows tell the effects of {group} from the noise, so the coverage for known levels is less "
+                "certain than it looks.",
+                "Leave that term out, or give cluster= for sets that suit new levels.",
+            )
+    return None
 
 
 def _shape_advice(

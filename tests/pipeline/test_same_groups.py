@@ -129,3 +129,12 @@ def test_under_heavy_tails_a_row_does_not_choose_the_weights_of_its_level():
     res = quiet_fit("y ~ C(g)", rows[:18_000], length=3, family="t", variance="~ 1")
     fresh = res.evaluate(rows[18_000:])["coverage"].item()
     assert res.evaluate()["coverage"].item() == pytest.approx(fresh, abs=0.035)
+
+
+@pytest.mark.parametrize(
+    ("pairs", "options", "is_doubted"), [(10, {}, True), (60, {}, False), (10, {"cluster": "g"}, False)]
+)
+def test_the_opening_doubts_known_levels_if_few_rows_repeat_one(pairs, options, is_doubted):
+    data = study(300, 1, codes=np.r_[np.arange(300), np.arange(pairs)])[0]
+    text = said(quiet_fit("y ~ x + (1 | g)", data, coverage=0.9, **options))
+    assert (f"may be too good, since g repeats in only {pairs} rows" in text) == is_doubted
