@@ -191,12 +191,12 @@ class TrainingData:
     def like_new_rows(self) -> LocalRows:
         """The labeled rows on which λ gives the mean length that new rows will get.
 
-        A law that includes the uncertainty of its mean is narrower at a row that the fit has seen. That matters where
+        A law that includes the uncertainty of its slopes is narrower at a row that the fit has seen. That matters where
         a row has much leverage, and the GLM then has held-out laws that allow for it. They take its levels as known,
         so they do not serve where a new row brings a new level.
         """
-        glm = self.fitted.model.coefficients()
-        uncertain = (glm is not None and glm.predictive) or "mean" in self.fitted.description.effects
+        glm, effects = self.fitted.model.coefficients(), self.fitted.description.effects.get("mean", ())
+        uncertain = (glm is not None and glm.predictive) or any(any(own.term.slopes) for own in effects)
         use_held_out = uncertain and self.prefers_own_held_out and not self.new_groupings
         return self.left_out if use_held_out else self.out_of_sample
 

@@ -138,3 +138,10 @@ def test_the_opening_doubts_known_levels_if_few_rows_repeat_one(pairs, options, 
     data = study(300, 1, codes=np.r_[np.arange(300), np.arange(pairs)])[0]
     text = said(quiet_fit("y ~ x + (1 | g)", data, coverage=0.9, **options))
     assert (f"may be too good, since g repeats in only {pairs} rows" in text) == is_doubted
+
+
+def test_with_random_intercepts_alone_the_fitted_rows_hold_the_length():
+    """Their laws are those of new rows of the same groups, even in groups of one."""
+    data = study(300, 1, counts=True, codes=np.r_[np.arange(300), np.arange(40)])[0]
+    res = quiet_fit("y ~ x + (1 | g)", data, length=8, family="poisson")
+    assert res.predict(data)["length"].mean() == pytest.approx(res.mean_length)
