@@ -145,3 +145,15 @@ def test_with_random_intercepts_alone_the_fitted_rows_hold_the_length():
     data = study(300, 1, counts=True, codes=np.r_[np.arange(300), np.arange(40)])[0]
     res = quiet_fit("y ~ x + (1 | g)", data, length=8, family="poisson")
     assert res.predict(data)["length"].mean() == pytest.approx(res.mean_length)
+
+
+def test_an_empirical_shape_survives_folds_that_fit_a_panel_exactly():
+    """Two of three waves leave no noise beside a level and a slope. Such a fold must not set the shape's tails."""
+    found = []
+    for seed in range(8):
+        r, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(44 * 4), 4)
+        y = r.normal(0, 2, 44)[g] + r.normal(0, 0.7, 44)[g] * t + r.gamma(3, 3**-0.5, len(g))
+        rows = pd.DataFrame({"g": g, "t": t, "y": y})
+        res = quiet_fit("y ~ t + (t | g)", rows[t < 3], time="t", horizon=1, length=6, family="empirical")
+        found.append(res.predict(rows[t == 3])["sd"].mean())
+    assert max(found) < 4  # the best possible is about 2

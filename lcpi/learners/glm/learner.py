@@ -12,7 +12,7 @@ from lcpi._errors import LcpiError, TooFewRowsError, collecting_warnings, counte
 from lcpi._parallel import once
 from lcpi.data.splits import VALIDATION_FOLDS
 from lcpi.densities.base import Density, join
-from lcpi.densities.location_scale import LocationScale
+from lcpi.densities.location_scale import LocationScale, as_location_scale
 from lcpi.densities.shapes import Student
 from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.parser import MAX_COLUMNS
@@ -173,7 +173,7 @@ class GlmLearner(Learner):
         def held_out() -> Density:
             if not dense and not sample.splitter.one_row_will_do:
                 with suppress(LcpiError):  # one wave of a panel cannot fit its units' levels
-                    return self._refitted(sample, robust, seed)
+                    return self._refitted(glm, sample, robust, seed)
             return _like_new_rows(glm, solution, sample, seed)
 
         df = float(solution.df) if robust else None
@@ -197,13 +197,19 @@ class GlmLearner(Learner):
         from_fewer_rows = used / max(len(sample) - used, 1) / (VALIDATION_FOLDS - 1)
         return bool(from_fewer_rows + 1 - error_shares(glm.mean, sample).total.mean() > MOST_FOLD_LOSS)
 
-    def _refitted(self, sample: Sample, robust: bool, seed: int) -> Density:
-        """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula."""
+    def _refitted(self, whole: Glm, sample: Sample, robust: bool, seed: int) -> Density:
+        """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula.
+
+        A fold can leave so few rows in each level that its σ̂ is 0. The `whole` fit's scale then stands in.
+        """
         folds = sample.splitter.folds(REFITS, seed)
         with collecting_warnings():
             fits = [self.fit(sample.take(train), robust, seed)["GLM"].regression for train, _ in folds]
         laws = [fit.predict(sample.design.take(test)) for fit, (_, test) in zip(fits, folds, strict=True)]
-        return join(laws).take(np.argsort(np.concatenate([np.flatnonzero(test) for _, test in folds])))
+        order = np.argsort(np.concatenate([np.flatnonzero(test) for _, test in folds]))
+        law, own = as_location_scale(join(laws).take(order)), whole.predict(sample.design).scale
+        too_sure = law.scale < own / 2
+        return LocationScale(law.location, np.where(too_sure, own, law.scale)) if too_sure.any() else law
 
 
 def _refuse_saturated(mean: AnyBasis, design: Design) -> None:
