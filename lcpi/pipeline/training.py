@@ -35,6 +35,7 @@ from lcpi.samples.ties import tie_widths
 from lcpi.sets.base import SetFamily
 
 T = TypeVar("T")
+SMALL_LEVEL = 10  # rows
 
 
 class ValidationFold(NamedTuple):
@@ -197,8 +198,15 @@ class TrainingData:
         """
         glm, effects = self.fitted.model.coefficients(), self.fitted.description.effects.get("mean", ())
         uncertain = (glm is not None and glm.predictive) or any(any(own.term.slopes) for own in effects)
-        use_held_out = uncertain and self.prefers_own_held_out and not self.new_groupings
-        return self.left_out if use_held_out else self.out_of_sample
+        if not uncertain or not self.prefers_own_held_out or self.new_groupings:
+            return self.out_of_sample
+        # A small level is as uncertain at its own rows as at new ones, and far more so without one of them.
+        is_small = np.zeros(len(self.frame), dtype=bool)
+        for codes in self.sample.design.level_codes():
+            is_small[self.positions] |= np.bincount(codes)[codes] < SMALL_LEVEL
+        parts = [block.take(is_small[block.rows]) for block in self.out_of_sample.blocks]
+        parts += [block.take(~is_small[block.rows]) for block in self.left_out.blocks]
+        return replace(self.left_out, blocks=[block for block in parts if len(block.rows)])
 
     @cached_property
     def new_groupings(self) -> list[str]:

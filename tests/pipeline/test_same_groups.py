@@ -157,3 +157,13 @@ def test_an_empirical_shape_survives_folds_that_fit_a_panel_exactly():
         res = quiet_fit("y ~ t + (t | g)", rows[t < 3], time="t", horizon=1, length=6, family="empirical")
         found.append(res.predict(rows[t == 3])["sd"].mean())
     assert max(found) < 4  # the best possible is about 2
+
+
+def test_censored_pairs_hold_the_length_of_their_windows():
+    """Without one row, a pair may have no event, and a law of any width. No new row gets such a law."""
+    r, (data, fresh) = np.random.default_rng(1), study(150, 2)
+    y, watched = np.exp(data["y"] / 3), r.exponential(5, len(data))
+    data = data.assign(time=np.minimum(y, watched), status=y <= watched)
+    formula, window = "Surv(time, status) ~ x + C(g)", lcpi.Window()
+    res = quiet_fit(formula, data, length=1.5, transform="log", window=window)
+    assert res.predict(fresh[:1_000])["length"].mean() == pytest.approx(1.5, rel=0.15)
