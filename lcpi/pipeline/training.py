@@ -189,8 +189,8 @@ class TrainingData:
         return self.left_out if self.plan.learner.memorises else self.in_sample
 
     @property
-    def like_new_rows(self) -> LocalRows:
-        """The labeled rows on which λ gives the mean length that new rows will get.
+    def like_folds(self) -> LocalRows:
+        """The labeled rows on which λ gives the mean length that the folds should hold.
 
         A law that includes the uncertainty of its slopes is narrower at a row that the fit has seen. That matters where
         a row has much leverage, and the GLM then has held-out laws that allow for it. They take its levels as known,
@@ -198,7 +198,13 @@ class TrainingData:
         """
         glm, effects = self.fitted.model.coefficients(), self.fitted.description.effects.get("mean", ())
         uncertain = (glm is not None and glm.predictive) or any(any(own.term.slopes) for own in effects)
-        if not uncertain or not self.prefers_own_held_out or self.new_groupings:
+        use_held_out = uncertain and self.prefers_own_held_out and not self.new_groupings
+        return self.left_out if use_held_out else self.out_of_sample
+
+    @property
+    def like_new_rows(self) -> LocalRows:
+        """Those on which it gives the mean length that new rows will get."""
+        if self.like_folds is self.out_of_sample:
             return self.out_of_sample
         # A small level is as uncertain at its own rows as at new ones, and far more so without one of them.
         is_small = np.zeros(len(self.frame), dtype=bool)

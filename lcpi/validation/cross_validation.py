@@ -188,7 +188,7 @@ def cross_validate(
     by = rule.target.by
     groups = rule.groups
     set_family = rule.set_family.for_folds()
-    labeled = training.like_new_rows.pool(rule.columns)[0]
+    labeled = training.like_folds.pool(rule.columns)[0]
     if not labeled.counts.sum():
         raise LcpiError(
             f"cross-validation is not possible, since no labeled row is in a group of {by!r} that has a λ."

@@ -167,3 +167,5 @@ def test_censored_pairs_hold_the_length_of_their_windows():
     formula, window = "Surv(time, status) ~ x + C(g)", lcpi.Window()
     res = quiet_fit(formula, data, length=1.5, transform="log", window=window)
     assert res.predict(fresh[:1_000])["length"].mean() == pytest.approx(1.5, rel=0.15)
+    truth = fresh[:1_000].assign(time=np.exp(fresh["y"] / 3), status=True)
+    assert res.evaluate()["coverage"].item() == pytest.approx(res.covers(truth).mean(), abs=0.08)
