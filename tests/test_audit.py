@@ -2,6 +2,7 @@
 
 import warnings
 
+import cloudpickle
 import pandas as pd
 import pytest
 
@@ -59,3 +60,10 @@ def test_an_origin_whose_noise_collapses_does_not_set_the_length():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lcpi.LcpiWarning)
         assert max(claims.one_repeat(setting, repeat)[0]["excess"] for repeat in (0, 11)) < 2
+
+
+def test_every_design_and_response_can_be_sent_to_a_worker():
+    """As a script, the audit sends them by value."""
+    tables = claims.DESIGNS, claims.WRONG_DESIGNS, claims.RESPONSES, claims.WRONG_RESPONSES, claims.FORMS
+    for table in tables:
+        assert list(cloudpickle.loads(cloudpickle.dumps(table))) == list(table)

@@ -109,12 +109,16 @@ def jobs_until_today(n, plan, r):
     return Study(data, fresh, "x", {"time": "t", "horizon": 5})
 
 
+@cache
+def _loaded(name):
+    return next(data_set for data_set in DEVELOPMENT if data_set.name == name).load()
+
+
 def real(data_set):
     """The fresh rows are held out at random. Under the GLM the terms are plain, so that curves are missed."""
-    load = cache(data_set.load)
 
     def design(n, plan, r):
-        rows = load().sample(frac=1, random_state=r)
+        rows = _loaded(data_set.name).sample(frac=1, random_state=r)
         rows, n = rows.assign(signal=rows[data_set.response].astype(float)), min(n, 2 * len(rows) // 3)
         terms = " + ".join(f"`{name}`" for name in (data_set.numeric + " " + data_set.factors).split())
         return Study(rows[:n], rows[n : n + FRESH_ROWS], terms)
