@@ -74,6 +74,7 @@ FORMS = {
     "dear above": _form(step=True, miss_costs=(1, 4)),
     "fewest misses": _form(minimize="misses"),
     "fewest misses, widths": _form(step=True, widths=(2, 4, 6, 10, 20), minimize="misses"),
+    "widths, no step": _form(widths=(2, 3, 4, 6, 10, 20), minimize="misses"),
     "upper": _form(side="upper"),
     "lower, step": _form(step=True, side="lower"),
     "percent": _form(step=True),

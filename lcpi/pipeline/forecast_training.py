@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError
 from lcpi.data.timeline import Timeline
 from lcpi.formula.model_frame import ModelFrame
@@ -18,7 +19,9 @@ from lcpi.pipeline.fitted import FittedModel, LocalRows, RowCounts
 from lcpi.pipeline.folds import Split
 from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample
+from lcpi.pipeline.width_mix import InTheSameMix, WidthMix
 from lcpi.rules.leaning import Leaning
+from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Calibration
 from lcpi.rules.target import RuleColumns
 from lcpi.samples.sample import Sample
@@ -101,13 +104,22 @@ class ForecastTraining(TrainingData):
         """Of the forecasts. Those from one origin err together: the more so, the further they reach."""
         return float(max(self.timeline.horizon / self.timeline.step, 1) ** -0.5)
 
-    def as_calibration(self, folds: Calibration, set_family: SetFamily, columns: RuleColumns) -> Calibration:
+    def _pool_to_come(self, columns: RuleColumns) -> Pool:
         pool = self.next_rows.pool(columns)[0]
-        pool = pool if pool.totals.all() else self.in_sample.pool(columns)[0]
-        peak = set_family.typical_peak(self._footing)
-        return Leaning(
+        return pool if pool.totals.all() else self.in_sample.pool(columns)[0]
+
+    def _width_mix(self, set_family: SetFamily, columns: RuleColumns) -> WidthMix:
+        return WidthMix(self.folds, self._pool_to_come(columns), set_family, columns)
+
+    def as_calibration(self, folds: Calibration, set_family: SetFamily, columns: RuleColumns) -> Calibration:
+        pool, peak = self._pool_to_come(columns), set_family.typical_peak(self._footing)
+        leaning = Leaning(
             folds, self.independent_share, len(self.sample), pool, set_family, peak, self._footing.error
         )
+        return InTheSameMix(leaning, self._width_mix(set_family, columns)) if set_family.widths else leaning
+
+    def level_for_folds(self, level: FloatArray, set_family: SetFamily, columns: RuleColumns) -> FloatArray:
+        return self._width_mix(set_family, columns).for_the_past(level) if set_family.widths else level
 
 
 class DriftTraining(ForecastTraining):

@@ -290,6 +290,10 @@ class TrainingData:
         """What sets a cross-fitted λ, given the folds' rows."""
         return folds
 
+    def level_for_folds(self, level: FloatArray, set_family: SetFamily, columns: RuleColumns) -> FloatArray:
+        """The log λ to carry to each fold that has a footing, for sets like those that this one gives."""
+        return level
+
     @property
     def share_fold(self) -> ValidationFold:
         """The calibration share."""

@@ -78,6 +78,11 @@ class SetFamily(ABC):
         return 1.0 * self.discrete
 
     @property
+    def widths(self) -> tuple[float, ...]:
+        """The only lengths on offer, if there are such."""
+        return ()
+
+    @property
     def least_step(self) -> float:
         """By which a row's length can change."""
         return self.step

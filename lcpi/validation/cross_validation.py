@@ -197,6 +197,7 @@ def cross_validate(
     labeled_lengths = [_lengths(labeled, rule.set_family, level) for level in levels]
     if set_family.in_steps and training.folds[0].footings is not None:
         levels = [_middle_of_step(labeled, set_family, level) for level in levels]
+    levels = [training.level_for_folds(level, set_family, rule.columns) for level in levels]
     tallies = new_tallies(len(levels), len(groups))
     for fold in training.folds:
         pool = fold.tested.pool(rule.columns)[0]

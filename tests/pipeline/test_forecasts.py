@@ -331,3 +331,29 @@ class TestAwkwardTimes:
             for w in (None, "w")
         )
         assert weighted.threshold == pytest.approx(plain.threshold, rel=0.01)
+
+
+class TestFixedWidths:
+    """Rows of one spread all change width at nearly one λ."""
+
+    @staticmethod
+    def study(seed, **options):
+        r, t = np.random.default_rng(seed), np.repeat(np.arange(20), 40)
+        data, later = (
+            pd.DataFrame({"t": own, "x": r.normal(size=len(own))}) for own in (t, np.full(4_000, 20))
+        )
+        data, later = (rows.assign(y=rows["x"] + r.uniform(-2.3, 2.3, len(rows))) for rows in (data, later))
+        return quiet_fit("y ~ x + t", data, time="t", horizon=1, variance="~ 1", **options), later
+
+    @pytest.mark.parametrize("seed", [0, 1])
+    @pytest.mark.parametrize("step", [1, None])
+    def test_past_forecasts_have_the_mix_of_later_rows(self, seed, step):
+        res, later = self.study(seed, length=2.8, window=lcpi.Window(step, [2, 4, 6], minimize="misses"))
+        claimed, found = res.evaluate().iloc[0], res.evaluate(later).iloc[0]
+        assert claimed["mean_length"] == pytest.approx(found["mean_length"], rel=0.12)
+        assert claimed["coverage"] == pytest.approx(found["coverage"], abs=0.08)
+
+    def test_later_rows_get_the_mix_that_held_the_coverage(self):
+        studies = [self.study(seed, coverage=0.9, window=lcpi.Window(1, [2, 4, 6])) for seed in range(4)]
+        found = np.mean([res.evaluate(later)["coverage"].item() for res, later in studies])
+        assert found == pytest.approx(0.9, abs=0.015)

@@ -151,8 +151,9 @@ def _validated(panel: Panel) -> tuple[pd.DataFrame, RowSets]:
         return panel.frame[:0], RowSets.blank(view, 0)
     rows = RowSets.blank(view, len(training.frame))
     with suppress(LcpiError), collecting_warnings():  # the rows may be too few for any forecast
+        carried = training.level_for_folds(rule.log_threshold, rule.set_family, rule.columns)
         for fold in training.folds:
-            level = fold.from_final(rule.log_threshold, rule.set_family)
+            level = fold.from_final(carried, rule.set_family)
             rows = rows.filled(fold.tested.grouped(rule.columns), replace(rule, log_threshold=level))
     frame = _thinned(view, _of_facet(panel, training.frame.reset_index(drop=True)[~np.isnan(rows.fit)]))
     return frame, rows.take(frame.index.to_numpy()).as_drawn(view, frame)
