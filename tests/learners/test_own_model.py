@@ -167,3 +167,23 @@ def test_the_variance_finds_its_column_among_many():
     sd = np.exp(0.6 * x["x150"])
     res = lcpi.fit("y ~ .", x.assign(y=x["x0"] + sd * r.normal(size=600)), length=4, learner=Lasso(0.2))
     assert np.std(np.log(res.predict(x)["sd"] / sd)) < 0.15
+
+
+def test_many_columns_on_few_rows_do_not_make_up_a_variance():
+    """The true one is constant. A curve in every column would cut fresh rows' mean length by about 7%."""
+    r, found = np.random.default_rng(0), []
+    for _ in range(5):
+        x = pd.DataFrame(r.normal(size=(1_100, 40))).add_prefix("x")
+        rows = x.assign(y=x["x0"] + r.normal(size=len(x)))
+        fresh = lcpi.fit("y ~ .", rows[:100], length=2.5, learner=Ridge(5.0)).predict(rows[100:])
+        found.append([np.log(fresh["sd"]).std(), fresh["length"].mean()])
+    spread, length = np.mean(found, axis=0)
+    assert spread < 0.15 and length == pytest.approx(2.5, rel=0.02)
+
+
+def test_a_clear_curve_in_the_variance_is_found_among_many_columns():
+    r = np.random.default_rng(0)
+    x = pd.DataFrame(r.normal(size=(600, 30))).add_prefix("x")
+    sd = 0.4 + np.abs(x["x7"])
+    res = lcpi.fit("y ~ .", x.assign(y=x["x0"] + sd * r.normal(size=600)), length=4, learner=Ridge())
+    assert np.std(np.log(res.predict(x)["sd"] / sd)) < 0.2

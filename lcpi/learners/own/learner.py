@@ -33,12 +33,13 @@ from lcpi.samples.sample import FeatureSample, Sample, Scaler, part_features
 
 KNOTS = 8
 MOST_FEATURES = 50  # of more, only those are kept that clearly go with the size of the residuals
+ROWS_PER_CURVE = 50  # with fewer rows for each column, the same goes for its curve
 FALSE_ALARM = 0.1  # the chance that any is kept in vain
 
 
 @record("variance-terms")
 class VarianceTerms:
-    """The columns of log σ²: some features and the fitted mean, kept near their labeled range, and a curve in each."""
+    """The columns of log σ²: some features and the fitted mean, kept near their labeled range, and curves in them."""
 
     features: IntArray
     scaler: Scaler
@@ -66,16 +67,30 @@ def _columns(design: Design, features: IntArray, mean: FloatArray) -> FloatArray
     return matrix if design.encoder.variance is not None else np.column_stack([matrix, mean])
 
 
+def _z_scores(matrix: FloatArray, residuals: FloatArray) -> FloatArray:
+    """Of each column's correlation with the ranks of the residuals' sizes."""
+    ranks = np.argsort(np.argsort(np.abs(residuals)))
+    scores = np.abs((ranks - ranks.mean()) / ranks.std() @ matrix) / np.sqrt(len(ranks))
+    return np.divide(scores, matrix.std(axis=0), out=np.zeros(len(scores)), where=np.ptp(matrix, axis=0) > 0)
+
+
 def _screened(matrix: FloatArray, residuals: FloatArray) -> IntArray:
     if matrix.shape[1] <= MOST_FEATURES:
         return np.arange(matrix.shape[1])
-    ranks = np.argsort(np.argsort(np.abs(residuals)))
-    scores = np.abs((ranks - ranks.mean()) / ranks.std() @ matrix) / np.sqrt(len(ranks))
-    scores = np.divide(
-        scores, matrix.std(axis=0), out=np.zeros(len(scores)), where=np.ptp(matrix, axis=0) > 0
-    )
+    scores = _z_scores(matrix, residuals)
     best = np.argsort(-scores, kind="stable")[:MOST_FEATURES]
     return np.sort(best[scores[best] > -scipy.special.ndtri(FALSE_ALARM / 2 / len(scores))])
+
+
+def _curved(standard: FloatArray, residuals: FloatArray) -> IntArray:
+    """The columns that get a curve; the last, which is the fit, always does.
+
+    Each curve has a penalty of its own, so among many on few rows some would follow the noise.
+    """
+    rows, width = standard.shape
+    statistics = _z_scores(standard, residuals) ** 2 + _z_scores(standard**2, residuals) ** 2
+    is_clear = scipy.special.chdtrc(2, statistics) < FALSE_ALARM / width
+    return np.flatnonzero(is_clear | (np.arange(width) == width - 1) | (rows >= ROWS_PER_CURVE * width))
 
 
 def _learn_terms(design: Design, mean: FloatArray, residuals: FloatArray) -> tuple[VarianceTerms, Basis]:
@@ -84,7 +99,10 @@ def _learn_terms(design: Design, mean: FloatArray, residuals: FloatArray) -> tup
     scaler = Scaler.of(columns)
     standard = scaler(columns).astype(float)
     low, high = standard.min(axis=0), standard.max(axis=0)
-    curves = learn_curves(standard, KNOTS, np.arange(columns.shape[1]))
+    is_typed = design.encoder.variance is not None
+    curves = learn_curves(
+        standard, KNOTS, np.arange(columns.shape[1]) if is_typed else _curved(standard, residuals)
+    )
     terms = VarianceTerms(features, scaler, low - REACH * (high - low), high + REACH * (high - low), curves)
     kinds = design.layout("variance features").kinds[features].astype(int)
     return terms, terms.basis(columns, np.pad(kinds, (0, columns.shape[1] - len(features))))
