@@ -18,7 +18,7 @@ from lcpi.models.plan import FEWEST_ROWS, Plan
 from lcpi.pipeline.fitted import FittedModel, LocalRows, RowCounts
 from lcpi.pipeline.folds import Split
 from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
-from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample
+from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample, has_uncertain_slopes
 from lcpi.pipeline.width_mix import InTheSameMix, WidthMix
 from lcpi.rules.leaning import Leaning
 from lcpi.rules.pool import Pool
@@ -210,6 +210,7 @@ def train(
         or not kind.has_laws_for_past_rows
         or "mean" not in plan.learner.linear_parts
         or plan.learner.memorises
+        or has_uncertain_slopes(trained.model, sample)
         or len(sample) < ROWS_PER_COLUMN * len(sample.design.layout("mean").without_indexed().names)
     )
     held_out = trained.held_out() if wanted else None

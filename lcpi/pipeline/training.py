@@ -13,6 +13,7 @@ from lcpi.data.splits import is_nested
 from lcpi.data.study import RowDesign
 from lcpi.densities.base import Density
 from lcpi.formula.model_frame import ModelFrame
+from lcpi.learners.regression import Regression
 from lcpi.models.plan import Plan
 from lcpi.pipeline.distributed import DaskFrame
 from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, Unlabeled
@@ -73,6 +74,13 @@ def as_sample(labeled: ModelFrame) -> Sample:
     return Sample(
         labeled.design, labeled.y, labeled.splitter, labeled.weights, ties, intervals=labeled.intervals
     )
+
+
+def has_uncertain_slopes(model: Regression, sample: Sample) -> bool:
+    """Whether few rows bear on each random slope, and can be held out singly."""
+    effects = model.describe().effects.get("mean", ())
+    count = sum(own.effects.size for own in effects if any(own.term.slopes))
+    return sample.splitter.one_row_will_do and len(sample) < SMALL_LEVEL * count
 
 
 @dataclass
@@ -196,10 +204,10 @@ class TrainingData:
         a row has much leverage, and the GLM then has held-out laws that allow for it. They take its levels as known,
         so they do not serve where a new row brings a new level.
         """
-        glm, effects = self.fitted.model.coefficients(), self.fitted.description.effects.get("mean", ())
-        uncertain = (glm is not None and glm.predictive) or any(any(own.term.slopes) for own in effects)
-        use_held_out = uncertain and self.prefers_own_held_out and not self.new_groupings
-        return self.left_out if use_held_out else self.out_of_sample
+        glm = self.fitted.model.coefficients()
+        is_wide = glm is not None and glm.predictive and self.prefers_own_held_out
+        uncertain = is_wide or has_uncertain_slopes(self.fitted.model, self.sample)
+        return self.left_out if uncertain and not self.new_groupings else self.out_of_sample
 
     @property
     def like_new_rows(self) -> LocalRows:

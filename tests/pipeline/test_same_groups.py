@@ -169,3 +169,13 @@ def test_censored_pairs_hold_the_length_of_their_windows():
     assert res.predict(fresh[:1_000])["length"].mean() == pytest.approx(1.5, rel=0.15)
     truth = fresh[:1_000].assign(time=np.exp(fresh["y"] / 3), status=True)
     assert res.evaluate()["coverage"].item() == pytest.approx(res.covers(truth).mean(), abs=0.08)
+
+
+def test_new_rows_of_a_kind_that_their_group_lacks_count_in_the_length():
+    """No fitted row is in such a cell, so on those rows' own laws new ones would get 1.96."""
+    r, g = np.random.default_rng(0), np.tile(np.arange(150), 100)
+    kind = r.choice(3, len(g), p=[0.1, 0.1, 0.8])
+    y = r.normal(0, 2, (150, 3))[g, kind] + r.normal(size=len(g))
+    rows = pd.DataFrame({"g": g, "kind": np.array(list("abc"))[kind], "y": y})
+    res = quiet_fit("y ~ kind + (kind | g)", rows[:3_000], length=2, variance="~ 1")
+    assert res.predict(rows[3_000:])["length"].mean() == pytest.approx(2, rel=0.015)
