@@ -17,7 +17,7 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import LcpiError, listing
 from lcpi.data import columns
 from lcpi.data.labels import Labels
-from lcpi.data.splits import Splitter
+from lcpi.data.splits import Splitter, is_nested
 from lcpi.data.times import days, is_time
 from lcpi.formula.smooths import margin
 from lcpi.formula.syntax import quoted
@@ -54,6 +54,9 @@ class Residuals:
     rigid: FloatArray | None  # likewise of a linear fit's, if the learner could have absorbed the dependence
     numbers: dict[str, FloatArray]  # the predictors that are numbers or times
     dates: list[str]
+    groups: list[
+        IntArray
+    ]  # each row's level of the formula's factors and random effects, which new rows share
 
 
 def _normal_scores(values: FloatArray) -> FloatArray:
@@ -84,7 +87,11 @@ def _gather(training: TrainingData, residuals: FloatArray) -> Residuals:
     if training.plan.learner.memorises and 5 * len(encoder.layout(part).names) < len(y):
         rigid = _normal_scores(_unexplained(y, training.sample.design.take(rows).matrix(part)))
     dates = [column.name for column in numeric if column.kind == "date"]
-    return Residuals(frame, y, _normal_scores(residuals[places]), rigid, numbers, dates)
+    design = training.sample.design
+    groupings = (design.values[effects.grouping] for part in encoder.random.values() for effects in part)
+    groups = [np.unique(codes[rows], return_inverse=True)[1] for codes in (*design.level_codes(), *groupings)]
+    groups = [codes for codes in groups if codes.max() < len(codes) / 1.5]
+    return Residuals(frame, y, _normal_scores(residuals[places]), rigid, numbers, dates, groups)
 
 
 def _is_sorted(values: FloatArray) -> bool:
@@ -130,9 +137,10 @@ def _in_row_order(data: Residuals) -> Note | None:
         return None
     sorted_by = [name for name, x in data.numbers.items() if _is_sorted(x)][:3]
     trends = [_curve(data.numbers[name]) for name in sorted_by]
-    correlation = _serial_correlation(
-        _unexplained(data.scores, np.hstack(trends)) if trends else data.scores, 1
-    )
+    scores = _unexplained(data.scores, np.hstack(trends)) if trends else data.scores
+    for codes in data.groups:  # what a learner misses of a level's effect, it misses in new rows too
+        scores = scores - (np.bincount(codes, scores) / np.bincount(codes))[codes]
+    correlation = _serial_correlation(scores, 1)
     if (
         correlation
         and sorted_by
@@ -253,7 +261,7 @@ def _repeating(data: Residuals) -> tuple[list[str], IntArray]:
 def _by_repeated_predictors(data: Residuals, skipped: set[str]) -> Note | None:
     """Whether blocks' means stray from any smooth function of their predictors by more than their noise explains."""
     names, codes = _repeating(data)
-    if not names or codes.max() < 2 * FEWEST_CLUSTERS:
+    if not names or codes.max() < 2 * FEWEST_CLUSTERS or any(is_nested(own, codes) for own in data.groups):
         return None
     rows = codes < EXAMINED_CLUSTERS
     sizes, means, within = _within_clusters(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal
+from sklearn.tree import DecisionTreeRegressor
 
 import lcpi
 from tests.helpers import clustered, make_frame, said, series
@@ -71,3 +72,14 @@ def test_a_rating_is_not_taken_for_a_cluster():
         text = suggestion("y ~ x", rows)
         assert "differ between the levels of 'rating'" in text and "cluster=" not in text
     assert 'cluster="site"' in suggestion("y ~ x", data.rename(columns={"rating": "site"}))
+
+
+@pytest.mark.parametrize("groups", ["C(g)", "(1 | g)"])
+def test_the_formulas_own_groups_cast_no_doubt_even_if_the_learner_misses_them(groups):
+    """The figures are for new rows of those groups, which it misses as much."""
+    r, g = np.random.default_rng(0), np.arange(300) // 10
+    a, x = r.normal(size=30)[g], r.normal(size=300)
+    data = pd.DataFrame({"g": g, "a": a, "x": x, "y": x + a + r.normal(0, 2, 30)[g] + r.normal(size=300)})
+    stumps = lcpi.Estimator(DecisionTreeRegressor(max_depth=2, random_state=0))
+    assert "may be too" not in suggestion(f"y ~ x + a + {groups}", data, learner=stumps)
+    assert "may be too good" in suggestion("y ~ x + a", data, learner=stumps)
