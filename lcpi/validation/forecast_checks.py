@@ -124,6 +124,11 @@ def _named(training: ForecastTraining, rows: IntArray) -> str:
     return f"{name} = {', '.join(when) if len(when) <= 3 else f'{when[0]} to {when[-1]}'}"
 
 
+def _notable_share(rule: Rule) -> float:
+    """Of the forecasts. Fewer can move the coverage by no more than that, and are few among its misses."""
+    return min(NOTABLE, (1 - (rule.target.coverage or 0)) / 3)
+
+
 def _late_break(finding: str) -> Note:
     return Note.doubting(
         "the last rows break with the earlier ones",
@@ -145,6 +150,8 @@ def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
     where = _named(training, rows[(by_time.index[first] <= times) & (times <= by_time.index[last])])
     if len(is_off) - last <= 2 * BREAK_TIMES:
         return _late_break(f"The forecasts were far off at {where}.")
+    if is_off.mean() < _notable_share(rule):
+        return None
     return Note.doubting(
         "forecasts across an earlier break count in them",
         f"The forecasts were far off at {where}, as across a break. If none comes again, later rows "
@@ -155,7 +162,7 @@ def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
 
 
 def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
-    """Every forecast starts from the last rows. They should be far off no more often than the others."""
+    """Every forecast starts from the last rows. They should be far off no more often than the others, or seldom."""
     rows, scores = _scores(training, training.for_residual_checks, rule)
     times, found = training.times[rows], []
     for count in LATEST_TIMES:
@@ -163,7 +170,7 @@ def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
         for tail in TAILS if is_late.mean() <= 0.5 else ():
             is_off = 2 * scipy.special.ndtr(-np.abs(scores)) < tail
             usual, off = max(tail, is_off[~is_late].mean()), rows[is_off & is_late]
-            if len(off) > 2 * usual * is_late.sum():
+            if len(off) > max(2 * usual, _notable_share(rule)) * is_late.sum():
                 found.append((scipy.special.bdtrc(len(off) - 1, is_late.sum(), usual), is_late.sum(), off))
     chance, latest, off = min(found, key=lambda each: each[0], default=(1.0, 0, rows))
     if chance > CHANCE:

@@ -112,6 +112,20 @@ class TestForecasts:
         assert "too cautious, since forecasts across an earlier break" in opening(res)
         assert re.search(r"far off at t = 11[01]", said(res))
 
+    @pytest.mark.parametrize(("coverage", "is_doubted"), [(0.9, False), (0.99, True)])
+    def test_a_brief_upset_in_a_long_series_matters_only_to_a_high_coverage(self, coverage, is_doubted):
+        t, noise = np.arange(1_500), np.random.default_rng(0).normal(size=1_500)
+        data = {"t": t, "y": 7 * (abs(t - 1_200) < 4) + noise}
+        res = quiet_fit("y ~ 1", data, coverage=coverage, time="t", horizon=200)
+        assert ("may be too" in opening(res)) == is_doubted
+
+    @pytest.mark.parametrize(("units", "is_doubted"), [(1, False), (12, True)])
+    def test_a_panel_breaks_only_if_enough_of_its_units_do(self, units, is_doubted):
+        g, t = np.divmod(np.arange(1_000), 10)
+        y = np.random.default_rng(0).normal(size=1_000) + 8 * ((t == 9) & (g < units))
+        res = quiet_fit("y ~ (1 | g)", {"g": g, "t": t, "y": y}, length=3, time="t", horizon=1)
+        assert ("the last rows break" in opening(res)) == is_doubted
+
     def test_your_own_model_sees_the_time_move_on(self):
         t, r = pd.date_range("2020", periods=200), np.random.default_rng(0)
         data = {"t": t, "y": np.arange(200) + r.normal(size=200)}
