@@ -20,7 +20,7 @@ from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 MOST_SUGGESTIONS = 3
 SURPLUS = 0.03  # of a coverage over its target, that needs a reason
 NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
-MUCH_PRESUMED = 0.05  # of the rows, that only the fitted law counts as covered
+MUCH_PRESUMED = 0.03  # of the rows, that only the fitted law counts as covered
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 

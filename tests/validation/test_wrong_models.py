@@ -49,6 +49,14 @@ class TestCensoring:
         )
         assert "too good" in opening(res) and "With no assumption, from" in said(res)
 
+    def test_four_points_that_only_the_law_speaks_for_are_flagged(self):
+        """The 7% of jobs that outlast the study never end."""
+        y = np.random.default_rng(0).exponential(size=6_000)
+        seen, true = censored(pd.DataFrame(index=range(6_000)), np.where(y > 2.66, 1e4, y), 2.66)
+        res = quiet_fit("Surv(days, done) ~ 1", seen[:3_000], coverage=0.965)
+        assert res.covers(true[3_000:]).mean() < 0.94
+        assert "too good, since censoring hides many outcomes, and 4 points" in opening(res)
+
     def test_light_censoring_is_not_flagged(self):
         r = np.random.default_rng(0)
         seen, _ = censored(pd.DataFrame(index=range(600)), r.weibull(2, 600), r.exponential(4, 600))
