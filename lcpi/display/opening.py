@@ -11,6 +11,7 @@ from lcpi.validation.statistics import SummaryStatistics
 
 SAME_LENGTH = 0.02  # relative
 ON_TARGET = 0.01  # in coverage
+WIDE_INTERVAL = 0.25  # of the validated coverage
 
 
 def has_groups(fitted: FittedModel) -> bool:
@@ -83,6 +84,13 @@ def _rivals(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     return f"At the same length, {rival}, and the best fixed range, which ignores the predictors, {fixed}."
 
 
+def _range(statistics: SummaryStatistics) -> str:
+    low, high = statistics.interval()
+    if not high - low > WIDE_INTERVAL:
+        return ""
+    return f" Validation can tell only roughly: its 95% confidence interval is {low:.0%} to {high:.0%}."
+
+
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     scope = fitted.encoder.study.scope
     sets = _sets(fitted, rule, statistics)
@@ -104,6 +112,7 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
         if is_other or abs(coverage - target) > ON_TARGET:
             shortest = ", since none may be shorter" if np.isposinf(rule.log_threshold).all() else ""
             answer += f" In validation they held {percent(coverage)}{beside}{shortest}."
+    answer += _range(statistics)
     if rule.target.importance is not None:
         answer += f" Rows of greater {rule.target.importance} get more of the length, "
         answer += "but every share here counts all rows alike."

@@ -134,6 +134,17 @@ class TestForecasts:
         res = quiet_fit("y ~ (1 | g)", {"g": g, "t": t, "y": y}, length=3, time="t", horizon=1)
         assert ("the last rows break" in opening(res)) == is_doubted
 
+    def test_the_opening_gives_a_range_where_forecasts_err_together(self):
+        """Under coverage=, the table has no interval."""
+        steps = np.random.default_rng(0).normal(size=400)
+        wandering, steady = (
+            quiet_fit("y ~ ar(t)", {"t": np.arange(400), "y": y}, coverage=0.8, time="t", horizon=60)
+            for y in (np.cumsum(steps), steps)
+        )
+        low, high = wandering.evaluate()[["coverage_low", "coverage_high"]].iloc[0]
+        assert high - low > 0.25 and f"interval is {low:.0%} to {high:.0%}" in opening(wandering)
+        assert "confidence interval" not in opening(steady)
+
     def test_your_own_model_sees_the_time_move_on(self):
         t, r = pd.date_range("2020", periods=200), np.random.default_rng(0)
         data = {"t": t, "y": np.arange(200) + r.normal(size=200)}
