@@ -15,9 +15,9 @@ from lcpi.formula.reading import Missing, most_missing
 from lcpi.learners.regression import Regression
 from lcpi.models.fitting import FitResult, fit_model
 from lcpi.models.plan import FEWEST_ROWS, Plan
-from lcpi.pipeline.fitted import FittedModel, LocalRows, RowCounts
-from lcpi.pipeline.folds import Split
-from lcpi.pipeline.forecasts import Footing, Forecaster, Leads, forecast_splits
+from lcpi.pipeline.fitted import Block, FittedModel, LocalRows, RowCounts
+from lcpi.pipeline.folds import Split, without_unseen_levels
+from lcpi.pipeline.forecasts import Footing, Forecast, Forecaster, Leads, forecast_splits
 from lcpi.pipeline.training import TrainingData, ValidationFold, as_sample, has_uncertain_slopes
 from lcpi.pipeline.width_mix import InTheSameMix, WidthMix
 from lcpi.rules.leaning import Leaning
@@ -89,9 +89,22 @@ class ForecastTraining(TrainingData):
         order = np.argsort(rows)
         return self._rows(self.positions[rows[order]], self.fitted.model.predict(design.take(order)))
 
-    def _refitted_folds(self, splits: list[Split]) -> list[ValidationFold]:
-        forecasts = self._forecaster.forecasts(splits, self._footing)
-        forecasts = [forecast for forecast in forecasts if forecast.is_like_the_final] or forecasts
+    @cached_property
+    def _forecasts(self) -> list[Forecast]:
+        splits = without_unseen_levels(self.splits, self.sample.design)
+        return self._forecaster.forecasts(splits, self._footing)
+
+    @property
+    def every_forecast(self) -> list[Block]:
+        """Also from origins whose fits are unlike the final one, as they all may be before a break."""
+        laws = [forecast.laws for forecast in self._forecasts]
+        return [block for rows, law in laws for block in self._rows(self.positions[rows], law).blocks]
+
+    @cached_property
+    def folds(self) -> list[ValidationFold]:
+        forecasts = [
+            forecast for forecast in self._forecasts if forecast.is_like_the_final
+        ] or self._forecasts
         return [
             ValidationFold(
                 self._tested(self.positions[laws.rows], laws.density), (footing, self._footing), lead

@@ -286,9 +286,7 @@ class TrainingData:
             assert self.held_out is not None
             kept = shares_its_levels(self.sample.design)
             return [ValidationFold(self._tested(self.positions[kept], self.held_out.take(kept)))]
-        return self._refitted_folds(without_unseen_levels(self.splits, self.sample.design))
-
-    def _refitted_folds(self, splits: list[Split]) -> list[ValidationFold]:
+        splits = without_unseen_levels(self.splits, self.sample.design)
         return [
             ValidationFold(self._tested(self.positions[rows], law))
             for rows, law in self._refitter.folds(splits)

@@ -9,7 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
 from lcpi.pipeline.distribution import BoundedLaw
-from lcpi.pipeline.fitted import LocalRows
+from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.forecast_training import ForecastTraining
 from lcpi.pipeline.training import TrainingData
 from lcpi.rules.leaning import law_weight
@@ -26,6 +26,7 @@ EXAMINED_ROWS = 2_000  # the latest
 LATEST_TIMES = (1, 3, 5, 10, 20, 40)
 TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row may count as far off
 BREAK, BREAK_TIMES = 3.0, 5  # forecasts so many standard deviations off, at most of so many times in a row
+SPENT_DF = 4  # about those that an origin lacks, or has used
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -95,13 +96,11 @@ def _leaning_note(training: ForecastTraining, rule: Rule, covered: FloatArray) -
     return Note.doubting("the few past forecasts missed more often than that", finding, f"{remedy}.")
 
 
-def _scores(training: ForecastTraining, tested: LocalRows, rule: Rule) -> tuple[IntArray, FloatArray]:
+def _scores(training: ForecastTraining, tested: list[Block], rule: Rule) -> tuple[IntArray, FloatArray]:
     """The latest of those rows, in order of time, and how many standard deviations each was off."""
-    start = np.sort(training.times[np.concatenate([block.rows for block in tested.blocks])])[-EXAMINED_ROWS:][
-        0
-    ]
+    start = np.sort(training.times[np.concatenate([block.rows for block in tested])])[-EXAMINED_ROWS:][0]
     rng, places, scores = np.random.default_rng(training.plan.seed), [], []
-    for whole in tested.blocks:
+    for whole in tested:
         if not len((block := whole.take(training.times[whole.rows] >= start)).rows):
             continue
         law, y = BoundedLaw.of(block.batch.density, rule), training.y[block.rows]
@@ -115,7 +114,12 @@ def _scores(training: ForecastTraining, tested: LocalRows, rule: Rule) -> tuple[
         places.append(block.rows)
         scores.append(z)
     order = np.argsort(training.times[rows := np.concatenate(places)], kind="stable")
-    return rows[order], np.concatenate(scores)[order]
+    z = np.concatenate(scores)[order]
+    if training.fitted.encoder.drifts:
+        return rows[order], z
+    # Other laws leave out the error of σ̂, which matters in a short series.
+    tail = scipy.special.stdtr(max(len(training.sample) - SPENT_DF, SPENT_DF), -np.abs(z))
+    return rows[order], -np.sign(z) * scipy.special.ndtri(np.maximum(tail, 1e-300))
 
 
 def _named(training: ForecastTraining, rows: IntArray) -> str:
@@ -140,7 +144,7 @@ def _late_break(finding: str) -> Note:
 
 def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
     """Whether some forecasts in a row were far off, and whether enough later ones show that this is over."""
-    rows, scores = _scores(training, training.cross_fitted, rule)
+    rows, scores = _scores(training, training.cross_fitted.blocks, rule)
     times = training.times[rows]
     by_time = pd.Series(scores).groupby(times).median()
     is_off = by_time.rolling(BREAK_TIMES, BREAK_TIMES // 2 + 1, center=True).median().abs().to_numpy() > BREAK
@@ -163,7 +167,7 @@ def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
 
 def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     """Every forecast starts from the last rows. They should be far off no more often than the others, or seldom."""
-    rows, scores = _scores(training, training.for_residual_checks, rule)
+    rows, scores = _scores(training, training.for_residual_checks.blocks, rule)
     times, found = training.times[rows], []
     for count in LATEST_TIMES:
         is_late = times >= np.unique(times)[-count:][0]
@@ -180,6 +184,16 @@ def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     )
 
 
+def _last_time_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """A fit that has seen a jump can take it for noise, so only a forecast shows it."""
+    rows, scores = _scores(training, training.every_forecast, rule)
+    times = training.times[rows]
+    sizes = pd.Series(scores).groupby(times).median().abs()
+    if sizes.idxmax() < times[-1] or 2 * scipy.special.ndtr(-sizes.max()) > CHANCE:
+        return None
+    return _late_break(f"The forecasts were far off at {_named(training, rows[times == times[-1]])}.")
+
+
 @singledispatch
 def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
     """Those that the kind of study calls for. `outcomes` are the cross-validated ones."""
@@ -190,7 +204,9 @@ def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> li
 def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
     tested = np.flatnonzero(~np.isnan(outcomes.length))
     notes = [
-        _break_note(training, rule) or _missed_stretch_note(training, rule),
+        _break_note(training, rule)
+        or _last_time_note(training, rule)
+        or _missed_stretch_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),
         _lead_note(training),

@@ -1,6 +1,7 @@
 """Under an ordinary wrong model, a printed figure holds on fresh rows, or the summary's opening says why it may not."""
 
 import re
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -170,6 +171,15 @@ class TestForecasts:
         )
         assert "last rows break" in opening(broken) and "too good" not in opening(calm)
         assert re.search(r"at t = [\d, ]*14[789]", said(broken))
+
+    @pytest.mark.parametrize(("terms", "rows"), [("t", 14), ("t + ar(t)", 30)])
+    def test_a_jump_in_the_last_row_is_flagged_though_the_fit_takes_it_for_noise(self, terms, rows):
+        t, flagged = np.arange(rows), {0: 0, 9: 0}
+        for seed, jump in product(range(5), flagged):
+            y = np.random.default_rng(seed).normal(size=rows) + jump * (t == rows - 1)
+            res = quiet_fit(f"y ~ {terms}", {"t": t, "y": y}, length=4, time="t", horizon=4)
+            flagged[jump] += "last rows break" in opening(res)
+        assert flagged[0] == 0 and flagged[9] >= 4  # in 14 rows, σ̂ may be twice the truth
 
     def test_under_heavy_tails_an_outlier_does_not_pull_the_state(self):
         t, y = np.arange(100), np.random.default_rng(0).normal(size=100).cumsum()
