@@ -90,10 +90,11 @@ def _absurdity(data: CalibrationData, rule: Rule) -> Note | None:
 
 
 def _cost_of_max_length(pool: Pool, rule: Rule) -> float:
-    """The probability that it cuts from the average set."""
+    """The probability that it cuts from the average set, whatever lesser widths are on offer."""
+    uncapped = rule.set_family.uncapped()
     limited, free = (
         mean_probability(pool, set_family, rule.log_threshold)
-        for set_family in (rule.set_family, rule.set_family.uncapped())
+        for set_family in (replace(uncapped, max_length=rule.set_family.max_length), uncapped)
     )
     return float(np.average(free - limited, weights=pool.totals))
 

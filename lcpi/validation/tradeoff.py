@@ -67,9 +67,13 @@ def _checked_lengths(lengths: object, rule: Rule) -> tuple[list[float], Rule]:
     relative = ("length",) * kinds.pop() + tuple(name for name in rule.target.relative if name != "length")
     set_family = replace(rule.set_family, relative=relative)
     numbers = [positive(x, "each of lengths") for x in given]
-    shortest, longest = set_family.min_length, set_family.max_length
+    shortest, longest = max([set_family.min_length, *set_family.widths[:1]]), set_family.max_length
     if not relative and not shortest <= min(numbers) <= max(numbers) <= longest:
         say = set_family.unit(max(numbers)).text
+        if set_family.widths:
+            raise LcpiError(
+                f"lengths must lie within Window's widths and any limits, from {say(shortest)} to {say(longest)}."
+            )
         raise LcpiError(f"lengths must lie from min_length ({say(shortest)}) to max_length ({say(longest)}).")
     return numbers, rule if relative == rule.set_family.relative else replace(rule, set_family=set_family)
 

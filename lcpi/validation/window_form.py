@@ -10,6 +10,7 @@ from lcpi._errors import LcpiError
 from lcpi._records import record
 from lcpi.pipeline.calibration import CalibrationData
 from lcpi.rules.length import hold_length
+from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Batch, Pool
 from lcpi.rules.rule import Rule
 from lcpi.sets.level_sets import free_sets
@@ -42,8 +43,11 @@ def _widths(pool: Pool, rule: Rule) -> dict[float, float]:
 def _free_coverage(data: CalibrationData, pool: Pool, rule: Rule) -> float:
     """They have the same bounds, groups and importance, but no limit on a row's length or probability."""
     free = free_sets(rule.set_family)
+    length = rule.mean_length
+    if (later := data.next_pool(rule.columns)) is not None:  # past forecasts stand for those rows
+        pool, length = later, measure_lengths(later, rule.set_family, rule.log_threshold).mean
     try:
-        level = hold_length(pool, free, np.nan_to_num(rule.mean_length))[0]
+        level = hold_length(pool, free, np.nan_to_num(length))[0]
         other = replace(rule, set_family=free, log_threshold=level)
         return Performance.of(
             cross_validate(data.need_training("cross-validation"), other, [level])[0].sums

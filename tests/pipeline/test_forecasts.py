@@ -357,3 +357,18 @@ class TestFixedWidths:
         studies = [self.study(seed, coverage=0.9, window=lcpi.Window(1, [2, 4, 6])) for seed in range(4)]
         found = np.mean([res.evaluate(later)["coverage"].item() for res, later in studies])
         assert found == pytest.approx(0.9, abs=0.015)
+
+    def test_a_later_change_of_width_is_no_outgrown_limit_and_rivals_share_it(self):
+        """The spread falls a little, and with it every later row's width."""
+        r, t = np.random.default_rng(0), np.arange(600)
+        data = {"t": t, "y": (3.3 - t / 1_000) * r.normal(size=600)}
+        for length in (5, 7):
+            options = {"variance": "~ t", "window": lcpi.Window(widths=[4, 8, 16])}
+            text = said(quiet_fit("y ~ 1", data, length=length, time="t", horizon=30, **options))
+            own, free = map(float, re.search(r"about ([\d.]+)% of.*any form ([\d.]+)%", text).groups())
+            assert "outgrow" not in text and free == pytest.approx(own, abs=5)
+
+    def test_a_tradeoff_beyond_the_widths_names_them(self):
+        res = self.study(0, length=3, window=lcpi.Window(1, [2, 4]))[0]
+        with pytest.raises(LcpiError, match="within Window's widths and any limits, from 2 to 4"):
+            res.tradeoff([1, 3])
