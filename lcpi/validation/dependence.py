@@ -89,7 +89,9 @@ def _gather(training: TrainingData, residuals: FloatArray) -> Residuals:
     dates = [column.name for column in numeric if column.kind == "date"]
     design = training.sample.design
     groupings = (design.values[effects.grouping] for part in encoder.random.values() for effects in part)
-    groups = [np.unique(codes[rows], return_inverse=True)[1] for codes in (*design.level_codes(), *groupings)]
+    groups: list[IntArray] = [
+        np.unique(codes[rows], return_inverse=True)[1] for codes in (*design.level_codes(), *groupings)
+    ]
     groups = [codes for codes in groups if codes.max() < len(codes) / 1.5]
     return Residuals(frame, y, _normal_scores(residuals[places]), rigid, numbers, dates, groups)
 
