@@ -94,9 +94,12 @@ def _learner(name):
     from lightgbm import LGBMRegressor
     from quantile_forest import RandomForestQuantileRegressor
     from sklearn.compose import make_column_selector, make_column_transformer
+    from sklearn.linear_model import LinearRegression
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import OneHotEncoder
 
+    if name == "own least squares":
+        return lcpi.Estimator(LinearRegression())
     if name == "own mean":
         # LightGBM takes every core unless told, and then waits on the other settings' processes.
         booster = LGBMRegressor(n_estimators=40, num_leaves=8, min_child_samples=5, n_jobs=1, verbose=-1)
@@ -202,7 +205,7 @@ def wrong_settings(seed, effort=1.0):
             for part in range(cross.sizes):
                 fewest, most = cross.rows
                 rows = int(fewest * (most / fewest) ** ((part + r.random()) / cross.sizes))
-                cost = LEARNERS[learner][1] * _response(name).cost * cross.cost
+                cost = LEARNERS.get(learner, LEARNERS["own mean"])[1] * _response(name).cost * cross.cost
                 repeats = effort * max(ROWS_IN_ALL / (rows + 200) / cost / 2, FEWEST_REPEATS)
                 yield Setting(design, name, learner, rows, int(r.integers(2**31)), round(repeats))
 

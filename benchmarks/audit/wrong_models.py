@@ -22,6 +22,19 @@ def missed_curve(n, plan, r):
     return Study(draw(n), draw(FRESH_ROWS), "x")
 
 
+def square(n, plan, r):
+    """From half as many columns as rows to half as many again."""
+    width = int(n * plan.uniform(0.5, 1.5))
+
+    def draw(count):
+        x = pd.DataFrame(r.normal(size=(count, width))).add_prefix("x")
+        return x.assign(signal=x["x0"] + x["x1"])
+
+    return Study(
+        draw(n), draw(FRESH_ROWS), " + ".join(f"x{j}" for j in range(width)), about=f"{width} columns"
+    )
+
+
 def sized_groups(terms, new):
     """Larger groups have higher levels. Fresh rows are of those groups or of `new` ones, in proportion to size."""
 
@@ -148,6 +161,7 @@ SIZED = {
 WRONG_DESIGNS = {
     "few repeats": few_repeats,
     "missed curve": missed_curve,
+    "square": square,
     "until today": jobs_until_today,
     "each row": effect_of_each_row,
 }
@@ -210,6 +224,7 @@ CROSSES = [
     Cross(STUDIES, SHAPES),
     Cross(("drifting series, far", "drifting panel, next"), SHAPES, rows=(60, 400), cost=4),
     Cross(("independent",), SHAPES[:2], ("knn", "forest", "auto", "own mean", "own law"), (60, 1_000)),
+    Cross(("square",), ("normal",), ("own least squares", "own mean"), (60, 150), sizes=4),
     Cross(tuple(SIZED), ("normal", "poisson"), sizes=2),
     Cross(("each row",), ("poisson", "binomial"), sizes=2),
     Cross(("few repeats",), ("normal", "poisson"), rows=(150, 1_000), sizes=3),

@@ -57,6 +57,7 @@ class Description:
     # How far to trust it.
     converged: bool = True
     prefit: bool = False  # the mean was fitted elsewhere, perhaps on these very rows
+    own_linear: bool = False  # the mean is a linear model of the user's
     relations: dict[Part, FloatArray] = field(default_factory=dict)  # see `LinearPredictor.relations`
     # The GLMs whose laws take their estimates for the truth, each with its weight in the model. All other laws are
     # predictive, or were fitted to held-out residuals, and so include the error of the fit.

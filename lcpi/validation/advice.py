@@ -30,6 +30,8 @@ from lcpi.validation.cross_validation import Performance
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
 FEW_REPEATS = 30  # degrees of freedom; the noise's error then moves a coverage of 0.9 by about 0.04
+NEAR_THE_ROWS = 0.55, 1.6  # columns over rows
+ALL_BUT_EXACT = 1 / 3  # fitted residuals over held-out ones
 FEWEST_ROWS = 30  # with fewer, residuals show nothing reliably
 LEAST_GAIN = 0.015  # in coverage, that is worth advice; less will do where it is a quarter of the misses
 FALSE_ALARM = 0.001
@@ -73,7 +75,7 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
     notes = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
-    notes.append(_few_repeats_note(training))
+    notes += [_few_repeats_note(training), _interpolation_note(training)]
     model = training.fitted.description
     if isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles) and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
@@ -130,6 +132,28 @@ def _few_repeats_note(training: TrainingData) -> Note | None:
                 "Leave that term out, or give cluster= for sets that suit new levels.",
             )
     return None
+
+
+def _interpolation_note(training: TrainingData) -> Note | None:
+    """The error of least squares peaks where the rows are as many as the columns. Folds lie elsewhere on that peak."""
+    rows = len(training.sample)
+    if not (training.fitted.description.own_linear and training.has_laws_for_past_rows):
+        return None
+    columns = len(training.sample.design.layout("mean features").names)
+    if not NEAR_THE_ROWS[0] < columns / rows < NEAR_THE_ROWS[1]:
+        return None
+    fitted, held_out = (
+        np.concatenate([training.y[block.rows] - block.batch.density.moments()[0] for block in own.blocks])
+        for own in (training.in_sample, training.left_out)
+    )
+    if np.median(np.abs(fitted)) > ALL_BUT_EXACT * np.median(np.abs(held_out)):
+        return None
+    return Note.doubting(
+        "the model has nearly as many columns as rows, or more, and fits those rows all but exactly",
+        f"The model has {columns:,} columns for {rows:,} rows. With little or no penalty, a few rows more or less "
+        "change its error several times over, and validation fits it to fewer.",
+        "Give it a penalty, as RidgeCV and LassoCV do, or fewer columns.",
+    )
 
 
 def _shape_advice(

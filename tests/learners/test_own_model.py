@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 import lcpi
-from tests.helpers import make_frame, said
+from tests.helpers import make_frame, quiet_fit, said
 
 
 def frame(n, seed):
@@ -187,3 +187,17 @@ def test_a_clear_curve_in_the_variance_is_found_among_many_columns():
     sd = 0.4 + np.abs(x["x7"])
     res = lcpi.fit("y ~ .", x.assign(y=x["x0"] + sd * r.normal(size=600)), length=4, learner=Ridge())
     assert np.std(np.log(res.predict(x)["sd"] / sd)) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("model", "is_doubted"),
+    [(LinearRegression(), True), (Lasso(0.3), False), (GradientBoostingRegressor(n_estimators=40), False)],
+    ids=str,
+)
+def test_as_many_columns_as_rows_put_least_squares_in_doubt(model, is_doubted):
+    r = np.random.default_rng(0)
+    x = pd.DataFrame(r.normal(size=(1_080, 80))).add_prefix("x")
+    rows = x.assign(y=2 * x["x0"] + r.normal(size=len(x)))
+    res = quiet_fit("y ~ .", rows[:80], coverage=0.8, learner=model)
+    is_false = res.evaluate()["coverage"].item() - res.covers(rows[80:]).mean() > 0.15
+    assert ("too good, since the model has nearly as many" in said(res)) == is_false == is_doubted

@@ -60,6 +60,12 @@ class FittedRegressor:
     def by_name(self) -> bool:
         return self.form is not None
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it, or the last step of its pipeline, has coefficients as scikit-learn's linear models do."""
+        steps = getattr(self.estimator.value, "steps", None)
+        return hasattr(steps[-1][1] if isinstance(steps, list) else self.estimator.value, "coef_")
+
     def ask(self, question: Callable[[UserValue, UserValue], UserValue], features: Features) -> UserValue:
         """`question(model, X)`, in the order of the rows."""
         rows = features.copy() if self.form is None else self.form(features)

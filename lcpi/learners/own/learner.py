@@ -123,7 +123,10 @@ class OwnMeanRegression(Regression):
         return LocationScale(mean, self.glm.scale(matrix @ self.glm.variance.coefficients))
 
     def describe(self) -> Description:
-        return Description(variance="curves in the mean's terms and in the fit, shrunk toward a constant")
+        return Description(
+            variance="curves in the mean's terms and in the fit, shrunk toward a constant",
+            own_linear=isinstance(self.mean, FittedRegressor) and self.mean.is_linear,
+        )
 
 
 @dataclass
