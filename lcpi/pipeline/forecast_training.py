@@ -122,7 +122,8 @@ class ForecastTraining(TrainingData):
         return pool if pool.totals.all() else self.in_sample.pool(columns)[0]
 
     def _width_mix(self, set_family: SetFamily, columns: RuleColumns) -> WidthMix:
-        return WidthMix(self.folds, self._pool_to_come(columns), set_family, columns)
+        peak = set_family.typical_peak(self._footing)
+        return WidthMix(self.folds, self._pool_to_come(columns), set_family, columns, peak)
 
     def as_calibration(self, folds: Calibration, set_family: SetFamily, columns: RuleColumns) -> Calibration:
         pool, peak = self._pool_to_come(columns), set_family.typical_peak(self._footing)

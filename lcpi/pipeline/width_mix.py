@@ -1,11 +1,12 @@
 """The mix of a window's `widths`, kept the same in past forecasts and in the rows to come.
 
 Rows of one spread all change width at nearly one λ. So a λ that is carried to a fit with a slightly different σ̂ can
-give every row another width. It is moved until the mean length has changed only as much as it would with free widths.
+give every row another width. It is moved until the mean length has changed only as much as the spread has.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from lcpi.sets.base import SetFamily
 from lcpi.sets.roots import LOWEST, solve_decreasing
 
 SAME_LENGTH = 0.01  # relative
+USUAL_DEPTH = 1.5  # of log λ below that peak, for a coverage of 0.8 or 0.9
 RESOLUTION = 1e-4  # in log λ
 
 MeanLengths = Callable[[SetFamily, FloatArray], FloatArray]
@@ -32,6 +34,7 @@ class WidthMix:
     next_rows: Pool
     set_family: SetFamily
     columns: RuleColumns
+    peak: float  # of `SetFamily.typical_peak`, for the rows to come
 
     def _in_the_past(self, family: SetFamily, level: FloatArray) -> FloatArray:
         sums = np.zeros((2, len(level)))
@@ -44,32 +47,41 @@ class WidthMix:
     def _to_come(self, family: SetFamily, level: FloatArray) -> FloatArray:
         return measure_lengths(self.next_rows, family, level).mean
 
-    def _moved(self, level: FloatArray, source: MeanLengths, goal: MeanLengths, at_least: bool) -> FloatArray:
-        """Where the goal's mean length jumps past the one sought, it takes the nearer side, or `at_least` as much."""
-        family, free = self.set_family, self.set_family.uncapped()
-        is_inside = np.abs(level) < -LOWEST
-        start = np.where(is_inside, level, 0.0)
-        given, found = source(family, start), goal(family, start)
+    @cached_property
+    def _growth(self) -> FloatArray:
+        """The spread of the rows to come, over that of the past forecasts, as windows of any width measure it."""
+        free, level = self.set_family.uncapped(), np.full(len(self.next_rows.counts), self.peak - USUAL_DEPTH)
         with np.errstate(all="ignore"):
-            scaled = given * goal(free, start) / source(free, start)
-        length = np.clip(scaled, np.minimum(given, found), np.maximum(given, found))
-        is_inside &= length > 0
+            return self._to_come(free, level) / self._in_the_past(free, level)
+
+    def _moved(
+        self, level: FloatArray, lengths: MeanLengths, length: FloatArray, at_least: bool
+    ) -> FloatArray:
+        """Where the mean length jumps past the one sought, it takes the nearer side, or `at_least` as much."""
+        least, most = (lengths(self.set_family, np.full(len(level), end)) for end in (np.inf, LOWEST))
+        is_known = (length := np.clip(length, least, most)) > 0
 
         def excess(trial: FloatArray) -> FloatArray:
-            return np.where(is_inside, goal(family, trial) / np.where(is_inside, length, 1) - 1, 0)
+            return np.where(is_known, lengths(self.set_family, trial) / np.where(is_known, length, 1) - 1, 0)
 
+        is_sought = np.abs(excess(level)) > SAME_LENGTH
+        if not is_sought.any():
+            return level
+        start = np.where(np.abs(level) < -LOWEST, level, self.peak - USUAL_DEPTH)
         longer = solve_decreasing(excess, start, -2.0, SAME_LENGTH, RESOLUTION)
         shorter = longer + 2 * RESOLUTION
         moved = longer if at_least else np.where(excess(longer) > abs(excess(shorter)), shorter, longer)
-        return np.where(is_inside, moved, level)
+        return np.where(is_sought, moved, level)
 
     def for_the_past(self, level: FloatArray) -> FloatArray:
-        """The level at which past forecasts have the mix that the rows to come get from this one."""
-        return self._moved(level, self._to_come, self._in_the_past, at_least=False)
+        """The level at which past forecasts are as long, for their spread, as this one makes the rows to come."""
+        length = self._to_come(self.set_family, level) / self._growth
+        return self._moved(level, self._in_the_past, length, at_least=False)
 
     def for_rows_to_come(self, level: FloatArray) -> FloatArray:
         """The reverse."""
-        return self._moved(level, self._in_the_past, self._to_come, at_least=True)
+        length = self._in_the_past(self.set_family, level) * self._growth
+        return self._moved(level, self._to_come, length, at_least=True)
 
 
 @dataclass(frozen=True)

@@ -372,3 +372,12 @@ class TestFixedWidths:
         res = self.study(0, length=3, window=lcpi.Window(1, [2, 4]))[0]
         with pytest.raises(LcpiError, match="within Window's widths and any limits, from 2 to 4"):
             res.tradeoff([1, 3])
+
+    def test_later_rows_that_are_held_to_a_width_are_claimed_no_more_than_it_covers(self):
+        """The noise doubles over the rows that are validated."""
+        r, t = np.random.default_rng(0), np.arange(2_000)
+        data, window = {"t": t, "y": np.exp(t / 1_200) * r.normal(size=2_000)}, lcpi.Window(widths=[2, 4, 8])
+        res = quiet_fit("y ~ 1", data, length=6, time="t", horizon=100, variance="~ t", window=window)
+        assert res.predict({"t": [2_050]})["length"].item() == 8
+        truth = 2 * stats.norm.cdf(4 / np.exp(2_050 / 1_200)) - 1
+        assert res.evaluate()["coverage"].item() == pytest.approx(truth, abs=0.05)
