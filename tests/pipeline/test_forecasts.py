@@ -381,3 +381,11 @@ class TestFixedWidths:
         assert res.predict({"t": [2_050]})["length"].item() == 8
         truth = 2 * stats.norm.cdf(4 / np.exp(2_050 / 1_200)) - 1
         assert res.evaluate()["coverage"].item() == pytest.approx(truth, abs=0.05)
+
+    def test_a_few_wild_laws_in_the_past_do_not_shorten_later_windows(self):
+        r, t = np.random.default_rng(0), np.repeat(np.arange(30), 30)
+        wild = (t < 20) & (r.random(900) < 0.05)
+        data = {"t": t, "wild": wild, "y": np.where(wild, 1e4, 1) * r.normal(size=900)}
+        options = {"variance": "~ wild", "window": lcpi.Window(0.5, [1, 2, 3, 4, 6])}
+        res = quiet_fit("y ~ 1", data, coverage=0.8, time="t", horizon=2, **options)
+        assert res.predict({"t": [30], "wild": [False]})["length"].item() == 3  # it needs 2.56
