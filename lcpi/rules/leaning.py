@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import BoolArray, FloatArray
 from lcpi.rules.coverage import fewest_scores, hold_probability
+from lcpi.rules.measure import measure_lengths
 from lcpi.rules.pool import Pool
 from lcpi.rules.rule import Calibration
 from lcpi.sets.base import SetFamily
@@ -27,6 +28,7 @@ UNKNOWN_SPREAD = (
     3.0  # over the rows, the share by which a short series' errors exceed those of its fitted law
 )
 LEAST_DEPTH = 0.05  # of log λ below the laws' peaks; a shallower one counts as this
+MORE_EMPTY = 0.03  # of the sets
 RESOLUTION = 1e-6  # in log λ
 
 
@@ -87,4 +89,14 @@ class Leaning:
         level = solve_decreasing(
             lambda level: np.where(always, 0, excess(level)), by_law, -1.0, 0.0, RESOLUTION
         )
-        return np.where(always, np.inf, level - CLEARANCE)
+        level = np.where(always, np.inf, level - CLEARANCE)
+        return (
+            np.where(self._empties_more(level, by_law), by_law, level) if self.set_family.discrete else level
+        )
+
+    def _empties_more(self, level: FloatArray, by_law: FloatArray) -> BoolArray:
+        """Sparse counts all lose their one value at nearly one λ, and a carried λ may fall on either side of it."""
+        own, lawful = (
+            measure_lengths(self.next_rows, self.set_family, at).empty_share for at in (level, by_law)
+        )
+        return own > lawful + MORE_EMPTY

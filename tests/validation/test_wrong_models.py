@@ -191,6 +191,14 @@ class TestForecasts:
         ]
         assert abs(fits[0] - y[98]) < 2 < 10 < fits[1] - y[98]
 
+    def test_sparse_counts_keep_their_zero(self):
+        """About 84% are 0, so a coverage of 0.8 needs that value in every set."""
+        r = np.random.default_rng(0)
+        for _ in range(25):
+            data = {"t": np.arange(200), "y": r.poisson(0.17, 200)}
+            res = quiet_fit("y ~ 1", data, coverage=0.8, time="t", horizon=40, family="poisson")
+            assert res.predict({"t": [205]})["lower"].item() == 0
+
     @pytest.mark.parametrize(("when", "count"), [(2, 2), (20, 1), (35, 3)])
     def test_one_sale_supports_no_drift(self, when, count):
         t = np.arange(36)
