@@ -201,6 +201,7 @@ WRONG_RESPONSES = {
     "entered late, as lognormal": replace(RESPONSES["entered late"], glm={"transform": "log"}),
     "watched until today": _watched(lambda rows, r: rows["watched"].to_numpy()),
     "watched briefly": _watched(lambda rows, r: r.uniform(0, 4, len(rows))),
+    "watched for a week": _watched(lambda rows, r: np.full(len(rows), 7.0)),
     "watched by x²": _watched(lambda rows, r: r.exponential(12 / (1 + 2 * rows["x"].to_numpy() ** 2))),
     "some never end": _watched(lambda rows, r: r.uniform(2, 15, len(rows)), never=0.08),
 }
@@ -237,6 +238,7 @@ CROSSES = [
         rows=(100, 2_000),
         sizes=2,
     ),
+    Cross(("independent", "new groups"), ("watched for a week",), rows=(100, 2_000), sizes=3),
     Cross(tuple(REAL), ("as recorded",), ("glm",)),
     Cross(tuple(REAL)[1::3], ("as recorded",), ("forest", "auto"), (100, 1_000)),
 ]

@@ -20,7 +20,6 @@ from lcpi.validation.statistics import LOW_PROBABILITY, SummaryStatistics
 MOST_SUGGESTIONS = 3
 SURPLUS = 0.03  # of a coverage over its target, that needs a reason
 NOTABLE_SHORTFALL = 0.01  # of the whole confidence interval, from a target coverage
-MUCH_PRESUMED = 0.03  # of the rows, that only the fitted law counts as covered
 WELL_SHORT = 0.98  # of the target length
 NOTABLE_WIDENING = 1.1  # in variance; a 90% interval that ignores it loses about two points
 
@@ -159,17 +158,6 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
     )
 
 
-def _filled_note(statistics: SummaryStatistics) -> Note | None:
-    if statistics.filled[0] < MUCH_PRESUMED:
-        return None
-    return Note.doubting(
-        f"censoring hides many outcomes, and {100 * statistics.filled[0]:.0f} points of the coverage rest on the "
-        "fitted law alone",
-        f"Without the fitted law, the coverage may be as low as {percent(statistics.interval()[0])}.",
-        "Follow the rows for longer, or see how far another family= moves the sets.",
-    )
-
-
 def _sample_note(fitted: FittedModel) -> str:
     counts, model = fitted.row_counts, fitted.description
     if not 0 < counts.sampled < counts.used:
@@ -284,7 +272,7 @@ def _findings(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) ->
 
 def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     """Why the figures may not hold, if they may not. A note from a file before version 10 has no clause of its own."""
-    notes = [*statistics.advice, _target_note(fitted, rule, statistics), _filled_note(statistics)]
+    notes = [*statistics.advice, _target_note(fitted, rule, statistics)]
     if rule.calibration == "overlapping":
         notes.append(Note.doubting("the fit has seen the calibration rows", ""))
     serious = [note for note in notes if note and note.gain >= TRUE_FIGURES]
@@ -305,7 +293,6 @@ def sorted_notes(
     possible = [
         *statistics.advice,
         _target_note(fitted, rule, statistics),
-        _filled_note(statistics),
         _empty_note(rule, statistics),
         *(
             [_fixed_interval_note(fitted, statistics), _constant_width_note(statistics)]

@@ -7,6 +7,7 @@ from lcpi.display.tables import amount, number, percent
 from lcpi.pipeline.fitted import FittedModel
 from lcpi.random_effects import group_columns, random_effects_table
 from lcpi.rules.rule import Rule
+from lcpi.validation.hidden_outcomes import SOME_PRESUMED
 from lcpi.validation.statistics import SummaryStatistics
 
 SAME_LENGTH = 0.02  # relative
@@ -91,6 +92,13 @@ def _range(statistics: SummaryStatistics) -> str:
     return f" Validation can tell only roughly: its 95% confidence interval is {low:.0%} to {high:.0%}."
 
 
+def _presumed(statistics: SummaryStatistics) -> str:
+    if statistics.filled[0] < SOME_PRESUMED:
+        return ""
+    points = f"{100 * statistics.filled[0]:.0f} points"
+    return f" Censoring hides some outcomes, so {points} of the coverage rest on the fitted law."
+
+
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
     scope = fitted.encoder.study.scope
     sets = _sets(fitted, rule, statistics)
@@ -116,4 +124,5 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     if rule.target.importance is not None:
         answer += f" Rows of greater {rule.target.importance} get more of the length, "
         answer += "but every share here counts all rows alike."
-    return f"{answer} {_rivals(fitted, rule, statistics)}{doubts(fitted, rule, statistics)}"
+    caveats = _presumed(statistics) + doubts(fitted, rule, statistics)
+    return f"{answer} {_rivals(fitted, rule, statistics)}{caveats}"

@@ -205,10 +205,14 @@ def _with_entry(matrix: FloatArray, intervals: Intervals) -> FloatArray:
     return matrix if intervals.entry is None else np.column_stack([matrix, intervals.entry])
 
 
+def mean_part(design: Design) -> str:
+    return "mean" if "mean" in design.encoder.parts else "mean features"
+
+
 def censoring_terms(design: Design, frame: pd.DataFrame, places: IntArray) -> FloatArray:
     """Of the frame's rows at those places: the mean's columns, and when each row began, if the frame says."""
     encoder = design.encoder
-    terms = [design.dense_matrix("mean" if "mean" in encoder.parts else "mean features")]
+    terms = [design.dense_matrix(mean_part(design))]
     if encoder.study.time in encoder.study.optional_columns(frame):
         terms.append(pd.Series(encoder.study.times(frame)[places]).ffill().bfill().fillna(0).to_numpy())
     elif encoder.since is not None:

@@ -119,7 +119,7 @@ class TrainingData:
         """The same, with the weights for censoring that a coverage needs."""
         if (intervals := self.sample.intervals) is None:
             return self.observed
-        return with_follow_up(intervals, self._censoring_terms, self.censoring).placed(
+        return with_follow_up(intervals, self.censoring_terms, self.censoring).placed(
             self.positions, len(self.frame)
         )
 
@@ -127,13 +127,11 @@ class TrainingData:
     def censoring(self) -> CensoringModel | None:
         own = self.sample
         return (
-            None
-            if own.intervals is None
-            else fit_censoring(own.intervals, self._censoring_terms, own.weights)
+            None if own.intervals is None else fit_censoring(own.intervals, self.censoring_terms, own.weights)
         )
 
     @property
-    def _censoring_terms(self) -> FloatArray:
+    def censoring_terms(self) -> FloatArray:
         return censoring_terms(self.sample.design, self.frame, self.positions)
 
     @cached_property

@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from sklearn.linear_model import LinearRegression
 
 import lcpi
+from lcpi.validation.hidden_outcomes import mean_polynomials
 from tests.helpers import make_frame, quiet_fit, said
 
 
@@ -32,7 +33,7 @@ class TestCensoring:
         )
         res = quiet_fit("Surv(days, done) ~ x", seen[:800], coverage=0.9, time="t", horizon=5)
         assert res.evaluate()["coverage_low"].item() < res.covers(true[800:]).mean() < 0.85
-        assert "too good, since censoring hides" in opening(res)
+        assert "too good" in opening(res) and "change with the time at which they began" in said(res)
 
     def test_the_range_is_that_of_the_known_rows_when_all_are_cut_off_at_once(self):
         r = np.random.default_rng(0)
@@ -56,7 +57,40 @@ class TestCensoring:
         seen, true = censored(pd.DataFrame(index=range(6_000)), np.where(y > 2.66, 1e4, y), 2.66)
         res = quiet_fit("Surv(days, done) ~ 1", seen[:3_000], coverage=0.965)
         assert res.covers(true[3_000:]).mean() < 0.94
-        assert "too good, since censoring hides many outcomes, and 4 points" in opening(res)
+        assert "so 4 points of the coverage rest" in opening(res)
+        assert "too good, since censoring leaves too few rows" in opening(res)
+
+    @staticmethod
+    def cut_off(seed, curve=0.0, noise="weibull"):
+        """The study ends when 85% of the jobs have. Quick kinds of job are seen far into their tails."""
+        r = np.random.default_rng(seed)
+        x = r.normal(size=4_000)
+        spread = r.weibull(3, 4_000) if noise == "weibull" else r.lognormal(0, 0.5, 4_000)
+        y = np.exp(x / 2 + curve * x**2) * spread
+        seen, true = censored(pd.DataFrame({"x": x}), y, np.quantile(y, 0.85))
+        res = quiet_fit("Surv(days, done) ~ x", seen[:1_000], coverage=0.9)
+        return res, res.covers(true[1_000:]).mean()
+
+    def test_a_law_that_other_rows_bear_out_is_named_but_not_doubted(self):
+        fits, fresh = zip(*(self.cut_off(seed) for seed in range(10)), strict=True)
+        assert np.mean(fresh) == pytest.approx(0.9, abs=0.015)
+        assert all("rest on the fitted law" in opening(res) for res in fits)
+        assert sum("too good" in opening(res) for res in fits) <= 2
+
+    @pytest.mark.parametrize(
+        ("wrong", "words"), [({"curve": 0.15}, "curve with 'x'"), ({"noise": "lognormal"}, "another shape")]
+    )
+    def test_a_law_that_they_contradict_is_doubted(self, wrong, words):
+        res, _ = self.cut_off(0, **wrong)
+        assert "too good, since the outcomes that are seen" in opening(res) and words in said(res)
+
+    def test_the_means_of_the_polynomials_are_integrals(self):
+        low, high = np.array([-4.0, -0.5, 1.2, 0.3]), np.array([0.7, 4.0, 1.9, 0.3])
+        found = mean_polynomials(low, high)
+        for degree, row in product(range(1, 5), range(3)):
+            own = stats.norm.expect(special.hermitenorm(degree), lb=low[row], ub=high[row], conditional=True)
+            assert found[row, degree - 1] == pytest.approx(own)
+        assert found[3] == pytest.approx([special.hermitenorm(degree)(0.3) for degree in range(1, 5)])
 
     def test_light_censoring_is_not_flagged(self):
         r = np.random.default_rng(0)
