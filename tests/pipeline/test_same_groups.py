@@ -159,6 +159,19 @@ def test_an_empirical_shape_survives_folds_that_fit_a_panel_exactly():
     assert max(found) < 4  # the best possible is about 2
 
 
+def test_an_empirical_shape_has_no_spike_from_a_fold_of_one_wave():
+    """One wave says nothing of the slopes, so the next one's standardised residuals would all be 0."""
+    ratios = []
+    for seed in range(6):
+        r, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(40 * 4), 4)
+        rows = pd.DataFrame({"g": g, "t": t, "y": r.normal(0, 2, 40)[g] + r.normal(0, 0.4, 40)[g] * t})
+        rows["y"] += r.normal(size=len(g))
+        res = quiet_fit("y ~ t + (t || g)", rows[t < 3], time="t", horizon=1, length=4, family="empirical")
+        errors = rows["y"][t == 3] - res.predict(rows[t == 3])["fit"]
+        ratios.append(np.diff(res.predict_quantiles(rows[t == 3], [0.4, 0.6])).mean() / errors.std())
+    assert np.mean(ratios) == pytest.approx(2 * stats.norm.ppf(0.6), rel=0.25)
+
+
 def test_censored_pairs_hold_the_length_of_their_windows():
     """Without one row, a pair may have no event, and a law of any width. No new row gets such a law."""
     r, (data, fresh) = np.random.default_rng(1), study(150, 2)

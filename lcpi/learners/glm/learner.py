@@ -34,6 +34,7 @@ from lcpi.linear.random.satterthwaite import with_degrees_of_freedom
 from lcpi.samples.sample import Sample, scale_limits
 
 REFITS = 5
+VAGUE = 1e6  # times the whole fit's scale
 OUTLIER_ROUNDS = 3
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
@@ -200,7 +201,8 @@ class GlmLearner(Learner):
     def _refitted(self, whole: Glm, sample: Sample, robust: bool, seed: int) -> Density:
         """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula.
 
-        A fold can leave so few rows in each level that its σ̂ is 0. The `whole` fit's scale then stands in.
+        A fold can leave so few rows in each level that its σ̂ is 0, or know nothing of a slope, as one wave of a panel
+        does, so that its scale is all but infinite. The `whole` fit's scale then stands in.
         """
         folds = sample.splitter.folds(REFITS, seed)
         with collecting_warnings():
@@ -208,8 +210,8 @@ class GlmLearner(Learner):
         laws = [fit.predict(sample.design.take(test)) for fit, (_, test) in zip(fits, folds, strict=True)]
         order = np.argsort(np.concatenate([np.flatnonzero(test) for _, test in folds]))
         law, own = as_location_scale(join(laws).take(order)), whole.predict(sample.design).scale
-        too_sure = law.scale < own / 2
-        return LocationScale(law.location, np.where(too_sure, own, law.scale)) if too_sure.any() else law
+        is_off = (law.scale < own / 2) | (law.scale > VAGUE * own)
+        return LocationScale(law.location, np.where(is_off, own, law.scale)) if is_off.any() else law
 
 
 def _refuse_saturated(mean: AnyBasis, design: Design) -> None:
