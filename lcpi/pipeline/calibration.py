@@ -242,6 +242,23 @@ def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | No
     return training.cross_fitted, "cross-fitted"
 
 
+def _stand_in_error(
+    data: CalibrationData, set_family: SetFamily, columns: RuleColumns, level: FloatArray
+) -> FloatArray | float:
+    """Of a mean length that is measured on held-out laws, since the final model has seen the labeled rows.
+
+    New rows get a length between that of those laws and that of the model's own, so the error is half of the gap.
+    """
+    training = data.training
+    if training is None or data.unlabeled is not None or data.all_rows or training.stand_ins is None:
+        return 0.0
+    pools = [rows.pool(columns)[0] for rows in training.stand_ins]
+    if not pools[0].counts.sum():
+        return 0.0
+    held_out, own = (measure_lengths(pool, set_family, level).mean for pool in pools)
+    return np.nan_to_num(held_out - own) / 2 * len(training.sample) / training.labeled.complete.sum()
+
+
 def find_rule(data: CalibrationData, target: Target) -> Rule:
     """Gather the rows that the target needs, and find each group's λ on them."""
     fitted, by, study = data.fitted, target.by, data.fitted.encoder.study
@@ -315,7 +332,7 @@ def find_rule(data: CalibrationData, target: Target) -> Rule:
         groups=groups,
         log_threshold=log_threshold,
         mean_length=lengths.mean,
-        mean_length_se=lengths.se,
+        mean_length_se=np.hypot(lengths.se, _stand_in_error(data, set_family, columns, log_threshold)),
         empty_share=lengths.empty_share,
         unlabeled_rows=pool.counts,
         unlabeled_dropped=dropped,

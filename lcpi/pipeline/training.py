@@ -37,6 +37,7 @@ from lcpi.sets.base import SetFamily
 
 T = TypeVar("T")
 SMALL_LEVEL = 10  # rows
+COMPARED_ROWS = 2_000
 
 
 class ValidationFold(NamedTuple):
@@ -219,6 +220,20 @@ class TrainingData:
         parts = [block.take(is_small[block.rows]) for block in self.out_of_sample.blocks]
         parts += [block.take(~is_small[block.rows]) for block in self.left_out.blocks]
         return replace(self.left_out, blocks=[block for block in parts if len(block.rows)])
+
+    @cached_property
+    def stand_ins(self) -> tuple[LocalRows, LocalRows] | None:
+        """If held-out laws stand in for those of new rows: some rows with those, and with the final model's own."""
+        rows = self.like_new_rows
+        is_held_out = self.plan.learner.memorises or self.like_folds is not self.out_of_sample
+        if not is_held_out or self.new_groupings or not self.has_laws_for_past_rows:
+            return None
+        is_kept = np.zeros(len(self.frame), dtype=bool)
+        kept = np.sort(self.sample.order[:: len(self.sample) // COMPARED_ROWS + 1])
+        is_kept[self.positions[kept]] = True
+        blocks = [block.take(is_kept[block.rows]) for block in rows.blocks if is_kept[block.rows].any()]
+        own = densities_of(self.fitted.model, self.labeled.design.take(kept), self.fitted.block_rows)
+        return replace(rows, blocks=blocks), self._rows(self.positions[kept], own)
 
     @cached_property
     def new_groupings(self) -> list[str]:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -127,6 +128,18 @@ def test_the_standard_error_is_that_of_the_length_on_fresh_rows(d):
     runs = [res.calibrate(unlabeled=make_frame(100, seed)) for seed in range(2, 152)]
     errors = [(run.predict(fresh)["length"].mean() - 1) / run.mean_length_se for run in runs]
     assert np.std(errors) == pytest.approx(1, abs=0.2)  # the Monte Carlo error is 0.06
+
+
+def test_it_allows_for_held_out_laws_that_stand_in_for_new_rows():
+    """Groups of three with random slopes. The sampling error alone is a tenth of the true one."""
+    errors = []
+    for seed in range(4):
+        r, g = np.random.default_rng(seed), np.arange(3_600) % 600
+        rows = pd.DataFrame({"g": g, "x": r.normal(size=len(g))})
+        rows["y"] = r.normal(0, 2, 600)[g] + r.normal(size=600)[g] * rows["x"] + r.standard_t(5, len(g))
+        res = lcpi.fit("y ~ x + (x || g)", rows[:1_800], length=4, family="t")
+        errors.append((res.predict(rows[1_800:])["length"].mean() - 4) / res.mean_length_se)
+    assert 0.2 < np.sqrt(np.mean(np.square(errors))) < 2
 
 
 def test_a_length_beyond_floating_point_is_refused(d):
