@@ -20,6 +20,7 @@ from lcpi.samples.sample import Sample
 
 SLOW_FOLDS = 5
 MOST_QUICK_ROWS = 20_000
+FEW_ROWS, FEW_FOR_A_COLUMN = 1_000, 10
 FEW_UNSEEN = 0.01  # of the rows; so few of unseen levels are kept, since they can lower a coverage by no more
 
 
@@ -45,12 +46,17 @@ def is_quick(plan: Plan, sample: Sample) -> bool:
     return not plan.learner.memorises and not plan.automatic and len(sample) <= MOST_QUICK_ROWS
 
 
+def _is_short_of_rows(sample: Sample) -> bool:
+    """A fit that lacks a fifth of them is then clearly worse, and more folds cost little."""
+    columns = max(len(layout.names) for layout in sample.design.encoder.layouts)
+    return len(sample) < min(FEW_ROWS, FEW_FOR_A_COLUMN * columns)
+
+
 def random_splits(plan: Plan, sample: Sample) -> list[Split]:
     """Of rows, or of whole clusters."""
     order = sample.order
-    folds = sample.splitter.take(order).folds(
-        VALIDATION_FOLDS if is_quick(plan, sample) else SLOW_FOLDS, plan.seed
-    )
+    count = VALIDATION_FOLDS if is_quick(plan, sample) or _is_short_of_rows(sample) else SLOW_FOLDS
+    folds = sample.splitter.take(order).folds(count, plan.seed)
     return [Split(np.sort(order[train]), np.sort(order[test])) for train, test in folds]
 
 

@@ -22,6 +22,14 @@ def censored(frame, true, end):
     return frame.assign(days=np.minimum(true, end), done=true <= end), frame.assign(days=true, done=True)
 
 
+@pytest.mark.parametrize(("rows", "folds"), [(100, 10), (300, 5)])
+def test_few_rows_for_the_columns_get_more_folds(rows, folds):
+    """Without a fifth of such rows a fit is much worse, so a coverage would take sets that are too long."""
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(rows, 21))).add_prefix("x")
+    res = lcpi.fit("x0 ~ .", data, length=3, learner=LinearRegression())
+    assert len(res._data.training.folds) == folds
+
+
 class TestCensoring:
     def test_jobs_that_lengthen_and_are_cut_off_on_one_day(self):
         r = np.random.default_rng(5)
