@@ -8,6 +8,7 @@ import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
+from lcpi.formula.syntax import quoted
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.forecast_training import ForecastTraining
@@ -15,7 +16,7 @@ from lcpi.pipeline.training import TrainingData
 from lcpi.rules.leaning import law_weight
 from lcpi.rules.measure import measure_lengths
 from lcpi.rules.rule import Rule
-from lcpi.validation.claims import NOTABLE, SLIGHT, Note
+from lcpi.validation.claims import NOTABLE, RIGHT_KIND, SLIGHT, Note
 from lcpi.validation.coverage import RowOutcomes, wilson
 
 OTHER_LENGTH = 0.1  # the relative change in the mean length of later rows that is worth a note
@@ -27,6 +28,7 @@ LATEST_TIMES = (1, 3, 5, 10, 20, 40)
 TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row may count as far off
 BREAK, BREAK_TIMES = 3.0, 5  # forecasts so many standard deviations off, at most of so many times in a row
 SPENT_DF = 4  # about those that an origin lacks, or has used
+ALIKE, MUCH_ALIKE = 0.2, 0.5  # correlations of successive errors: worth advice, and a doubt
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -194,6 +196,44 @@ def _last_time_note(training: ForecastTraining, rule: Rule) -> Note | None:
     return _late_break(f"The forecasts were far off at {_named(training, rows[times == times[-1]])}.")
 
 
+def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """Without ar(), errors that persist make the coverage right on average over origins, but not from any one."""
+    encoder = training.fitted.encoder
+    if encoder.drifts:
+        return None
+    rows, scores = _scores(training, training.cross_fitted.blocks, rule)
+    scores = np.clip(scores, -BREAK, BREAK)
+    # They are not centred, since forecasts that all lag behind a trend err together too.
+    means = pd.Series(scores).groupby(training.times[rows]).mean().to_numpy()
+    shared = float(means[1:] @ means[:-1])
+    correlation = shared / len(means) / max(float(np.mean(scores**2)), 1e-300)
+    if correlation < ALIKE or shared * np.sqrt(len(means)) < -scipy.special.ndtri(CHANCE) * (means @ means):
+        return None
+    finding = f"The forecasts' errors are alike from one time to the next (correlation {correlation:.2f})."
+    remedy = f"Add ar({quoted(str(encoder.study.time))}), so that forecasts start from where the series is."
+    if "mean" not in training.plan.learner.linear_parts:
+        remedy += " Trees and neighbours cannot carry a trend forward, as the GLM can."
+    if correlation < MUCH_ALIKE:
+        return Note(finding, remedy, RIGHT_KIND * correlation**2)
+    finding += (
+        " The coverage is an average over past origins, and that of the next stretch may be far from it."
+    )
+    return Note.doubting("the forecasts from one origin tend to miss together", finding, remedy)
+
+
+def _few_waves_note(training: ForecastTraining) -> Note | None:
+    has_slopes = any(any(own.term.slopes) for own in training.fitted.description.effects.get("mean", ()))
+    if len(training.timeline.distinct) > 3 or not has_slopes:
+        return None
+    return Note.doubting(
+        "validation can fit only two waves",
+        "Two waves can hardly tell the units' slopes from the noise, so the forecasts tried are worse than those of "
+        "the whole fit.",
+        'With some hundreds of rows and the right family, calibration="model" holds a coverage more closely.',
+        is_cautious=True,
+    )
+
+
 @singledispatch
 def study_notes(training: TrainingData, rule: Rule, outcomes: RowOutcomes) -> list[Note]:
     """Those that the kind of study calls for. `outcomes` are the cross-validated ones."""
@@ -207,6 +247,8 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
         _break_note(training, rule)
         or _last_time_note(training, rule)
         or _missed_stretch_note(training, rule),
+        _missed_drift_note(training, rule),
+        _few_waves_note(training),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),
         _lead_note(training),

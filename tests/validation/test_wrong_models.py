@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 from sklearn.linear_model import LinearRegression
 
 import lcpi
@@ -187,6 +187,38 @@ class TestForecasts:
         low, high = wandering.evaluate()[["coverage_low", "coverage_high"]].iloc[0]
         assert high - low > 0.25 and f"interval is {low:.0%} to {high:.0%}" in opening(wandering)
         assert "confidence interval" not in opening(steady)
+
+    @pytest.mark.parametrize(
+        ("kept", "advised", "doubted"), [(0, False, False), (0.4, True, False), (0.9, True, True)]
+    )
+    def test_a_drift_that_the_formula_lacks_is_named(self, kept, advised, doubted):
+        y = signal.lfilter([1], [1, -kept], np.random.default_rng(0).normal(size=600))
+        plain, drifting = (
+            quiet_fit(f"y ~ {terms}", {"t": np.arange(600), "y": y}, coverage=0.9, time="t", horizon=10)
+            for terms in ("t", "t + ar(t)")
+        )
+        assert ("Add ar(t)" in said(plain)) == advised and ("miss together" in opening(plain)) == doubted
+        assert "too good" not in opening(drifting)
+        if advised:
+            assert float(re.search(r"correlation (0.\d+)", said(plain))[1]) == pytest.approx(kept, abs=0.1)
+
+    def test_trees_that_lag_behind_a_trend_are_doubted(self):
+        t = np.arange(300)
+        data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
+        trees, line = (
+            quiet_fit("y ~ t", data, coverage=0.8, time="t", learner=name) for name in ("forest", "glm")
+        )
+        assert "miss together" in opening(trees) and "cannot carry a trend" in said(trees)
+        assert "too good" not in opening(line)
+
+    @pytest.mark.parametrize(("waves", "terms"), [(3, "(t | g)"), (3, "(1 | g)"), (5, "(t | g)")])
+    def test_three_waves_are_too_few_to_validate_slopes(self, waves, terms):
+        r, (g, t) = np.random.default_rng(0), np.divmod(np.arange(100 * waves), waves)
+        y = r.normal(0, 2, 100)[g] + r.normal(0, 0.6, 100)[g] * t + r.normal(size=len(g))
+        res = quiet_fit(f"y ~ t + {terms}", {"g": g, "t": t, "y": y}, coverage=0.8, time="t")
+        assert ("too cautious, since validation can fit only two" in opening(res)) == (
+            waves == 3 and "t |" in terms
+        )
 
     def test_your_own_model_sees_the_time_move_on(self):
         t, r = pd.date_range("2020", periods=200), np.random.default_rng(0)
