@@ -225,11 +225,11 @@ def _in_form(res, form, fresh):
     return res.calibrate(**FORMS[form](size, whole))
 
 
-def _shorter_length(res, share, form, fresh):
+def _shorter_length(res, share, form, rows):
     """That share of the mean length. A window's form may not allow it, so it stays a tenth above the least possible."""
     if not form:
         return share * res.mean_length
-    least = res.calibrate(coverage=0.05).predict(fresh)
+    least = res.calibrate(coverage=0.05).predict(rows)
     if "percent" not in form:
         return max(share * res.mean_length, 1.1 * least["length"].mean())
     relative = max(
@@ -310,10 +310,10 @@ def one_repeat(setting, repeat):
     needed = res.calibrate(calibration=fresh, unlabeled=fresh).mean_length
     by_coverage = _figures(res, fresh)
     by_coverage |= {"target": "coverage", "asked": asked, "excess": by_coverage["length"] / needed}
-    length = _shorter_length(res, shorter, setting.form, fresh)
+    # Under time, the length is held on past rows, as the summary says.
+    length = _shorter_length(res, shorter, setting.form, data if "time" in options else fresh)
     shortened = res.calibrate(length=length)
     by_length = _figures(shortened, fresh) | {"target": "length"}
-    # Under time, the length is held on past rows, as the summary says.
     if setting.form and "time" not in options:
         by_length["length off"] = by_length["length"] / shortened.mean_length - 1
     elif not setting.form and "time" not in options and "horizon" not in options:
