@@ -30,6 +30,7 @@ from lcpi.pipeline.distributed import DaskRows, select
 from lcpi.pipeline.fitted import FittedModel, LocalRows, Unlabeled
 from lcpi.pipeline.responses import CensoredResponses
 from lcpi.pipeline.training import AllRows, TrainingData, ValidationFold
+from lcpi.pipeline.width_mix import InTheSameMix, WidthMix
 from lcpi.rules.measure import allow_for_design, measure_lengths
 from lcpi.rules.pool import LocalPool, Pool
 from lcpi.rules.rule import Calibration, CalibrationKind, CalibrationScores, Rule, find_thresholds
@@ -180,6 +181,10 @@ def calibration_scores(data: CalibrationData, set_family: SetFamily, columns: Ru
     if data.all_rows is not None:
         return _on_all_rows(training, data.all_rows, set_family, columns)
     folds = _pooled(training.folds, set_family, columns)
+    if set_family.widths and training.next_rows is None:
+        rows = training.like_new_rows
+        pool, peak = rows.pool(columns)[0], _first_level(rows, set_family, columns) + 1
+        return InTheSameMix(folds, WidthMix(training.folds, pool, set_family, columns, peak))
     if isinstance(folds, CalibrationScores) and set_family.in_steps and training.has_laws_for_past_rows:
         folds = replace(folds, final=_scores(training.out_of_sample, set_family, columns))
     return training.as_calibration(folds, set_family, columns)

@@ -1,4 +1,4 @@
-"""The mix of a window's `widths`, kept the same in past forecasts and in the rows to come.
+"""The mix of a window's `widths`, kept the same in the folds, or past forecasts, and in the rows to come.
 
 Rows of one spread all change width at nearly one λ. So a λ that is carried to a fit with a slightly different σ̂ can
 give every row another width. It is moved until the mean length has changed only as much as the spread has.
@@ -23,7 +23,7 @@ from lcpi.sets.roots import LOWEST, solve_decreasing
 SAME_LENGTH = 0.01  # relative
 USUAL_DEPTH = 1.5  # of log λ below that peak, for a coverage of 0.8 or 0.9
 TRIMMED = 0.25  # of the rows, at each end
-RESOLUTION = 1e-4  # in log λ
+RESOLUTION = 1e-7  # in log λ; where the variance is shrunk to a constant, rows differ by little more
 
 MeanLengths = Callable[[FloatArray], FloatArray]
 
@@ -97,7 +97,7 @@ class WidthMix:
 
 @dataclass(frozen=True)
 class InTheSameMix:
-    """A `Calibration` that gives the rows to come the mix with which past forecasts held the coverage."""
+    """A `Calibration` that gives the rows to come the mix with which the folds held the coverage."""
 
     forecasts: Calibration
     mix: WidthMix
