@@ -13,7 +13,7 @@ from lcpi.densities.shapes import Normal, Student
 from lcpi.formula.smooths import UNPENALISED
 from lcpi.linear.basis import Basis
 from lcpi.linear.information import Information, Inverse, Penalty, invert, square_root
-from lcpi.linear.leave_out import LARGEST_CHANGE, LEAST_WEIGHT, leave_out
+from lcpi.linear.leave_out import LARGEST_CHANGE, LEAST_SHARE_LEFT, LEAST_WEIGHT, leave_out
 from lcpi.linear.newton import LinearPart
 from lcpi.linear.normal import NormalFit
 from lcpi.linear.random.covariances import Covariances
@@ -178,6 +178,20 @@ def marginal_llf(fit: NormalFit) -> float:
         if (covariances := part.penalties.covariances) is not None:
             llf += log_prior_share(covariances.basis, information, part.penalties.penalty, part.coefficients)
     return llf
+
+
+def scale_free_of_own_error(fit: NormalFit, is_shrunk: bool) -> tuple[FloatArray, FloatArray]:
+    """Each row's held-out scale as two factors: one that tells nothing of the row's error, and a shift of all rows.
+
+    That error is also in the residuals of the row's level, so its score counts for 1 / (1 - leverage) times as much.
+    Unless the variance `is_shrunk`, so long a step overshoots.
+    """
+    basis, inverse, scores, curvatures = _observed_variance_rows(fit)
+    left = np.maximum(fit.one_minus_leverage, 0.5 if is_shrunk else 1.0)
+    change = leave_out(basis, inverse, scores / left, curvatures / left, None)
+    shift = -scores / np.maximum(left * curvatures.sum() - curvatures, LEAST_SHARE_LEFT * curvatures.sum())
+    change, shift = np.clip([change, shift], -LARGEST_CHANGE, LARGEST_CHANGE)
+    return fit.scale * np.exp((change - shift) / 2), np.exp(shift / 2)
 
 
 def held_out(

@@ -172,6 +172,19 @@ def test_an_empirical_shape_has_no_spike_from_a_fold_of_one_wave():
     assert np.mean(ratios) == pytest.approx(2 * stats.norm.ppf(0.6), rel=0.25)
 
 
+@pytest.mark.parametrize("term", ["C(g)", "(1 | g)"])
+@pytest.mark.parametrize("target", [{"coverage": 0.75}, {"length": 3.0}])
+def test_a_rows_own_error_does_not_choose_its_width(term, target):
+    """All rows have one spread. A held-out σ̂ that follows the row's own error, however slightly, ranks them by it."""
+    gaps = []
+    for seed in range(8):
+        data, fresh = study(400, 3, seed=seed)
+        window = lcpi.Window(widths=[2, 4, 8], minimize="misses")
+        res = quiet_fit(f"y ~ x + {term}", data, window=window, **target)
+        gaps.append(target.get("coverage", res.evaluate()["coverage"].item()) - res.covers(fresh).mean())
+    assert np.mean(gaps) == pytest.approx(0, abs=0.03)
+
+
 def test_censored_pairs_hold_the_length_of_their_windows():
     """Without one row, a pair may have no event, and a law of any width. No new row gets such a law."""
     r, (data, fresh) = np.random.default_rng(1), study(150, 2)

@@ -25,7 +25,7 @@ from lcpi.linear.bases import Shrinkage, make_basis
 from lcpi.linear.basis import Basis
 from lcpi.linear.drifting import LEAST_NOISE, LEAST_RATIO, DriftingFit, fit_drifting
 from lcpi.linear.estimates import CovType, Sandwich, marginal_llf, sandwich_for
-from lcpi.linear.leave_out import can_be_tuned, tuned_for_dependence
+from lcpi.linear.leave_out import LEAST_WEIGHT, can_be_tuned, tuned_for_dependence
 from lcpi.linear.normal import NormalFit, Problem, fit_normal
 from lcpi.linear.predictor import LinearPredictor, formula_part
 from lcpi.linear.random.levels import AnyBasis
@@ -97,17 +97,32 @@ def held_out_fit(
     return LocationScale(np.where(alone, np.median(y), y - residuals), np.where(alone, y.std(), scale))
 
 
+def _refits_are_worse(mean: LinearPredictor, sample: Sample) -> bool:
+    """By much. A refit lacks a tenth of the rows, and one of the row's level."""
+    used = mean.edf.sum() + mean.random_edf
+    from_fewer_rows = used / max(len(sample) - used, 1) / (VALIDATION_FOLDS - 1)
+    return bool(from_fewer_rows + 1 - error_shares(mean, sample).total.mean() > MOST_FOLD_LOSS)
+
+
 def _like_new_rows(glm: Glm, solution: NormalFit, sample: Sample, seed: int) -> LocationScale:
     """Each row's law without it, and with an error as large as a new row's."""
     design, shares = sample.design, error_shares(glm.mean, sample)
     # In a level of two rows, the one that is left sets the effect whatever its weight. From three, weights count.
     level_leverage = np.sqrt(1 - shares.total)
     law = held_out_fit(solution, sample, seed, reweighting=np.interp(level_leverage, [1 / 3, 1 / 2], [1, 0]))
-    location = law.location + (1 - np.sqrt(shares.total)) * (sample.y - law.location)
+    scale, shrunk = law.scale, np.sqrt(shares.total)
+    if sample.splitter.one_row_will_do and _refits_are_worse(glm.mean, sample):
+        # These laws will be validated. Where rows differ in little else, a σ̂ that follows a row's own error however
+        # slightly would decide which rows get the wider of two windows. So the common shift goes into the error.
+        own, shift = estimates.scale_free_of_own_error(solution, design.encoder.variance is None)
+        is_alone = solution.one_minus_leverage <= LEAST_WEIGHT
+        scale = np.where(is_alone, scale, np.clip(own, *scale_limits(solution.scale, sample)))
+        shrunk = shrunk / shift
+    location = law.location + (1 - shrunk) * (sample.y - law.location)
     noise = solution.problem.unit**2 / solution.weights
     left = solution.one_minus_leverage
     unknown = held_out_uncertainty(glm.mean, design, glm.predictive, noise, left, shares)
-    return glm.law(location, law.scale, unknown, design)
+    return glm.law(location, scale, unknown, design)
 
 
 def _as_mixed_model(glm: Glm, solution: NormalFit, sample: Sample) -> Glm:
@@ -191,12 +206,9 @@ class GlmLearner(Learner):
         }
 
     def prefers_own_held_out(self, fit: Fit, sample: Sample) -> bool:
-        """True if a refit would predict much worse: it lacks a tenth of the rows, and one of the row's level."""
         glm = fit.regression.coefficients()
         assert glm is not None
-        used = glm.mean.edf.sum() + glm.mean.random_edf
-        from_fewer_rows = used / max(len(sample) - used, 1) / (VALIDATION_FOLDS - 1)
-        return bool(from_fewer_rows + 1 - error_shares(glm.mean, sample).total.mean() > MOST_FOLD_LOSS)
+        return _refits_are_worse(glm.mean, sample)
 
     def _refitted(self, whole: Glm, sample: Sample, robust: bool, seed: int) -> Density:
         """Held-out laws from a fit for each fold: with many levels, that is quicker than a formula.
