@@ -180,3 +180,12 @@ def test_a_model_that_reads_the_index_is_drawn_as_it_predicts():
     data = VISITS.set_axis(VISITS.index[::-1]).assign(y=lambda rows: rows["y"] + rows.index)
     res = lcpi.fit("y ~ day + unit", data, length=15, learner=lcpi.Estimator(ByIndex(), prefit=True))
     np.testing.assert_allclose(bars(res.plot()), res.predict()[["lower", "upper"]].dropna())
+
+
+def test_separate_trips_get_bars_and_a_seasonal_series_a_band():
+    r = np.random.default_rng(0)
+    trips = pd.DataFrame({"t": np.sort(r.uniform(0, 60, 200)), "km": r.uniform(1, 30, 200)})
+    trips["y"] = 2 * trips["km"] + r.normal(size=200)
+    assert len(bars(lcpi.fit("y ~ km", trips, length=4, time="t").plot())) == 200
+    plt.close("all")
+    assert not len(bars(lcpi.fit("y ~ C(month)", MONTHS, length=2, time="date").plot()))

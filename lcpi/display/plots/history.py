@@ -23,6 +23,7 @@ from lcpi.pipeline.profiles import POINTS, typical_rows
 from lcpi.random_effects import group_columns
 
 MOST_BARS = 600
+JAGGED = 0.75  # a typical step over the fits' standard deviation: 0.95 in random order, and 0.5 for monthly seasons
 HISTORY, FEWEST_TIMES = 4, 30  # that is shown: as a multiple of the forecasts' reach, and at least
 
 
@@ -66,11 +67,20 @@ def _thinned(view: ResultsView, frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[rows[np.argsort(times[rows], kind="stable")]]
 
 
+def _is_jagged(rows: RowSets) -> bool:
+    """Whether one row's set is no guide to the next one's, as for separate trips of all distances."""
+    known = ~np.isnan(rows.fit)
+    if known.sum() < FEWEST_TIMES:
+        return False
+    fit = rows.fit[known]
+    return bool(np.median(np.abs(np.diff(fit))) > max(np.median(rows.sets.length[known]), JAGGED * fit.std()))
+
+
 def _draw_rows(ax: Axes, panel: Panel, time: Column, frame: pd.DataFrame, rows: RowSets) -> None:
-    """In order of time: a band, unless rows share their times."""
+    """In order of time: a band, unless rows share their times or it would zigzag."""
     places = axis_places(ax, time, get_column(frame, time.name))
     width = 0.0
-    if len(np.unique(places)) == len(places) > 1:
+    if len(np.unique(places)) == len(places) > 1 and not _is_jagged(rows):
         draw_band(ax, places, rows)
         ax.plot(places, rows.fit, color=style.BLUE, label="fit", linewidth=1, zorder=4)
     else:
