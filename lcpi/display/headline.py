@@ -48,7 +48,8 @@ def _target_facts(fitted: FittedModel, rule: Rule) -> Facts:
     target, unit = rule.target, rule.unit
     within = f" in each group of {target.by}" if target.by else ""
     of_fit = " of the fit" if rule.set_family.is_relative else ""
-    error = f" (standard error {amount(rule.overall_se, unit, 2)})" if rule.overall_se else ""
+    is_exact = rule.overall_se <= 1e-6 * rule.overall_length  # but for rounding
+    error = "" if is_exact else f" (standard error {amount(rule.overall_se, unit, 2)})"
     mean_length = ["Mean length", f"{amount(rule.overall_length, unit)}{error}"]
     if target.coverage is None:
         remark = error if rule.updates is None else " over all the batches"
