@@ -89,7 +89,7 @@ def _range(statistics: SummaryStatistics) -> str:
     low, high = statistics.interval()
     if not high - low > WIDE_INTERVAL:
         return ""
-    return f" Validation can tell only roughly: its 95% confidence interval is {low:.0%} to {high:.0%}."
+    return f" Validation measures the coverage only roughly: its 95% confidence interval is {low:.0%} to {high:.0%}."
 
 
 def _presumed(statistics: SummaryStatistics) -> str:

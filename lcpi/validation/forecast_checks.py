@@ -210,9 +210,10 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     if correlation < ALIKE or shared * np.sqrt(len(means)) < -scipy.special.ndtri(CHANCE) * (means @ means):
         return None
     finding = f"The forecasts' errors are alike from one time to the next (correlation {correlation:.2f})."
-    remedy = f"Add ar({quoted(str(encoder.study.time))}), so that forecasts start from where the series is."
+    term = f"ar({quoted(str(encoder.study.time))})"
+    remedy = f"Add {term}, so that forecasts start from where the series is."
     if "mean" not in training.plan.learner.linear_parts:
-        remedy += " Trees and neighbours cannot carry a trend forward, as the GLM can."
+        remedy = f"Trees and neighbours cannot carry a trend forward, so use the GLM for one. For a drift, add {term}."
     if correlation < MUCH_ALIKE:
         return Note(finding, remedy, RIGHT_KIND * correlation**2)
     finding += (
@@ -221,15 +222,18 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     return Note.doubting("the forecasts from one origin tend to miss together", finding, remedy)
 
 
-def _few_waves_note(training: ForecastTraining) -> Note | None:
+def _few_waves_note(training: ForecastTraining, rule: Rule) -> Note | None:
     has_slopes = any(any(own.term.slopes) for own in training.fitted.description.effects.get("mean", ()))
     if len(training.timeline.distinct) > 3 or not has_slopes:
         return None
+    remedy = (
+        'With some hundreds of rows and the right family, calibration="model" holds a coverage more closely.'
+    )
     return Note.doubting(
         "validation can fit only two waves",
         "Two waves can hardly tell the units' slopes from the noise, so the forecasts tried are worse than those of "
         "the whole fit.",
-        'With some hundreds of rows and the right family, calibration="model" holds a coverage more closely.',
+        remedy if rule.calibration == "cross-fitted" else "",
         is_cautious=True,
     )
 
@@ -248,7 +252,7 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
         or _last_time_note(training, rule)
         or _missed_stretch_note(training, rule),
         _missed_drift_note(training, rule),
-        _few_waves_note(training),
+        _few_waves_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),
         _lead_note(training),
