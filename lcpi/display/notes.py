@@ -145,6 +145,8 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
     if not fitted.row_counts.censored:
         return ""
     note = "Every figure assumes that, given the predictors, censoring says nothing of a row's true value."
+    if fitted.encoder.study.time is None and fitted.encoder.since is None:
+        note += " If rows were cut off by the calendar, give the date on which each began as time=."
     if statistics.tallies is None:
         return note
     if statistics.known is not None:
@@ -154,7 +156,7 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
         return f"{note} Rows whose outcome is known stand in for the others."
     return (
         f"{note} For about {percent(statistics.filled_share)} of the rows, censoring hides whether the set covers "
-        "and no other row can stand in, so the fitted law fills in. The coverage may be off by that much."
+        "and no other row can stand in, so the fitted law fills in, counting some as covered and the rest as missed."
     )
 
 

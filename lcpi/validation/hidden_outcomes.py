@@ -12,12 +12,13 @@ from lcpi._arrays import FloatArray, IntArray
 from lcpi.densities.intervals import Intervals, cumulative
 from lcpi.pipeline.follow_up import CoxColumns, mean_part
 from lcpi.pipeline.training import TrainingData
-from lcpi.validation.claims import Note
+from lcpi.validation.claims import NOTABLE, Note
 from lcpi.validation.coverage import Coverage
 
 # Shares of the rows that only the fitted law counts as covered: worth a word, and too large for any check to vouch for.
 SOME_PRESUMED, MUCH_PRESUMED = 0.02, 0.125
 FEWEST_IN_TAIL = 5  # rows
+EARLY = 0.05  # of a typical duration; an entry before that counts as at the start
 FALSE_ALARM = 0.05
 EXAMINED_ROWS = 5_000  # with more, a misfit that is too small to matter would show
 MOST_TERMS = 25  # the fit's own scores are taken out of the test's, if there are no more
@@ -61,8 +62,13 @@ def _misfit(training: TrainingData, rows: IntArray, z: Intervals) -> tuple[str, 
     fitted = np.hstack([scores[:, :2], along[:, : len(names) if len(names) <= MOST_TERMS else 0]])
     tested = np.hstack([scores[:, 2:], along[:, len(names) :]])
 
-    shape = "have another shape than the fitted law", 'Try another family=, or family="auto".'
-    trend = "change with the time at which they began", "Give that time a term in the formula."
+    encoder = sample.design.encoder
+    other = (
+        "Look for a predictor that the formula lacks." if training.plan.automatic else 'Try family="auto".'
+    )
+    shape = "have another shape than the fitted law", other
+    start = encoder.study.time or (encoder.since and encoder.since.name)
+    trend = "change with the time at which they began", f"Add {start!r} to the formula."
     each = [*((f"curve with {name!r}", "Try an s() term for it.") for name in names), trend]
     meanings = [shape] * (DEGREE - 2) + [trend] * (terms.shape[1] - len(names))
     meanings += [each[column] for column in np.flatnonzero(columns.squared)]
@@ -85,19 +91,38 @@ def _seen_in_tail(intervals: Intervals, z: Intervals, coverage: float) -> float:
     return float(min(above, np.sum(z.high < -edge) if hides_low else np.inf))
 
 
-def hidden_note(training: TrainingData, coverage: Coverage) -> Note | None:
-    """A doubt, if part of the coverage rests on a law that the other rows contradict, or cannot vouch for."""
-    intervals = training.sample.intervals
-    if intervals is None or coverage.filled[0] < SOME_PRESUMED:
+def _unseen_start_note(intervals: Intervals) -> Note | None:
+    """The law may expect few outcomes before anyone enters, but no row can say how many there are."""
+    first = float(intervals.entries.min())
+    if first <= EARLY * np.median(intervals.recorded):
         return None
-    lowest = f"Without the fitted law, the coverage may be as low as {coverage.interval()[0]:.0%}."
+    return Note.doubting(
+        "no row is seen from its start",
+        f"The earliest entry is at {first:.3g}. Outcomes before that would leave no trace, however many they are.",
+        "For a row that has already lasted so long, give after=.",
+    )
+
+
+def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) -> Note | None:
+    """A doubt, if part of the coverage rests on a law that the other rows contradict, or cannot vouch for."""
+    if (presumed := coverage.filled[0]) < SOME_PRESUMED:
+        return None
+    lowest = f"If the law is wrong, the coverage may be as low as {coverage.interval()[0]:.0%}."
     rows, z = _normal_scores(training)
     if misfit := _misfit(training, rows, z):
         finding = f"The outcomes that are seen {misfit[0]}. {lowest}"
         return Note.doubting("the outcomes that are seen do not follow that law", finding, misfit[1])
-    remedy = "Follow the rows for longer, or see how far another family= moves the sets."
-    if coverage.filled[0] > MUCH_PRESUMED:
+    remedy = "See how far another family= moves the sets"
+    remedy += ", or follow the rows for longer." if np.isposinf(intervals.high).any() else "."
+    if presumed > MUCH_PRESUMED:
         return Note.doubting("censoring leaves so much to that law", lowest, remedy)
-    if _seen_in_tail(intervals, z, coverage.share) < FEWEST_IN_TAIL:
+    if presumed > NOTABLE and _seen_in_tail(intervals, z, coverage.share) < FEWEST_IN_TAIL:
         return Note.doubting("censoring leaves too few rows to check that law's tail", lowest, remedy)
     return None
+
+
+def hidden_notes(training: TrainingData, coverage: Coverage) -> tuple[Note, ...]:
+    """For the summary."""
+    if (intervals := training.sample.intervals) is None:
+        return ()
+    return tuple(filter(None, [_law_note(training, intervals, coverage), _unseen_start_note(intervals)]))

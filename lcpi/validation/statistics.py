@@ -32,7 +32,7 @@ from lcpi.validation.cross_validation import Performance, cross_validate, tallie
 from lcpi.validation.dependence import dependence_note
 from lcpi.validation.evenness import Evenness, evenness
 from lcpi.validation.forecast_checks import later_sets, study_notes
-from lcpi.validation.hidden_outcomes import hidden_note
+from lcpi.validation.hidden_outcomes import hidden_notes
 from lcpi.validation.tails import Tails
 from lcpi.validation.window_form import WindowForm, window_form
 
@@ -217,7 +217,7 @@ def compute_statistics(
     notes = advice(data, rule, performance, coverage.effective_rows) + count_advice(
         training, rule, performance
     )
-    notes += tuple(filter(None, [hidden_note(training, coverage)]))
+    notes += hidden_notes(training, coverage)
     if statistics.tails is not None and (chance := rule.target.min_probability):
         notes += tuple(filter(None, [statistics.tails.note([(1 - chance) / 2, (1 + chance) / 2])]))
     if outcomes is not None:

@@ -41,7 +41,7 @@ class TestCensoring:
         )
         res = quiet_fit("Surv(days, done) ~ x", seen[:800], coverage=0.9, time="t", horizon=5)
         assert res.evaluate()["coverage_low"].item() < res.covers(true[800:]).mean() < 0.85
-        assert "too good" in opening(res) and "change with the time at which they began" in said(res)
+        assert "too good" in opening(res) and "at which they began" in said(res) and "Add 't' to" in said(res)
 
     def test_the_range_is_that_of_the_known_rows_when_all_are_cut_off_at_once(self):
         r = np.random.default_rng(0)
@@ -91,6 +91,17 @@ class TestCensoring:
     def test_a_law_that_they_contradict_is_doubted(self, wrong, words):
         res, _ = self.cut_off(0, **wrong)
         assert "too good, since the outcomes that are seen" in opening(res) and words in said(res)
+
+    @pytest.mark.parametrize("earliest", [0, 5])
+    def test_outcomes_before_the_first_entry_are_said_to_be_unseen(self, earliest):
+        """A fifth of the rows fail at once, and the law of the others expects almost none to."""
+        r = np.random.default_rng(0)
+        y = np.where(r.random(1_500) < 0.2, r.uniform(0, 3, 1_500), 40 * r.weibull(4, 1_500))
+        rows = pd.DataFrame({"entry": r.uniform(earliest, 25, 1_500), "y": y, "seen": True}).query(
+            "y > entry"
+        )
+        res = quiet_fit("Surv(entry, y, seen) ~ 1", rows, coverage=0.9)
+        assert ("no row is seen from its start" in opening(res)) == (earliest > 0)
 
     def test_the_means_of_the_polynomials_are_integrals(self):
         low, high = np.array([-4.0, -0.5, 1.2, 0.3]), np.array([0.7, 4.0, 1.9, 0.3])
