@@ -105,16 +105,17 @@ def _unseen_start_note(intervals: Intervals) -> Note | None:
 
 def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) -> Note | None:
     """A doubt, if part of the coverage rests on a law that the other rows contradict, or cannot vouch for."""
-    if (presumed := coverage.filled[0]) < SOME_PRESUMED:
+    # How the filled rows divide into covered and missed is itself uncertain, the more so if the law is wrong.
+    if sum(coverage.filled) < SOME_PRESUMED:
         return None
     lowest = f"If the law is wrong, the coverage may be as low as {coverage.interval()[0]:.0%}."
     rows, z = _normal_scores(training)
     if misfit := _misfit(training, rows, z):
         finding = f"The outcomes that are seen {misfit[0]}. {lowest}"
-        return Note.doubting("the outcomes that are seen do not follow that law", finding, misfit[1])
+        return Note.doubting("the outcomes that are seen do not follow the fitted law", finding, misfit[1])
     remedy = "See how far another family= moves the sets"
     remedy += ", or follow the rows for longer." if np.isposinf(intervals.high).any() else "."
-    if presumed > MUCH_PRESUMED:
+    if (presumed := coverage.filled[0]) > MUCH_PRESUMED:
         return Note.doubting("censoring leaves so much to that law", lowest, remedy)
     if presumed > NOTABLE and _seen_in_tail(intervals, z, coverage.share) < FEWEST_IN_TAIL:
         return Note.doubting("censoring leaves too few rows to check that law's tail", lowest, remedy)

@@ -103,6 +103,14 @@ class TestCensoring:
         res = quiet_fit("Surv(entry, y, seen) ~ 1", rows, coverage=0.9)
         assert ("no row is seen from its start" in opening(res)) == (earliest > 0)
 
+    def test_a_wrong_law_is_doubted_also_where_it_counts_the_hidden_rows_as_missed(self):
+        """The sets end about where the follow-up does."""
+        r = np.random.default_rng(0)
+        y = np.where(r.random(1_500) < 0.15, 1e4, r.lognormal(0, 0.3, 1_500))
+        seen, _ = censored(pd.DataFrame(index=range(1_500)), y, r.uniform(0, 3, 1_500))
+        res = quiet_fit("Surv(days, done) ~ 1", seen, length=2.75)
+        assert "rest on" not in opening(res) and "do not follow the fitted law" in opening(res)
+
     def test_the_means_of_the_polynomials_are_integrals(self):
         low, high = np.array([-4.0, -0.5, 1.2, 0.3]), np.array([0.7, 4.0, 1.9, 0.3])
         found = mean_polynomials(low, high)
