@@ -294,11 +294,20 @@ def count_advice(training: TrainingData, rule: Rule, performance: Performance) -
     # Whole new levels are too few to judge the law by.
     if varies.sum() >= FEWEST_ROWS and not training.new_groupings:
         residuals = (y - mean)[varies] / sd[varies]
+        spread = _dispersion_note(residuals, model.family, abs(performance.expected - performance.coverage))
         notes += [
-            _dispersion_note(residuals, model.family, abs(performance.expected - performance.coverage)),
+            spread and _for_later_rows(spread, training),
             curvature_advice(residuals, {"the fitted mean": mean[varies]}, performance.coverage),
         ]
     return tuple(filter(None, notes))
+
+
+def _for_later_rows(note: Note, training: TrainingData) -> Note:
+    """Overdispersion grows with the mean, so a λ that made up for it in the past falls short as the mean rises."""
+    if training.next_rows is None or not dispersion(training) > NOTABLE_DISPERSION:
+        return note
+    doubt = "the counts vary more than the law allows, and more so as their mean rises"
+    return Note.doubting(doubt, note.finding, note.remedy)
 
 
 def _any_shape(family: LikelihoodFamily) -> str:

@@ -221,6 +221,16 @@ class TestForecasts:
         if advised:
             assert float(re.search(r"correlation (0.\d+)", said(plain))[1]) == pytest.approx(kept, abs=0.1)
 
+    @pytest.mark.parametrize("family", ["poisson", "negbin"])
+    def test_overdispersion_is_a_doubt_where_the_mean_may_rise(self, family):
+        r, t = np.random.default_rng(0), np.arange(600)
+        rows = pd.DataFrame({"t": t, "y": r.poisson(np.exp(1 + t / 200) * r.gamma(8, 1 / 8, 600))})
+        res = quiet_fit("y ~ t", rows[:500], coverage=0.9, time="t", horizon=100, family=family)
+        assert ("vary more than the law allows" in opening(res)) == (family == "poisson")
+        assert "too good" not in opening(
+            quiet_fit("y ~ t", rows.sample(500, random_state=0), length=9, family=family)
+        )
+
     def test_trees_that_lag_behind_a_trend_are_doubted(self):
         t = np.arange(300)
         data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
