@@ -199,6 +199,7 @@ WRONG_RESPONSES = {
     "heaped, as smooth": Response(_heaped, {}),
     "sparse, as Poisson": Response(_sparse, {"family": "poisson"}, cost=3),
     "entered late, as lognormal": replace(RESPONSES["entered late"], glm={"transform": "log"}),
+    "inspected, as normal": replace(RESPONSES["inspected"], glm={"family": "normal"}),
     "watched until today": _watched(lambda rows, r: rows["watched"].to_numpy()),
     "watched briefly": _watched(lambda rows, r: r.uniform(0, 4, len(rows))),
     "watched for a week": _watched(lambda rows, r: np.full(len(rows), 7.0)),
@@ -239,6 +240,7 @@ CROSSES = [
         sizes=2,
     ),
     Cross(("independent", "new groups"), ("watched for a week",), rows=(100, 2_000), sizes=3),
+    Cross(("independent", "missed curve"), ("inspected, as normal",), rows=(100, 2_000), sizes=2),
     Cross(tuple(REAL), ("as recorded",), ("glm",)),
     Cross(tuple(REAL)[1::3], ("as recorded",), ("forest", "auto"), (100, 1_000)),
 ]

@@ -16,7 +16,7 @@ from lcpi.validation.claims import NOTABLE, Note
 from lcpi.validation.coverage import Coverage
 
 # Shares of the rows that only the fitted law counts as covered: worth a word, and too large for any check to vouch for.
-SOME_PRESUMED, MUCH_PRESUMED = 0.02, 0.125
+SOME_PRESUMED, MUCH_PRESUMED = 0.02, 0.2
 FEWEST_IN_TAIL = 5  # rows
 EARLY = 0.05  # of a typical duration; an entry before that counts as at the start
 FALSE_ALARM = 0.05
@@ -115,7 +115,10 @@ def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) 
         return Note.doubting("the outcomes that are seen do not follow the fitted law", finding, misfit[1])
     remedy = "See how far another family= moves the sets"
     remedy += ", or follow the rows for longer." if np.isposinf(intervals.high).any() else "."
-    if (presumed := coverage.filled[0]) > MUCH_PRESUMED:
+    # Within a closed interval the law only shares out an outcome that was seen, so that counts for half.
+    is_open = np.isinf(intervals.high - intervals.low) | (intervals.entry is not None)
+    presumed = (coverage.filled[0] + min(coverage.filled[0], is_open.mean())) / 2
+    if presumed > MUCH_PRESUMED:
         return Note.doubting("censoring leaves so much to that law", lowest, remedy)
     if presumed > NOTABLE and _seen_in_tail(intervals, z, coverage.share) < FEWEST_IN_TAIL:
         return Note.doubting("censoring leaves too few rows to check that law's tail", lowest, remedy)

@@ -111,6 +111,20 @@ class TestCensoring:
         res = quiet_fit("Surv(days, done) ~ 1", seen, length=2.75)
         assert "rest on" not in opening(res) and "do not follow the fitted law" in opening(res)
 
+    def test_intervals_too_coarse_to_show_a_shape_are_doubted(self):
+        low = np.random.default_rng(0).uniform(8.6, 12, 600) // 2 * 2
+        res = quiet_fit('Surv(low, high, type="interval2") ~ 1', {"low": low, "high": low + 2}, coverage=0.8)
+        assert "too good" in opening(res)
+
+    def test_finer_intervals_alone_cast_no_doubt(self):
+        r = np.random.default_rng(0)
+        x = r.normal(size=4_000)
+        y = 10 + x + r.normal(size=4_000)
+        rows = pd.DataFrame({"x": x, "low": np.floor(y), "high": np.floor(y) + 1})
+        res = quiet_fit('Surv(low, high, type="interval2") ~ x', rows[:1_000], coverage=0.8, family="normal")
+        assert res.covers(rows.assign(low=y, high=y)[1_000:]).mean() == pytest.approx(0.8, abs=0.03)
+        assert int(re.search(r"(\d+) points", opening(res))[1]) > 20 and "too good" not in opening(res)
+
     def test_the_means_of_the_polynomials_are_integrals(self):
         low, high = np.array([-4.0, -0.5, 1.2, 0.3]), np.array([0.7, 4.0, 1.9, 0.3])
         found = mean_polynomials(low, high)
