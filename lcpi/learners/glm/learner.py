@@ -35,6 +35,7 @@ from lcpi.samples.sample import Sample, scale_limits
 
 REFITS = 5
 VAGUE = 1e6  # times the whole fit's scale
+SLIGHT_SHIFT_DF = 50  # with fewer, one row shifts σ̂ by too much for that to go into its error
 OUTLIER_ROUNDS = 3
 MOST_FOLD_LOSS = 0.05  # the share by which a fold's squared error may exceed that of a new row
 LEAST_PREDICTIVE_DF = 3.0  # however far the variance is extrapolated; fewer only with fewer spare rows
@@ -111,7 +112,8 @@ def _like_new_rows(glm: Glm, solution: NormalFit, sample: Sample, seed: int) -> 
     level_leverage = np.sqrt(1 - shares.total)
     law = held_out_fit(solution, sample, seed, reweighting=np.interp(level_leverage, [1 / 3, 1 / 2], [1, 0]))
     scale, shrunk = law.scale, np.sqrt(shares.total)
-    if sample.splitter.one_row_will_do and _refits_are_worse(glm.mean, sample):
+    is_slight = solution.one_minus_leverage.sum() >= SLIGHT_SHIFT_DF
+    if sample.splitter.one_row_will_do and is_slight and _refits_are_worse(glm.mean, sample):
         # These laws will be validated. Where rows differ in little else, a σ̂ that follows a row's own error however
         # slightly would decide which rows get the wider of two windows. So the common shift goes into the error.
         own, shift = estimates.scale_free_of_own_error(solution, design.encoder.variance is None)
