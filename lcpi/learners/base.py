@@ -61,7 +61,8 @@ class Learner(ABC):
     memorises: bool = True  # its predictions for its own labeled rows are too good
     has_robust_fit: bool = False  # a t fit of its own, which is worth comparing with the plain one
     takes_offset: bool = False  # it adds the offsets itself, so they are left in the response
-    combines: ClassVar[bool] = False  # it gives several fits, to be mixed
+    needs_trend: bool = False  # its predictions level off beyond its rows; see `trend.py`
+    combines: bool = False  # it gives several fits, to be mixed
     refits_itself: ClassVar[bool] = (
         False  # its held-out laws come from refits, which validation need not repeat
     )

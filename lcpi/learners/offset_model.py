@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lcpi._arrays import FloatArray
+from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import collecting_warnings
 from lcpi._records import record
 from lcpi.data.splits import ClusterSplitter, Splitter
@@ -39,9 +39,9 @@ LEAST_RATES = (1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3)
 CLEAR_GAIN = 2.0  # in held-out log likelihood, for which a higher one is taken
 
 
-def with_offset(encoder: Encoder, part: Part) -> Encoder:
-    made_up = {label: Numeric(label, Read(label), 1) for label in (LEARNER, NOTHING)}
-    offsets = encoder.offsets | {part: (*encoder.offsets.get(part, ()), LEARNER)}
+def with_offset(encoder: Encoder, part: Part, offset: str = LEARNER) -> Encoder:
+    made_up = {label: Numeric(label, Read(label), 1) for label in (offset, NOTHING)}
+    offsets = encoder.offsets | {part: (*encoder.offsets.get(part, ()), offset)}
     return replace(encoder, factors=encoder.factors | made_up, offsets=offsets)
 
 
@@ -100,6 +100,7 @@ class OffsetLearner(Learner):
             own.own_parts,
         )
         self.memorises, self.given_mean, self.steps = own.memorises, own.given_mean, 2 * own.steps
+        self.needs_trend = own.needs_trend
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         effects: FloatArray = np.zeros(len(sample))
@@ -220,6 +221,18 @@ class FamilyOffsetLearner(OffsetLearner):
 
     def _family(self, sample: Sample) -> LikelihoodFamily:
         return self.glm.family.given(sample.design)
+
+    def working_response(self, sample: Sample, groups: IntArray) -> tuple[FloatArray, FloatArray]:
+        """Each row's rate on the scale of the link, as in a GLM's step from a mean for each group; and its weight."""
+        family = self._family(sample)
+        family.check(sample)
+        offset = np.zeros(len(sample)) + sample.design.offset_or_zero("mean")
+        rate, log_precision = family.rates(sample.y, offset)
+        weights = sample.weights_or_ones() * np.exp(log_precision)
+        # One more row of the usual kind keeps a group's mean off the ends of the range.
+        mean = (np.bincount(groups, weights * rate) + np.mean(weights * rate))[groups]
+        mean /= (np.bincount(groups, weights) + weights.mean())[groups]
+        return family.link.forward(mean) + (rate - mean) / family.link.slope(mean), weights
 
     def _second_learner(self) -> Learner:
         return self.learner.for_mean_alone()

@@ -27,6 +27,7 @@ from lcpi.learners.own.law import LawLearner, PrefitLawLearner
 from lcpi.learners.own.learner import OwnLearner
 from lcpi.learners.registry import LearnerOption, make_learner
 from lcpi.learners.residual.learner import ResidualLearner
+from lcpi.learners.trend import with_trend
 from lcpi.linear.estimates import CovType
 from lcpi.models.piles import NEIGHBOURS, find_piles
 from lcpi.models.transformed import TransformName
@@ -93,7 +94,12 @@ class Plan:
             return [None, "log" if y.min() > 0 else "asinh"]
         return [self.transform]
 
-    def with_effects_of(self, design: Design) -> "Plan":
+    def for_design(self, design: Design) -> "Plan":
+        """With whatever the formula has that the learner cannot fit alone: random effects, and a trend."""
+        plan = self._with_effects_of(design)
+        return replace(plan, learner=with_trend(plan.learner, design))
+
+    def _with_effects_of(self, design: Design) -> "Plan":
         """Only the GLM fits random effects, so any other learner gives one its offset."""
         if not design.encoder.random or isinstance(self.learner, LikelihoodLearner | OffsetLearner):
             return self

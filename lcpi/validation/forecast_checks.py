@@ -9,6 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
 from lcpi.formula.syntax import quoted
+from lcpi.learners.trend import TrendLearner
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.forecast_training import ForecastTraining
@@ -210,10 +211,14 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     if correlation < ALIKE or shared * np.sqrt(len(means)) < -scipy.special.ndtri(CHANCE) * (means @ means):
         return None
     finding = f"The forecasts' errors are alike from one time to the next (correlation {correlation:.2f})."
-    term = f"ar({quoted(str(encoder.study.time))})"
+    time = quoted(str(encoder.study.time))
+    term = f"ar({time})"
     remedy = f"Add {term}, so that forecasts start from where the series is."
-    if "mean" not in training.plan.learner.linear_parts:
-        remedy = f"Trees and neighbours cannot carry a trend forward, so use the GLM for one. For a drift, add {term}."
+    if training.plan.learner.memorises and not isinstance(training.plan.learner, TrendLearner):
+        remedy = (
+            f'Trees cannot carry a trend forward, but the GLM and learner="forest" can, with {time} as a term. '
+            f"For a drift, add {term}."
+        )
     if correlation < MUCH_ALIKE:
         return Note(finding, remedy, RIGHT_KIND * correlation**2)
     finding += (

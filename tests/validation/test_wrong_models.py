@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import signal, special, stats
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import lcpi
 from lcpi.validation.hidden_outcomes import mean_polynomials
@@ -248,11 +249,12 @@ class TestForecasts:
     def test_trees_that_lag_behind_a_trend_are_doubted(self):
         t = np.arange(300)
         data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
-        trees, line = (
-            quiet_fit("y ~ t", data, coverage=0.8, time="t", learner=name) for name in ("forest", "glm")
+        trees, forest, line = (
+            quiet_fit("y ~ t", data, coverage=0.8, time="t", learner=learner)
+            for learner in (DecisionTreeRegressor(min_samples_leaf=10), "forest", "glm")
         )
         assert "miss together" in opening(trees) and "cannot carry a trend" in said(trees)
-        assert "too good" not in opening(line)
+        assert "too good" not in opening(line) + opening(forest)
 
     @pytest.mark.parametrize(("waves", "terms"), [(3, "(t | g)"), (3, "(1 | g)"), (5, "(t | g)")])
     def test_three_waves_are_too_few_to_validate_slopes(self, waves, terms):

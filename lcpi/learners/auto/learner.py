@@ -183,6 +183,7 @@ class AutoLearner(Learner):
 
     linear_parts = PARTS
     needs_features = True
+    needs_trend = True
     combines = True
     steps = 5
 

@@ -14,6 +14,7 @@ from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.layout import Layout
 from lcpi.learners.base import Fit, FitMethod, Learner, Loss, MethodFit, Predictor, squared_error
 from lcpi.learners.regression import Description, Regression
+from lcpi.learners.residual.methods import fit_forest, fit_knn
 from lcpi.samples.sample import (
     FeatureSample,
     Sample,
@@ -153,6 +154,7 @@ class ResidualLearner(Learner):
     def __post_init__(self) -> None:
         methods = zip(PARTS, (self.mean, self.variance), strict=True)
         self.own_parts = tuple(part for part, method in methods if _by_name(method))
+        self.needs_trend = self.mean in (fit_forest, fit_knn)
 
     def fit(self, sample: Sample, robust: bool, seed: int) -> dict[str, Fit]:
         back, sample = np.argsort(sample.order), sample.take(sample.order)
