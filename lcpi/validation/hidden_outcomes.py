@@ -2,8 +2,13 @@
 
 The rows that are followed far into their own laws speak for those that are not. They are put to Neyman's smooth test:
 under the law, each Hermite polynomial of a row's normal score has mean 0, and so has its expectation given all that is
-known of a censored row. Those expectations are the scores for a wider model, with skew, tails, curves and a trend.
+known of a censored row. Those expectations are the scores for a wider model, with skew, curves and a trend.
+
+Few laws are exactly right, so a skew counts by what it can do. In simulations, the coverage is off by about the third
+polynomial's coefficient times the share of the rows that the law fills in. Heavy tails on both sides do little.
 """
+
+from itertools import compress
 
 import numpy as np
 import scipy
@@ -17,13 +22,15 @@ from lcpi.validation.coverage import Coverage
 
 # Shares of the rows that only the fitted law counts as covered: worth a word, and too large for any check to vouch for.
 SOME_PRESUMED, MUCH_PRESUMED = 0.02, 0.2
-FEWEST_IN_TAIL = 5  # rows
+LEAST_IN_TAIL = 0.05  # of the rows that the law puts there
 EARLY = 0.05  # of a typical duration; an entry before that counts as at the start
-FALSE_ALARM = 0.05
+FALSE_ALARM = 0.01  # for the curves and the trend together
+CLEAR_SKEW = 1.64  # standard errors
+AT_STAKE = 0.015  # in coverage, from a skew; twice as much if it makes the figures cautious
 EXAMINED_ROWS = 5_000  # with more, a misfit that is too small to matter would show
 MOST_TERMS = 25  # the fit's own scores are taken out of the test's, if there are no more
 FURTHEST = 4.0  # a normal score; one wild row must not decide the test
-DEGREE = 4
+DEGREE = 3
 
 
 def _normal_scores(training: TrainingData) -> tuple[IntArray, Intervals]:
@@ -50,8 +57,8 @@ def mean_polynomials(low: FloatArray, high: FloatArray) -> FloatArray:
     return np.divide(start - end, chance, out=hermite(degrees, low), where=chance > 1e-9)
 
 
-def _misfit(training: TrainingData, rows: IntArray, z: Intervals) -> tuple[str, str] | None:
-    """The clearest way in which those rows depart from their laws, if any; and its remedy."""
+def _departures(training: TrainingData, rows: IntArray, z: Intervals) -> tuple[float, tuple[str, str] | None]:
+    """The coefficient of those rows' skew, or 0 if it is not clear; and any clear curve or trend, with its remedy."""
     sample = training.sample
     scores = mean_polynomials(z.low, z.high) - mean_polynomials(z.entries, np.full(len(rows), FURTHEST))
     scores *= sample.weights_or_ones()[rows, None]
@@ -62,33 +69,35 @@ def _misfit(training: TrainingData, rows: IntArray, z: Intervals) -> tuple[str, 
     fitted = np.hstack([scores[:, :2], along[:, : len(names) if len(names) <= MOST_TERMS else 0]])
     tested = np.hstack([scores[:, 2:], along[:, len(names) :]])
 
-    encoder = sample.design.encoder
-    other = (
-        "Look for a predictor that the formula lacks." if training.plan.automatic else 'Try family="auto".'
-    )
-    shape = "have another shape than the fitted law", other
-    start = encoder.study.time or (encoder.since and encoder.since.name)
-    trend = "change with the time at which they began", f"Add {start!r} to the formula."
-    each = [*((f"curve with {name!r}", "Try an s() term for it.") for name in names), trend]
-    meanings = [shape] * (DEGREE - 2) + [trend] * (terms.shape[1] - len(names))
-    meanings += [each[column] for column in np.flatnonzero(columns.squared)]
-
     left = tested - fitted @ np.linalg.lstsq(fitted, tested, rcond=None)[0]
     clusters = sample.splitter.clusters_or_rows()[rows]
     spreads = np.array([np.linalg.norm(np.bincount(clusters, column)) for column in left.T])
     # A term that the formula has already leaves only rounding error.
     is_new = spreads > 1e-6 * np.linalg.norm(tested, axis=0)
     sizes = np.divide(np.abs(left.sum(axis=0)), spreads, out=np.zeros(len(spreads)), where=is_new)
-    is_clear = 2 * scipy.special.ndtr(-sizes.max()) * is_new.sum() < FALSE_ALARM
-    return meanings[int(np.argmax(sizes))] if is_clear else None
+    skew = float(left[:, 0].sum() / (left[:, 0] @ left[:, 0])) if sizes[0] > CLEAR_SKEW else 0.0
+    if not is_new[1:].any() or 2 * scipy.special.ndtr(-sizes[1:].max()) * is_new[1:].sum() > FALSE_ALARM:
+        return skew, None
+
+    encoder = sample.design.encoder
+    start = encoder.study.time or (encoder.since and encoder.since.name)
+    trend = "change with the time at which they began", f"Add {start!r} to the formula."
+    each = [*((f"curve with {name!r}", "Try an s() term for it.") for name in names), trend]
+    meanings = [trend] * (terms.shape[1] - len(names)) + list(compress(each, columns.squared))
+    return skew, meanings[int(np.argmax(sizes[1:]))]
 
 
-def _seen_in_tail(intervals: Intervals, z: Intervals, coverage: float) -> float:
-    """The rows known to lie beyond the central `coverage` of their laws, on the hidden side that has fewest."""
-    edge = scipy.special.ndtri((1 + min(coverage, 0.99)) / 2)
-    above = np.sum(z.low > edge) if np.isposinf(intervals.high).any() else np.inf
-    hides_low = intervals.entry is not None or np.isneginf(intervals.low).any()
-    return float(min(above, np.sum(z.high < -edge) if hides_low else np.inf))
+def _hidden_sides(intervals: Intervals) -> tuple[bool, bool]:
+    """Whether censoring hides low values, and whether high ones."""
+    low = intervals.entry is not None or np.isneginf(intervals.low).any()
+    return bool(low), bool(np.isposinf(intervals.high).any())
+
+
+def _is_tail_unseen(intervals: Intervals, z: Intervals, coverage: float) -> bool:
+    """Whether, on a hidden side, almost no row is known to lie beyond the central `coverage` of its law."""
+    tail = (1 - min(coverage, 0.99)) / 2
+    seen = np.mean(z.high < scipy.special.ndtri(tail)), np.mean(z.low > -scipy.special.ndtri(tail))
+    return any(share < LEAST_IN_TAIL * tail for share in compress(seen, _hidden_sides(intervals)))
 
 
 def _unseen_start_note(intervals: Intervals) -> Note | None:
@@ -108,19 +117,37 @@ def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) 
     # How the filled rows divide into covered and missed is itself uncertain, the more so if the law is wrong.
     if sum(coverage.filled) < SOME_PRESUMED:
         return None
+    # Within a closed interval the law only shares out an outcome that was seen, so that counts for half.
+    open_share = np.mean(np.isinf(intervals.high - intervals.low) | (intervals.entry is not None))
+    presumed, filled = (
+        (own + min(own, open_share)) / 2 for own in (coverage.filled[0], sum(coverage.filled))
+    )
     lowest = f"If the law is wrong, the coverage may be as low as {coverage.interval()[0]:.0%}."
     rows, z = _normal_scores(training)
-    if misfit := _misfit(training, rows, z):
-        finding = f"The outcomes that are seen {misfit[0]}. {lowest}"
-        return Note.doubting("the outcomes that are seen do not follow the fitted law", finding, misfit[1])
+    skew, misfit = _departures(training, rows, z)
+    contradicted = "the outcomes that are seen do not follow the fitted law"
+    if misfit:
+        return Note.doubting(contradicted, f"The outcomes that are seen {misfit[0]}. {lowest}", misfit[1])
+    sides = _hidden_sides(intervals)
+    is_cautious = any(sides) and not sides[skew > 0]
+    if abs(skew) * filled > AT_STAKE * (1 + is_cautious):
+        side = "upper" if skew > 0 else "lower"
+        finding = (
+            f"The outcomes that are seen have another shape than the fitted law, with a longer {side} tail."
+        )
+        other = (
+            "Look for a predictor that the formula lacks."
+            if training.plan.automatic
+            else 'Try family="auto".'
+        )
+        return Note.doubting(
+            contradicted, finding if is_cautious else f"{finding} {lowest}", other, is_cautious
+        )
     remedy = "See how far another family= moves the sets"
-    remedy += ", or follow the rows for longer." if np.isposinf(intervals.high).any() else "."
-    # Within a closed interval the law only shares out an outcome that was seen, so that counts for half.
-    is_open = np.isinf(intervals.high - intervals.low) | (intervals.entry is not None)
-    presumed = (coverage.filled[0] + min(coverage.filled[0], is_open.mean())) / 2
+    remedy += ", or follow the rows for longer." if sides[1] else "."
     if presumed > MUCH_PRESUMED:
         return Note.doubting("censoring leaves so much to that law", lowest, remedy)
-    if presumed > NOTABLE and _seen_in_tail(intervals, z, coverage.share) < FEWEST_IN_TAIL:
+    if presumed > NOTABLE and _is_tail_unseen(intervals, z, coverage.share):
         return Note.doubting("censoring leaves too few rows to check that law's tail", lowest, remedy)
     return None
 

@@ -93,6 +93,29 @@ class TestCensoring:
         res, _ = self.cut_off(0, **wrong)
         assert "too good, since the outcomes that are seen" in opening(res) and words in said(res)
 
+    @staticmethod
+    def skewed(shape, share_seen, sign=1):
+        """A normal law for Weibull values, whose skew is to the right below a shape of 3.6. -1 mirrors them."""
+        r = np.random.default_rng(0)
+        x = r.normal(size=12_000)
+        y = x / 2 + stats.zscore(r.weibull(shape, 12_000))
+        seen, true = (
+            rows.assign(days=sign * rows["days"])
+            for rows in censored(pd.DataFrame({"x": x}), y, np.quantile(y, share_seen))
+        )
+        left = "Surv(days, done)" if sign > 0 else 'Surv(days, done, type="left")'
+        res = quiet_fit(f"{left} ~ x", seen[:4_000], coverage=0.9, family="normal")
+        return opening(res), res.covers(true[4_000:]).mean() - 0.9
+
+    @pytest.mark.parametrize("sign", [1, -1])
+    def test_a_skew_is_doubted_by_its_side_and_by_what_it_can_do(self, sign):
+        words, error = self.skewed(1.5, 0.8, sign)
+        assert "too good" in words and error < -0.03
+        words, error = self.skewed(30, 0.6, sign)
+        assert "too cautious" in words and error > 0.03
+        words, error = self.skewed(2.5, 0.9, sign)
+        assert "rest on the fitted law" in words and "may be too" not in words and abs(error) < 0.02
+
     @pytest.mark.parametrize("earliest", [0, 5])
     def test_outcomes_before_the_first_entry_are_said_to_be_unseen(self, earliest):
         """A fifth of the rows fail at once, and the law of the others expects almost none to."""
@@ -129,10 +152,10 @@ class TestCensoring:
     def test_the_means_of_the_polynomials_are_integrals(self):
         low, high = np.array([-4.0, -0.5, 1.2, 0.3]), np.array([0.7, 4.0, 1.9, 0.3])
         found = mean_polynomials(low, high)
-        for degree, row in product(range(1, 5), range(3)):
+        for degree, row in product(range(1, 4), range(3)):
             own = stats.norm.expect(special.hermitenorm(degree), lb=low[row], ub=high[row], conditional=True)
             assert found[row, degree - 1] == pytest.approx(own)
-        assert found[3] == pytest.approx([special.hermitenorm(degree)(0.3) for degree in range(1, 5)])
+        assert found[3] == pytest.approx([special.hermitenorm(degree)(0.3) for degree in range(1, 4)])
 
     def test_light_censoring_is_not_flagged(self):
         r = np.random.default_rng(0)
