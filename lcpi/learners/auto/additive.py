@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._records import record
@@ -13,6 +14,8 @@ from lcpi.formula.splines import CubicSpline
 from lcpi.linear.basis import Basis, standardise
 
 FEWEST_VALUES = 4  # distinct, for a curve
+ROWS_PER_CURVE = 5  # with more, screening the curves loses more than it gains, in simulations
+FALSE_ALARM = 0.2  # the chance that any feature is given a curve in vain
 MOST_COLUMNS = 240  # of all the curves together
 REACH = 0.05  # how far beyond its labeled range a predictor is followed, as a share of that range
 Warps: TypeAlias = tuple[tuple[FloatArray, FloatArray], ...]  # for each feature, nodes and their images
@@ -59,6 +62,18 @@ def learn_curves(features: FloatArray, knots: int, wanted: IntArray) -> tuple[Cu
     return tuple(curves)
 
 
+def curved_features(features: FloatArray, residuals: FloatArray) -> IntArray:
+    """All, unless the rows are so few that their curves could pass through every one. Then, those that clearly bend."""
+    enough = features[: ROWS_PER_CURVE * features.shape[1]]
+    graded = np.flatnonzero([len(np.unique(column)) >= FEWEST_VALUES for column in enough.T])
+    if len(features) >= ROWS_PER_CURVE * len(graded):
+        return np.arange(features.shape[1])
+    ranks = scipy.stats.rankdata(features[:, graded], axis=0) / (len(features) + 1)
+    bends = scipy.special.eval_legendre(np.array([2, 3])[:, None, None], 2 * ranks - 1)
+    scores = scipy.stats.zscore(residuals) @ scipy.stats.zscore(bends, axis=1) / np.sqrt(len(features))
+    return graded[scipy.special.chdtrc(2, np.sum(scores**2, axis=0)) < FALSE_ALARM / len(graded)]
+
+
 @record("expansion")
 class AdditiveTerms:
     """One part's matrix: the formula's columns, kept near their labeled range, and then the curves."""
@@ -69,13 +84,17 @@ class AdditiveTerms:
     curves: tuple[Curve, ...]
 
     @staticmethod
-    def learn(design: Design, part: str, features: FloatArray, knots: int) -> "AdditiveTerms":
+    def learn(
+        design: Design, part: str, features: FloatArray, knots: int, among: IntArray | None = None
+    ) -> "AdditiveTerms":
+        """With `among`, only those features may get curves."""
         matrix = design.matrix(part)
         layout = design.layout(f"{part} features")
         low, high = matrix.min(axis=0), matrix.max(axis=0)
         typed = {name for factor in design.encoder.factors.values() for name in getattr(factor, "inputs", ())}
         single = [layout.terms.count(term) == 1 and term not in typed for term in layout.terms]
         wanted = np.concatenate([np.flatnonzero(single), np.arange(len(single), features.shape[1])])
+        wanted = wanted if among is None else np.intersect1d(wanted, among)
         curves = learn_curves(features, knots, wanted) if knots else ()
         return AdditiveTerms(part, low - REACH * (high - low), high + REACH * (high - low), curves)
 

@@ -11,7 +11,7 @@ from lcpi._records import record
 from lcpi.densities.location_scale import LocationScale
 from lcpi.formula.encoder import PARTS, Design
 from lcpi.formula.smooths import UNPENALISED
-from lcpi.learners.auto.additive import AdditiveTerms
+from lcpi.learners.auto.additive import AdditiveTerms, curved_features
 from lcpi.learners.auto.correction import MeanCorrection, fit_correction
 from lcpi.learners.auto.network import fit_networks
 from lcpi.learners.base import Fit, Learner, LocalForm, as_feature
@@ -119,14 +119,19 @@ def _variance_part(design: Design, features: FloatArray, curves: bool = True) ->
 
 
 def _fit_additive(
-    sample: Sample, robust: bool, seed: int, curves: bool = True
+    sample: Sample, robust: bool, seed: int, linear: LocationScale | None = None
 ) -> tuple[AdditiveRegression, LocationScale, bool]:
-    """The regression, its held-out laws, and whether it converged. Without `curves` it has just the formula's terms."""
+    """The regression, its held-out laws, and whether it converged.
+
+    It has just the formula's terms, unless it is given the held-out laws of such a `linear` fit.
+    """
     design = sample.design
     raw = design.matrix("mean features"), design.matrix("variance features")
     scalers = Scaler.of(raw[0]), Scaler.of(raw[1])
-    mean = AdditiveTerms.learn(design, "mean", scalers[0](raw[0]), MEAN_KNOTS if curves else 0)
-    basis = mean.basis(design, scalers[0](raw[0]))
+    features, curves = scalers[0](raw[0]), linear is not None
+    among = None if linear is None else curved_features(features, sample.y - linear.location)
+    mean = AdditiveTerms.learn(design, "mean", features, MEAN_KNOTS if curves else 0, among)
+    basis = mean.basis(design, features)
     if np.sum(basis.blocks == UNPENALISED) > len(sample) / 10:
         basis = basis.shrunk(0.0)
     variance, variance_basis = _variance_part(design, scalers[1](raw[1]), curves)
@@ -197,13 +202,14 @@ class AutoLearner(Learner):
             in_place = held_out.take(back)
             return Fit(regression, lambda: in_place, DESCRIPTION, converged, rescale=True)
 
-        additive, held_out, converged = _fit_additive(sample, robust, seed)
+        with collecting_warnings():  # the additive fit will give them
+            linear = _fit_additive(sample, False, seed)
+        additive, held_out, converged = _fit_additive(sample, robust, seed, linear[1])
         advance()
         fits = {"additive": as_fit(additive, held_out, converged)}
         if not np.any(np.isfinite(additive.scalers[0].spread)):  # no predictor varies
             return fits
-        with collecting_warnings():  # the additive fit has given them
-            fits["linear"] = as_fit(*_fit_additive(sample, False, seed, curves=False))
+        fits["linear"] = as_fit(*linear)
         fits["flexible"] = as_fit(*_fit_flexible(additive, sample, held_out, robust, seed))
         advance()
         if self.frees_shape and _may_reshape(sample):
