@@ -139,6 +139,9 @@ RESPONSES = {
         _censored(_gamma, 0.4, 0.3), {"family": "auto"}, cost=20, left=SURV, designs=SOME[:3]
     ),
     "entered late": Response(_entered_late, {}, cost=8, left="Surv(entry, time, status)", designs=SOME),
+    "entered late, any law": Response(
+        _entered_late, {"family": "auto"}, cost=20, left="Surv(entry, time, status)", designs=SOME[:3]
+    ),
     "inspected": Response(_inspected, {"family": "gamma"}, cost=8, left=INTERVALS, designs=SOME),
 }
 # These are tried only under windows. Those named "as" have a wrong model.

@@ -89,6 +89,10 @@ def _fit_without_piles(plan: Plan, sample: Sample, given: NamedFits) -> FitResul
     return FitResult(model, lambda: held_out_laws(fits, sample.design).of(model), fits[0])
 
 
+def _enters_late(sample: Sample) -> bool:
+    return sample.intervals is not None and sample.intervals.entry is not None and sample.y.min() > 0
+
+
 def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | None) -> list[Candidate]:
     piled_below = bool(plan.piles) and max(plan.piles) < sample.y.max()  # a pile on top cuts the tail anyway
     transforms = [
@@ -102,10 +106,13 @@ def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | 
         )
         for name in plan.scales(sample.y)
     ]
+    # Late entry hides the early values, so nothing would keep a law from putting many of them below 0.
+    stays_positive = plan.automatic and _enters_late(sample)
     tasks = [
         partial(_or_error, partial(_candidates, plan, sample, transform, run, whole))
         for transform in transforms
         for run in plan.passes
+        if transform or not stays_positive
     ]
     tasks += [
         partial(
@@ -115,6 +122,7 @@ def _candidates_on_every_scale(plan: Plan, sample: Sample, whole: WholeValues | 
         for transform in transforms
         for rival in plan.rivals
         if rival.suits(sample, transform) and set(plan.piles) <= set(rival.family.point_masses)
+        if transform or not stays_positive or rival.family.support[0] == 0
     ]
     steps_shown = plan.learner.steps if plan.n_jobs in (None, 1) else 0  # a worker cannot advance the bar
     candidates: list[Candidate] = []

@@ -116,6 +116,13 @@ class TestCensoring:
         words, error = self.skewed(2.5, 0.9, sign)
         assert "rest on the fitted law" in words and "may be too" not in words and abs(error) < 0.02
 
+    def test_under_late_entry_a_mixture_gives_no_negative_durations(self):
+        r = np.random.default_rng(1)
+        rows = pd.DataFrame({"entry": r.uniform(0, 40, 900), "y": r.lognormal(3, 0.6, 900), "seen": True})
+        res = quiet_fit("Surv(entry, y, seen) ~ 1", rows.query("y > entry"), coverage=0.85, family="auto")
+        assert res.distribution(rows[:1]).cdf(0).item() == 0
+        assert res.covers(rows.assign(entry=0)).mean() == pytest.approx(0.85, abs=0.04)
+
     @pytest.mark.parametrize("earliest", [0, 5])
     def test_outcomes_before_the_first_entry_are_said_to_be_unseen(self, earliest):
         """A fifth of the rows fail at once, and the law of the others expects almost none to."""
