@@ -100,14 +100,17 @@ def _is_tail_unseen(intervals: Intervals, z: Intervals, coverage: float) -> bool
     return any(share < LEAST_IN_TAIL * tail for share in compress(seen, _hidden_sides(intervals)))
 
 
-def _unseen_start_note(intervals: Intervals) -> Note | None:
+def _unseen_start_note(training: TrainingData, intervals: Intervals) -> Note | None:
     """The law may expect few outcomes before anyone enters, but no row can say how many there are."""
     first = float(intervals.entries.min())
     if first <= EARLY * np.median(intervals.recorded):
         return None
+    law = training.in_sample.blocks[0].batch.density
+    early = float(cumulative(law, np.full(len(law), first)).mean())
     return Note.doubting(
         "no row is seen from its start",
-        f"The earliest entry is at {first:.3g}. Outcomes before that would leave no trace, however many they are.",
+        f"The earliest entry is at {first:.3g}. Outcomes before that would leave no trace, however many they are. "
+        f"The fitted law puts {early:.0%} there{', so try another family=' if early > 0.5 else ''}.",
         "For a row that has already lasted so long, give after=.",
     )
 
@@ -156,4 +159,6 @@ def hidden_notes(training: TrainingData, coverage: Coverage) -> tuple[Note, ...]
     """For the summary."""
     if (intervals := training.sample.intervals) is None:
         return ()
-    return tuple(filter(None, [_law_note(training, intervals, coverage), _unseen_start_note(intervals)]))
+    return tuple(
+        filter(None, [_law_note(training, intervals, coverage), _unseen_start_note(training, intervals)])
+    )

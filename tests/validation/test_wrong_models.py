@@ -133,6 +133,9 @@ class TestCensoring:
         )
         res = quiet_fit("Surv(entry, y, seen) ~ 1", rows, coverage=0.9)
         assert ("no row is seen from its start" in opening(res)) == (earliest > 0)
+        if earliest:
+            share = res.distribution(rows[:1]).cdf(rows["entry"].min()).item()
+            assert f"The fitted law puts {share:.0%} there." in said(res)
 
     def test_a_wrong_law_is_doubted_also_where_it_counts_the_hidden_rows_as_missed(self):
         """The sets end about where the follow-up does."""
