@@ -131,9 +131,13 @@ def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) 
     contradicted = "the outcomes that are seen do not follow the fitted law"
     if misfit:
         return Note.doubting(contradicted, f"The outcomes that are seen {misfit[0]}. {lowest}", misfit[1])
-    sides = _hidden_sides(intervals)
+    sides, unchecked = _hidden_sides(intervals), ""
+    if presumed > MUCH_PRESUMED:
+        unchecked = "censoring leaves so much to that law"
+    elif presumed > NOTABLE and _is_tail_unseen(intervals, z, coverage.share):
+        unchecked = "censoring leaves too few rows to check that law's tail"
     is_cautious = any(sides) and not sides[skew > 0]
-    if abs(skew) * filled > AT_STAKE * (1 + is_cautious):
+    if skew and (unchecked or abs(skew) * filled > AT_STAKE * (1 + is_cautious)):
         side = "upper" if skew > 0 else "lower"
         finding = (
             f"The outcomes that are seen have another shape than the fitted law, with a longer {side} tail."
@@ -146,13 +150,10 @@ def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) 
         return Note.doubting(
             contradicted, finding if is_cautious else f"{finding} {lowest}", other, is_cautious
         )
-    remedy = "See how far another family= moves the sets"
-    remedy += ", or follow the rows for longer." if sides[1] else "."
-    if presumed > MUCH_PRESUMED:
-        return Note.doubting("censoring leaves so much to that law", lowest, remedy)
-    if presumed > NOTABLE and _is_tail_unseen(intervals, z, coverage.share):
-        return Note.doubting("censoring leaves too few rows to check that law's tail", lowest, remedy)
-    return None
+    remedy = "See how far another family= moves the sets" + (
+        ", or follow the rows for longer." if sides[1] else "."
+    )
+    return Note.doubting(unchecked, lowest, remedy) if unchecked else None
 
 
 def hidden_notes(training: TrainingData, coverage: Coverage) -> tuple[Note, ...]:

@@ -111,7 +111,7 @@ class TestCensoring:
     def test_a_skew_is_doubted_by_its_side_and_by_what_it_can_do(self, sign):
         words, error = self.skewed(1.5, 0.8, sign)
         assert "too good" in words and error < -0.03
-        words, error = self.skewed(30, 0.6, sign)
+        words, error = self.skewed(30, 0.78, sign)
         assert "too cautious" in words and error > 0.03
         words, error = self.skewed(2.5, 0.9, sign)
         assert "rest on the fitted law" in words and "may be too" not in words and abs(error) < 0.02
