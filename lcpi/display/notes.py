@@ -155,7 +155,7 @@ def _censoring_note(fitted: FittedModel, statistics: SummaryStatistics) -> str:
     if statistics.filled_share < NOTABLE_SHORTFALL:
         return f"{note} Rows whose outcome is known stand in for the others."
     return (
-        f"{note} For about {percent(statistics.filled_share)} of the rows, censoring hides whether the set covers "
+        f"{note} For about {statistics.filled_share:.0%} of the rows, censoring hides whether the set covers "
         "and no other row can stand in, so the fitted law fills in, counting some as covered and the rest as missed."
     )
 

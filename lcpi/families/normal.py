@@ -24,7 +24,8 @@ class NormalFamily(ShapeFamily):
         if not residuals.rescale:
             return Noise(Normal(), "normal")
         stretch = max(float(np.sqrt(np.average(residuals.z**2, weights=residuals.weights))), 1.0)
-        return Noise(Normal(), f"normal, with sd widened {stretch:.3g} times to match held-out rows", stretch)
+        widened = f", with sd widened {stretch:.3g} times to match held-out rows" if stretch >= 1.005 else ""
+        return Noise(Normal(), f"normal{widened}", stretch)
 
 
 FAMILY = NormalFamily()
