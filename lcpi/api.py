@@ -293,7 +293,7 @@ def fit(
         training = fit_table(data, formulas, read, options, plan, missing, target.columns().names)
     else:
         labeled = read(frame)
-        training = train(frame, labeled, plan.for_design(labeled.design), missing, share)
+        training = train(frame, labeled, plan.for_design(labeled.design, labeled.timeline), missing, share)
     if not training.fitted.description.converged:
         robust = '; or family="t", if there are outliers' if plan.families and not plan.heavy_tails else ""
         warn(

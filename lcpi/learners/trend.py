@@ -19,6 +19,7 @@ from lcpi.learners.regression import Laws, Wrapper
 from lcpi.samples.sample import Sample
 
 TREND = "[trend]"  # the label of a made-up variable
+SAME_AS_TIME = 0.99  # a correlation
 TRIMMED = 0.01  # of the responses, at each end
 
 
@@ -135,9 +136,15 @@ def _with_added(fit: Fit, trend: Trend, shift: FloatArray) -> Fit:
     )
 
 
-def with_trend(learner: Learner, design: Design) -> Learner:
-    """A learner that needs one gets a trend, if the study's time is itself among the mean's terms."""
-    time = design.encoder.study.time
-    if time is None or not learner.needs_trend or time not in design.layout("mean features").names:
+def with_trend(learner: Learner, design: Design, times: FloatArray) -> Learner:
+    """A learner that needs one gets a trend, if a term of the mean is those times, in any units."""
+    if not learner.needs_trend:
         return learner
-    return TrendLearner(learner, time)
+    names = design.layout("mean features").names
+    correlations = {
+        label: np.corrcoef(values, times)[0, 1]
+        for label, values in design.values.items()
+        if label in names and values.dtype.kind == "f" and values.ndim == 1 and np.ptp(values) > 0
+    }
+    label = max(correlations, key=correlations.__getitem__, default=None)
+    return TrendLearner(learner, label) if label and correlations[label] > SAME_AS_TIME else learner

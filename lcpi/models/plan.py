@@ -8,6 +8,7 @@ import numpy as np
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError, listing
 from lcpi.data.study import Study
+from lcpi.data.timeline import Timeline
 from lcpi.families.base import Family
 from lcpi.families.likelihood_family import LikelihoodFamily
 from lcpi.families.location import StudentLikelihood
@@ -94,10 +95,14 @@ class Plan:
             return [None, "log" if y.min() > 0 else "asinh"]
         return [self.transform]
 
-    def for_design(self, design: Design) -> "Plan":
+    def for_design(self, design: Design, timeline: Timeline | None) -> "Plan":
         """With whatever the formula has that the learner cannot fit alone: random effects, and a trend."""
         plan = self._with_effects_of(design)
-        return replace(plan, learner=with_trend(plan.learner, design))
+        return (
+            plan
+            if timeline is None
+            else replace(plan, learner=with_trend(plan.learner, design, timeline.times))
+        )
 
     def _with_effects_of(self, design: Design) -> "Plan":
         """Only the GLM fits random effects, so any other learner gives one its offset."""

@@ -30,6 +30,11 @@ def test_a_line_is_carried_on(learner):
     np.testing.assert_allclose(res.predict(FUTURE)["fit"], 5 - FUTURE["t"] / 10, atol=1)
 
 
+@pytest.mark.parametrize("term", ["scale(t)", "I(t / 7)", "s(t)", "e * t"])
+def test_the_time_may_be_in_other_units_or_other_terms(term):
+    assert rise(forecast(T / 10 + noise(), f"y ~ {term}")) == pytest.approx(4, abs=0.5)
+
+
 def test_the_summary_names_the_trend():
     assert "round a straight trend in t" in said(forecast(T / 10 + noise()))
 
