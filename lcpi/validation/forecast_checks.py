@@ -30,6 +30,7 @@ TAILS = (0.1, 0.01, 1e-3, 1e-4, 1e-5)  # the chances of a miss by which a row ma
 BREAK, BREAK_TIMES = 3.0, 5  # forecasts so many standard deviations off, at most of so many times in a row
 SPENT_DF = 4  # about those that an origin lacks, or has used
 ALIKE, MUCH_ALIKE = 0.2, 0.5  # correlations of successive errors: worth advice, and a doubt
+BELOW_ZERO = 0.1  # the share of the rows to come, beyond that of past ones, whose fit may be negative
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -227,6 +228,23 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     return Note.doubting("the forecasts from one origin tend to miss together", finding, remedy)
 
 
+def _below_zero_note(training: ForecastTraining) -> Note | None:
+    """A response that has never been negative is likely to stop at 0, which no past forecast can show."""
+    if training.sample.y.min() < 0:
+        return None
+    past, later = (
+        np.mean(np.concatenate([block.batch.density.moments()[0] for block in rows.blocks]) < 0)
+        for rows in (training.cross_fitted, training.next_rows)
+    )
+    if later <= past + BELOW_ZERO:
+        return None
+    return Note.doubting(
+        "the forecasts fall below 0, and the response never has",
+        f"The trend takes the fit below 0 in {later:.0%} of the rows to come.",
+        'If the response cannot be negative, give transform="log", or a family= for counts.',
+    )
+
+
 def _few_waves_note(training: ForecastTraining, rule: Rule) -> Note | None:
     has_slopes = any(any(own.term.slopes) for own in training.fitted.description.effects.get("mean", ()))
     if len(training.timeline.distinct) > 3 or not has_slopes:
@@ -257,6 +275,7 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
         or _last_time_note(training, rule)
         or _missed_stretch_note(training, rule),
         _missed_drift_note(training, rule),
+        _below_zero_note(training),
         _few_waves_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),

@@ -279,6 +279,14 @@ class TestForecasts:
             quiet_fit("y ~ t", rows.sample(500, random_state=0), length=9, family=family)
         )
 
+    @pytest.mark.parametrize("learner", ["glm", "knn"])
+    def test_a_trend_that_runs_below_zero_is_doubted(self, learner):
+        t, noise = np.arange(200), np.random.default_rng(0).normal(size=200)
+        for start, is_doubted in ((64, True), (90, False), (30, False)):
+            data = {"t": t, "y": start - 0.3 * t + noise}
+            res = quiet_fit("y ~ t", data, coverage=0.9, time="t", horizon=35, learner=learner)
+            assert ("fall below 0" in opening(res)) == is_doubted
+
     def test_trees_that_lag_behind_a_trend_are_doubted(self):
         t = np.arange(300)
         data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
