@@ -96,6 +96,13 @@ def with_a_break(terms, is_late):
     return design
 
 
+def levelling(n, plan, r):
+    """A trend that stops, anywhere from the middle of the rows to their last tenth."""
+    steps, end = between(plan, 3, n // 6), n * plan.uniform(0.5, 0.9)
+    past = 6 * (np.minimum(np.arange(n) / end, 1) - 1)
+    return _series(r, n, steps, past, np.zeros((FRESH_ROWS, steps)), "t")
+
+
 def short_series(terms, kept, shock):
     """A trend, and a drift that keeps so much of itself at each step. Its shocks have t tails."""
 
@@ -161,6 +168,7 @@ SIZED = {
 WRONG_DESIGNS = {
     "few repeats": few_repeats,
     "missed curve": missed_curve,
+    "levelling": levelling,
     "square": square,
     "until today": jobs_until_today,
     "each row": effect_of_each_row,
@@ -231,6 +239,7 @@ CROSSES = [
     Cross(("each row",), ("poisson", "binomial"), sizes=2),
     Cross(("few repeats",), ("normal", "poisson"), rows=(150, 1_000), sizes=3),
     Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 250), cost=4),
+    Cross(("levelling",), ("normal", "negbin"), ("glm", "knn", "forest"), (60, 400)),
     Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=2, cost=2),
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
     Cross(
