@@ -31,6 +31,7 @@ BREAK, BREAK_TIMES = 3.0, 5  # forecasts so many standard deviations off, at mos
 SPENT_DF = 4  # about those that an origin lacks, or has used
 ALIKE, MUCH_ALIKE = 0.2, 0.5  # correlations of successive errors: worth advice, and a doubt
 BELOW_ZERO = 0.1  # the share of the rows to come, beyond that of past ones, whose fit may be negative
+NOTABLE_LEAN = 0.5  # standard deviations; it costs a coverage of 0.9 about 0.04
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -198,6 +199,22 @@ def _last_time_note(training: ForecastTraining, rule: Rule) -> Note | None:
     return _late_break(f"The forecasts were far off at {_named(training, rows[times == times[-1]])}.")
 
 
+def _lean_note(training: ForecastTraining, rule: Rule) -> Note | None:
+    """A trend that has changed leaves the latest forecasts all off on one side, though none may be far off."""
+    rows, scores = _scores(training, training.for_residual_checks.blocks, rule)
+    means = pd.Series(np.clip(scores, -BREAK, BREAK)).groupby(training.times[rows]).mean().to_numpy()
+    for count in (count for count in LATEST_TIMES[1:] if 2 * count <= len(means)):
+        lean, usual = means[-count:].mean(), max(np.sqrt(np.mean(means[:-count] ** 2)), 1)
+        if abs(lean) > max(NOTABLE_LEAN, BREAK * usual / np.sqrt(count)):
+            return Note.doubting(
+                "the latest forecasts lean to one side",
+                f"At the latest {count} times, the outcomes lay {abs(lean):.1f} standard deviations "
+                f"{'above' if lean > 0 else 'below'} their forecasts, on average.",
+                "If the trend or the level has changed, give the change a term, or fit the rows after it.",
+            )
+    return None
+
+
 def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     """Without ar(), errors that persist make the coverage right on average over origins, but not from any one."""
     encoder = training.fitted.encoder
@@ -273,7 +290,8 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
     notes = [
         _break_note(training, rule)
         or _last_time_note(training, rule)
-        or _missed_stretch_note(training, rule),
+        or _missed_stretch_note(training, rule)
+        or _lean_note(training, rule),
         _missed_drift_note(training, rule),
         _below_zero_note(training),
         _few_waves_note(training, rule),

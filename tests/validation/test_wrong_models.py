@@ -287,6 +287,18 @@ class TestForecasts:
             res = quiet_fit("y ~ t", data, coverage=0.9, time="t", horizon=35, learner=learner)
             assert ("fall below 0" in opening(res)) == is_doubted
 
+    def test_a_trend_that_has_levelled_off_is_doubted(self):
+        def doubted(seed, end):
+            t, noise = np.arange(200), np.random.default_rng(seed).normal(size=200)
+            res = quiet_fit(
+                "y ~ t", {"t": t, "y": np.minimum(t, end) / 30 + noise}, length=3, time="t", horizon=10
+            )
+            return "too good" in opening(res), "below their forecasts" in said(res)
+
+        doubts, leans = np.sum([doubted(seed, 150) for seed in range(10)], axis=0)
+        assert doubts >= 8 and leans >= 4
+        assert not np.any([doubted(seed, 200) for seed in range(10)])
+
     def test_trees_that_lag_behind_a_trend_are_doubted(self):
         t = np.arange(300)
         data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
