@@ -26,7 +26,7 @@ LEAST_IN_TAIL = 0.05  # of the rows that the law puts there
 EARLY = 0.05  # of a typical duration; an entry before that counts as at the start
 FALSE_ALARM = 0.01  # for the curves and the trend together
 CLEAR_SKEW = 1.64  # standard errors
-AT_STAKE = 0.015  # in coverage, from a skew; twice as much if it makes the figures cautious
+AT_STAKE = 0.015  # in coverage, from a skew toward the hidden side
 EXAMINED_ROWS = 5_000  # with more, a misfit that is too small to matter would show
 MOST_TERMS = 25  # the fit's own scores are taken out of the test's, if there are no more
 FURTHEST = 4.0  # a normal score; one wild row must not decide the test
@@ -137,7 +137,7 @@ def _law_note(training: TrainingData, intervals: Intervals, coverage: Coverage) 
     elif presumed > NOTABLE and _is_tail_unseen(intervals, z, coverage.share):
         unchecked = "censoring leaves too few rows to check that law's tail"
     is_cautious = any(sides) and not sides[skew > 0]
-    if skew and (unchecked or abs(skew) * filled > AT_STAKE * (1 + is_cautious)):
+    if skew and (unchecked or (abs(skew) * filled > AT_STAKE and not is_cautious)):
         side = "upper" if skew > 0 else "lower"
         finding = (
             f"The outcomes that are seen have another shape than the fitted law, with a longer {side} tail."
