@@ -296,14 +296,14 @@ def count_advice(training: TrainingData, rule: Rule, performance: Performance) -
         residuals = (y - mean)[varies] / sd[varies]
         spread = _dispersion_note(residuals, model.family, abs(performance.expected - performance.coverage))
         notes += [
-            spread and _for_later_rows(spread, training),
+            _for_later_rows(spread, training) if spread and model.family.values == "counts" else spread,
             curvature_advice(residuals, {"the fitted mean": mean[varies]}, performance.coverage),
         ]
     return tuple(filter(None, notes))
 
 
 def _for_later_rows(note: Note, training: TrainingData) -> Note:
-    """Overdispersion grows with the mean, so a λ that made up for it in the past falls short as the mean rises."""
+    """The overdispersion of counts grows with their mean, so a λ that made up for it falls short as that rises."""
     if training.next_rows is None or not dispersion(training) > NOTABLE_DISPERSION:
         return note
     doubt = "the counts vary more than the law allows, and more so as their mean rises"

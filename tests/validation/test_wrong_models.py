@@ -287,6 +287,15 @@ class TestForecasts:
             res = quiet_fit("y ~ t", data, coverage=0.9, time="t", horizon=35, learner=learner)
             assert ("fall below 0" in opening(res)) == is_doubted
 
+    def test_overdispersed_successes_are_no_worse_later_so_they_get_only_advice(self):
+        r, t = np.random.default_rng(0), np.arange(1_600) // 4
+        rows = pd.DataFrame(
+            {"t": t, "n": 40, "y": r.binomial(40, special.expit(t / 400 + r.normal(0, 0.5, 1_600)))}
+        )
+        res = quiet_fit("y ~ t", rows[:1_000], coverage=0.9, time="t", horizon=50, trials="n")
+        assert "overdispersed" in said(res) and "too good" not in opening(res)
+        assert res.covers(rows[1_000:1_200]).mean() == pytest.approx(0.9, abs=0.045)
+
     def test_a_trend_that_has_levelled_off_is_doubted(self):
         def doubted(seed, end):
             t, noise = np.arange(200), np.random.default_rng(seed).normal(size=200)
