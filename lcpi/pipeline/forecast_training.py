@@ -10,6 +10,7 @@ import pandas as pd
 from lcpi._arrays import FloatArray
 from lcpi._errors import LcpiError, TooFewRowsError
 from lcpi.data.timeline import Timeline
+from lcpi.densities.base import Density
 from lcpi.formula.model_frame import ModelFrame
 from lcpi.formula.reading import Missing, most_missing
 from lcpi.learners.regression import Regression
@@ -68,6 +69,10 @@ class ForecastTraining(TrainingData):
 
     def _footing_over(self, leads: Leads) -> Footing:
         return self._forecaster.footing(self.fitted.model, np.arange(len(self.sample)), leads)
+
+    def laws_moved(self, by: float) -> Density:
+        """Those of the rows to come, if they came so much later; or earlier, in a model without ar()."""
+        return self._footing_over(Leads(self._leads.after + by, self._leads.last + by)).laws
 
     @cached_property
     def _footing(self) -> Footing:

@@ -9,7 +9,6 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
 from lcpi.formula.syntax import quoted
-from lcpi.learners.trend import TrendLearner
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.forecast_training import ForecastTraining
@@ -32,6 +31,7 @@ SPENT_DF = 4  # about those that an origin lacks, or has used
 ALIKE, MUCH_ALIKE = 0.2, 0.5  # correlations of successive errors: worth advice, and a doubt
 BELOW_ZERO = 0.1  # the share of the rows to come, beyond that of past ones, whose fit may be negative
 NOTABLE_LEAN = 0.5  # standard deviations; it costs a coverage of 0.9 about 0.04
+FLAT = 0.01  # a fit's change after its last time, over that before it
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -229,20 +229,32 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     if correlation < ALIKE or shared * np.sqrt(len(means)) < -scipy.special.ndtri(CHANCE) * (means @ means):
         return None
     finding = f"The forecasts' errors are alike from one time to the next (correlation {correlation:.2f})."
-    time = quoted(str(encoder.study.time))
-    term = f"ar({time})"
-    remedy = f"Add {term}, so that forecasts start from where the series is."
-    if training.plan.learner.memorises and not isinstance(training.plan.learner, TrendLearner):
-        remedy = (
-            f'Trees cannot carry a trend forward, but the GLM and learner="forest" can, with {time} as a term. '
-            f"For a drift, add {term}."
-        )
+    remedy = f"Add ar({quoted(str(encoder.study.time))}), so that forecasts start from where the series is."
     if correlation < MUCH_ALIKE:
         return Note(finding, remedy, RIGHT_KIND * correlation**2)
     finding += (
         " The coverage is an average over past origins, and that of the next stretch may be far from it."
     )
     return Note.doubting("the forecasts from one origin tend to miss together", finding, remedy)
+
+
+def _stalled_trend_note(training: ForecastTraining) -> Note | None:
+    """Trees stay at the level of their last rows. So all forecasts lag, by an amount that differs with the origin."""
+    encoder, line = training.fitted.encoder, training.timeline
+    if encoder.drifts or not training.plan.learner.memorises:
+        return None
+    half = float(np.ptp(line.times) + line.horizon) / 2
+    means, sds = np.mean([training.laws_moved(by).moments() for by in (-half, 0, half)], axis=2).T
+    before, after = np.diff(means) / max(sds[:2].mean(), 1e-300)
+    if not abs(before) > max(NOTABLE_LEAN, abs(after) / FLAT):
+        return None
+    return Note.doubting(
+        "the model does not carry its trend forward",
+        f"The fit {'rises' if before > 0 else 'falls'} over the later half of the times, and is flat after them. "
+        "If the trend goes on, the next stretch may get far more or less than the coverage shown.",
+        'Trees cannot carry a trend forward, but the GLM and learner="forest" can, with '
+        f"{quoted(str(encoder.study.time))} as a term.",
+    )
 
 
 def _below_zero_note(training: ForecastTraining) -> Note | None:
@@ -292,7 +304,7 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
         or _last_time_note(training, rule)
         or _missed_stretch_note(training, rule)
         or _lean_note(training, rule),
-        _missed_drift_note(training, rule),
+        _stalled_trend_note(training) or _missed_drift_note(training, rule),
         _below_zero_note(training),
         _few_waves_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),

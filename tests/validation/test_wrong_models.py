@@ -308,15 +308,22 @@ class TestForecasts:
         assert doubts >= 8 and leans >= 4
         assert not np.any([doubted(seed, 200) for seed in range(10)])
 
-    def test_trees_that_lag_behind_a_trend_are_doubted(self):
+    @pytest.mark.parametrize(("slope", "verb"), [(0.05, "rises"), (-0.012, "falls")])
+    def test_trees_that_lag_behind_a_trend_are_doubted(self, slope, verb):
         t = np.arange(300)
-        data = {"t": t, "y": t / 20 + np.random.default_rng(0).normal(size=300)}
-        trees, forest, line = (
+        data = {"t": t, "y": slope * t + np.random.default_rng(0).normal(size=300)}
+        trees, *others = (
             quiet_fit("y ~ t", data, coverage=0.8, time="t", learner=learner)
-            for learner in (DecisionTreeRegressor(min_samples_leaf=10), "forest", "glm")
+            for learner in (DecisionTreeRegressor(min_samples_leaf=30), LinearRegression(), "forest", "glm")
         )
-        assert "miss together" in opening(trees) and "cannot carry a trend" in said(trees)
-        assert "too good" not in opening(line) + opening(forest)
+        assert "does not carry its trend" in opening(trees) and "cannot carry a trend" in said(trees)
+        assert f"The fit {verb}" in said(trees)
+        assert not any("too good" in opening(res) for res in others)
+
+    def test_trees_on_a_flat_series_are_not_doubted(self):
+        data = {"t": np.arange(300), "y": np.random.default_rng(0).normal(size=300)}
+        res = quiet_fit("y ~ t", data, length=3, time="t", learner=DecisionTreeRegressor(min_samples_leaf=30))
+        assert "too good" not in opening(res)
 
     @pytest.mark.parametrize(("waves", "terms"), [(3, "(t | g)"), (3, "(1 | g)"), (5, "(t | g)")])
     def test_three_waves_are_too_few_to_validate_slopes(self, waves, terms):
