@@ -701,8 +701,9 @@ class Results:
     def mean_length_se(self) -> float | pd.Series:
         """How far the expected length on fresh rows may be from `mean_length`. A Series under `by`.
 
-        It is the standard deviation of the lengths on the unlabeled rows over the root of their number. Where
-        held-out laws stand in for new rows, as for a forest, half of their gap to the final model's counts too.
+        It is the standard deviation of the lengths on the unlabeled rows over the root of their number. Where it
+        matters that the model has seen those rows, as in a forest or in small groups, half of the gap to their
+        held-out laws counts too.
         """
         return self._lengths_per_group(self._rule.mean_length_se, "mean_length_se")
 

@@ -250,9 +250,9 @@ def _labeled_rows(data: CalibrationData, target: Target) -> tuple[LocalRows | No
 def _stand_in_error(
     data: CalibrationData, set_family: SetFamily, columns: RuleColumns, level: FloatArray
 ) -> FloatArray | float:
-    """Of a mean length that is measured on held-out laws, since the final model has seen the labeled rows.
+    """Of a mean length that is measured on the labeled rows, which the final model has seen.
 
-    New rows get a length between that of those laws and that of the model's own, so the error is half of the gap.
+    New rows get a length between that of held-out laws and that of the model's own, so the error is half of the gap.
     """
     training = data.training
     if training is None or data.unlabeled is not None or data.all_rows or training.stand_ins is None:

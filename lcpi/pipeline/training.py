@@ -211,9 +211,11 @@ class TrainingData:
     @property
     def like_new_rows(self) -> LocalRows:
         """Those on which it gives the mean length that new rows will get."""
-        if self.like_folds is self.out_of_sample:
-            return self.out_of_sample
-        # A small level is as uncertain at its own rows as at new ones, and far more so without one of them.
+        return self.out_of_sample if self.like_folds is self.out_of_sample else self._left_out_of_large_levels
+
+    @cached_property
+    def _left_out_of_large_levels(self) -> LocalRows:
+        """A small level is as uncertain at its own rows as at new ones, and far more so without one of them."""
         is_small = np.zeros(len(self.frame), dtype=bool)
         for codes in self.sample.design.level_codes():
             is_small[self.positions] |= np.bincount(codes)[codes] < SMALL_LEVEL
@@ -223,11 +225,12 @@ class TrainingData:
 
     @cached_property
     def stand_ins(self) -> tuple[LocalRows, LocalRows] | None:
-        """If held-out laws stand in for those of new rows: some rows with those, and with the final model's own."""
-        rows = self.like_new_rows
-        is_held_out = self.plan.learner.memorises or self.like_folds is not self.out_of_sample
-        if not is_held_out or self.new_groupings or not self.has_laws_for_past_rows:
+        """If it matters that the model has seen a row: some rows with held-out laws, and with the model's own."""
+        memorises = self.plan.learner.memorises
+        matters = memorises or self.prefers_own_held_out or self.like_folds is not self.out_of_sample
+        if not matters or self.new_groupings or not self.has_laws_for_past_rows:
             return None
+        rows = self.left_out if memorises else self._left_out_of_large_levels
         is_kept = np.zeros(len(self.frame), dtype=bool)
         kept = np.sort(self.sample.order[:: len(self.sample) // COMPARED_ROWS + 1])
         is_kept[self.positions[kept]] = True

@@ -142,6 +142,18 @@ def test_it_allows_for_held_out_laws_that_stand_in_for_new_rows():
     assert 0.2 < np.sqrt(np.mean(np.square(errors))) < 2
 
 
+@pytest.mark.parametrize("length", [1.5, 3])
+def test_the_standard_error_allows_for_small_uneven_groups(length):
+    """A labeled row is more often in a large group than a new row is, so its law is narrower."""
+    r = np.random.default_rng(0)
+    g = r.integers(300, size=600)
+    g = np.append(g, r.choice(np.unique(g), 5_000))
+    rows = pd.DataFrame({"g": g, "y": r.normal(0, 2, 300)[g] + r.normal(size=len(g))})
+    res = lcpi.fit("y ~ (1 | g)", rows[:600], length=length)
+    error = res.predict(rows[600:])["length"].mean() - length
+    assert 0.3 < abs(error) / res.mean_length_se < 2.5
+
+
 def test_a_length_beyond_floating_point_is_refused(d):
     with pytest.raises(lcpi.LcpiError, match="out of scale"):
         lcpi.fit("y ~ x", d, length=1e-12, variance="~ 1")
