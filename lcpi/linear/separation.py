@@ -23,7 +23,7 @@ from lcpi.linear.predictor import fixed_part
 from lcpi.samples.sample import Sample
 
 ALL_BUT_CERTAIN = 1e-4  # the chance that a fit leaves to any other outcome
-UNKNOWN = 10.0  # a standard error of η
+UNKNOWN, STILL_GROWING = 10.0, 3.0  # standard errors of η: in a fit that converged, and in one that did not
 LEAST_RELATIVE_WEIGHT = 1e-9
 INFLATED = 5.0  # the factor by which an infinite estimate's standard error exceeds its finite one's
 
@@ -37,7 +37,8 @@ def with_finite_estimates(fit: LikelihoodFit, sample: Sample) -> LikelihoodFit:
     if not certain.any():
         return fit
     # A row that was censored very early is all but certain too, but its η is well known.
-    certain &= fit.mean.basis.norms(fit.mean.inverse) > (UNKNOWN * fit.mean.unit) ** 2
+    error = (UNKNOWN if fit.converged else STILL_GROWING) * fit.mean.unit
+    certain &= fit.mean.basis.norms(fit.mean.inverse) > error**2
     if not certain.any():
         return fit
     leverages = _leverages(fit.mean, certain) * certain

@@ -165,6 +165,17 @@ def test_a_level_with_no_event_is_named_and_gets_a_finite_law():
     assert 0.3 < res.distribution(rows).sf(rows["time"]).prod() < 0.8
 
 
+@pytest.mark.parametrize("seed", [1, 3])
+def test_such_a_level_gets_a_finite_law_in_a_fold_too(seed):
+    """A fold's fit stops sooner. One absurd law there would make every set half as long again."""
+    r, (t, g) = np.random.default_rng(seed), np.divmod(np.arange(40 * 18), 40)
+    y = np.exp(r.normal(0, 0.7, 40)[g]) * r.weibull(3, len(g))
+    limit = np.minimum(r.exponential(4, len(g)), 2)
+    data = {"g": g, "t": t, "time": np.minimum(y, limit), "status": y <= limit}
+    res = quiet_fit("Surv(time, status) ~ C(g)", data, coverage=0.8, time="t", horizon=2)
+    assert res.mean_length == pytest.approx(res.evaluate()["mean_length"].item(), rel=0.15)
+
+
 @pytest.mark.parametrize(("term", "warned"), [("C(pair)", True), ("(1 | pair)", False)])
 def test_fewer_than_two_events_for_each_coefficient_is_warned_of(term, warned):
     data = DATA.head(120).assign(pair=np.arange(120) // 2)
