@@ -103,6 +103,17 @@ def levelling(n, plan, r):
     return _series(r, n, steps, past, np.zeros((FRESH_ROWS, steps)), "t")
 
 
+def quietening(n, plan, r):
+    """A series that falls in a straight line, with noise in proportion to its level."""
+    steps, end = between(plan, 3, n // 6), plan.uniform(0.1, 0.4)
+
+    def draw(t):
+        return pd.DataFrame({"t": t, "signal": (1 - (1 - end) * t / (n + steps)) * r.normal(100, 15, len(t))})
+
+    data, fresh = draw(np.arange(n)), draw(n + np.arange(FRESH_ROWS) % steps)
+    return Study(data, fresh, "t", {"time": "t", "horizon": steps}, f"{steps} ahead, falling to {end:.0%}")
+
+
 def short_series(terms, kept, shock):
     """A trend, and a drift that keeps so much of itself at each step. Its shocks have t tails."""
 
@@ -169,6 +180,7 @@ WRONG_DESIGNS = {
     "few repeats": few_repeats,
     "missed curve": missed_curve,
     "levelling": levelling,
+    "quietening": quietening,
     "square": square,
     "until today": jobs_until_today,
     "each row": effect_of_each_row,
@@ -200,6 +212,15 @@ def _watched(watch, never=0.0):
     return Response(draw, {}, cost=6, left=SURV)
 
 
+def _fails_early(rows, r):
+    """A quarter of the durations are very short, and few rows enter soon enough to show it."""
+    scale, shape = np.exp(rows["signal"].to_numpy() / 3), (len(rows), 50)
+    times = scale[:, None] * np.where(r.random(shape) < 0.25, r.exponential(0.08, shape), r.weibull(3, shape))
+    entries = r.uniform(0, 1, shape)
+    seen = np.arange(len(rows)), 1 + np.argmax((times > entries)[:, 1:], axis=1)
+    return {"y": times[:, 0], "entry": entries[seen], "time": times[seen], "status": True}
+
+
 WRONG_RESPONSES = {
     "as recorded": Response(lambda signal, r: signal, {}, {}),
     "long tail, as normal": Response(lambda signal, r: signal + r.lognormal(0, 1, len(signal)), {}, {}),
@@ -207,6 +228,7 @@ WRONG_RESPONSES = {
     "heaped, as smooth": Response(_heaped, {}),
     "sparse, as Poisson": Response(_sparse, {"family": "poisson"}, cost=3),
     "entered late, as lognormal": replace(RESPONSES["entered late"], glm={"transform": "log"}),
+    "entered late, fails early": replace(RESPONSES["entered late"], draw=_fails_early),
     "inspected, as normal": replace(RESPONSES["inspected"], glm={"family": "normal"}),
     "watched until today": _watched(lambda rows, r: rows["watched"].to_numpy()),
     "watched briefly": _watched(lambda rows, r: r.uniform(0, 4, len(rows))),
@@ -240,6 +262,7 @@ CROSSES = [
     Cross(("few repeats",), ("normal", "poisson"), rows=(150, 1_000), sizes=3),
     Cross(tuple(BREAKS), ("normal", "heavy tails", "poisson"), rows=(60, 250), cost=4),
     Cross(("levelling",), ("normal", "negbin"), ("glm", "knn", "forest"), (60, 400)),
+    Cross(("quietening",), ("as recorded",), rows=(60, 600), sizes=3),
     Cross(tuple(SHORT), ("normal", "lognormal"), rows=(12, 40), sizes=2, cost=2),
     Cross(("until today",), ("watched until today",), rows=(200, 2_000), sizes=4),
     Cross(
@@ -248,6 +271,7 @@ CROSSES = [
         rows=(100, 2_000),
         sizes=2,
     ),
+    Cross(("independent",), ("entered late, fails early",), rows=(100, 3_000), sizes=4),
     Cross(("independent", "new groups"), ("watched for a week",), rows=(100, 2_000), sizes=3),
     Cross(("independent", "missed curve"), ("inspected, as normal",), rows=(100, 2_000), sizes=2),
     Cross(tuple(REAL), ("as recorded",), ("glm",)),
