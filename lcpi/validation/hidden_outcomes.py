@@ -14,8 +14,9 @@ import numpy as np
 import scipy
 
 from lcpi._arrays import FloatArray, IntArray
+from lcpi._errors import counted
 from lcpi.densities.intervals import Intervals, cumulative
-from lcpi.pipeline.follow_up import CoxColumns, mean_part
+from lcpi.pipeline.follow_up import LEAST_CHANCE, CoxColumns, mean_part
 from lcpi.pipeline.training import TrainingData
 from lcpi.validation.claims import NOTABLE, Note
 from lcpi.validation.coverage import Coverage
@@ -24,13 +25,15 @@ from lcpi.validation.coverage import Coverage
 SOME_PRESUMED, MUCH_PRESUMED = 0.02, 0.2
 LEAST_IN_TAIL = 0.05  # of the rows that the law puts there
 EARLY = 0.05  # of a typical duration; an entry before that counts as at the start
-FALSE_ALARM = 0.01  # for the curves and the trend together
+ENOUGH_EARLY = 30  # rows; with fewer, a tenth of the outcomes may well come early and none be seen
+FALSE_ALARM = 0.01  # for the curves and the trend together, or for early outcomes
 CLEAR_SKEW = 1.64  # standard errors
 AT_STAKE = 0.015  # in coverage, from a skew toward the hidden side
 EXAMINED_ROWS = 5_000  # with more, a misfit that is too small to matter would show
 MOST_TERMS = 25  # the fit's own scores are taken out of the test's, if there are no more
 FURTHEST = 4.0  # a normal score; one wild row must not decide the test
 DEGREE = 3
+GIVE_AFTER = "For a row that has already lasted so long, give after=."
 
 
 def _normal_scores(training: TrainingData) -> tuple[IntArray, Intervals]:
@@ -100,18 +103,51 @@ def _is_tail_unseen(intervals: Intervals, z: Intervals, coverage: float) -> bool
     return any(share < LEAST_IN_TAIL * tail for share in compress(seen, _hidden_sides(intervals)))
 
 
-def _unseen_start_note(training: TrainingData, intervals: Intervals) -> Note | None:
-    """The law may expect few outcomes before anyone enters, but no row can say how many there are."""
-    first = float(intervals.entries.min())
-    if first <= EARLY * np.median(intervals.recorded):
-        return None
+def _share_by(training: TrainingData, time: float) -> float:
+    """Of the outcomes, under the fitted law."""
     law = training.in_sample.blocks[0].batch.density
-    early = float(cumulative(law, np.full(len(law), first)).mean())
+    return float(cumulative(law, np.full(len(law), time)).mean())
+
+
+def _unseen_start_note(training: TrainingData, intervals: Intervals) -> Note | None:
+    """The law may expect few outcomes before most rows enter, but only rows that enter early can say how many."""
+    start = EARLY * float(np.median(intervals.recorded))
+    if (count := int(np.sum(intervals.entries <= start))) >= min(ENOUGH_EARLY, len(intervals.entries) / 6):
+        return None
+    doubt, finding = (
+        "few rows are seen from their start",
+        f"Only {counted(count)} had entered by {start:.3g}.",
+    )
+    if not count:
+        start = float(intervals.entries.min())
+        doubt, finding = "no row is seen from its start", f"The earliest entry is at {start:.3g}."
+    early = _share_by(training, start)
     return Note.doubting(
-        "no row is seen from its start",
-        f"The earliest entry is at {first:.3g}. Outcomes before that would leave no trace, however many they are. "
+        doubt,
+        f"{finding} Outcomes before that would leave {'little' if count else 'no'} trace, however many they are. "
         f"The fitted law puts {early:.0%} there{', so try another family=' if early > 0.5 else ''}.",
-        "For a row that has already lasted so long, give after=.",
+        GIVE_AFTER,
+    )
+
+
+def _early_outcomes_note(training: TrainingData, intervals: Intervals) -> Note | None:
+    """Until enough rows have entered, the law answers for the outcomes. Nelson and Aalen's estimate checks it."""
+    entries, ends = intervals.entries, intervals.recorded
+    until = float(np.quantile(entries, LEAST_CHANCE))
+    events = ends[~intervals.censored & (ends <= until)]
+    if until <= 0 or not len(events):
+        return None
+    at_risk = np.searchsorted(np.sort(entries), events) - np.searchsorted(np.sort(ends), events)
+    seen, expected = -np.expm1(-np.sum(1 / np.maximum(at_risk, 1))), _share_by(training, until)
+    exposure = np.clip(1 - entries / until, 0, 1).sum()
+    chance = scipy.special.pdtrc(len(events) - 1, expected * exposure)
+    if seen < expected + NOTABLE or chance > FALSE_ALARM:
+        return None
+    return Note.doubting(
+        "more outcomes come early than the fitted law allows",
+        f"The few rows that entered early suggest that {seen:.0%} of outcomes come by {until:.3g}, and the fitted "
+        f"law puts {expected:.0%} there. The coverage counts only part of the difference.",
+        GIVE_AFTER,
     )
 
 
@@ -160,6 +196,7 @@ def hidden_notes(training: TrainingData, coverage: Coverage) -> tuple[Note, ...]
     """For the summary."""
     if (intervals := training.sample.intervals) is None:
         return ()
-    return tuple(
-        filter(None, [_law_note(training, intervals, coverage), _unseen_start_note(training, intervals)])
-    )
+    notes = [_law_note(training, intervals, coverage)]
+    if intervals.entry is not None:
+        notes.append(_unseen_start_note(training, intervals) or _early_outcomes_note(training, intervals))
+    return tuple(filter(None, notes))

@@ -137,6 +137,22 @@ class TestCensoring:
             share = res.distribution(rows[:1]).cdf(rows["entry"].min()).item()
             assert f"The fitted law puts {share:.0%} there." in said(res)
 
+    @staticmethod
+    def entered_late(rows, early_share):
+        r = np.random.default_rng(0)
+        y = np.where(r.random(rows) < early_share, r.uniform(0, 2, rows), 20 * r.weibull(3, rows))
+        data = pd.DataFrame({"entry": r.uniform(0, 20, rows), "y": y, "seen": True}).query("y > entry")
+        return quiet_fit("Surv(entry, y, seen) ~ 1", data, coverage=0.85)
+
+    def test_early_outcomes_that_the_law_misses_are_doubted(self):
+        res = self.entered_late(5_000, 0.25)
+        assert "more outcomes come early" in opening(res)
+        assert int(re.search(r"suggest that (\d+)% of outcomes", said(res))[1]) == pytest.approx(25, abs=10)
+        assert "too good" not in opening(self.entered_late(5_000, 0))
+
+    def test_few_early_entries_cannot_vouch_for_the_start(self):
+        assert "few rows are seen from their start" in opening(self.entered_late(200, 0))
+
     def test_a_wrong_law_is_doubted_also_where_it_counts_the_hidden_rows_as_missed(self):
         """The sets end about where the follow-up does."""
         r = np.random.default_rng(0)
