@@ -32,6 +32,7 @@ ALIKE, MUCH_ALIKE = 0.2, 0.5  # correlations of successive errors: worth advice,
 BELOW_ZERO = 0.1  # the share of the rows to come, beyond that of past ones, whose fit may be negative
 NOTABLE_LEAN = 0.5  # standard deviations; it costs a coverage of 0.9 about 0.04
 FLAT = 0.01  # a fit's change after its last time, over that before it
+QUIETER = 1.25  # times, by which a falling standard deviation is worth a doubt
 CHANCE = 1e-3  # of so many such rows, below which they are taken for a break
 
 
@@ -238,13 +239,18 @@ def _missed_drift_note(training: ForecastTraining, rule: Rule) -> Note | None:
     return Note.doubting("the forecasts from one origin tend to miss together", finding, remedy)
 
 
+def _course(training: ForecastTraining) -> FloatArray:
+    """The mean and the sd of rows like those to come: in the middle of the times, now, and as far on again."""
+    half = float(np.ptp(training.timeline.times) + training.timeline.horizon) / 2
+    return np.asarray(np.mean([training.laws_moved(by).moments() for by in (-half, 0, half)], axis=2).T)
+
+
 def _stalled_trend_note(training: ForecastTraining) -> Note | None:
     """Trees stay at the level of their last rows. So all forecasts lag, by an amount that differs with the origin."""
-    encoder, line = training.fitted.encoder, training.timeline
+    encoder = training.fitted.encoder
     if encoder.drifts or not training.plan.learner.memorises:
         return None
-    half = float(np.ptp(line.times) + line.horizon) / 2
-    means, sds = np.mean([training.laws_moved(by).moments() for by in (-half, 0, half)], axis=2).T
+    means, sds = _course(training)
     before, after = np.diff(means) / max(sds[:2].mean(), 1e-300)
     if not abs(before) > max(NOTABLE_LEAN, abs(after) / FLAT):
         return None
@@ -252,8 +258,24 @@ def _stalled_trend_note(training: ForecastTraining) -> Note | None:
         "the model does not carry its trend forward",
         f"The fit {'rises' if before > 0 else 'falls'} over the later half of the times, and is flat after them. "
         "If the trend goes on, the next stretch may get far more or less than the coverage shown.",
-        'Trees cannot carry a trend forward, but the GLM and learner="forest" can, with '
+        'Your own trees cannot carry a trend forward, but the GLM and learner="forest" can, with '
         f"{quoted(str(encoder.study.time))} as a term.",
+    )
+
+
+def _quietening_note(training: ForecastTraining) -> Note | None:
+    """The default variance stays at its last value. A straight fall is relatively faster than past forecasts saw."""
+    if training.fitted.encoder.drifts:
+        return None
+    middle, now, later = _course(training)[1]
+    if not (middle > QUIETER * now and later > now / QUIETER**0.25):
+        return None
+    return Note.doubting(
+        "the noise has been shrinking, and the forecasts do not carry that on",
+        f"The fitted standard deviation falls by {1 - now / middle:.0%} over the later half of the times, and is "
+        "level after them. If it goes on falling, later rows will be covered more often than shown.",
+        f'To carry a steady rate of fall on, give variance="~ {quoted(str(training.fitted.encoder.study.time))}".',
+        is_cautious=True,
     )
 
 
@@ -305,7 +327,7 @@ def _forecast_notes(training: ForecastTraining, rule: Rule, outcomes: RowOutcome
         or _missed_stretch_note(training, rule)
         or _lean_note(training, rule),
         _stalled_trend_note(training) or _missed_drift_note(training, rule),
-        _below_zero_note(training),
+        _below_zero_note(training) or _quietening_note(training),
         _few_waves_note(training, rule),
         _leaning_note(training, rule, outcomes.covered[tested]),
         _later_length_note(training, rule),

@@ -336,6 +336,17 @@ class TestForecasts:
         assert f"The fit {verb}" in said(trees)
         assert not any("too good" in opening(res) for res in others)
 
+    def test_noise_that_shrinks_is_doubted_until_the_variance_follows_it(self):
+        t = np.r_[:300, np.tile(np.r_[300:350], 40)]
+        rows = pd.DataFrame({"t": t, "y": np.random.default_rng(0).normal(0, np.exp(-t / 100))})
+        default, typed = (
+            quiet_fit("y ~ 1 + t", rows[:300], coverage=0.8, time="t", horizon=50, variance=variance)
+            for variance in (None, "~ t")
+        )
+        assert "noise has been shrinking" in opening(default) and 'variance="~ t"' in said(default)
+        assert int(re.search(r"falls by (\d+)%", said(default))[1]) == pytest.approx(78, abs=8)
+        assert "may be too" not in opening(typed)
+
     def test_trees_on_a_flat_series_are_not_doubted(self):
         data = {"t": np.arange(300), "y": np.random.default_rng(0).normal(size=300)}
         res = quiet_fit("y ~ t", data, length=3, time="t", learner=DecisionTreeRegressor(min_samples_leaf=30))
