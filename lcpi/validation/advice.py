@@ -29,6 +29,7 @@ from lcpi.validation.claims import RIGHT_KIND, SLIGHT, Note
 from lcpi.validation.cross_validation import Performance
 
 EXAMINED_ROWS = 50_000  # residual checks use a sample of this size from larger frames
+MANY_ALONE = 0.1  # the share of the rows that are alone in their level
 FEW_REPEATS = 30  # degrees of freedom; the noise's error then moves a coverage of 0.9 by about 0.04
 NEAR_THE_ROWS = 0.55, 1.6  # columns over rows
 ALL_BUT_EXACT = 1 / 3  # fitted residuals over held-out ones
@@ -75,7 +76,7 @@ def advice(data: CalibrationData, rule: Rule, performance: Performance, n: float
     """The notes that the cross-validated figures and residuals call for. `n` is the effective number of rows."""
     training = data.need_training("advice")
     notes = [_gap_note(n, performance.coverage, performance.expected), _extrapolation_note(data, training)]
-    notes += [_few_repeats_note(training), _interpolation_note(training)]
+    notes += [_few_repeats_note(training) or _new_levels_note(training), _interpolation_note(training)]
     model = training.fitted.description
     if isinstance(model.family, ShapeFamily) and not (model.discrete or model.piles) and n >= FEWEST_ROWS:
         residuals = HeldOutResiduals.of(training)
@@ -132,6 +133,23 @@ def _few_repeats_note(training: TrainingData) -> Note | None:
                 "Leave that term out, or give cluster= for sets that suit new levels.",
             )
     return None
+
+
+def _new_levels_note(training: TrainingData) -> Note | None:
+    """By Good and Turing's estimate: the share of the rows that are alone in their level."""
+    design = training.sample.design
+    known = {own.grouping for own in design.encoder.random.get("mean", ()) if own.time is None}
+    shares = {
+        label: np.sum(np.unique(design.values[label], return_counts=True)[1] == 1) / len(design)
+        for label in sorted(known - set(training.new_groupings))
+    }
+    label = max(shares, key=shares.__getitem__, default=None)
+    if label is None or shares[label] < MANY_ALONE:
+        return None
+    return Note(
+        f"If the rows were drawn at random, about {shares[label]:.0%} of new ones will bring a new level of "
+        f"{label[1:-1]}. The figures leave those out, and their sets hold less."
+    )
 
 
 def _interpolation_note(training: TrainingData) -> Note | None:

@@ -1,5 +1,7 @@
 """The figures are true of new rows of the groups fitted, however many and however small those are."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -138,6 +140,18 @@ def test_the_opening_doubts_known_levels_if_few_rows_repeat_one(pairs, options, 
     data = study(300, 1, codes=np.r_[np.arange(300), np.arange(pairs)])[0]
     text = said(quiet_fit("y ~ x + (1 | g)", data, coverage=0.9, **options))
     assert (f"may be too good, since g repeats in only {pairs} rows" in text) == is_doubted
+
+
+def test_a_note_says_how_many_new_rows_will_bring_a_new_level():
+    """With 2,000 rows, the estimate has a standard error of about 0.02."""
+    r = np.random.default_rng(0)
+    rows = pd.DataFrame({"g": r.integers(400, size=6_000), "h": r.integers(4, size=6_000)})
+    rows["y"] = r.normal(0, 2, 400)[rows["g"]] + r.normal(size=len(rows))
+    pairs = 4 * rows["g"] + rows["h"]
+    nested, plain = (quiet_fit(f"y ~ (1 | {term})", rows[:2_000], length=3) for term in ("g/h", "g"))
+    share = int(re.search(r"about (\d+)% of new ones will bring a new level of g:h", said(nested))[1]) / 100
+    assert share == pytest.approx(1 - pairs[2_000:].isin(pairs[:2_000]).mean(), abs=0.06)
+    assert "bring a new level" not in said(plain)
 
 
 def test_with_random_intercepts_alone_the_fitted_rows_hold_the_length():
