@@ -79,9 +79,8 @@ def _study_facts(fitted: FittedModel, rule: Rule) -> Facts:
         reach = "the target is held as far ahead as the batches reached, whatever horizon= was"
         facts = [[name, f"{study.time}; {reach}" if name == "Time" else text] for name, text in facts]
     if (censoring := fitted.encoder.censoring) is not None and censoring.entry is not None:
-        facts.append(
-            ["Late entry", "allowed for in the fit; the figures are for rows that are followed from time 0"]
-        )
+        whose = "rows that are followed from time 0, and have predictors like those of the rows that entered"
+        facts.append(["Late entry", f"allowed for in the fit; the figures are for {whose}"])
     if study.sampling_weights is not None:
         unweighted = "; the unlabeled rows have none" if rule.unlabeled_weight is None else ""
         facts.append(

@@ -150,6 +150,9 @@ class TestCensoring:
         assert int(re.search(r"suggest that (\d+)% of outcomes", said(res))[1]) == pytest.approx(25, abs=10)
         assert "too good" not in opening(self.entered_late(5_000, 0))
 
+    def test_the_summary_says_whose_predictors_the_figures_are_for(self):
+        assert "predictors like those of the rows that entered" in said(self.entered_late(200, 0))
+
     def test_few_early_entries_cannot_vouch_for_the_start(self):
         assert "few rows are seen from their start" in opening(self.entered_late(200, 0))
 
