@@ -139,11 +139,12 @@ def _notable_share(rule: Rule) -> float:
     return min(NOTABLE, (1 - (rule.target.coverage or 0)) / 3)
 
 
-def _late_break(finding: str) -> Note:
+def _late_break(training: ForecastTraining, finding: str) -> Note:
+    robust = "" if training.fitted.description.discrete else ' or give family="t"'
     return Note.doubting(
         "the last rows break with the earlier ones",
         f"{finding} Every forecast starts from there.",
-        'If those are outliers, correct them or give family="t". If the series has changed, give the change a term, '
+        f"If those are outliers, correct them{robust}. If the series has changed, give the change a term, "
         "or fit the rows after it.",
     )
 
@@ -159,7 +160,7 @@ def _missed_stretch_note(training: ForecastTraining, rule: Rule) -> Note | None:
     first, last = np.flatnonzero(is_off)[[0, -1]]
     where = _named(training, rows[(by_time.index[first] <= times) & (times <= by_time.index[last])])
     if len(is_off) - last <= 2 * BREAK_TIMES:
-        return _late_break(f"The forecasts were far off at {where}.")
+        return _late_break(training, f"The forecasts were far off at {where}.")
     if is_off.mean() < _notable_share(rule):
         return None
     return Note.doubting(
@@ -186,7 +187,8 @@ def _break_note(training: ForecastTraining, rule: Rule) -> Note | None:
     if chance > CHANCE:
         return None
     return _late_break(
-        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {_named(training, off)}."
+        training,
+        f"The model is far off in {len(off):,} of the latest {counted(int(latest))}, at {_named(training, off)}.",
     )
 
 
@@ -197,7 +199,9 @@ def _last_time_note(training: ForecastTraining, rule: Rule) -> Note | None:
     sizes = pd.Series(scores).groupby(times).median().abs()
     if sizes.idxmax() < times[-1] or 2 * scipy.special.ndtr(-sizes.max()) > CHANCE:
         return None
-    return _late_break(f"The forecasts were far off at {_named(training, rows[times == times[-1]])}.")
+    return _late_break(
+        training, f"The forecasts were far off at {_named(training, rows[times == times[-1]])}."
+    )
 
 
 def _lean_note(training: ForecastTraining, rule: Rule) -> Note | None:

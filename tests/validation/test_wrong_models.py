@@ -350,6 +350,13 @@ class TestForecasts:
         assert int(re.search(r"falls by (\d+)%", said(default))[1]) == pytest.approx(78, abs=8)
         assert "may be too" not in opening(typed)
 
+    @pytest.mark.parametrize("family", ["normal", "poisson"])
+    def test_heavy_tails_are_suggested_for_a_break_but_not_in_counts(self, family):
+        y = np.random.default_rng(0).poisson(np.where(np.arange(200) < 197, 20, 60))
+        res = quiet_fit("y ~ 1", {"t": np.arange(200), "y": y}, length=15, time="t", family=family)
+        assert "the last rows break" in opening(res)
+        assert ('correct them or give family="t"' in said(res)) == (family == "normal")
+
     def test_trees_on_a_flat_series_are_not_doubted(self):
         data = {"t": np.arange(300), "y": np.random.default_rng(0).normal(size=300)}
         res = quiet_fit("y ~ t", data, length=3, time="t", learner=DecisionTreeRegressor(min_samples_leaf=30))
