@@ -202,7 +202,8 @@ def _shape_advice(
         return None
     z = (z - z.mean()) / z.std()
     skewness, kurtosis = np.mean(z**3), np.mean(z**4) - 3
-    kind = "skewed" if abs(skewness) > 0.6 else "heavy-tailed" if kurtosis > 0.5 else "flat or bimodal"
+    mild = "flat or bimodal" if kurtosis < 0 else "not normal"
+    kind = "skewed" if abs(skewness) > 0.6 else "heavy-tailed" if kurtosis > 0.5 else mild
     may_log = skewness > 0.6 and residuals.may_log
     other = ('transform="log", or ' if may_log else "") + f'family="{"empirical" if on_dask else "auto"}"'
     return Note(
