@@ -282,7 +282,7 @@ def doubts(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> st
     reasons = "; and ".join(dict.fromkeys(note.doubt or "a check has failed" for note in too_good or serious))
     return (
         reasons
-        and f" These figures may be too {'good' if too_good else 'cautious'}, since {reasons}: see below."
+        and f"These figures may be too {'good' if too_good else 'cautious'}, since {reasons}: see below."
     )
 
 

@@ -100,6 +100,7 @@ def _presumed(statistics: SummaryStatistics) -> str:
 
 
 def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> str:
+    """A line for each paragraph. Any doubt has its own, so that it stands out."""
     scope = fitted.encoder.study.scope
     sets = _sets(fitted, rule, statistics)
     target = rule.target.coverage
@@ -124,5 +125,5 @@ def opening(fitted: FittedModel, rule: Rule, statistics: SummaryStatistics) -> s
     if rule.target.importance is not None:
         answer += f" Rows of greater {rule.target.importance} get more of the length, "
         answer += "but every share here counts all rows alike."
-    caveats = _presumed(statistics) + doubts(fitted, rule, statistics)
-    return f"{answer} {_rivals(fitted, rule, statistics)}{caveats}"
+    answer += f" {_rivals(fitted, rule, statistics)}{_presumed(statistics)}"
+    return f"{answer}\n{doubts(fitted, rule, statistics)}".rstrip()

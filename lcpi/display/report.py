@@ -16,7 +16,7 @@ from lcpi.display.plots.checks import SIZE, plot_checks, plot_tradeoff
 from lcpi.display.plots.sets import plot_sets
 from lcpi.display.plots.terms import plot_terms, terms_size
 from lcpi.display.summary import details
-from lcpi.display.tables import Summary
+from lcpi.display.tables import Prose, Summary
 from lcpi.display.view import ResultsView
 from lcpi.storage.files import FileName, as_path, replacing
 
@@ -78,7 +78,7 @@ def write_report(view: ResultsView, path: FileName) -> None:
     with replacing(path) as file, matplotlib.style.context("default"):
         sets = kind_of_sets(view.rule)
         body = [
-            f"<p>{html.escape(opening(view.fitted, view.rule, view.statistics))}</p>",
+            Prose(opening(view.fitted, view.rule, view.statistics).splitlines()).html(),
             _section(
                 f"The {sets}",
                 WINDOWS if view.rule.target.window else SETS,

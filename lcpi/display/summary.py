@@ -222,7 +222,8 @@ def details(view: ResultsView, alpha: float = 0.05) -> list[SummaryTable | Prose
 
 
 def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
-    return Summary([Prose([opening(view.fitted, view.rule, view.statistics)]), *details(view, alpha)])
+    paragraphs = opening(view.fitted, view.rule, view.statistics).splitlines()
+    return Summary([*(Prose([text]) for text in paragraphs), *details(view, alpha)])
 
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:

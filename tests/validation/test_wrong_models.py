@@ -357,6 +357,12 @@ class TestForecasts:
         assert "the last rows break" in opening(res)
         assert ('correct them or give family="t"' in said(res)) == (family == "normal")
 
+    def test_a_doubt_is_a_paragraph_of_its_own(self):
+        t = np.arange(300)
+        res = quiet_fit("y ~ 1", {"t": t, "y": t / 20 + np.sin(t * t)}, length=3, time="t")
+        assert str(res.summary()).split("\n\n")[1].startswith("These figures may be too good")
+        assert "<p>These figures may be too good" in res.summary()._repr_html_()
+
     def test_trees_on_a_flat_series_are_not_doubted(self):
         data = {"t": np.arange(300), "y": np.random.default_rng(0).normal(size=300)}
         res = quiet_fit("y ~ t", data, length=3, time="t", learner=DecisionTreeRegressor(min_samples_leaf=30))
