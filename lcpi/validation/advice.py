@@ -177,8 +177,11 @@ def _interpolation_note(training: TrainingData) -> Note | None:
 def _shape_advice(
     residuals: HeldOutResiduals, set_family: SetFamily, length: float, on_dask: bool
 ) -> Note | None:
-    """Compare the normal sets with those of an empirical shape, at this length."""
-    if not length > 0:
+    """Compare the normal sets with those of an empirical shape, at this length.
+
+    Where forecasts lag, such a shape would gain only by taking in their bias, which no family can see.
+    """
+    if not length > 0 or abs(residuals.z.mean()) > residuals.z.std() / 2:
         return None
     some = slice(None, None, 1 if residuals.transform is None else len(residuals.z) // 2_000 + 1)
     law = residuals.law.take(some)

@@ -336,7 +336,7 @@ class TestForecasts:
             for learner in (DecisionTreeRegressor(min_samples_leaf=30), LinearRegression(), "forest", "glm")
         )
         assert "does not carry its trend" in opening(trees) and "cannot carry a trend" in said(trees)
-        assert f"The fit {verb}" in said(trees)
+        assert f"The fit {verb}" in said(trees) and "a shape fitted to them" not in said(trees)
         assert not any("too good" in opening(res) for res in others)
 
     def test_noise_that_shrinks_is_doubted_until_the_variance_follows_it(self):
