@@ -223,7 +223,7 @@ def details(view: ResultsView, alpha: float = 0.05) -> list[SummaryTable | Prose
 
 def summarise(view: ResultsView, alpha: float = 0.05) -> Summary:
     paragraphs = opening(view.fitted, view.rule, view.statistics).splitlines()
-    return Summary([*(Prose([text]) for text in paragraphs), *details(view, alpha)])
+    return Summary([Prose(paragraphs), *details(view, alpha)])
 
 
 def compact(fitted: FittedModel, rule: Rule) -> Summary:

@@ -360,7 +360,8 @@ class TestForecasts:
     def test_a_doubt_is_a_paragraph_of_its_own(self):
         t = np.arange(300)
         res = quiet_fit("y ~ 1", {"t": t, "y": t / 20 + np.sin(t * t)}, length=3, time="t")
-        assert str(res.summary()).split("\n\n")[1].startswith("These figures may be too good")
+        # A blank line would move the parts that a program picks out by their place.
+        assert "\nThese figures may be too good" in str(res.summary()).split("\n\n")[0]
         assert "<p>These figures may be too good" in res.summary()._repr_html_()
 
     def test_trees_on_a_flat_series_are_not_doubted(self):
