@@ -9,6 +9,7 @@ import scipy
 from lcpi._arrays import FloatArray, IntArray
 from lcpi._errors import counted
 from lcpi.formula.syntax import quoted
+from lcpi.learners.trend import TrendLearner
 from lcpi.pipeline.distribution import BoundedLaw
 from lcpi.pipeline.fitted import Block
 from lcpi.pipeline.forecast_training import ForecastTraining
@@ -262,7 +263,9 @@ def _stalled_trend_note(training: ForecastTraining) -> Note | None:
         "the model does not carry its trend forward",
         f"The fit {'rises' if before > 0 else 'falls'} over the later half of the times, and is flat after them. "
         "If the trend goes on, the next stretch may get far more or less than the coverage shown.",
-        'Your own trees cannot carry a trend forward, but the GLM and learner="forest" can, with '
+        "If the trend has turned, fit the rows after the turn."
+        if isinstance(training.plan.learner, TrendLearner)
+        else 'Your own trees cannot carry a trend forward, but the GLM and learner="forest" can, with '
         f"{quoted(str(encoder.study.time))} as a term.",
     )
 

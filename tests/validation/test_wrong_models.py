@@ -364,6 +364,14 @@ class TestForecasts:
         assert "\nThese figures may be too good" in str(res.summary()).split("\n\n")[0]
         assert "<p>These figures may be too good" in res.summary()._repr_html_()
 
+    def test_a_forest_is_not_advised_in_place_of_itself(self):
+        """A long fall and then a rise, so that it carries neither on."""
+        t = np.arange(300)
+        y = np.maximum(30 - t / 5, (t - 150) / 20) + np.random.default_rng(0).normal(size=300)
+        res = quiet_fit("y ~ t", {"t": t, "y": y}, coverage=0.8, time="t", learner="forest")
+        assert "does not carry its trend" in opening(res)
+        assert "Your own trees" not in said(res) and "fit the rows after the turn" in said(res)
+
     def test_trees_on_a_flat_series_are_not_doubted(self):
         data = {"t": np.arange(300), "y": np.random.default_rng(0).normal(size=300)}
         res = quiet_fit("y ~ t", data, length=3, time="t", learner=DecisionTreeRegressor(min_samples_leaf=30))
